@@ -22,6 +22,7 @@ from .fit.verdict import Diagnostics
 from .flow.approximation import Approximation
 from .flow.arrays import Array, generator
 from .flow.quadrature import Quadrature
+from .guards import guarded
 from .model.outline import layout_from_outline, outline
 from .model.placement import Placement
 from .model.replay import only_latents
@@ -179,7 +180,8 @@ class FRFlow:
         leaves = jax.tree.leaves((state, traced.outputs.operands))
         if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
             state = jax.tree.map(jax.numpy.asarray, state)
-            return stepping.update(state, traceable_energy(traced), precision)
+            energy = traceable_energy(traced)
+            return guarded(lambda state: stepping.update(state, energy, precision))(state)
         target = Target(traced, self._placement, ("stein", "gradient", "hessian")[state.order])
         with numerics(traced.layout.dim):
             return stepping.update(

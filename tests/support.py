@@ -61,3 +61,9 @@ def normal_mean(y):
 def normal_mean_truth(y):
     precision = 1 / 4 + len(y)
     return stats.norm(np.sum(y) / precision, precision**-0.5)
+
+
+def grid_moments(values, log_density):
+    weights = np.exp(log_density - np.max(log_density))
+    mean = np.average(values, weights=weights)
+    return mean, np.average((values - mean) ** 2, weights=weights) ** 0.5

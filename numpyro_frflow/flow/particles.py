@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
+from ..guards import guarded
 from .approximation import Approximation
 from .arrays import Array, take
 from .estimators import ORDERS, Energy, autodiff_energy, estimate, whitened_residual
@@ -140,7 +141,8 @@ def fisher_rao_flow(
         return rates, particle_field(state[0].base, rates.base, state[1])
 
     start = Approximation(base, warp), particles[:, : 0 if recover else None]
-    densities, moved = solve(field, jax.tree.map(jnp.asarray, start), times, tolerance, max_steps)
+    start = jax.tree.map(jnp.asarray, start)
+    densities, moved = solve(guarded(field), start, times, tolerance, max_steps)
     path = densities.base.normalised()
     if recover:
         moved = path.place(base.roots.solve(particles - base.means[:, None]))

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from ..flow.arrays import Array
+from ..guards import guarded
 from .placement import Placement
 from .program import Cost, compile_once, workers
 
@@ -56,7 +57,8 @@ class Batched:
         self._threaded = heavy and not cost.callbacks and not placement.devices
 
         def batched(operands: list[Array], *batches: Array) -> Any:
-            return vectorise(lambda *row: function(operands, *row), cost)(*batches)
+            over_rows = vectorise(lambda *row: function(operands, *row), cost)
+            return (guarded(over_rows) if cost.lapack else over_rows)(*batches)
 
         shapes = [jax.ShapeDtypeStruct((self.size, *row.shape), row.dtype) for row in rows]
         level = 0 if not optimise else 1 if cost.total < _WORTH_FULL_OPTIMISATION else None

@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import contextlib
 import gc
-import hashlib
 import math
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Iterator, Sequence
@@ -18,10 +17,10 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import jax
-import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxprs_in_params
+from jax.extend.core import Jaxpr, Literal
 from jax.interpreters import partial_eval
 
+from .. import guards, jaxprs
 from ..flow.arrays import Array
 
 _MAX_CACHED = 64
@@ -36,6 +35,7 @@ class Cost(NamedTuple):
     total: int
     loops: bool  # holds a `while`, whose cost is unknown
     callbacks: bool
+    lapack: bool
 
 
 @dataclass(frozen=True)
@@ -76,7 +76,7 @@ class Program:
 
     @cached_property
     def fingerprint(self) -> Hashable:
-        return _fingerprint(self.jaxpr), jax.tree.structure(self.shapes)
+        return jaxprs.fingerprint(self.jaxpr), jax.tree.structure(self.shapes)
 
     @cached_property
     def cost(self) -> Cost:
@@ -85,12 +85,15 @@ class Program:
         for equation in self.jaxpr.eqns:
             if any(not isinstance(v, Literal) and v in varying for v in equation.invars):
                 varying.update(equation.outvars)
-                for inner, repeats in _flatten(equation):
+                for inner, repeats in jaxprs.flatten(equation):
                     names.add(inner.primitive.name)
                     sizes += [
                         repeats * math.prod(getattr(v.aval, "shape", ())) for v in inner.outvars
                     ]
-        return Cost(max(sizes), sum(sizes), "while" in names, any("callback" in n for n in names))
+        callbacks = any("callback" in name or name in guards.OPAQUE for name in names)
+        return Cost(
+            max(sizes), sum(sizes), "while" in names, callbacks, bool(names & guards.LAPACK)
+        )
 
 
 def compile_once(key: Hashable, lower: Callable[[], Any], level: int | None) -> Future:
@@ -124,60 +127,3 @@ def _compiler_options(level: int | None) -> dict[str, Any] | None:
     # JAX 0.10 still has the older emitters, which compile in half the time.
     older = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__[:2] == (0, 10) else {}
     return {"xla_backend_optimization_level": level, **older}
-
-
-def _flatten(equation: Any, repeats: int = 1) -> Iterator[tuple[Any, int]]:
-    yield equation, repeats
-    repeats *= equation.params.get("length", 1) if equation.primitive.name == "scan" else 1
-    for inner in jaxprs_in_params(equation.params):
-        for nested in inner.eqns:
-            yield from _flatten(nested, repeats)
-
-
-def _fingerprint(jaxpr: Jaxpr) -> Hashable:
-    """Equal for two jaxprs only if they compute the same function of their arguments."""
-    numbers: dict[Any, int] = {}
-
-    def define(variables: Sequence[Any]) -> tuple:
-        for variable in variables:
-            numbers[variable] = len(numbers)
-        return tuple(variable.aval for variable in variables)
-
-    def use(atoms: Sequence[Any]) -> tuple:
-        return tuple(_describe(a.val) if isinstance(a, Literal) else numbers[a] for a in atoms)
-
-    parts: list[Hashable] = [define([*jaxpr.constvars, *jaxpr.invars])]
-    for equation in jaxpr.eqns:
-        params = equation.params
-        if equation.primitive.name.startswith("custom_"):  # its rules are new objects each trace
-            params = {name: _rule_name(value) for name, value in params.items()}
-        described = _describe(tuple(params.items()))
-        parts.append(
-            (equation.primitive, described, use(equation.invars), define(equation.outvars))
-        )
-    return (*parts, use(jaxpr.outvars))
-
-
-def _rule_name(value: Any) -> Any:
-    if hasattr(value, "debug_info") and not isinstance(value, Jaxpr | ClosedJaxpr):
-        return value.debug_info.func_src_info
-    return None if callable(value) else value
-
-
-def _describe(value: Any) -> Any:
-    if isinstance(value, ClosedJaxpr):
-        return _fingerprint(value.jaxpr), _describe(tuple(value.consts))
-    if isinstance(value, Jaxpr):
-        return _fingerprint(value)
-    if isinstance(value, tuple | list):
-        return tuple(map(_describe, value))
-    if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
-        value = jax.random.key_data(value)
-    if isinstance(value, float) or (hasattr(value, "__array__") and not isinstance(value, type)):
-        array = np.asarray(value)
-        return array.dtype, array.shape, hashlib.blake2b(array.tobytes(), digest_size=16).digest()
-    try:
-        hash(value)
-    except TypeError:
-        return object()  # equal to nothing, so the program is compiled afresh
-    return type(value), value

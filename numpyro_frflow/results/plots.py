@@ -14,6 +14,7 @@ import numpy as np
 from ..fit.verdict import Diagnostics
 from ..flow.approximation import Approximation
 from ..flow.arrays import Array, take
+from ..guards import guarded
 from ..model.traced import TracedModel
 from .predictive import draw_sites
 
@@ -91,9 +92,8 @@ def plot_density(
     def project(points: np.ndarray) -> np.ndarray:
         sites = jax.vmap(functools.partial(draw_sites, traced.binding, traced.layout))
         keys = jax.random.split(jax.random.PRNGKey(0), len(points))
-        return np.column_stack(jax.jit(lambda *rows: pick(sites(*rows)))(points, keys)).astype(
-            float
-        )
+        columns = jax.jit(guarded(lambda *rows: pick(sites(*rows))))(points, keys)
+        return np.column_stack(columns).astype(float)
 
     shown = None if reference is None else np.column_stack(pick(reference))
     return _draw_density(approximation, project, labels, shown, ax)

@@ -14,6 +14,7 @@ from numpyro import handlers
 
 from ..flow.approximation import Approximation
 from ..flow.arrays import Array
+from ..guards import guarded
 from ..model import replay
 from ..model.sites import Layout, Trace
 from ..model.traced import Binding
@@ -109,6 +110,7 @@ def _over_draws(
     keys = jax.random.split(key, len(latents[layout.sampled[0]]))
 
     @jax.jit
+    @guarded
     def run(arrays: list[Array], rows: Any) -> dict[str, Array]:
         def one(row: tuple[dict[str, Array], Array]) -> dict[str, Array]:
             model = handlers.substitute(replay.full_data(binding.bind(arrays)), row[0])

@@ -1,0 +1,53 @@
+"""Rewrite a function so that it cannot hang.
+
+On the CPU, JAX 0.10 splits a batched LAPACK call over its thread pool and waits for the parts
+from inside that pool. As many such calls at once as there are cores wait for ever, and one
+program can make them, so no lock helps. A call that is too small to split never waits.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+
+from . import jaxprs
+
+LAPACK = frozenset(
+    {"cholesky", "lu", "triangular_solve", "tridiagonal_solve"}
+    | {"qr", "geqrf", "geqp3", "ormqr", "householder_product"}
+    | {"eig", "eigh", "svd", "schur", "hessenberg", "tridiagonal"}
+)
+OPAQUE = frozenset({"linear_solve"})  # Lineax's, which calls LAPACK out of a rewrite's sight
+# In cubes of a matrix's longer side. jaxlib splits from 200,000 of its own estimated operations.
+_UNSPLIT_WORK = 4096
+
+
+def guarded(function: Callable) -> Callable:
+    """Apply it last, since `vmap` and derivatives bring in batches of their own."""
+    return jaxprs.rewritten(function, _guard)
+
+
+def _guard(equation: Any) -> Callable | None:
+    if equation.primitive.name in LAPACK and jax.default_backend() == "cpu":
+        shapes = [atom.aval.shape for atom in equation.invars]
+        batch = max(shapes, key=len)[:-2]
+        side = max(1, *(length for shape in shapes for length in shape[len(batch) :]))
+        at_once = max(1, _UNSPLIT_WORK // side**3)
+        if math.prod(batch) > at_once:
+            return partial(_in_small_calls, equation, batch, at_once)
+    return None
+
+
+def _in_small_calls(equation: Any, batch: tuple[int, ...], at_once: int, *operands: Any) -> list:
+    count = math.prod(batch)
+    stacks = [operand.reshape(count, *operand.shape[len(batch) :]) for operand in operands]
+    results = jax.lax.map(
+        lambda own: equation.primitive.bind(*own, **equation.params),
+        stacks,
+        batch_size=at_once if at_once > 1 else None,
+    )
+    return [result.reshape(batch + result.shape[1:]) for result in jax.tree.leaves(results)]
