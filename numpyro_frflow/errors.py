@@ -1,5 +1,9 @@
 """The package's own warning, and the error for a model that cannot be fitted."""
 
+import warnings
+
+from .threads import process_state
+
 
 class FRFlowWarning(UserWarning):
     """The draws may not represent the posterior, or a part of the model was not fitted."""
@@ -7,3 +11,9 @@ class FRFlowWarning(UserWarning):
 
 class ModelError(ValueError):
     """The model or its data cannot be fitted. The message names the site and the remedy."""
+
+
+def warn(message: str, category: type[Warning] = FRFlowWarning, *, stacklevel: int) -> None:
+    """As `warnings.warn`, but not while another fit has warnings turned off."""
+    with process_state:
+        warnings.warn(message, category, stacklevel=stacklevel + 1)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeVar
@@ -12,7 +11,7 @@ import numpy as np
 import numpyro
 
 from . import many, single
-from .errors import FRFlowWarning
+from .errors import warn
 from .fit import stepping
 from .fit.context import Record
 from .fit.options import Options
@@ -155,7 +154,7 @@ class FRFlow:
                 f"{len(failed)} of {stack.size} fits are not reliable; see result.diagnostics. "
                 f"Data set {failed[0]}: {verdicts[failed[0]].message}"
             )
-            warnings.warn(message, FRFlowWarning, stacklevel=2)
+            warn(message, stacklevel=2)
         return inference_data.assemble(groups)
 
     def init(self, key: Array, /, *args: Any, **kwargs: Any) -> FRFlowState:
@@ -163,10 +162,9 @@ class FRFlow:
         rng = generator(key)
         traced = trace_model(self.model, args, kwargs, rng, self._init_strategy)
         explicit = self._init_strategy is not None
-        with numerics(traced.layout.dim):
-            return stepping.init(
-                single.prepare(traced, self._options, self._placement, rng, explicit)[1]
-            )
+        target, context = single.prepare(traced, self._options, self._placement, rng, explicit)
+        with numerics(target):
+            return stepping.init(context)
 
     def update(self, state: FRFlowState, /, *args: Any, **kwargs: Any) -> tuple[FRFlowState, Array]:
         """One flow step: the next state and the loss, the negative ELBO. It can be jitted."""
@@ -183,7 +181,7 @@ class FRFlow:
             energy = traceable_energy(traced)
             return guarded(lambda state: stepping.update(state, energy, precision))(state)
         target = Target(traced, self._placement, ("stein", "gradient", "hessian")[state.order])
-        with numerics(traced.layout.dim):
+        with numerics(target):
             return stepping.update(
                 jax.tree.map(lambda a: np.asarray(a, float), state), target, precision
             )
@@ -338,7 +336,7 @@ class FRFlow:
         result = inference_data.assemble(groups)
         self._last = _Last(approximation, *known, diagnostics, outputs.posterior, result)
         if not diagnostics.reliable:
-            warnings.warn(diagnostics.message, FRFlowWarning, stacklevel=3)
+            warn(diagnostics.message, stacklevel=3)
         return result
 
     def _labels(self, traced: TracedModel, leading: tuple[str, ...] = ("chain", "draw")) -> Labels:

@@ -55,7 +55,7 @@ def solve(
 
     gaps, fits = set(stack.with_gaps()), []
     length = max(1, _BATCH_ELEMENTS // target.dim**2)
-    with numerics(target.dim):
+    with numerics(target):
         for start in range(0, stack.size, length):
             fits += fit_together(
                 context, np.arange(start, min(start + length, stack.size)), energies

@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 import dataclasses
-import warnings
 from typing import NamedTuple
 
 import numpy as np
 
-from .errors import FRFlowWarning, ModelError
+from .errors import ModelError, warn
 from .fit import psis
 from .fit.context import Context, Fit
 from .fit.correction import correct
@@ -68,7 +67,7 @@ def solve(
     target: Target, context: Context, way_back: WayBack, warm: Approximation | Fit | None = None
 ) -> Solution:
     layout = target.layout
-    with numerics(target.dim):
+    with numerics(target):
         fit, proposals = fit_density(context, warm)
         _check_finite(target, context, fit)
         draws = correct(context, fit, proposals)
@@ -89,14 +88,14 @@ def warn_of_omissions(traced: TracedModel, num_draws: int, stacklevel: int) -> N
             f"The param site {names} stays fixed at its initial value. "
             "To infer it, give it a prior with numpyro.sample."
         )
-        warnings.warn(message, FRFlowWarning, stacklevel=stacklevel + 1)
+        warn(message, stacklevel=stacklevel + 1)
     if not traced.keeps_log_likelihood(num_draws):
         message = (
             f"log_likelihood is left out, since it would hold more than "
             f"{MAX_LOG_LIKELIHOOD_VALUES:,} values. Lower num_samples, or pass some of "
             "flow.get_samples() to numpyro.infer.log_likelihood."
         )
-        warnings.warn(message, stacklevel=stacklevel + 1)
+        warn(message, UserWarning, stacklevel=stacklevel + 1)
 
 
 def _check_finite(target: Target, context: Context, fit: Fit) -> None:

@@ -22,6 +22,7 @@ class Target(Protocol):
     precision: float
     work: int  # array elements computed for one point
     has_loops: bool  # of unknown length, as in an ODE solver: a wild point may take for ever
+    calls_lapack: bool
     watched: np.ndarray  # the coordinates that diagnostics follow
     periodic: np.ndarray
     centres: np.ndarray  # of the turn that stands for each periodic coordinate

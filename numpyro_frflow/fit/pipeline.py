@@ -10,7 +10,8 @@ from collections.abc import Iterator
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from .context import Context, Fit
+from ..threads import shared
+from .context import Context, Fit, Target
 from .correction import Draws
 from .verdict import Diagnostics, Problem, explain
 
@@ -23,12 +24,18 @@ def _thread_pools() -> ThreadpoolController:
     return ThreadpoolController()
 
 
+@shared
+def _one_blas_thread() -> contextlib.AbstractContextManager:
+    return _thread_pools().limit(limits=1, user_api="blas")
+
+
 @contextlib.contextmanager
-def numerics(dim: int) -> Iterator[None]:
+def numerics(target: Target) -> Iterator[None]:
     """Non-finite values are ordinary here, and BLAS threads would only fight XLA's."""
     with np.errstate(all="ignore"), contextlib.ExitStack() as stack:
-        if dim >= _THREADED_DIM:  # finding the libraries takes longer than a small fit
-            stack.enter_context(_thread_pools().limit(limits=1, user_api="blas"))
+        # Finding the libraries takes longer than a small fit.
+        if target.dim >= _THREADED_DIM or target.calls_lapack:
+            stack.enter_context(_one_blas_thread())
         yield
 
 

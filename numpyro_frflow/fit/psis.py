@@ -10,6 +10,7 @@ from importlib.metadata import version
 import numpy as np
 
 from ..flow.arrays import log_sum_exp
+from ..threads import process_state
 
 
 def is_arviz_1() -> bool:
@@ -42,7 +43,7 @@ def smooth(log_weights: np.ndarray) -> tuple[np.ndarray, float]:
         if tail[-1] - tail[0] < 1e-3:
             k = -np.inf
         else:
-            with warnings.catch_warnings():
+            with process_state, warnings.catch_warnings():
                 warnings.simplefilter("ignore")
                 try:
                     fitted, shape = load()(log_weights[finite])

@@ -10,8 +10,9 @@ import numpy as np
 
 from ..flow.arrays import Array
 from ..guards import guarded
+from ..threads import in_background
 from .placement import Placement
-from .program import Cost, compile_once, workers
+from .program import Cost, compile_once
 
 MAX_BATCH = 64
 _CACHE_ELEMENTS = 1 << 18  # the largest intermediate of a batch should stay near the processor
@@ -88,7 +89,7 @@ class Batched:
             with jax.enable_x64(x64):  # the caller's own setting, which may be local to its thread
                 work()
 
-        helper = workers.submit(assist) if self._threaded and count > self.size else None
+        helper = in_background(assist) if self._threaded and count > self.size else None
         try:
             work()
         finally:

@@ -11,6 +11,7 @@ import numpy as np
 
 from ..errors import ModelError
 from ..flow.arrays import Array
+from ..threads import process_state
 from . import replay
 from .traced import TracedModel
 
@@ -69,7 +70,7 @@ def _faults(traced: TracedModel, point: np.ndarray) -> dict[str, _Faults]:
                 found[name] = _Faults(bad.sum(), (bad & gaps).sum(), (bad & outside).sum())
         return found
 
-    with warnings.catch_warnings():
+    with process_state, warnings.catch_warnings():
         warnings.simplefilter("ignore")
         found = jax.device_get(count(traced.binding.arrays, point))
     return {name: found[name] for name in traced.layout.axes if name in found}

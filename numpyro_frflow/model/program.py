@@ -11,7 +11,7 @@ import gc
 import math
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -22,10 +22,10 @@ from jax.interpreters import partial_eval
 
 from .. import guards, jaxprs
 from ..flow.arrays import Array
+from ..threads import in_background, process_state
 
 _MAX_CACHED = 64
 _cache: OrderedDict[Hashable, Future] = OrderedDict()
-workers = ThreadPoolExecutor(2, thread_name_prefix="frflow")
 
 
 class Cost(NamedTuple):
@@ -48,7 +48,7 @@ class Program:
 
     @classmethod
     def trace(cls, function: Callable, data: Sequence[Array], *inputs: Any) -> Program:
-        with collection_paused():
+        with tracing():
             closed, shapes = jax.make_jaxpr(function, return_shape=True)(list(data), *inputs)
         return cls(closed.jaxpr, [*closed.consts, *data], shapes)
 
@@ -91,34 +91,34 @@ class Program:
                         repeats * math.prod(getattr(v.aval, "shape", ())) for v in inner.outvars
                     ]
         callbacks = any("callback" in name or name in guards.OPAQUE for name in names)
-        return Cost(
-            max(sizes), sum(sizes), "while" in names, callbacks, bool(names & guards.LAPACK)
-        )
+        lapack = bool(names & guards.LAPACK)
+        return Cost(max(sizes), sum(sizes), "while" in names, callbacks, lapack)
 
 
 def compile_once(key: Hashable, lower: Callable[[], Any], level: int | None) -> Future:
     """Lower now, unless `key` is cached, and compile on another core at an optimisation level."""
     key = (key, level, jax.config.jax_default_matmul_precision)
-    future = _cache.pop(key, None)
-    if future is None or (future.done() and future.exception()):
-        with collection_paused():
-            future = workers.submit(lower().compile, _compiler_options(level))
-    _cache[key] = future
-    if len(_cache) > _MAX_CACHED:
-        _cache.popitem(last=False)
+    with tracing():
+        future = _cache.pop(key, None)
+        if future is None or (future.done() and future.exception()):
+            future = in_background(lower().compile, _compiler_options(level))
+        _cache[key] = future
+        if len(_cache) > _MAX_CACHED:
+            _cache.popitem(last=False)
     return future
 
 
 @contextlib.contextmanager
-def collection_paused() -> Iterator[None]:
-    """Tracing allocates enough to set off a full garbage collection, which outlasts a small fit."""
-    enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if enabled:
-            gc.enable()
+def tracing() -> Iterator[None]:
+    """One thread at a time, and with no garbage collection, which would outlast a small fit."""
+    with process_state:
+        enabled = gc.isenabled()
+        gc.disable()
+        try:
+            yield
+        finally:
+            if enabled:
+                gc.enable()
 
 
 def _compiler_options(level: int | None) -> dict[str, Any] | None:

@@ -56,6 +56,7 @@ class Target:
             or estimator == "hessian"
         )
         self.has_loops = self.program.cost.loops
+        self.calls_lapack = cost.lapack
         self.watched = self.layout.watched
         self.periodic = self.layout.periodic
         self.centres = np.zeros(self.periodic.sum())

@@ -14,6 +14,7 @@ import numpy as np
 
 from ..errors import ModelError
 from ..flow.arrays import Array
+from ..threads import process_state
 from . import replay
 from .data import clean, is_traceable, leaves, map_leaves, with_arrays
 from .program import Program
@@ -96,7 +97,7 @@ def trace_model(
     seed, errors, fallback = rng.integers(1 << 63), [], None
     for binding in bindings(model, args, kwargs):
         try:
-            with warnings.catch_warnings():
+            with process_state, warnings.catch_warnings():
                 # What NumPyro warns of here, data outside a support, is explained as an error.
                 warnings.filterwarnings("ignore", "Out-of-support values")
                 traced = trace_binding(binding, np.random.default_rng(seed), init_strategy)

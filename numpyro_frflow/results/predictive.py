@@ -16,6 +16,7 @@ from ..flow.approximation import Approximation
 from ..flow.arrays import Array
 from ..guards import guarded
 from ..model import replay
+from ..model.program import tracing
 from ..model.sites import Layout, Trace
 from ..model.traced import Binding
 
@@ -26,7 +27,7 @@ _BATCH_ELEMENTS = 1 << 22
 def draw_sites(binding: Binding, layout: Layout, x: Array, key: Array) -> dict[str, Array]:
     """The latent and deterministic sites at one flat point."""
     model = handlers.seed(binding.bind([jnp.asarray(a) for a in binding.arrays]), key)
-    with handlers.block():
+    with tracing(), handlers.block():
         return replay.evaluate(
             model, layout, jnp.asarray(x), jax.random.bits(key, (2,), "uint32")
         ).posterior
@@ -120,4 +121,5 @@ def _over_draws(
         divisor = next(n for n in range(min(size, len(keys)), 0, -1) if len(keys) % n == 0)
         return jax.lax.map(one, rows, batch_size=divisor)
 
-    return jax.tree.map(np.asarray, run(binding.arrays, (latents, keys)))
+    with tracing():
+        return jax.tree.map(np.asarray, run(binding.arrays, (latents, keys)))

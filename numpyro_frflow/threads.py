@@ -1,0 +1,47 @@
+"""What lets several threads fit at once."""
+
+from __future__ import annotations
+
+import contextlib
+import threading
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any
+
+# NumPyro's handlers, funsor's interpretations and Python's warning filters belong to the whole
+# process. Whoever runs a model or touches the filters holds this.
+process_state = threading.RLock()
+
+_workers = ThreadPoolExecutor(2, thread_name_prefix="frflow")
+
+
+def in_background(function: Callable, *arguments: Any) -> Future:
+    """Once the main thread has ended, Python starts no more work: then it is done at once."""
+    try:
+        return _workers.submit(function, *arguments)
+    except RuntimeError:
+        future: Future = Future()
+        future.set_result(function(*arguments))
+        return future
+
+
+def shared(enter: Callable[[], contextlib.AbstractContextManager]) -> Callable:
+    """A context that changes the process: the first thread in enters it, and the last leaves."""
+    lock, stack, users = threading.Lock(), contextlib.ExitStack(), 0
+
+    @contextlib.contextmanager
+    def share() -> Iterator[None]:
+        nonlocal users
+        with lock:
+            if not users:
+                stack.enter_context(enter())
+            users += 1
+        try:
+            yield
+        finally:
+            with lock:
+                users -= 1
+                if not users:
+                    stack.close()
+
+    return share

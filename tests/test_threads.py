@@ -1,0 +1,53 @@
+import subprocess
+import sys
+import time
+import warnings
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import numpy as np
+import numpyro.distributions as dist
+from numpyro import plate, sample
+from threadpoolctl import threadpool_info
+
+from .support import assert_law, assert_moments, fit, normal_mean_truth
+from .test_hangs import process, process_problem
+
+
+def test_two_gaussian_processes_at_once_leave_the_process_as_it_was():
+    problems = [process_problem(80, seed) for seed in range(2)]
+    fit(process, *problems[0][0], num_samples=4)  # loads every library
+    before = threadpool_info(), list(warnings.filters)
+    with ThreadPoolExecutor(2) as pool:
+        flows = list(pool.map(lambda problem: fit(process, *problem[0]), problems))
+    for flow, (_, truth) in zip(flows, problems, strict=True):
+        assert_moments(flow.get_samples()["noise"], *truth)
+    assert (threadpool_info(), warnings.filters) == before
+
+
+def test_threads_do_not_see_each_others_sites():
+    def model(name, y):
+        mu = sample(name, dist.Normal(0, 2))
+        with plate(f"{name}_row", len(y)):
+            time.sleep(0.05)  # lets another thread in
+            sample(f"{name}_y", dist.Normal(mu), obs=y)
+
+    data = {name: np.full(3 + index, float(index)) for index, name in enumerate("abcd")}
+    with ThreadPoolExecutor(4) as pool:
+        flows = pool.map(lambda name: fit(model, name, data[name]), data)
+    for name, flow in zip(data, flows, strict=True):
+        assert list(flow.get_samples()) == [name]
+        assert_law(flow.get_samples()[name], normal_mean_truth(data[name]))
+
+
+def test_a_thread_fits_after_the_main_one_has_ended():
+    script = (
+        "import threading, arviz; from tests.support import *\n"
+        "def job():\n"
+        "    threading.main_thread().join()\n"
+        "    print(round(fit(normal_mean, np.full(100, 3.0)).get_samples()['mu'].mean()))\n"
+        "threading.Thread(target=job).start()"
+    )
+    root = Path(__file__).parent.parent
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, cwd=root)
+    assert done.stdout == "3\n", done.stderr
