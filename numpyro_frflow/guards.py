@@ -3,6 +3,8 @@
 On the CPU, JAX 0.10 splits a batched LAPACK call over its thread pool and waits for the parts
 from inside that pool. As many such calls at once as there are cores wait for ever, and one
 program can make them, so no lock helps. A call that is too small to split never waits.
+
+A `while` loop, as in an ODE solver, may never end at a wild point. It is cut off, and gives NaN.
 """
 
 from __future__ import annotations
@@ -13,9 +15,12 @@ from functools import partial
 from typing import Any
 
 import jax
+import jax.numpy as jnp
+from jax.extend.core import jaxpr_as_fun
 
 from . import jaxprs
 
+MAX_ITERATIONS = 100_000  # about a second of a small solver; Diffrax itself stops at 4,096
 LAPACK = frozenset(
     {"cholesky", "lu", "triangular_solve", "tridiagonal_solve"}
     | {"qr", "geqrf", "geqp3", "ormqr", "householder_product"}
@@ -32,6 +37,8 @@ def guarded(function: Callable) -> Callable:
 
 
 def _guard(equation: Any) -> Callable | None:
+    if equation.primitive.name == "while":
+        return partial(_bounded_loop, equation.params)
     if equation.primitive.name in LAPACK and jax.default_backend() == "cpu":
         shapes = [atom.aval.shape for atom in equation.invars]
         batch = max(shapes, key=len)[:-2]
@@ -51,3 +58,33 @@ def _in_small_calls(equation: Any, batch: tuple[int, ...], at_once: int, *operan
         batch_size=at_once if at_once > 1 else None,
     )
     return [result.reshape(batch + result.shape[1:]) for result in jax.tree.leaves(results)]
+
+
+def _bounded_loop(params: dict[str, Any], *operands: Any) -> list:
+    """Under `vmap` the condition has one entry for each leading index of the state."""
+    first, second = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
+    condition = partial(jaxpr_as_fun(params["cond_jaxpr"]), *operands[:first])
+    body = partial(jaxpr_as_fun(params["body_jaxpr"]), *operands[first:second])
+
+    def where(running: Any, new: Any, old: Any) -> Any:
+        running = jax.lax.broadcast_in_dim(running, old.shape, range(running.ndim))
+        return jax.lax.select(running, new, old)
+
+    def advance(carry: tuple) -> tuple:
+        count, running, state = carry
+        moved = body(*state)
+        state = list(map(partial(where, running), moved, state)) if running.ndim else moved
+        return count + 1, condition(*state)[0], state
+
+    start = list(operands[second:])
+    _, unfinished, state = jax.lax.while_loop(
+        lambda carry: carry[1].any() & (carry[0] < MAX_ITERATIONS),
+        advance,
+        (0, condition(*start)[0], start),
+    )
+    return [
+        where(unfinished, jax.lax.full_like(value, jnp.nan), value)
+        if jnp.issubdtype(value.dtype, jnp.inexact)
+        else value
+        for value in state
+    ]

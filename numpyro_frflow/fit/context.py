@@ -21,7 +21,7 @@ class Target(Protocol):
     order: int  # the highest derivative that it offers
     precision: float
     work: int  # array elements computed for one point
-    has_loops: bool  # of unknown length, as in an ODE solver: a wild point may take for ever
+    has_solver: bool  # a loop of unknown length or a callback: a wild point may take very long
     calls_lapack: bool
     watched: np.ndarray  # the coordinates that diagnostics follow
     periodic: np.ndarray
@@ -32,6 +32,8 @@ class Target(Protocol):
     def prior_draws(self) -> np.ndarray: ...
 
     def __call__(self, points: Array, order: int) -> Jet: ...
+
+    def fails(self, points: np.ndarray) -> np.ndarray: ...
 
     def latent_values(self, points: np.ndarray) -> np.ndarray: ...
 

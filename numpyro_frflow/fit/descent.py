@@ -53,7 +53,7 @@ def stepper(context: Context, mixture: Mixture, fine: bool, max_step: float) -> 
             lambda mixture, _: low_rank.init(mixture, rng, max_step), thin_step, redraws=rank > 0
         )
     rule, order = context.scheme(fine)
-    leash = 1.0 if context.target.has_loops else None
+    leash = 1.0 if context.target.has_solver else None
     return Stepper(
         lambda mixture, energy: step.init(mixture, energy, rule, order, max_step),
         lambda state, energy: step.step(state, energy, rule, max_step, precision, leash),

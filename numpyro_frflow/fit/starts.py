@@ -14,6 +14,7 @@ from .descent import Outcome, descend
 BOX_RADIUS = 2.0  # as in NumPyro's init_to_uniform
 START_SCALE = 0.1
 NEGLIGIBLE = 10.0  # nats of free energy behind the best mode
+_CAUTIOUS_SPREAD = 1.0  # about that of the box
 _UNSEEN_MASS = 0.05
 _MAX_ROUNDS = 8
 
@@ -44,16 +45,37 @@ def candidates(
     return from_prior if explicit else np.stack([from_prior, box], 1).reshape(-1, dim)
 
 
+def cautious(prior_draws: np.ndarray, attempt: int) -> np.ndarray:
+    """Draws of a vague prior, narrowed and moved towards the box. Each attempt allows them more.
+
+    Far out in such a prior an equation is stiff, and one start can outlast the whole fit.
+    """
+    finite = np.where(np.isfinite(prior_draws), prior_draws, 0.0)
+    centre, spread = np.median(finite, axis=0), finite.std(0)
+    allowed = np.minimum(spread, _CAUTIOUS_SPREAD * (1 + attempt))
+    reach = 2 * (spread - allowed)
+    shrink = np.divide(allowed, spread, out=np.ones_like(spread), where=spread > 0)
+    return centre - np.clip(centre, -reach, reach) + shrink * (prior_draws - centre)
+
+
+def starting_draws(context: Context, attempt: int = 0) -> np.ndarray:
+    draws = context.target.prior_draws
+    careful = context.target.has_solver and not context.explicit_start
+    return cautious(draws, attempt) if careful else draws
+
+
 def finite_starts(context: Context, count: int, attempt: int = 0) -> np.ndarray:
-    target, kept = context.target, []
+    target = context.target
+    kept: list[np.ndarray] = []
     for shift, radius in enumerate((BOX_RADIUS,) * 4 + (0.2, 6.0, 20.0), attempt):
+        if kept and target.has_solver and radius > BOX_RADIUS:
+            break
         size = count + count % 2
         rows = np.arange(shift * size, (shift + 1) * size)
-        prior_draws = target.prior_draws.take(rows, axis=0, mode="wrap")
-        if shift * size >= len(target.prior_draws):  # they have all been used: mix them
-            prior_draws = context.rng.permuted(target.prior_draws, axis=0)[
-                np.arange(size) % len(target.prior_draws)
-            ]
+        draws = starting_draws(context, shift)
+        prior_draws = draws.take(rows, axis=0, mode="wrap")
+        if shift * size >= len(draws):  # they have all been used: mix them
+            prior_draws = context.rng.permuted(draws, axis=0)[np.arange(size) % len(draws)]
         points = candidates(prior_draws, context.rng, context.explicit_start, radius)
         kept += list(points[np.isfinite(target(points, 0).value)])
         if len(kept) >= count:

@@ -11,7 +11,7 @@ from ..flow.arrays import take
 from ..flow.estimators import Energy
 from .context import Context, Fit
 from .descent import descend
-from .starts import NEGLIGIBLE, candidates, narrow
+from .starts import NEGLIGIBLE, candidates, narrow, starting_draws
 
 _STARTS = 4
 
@@ -23,7 +23,8 @@ def fit_together(
     target, count, options = context.target, len(members), context.options
     if context.covariance != "full" or target.periodic.any():
         return [None] * count
-    points = candidates(target.prior_draws[:_STARTS], context.rng, context.explicit_start)[:_STARTS]
+    draws = starting_draws(context)[:_STARTS]
+    points = candidates(draws, context.rng, context.explicit_start)[:_STARTS]
     owners, scale = np.repeat(members, _STARTS), max(1.0, target.dim / 10)
     found = descend(
         context,

@@ -20,6 +20,8 @@ MAX_R_HAT = 1.07
 MAX_DIVERGENCES = 0.01
 MAX_UNREACHED_VARIANCE = 0.02
 MAX_KURTOSIS = 120.0
+MAX_FAILURES = 0.003  # of draws nudged by half an sd: a cut 2.6 sd from the mean gives this
+_NUDGES = 1024
 
 _PROPER = "Give it a proper prior, or check that the data identify it."
 _REPARAMETERISE = (
@@ -89,6 +91,7 @@ def find_problems(
         return sites(everywhere)
 
     problems = [*_far_mass(context, draws.points, watched), *_resolution(context, fit, sites)]
+    problems += _solver_failures(context, draws, sites)
     if is_thin_ridge(fit):
         beyond = unreached_variance(
             context, fit.approximation, draws.points, draws.proposals.log_evidence
@@ -176,7 +179,7 @@ def _far_mass(
     spread = np.subtract(*np.quantile(points[:, axes], [0.84, 0.16], axis=0)) / 2
     radii = np.array([-256.0, -32.0, 32.0, 256.0])
     far = spread > 0
-    if target.has_loops:  # stay where a solver is likely to finish
+    if target.has_solver:  # stay where a solver is likely to finish
         far &= radii[-1] * spread < 4
     # From draws, not the mean, since the density at the middle of a funnel's neck is unbounded.
     for origin in points[np.linspace(0, len(points) - 1, 6).astype(int)].astype(float):
@@ -193,6 +196,24 @@ def _far_mass(
     if scores.any():
         finding = "there is mass far beyond the draws, from a very heavy or an improper tail"
         yield Problem(finding, watched(scores), "Give it a proper prior with lighter tails.")
+
+
+def _solver_failures(
+    context: Context, draws: Draws, sites: Callable[[np.ndarray], list[str]]
+) -> Iterator[Problem]:
+    """Where a solver gives up there is taken to be no mass, which is wrong near the draws."""
+    proposals = draws.proposals
+    if not context.target.has_solver or np.isfinite(proposals.log_target).all():
+        return
+    chosen = context.rng.choice(len(proposals), (3, _NUDGES), p=proposals.weights)
+    own, first, second = proposals.points[chosen]
+    nudged = own + (first - second) / 8**0.5
+    failed = context.target.fails(nudged)
+    if failed.mean() > MAX_FAILURES:
+        finding = f"the model raises or gives NaN at {failed.mean():.1%} of points beside the draws"
+        remedy = "Allow its solver more steps, or use one for stiff equations."
+        offsets = (nudged[failed].mean(0) - own.mean(0)) / own.std(0)
+        yield Problem(finding, sites(np.abs(offsets)), remedy)
 
 
 def _resolution(

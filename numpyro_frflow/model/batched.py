@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Callable, Hashable
 from typing import Any
 
@@ -11,6 +12,7 @@ import numpy as np
 from ..flow.arrays import Array
 from ..guards import guarded
 from ..threads import in_background
+from .callbacks import raised_by_model, unlogged
 from .placement import Placement
 from .program import Cost, compile_once
 
@@ -24,6 +26,8 @@ _WORTH_FULL_OPTIMISATION = 1 << 20
 
 def batch_size(cost: Cost) -> int:
     """Under 16, reading the data again for each batch costs more than missing the cache."""
+    if cost.callbacks:  # they are called in turn anyway, and an error then belongs to one point
+        return 1
     size = min(MAX_BATCH, max(16, _CACHE_ELEMENTS // cost.largest), _MEMORY_ELEMENTS // cost.total)
     if cost.total < _TINY:  # a call costs more than its arithmetic
         size *= 2
@@ -40,7 +44,10 @@ def vectorise(function: Callable, cost: Cost) -> Callable:
 
 
 class Batched:
-    """`function(operands, *rows)` over a batch of rows. Compilation starts in the background."""
+    """`function(operands, *rows)` over a batch of rows. Compilation starts in the background.
+
+    If it is `tolerant`, a row at which the model raises gives NaN.
+    """
 
     def __init__(
         self,
@@ -51,15 +58,17 @@ class Batched:
         cost: Cost,
         placement: Placement,
         optimise: bool = True,
+        tolerant: bool = False,
     ) -> None:
         self.size = batch_size(cost) * placement.batch_multiple
         self._operands, self._rows, self._placement = operands, rows, placement
+        self._tolerant = tolerant and cost.callbacks
         heavy = cost.loops or cost.total * self.size >= _WORTH_A_THREAD
         self._threaded = heavy and not cost.callbacks and not placement.devices
 
         def batched(operands: list[Array], *batches: Array) -> Any:
             over_rows = vectorise(lambda *row: function(operands, *row), cost)
-            return (guarded(over_rows) if cost.lapack else over_rows)(*batches)
+            return (guarded(over_rows) if cost.lapack or cost.loops else over_rows)(*batches)
 
         shapes = [jax.ShapeDtypeStruct((self.size, *row.shape), row.dtype) for row in rows]
         level = 0 if not optimise else 1 if cost.total < _WORTH_FULL_OPTIMISATION else None
@@ -73,17 +82,25 @@ class Batched:
         compiled, count, x64 = self._compiled.result(), len(inputs[0]), jax.config.jax_enable_x64
         shapes, structure = jax.tree.flatten(pick(compiled.out_info))
         outputs = [np.empty((count, *shape.shape[1:]), shape.dtype) for shape in shapes]
-        remaining = iter(range(0, count, self.size))
+        stride = 1 if self._tolerant else self.size
+        remaining = iter(range(0, count, stride))
+
+        def fill(part: slice) -> None:
+            batches = [self._batch(a[part], row) for a, row in zip(inputs, self._rows, strict=True)]
+            results = jax.tree.leaves(pick(compiled(self._operands, *batches)))
+            for output, result in zip(outputs, results, strict=True):
+                output[part] = np.asarray(result)[: part.stop - part.start]
 
         def work() -> None:
             for start in remaining:
-                part = slice(start, start + self.size)
-                batches = [
-                    self._batch(a[part], row) for a, row in zip(inputs, self._rows, strict=True)
-                ]
-                results = jax.tree.leaves(pick(compiled(self._operands, *batches)))
-                for output, result in zip(outputs, results, strict=True):
-                    output[part] = np.asarray(result)[: count - start]
+                part = slice(start, min(start + stride, count))
+                try:
+                    fill(part)
+                except jax.errors.JaxRuntimeError as error:
+                    if not self._tolerant or raised_by_model(error) is None:
+                        raise
+                    for output in outputs:
+                        output[part] = np.nan
 
         def assist() -> None:
             with jax.enable_x64(x64):  # the caller's own setting, which may be local to its thread
@@ -91,7 +108,8 @@ class Batched:
 
         helper = in_background(assist) if self._threaded and count > self.size else None
         try:
-            work()
+            with unlogged() if self._tolerant else contextlib.nullcontext():
+                work()
         finally:
             for _ in remaining:  # after an interrupt, leave the helper nothing to do
                 pass

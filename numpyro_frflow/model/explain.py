@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import warnings
 from typing import NamedTuple
 
@@ -11,11 +12,14 @@ import numpy as np
 
 from ..errors import ModelError
 from ..flow.arrays import Array
+from ..guards import MAX_ITERATIONS, guarded
 from ..threads import process_state
 from . import replay
+from .callbacks import raised_by_model, unlogged
 from .traced import TracedModel
 
 _START = "If the model is right, start it with init_strategy=init_to_value(values=...)."
+_SOLVER = "If that is a solver, allow it more steps; with throw=False, Diffrax returns infinity."
 
 
 class _Faults(NamedTuple):
@@ -29,17 +33,25 @@ class _Faults(NamedTuple):
 def check_observations(traced: TracedModel) -> None:
     """Refuse NaN in observed data, unless it is masked."""
     if any(np.isnan(np.asarray(a)).any() for a in traced.outputs.operands if _is_local_float(a)):
-        _refuse_bare_nan(_faults(traced, np.zeros(traced.layout.dim)))
+        with contextlib.suppress(jax.errors.JaxRuntimeError):  # a solver may fail at this point
+            _refuse_bare_nan(_faults(traced, np.zeros(traced.layout.dim)))
 
 
 def explain_no_finite_start(traced: TracedModel, point: np.ndarray) -> ModelError:
-    faults = _faults(traced, point)
+    try:
+        faults = _faults(traced, point)
+    except jax.errors.JaxRuntimeError as error:
+        if (cause := raised_by_model(error)) is None:
+            raise
+        return ModelError(f"The model raises at every start ({cause}). {_SOLVER} {_START}")
     _refuse_bare_nan(faults)
     for name, found in faults.items():
         if found.not_finite:
             cause = "Look for NaN in the arrays that feed it, and for invalid parameters."
             if found.outside:
                 cause = f"{found.outside} of its values lie outside the distribution's support."
+            elif traced.outputs.cost.loops:
+                cause += f" A loop gives NaN after {MAX_ITERATIONS:,} iterations."
             return ModelError(
                 f"The log density of site '{name}' is not finite at any start. {cause} {_START}"
             )
@@ -58,6 +70,7 @@ def _refuse_bare_nan(faults: dict[str, _Faults]) -> None:
 
 def _faults(traced: TracedModel, point: np.ndarray) -> dict[str, _Faults]:
     @jax.jit  # so that an invalid parameter gives NaN, and every site is seen
+    @guarded
     def count(arrays: list[Array], x: Array) -> dict[str, _Faults]:
         found = {}
         for name, site in replay.trace_at(traced.binding.bind(arrays), traced.layout, x).items():
@@ -70,7 +83,7 @@ def _faults(traced: TracedModel, point: np.ndarray) -> dict[str, _Faults]:
                 found[name] = _Faults(bad.sum(), (bad & gaps).sum(), (bad & outside).sum())
         return found
 
-    with process_state, warnings.catch_warnings():
+    with process_state, unlogged(), warnings.catch_warnings():
         warnings.simplefilter("ignore")
         found = jax.device_get(count(traced.binding.arrays, point))
     return {name: found[name] for name in traced.layout.axes if name in found}

@@ -87,9 +87,10 @@ class StackedTarget(Target):
         self.traced = dataclasses.replace(self.traced, binding=self._stack[index], outputs=outputs)
 
     def _compile(
-        self, key: Hashable, function: Callable, rows: tuple, cost: Cost, optimise: bool = True
+        self, key: Hashable, function: Callable, rows: tuple, cost: Cost, **options: bool
     ) -> Callable:
-        block = 1 if cost.total == sys.maxsize else _BLOCK
+        # A point that raises takes its block with it.
+        block = 1 if cost.total == sys.maxsize or cost.callbacks else _BLOCK
 
         def on_block(operands: list[Array], member: Array, *blocks: Array) -> Any:
             own = [
@@ -106,7 +107,7 @@ class StackedTarget(Target):
             (jax.ShapeDtypeStruct((), np.uint32), *shapes),
             cost._replace(largest=cost.largest * block, total=cost.total * block),
             self.placement,
-            optimise,
+            **options,
         )
 
         def call(*inputs: np.ndarray, **options: Any) -> Any:

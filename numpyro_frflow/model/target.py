@@ -55,7 +55,7 @@ class Target:
             or self.layout.discrete
             or estimator == "hessian"
         )
-        self.has_loops = self.program.cost.loops
+        self.has_solver = self.program.cost.loops or self.program.cost.callbacks
         self.calls_lapack = cost.lapack
         self.watched = self.layout.watched
         self.periodic = self.layout.periodic
@@ -98,6 +98,11 @@ class Target:
             jet = confine_angles(jet, flat, self.periodic, self.centres)
         return _reshaped(jet, points)
 
+    def fails(self, points: np.ndarray) -> np.ndarray:
+        """Where the model raises or gives NaN, as opposed to a density of zero."""
+        self.num_density_evals += len(points)
+        return np.isnan(self._function(0)(points, pick=lambda found: found[0])).any(-1)
+
     @cached_property
     def prior_draws(self) -> np.ndarray:
         """Starts from the prior or from `init_strategy`; NaN where there is none."""
@@ -126,12 +131,12 @@ class Target:
         """A part of the model's outputs, as a function of points and seeds."""
         cost = program.cost._replace(total=sys.maxsize) if single else program.cost
         rows = point_shape(self.dim), seed_shape()
-        return self._compile(program.fingerprint, program, rows, cost, optimise)
+        return self._compile(program.fingerprint, program, rows, cost, optimise=optimise)
 
     def _compile(
-        self, key: Hashable, function: Callable, rows: tuple, cost: Cost, optimise: bool = True
+        self, key: Hashable, function: Callable, rows: tuple, cost: Cost, **options: bool
     ) -> Callable:
-        return Batched(key, function, self.operands, rows, cost, self.placement, optimise)
+        return Batched(key, function, self.operands, rows, cost, self.placement, **options)
 
     def _function(self, order: int) -> Callable:
         if order not in self._functions:
@@ -142,6 +147,7 @@ class Target:
                 energy_jet(program, order),
                 (point_shape(self.dim),),
                 cost,
+                tolerant=True,
             )
         return self._functions[order]
 
@@ -149,7 +155,8 @@ class Target:
         program, here = self.traced.starts, Placement()
         index = jax.ShapeDtypeStruct((), np.uint32)
         operands = here.put_operands(program.operands)
-        return Batched(program.fingerprint, program, operands, (index,), program.cost, here, False)
+        compiled = program.fingerprint, program, operands, (index,), program.cost, here
+        return Batched(*compiled, optimise=False, tolerant=True)
 
 
 def traceable_energy(traced: TracedModel) -> Energy:
