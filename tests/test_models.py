@@ -52,6 +52,22 @@ def test_constrained_sites():
     assert_moments(draws["ordered"], np.array([-1, 1]) / np.sqrt(np.pi), np.sqrt(1 - 1 / np.pi))
 
 
+@pytest.mark.parametrize(
+    ("transform", "shape"),
+    [
+        (dist.transforms.LowerCholeskyTransform(), (2, 2)),
+        (dist.transforms.CorrCholeskyTransform(), (3, 3)),
+        (dist.transforms.StickBreakingTransform(), (4,)),
+        (dist.transforms.ReshapeTransform((3, 1), (3,)), (3, 1)),
+    ],
+)
+def test_a_prior_whose_transform_changes_the_shape(transform, shape):
+    law = dist.TransformedDistribution(dist.Normal(0, 0.5).expand([3]).to_event(1), transform)
+    draws = fit(lambda: sample("x", law)).get_samples()["x"]
+    assert draws.shape[1:] == shape
+    assert_law(transform.inv(draws), stats.norm(0, 0.5))
+
+
 def test_a_support_that_depends_on_another_latent():
     def model():
         sample("b", dist.TruncatedNormal(0, 1, high=sample("a", dist.Normal())))

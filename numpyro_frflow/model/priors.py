@@ -26,6 +26,14 @@ _TRUNCATED = (
 
 def rough_draw(prior: Any, shape: tuple[int, ...], noise: Noise) -> Array | None:
     """A draw with about the prior's location and spread, or None where the box will do."""
+    try:
+        value = _draw(prior, shape, noise)
+        return None if value is None else jnp.broadcast_to(value, shape)
+    except (NotImplementedError, TypeError, ValueError):  # not built as its attributes suggest
+        return None
+
+
+def _draw(prior: Any, shape: tuple[int, ...], noise: Noise) -> Array | None:
     if isinstance(prior, _WRAPPERS):
         return rough_draw(prior.base_dist, shape, noise)
     if isinstance(prior, dist.MixtureSameFamily):
