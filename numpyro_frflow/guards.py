@@ -27,8 +27,9 @@ LAPACK = frozenset(
     | {"eig", "eigh", "svd", "schur", "hessenberg", "tridiagonal"}
 )
 OPAQUE = frozenset({"linear_solve"})  # Lineax's, which calls LAPACK out of a rewrite's sight
-# In cubes of a matrix's longer side. jaxlib splits from 200,000 of its own estimated operations.
-_UNSPLIT_WORK = 4096
+_UNSPLIT_WORK = 100_000  # jaxlib splits a call from 200,000 operations, by its own estimate
+_DIRECT = {"cholesky", "lu", "triangular_solve"}
+_ITERATIVE_WORK = 25  # for each cube of the side, a bound on its estimate for all the others
 
 
 def guarded(function: Callable) -> Callable:
@@ -40,17 +41,26 @@ def _guard(equation: Any) -> Callable | None:
     if equation.primitive.name == "while":
         return partial(_bounded_loop, equation.params)
     if equation.primitive.name in LAPACK and jax.default_backend() == "cpu":
-        shapes = [atom.aval.shape for atom in equation.invars]
-        batch = max(shapes, key=len)[:-2]
-        side = max(1, *(length for shape in shapes for length in shape[len(batch) :]))
-        at_once = max(1, _UNSPLIT_WORK // side**3)
+        operands = [atom.aval for atom in equation.invars]
+        batch = max((operand.shape for operand in operands), key=len)[:-2]
+        at_once = max(1, _UNSPLIT_WORK // _work(equation.primitive.name, operands, len(batch)))
         if math.prod(batch) > at_once:
             return partial(_in_small_calls, equation, batch, at_once)
     return None
 
 
+def _work(name: str, operands: list[Any], batch_axes: int) -> int:
+    shapes = [operand.shape[batch_axes:] for operand in operands]
+    sides = [side for shape in shapes for side in shape]
+    direct = max(map(math.prod, shapes)) * min(sides)
+    work = direct if name in _DIRECT else _ITERATIVE_WORK * max(sides) ** 3
+    return max(1, work) * (4 if operands[0].dtype.kind == "c" else 1)
+
+
 def _in_small_calls(equation: Any, batch: tuple[int, ...], at_once: int, *operands: Any) -> list:
     count = math.prod(batch)
+    # A remainder would be compiled apart.
+    at_once = next((n for n in range(at_once, at_once // 4, -1) if count % n == 0), at_once)
     stacks = [operand.reshape(count, *operand.shape[len(batch) :]) for operand in operands]
     results = jax.lax.map(
         lambda own: equation.primitive.bind(*own, **equation.params),

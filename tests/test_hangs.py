@@ -25,7 +25,7 @@ def in_a_loop(a):
     return jax.lax.scan(lambda a, _: (jnp.linalg.inv(a), jnp.linalg.slogdet(a)[1]), a, length=2)
 
 
-@pytest.mark.parametrize("shape", [(3, 2, 20), (150, 4)], ids=str)
+@pytest.mark.parametrize("shape", [(3, 2, 50), (1009, 6)], ids=str)
 @pytest.mark.parametrize(
     "function",
     [
@@ -40,11 +40,12 @@ def test_no_lapack_call_is_large_enough_to_be_split_and_results_are_kept(x64, fu
     def largest_batch_work(function):
         equations = jax.make_jaxpr(function)(matrices).eqns
         inner = (inner for equation in equations for inner, _ in jaxprs.flatten(equation))
-        shapes = [e.invars[0].aval.shape for e in inner if e.primitive.name in LAPACK]
-        return max((np.prod(s) * s[-1] for s in shapes if np.prod(s[:-2]) > 1), default=0)
+        calls = [[a.aval.shape for a in e.invars] for e in inner if e.primitive.name in LAPACK]
+        batched = [shapes for shapes in calls if np.prod(shapes[0][:-2]) > 1]
+        return max((np.prod(shapes[0]) * shapes[-1][-1] for shapes in batched), default=0)
 
     matrices = spd(*shape)
-    assert largest_batch_work(guarded(function)) <= 4096 < largest_batch_work(function)
+    assert largest_batch_work(guarded(function)) < 200_000 < largest_batch_work(function)
     found = jax.tree.leaves(jax.jit(guarded(function))(matrices))
     for ours, theirs in zip(found, jax.tree.leaves(function(matrices)), strict=True):
         np.testing.assert_allclose(ours, theirs, atol=1e-10)
