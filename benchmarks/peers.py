@@ -73,7 +73,8 @@ def svi(model, data, key):
 def flat_problem(model, data):
     """The dimension, the log density of a flat point, and the sites of many."""
     traced, seed = trace_model(model, (), data, np.random.default_rng(0)), np.zeros(2, np.uint32)
-    energy, sites = (traced.outputs.only(f) for f in (lambda o: o.energy, lambda o: o.posterior))
+    energy = traced.outputs.only(lambda outputs: outputs.energy)
+    sites = traced.outputs.only(lambda outputs: outputs.sites.posterior)
     constrain = jax.jit(jax.vmap(lambda x: sites(sites.operands, x, seed)))
     return traced.layout.dim, lambda x: -energy(energy.operands, x, seed).sum(), constrain
 

@@ -22,15 +22,16 @@ from .flow.approximation import Approximation
 from .flow.arrays import Array, generator
 from .flow.quadrature import Quadrature
 from .guards import guarded
-from .model.outline import layout_from_outline, outline
+from .model.fitted import FittedModel
 from .model.placement import Placement
-from .model.replay import only_latents
-from .model.sites import Layout
-from .model.stacked import Stack, StackedTarget
+from .model.signature import Signature
+from .model.stack import Stack
+from .model.stacked import StackedTarget
 from .model.target import Target, traceable_energy
-from .model.traced import Binding, TracedModel, point_shape, trace_model
+from .model.traced import TracedModel, point_shape, trace_model
 from .results import files, inference_data, plots, predictive
 from .results.archive import PathLike
+from .results.guide import Guide
 from .results.inference_data import Labels
 from .results.progress import progress
 
@@ -42,12 +43,12 @@ class _Last:
     """What is known of the last fit. An interrupted or a loaded one lacks some of it."""
 
     approximation: Approximation
-    sites: list[tuple[str, int]]
-    arguments: Any
-    traced: TracedModel | None = None
+    signature: Signature
+    model: FittedModel | None
     diagnostics: Diagnostics | None = None
     samples: dict[str, np.ndarray] | None = None
     result: Any = None
+    outline: Any = None  # of the arguments, if it was loaded
 
 
 class FRFlow:
@@ -137,11 +138,10 @@ class FRFlow:
 
         The result has a dimension `dataset`, and a group `diagnostics` with a verdict for each.
         """
-        rng, stack = generator(key), Stack(self.model, args, kwargs)
-        target = StackedTarget(
-            stack, self._placement, self._options.estimator, rng, self._init_strategy
-        )
-        labels = self._labels(target.traced, ("chain", "draw", "dataset"))
+        rng = generator(key)
+        stack = Stack(self.model, (args, kwargs), rng, self._init_strategy)
+        target = StackedTarget(stack, self._placement, self._options.estimator)
+        labels = self._labels(stack.traced, ("chain", "draw", "dataset"))
         context = single.new_context(target, self._options, rng, self._init_strategy is not None)
         with progress(self._progress_bar) as show:
             outputs, stats, verdicts = many.solve(stack, target, context, show)
@@ -203,17 +203,7 @@ class FRFlow:
         to `Predictive` instead.
         """
         last = self._fitted
-
-        def locate(args: tuple, kwargs: dict[str, Any]) -> tuple[Binding, Layout]:
-            # Supports may depend on the data, so those of the fit serve where they are known.
-            if last.traced is not None:
-                return last.traced.binding, last.traced.layout
-            model = only_latents(self.model, dict(last.sites))
-            traced = trace_model(model, args, kwargs, np.random.default_rng(0))
-            _check_sites(last.sites, traced.layout)
-            return traced.binding, traced.layout
-
-        return predictive.make_guide(last.approximation, locate)
+        return Guide(self.model, last.approximation, last.signature, last.model, last.samples)
 
     def get_samples(self, group_by_chain: bool = False) -> dict[str, np.ndarray]:
         """The draws of each latent and deterministic site, as in `MCMC.get_samples`."""
@@ -228,8 +218,7 @@ class FRFlow:
         """As in `MCMC.print_summary`, followed by the verdict."""
         samples, last = self.get_samples(group_by_chain=True), self._fitted
         if exclude_deterministic:
-            sampled = last.traced.layout.sampled if last.traced else dict(last.sites)
-            samples = {name: samples[name] for name in sampled}
+            samples = {name: samples[name] for name in last.signature.sampled}
         with np.errstate(all="ignore"):
             numpyro.diagnostics.print_summary(
                 {n: x.astype(float) for n, x in samples.items()}, prob
@@ -238,13 +227,11 @@ class FRFlow:
 
     def add_posterior_predictive(self, key: Array) -> Any:
         """Add replicated data to the last result, as `posterior_predictive`, and return it."""
-        last, traced = self._fitted, _needs_run(self._fitted.traced, "data")
-        if not traced.layout.observed:
+        last, fitted = self._fitted, _needs_run(self._fitted.model, "data")
+        if not fitted.layout.observed:
             raise ValueError("The model has no observed site, so there is nothing to replicate.")
-        replicas = predictive.replicate(
-            traced.binding, traced.layout, self.get_samples(), key, traced.num_observations
-        )
-        dataset = self._labels(traced).dataset(replicas, self._leading)
+        replicas = predictive.replicate(fitted, self.get_samples(), key)
+        dataset = self._labels(fitted).dataset(replicas, self._leading)
         inference_data.add_group(last.result, "posterior_predictive", dataset)
         return last.result
 
@@ -252,10 +239,8 @@ class FRFlow:
         self, num_chains: int = 1, **nuts_options: Any
     ) -> tuple[Any, dict[str, Array]]:
         """A `NUTS` kernel with the posterior's covariance as its metric, and its `init_params`."""
-        traced = _needs_run(self._fitted.traced, "data")
-        metric, points = predictive.warm_start(
-            traced.binding, traced.layout, self.get_samples(), num_chains
-        )
+        fitted = _needs_run(self._fitted.model, "data")
+        metric, points = predictive.warm_start(fitted, self.get_samples(), num_chains)
         return numpyro.infer.NUTS(self.model, **(metric | nuts_options)), points
 
     def plot_diagnostics(self) -> Any:
@@ -269,14 +254,18 @@ class FRFlow:
 
         `reference` holds draws to show on top, such as `mcmc.get_samples()`. Returns the axes.
         """
-        traced = _needs_run(self._fitted.traced, "data")
-        return plots.plot_density(self.approximation, traced, (x, y), reference, ax)
+        fitted = _needs_run(self._fitted.model, "data")
+        return plots.plot_density(self.approximation, fitted, (x, y), reference, ax)
 
     def save(self, path: PathLike) -> None:
         """Write the fit and its draws, but not the data, to a versioned `.npz` without pickle."""
         last = self._fitted
-        parts = last.approximation, last.sites, last.arguments
-        files.save(path, files.Saved(*parts, self._options, last.diagnostics, last.samples))
+        outline = last.outline
+        if last.model is not None:
+            outline = last.signature.outline_for(self.model, last.model.binding.data)
+        display = {"coords": self._coords, "dims": self._dims, "progress_bar": self._progress_bar}
+        parts = last.approximation, last.signature, outline, self._options
+        files.save(path, files.Saved(*parts, last.diagnostics, last.samples, display))
 
     @classmethod
     def load(cls, path: PathLike, model: Callable) -> FRFlow:
@@ -284,15 +273,12 @@ class FRFlow:
         saved = files.load(path)
         if saved.arguments is not None:
             try:
-                layout = layout_from_outline(model, saved.arguments)
-            except Exception as error:
-                raise ValueError(
-                    f"Cannot load {path}: it is a fit of the sites {dict(saved.sites)}, and this "
-                    f"model does not run on arguments like that fit's ({error})."
-                ) from error
-            _check_sites(saved.sites, layout)
-        flow = cls(model, **vars(saved.options))
-        flow._last = _Last(*saved[:3], None, saved.diagnostics, saved.samples)
+                saved.signature.check_model(model, saved.arguments)
+            except ValueError as error:
+                raise ValueError(f"Cannot load {path}. {error}") from error
+        flow = cls(model, **vars(saved.options), **saved.display)
+        known = saved.approximation, saved.signature, None, saved.diagnostics, saved.samples
+        flow._last = _Last(*known, outline=saved.arguments)
         return flow
 
     def __repr__(self) -> str:
@@ -310,8 +296,8 @@ class FRFlow:
         rng, start = generator(key), self.approximation if warm else None
         traced = trace_model(self.model, args, kwargs, rng, self._init_strategy)
         if warm:
-            _check_sites(self._fitted.sites, traced.layout)
-        labels, known = self._labels(traced), (traced.layout.sizes, outline(traced.binding), traced)
+            self._fitted.signature.check_sizes(traced.layout)
+        labels, known = self._labels(traced), (Signature.of(traced.layout), FittedModel.of(traced))
         explicit = self._init_strategy is not None
         target, context = single.prepare(traced, self._options, self._placement, rng, explicit)
         single.warn_of_omissions(traced, self._options.num_samples, stacklevel=3)
@@ -339,8 +325,10 @@ class FRFlow:
             warn(diagnostics.message, stacklevel=3)
         return result
 
-    def _labels(self, traced: TracedModel, leading: tuple[str, ...] = ("chain", "draw")) -> Labels:
-        return Labels.of(traced.layout, traced.shapes, self._coords, self._dims, leading)
+    def _labels(
+        self, model: TracedModel | FittedModel, leading: tuple[str, ...] = ("chain", "draw")
+    ) -> Labels:
+        return Labels.of(model.layout, model.shapes, self._coords, self._dims, leading)
 
     @property
     def _leading(self) -> tuple[int, int]:
@@ -360,11 +348,3 @@ def _needs_run(value: T | None, what: str) -> T:
             "Call refit(key, ...) with the data first."
         )
     return value
-
-
-def _check_sites(sites: list[tuple[str, int]], layout: Layout) -> None:
-    if sites != layout.sizes:
-        raise ValueError(
-            f"The fit has the latent sites {dict(sites)} (by size), but this model has "
-            f"{dict(layout.sizes)}. Use the model that was fitted, or call run for a new fit."
-        )

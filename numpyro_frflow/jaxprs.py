@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+import re
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any
 
@@ -10,17 +11,101 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxpr_as_fun, jaxprs_in_params
 from jax.extend.core.primitives import closed_call_p
+from jax.interpreters import partial_eval
 
 Rule = Callable[[JaxprEqn], Callable[..., Sequence] | None]  # what computes an equation instead
 
+_CUSTOM_DERIVATIVES = "custom_jvp_call", "custom_vjp_call"
+# The rules of JAX's and NumPyro's elementary functions close over nothing. These two wrap a user's.
+_LIBRARY = re.compile(r"/(jax/_src/(?!custom_|lax/control_flow)|numpyro/distributions/)")
 
-def flatten(equation: JaxprEqn, repeats: int = 1) -> Iterator[tuple[JaxprEqn, int]]:
-    """An equation and all that are nested in it, each with the number of times that it runs."""
-    yield equation, repeats
-    repeats *= equation.params.get("length", 1) if equation.primitive.name == "scan" else 1
-    for inner in jaxprs_in_params(equation.params):
-        for nested in inner.eqns:
-            yield from flatten(nested, repeats)
+
+def trace_open(
+    function: Callable, inputs: Sequence[Any], is_data: Callable[[float], bool]
+) -> tuple[Jaxpr, list[Any], Any]:
+    """A jaxpr whose first arguments are the numbers that `function` reads, those, and its shapes.
+
+    JAX hands out the arrays itself. Floats it would compile in; those that may be data are
+    gathered into one more array, a row.
+    """
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)(*inputs)
+    jaxpr, dtype = closed.jaxpr, jax.dtypes.canonicalize_dtype(float)
+    atoms: list[list[Any]] = [list(equation.invars) for equation in jaxpr.eqns]
+    places = [
+        (own, index)
+        for equation, own in zip(jaxpr.eqns, atoms, strict=True)
+        for index, atom in enumerate(own)
+        if equation.primitive.name != "pow"  # far faster if XLA knows the exponent
+        if _is_finite_scalar(atom, dtype) and is_data(float(atom.val))
+    ]
+    # Plain views, so that JAX forgets its conversions: see `is_remembered_wrongly`.
+    operands = [np.asarray(c) if isinstance(c, np.ndarray) else c for c in closed.consts]
+    variables, equations = list(jaxpr.constvars), []
+    if places:
+        operands.append(np.array([[own[index].val for own, index in places]], dtype))
+        unpack = jax.make_jaxpr(lambda row: jax.numpy.unstack(row.ravel()))(operands[-1]).jaxpr
+        variables, equations = variables + unpack.invars, list(unpack.eqns)
+        for (own, index), variable in zip(places, unpack.outvars, strict=True):
+            own[index] = variable
+    equations += [e.replace(invars=own) for e, own in zip(jaxpr.eqns, atoms, strict=True)]
+    names = jaxpr.debug_info.with_unknown_names()
+    opened = {"constvars": [], "invars": [*variables, *jaxpr.invars], "debug_info": names}
+    return jaxpr.replace(eqns=equations, **opened), operands, shapes
+
+
+def _is_finite_scalar(atom: Any, dtype: Any) -> bool:
+    is_scalar = getattr(atom.aval, "shape", None) == () and atom.aval.dtype == dtype
+    return is_scalar and isinstance(atom, Literal) and bool(np.isfinite(atom.val))
+
+
+def is_remembered_wrongly(array: Any) -> bool:
+    """JAX knows a NumPy array by its identity for as long as any trace holds its conversion, and
+    so misses a change to its numbers, or to the precision.
+    """
+    if type(array) is not np.ndarray or array.dtype.kind not in "iuf" or not array.ndim:
+        return False
+    (seen,) = jax.make_jaxpr(lambda: array)().consts
+    if seen.dtype != jax.dtypes.canonicalize_dtype(array.dtype):
+        return True
+    if np.may_share_memory(seen, array):
+        return False
+    with np.errstate(all="ignore"):
+        return not np.array_equal(np.asarray(seen), array.astype(seen.dtype), equal_nan=True)
+
+
+def evaluate(jaxpr: Jaxpr, *arguments: Any) -> list[Any]:
+    return jax.core.eval_jaxpr(jaxpr, [], *arguments)
+
+
+def prune(jaxpr: Jaxpr, outputs: list[bool], keep_inputs: bool | list[bool]) -> tuple[Jaxpr, list]:
+    """What is left for computing some of the outputs, and which inputs that takes."""
+    return partial_eval.dce_jaxpr(jaxpr, outputs, instantiate=keep_inputs)
+
+
+def flatten(*equations: JaxprEqn, repeats: int = 1) -> Iterator[tuple[JaxprEqn, int]]:
+    """Equations and all that are nested in them, each with the number of times that it runs."""
+    for equation in equations:
+        yield equation, repeats
+        length = equation.params["length"] if equation.primitive.name == "scan" else 1
+        for inner in jaxprs_in_params(equation.params):
+            yield from flatten(*inner.eqns, repeats=repeats * length)
+
+
+def downstream(jaxpr: Jaxpr, first_input: int) -> Iterator[JaxprEqn]:
+    """The equations that depend on the inputs from that one on."""
+    varying = set(jaxpr.invars[first_input:])
+    for equation in jaxpr.eqns:
+        if any(not isinstance(atom, Literal) and atom in varying for atom in equation.invars):
+            varying.update(equation.outvars)
+            yield equation
+
+
+def hides_a_rule(equation: JaxprEqn) -> bool:
+    """A hand-written derivative is traced only when it is needed, with whatever it closes over."""
+    if equation.primitive.name not in _CUSTOM_DERIVATIVES:
+        return False
+    rule = equation.params.get("jvp_jaxpr_fun")
+    return rule is None or not _LIBRARY.search(_rule_name(rule).replace("\\", "/"))
 
 
 def rewritten(function: Callable, rule: Rule) -> Callable:
@@ -78,7 +163,7 @@ def fingerprint(jaxpr: Jaxpr) -> Hashable:
     parts: list[Hashable] = [define([*jaxpr.constvars, *jaxpr.invars])]
     for equation in jaxpr.eqns:
         params = equation.params
-        if equation.primitive.name.startswith("custom_"):  # its rules are new objects each trace
+        if equation.primitive.name in _CUSTOM_DERIVATIVES:  # its rules are new objects each trace
             params = {name: _rule_name(value) for name, value in params.items()}
         described = _describe(tuple(params.items()))
         parts.append(

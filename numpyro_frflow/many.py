@@ -18,16 +18,17 @@ from .fit.verdict import Diagnostics
 from .flow.arrays import Array
 from .flow.estimators import Energy, Jet
 from .model.explain import check_observations
-from .model.replay import Outputs
-from .model.stacked import Stack, StackedTarget
+from .model.stack import Stack
+from .model.stacked import StackedTarget
 from .model.traced import point_shape
+from .model.way_back import SiteValues
 
 _BATCH_ELEMENTS = 1 << 16
 
 
 def solve(
     stack: Stack, target: StackedTarget, context: Context, show: Callable[[Record, int], None]
-) -> tuple[Outputs, dict[str, np.ndarray], list[Diagnostics]]:
+) -> tuple[SiteValues, dict[str, np.ndarray], list[Diagnostics]]:
     """Draws lie along the first axis, with the data set varying fastest."""
     num_samples, evaluations = context.options.num_samples, np.zeros((stack.size, 2), int)
     context.options.check_size(target.dim, point_shape().dtype.itemsize * stack.size)
@@ -78,7 +79,7 @@ def solve(
     data = jax.tree.map(lambda *rows: np.stack(rows), *(observed[i] for i in range(stack.size)))
     in_order = {name: posterior[name] for name in target.layout.posterior}
     return (
-        Outputs(None, in_order, log_likelihood, data),
+        SiteValues(in_order, log_likelihood, data, {}, outputs.conditions),
         stats,
         [verdicts[i] for i in range(stack.size)],
     )

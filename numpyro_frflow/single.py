@@ -16,18 +16,17 @@ from .fit.options import Options
 from .fit.pipeline import diagnose, numerics
 from .fit.verdict import Diagnostics, find_problems
 from .flow.approximation import Approximation
-from .model.explain import check_observations
+from .model.explain import check_observations, holds_nan
 from .model.placement import Placement
-from .model.replay import Outputs
 from .model.target import Target
 from .model.traced import MAX_LOG_LIKELIHOOD_VALUES, TracedModel, point_shape
-from .model.way_back import WayBack
+from .model.way_back import SiteValues, WayBack
 
 
 class Solution(NamedTuple):
     approximation: Approximation
     diagnostics: Diagnostics
-    outputs: Outputs
+    outputs: SiteValues
     stats: dict[str, np.ndarray]
 
 
@@ -40,7 +39,8 @@ def prepare(
 ) -> tuple[Target, Context]:
     """Check what can be checked, and start compiling."""
     options.check_size(traced.layout.dim, point_shape().dtype.itemsize)
-    check_observations(traced)
+    if holds_nan(traced):
+        check_observations(traced)
     target = Target(traced, placement, options.estimator)
     return target, new_context(target, options, rng, explicit_start)
 

@@ -10,6 +10,7 @@ import pandas as pd
 import polars as pl
 import pytest
 from numpyro import handlers, plate, sample
+from numpyro.contrib.control_flow import scan
 from scipy import stats
 
 from .support import (
@@ -151,8 +152,6 @@ def test_obs_mask_imputes_them(family):
 
 
 def test_obs_mask_inside_scan():
-    from numpyro.contrib.control_flow import scan
-
     def model(y):
         mu = sample("mu", dist.Normal(0, 2))
         scan(
@@ -162,6 +161,22 @@ def test_obs_mask_inside_scan():
         )
 
     assert_law(fit(model, GAPPY).get_samples()["mu"], normal_mean_truth(GAPPY[SEEN]))
+
+
+@pytest.mark.parametrize("names", [("x_unobserved", "all"), ("x_unobserved", "x_observed")])
+def test_a_site_is_not_judged_by_its_name(names):
+    def model():
+        mu = sample("mu", dist.Normal(0, 2))
+        fill = sample(names[0], dist.Normal(mu).expand([2]).mask(False))
+        x = jnp.asarray(GAPPY).at[np.flatnonzero(~SEEN)].set(fill)
+        sample(names[1], dist.Normal(mu), obs=x)
+        numpyro.deterministic("x", x)
+        sample("phase_unwrapped", dist.Normal(0, 10))
+
+    draws = fit(model).get_samples()
+    assert_law(draws["mu"], normal_mean_truth(GAPPY[SEEN]))
+    assert_law(draws["phase_unwrapped"], stats.norm(0, 10))
+    assert draws["x_unobserved"].shape == (4000, 2)
 
 
 @pytest.mark.parametrize("pick", [lambda y, rows: y[rows], lambda y, rows: numpyro.subsample(y, 0)])

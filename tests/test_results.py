@@ -4,6 +4,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
+import pandas as pd
 import pytest
 from numpyro import deterministic, handlers, plate, sample
 from numpyro.infer import MCMC, Predictive
@@ -83,6 +84,44 @@ def test_loo_works_with_masked_observations_and_factors():
         sample("y", dist.Normal(sample("mu", dist.Normal(0, 3**-0.5)), 2), obs=Y[1:])
 
     assert elpd(fit(model).result) == pytest.approx(elpd(fit(complete).result), abs=0.2)
+
+
+def test_a_point_that_is_certain_stays_in_the_log_likelihood():
+    def model():
+        logits = sample("slope", dist.Normal(2, 0.1)) * np.array([1, -1, 90])
+        with plate("row", 3):
+            sample("y", dist.Bernoulli(logits=logits), obs=np.ones(3, int))
+
+    found = fit(model).result.log_likelihood["y"]
+    assert found.dims[2:] == ("row",)
+    assert not found[..., 2].any()
+
+
+def test_dims_may_name_the_first_axes_only():
+    def model():
+        with plate("column", 3):
+            sample("x", dist.Normal().expand([4, 2, 3]))
+
+    dims = fit(model, dims={"x": ["row"]}).result.posterior["x"].dims
+    assert dims[2:] == ("row", "x_dim_1", "column")
+
+
+@pytest.mark.parametrize("hold", [np.array, np.float32, np.ndarray.tolist, pd.DataFrame])
+def test_replicas_are_of_the_data_as_they_were_fitted(hold):
+    design = hold(X)
+    flow = fit(regression, design, Y)
+    for row in range(30):
+        getattr(design, "iloc", design)[row] = [0.0] * 3
+    means = flow.add_posterior_predictive(KEY).posterior_predictive["y"].mean(["chain", "draw"])
+    np.testing.assert_allclose(means, X @ regression_truth(X, Y)[0], atol=0.05)
+
+
+def test_replicas_are_refused_if_a_closure_has_changed():
+    design = X.copy()
+    flow = fit(lambda: regression(design, Y))
+    design *= 10
+    with pytest.raises(RuntimeError, match="reads other numbers"):
+        flow.add_posterior_predictive(KEY)
 
 
 def test_repeated_draws_lower_the_effective_size():

@@ -12,9 +12,10 @@ import numpy as np
 from ..flow.arrays import Array
 from ..guards import guarded
 from ..threads import in_background
+from .cache import compile_once
 from .callbacks import raised_by_model, unlogged
 from .placement import Placement
-from .program import Cost, compile_once
+from .program import Cost
 
 MAX_BATCH = 64
 _CACHE_ELEMENTS = 1 << 18  # the largest intermediate of a batch should stay near the processor
@@ -59,8 +60,9 @@ class Batched:
         placement: Placement,
         optimise: bool = True,
         tolerant: bool = False,
+        size: int | None = None,
     ) -> None:
-        self.size = batch_size(cost) * placement.batch_multiple
+        self.size = (size or batch_size(cost)) * placement.batch_multiple
         self._operands, self._rows, self._placement = operands, rows, placement
         self._tolerant = tolerant and cost.callbacks
         heavy = cost.loops or cost.total * self.size >= _WORTH_A_THREAD
@@ -72,9 +74,9 @@ class Batched:
 
         shapes = [jax.ShapeDtypeStruct((self.size, *row.shape), row.dtype) for row in rows]
         level = 0 if not optimise else 1 if cost.total < _WORTH_FULL_OPTIMISATION else None
-        where = placement, tuple(operand.sharding for operand in operands)
+        where = placement, tuple(shapes), tuple((a.shape, a.sharding) for a in operands)
         self._compiled = compile_once(
-            (key, self.size, where), lambda: placement.lower(batched, operands, *shapes), level
+            (key, where), lambda: placement.lower(batched, operands, *shapes), level
         )
 
     def __call__(self, *inputs: np.ndarray, pick: Callable = lambda outputs: outputs) -> Any:
@@ -100,7 +102,7 @@ class Batched:
                     if not self._tolerant or raised_by_model(error) is None:
                         raise
                     for output in outputs:
-                        output[part] = np.nan
+                        output[part] = np.nan if output.dtype.kind in "fc" else 0
 
         def assist() -> None:
             with jax.enable_x64(x64):  # the caller's own setting, which may be local to its thread

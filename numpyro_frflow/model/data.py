@@ -1,63 +1,16 @@
-"""Model arguments as people hold them, turned into arrays."""
+"""A model's arguments: their leaves, their values as arrays, and copies of them."""
 
 from __future__ import annotations
 
+import copy
 import numbers
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import jax
 import numpy as np
 
-
-class Column(np.ndarray):
-    """An array that still answers to `.values` and `.to_numpy()`."""
-
-    @property
-    def values(self) -> np.ndarray:
-        return np.asarray(self)
-
-    def to_numpy(self, dtype: Any = None) -> np.ndarray:
-        return np.asarray(self, dtype)
-
-    def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
-        return np.asarray(array)[()] if return_scalar else np.asarray(array)
-
-
-class Table(Column):
-    """A data frame as the matrix of its numeric columns; any column can be picked by name."""
-
-    named: dict[Any, Any]
-
-    @classmethod
-    def of(cls, named: dict[Any, Any], length: int) -> Table:
-        numeric = [column for column in named.values() if is_numeric(column)]
-        table = (np.column_stack(numeric) if numeric else np.empty((length, 0))).view(cls)
-        table.named = named
-        return table
-
-    def __getitem__(self, index: Any) -> Any:
-        if isinstance(index, str):
-            return self.named[index]
-        if isinstance(index, list) and all(isinstance(name, str) for name in index):
-            return Table.of({name: self.named[name] for name in index}, len(self))
-        return np.asarray(self)[index]
-
-    def __getattr__(self, name: str) -> Any:
-        if name in vars(self).get("named", ()):
-            return self.named[name]
-        raise AttributeError(name)
-
-
-def is_numeric(value: Any) -> bool:
-    if isinstance(value, jax.Array):
-        return True
-    return isinstance(value, np.ndarray | np.floating) and value.dtype.kind in "biuf"
-
-
-def is_traceable(value: Any) -> bool:
-    """Integers and strings stay as they are, because models use them as sizes and names."""
-    return isinstance(value, float) or (is_numeric(value) and not isinstance(value, Table))
+Arguments = tuple[tuple, dict[str, Any]]
 
 
 def map_leaves(function: Callable[[Any], Any], value: Any) -> Any:
@@ -77,34 +30,103 @@ def leaves(value: Any) -> list[Any]:
     return found
 
 
-def with_arrays(data: Any, arrays: Iterator[Any]) -> Any:
-    """`data`, with its traceable leaves replaced in order."""
-    return map_leaves(lambda leaf: next(arrays) if is_traceable(leaf) else leaf, data)
+def with_leaves(value: Any, replacements: Iterable[Any]) -> Any:
+    remaining = iter(replacements)
+    return map_leaves(lambda _: next(remaining), value)
 
 
-def clean(value: Any) -> Any:
-    """A list, series or frame as a NumPy array, with NaN for what is missing."""
-    if isinstance(value, list):
-        array = np.asarray(value)
-        return array if is_numeric(array) else array.astype(float)
+def is_labelled(value: Any) -> bool:
+    """Whether it is a series or a frame of pandas, polars or xarray."""
+    libraries = {cls.__module__.partition(".")[0] for cls in type(value).__mro__}
+    return bool(libraries & {"pandas", "polars", "xarray"}) and hasattr(type(value), "to_numpy")
+
+
+def is_frame(value: Any) -> bool:
+    return is_labelled(value) and hasattr(type(value), "columns")
+
+
+def as_array(value: Any) -> np.ndarray | None:
+    """The numbers in an array, list, series or frame, with NaN for what is missing; else None.
+
+    A frame gives the matrix of its numeric columns.
+    """
+    if is_frame(value):
+        columns = [a for name in value.columns if (a := as_array(value[name])) is not None]
+        return np.column_stack(columns) if columns else None
+    if is_labelled(value):
+        value = value.to_numpy()
     if isinstance(value, np.ma.MaskedArray):
-        return np.ma.filled(value.astype(float), np.nan) if np.ma.is_masked(value) else value.data
-    library = {cls.__module__.partition(".")[0] for cls in type(value).__mro__}
-    if not library & {"pandas", "polars", "xarray"} or not hasattr(value, "to_numpy"):
-        return value
-    if hasattr(type(value), "columns"):
-        return Table.of({name: clean(value[name]) for name in value.columns}, len(value))
-    array = value.to_numpy()
-    if array.dtype == object:  # nullable booleans, decimals or text
-        items = [None if type(item).__name__ == "NAType" else item for item in array.tolist()]
-        if not any(isinstance(item, str) for item in items) and _holds_numbers(items):
-            array = clean(items)
-    return array.view(Column) if is_numeric(array) else value
+        value = np.ma.filled(value.astype(float), np.nan) if np.ma.is_masked(value) else value.data
+    if isinstance(value, np.ndarray) and value.dtype == object:  # nullable, decimal or text
+        items = [None if type(item).__name__ == "NAType" else item for item in value.flat]
+        flat = as_array(items)
+        return None if flat is None or flat.ndim > 1 else flat.reshape(value.shape)
+    if type(value) is list and _holds_numbers(value):
+        array = np.asarray(value)
+        return array.astype(float) if array.dtype == object else array
+    is_numeric = isinstance(value, np.ndarray) and value.dtype.kind in "biufc"
+    return np.asarray(value) if is_numeric else None
+
+
+def snapshot(value: Any) -> Any:
+    """A copy that later changes to `value` do not reach, as far as its leaves can be copied."""
+
+    def duplicate(leaf: Any) -> Any:
+        if isinstance(leaf, jax.Array) or type(leaf) is object:  # immutable, or a sentinel
+            return leaf
+        if type(leaf) is list:
+            return [duplicate(row) for row in leaf] if type(leaf[0]) is list else list(leaf)
+        try:
+            return copy.deepcopy(leaf)
+        except Exception:  # such as an open file
+            return leaf
+
+    return map_leaves(duplicate, value)
+
+
+def watch(value: Any, saved: Any) -> Callable[[], bool]:
+    """A function that says if `value` has changed, and restores its dicts, lists and arrays."""
+    contents = list(zip(leaves(value), leaves(saved), strict=True))
+    containers = [(container, container.copy()) for container in _containers(value)]
+
+    def undo_changes() -> bool:
+        changed = [pair for pair in contents if _differ(*pair)]
+        changed += [pair for pair in containers if _identities(pair[0]) != _identities(pair[1])]
+        for now, before in changed:
+            if isinstance(now, dict):
+                now.clear()
+                now.update(before)
+            elif isinstance(now, list | np.ndarray):
+                now[:] = before
+        return bool(changed)
+
+    return undo_changes
+
+
+def _containers(value: Any) -> Iterator[dict | list]:
+    if type(value) is dict or (type(value) is list and not _holds_numbers(value)):
+        yield value
+    elif not isinstance(value, tuple):
+        return
+    for item in value.values() if type(value) is dict else value:
+        yield from _containers(item)
+
+
+def _identities(container: dict | list) -> list[int]:
+    return list(map(id, container.values() if isinstance(container, dict) else container))
+
+
+def _differ(leaf: Any, saved: Any) -> bool:
+    if isinstance(leaf, np.ndarray) and leaf.dtype.kind in "biufc":
+        return not (np.array_equal(leaf, saved) or np.array_equal(leaf, saved, equal_nan=True))
+    if is_labelled(leaf):
+        return not leaf.equals(saved)
+    return type(leaf) is list and leaf != saved
 
 
 def _holds_numbers(items: list[Any]) -> bool:
     """Whether a list is a rectangular array of numbers, perhaps with gaps."""
-    if items and all(isinstance(item, list) for item in items):
+    if items and all(type(item) is list for item in items):
         return len({len(item) for item in items}) == 1 and all(map(_holds_numbers, items))
     kinds = set(map(type, items)) - {type(None)}
     return bool(kinds) and all(issubclass(kind, numbers.Number | np.bool_) for kind in kinds)

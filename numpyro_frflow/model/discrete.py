@@ -1,9 +1,8 @@
-"""Discrete latents: summed out of the density by enumeration, then drawn given the rest."""
+"""Discrete latents: summed out of the density, then drawn given the rest."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,63 +11,85 @@ import numpyro.distributions as dist
 from numpyro import handlers
 from numpyro.primitives import Messenger
 
-from ..errors import ModelError
 from ..flow.arrays import Array
-from .sites import Layout, Site, Trace
+from .enumeration import explained, marginal
+from .pointwise import pointwise
+from .replay import Bound
+from .sites import IMPUTED, SCANNED, Layout, Site, Trace, log_prob, mask_of, scaled
 
-Model = Callable[[], Any]
-_EXCLUDED = -1e4  # a log potential that rules a value out and keeps gradients finite
+_ROUNDING = 1e-5  # of the sum of the terms' magnitudes, as float32 adds them in another order
 
 
-def sum_out(model: Model, layout: Layout, trace: Trace, seed: Array) -> tuple[Array, Trace]:
-    """The marginal log density, and a trace with the discrete latents drawn from their posterior.
+class Drawn(NamedTuple):
+    trace: Trace  # with the discrete latents drawn from their posterior
+    log_likelihood: dict[str, Array]
+    conditions: dict[str, dict[str, None]]
+    misenumerated: Array
 
-    `trace` is the model's with those latents at any value.
+
+def log_marginal(model: Bound, layout: Layout, trace: Trace) -> tuple[Array, Trace]:
+    """As `marginal`, but a latent that a mask removes does not count once for each of its values.
+
+    `trace` is the model's with the discrete latents at any value.
     """
-    names = ", ".join(f"'{name}'" for name in layout.discrete)
-    try:
-        from numpyro.contrib.funsor import config_enumerate, enum, log_density
-    except ImportError as error:
-        raise ModelError(
-            f"Summing out the discrete site {names} needs funsor: "
-            'install the extra "numpyro-frflow[discrete]".'
-        ) from error
+    total, enumerated = marginal(model, layout)
+    for name, count in _num_values(enumerated, layout).items():
+        site, mask = trace[name], mask_of(trace[name]["fn"])
+        is_flat_prior = mask is False and IMPUTED not in site["infer"]
+        if mask is not None and not is_flat_prior:
+            removed = jnp.broadcast_to(jnp.logical_not(mask), jnp.shape(site["value"]))
+            total -= removed.sum() * np.log(count)
+    return total, enumerated
 
-    def marginal(model: Model) -> Array:
-        return log_density(enum(config_enumerate(model), -layout.plate_depth - 1), (), {}, {})[0]
 
-    try:
-        total = marginal(model)
-        sites = {name: trace[name] for name in layout.discrete}
-        draws = _draw(model, marginal, sites, jax.random.wrap_key_data(seed, impl="threefry2x32"))
-    except jax.errors.JAXTypeError:
-        raise  # the model may still run on concrete data
-    except (AssertionError, KeyError, NotImplementedError, TypeError, ValueError) as error:
-        raise ModelError(
-            f"The discrete site {names} cannot be enumerated ({type(error).__name__}: {error}). "
-            "Declare every batch axis with a plate, and keep the site's dependents inside it."
-        ) from error
-    return total, handlers.trace(handlers.substitute(model, draws)).get_trace()
+def draw(model: Bound, layout: Layout, trace: Trace, enumerated: Trace, seed: Array) -> Drawn:
+    key = jax.random.wrap_key_data(seed, impl="threefry2x32")
+    with explained(layout):
+        values, log_joint = _draw(model, layout, trace, _num_values(enumerated, layout), key)
+        drawn = handlers.trace(handlers.substitute(model, values)).get_trace()
+        points = {n: pointwise(n, enumerated, drawn, layout) for n in layout.scored}
+    # A model that mixes the entries of a plate, say, is another model once it is enumerated.
+    terms = [scaled(site, log_prob(site)) for site in drawn.values() if site["type"] == "sample"]
+    error = log_joint - sum(term.sum() for term in terms)
+    return Drawn(
+        drawn,
+        {name: log_likelihood for name, (log_likelihood, _) in points.items()},
+        {name: dict.fromkeys(given) for name, (_, given) in points.items() if given},
+        ~(jnp.abs(error) <= _ROUNDING * (1 + sum(jnp.abs(term).sum() for term in terms))),
+    )
+
+
+def _num_values(enumerated: Trace, layout: Layout) -> dict[str, int]:
+    """The first step of a `scan` is unrolled, under another name."""
+    sites = {name.replace("_PREV_", ""): site for name, site in reversed(enumerated.items())}
+    return {name: jnp.size(sites[name]["value"]) for name in layout.discrete}
 
 
 class _Potential(dist.Distribution):
-    """Unnormalised log weights on a few values."""
+    """Unnormalised log weights on 0, 1, 2 and so on."""
 
     arg_constraints: ClassVar = {"logits": dist.constraints.real_vector}
-    pytree_aux_fields = ("values",)
-    support = dist.constraints.integer_greater_than(-(2**31) + 1)
+    support = dist.constraints.nonnegative_integer
     has_enumerate_support = True
 
-    def __init__(self, logits: Array, values: tuple[int, ...]) -> None:
-        self.logits, self.values = logits, values
+    def __init__(self, logits: Array) -> None:
+        self.logits = logits
         super().__init__(logits.shape[:-1], validate_args=False)
 
     def log_prob(self, value: Array) -> Array:
-        return jnp.where(value[..., None] == jnp.array(self.values), self.logits, 0.0).sum(-1)
+        return jnp.where(_one_hot(value, self.logits.shape[-1]), self.logits, 0.0).sum(-1)
 
     def enumerate_support(self, expand: bool = True) -> Array:
-        values = jnp.array(self.values).reshape((-1,) + (1,) * len(self.batch_shape))
+        values = _all_values(self.logits.shape[-1], self)
         return jnp.broadcast_to(values, values.shape[:1] + self.batch_shape) if expand else values
+
+
+def _one_hot(value: Array, count: int) -> Array:
+    return value[..., None] == jnp.arange(count)
+
+
+def _all_values(count: int, fn: dist.Distribution) -> Array:
+    return jnp.arange(count).reshape((-1,) + (1,) * len(fn.batch_shape))
 
 
 class _longest_memory(Messenger):
@@ -82,79 +103,67 @@ class _longest_memory(Messenger):
 
 
 def _draw(
-    model: Model, marginal: Callable[[Model], Array], sites: Trace, key: Array
-) -> dict[str, Array]:
-    """An exact joint draw, also along a `scan`, where NumPyro's `infer_discrete` fails.
+    model: Bound, layout: Layout, trace: Trace, counts: dict[str, int], key: Array
+) -> tuple[dict[str, Array], Array]:
+    """An exact joint draw, and its log density as enumeration sees it.
 
-    The gradient of the marginal in a log potential on a site is that site's posterior. Each round
-    draws elements that are independent given those drawn before, and then pins them.
+    NumPyro's `infer_discrete` fails along a `scan`. But the gradient of the marginal in a log
+    potential on a site is that site's posterior. So each round draws elements that are independent
+    given those drawn before, and then pins them.
     """
-    with jax.ensure_compile_time_eval():
-        supports = {
-            n: tuple(np.ravel(s["fn"].enumerate_support(False)).tolist()) for n, s in sites.items()
-        }
-    timed: set[str] = set()
+    sites, memory = {name: trace[name] for name in layout.discrete}, _longest_memory()
 
-    def tilted(potentials: dict[str, Array]) -> Model:
+    def tilted_marginal(potentials: dict[str, Array]) -> Array:
         def tilt(site: Site) -> None:
-            if site["type"] == "sample" and site["name"] in sites:
-                fn, potential = site["fn"], potentials[site["name"]]
-                if (time := site["infer"].get("_scan_current_index")) is not None:
-                    timed.add(site["name"])
-                    potential = potential[time]
-                table = jnp.moveaxis(fn.log_prob(fn.enumerate_support(False)), 0, -1)
-                site["fn"] = _Potential(table + potential, supports[site["name"]])
+            if site["type"] == "sample" and (name := site["name"]) in sites:
+                fn, time = site["fn"], site["infer"].get("_scan_current_index")
+                table = jnp.moveaxis(fn.log_prob(_all_values(counts[name], fn)), 0, -1)
+                potential = potentials[name] if time is None else potentials[name][time]
+                site["fn"] = _Potential(table + potential)
 
-        return handlers.substitute(model, substitute_fn=tilt)
+        return marginal(handlers.substitute(model, substitute_fn=tilt), layout)[0]
 
-    def posterior(potentials: dict[str, Array]) -> dict[str, Array]:
-        return jax.grad(lambda potentials: marginal(tilted(potentials)))(potentials)
-
-    def draw_round(potentials: dict[str, Array], step: Any) -> tuple[dict[str, Array], None]:
+    def draw_round(potentials: dict[str, Array], step: Any) -> tuple[dict[str, Array], Array]:
         due, key = step
+        total, posteriors = jax.value_and_grad(tilted_marginal)(potentials)
         pinned = {}
-        for name, chances in posterior(potentials).items():
-            mark = jax.random.uniform(key, (*chances.shape[:-1], 1)) * chances.sum(
-                -1, keepdims=True
-            )
-            value = (chances.cumsum(-1)[..., :-1] <= mark).sum(-1, keepdims=True)
-            pin = jnp.where(value == jnp.arange(chances.shape[-1]), 0.0, _EXCLUDED)
+        for name, chances in posteriors.items():
+            cumulative = chances.cumsum(-1)
+            mark = jax.random.uniform(key, (*chances.shape[:-1], 1)) * cumulative[..., -1:]
+            value = (cumulative[..., :-1] <= mark).sum(-1)
+            pin = jnp.where(_one_hot(value, counts[name]), 0.0, -jnp.inf)
             pinned[name] = jnp.where(due[name][..., None], pin, potentials[name])
-        return pinned, None
+        return pinned, total
 
-    free = {
-        name: jnp.zeros((*jnp.shape(sites[name]["value"]), len(supports[name]))) for name in sites
-    }
-    memory = _longest_memory()
     with memory:
-        handlers.substitute(tilted(free), {name: site["value"] for name, site in sites.items()})()
-    schedule = _schedule(sites, timed, memory.history)
-    keys = jax.random.split(key, len(next(iter(schedule.values()))))
-    pinned, _ = jax.lax.scan(draw_round, free, (schedule, keys))
-    return {name: jnp.array(supports[name])[pinned[name].argmax(-1)] for name in sites}
+        handlers.substitute(model, {name: site["value"] for name, site in sites.items()})()
+    schedule = _schedule(sites, memory.history)
+    free = {name: jnp.zeros((*jnp.shape(s["value"]), counts[name])) for name, s in sites.items()}
+    keys = jax.random.split(key, len(schedule[layout.discrete[0]]))
+    pinned, totals = jax.lax.scan(draw_round, free, (schedule, keys))
+    return {name: pinned[name].argmax(-1) for name in sites}, totals[-1]
 
 
-def _schedule(sites: Trace, timed: set[str], history: int) -> dict[str, np.ndarray]:
-    """For each site, which elements are due in each round.
+def _schedule(sites: Trace, history: int) -> dict[str, np.ndarray]:
+    """For each site, which elements are due in each round. In the last, none is.
 
-    Sites in fewer plates go first. A chain is cut in halves, quarters and so on, since pinning
-    `history` steps makes the stretches on either side independent.
+    Sites in fewer plates go first. Chains are cut together in halves, quarters and so on, since
+    pinning `history` steps of all of them makes the stretches on either side independent.
     """
-    rounds = {}
+    depths = {name: len(site["cond_indep_stack"]) for name, site in sites.items()}
+    chains = [name for name, site in sites.items() if site["infer"].get(SCANNED)]
+    stages, order = {}, []
     for name, site in sites.items():
-        shape = jnp.shape(site["value"])
-        stage = np.zeros((1,) * len(shape), int)
-        if name in timed:
+        shape, depth = jnp.shape(site["value"]), depths[name]
+        stages[name] = np.zeros((1,) * len(shape), int)
+        if name in chains:
             block, offset = np.divmod(np.arange(shape[0]), history)
-            depth = len(block).bit_length() - np.log2((block + 1) & -(block + 1)).astype(int)
-            stage = (depth * history + offset).reshape((-1,) + (1,) * (len(shape) - 1))
-        rounds[name] = len(site["cond_indep_stack"]), stage
-    order = sorted(
-        (plates, int(value), index)
-        for index, (plates, stage) in enumerate(rounds.values())
-        for value in np.unique(stage)
-    )
+            cut = len(block).bit_length() - np.log2((block + 1) & -(block + 1)).astype(int)
+            stages[name] = (cut * history + offset).reshape((-1,) + (1,) * (len(shape) - 1))
+            depth = min(depths[chain] for chain in chains)
+        order += [(depth, stage, depths[name], name) for stage in np.unique(stages[name])]
+    rounds = [(stage, name) for _, stage, _, name in sorted(order)] + [(0, None)]
     return {
-        name: np.array([(stage == value) & (index == own) for _, value, index in order])
-        for own, (name, (_, stage)) in enumerate(rounds.items())
+        name: np.array([(stages[name] == stage) & (name == due) for stage, due in rounds])
+        for name in sites
     }

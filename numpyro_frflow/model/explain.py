@@ -1,9 +1,8 @@
-"""Find the site at fault when a density is not finite. It compiles, so only on suspicion."""
+"""Find the site at fault when a density is not sound. That is slow, so only on suspicion."""
 
 from __future__ import annotations
 
 import contextlib
-import warnings
 from typing import NamedTuple
 
 import jax
@@ -13,10 +12,15 @@ import numpy as np
 from ..errors import ModelError
 from ..flow.arrays import Array
 from ..guards import MAX_ITERATIONS, guarded
-from ..threads import process_state
 from . import replay
 from .callbacks import raised_by_model, unlogged
+from .outputs import Sites
+from .program import tracing
+from .sites import log_prob
 from .traced import TracedModel
+
+_EAGER_STARTS = 4
+_MAX_MISENUMERATED = 0.02  # a few uncorrected draws may have no finite density
 
 _START = "If the model is right, start it with init_strategy=init_to_value(values=...)."
 _SOLVER = "If that is a solver, allow it more steps; with throw=False, Diffrax returns infinity."
@@ -30,11 +34,40 @@ class _Faults(NamedTuple):
     outside: Array
 
 
+def holds_nan(traced: TracedModel) -> bool:
+    return any(np.isnan(np.asarray(a)).any() for a in traced.outputs.operands if _is_local_float(a))
+
+
 def check_observations(traced: TracedModel) -> None:
     """Refuse NaN in observed data, unless it is masked."""
-    if any(np.isnan(np.asarray(a)).any() for a in traced.outputs.operands if _is_local_float(a)):
-        with contextlib.suppress(jax.errors.JaxRuntimeError):  # a solver may fail at this point
-            _refuse_bare_nan(_faults(traced, np.zeros(traced.layout.dim)))
+    with contextlib.suppress(jax.errors.JaxRuntimeError):  # a solver may fail at this point
+        _refuse_bare_nan(_faults(traced, np.zeros(traced.layout.dim)))
+
+
+def check_draws(traced: TracedModel, sites: Sites) -> None:
+    """Refuse a model whose faults show only in its values."""
+    if sites.misenumerated is not None and sites.misenumerated.mean() > _MAX_MISENUMERATED:
+        names = ", ".join(f"'{name}'" for name in traced.layout.discrete)
+        raise ModelError(
+            f"Summing out the discrete site {names} changes the model's density, as it would under "
+            "NUTS. Use each of its values for its own point alone: do not sum, shift or index "
+            "along its plate, and do not use a scan's states after the scan."
+        )
+    for name, invalid in sites.invalid.items():
+        if invalid.mean() > 0.5 and (error := _numpyro_refuses(traced)) is not None:
+            raise ModelError(f"At site '{name}', NumPyro's check fails: {error}") from error
+
+
+def _numpyro_refuses(traced: TracedModel) -> ValueError | None:
+    """Run the model eagerly at a few starts, as `MCMC` would at one. The error if all fail."""
+    for x in np.random.default_rng(0).uniform(-2, 2, (_EAGER_STARTS, traced.layout.dim)):
+        try:
+            with tracing():
+                replay.trace_at(traced.binding, traced.layout, jnp.asarray(x))
+            return None
+        except ValueError as error:
+            refusal = error
+    return refusal
 
 
 def explain_no_finite_start(traced: TracedModel, point: np.ndarray) -> ModelError:
@@ -71,11 +104,11 @@ def _refuse_bare_nan(faults: dict[str, _Faults]) -> None:
 def _faults(traced: TracedModel, point: np.ndarray) -> dict[str, _Faults]:
     @jax.jit  # so that an invalid parameter gives NaN, and every site is seen
     @guarded
-    def count(arrays: list[Array], x: Array) -> dict[str, _Faults]:
+    def count(x: Array) -> dict[str, _Faults]:
         found = {}
-        for name, site in replay.trace_at(traced.binding.bind(arrays), traced.layout, x).items():
+        for name, site in replay.trace_at(traced.binding, traced.layout, x).items():
             if site["type"] == "sample":
-                bad = ~jnp.isfinite(replay.log_prob(site))
+                bad = ~jnp.isfinite(log_prob(site))
                 gaps = outside = jnp.zeros_like(bad)
                 if name in traced.layout.observed:
                     gaps = jnp.isnan(site["value"]).any(tuple(range(-site["fn"].event_dim, 0)))
@@ -83,9 +116,8 @@ def _faults(traced: TracedModel, point: np.ndarray) -> dict[str, _Faults]:
                 found[name] = _Faults(bad.sum(), (bad & gaps).sum(), (bad & outside).sum())
         return found
 
-    with process_state, unlogged(), warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        found = jax.device_get(count(traced.binding.arrays, point))
+    with tracing(), unlogged():
+        found = jax.device_get(count(point))
     return {name: found[name] for name in traced.layout.axes if name in found}
 
 

@@ -8,32 +8,35 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
-from .data import is_traceable
-from .sites import Layout
-from .traced import Binding, trace_binding
+from .binding import Binding
+from .data import Arguments, as_array, is_frame
+from .program import tracing
+from .replay import trace_anywhere
+from .sites import Layout, read_layout
 
 
-def outline(binding: Binding) -> Any:
-    """As JSON, or None if the model needs the values, or takes objects of other kinds."""
+def outline(data: Arguments) -> Any:
+    """As JSON, or None if the model takes objects of other kinds."""
 
     def describe(value: Any) -> Any:
-        if is_traceable(value):
-            return {
-                "shape": list(np.shape(value)),
-                "dtype": np.dtype(getattr(value, "dtype", float)).name,
-            }
+        if isinstance(value, int | str | None | np.integer):
+            return value.item() if isinstance(value, np.integer) else value
+        array = np.asarray(value) if isinstance(value, float | np.floating) else value
+        array = array if isinstance(array, jax.Array) else as_array(array)
+        if array is not None and isinstance(array.dtype, np.dtype) and not is_frame(value):
+            return {"shape": list(array.shape), "dtype": array.dtype.name}
         if type(value) is dict and all(isinstance(name, str) for name in value):
             return {"dict": {name: describe(item) for name, item in value.items()}}
         if type(value) in (list, tuple):
             return {type(value).__name__: [describe(item) for item in value]}
-        if isinstance(value, int | str | None | np.integer):
-            return value.item() if isinstance(value, np.integer) else value
         raise NotImplementedError
 
     try:
-        return describe(binding.data) if binding.abstract else None
+        return describe(data)
     except NotImplementedError:
         return None
 
@@ -42,12 +45,16 @@ def layout_from_outline(model: Callable, described: Any) -> Layout:
     def rebuild(value: Any) -> Any:
         if not isinstance(value, dict):
             return value
-        if "shape" in value:  # a view that takes no memory
-            return np.broadcast_to(np.zeros((), value["dtype"]), value["shape"])
+        if "shape" in value:  # a tracer, which takes no memory and has no values to mislead
+            return jnp.zeros(value["shape"], jax.dtypes.canonicalize_dtype(value["dtype"]))
         if "dict" in value:
             return {name: rebuild(item) for name, item in value["dict"].items()}
         ((kind, items),) = value.items()
         return (list if kind == "list" else tuple)(map(rebuild, items))
 
-    binding = Binding(model, rebuild(described), abstract=True)
-    return trace_binding(binding, np.random.default_rng(0), None).layout
+    found = []
+    with tracing():
+        jax.eval_shape(
+            lambda: found.append(read_layout(trace_anywhere(Binding(model, rebuild(described)))))
+        )
+    return found[0]

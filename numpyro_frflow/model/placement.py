@@ -34,6 +34,10 @@ class Placement:
             raise ValueError(f"devices must be a list such as jax.devices(); got {devices!r}.")
         return cls(given, shard)
 
+    def __reduce__(self) -> tuple:
+        """Devices cannot be pickled, and those of one process mean nothing to another."""
+        return _on_devices, ([(device.platform, device.id) for device in self.devices], self.shard)
+
     @property
     def batch_multiple(self) -> int:
         return len(self.devices) if self.devices and self.shard == "nodes" else 1
@@ -83,8 +87,19 @@ class Placement:
     def _put(self, array: Array, split: bool) -> Array:
         if not getattr(array, "is_fully_addressable", True):
             return array  # the caller has spread it over the processes already
+        if jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key):
+            data = self._put(jax.random.key_data(array), split)
+            return jax.random.wrap_key_data(data, impl=jax.random.key_impl(array))
         host = np.asarray(array)
         return jax.make_array_from_callback(host.shape, self._sharding(split), host.__getitem__)
+
+
+def _on_devices(names: list[tuple[str, int]], shard: str) -> Placement:
+    """The same devices if this process has them all, and else the default one."""
+    present = {(device.platform, device.id): device for device in jax.devices()} if names else {}
+    if not present.keys() >= set(names):
+        return Placement()
+    return Placement(tuple(present[name] for name in names), shard)
 
 
 def _canonical(array: Array) -> np.ndarray:

@@ -1,31 +1,26 @@
-"""A traced function with every array as an argument, and the cache of its compiled forms.
+"""A traced function with all of its data as arguments.
 
 A model is traced on every run, which is quick, and compiled only if the trace is new. So data
-that arrive through a closure are neither compiled in nor stale.
+are neither compiled in nor stale, however they reach the model.
 """
 
 from __future__ import annotations
 
 import contextlib
+import dataclasses
 import gc
 import math
-from collections import OrderedDict
-from collections.abc import Callable, Hashable, Iterator, Sequence
-from concurrent.futures import Future
+import warnings
+from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import jax
-from jax.extend.core import Jaxpr, Literal
-from jax.interpreters import partial_eval
 
 from .. import guards, jaxprs
 from ..flow.arrays import Array
-from ..threads import in_background, process_state
-
-_MAX_CACHED = 64
-_cache: OrderedDict[Hashable, Future] = OrderedDict()
+from ..threads import process_state
 
 
 class Cost(NamedTuple):
@@ -38,23 +33,29 @@ class Cost(NamedTuple):
     lapack: bool
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Program:
-    """`program(operands, *inputs)`, where `operands` are the closure's arrays and the data."""
+    """`program(operands, *inputs)`, where `operands` are the numbers that the function read."""
 
-    jaxpr: Jaxpr
+    jaxpr: jaxprs.Jaxpr
     operands: list[Array]
     shapes: Any  # of the outputs
+    stacked: tuple[int, ...] = ()  # the operands that are given for each of many data sets
 
     @classmethod
-    def trace(cls, function: Callable, data: Sequence[Array], *inputs: Any) -> Program:
-        with tracing():
-            closed, shapes = jax.make_jaxpr(function, return_shape=True)(list(data), *inputs)
-        return cls(closed.jaxpr, [*closed.consts, *data], shapes)
+    def trace(cls, function: Callable, *inputs: Any, given_floats: bool = False) -> Program:
+        """Constants compile faster. So a float of few digits is taken to be from the model's text,
+        unless the model was `given_floats`. A wrong guess costs one more compilation.
+        """
 
-    def __call__(self, operands: Sequence[Array], *inputs: Array) -> Any:
-        count = len(self.jaxpr.constvars)
-        flat = jax.core.eval_jaxpr(self.jaxpr, operands[:count], *operands[count:], *inputs)
+        def is_data(value: float) -> bool:
+            return given_floats or not math.isclose(value, float(f"{value:.3g}"), rel_tol=1e-7)
+
+        with tracing():
+            return cls(*jaxprs.trace_open(function, inputs, is_data))
+
+    def __call__(self, operands: list[Array], *inputs: Array) -> Any:
+        flat = jaxprs.evaluate(self.jaxpr, *operands, *inputs)
         return jax.tree.unflatten(jax.tree.structure(self.shapes), flat)
 
     def only(self, choose: Callable[[Any], Any]) -> Program:
@@ -62,56 +63,49 @@ class Program:
         structure: Any = jax.tree.structure(self.shapes)
         kept = set(jax.tree.leaves(choose(structure.unflatten(range(structure.num_leaves)))))
         used = [index in kept for index in range(structure.num_leaves)]
-        jaxpr = partial_eval.dce_jaxpr_consts(self.jaxpr, used, instantiate=True)[0]
-        return Program(jaxpr, self.operands, choose(self.shapes))
+        jaxpr, _ = jaxprs.prune(self.jaxpr, used, keep_inputs=True)
+        return dataclasses.replace(self, jaxpr=jaxpr, shapes=choose(self.shapes))
 
-    def passed_through(self) -> Any | None:
-        """The outputs, if each is one of the operands unchanged; else None."""
-        variables = [*self.jaxpr.constvars, *self.jaxpr.invars]
-        values = dict(zip(variables, self.operands, strict=False))
-        outputs = [v.val if isinstance(v, Literal) else values.get(v) for v in self.jaxpr.outvars]
-        if any(output is None for output in outputs):
-            return None
-        return jax.tree.unflatten(jax.tree.structure(self.shapes), outputs)
+    def pruned(self) -> Program:
+        """Without the operands that it does not need."""
+        is_input = [index >= len(self.operands) for index in range(len(self.jaxpr.invars))]
+        jaxpr, used = jaxprs.prune(self.jaxpr, [True] * len(self.jaxpr.outvars), is_input)
+        operands = [operand for operand, needed in zip(self.operands, used, strict=False) if needed]
+        return Program(jaxpr, operands, self.shapes)
 
     @cached_property
     def fingerprint(self) -> Hashable:
-        return jaxprs.fingerprint(self.jaxpr), jax.tree.structure(self.shapes)
+        """Of its values. For its derivatives too, unless it `has_own_derivatives`."""
+        return jaxprs.fingerprint(self.jaxpr), jax.tree.structure(self.shapes), self.stacked
+
+    @cached_property
+    def has_own_derivatives(self) -> bool:
+        return any(jaxprs.hides_a_rule(inner) for inner, _ in jaxprs.flatten(*self.jaxpr.eqns))
 
     @cached_property
     def cost(self) -> Cost:
-        varying = set([*self.jaxpr.constvars, *self.jaxpr.invars][len(self.operands) :])
-        sizes, names = [1], set()
-        for equation in self.jaxpr.eqns:
-            if any(not isinstance(v, Literal) and v in varying for v in equation.invars):
-                varying.update(equation.outvars)
-                for inner, repeats in jaxprs.flatten(equation):
-                    names.add(inner.primitive.name)
-                    sizes += [
-                        repeats * math.prod(getattr(v.aval, "shape", ())) for v in inner.outvars
-                    ]
-        callbacks = any("callback" in name or name in guards.OPAQUE for name in names)
-        lapack = bool(names & guards.LAPACK)
-        return Cost(max(sizes), sum(sizes), "while" in names, callbacks, lapack)
-
-
-def compile_once(key: Hashable, lower: Callable[[], Any], level: int | None) -> Future:
-    """Lower now, unless `key` is cached, and compile on another core at an optimisation level."""
-    key = (key, level, jax.config.jax_default_matmul_precision)
-    with tracing():
-        future = _cache.pop(key, None)
-        if future is None or (future.done() and future.exception()):
-            future = in_background(lower().compile, _compiler_options(level))
-        _cache[key] = future
-        if len(_cache) > _MAX_CACHED:
-            _cache.popitem(last=False)
-    return future
+        at_each_point = list(jaxprs.flatten(*jaxprs.downstream(self.jaxpr, len(self.operands))))
+        sizes = [1] + [
+            repeats * math.prod(getattr(result.aval, "shape", ()))
+            for equation, repeats in at_each_point
+            for result in equation.outvars
+        ]
+        names = {equation.primitive.name for equation, _ in jaxprs.flatten(*self.jaxpr.eqns)}
+        return Cost(
+            max(sizes),
+            sum(sizes),
+            loops=any(equation.primitive.name == "while" for equation, _ in at_each_point),
+            callbacks=any("callback" in name or name in guards.OPAQUE for name in names),
+            lapack=bool(names & guards.LAPACK),
+        )
 
 
 @contextlib.contextmanager
 def tracing() -> Iterator[None]:
     """One thread at a time, and with no garbage collection, which would outlast a small fit."""
-    with process_state:
+    with process_state, warnings.catch_warnings():
+        # What NumPyro warns of here, data outside a support, is explained as an error.
+        warnings.filterwarnings("ignore", "Out-of-support values")
         enabled = gc.isenabled()
         gc.disable()
         try:
@@ -119,11 +113,3 @@ def tracing() -> Iterator[None]:
         finally:
             if enabled:
                 gc.enable()
-
-
-def _compiler_options(level: int | None) -> dict[str, Any] | None:
-    if level is None or jax.default_backend() != "cpu":
-        return None
-    # JAX 0.10 still has the older emitters, which compile in half the time.
-    older = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__[:2] == (0, 10) else {}
-    return {"xla_backend_optimization_level": level, **older}

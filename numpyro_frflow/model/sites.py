@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,17 +15,26 @@ from numpyro.distributions import biject_to, constraints
 
 from ..errors import ModelError
 from ..flow.arrays import Array
+from .supports import Support
 
 Site = dict[str, Any]
 Trace = dict[str, Site]
+
+# Marks in a site's `infer`, set by `intercept`.
+IMPUTED, UNWRAPPED, SCANNED, REVERSED = "_imputed", "_unwrapped", "_scanned", "_reversed"
+INNER_NAME = "_inner_name"  # that a site has within a `scan` or `cond`
+
+_WRAPPERS = dist.ExpandedDistribution, dist.MaskedDistribution
 
 
 @dataclass(frozen=True)
 class Latent:
     name: str
     shape: tuple[int, ...]  # unconstrained
-    free: np.ndarray | None = None  # under `obs_mask`, the flat positions that are missing
-    periodic: bool = False
+    support: Support
+    periodic: bool
+    imputed: bool  # by `obs_mask`
+    free: np.ndarray | None  # then the flat positions that are missing, if they are known
 
     @property
     def size(self) -> int:
@@ -49,14 +59,25 @@ class Layout:
     params: tuple[str, ...]
     axes: dict[str, tuple[str | None, ...]]  # the plate of each axis of each site
     plate_depth: int
+    backwards: tuple[str, ...]  # in a reversed `scan`
+
+    @property
+    def spare(self) -> int:
+        """With only discrete latents there is one standard normal coordinate, of no site."""
+        return int(not any(latent.size for latent in self.latents))
 
     @property
     def dim(self) -> int:
-        return sum(latent.size for latent in self.latents)
+        return self.spare + sum(latent.size for latent in self.latents)
 
     @property
     def sampled(self) -> tuple[str, ...]:
         return (*(latent.name for latent in self.latents), *self.discrete)
+
+    @property
+    def scored(self) -> tuple[str, ...]:
+        """The sites that make up the log likelihood."""
+        return self.observed or self.factors
 
     @property
     def sizes(self) -> list[tuple[str, int]]:
@@ -69,7 +90,10 @@ class Layout:
 
     @property
     def periodic(self) -> np.ndarray:
-        return np.repeat([z.periodic for z in self.latents], [z.size for z in self.latents])
+        periodic = np.zeros(self.dim, bool)
+        for latent, part in zip(self.latents, self.slices.values(), strict=True):
+            periodic[part] = latent.periodic
+        return periodic
 
     @property
     def watched(self) -> np.ndarray:
@@ -79,7 +103,7 @@ class Layout:
             np.linspace(part.start, part.stop - 1, min(part.stop - part.start, most)).round()
             for part in self.slices.values()
         ]
-        return np.concatenate(spreads).astype(int)
+        return np.concatenate([np.arange(self.spare), *spreads]).astype(int)
 
     def unflatten(self, x: Array) -> dict[str, Array]:
         slices = self.slices
@@ -115,40 +139,58 @@ def bijection(site: Site) -> dist.transforms.Transform:
         ) from error
 
 
+def log_prob(site: Site) -> Array:
+    try:
+        np.broadcast_shapes(jnp.shape(site["value"]), site["fn"].shape())
+    except ValueError:
+        raise ModelError(
+            f"Site '{site['name']}' has data of shape {jnp.shape(site['value'])} but a "
+            f"distribution of shape {site['fn'].shape()}. Make the two broadcast."
+        ) from None
+    extra = (site["intermediates"],) if site["intermediates"] else ()
+    return jnp.asarray(site["fn"].log_prob(site["value"], *extra))
+
+
+def scaled(site: Site, log_density: Array) -> Array:
+    return log_density if site["scale"] is None else site["scale"] * log_density
+
+
+def in_step_order(site: Site, values: Array) -> Array:
+    """A reversed `scan` records its values by position, but takes them in the steps' order."""
+    return values[::-1] if site["infer"].get(REVERSED) else values
+
+
+def unwrapped(fn: dist.Distribution) -> dist.Distribution:
+    """Without what plates and masks put around it."""
+    return unwrapped(fn.base_dist) if isinstance(fn, _WRAPPERS) else fn
+
+
+def mask_of(fn: dist.Distribution) -> Array | None:
+    if not isinstance(fn, _WRAPPERS):
+        return None
+    inner, own = mask_of(fn.base_dist), getattr(fn, "_mask", None)
+    return own if inner is None else inner if own is None else inner & own
+
+
 def missing_mask(site: Site) -> Array | None:
     """For the latent that `obs_mask` adds, where it is really missing; else None."""
-    if not site["name"].endswith("_unobserved"):
-        return None
-    fn, mask = site["fn"], None
-    while isinstance(fn, dist.ExpandedDistribution | dist.MaskedDistribution):
-        if isinstance(fn, dist.MaskedDistribution):
-            mask = fn._mask if mask is None else mask & fn._mask
-        fn = fn.base_dist
-    return mask
+    return mask_of(site["fn"]) if site["infer"].get(IMPUTED) else None
 
 
-def read_layout(trace: Trace) -> Layout:
+def read_layout(trace: Trace, compact: bool = True) -> Layout:
     samples = [site for site in trace.values() if site["type"] == "sample"]
     latents = [site for site in samples if is_latent(site)]
-    for site in latents:
-        _check_latent(site)
     discrete = [site["name"] for site in latents if site["fn"].support.is_discrete]
-    continuous = tuple(_read_latent(site) for site in latents if site["name"] not in discrete)
-    if not sum(latent.size for latent in continuous):
-        raise ModelError(
-            "The model has no continuous latent site, so there is nothing to fit. "
-            "Add a numpyro.sample statement without obs=."
-        )
     arrays = {
         name: site
         for name, site in trace.items()
         if site["type"] == "sample"
-        or (site["type"] == "deterministic" and jax.tree_util.all_leaves([site["value"]]))
+        or (site["type"] == "deterministic" and _is_numeric(site["value"]))
     }
-    factors = [site["name"] for site in samples if _is_factor(site)]
+    factors = [site["name"] for site in samples if isinstance(unwrapped(site["fn"]), dist.Unit)]
     observed = [s["name"] for s in samples if s["is_observed"] and s["name"] not in factors]
     return Layout(
-        latents=continuous,
+        latents=tuple(_read_latent(z, compact) for z in latents if z["name"] not in discrete),
         discrete=tuple(discrete),
         posterior=tuple(name for name, site in arrays.items() if not site.get("is_observed")),
         observed=tuple(observed),
@@ -158,43 +200,37 @@ def read_layout(trace: Trace) -> Layout:
         plate_depth=max(
             (-f.dim for s in samples for f in s["cond_indep_stack"] if f.dim), default=0
         ),
+        backwards=tuple(z["name"] for z in latents if z["infer"].get(REVERSED)),
     )
+
+
+def _is_numeric(value: Any) -> bool:
+    if isinstance(value, jax.Array | np.ndarray | np.generic):
+        return jnp.issubdtype(value.dtype, np.number) or value.dtype == bool
+    return isinstance(value, int | float | complex)
 
 
 def _stays_fixed(site: Site, latents: list[Site]) -> bool:
     """A random module keeps its `param` site, even when priors have replaced all of it."""
     if site["type"] != "param":
         return False
-    module = site["name"].removesuffix("$params")
+    module, is_module, _ = site["name"].rpartition("$params")
+    scope = re.compile(re.escape(module) + r"[^A-Za-z0-9]")
     given = sum(np.size(leaf) for leaf in jax.tree.leaves(site["value"]))
-    random = (z for z in latents if module != site["name"] and z["name"].startswith(module))
-    return given > sum(np.size(z["value"]) for z in random)
+    return given > sum(np.size(z["value"]) for z in latents if is_module and scope.match(z["name"]))
 
 
-def _is_factor(site: Site) -> bool:
-    return site["is_observed"] and site["fn"].event_shape == (0,)
-
-
-def _check_latent(site: Site) -> None:
-    name, fn = site["name"], site["fn"]
-    if fn.support.is_discrete and not fn.has_enumerate_support:
-        remedy = "Give it a finite support, such as Categorical, or sum it out in the model."
-        if missing_mask(site) is not None:
-            remedy = "For missing counts, use numpyro.handlers.mask in place of obs_mask."
-        raise ModelError(f"The discrete site '{name}' cannot be enumerated. {remedy}")
-    if isinstance(fn, dist.Delta):
-        raise ModelError(f"Site '{name}' is a Delta; record it with numpyro.deterministic instead.")
-
-
-def _read_latent(site: Site) -> Latent:
+def _read_latent(site: Site, compact: bool) -> Latent:
     shape = tuple(bijection(site).inverse_shape(jnp.shape(site["value"])))
     mask, free = missing_mask(site), None
-    if mask is not None and not isinstance(mask, jax.core.Tracer):
+    if compact and mask is not None and not isinstance(mask, jax.core.Tracer):
         batch = jnp.shape(site["value"])[: jnp.ndim(site["value"]) - site["fn"].event_dim]
         mask = np.broadcast_to(mask, batch).reshape(batch + (1,) * (len(shape) - len(batch)))
         free = np.flatnonzero(np.broadcast_to(mask, shape))
-    unwrapped = site["name"].endswith("_unwrapped")  # as CircularReparam names it
-    return Latent(site["name"], shape, free, is_circular(site) or unwrapped)
+    periodic = is_circular(site) or UNWRAPPED in site["infer"]
+    return Latent(
+        site["name"], shape, Support.of(site["fn"].support), periodic, mask is not None, free
+    )
 
 
 def _axes(site: Site) -> tuple[str | None, ...]:

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import sys
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from functools import cached_property, partial
 from typing import Any
 
@@ -16,9 +15,11 @@ from ..flow.estimators import Energy, Jet
 from . import explain, replay
 from .angles import confine_angles
 from .batched import Batched, vectorise
+from .derivatives import differentiate
+from .outputs import Sites
 from .placement import Placement
 from .program import Cost, Program
-from .traced import TracedModel, point_shape, seed_shape
+from .traced import TracedModel, point_shape, seed_shape, stage
 
 # In array elements a point. Below this, compiling costs more than computing: one function serves
 # values, gradients and the way back. Above it, each gets a function of its own.
@@ -35,18 +36,18 @@ class Target:
         traced: TracedModel,
         placement: Placement,
         estimator: str,
-        operands: list[Array] | None = None,
+        stager: Callable[..., Program] | None = None,
     ) -> None:
-        self.given = traced.outputs.operands if operands is None else operands
+        self._stage = stager or partial(stage, traced.binding)
         self.traced, self.layout, self.placement = traced, traced.layout, placement
         self.dim = traced.layout.dim
         self.precision = float(np.finfo(point_shape().dtype).eps)
         self.num_density_evals = self.num_gradient_evals = 0
         self.nan_gradients = np.zeros(self.dim, bool)  # seen where the density was finite
-        self.operands = placement.put_operands(self.given)
+        self._operands = placement.put_operands(traced.outputs.operands)
         self.program = traced.outputs.only(lambda outputs: outputs.energy)
         self.work = self.program.cost.total + 20 * self.dim
-        self._whole = traced.outputs.only(lambda o: (o.energy, o.posterior, o.log_likelihood))
+        self._whole = traced.outputs.only(lambda o: (o.energy, o.sites))
         cost = self._whole.cost
         self.is_light = self.shares_function and not (
             cost.total > _LIGHT
@@ -111,43 +112,50 @@ class Target:
     def latent_values(self, points: np.ndarray) -> np.ndarray:
         """The continuous latents in their own supports, side by side."""
         names = [latent.name for latent in self.layout.latents]
-        if self.is_light:
-            values = self.sites(points, lambda posterior, _: {n: posterior[n] for n in names})
-        else:
-            program = self.traced.outputs.only(lambda o: {n: o.posterior[n] for n in names})
-            values = self.compile_sites(program, optimise=False)(points, np.zeros((len(points), 2)))
+        function = self.compile_sites(lambda sites: {n: sites.posterior[n] for n in names}, False)
+        values = function(points, np.zeros((len(points), 2)))
         return np.hstack([value.reshape(len(points), -1) for value in values.values()])
-
-    def sites(self, points: np.ndarray, choose: Callable[[dict, dict], Any]) -> Any:
-        """`choose(posterior, log_likelihood)` of a light model."""
-        return self._function(self.order)(points, pick=lambda found: choose(*found[-1]))
 
     def no_finite_start(self, point: np.ndarray) -> ModelError:
         return explain.explain_no_finite_start(self.traced, point)
 
-    def compile_sites(
-        self, program: Program, optimise: bool = True, single: bool = False
-    ) -> Callable:
+    def compile_sites(self, choose: Callable[[Sites], Any], optimise: bool = True) -> Callable:
+        """`choose(sites)` as a function of points and seeds."""
+        if self.is_light:
+            function = self._function(self.order)
+            return lambda points, seeds: function(points, pick=lambda found: choose(*found[-1]))
+        program = self.traced.outputs.only(lambda outputs: choose(outputs.sites))
+        return self.compile_program(program, optimise=optimise)
+
+    def compile_program(self, program: Program, **options: Any) -> Callable:
         """A part of the model's outputs, as a function of points and seeds."""
-        cost = program.cost._replace(total=sys.maxsize) if single else program.cost
         rows = point_shape(self.dim), seed_shape()
-        return self._compile(program.fingerprint, program, rows, cost, optimise=optimise)
+        return self._compile(program, program, rows, program.cost, **options)
 
     def _compile(
-        self, key: Hashable, function: Callable, rows: tuple, cost: Cost, **options: bool
+        self,
+        program: Program,
+        function: Callable,
+        rows: tuple,
+        cost: Cost,
+        **options: Any,
     ) -> Callable:
-        return Batched(key, function, self.operands, rows, cost, self.placement, **options)
+        """The cache knows `function` by `program` and the option `order`, which must settle it."""
+        operands = self._operands
+        if program.operands is not self.traced.outputs.operands:
+            operands = self.placement.put_operands(program.operands)
+        key = program.fingerprint, options.pop("order", None)
+        return Batched(key, function, operands, rows, cost, self.placement, **options)
 
     def _function(self, order: int) -> Callable:
         if order not in self._functions:
-            program = self._whole if self.is_light else self.program
-            cost = program.cost._replace(total=program.cost.total * (self.dim if order == 2 else 1))
+            values = self._whole if self.is_light else self.program
+            program, jet = differentiate(values, self._stage, self.layout, order)
+            total = values.cost.total * (self.dim if order == 2 else 1)
+            cost = program.cost._replace(largest=values.cost.largest, total=total)
+            rows = (point_shape(self.dim),)
             self._functions[order] = self._compile(
-                (program.fingerprint, order),
-                energy_jet(program, order),
-                (point_shape(self.dim),),
-                cost,
-                tolerant=True,
+                program, jet, rows, cost, order=order, tolerant=True
             )
         return self._functions[order]
 
@@ -161,41 +169,19 @@ class Target:
 
 def traceable_energy(traced: TracedModel) -> Energy:
     """The same energy in JAX, for use under `jit`."""
-    program, periodic = traced.outputs.only(lambda outputs: outputs.energy), traced.layout.periodic
+    values, layout = traced.outputs.only(lambda outputs: outputs.energy), traced.layout
 
-    def energy(points: Array, order: int) -> Jet:
-        flat = jax.numpy.asarray(points).reshape(-1, traced.layout.dim)
-        at_point = partial(energy_jet(program, order), program.operands)
-        parts, *derivatives, _ = vectorise(at_point, program.cost)(flat)
+    def at_points(points: Array, order: int) -> Jet:
+        flat = jax.numpy.asarray(points).reshape(-1, layout.dim)
+        program, function = differentiate(values, partial(stage, traced.binding), layout, order)
+        parts, *derivatives, _ = vectorise(partial(function, program.operands), program.cost)(flat)
         jet = Jet(parts.sum(-1), *derivatives)
-        if periodic.any():
-            jet = confine_angles(jet, flat, periodic, np.zeros(periodic.sum()))
+        if layout.periodic.any():
+            jet = confine_angles(jet, flat, layout.periodic, np.zeros(layout.periodic.sum()))
         return _reshaped(jet, points)
 
-    return energy
+    return at_points
 
 
 def _reshaped(jet: Jet, points: Array) -> Jet:
     return jax.tree.map(lambda a: a.reshape(points.shape[:-1] + a.shape[1:]), jet)
-
-
-def energy_jet(program: Program, order: int) -> Callable[[list[Array], Array], tuple]:
-    """At one point: the energy's partial sums, its derivatives up to `order`, and then whatever
-    else the program computes.
-    """
-
-    def jet(operands: list[Array], x: Array) -> tuple:
-        def total(x: Array) -> tuple[Array, tuple]:
-            found = program(operands, x, np.zeros(seed_shape().shape, np.uint32))
-            parts, *rest = found if isinstance(found, tuple) else (found,)
-            return parts.sum(), (parts, rest)
-
-        if order == 0:
-            return total(x)[1]
-        gradient = jax.grad(total, has_aux=True)
-        slope, (parts, rest) = gradient(x)
-        if order == 1:
-            return parts, slope, rest
-        return parts, slope, jax.jacfwd(lambda x: gradient(x)[0])(x), rest
-
-    return jet

@@ -1,10 +1,9 @@
-"""Trace a model with its data, in the most general way that the model allows."""
+"""Trace a model with its data, in the most faithful way that lets it run."""
 
 from __future__ import annotations
 
-import contextlib
-import warnings
-from collections.abc import Callable, Iterator
+import dataclasses
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -14,56 +13,37 @@ import numpy as np
 
 from ..errors import ModelError
 from ..flow.arrays import Array
-from ..threads import process_state
+from ..jaxprs import is_remembered_wrongly
 from . import replay
-from .data import clean, is_traceable, leaves, map_leaves, with_arrays
+from .binding import WAYS, Binding
+from .data import leaves, snapshot, watch
+from .outputs import Observations, evaluate
 from .program import Program
-from .sites import Layout
+from .refusals import check_closure, check_sites
+from .sites import Layout, read_layout
 
 MAX_LOG_LIKELIHOOD_VALUES = 100_000_000
 
 
 @dataclass(frozen=True)
-class Binding:
-    """One way to hand the data to the model."""
-
-    model: Callable
-    data: tuple[tuple, dict[str, Any]]
-    abstract: bool  # the arrays are traced
-    eager: bool = False  # JAX computes on the data at once, so that the model may branch on them
-
-    @property
-    def arrays(self) -> list[Array]:
-        found = filter(is_traceable, leaves(self.data)) if self.abstract else ()
-        return [leaf if isinstance(leaf, jax.Array) else np.asarray(leaf) for leaf in found]
-
-    def bind(self, arrays: list[Array] | None = None) -> replay.Bound:
-        args, kwargs = with_arrays(self.data, iter(arrays)) if arrays else self.data
-
-        def bound() -> None:
-            with jax.ensure_compile_time_eval() if self.eager else contextlib.nullcontext():
-                self.model(*args, **kwargs)
-
-        return bound
-
-
-@dataclass(frozen=True)
 class TracedModel:
     binding: Binding
+    kept: Binding  # the same with a snapshot of the data, for use after the fit
     layout: Layout
     starts: Program  # of an index below `replay.NUM_PRIOR_DRAWS`
     outputs: Program  # of a point and a seed
+    observations: Observations | None  # if they take no computing
 
     @property
     def num_observations(self) -> int:
-        return sum(shape.size for shape in self.outputs.shapes.log_likelihood.values())
+        return sum(shape.size for shape in self.outputs.shapes.sites.log_likelihood.values())
 
     @property
     def shapes(self) -> dict[str, tuple[int, ...]]:
         """Of each site in the posterior and each observed one, in model order."""
-        shapes = self.outputs.shapes
-        found = shapes.log_likelihood | shapes.posterior
-        for name, data in shapes.observed.items():
+        sites = self.outputs.shapes.sites
+        found = sites.log_likelihood | sites.posterior
+        for name, data in self.outputs.shapes.observations.values.items():
             found[name] = data if data.size >= found[name].size else found[name]
         return {name: found[name].shape for name in self.layout.axes if name in found}
 
@@ -79,61 +59,92 @@ def seed_shape(*batch: int) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct((*batch, 2), np.uint32)
 
 
-def bindings(model: Callable, args: tuple, kwargs: dict[str, Any]) -> Iterator[Binding]:
-    cleaned = map_leaves(clean, (args, kwargs))
-    yield Binding(model, cleaned, abstract=True)
-    yield Binding(model, cleaned, abstract=False)
-    yield Binding(model, cleaned, abstract=False, eager=True)
-    yield Binding(model, (args, kwargs), abstract=False)
-
-
 def trace_model(
     model: Callable,
     args: tuple,
     kwargs: dict[str, Any],
     rng: np.random.Generator,
     init_strategy: Callable | None = None,
+    compact: bool = True,
 ) -> TracedModel:
-    seed, errors, fallback = rng.integers(1 << 63), [], None
-    for binding in bindings(model, args, kwargs):
-        try:
-            with process_state, warnings.catch_warnings():
-                # What NumPyro warns of here, data outside a support, is explained as an error.
-                warnings.filterwarnings("ignore", "Out-of-support values")
-                traced = trace_binding(binding, np.random.default_rng(seed), init_strategy)
-        except ModelError:
+    """If `compact`, the values that `obs_mask` marks as observed get no coordinates."""
+    seed, data = rng.integers(1 << 63), (args, kwargs)
+    saved = snapshot(data)
+    undo_changes = watch(data, saved)
+
+    def trace(binding: Binding) -> TracedModel:
+        return _trace_binding(binding, saved, np.random.default_rng(seed), init_strategy, compact)
+
+    check_closure(model)
+    stale = any(map(is_remembered_wrongly, leaves(data)))
+    try:
+        traced = _first_that_runs(trace, Binding(model, data, copied=stale), compact)
+    except Exception:
+        if not undo_changes():
             raise
+    else:
+        if not undo_changes():
+            return traced
+    return _first_that_runs(trace, Binding(model, saved, copied=True), compact)
+
+
+def _first_that_runs(
+    trace: Callable[[Binding], TracedModel], binding: Binding, compact: bool
+) -> TracedModel:
+    errors = []
+    for way in WAYS:
+        try:
+            traced = trace(dataclasses.replace(binding, **way))
         except Exception as error:
             errors.append(error)
             continue
-        # A traced mask hides which observations are missing, which costs a coordinate for each.
-        if all(z.free is not None for z in traced.layout.latents if z.name.endswith("_unobserved")):
-            return traced
-        fallback = fallback or traced
-    if fallback is None:
-        raise errors[1]  # on plain arrays, so it reads as it would anywhere else
-    return fallback
+        if compact and any(z.imputed and z.free is None for z in traced.layout.latents):
+            try:  # a traced mask hides what is missing, which costs a coordinate for each value
+                return trace(dataclasses.replace(traced.binding, eager=True))
+            except Exception:
+                return traced
+        return traced
+    # With adapters a model gets past what JAX makes of a frame, and on to its real fault.
+    raise next((error for error in errors if isinstance(error, ModelError)), errors[1])
 
 
-def trace_binding(
-    binding: Binding, rng: np.random.Generator, init_strategy: Callable | None
+def _trace_binding(
+    binding: Binding,
+    saved: Any,
+    rng: np.random.Generator,
+    init_strategy: Callable | None,
+    compact: bool,
 ) -> TracedModel:
-    found: list[Layout] = []
+    layouts, known = [], []
 
-    def start(arrays: list[Array], index: Array) -> Array:
-        layout, point = replay.survey(binding.bind(arrays), index, rng, init_strategy)
-        found.append(layout)
-        return point
+    def start(model: Binding, index: Array) -> Array:
+        trace, from_box = replay.trace_at_start(model, index, rng, init_strategy)
+        layouts.append(read_layout(trace, compact))
+        check_sites(trace, layouts[0])
+        return replay.flat_point(trace, layouts[0], from_box)
 
-    arrays = binding.arrays
-    starts = Program.trace(start, arrays, jax.ShapeDtypeStruct((), np.uint32))
-    (layout,) = found
-    function = partial(_outputs, binding, layout)
-    outputs = Program.trace(function, arrays, point_shape(layout.dim), seed_shape())
-    return TracedModel(binding, layout, starts.only(lambda point: point), outputs)
+    def outputs(model: Binding, x: Array, seed: Array) -> Any:
+        found = evaluate(model, layouts[0], x, seed)
+        computed = any(isinstance(a, jax.core.Tracer) for a in jax.tree.leaves(found.observations))
+        known.append(None if computed else found.observations)
+        return found
+
+    starts = stage(binding, start, jax.ShapeDtypeStruct((), np.uint32)).pruned()
+    program = stage(binding, outputs, point_shape(layouts[0].dim), seed_shape())
+    kept = dataclasses.replace(binding, data=saved)
+    return TracedModel(binding, kept, layouts[0], starts, program, known[0])
 
 
-def _outputs(
-    binding: Binding, layout: Layout, arrays: list[Array], x: Array, seed: Array
-) -> replay.Outputs:
-    return replay.evaluate(binding.bind(arrays), layout, x, seed)
+def stage(binding: Binding, function: Callable, *inputs: Any) -> Program:
+    """The program of `function(model, *inputs)`."""
+    given_floats = any(map(_is_float, leaves(binding.data)))
+    return Program.trace(partial(function, binding), *inputs, given_floats=given_floats)
+
+
+def _is_float(leaf: Any) -> bool:
+    return isinstance(leaf, float) or getattr(leaf, "shape", None) == ()
+
+
+def trace_outputs(stage: Callable[..., Program], layout: Layout) -> Program:
+    inputs = point_shape(layout.dim), seed_shape()
+    return stage(lambda model, x, seed: evaluate(model, layout, x, seed), *inputs)

@@ -2,43 +2,48 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Iterable, Mapping
+from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from ..flow.arrays import take
-from .replay import Outputs
+from .explain import check_draws
+from .outputs import Sites
 from .target import Target
+
+
+class SiteValues(NamedTuple):
+    posterior: dict[str, np.ndarray]
+    log_likelihood: dict[str, np.ndarray]
+    observed: dict[str, np.ndarray]
+    masks: dict[str, np.ndarray | None]
+    conditions: Mapping[str, Iterable[str]]  # the discrete latents that a log likelihood is given
 
 
 class WayBack:
     """Compiles in the background, so create it before the fit."""
 
     def __init__(self, target: Target, num_draws: int) -> None:
-        traced, self._order = target.traced, target.layout.posterior
+        traced, self._target = target.traced, target
         keep = traced.keeps_log_likelihood(num_draws)
 
-        def choose(posterior: dict, log_likelihood: dict) -> tuple[dict, dict]:
-            return posterior, log_likelihood if keep else {}
+        def choose(sites: Sites) -> Sites:
+            return sites if keep else sites._replace(log_likelihood={})
 
-        self._sites: Callable = lambda points, seeds: target.sites(points, choose)
-        if not target.is_light:
-            self._sites = target.compile_sites(
-                traced.outputs.only(lambda o: choose(o.posterior, o.log_likelihood))
-            )
-        # Most observed sites hold an argument as it came, and then there is nothing to compile.
-        observed = traced.outputs.only(lambda outputs: outputs.observed)
-        self._given = observed.passed_through() if target.given is observed.operands else None
-        if self._given is None:
-            self._observed = target.compile_sites(observed, optimise=False, single=True)
+        self._sites = target.compile_sites(choose)
+        if traced.observations is None:
+            program = traced.outputs.only(lambda outputs: outputs.observations)
+            self._observations = target.compile_program(program, optimise=False, size=1)
 
-    def __call__(self, points: np.ndarray, rng: np.random.Generator) -> Outputs:
+    def __call__(self, points: np.ndarray, rng: np.random.Generator) -> SiteValues:
+        traced = self._target.traced
         seeds = rng.integers(1 << 32, size=(len(points), 2), dtype=np.uint32)
-        posterior, log_likelihood = self._sites(points, seeds)
-        if self._given is None:
-            observed = take(self._observed(points[:1], seeds[:1]), 0)
-        else:
-            observed = {name: np.array(value) for name, value in self._given.items()}
-        return Outputs(
-            None, {name: posterior[name] for name in self._order}, log_likelihood, observed
-        )
+        sites = self._sites(points, seeds)
+        check_draws(traced, sites)
+        observations = traced.observations or take(self._observations(points[:1], seeds[:1]), 0)
+        posterior = {name: sites.posterior[name] for name in traced.layout.posterior}
+        values, masks = jax.tree.map(np.array, observations)
+        conditions = traced.outputs.shapes.conditions
+        return SiteValues(posterior, sites.log_likelihood, values, masks, conditions)

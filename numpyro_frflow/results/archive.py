@@ -83,7 +83,7 @@ def _array(archive: zipfile.ZipFile, info: zipfile.ZipInfo) -> np.ndarray:
             else np.lib.format.read_array_header_2_0
         )
         shape, _, dtype = describe(member)
-        if dtype.kind not in "biuf":
+        if dtype.kind not in "biufc":
             raise Refusal(f"'{info.filename}' holds {dtype} and not numbers")
         size = math.prod(shape) * dtype.itemsize
         if size != info.file_size - member.tell():

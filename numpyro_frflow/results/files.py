@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import json
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -17,6 +18,8 @@ from ..flow.mixture import Mixture
 from ..flow.quadrature import Antithetic, GaussHermite, Stroud
 from ..flow.roots import DenseRoot, LowRankRoot
 from ..flow.transforms import Planar, Radial, Triangular, Warp
+from ..model.signature import Signature
+from ..model.supports import Support
 from . import archive
 from .archive import PathLike, Refusal
 
@@ -31,6 +34,7 @@ _PARTS: dict[str, tuple[type, tuple[str, ...]]] = {
     "triangular": (TriangularMap, ("dw", "d", "dw", "d")),
     "shear": (ShearMap, ("dww",)),
 }
+_SIGNATURE = "supports", "discrete", "imputed", "backwards"
 _SETTINGS = {
     "gauss_hermite": GaussHermite,
     "stroud": Stroud,
@@ -43,14 +47,32 @@ _SETTINGS = {
 
 class Saved(NamedTuple):
     approximation: Approximation
-    sites: list[tuple[str, int]]  # each continuous latent, with its unconstrained size
+    signature: Signature
     arguments: Any  # an outline of the model's arguments, or None
     options: Options
     diagnostics: Diagnostics | None
     samples: dict[str, np.ndarray] | None
+    display: dict[str, Any]  # the options `coords`, `dims` and `progress_bar`
 
 
 def save(path: PathLike, saved: Saved) -> None:
+    """Raises `ValueError`, and writes nothing, if the file could not be loaded."""
+    try:
+        header, arrays = _pack(saved)
+        _checked_unpack(json.loads(json.dumps(header)), arrays)
+    except Refusal as refusal:
+        raise ValueError(f"Cannot save this fit, since {refusal}. Use pickle for it.") from refusal
+    archive.write(path, header, arrays)
+
+
+def load(path: PathLike) -> Saved:
+    try:
+        return _checked_unpack(*archive.read(path))
+    except Refusal as refusal:
+        raise ValueError(f"Cannot load {path}: {refusal}.") from refusal
+
+
+def _pack(saved: Saved) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     base, warp = saved.approximation.base, saved.approximation.transform
     parts = [base.roots, *(warp.maps if warp else ())]
     kinds = {cls: kind for kind, (cls, _) in _PARTS.items()}
@@ -61,38 +83,37 @@ def save(path: PathLike, saved: Saved) -> None:
     samples = saved.samples or {}
     if sum(values.nbytes for values in samples.values()) > MAX_SAMPLE_BYTES:
         samples = {}
-    arrays |= {f"samples_{index}": values for index, values in enumerate(samples.values())}
+    for index, values in enumerate(samples.values()):  # NumPy's files know no bfloat16
+        arrays[f"samples_{index}"] = values if values.dtype.kind in "biufc" else values.astype("f4")
     diagnostics = None
     if saved.diagnostics is not None:
         diagnostics = dict(vars(saved.diagnostics))
         arrays["proposal_log_weights"] = diagnostics.pop("log_weights")
     header = {
         "parts": [kinds[type(part)] for part in parts],
-        "sites": saved.sites,
+        "sites": saved.signature.sizes,
+        "signature": {name: getattr(saved.signature, name) for name in _SIGNATURE},
+        "display": _encode_display(**saved.display),
         "arguments": saved.arguments,
         "options": {name: _encode(value) for name, value in vars(saved.options).items()},
         "diagnostics": diagnostics,
         "samples": list(samples),
     }
-    archive.write(path, header, {name: np.asarray(array) for name, array in arrays.items()})
+    return header, {name: np.asarray(array) for name, array in arrays.items()}
 
 
-def load(path: PathLike) -> Saved:
+def _checked_unpack(header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Saved:
     try:
-        header, arrays = archive.read(path)
-        try:
-            return _unpack(header, arrays)
-        except Refusal:
-            raise
-        except (AttributeError, KeyError, TypeError, ValueError) as error:
-            raise Refusal(f"it is damaged ({type(error).__name__}: {error})") from error
-    except Refusal as refusal:
-        raise ValueError(f"Cannot load {path}: {refusal}.") from refusal
+        return _unpack(header, arrays)
+    except Refusal:
+        raise
+    except (AttributeError, KeyError, TypeError, ValueError) as error:
+        raise Refusal(f"it is damaged ({type(error).__name__}: {error})") from error
 
 
 def _unpack(header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Saved:
     sites = [(str(name), int(size)) for name, size in header["sites"]]
-    sizes = {"d": sum(size for _, size in sites)}
+    sizes = {"d": max(1, sum(size for _, size in sites))}
 
     def checked(name: str, axes: str) -> np.ndarray:
         array = arrays[name]
@@ -123,13 +144,49 @@ def _unpack(header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Save
         )
     options = Options(**{name: _decode(value) for name, value in header["options"].items()})
     samples = {name: arrays[f"samples_{index}"] for index, name in enumerate(header["samples"])}
-    arguments = header["arguments"]
-    return Saved(Approximation(base, warp), sites, arguments, options, diagnostics, samples or None)
+    listed = header.get("signature", {"supports": {}})  # the first release wrote no such entry
+    supports = {name: Support(*support) for name, support in listed.pop("supports").items()}
+    return Saved(
+        Approximation(base, warp),
+        Signature(sites, supports, **{name: tuple(names) for name, names in listed.items()}),
+        header["arguments"],
+        options,
+        diagnostics,
+        samples or None,
+        _decode_display(**header["display"]) if "display" in header else {},
+    )
+
+
+def _encode_display(coords: dict, dims: dict, progress_bar: bool) -> dict[str, Any]:
+    return {
+        "coords": {
+            str(name): _encode_labels(np.asarray(labels)) for name, labels in coords.items()
+        },
+        "dims": {site: [own] if isinstance(own, str) else list(own) for site, own in dims.items()},
+        "progress_bar": bool(progress_bar),
+    }
+
+
+def _decode_display(coords: dict, dims: dict, progress_bar: bool) -> dict[str, Any]:
+    coords = {name: np.array(labels["values"], labels["dtype"]) for name, labels in coords.items()}
+    return {"coords": coords, "dims": dict(dims), "progress_bar": progress_bar}
+
+
+def _encode_labels(labels: np.ndarray) -> dict[str, Any]:
+    """Numbers, text and NumPy's times come back as they were, and other objects as their text."""
+    if labels.dtype.kind in "Mm":
+        return {"dtype": labels.dtype.str, "values": labels.view(np.int64).tolist()}
+    if labels.dtype.kind in "biuf":
+        return {"dtype": labels.dtype.str, "values": labels.tolist()}
+    values = [x if isinstance(x, int | float) else str(x) for x in labels.tolist()]
+    return {"dtype": "U" if labels.dtype.kind == "U" else "O", "values": values}
 
 
 def _encode(value: Any) -> Any:
     if dataclasses.is_dataclass(value):
-        kind = next(kind for kind, cls in _SETTINGS.items() if type(value) is cls)
+        kind = next((kind for kind, cls in _SETTINGS.items() if type(value) is cls), None)
+        if kind is None:
+            raise Refusal(f"its option {value} is of a class of your own")
         return {"kind": kind, **{name: _encode(item) for name, item in vars(value).items()}}
     if isinstance(value, list | tuple):
         return [_encode(item) for item in value]

@@ -10,8 +10,8 @@ import numpy as np
 
 from ..fit.psis import is_arviz_1
 from ..fit.verdict import Diagnostics
-from ..model.replay import Outputs
 from ..model.sites import Layout
+from ..model.way_back import SiteValues
 
 FIGURES = (
     "reliable",
@@ -24,6 +24,10 @@ FIGURES = (
     "num_components",
     "num_gradient_evals",
     "num_density_evals",
+)
+_GIVEN = (
+    "The log likelihood given the drawn values of the discrete latent {}. "
+    "If few points inform each of those values, LOO and WAIC flatter the model."
 )
 
 
@@ -59,11 +63,13 @@ class Labels:
         for site, shape in shapes.items():
             axes = layout.axes[site]
             if site in dims:
-                axes = (dims[site],) if isinstance(dims[site], str) else tuple(dims[site])  # type: ignore[assignment]
-                if len(axes) != len(shape):
+                given = (dims[site],) if isinstance(dims[site], str) else tuple(dims[site])
+                if len(given) > len(shape):
                     raise ValueError(
-                        f"dims gives site '{site}' {len(axes)} names, but its shape is {shape}."
+                        f"dims gives site '{site}' {len(given)} names, but its shape is {shape}."
                     )
+                rest = ((None,) * len(shape) + axes)[len(axes) + len(given) :]
+                axes = (*given, *rest)  # type: ignore[arg-type]
             labels._name_axes(site, shape, axes, coords)
         return labels
 
@@ -140,25 +146,30 @@ def verdicts(diagnostics: Sequence[Diagnostics], labels: Labels) -> Any:
 
 
 def groups(
-    labels: Labels, outputs: Outputs, stats: Mapping[str, np.ndarray], leading: tuple[int, ...]
+    labels: Labels, outputs: SiteValues, stats: Mapping[str, np.ndarray], leading: tuple[int, ...]
 ) -> dict[str, Any]:
     """`leading` is (chains, draws), and then the number of data sets if there is a stack."""
     return {
         "posterior": labels.dataset(outputs.posterior, leading),
-        "log_likelihood": _log_likelihood(labels, outputs.log_likelihood, leading),
+        "log_likelihood": _log_likelihood(labels, outputs, leading),
         "observed_data": labels.dataset(outputs.observed, leading[2:]),
         "sample_stats": labels.for_statistics().dataset(stats, leading),
     }
 
 
-def _log_likelihood(
-    labels: Labels, arrays: Mapping[str, np.ndarray], leading: tuple[int, ...]
-) -> Any:
+def _log_likelihood(labels: Labels, outputs: SiteValues, leading: tuple[int, ...]) -> Any:
     """Masked points, whose value is always zero, are left out: ArviZ's LOO fails on them."""
-    dataset = labels.dataset(arrays, leading, pointwise=True)
-    for site, array in arrays.items() if len(leading) == 2 else ():
-        flat, name = array.reshape(len(array), -1), labels.variables[site]
-        if not flat[0].all() and 0 < len(seen := np.flatnonzero(flat.any(0))) < flat.shape[1]:
+    dataset = labels.dataset(outputs.log_likelihood, leading, pointwise=True)
+    for site, array in outputs.log_likelihood.items():
+        name, mask = labels.variables[site], outputs.masks.get(site)
+        if site in outputs.conditions:
+            given = ", ".join(outputs.conditions[site])
+            dataset[name].attrs |= {"conditional_on": given, "description": _GIVEN.format(given)}
+        if mask is None or mask.all():
+            continue
+        # The mask is that of one draw, and may depend on a latent.
+        flat, mask = array.reshape(len(array), -1), np.broadcast_to(mask, array.shape[1:])
+        if 0 < len(seen := np.flatnonzero(mask.ravel() | flat.any(0))) < flat.shape[1]:
             dim, values = f"{name}_unmasked", flat[:, seen].reshape(*leading, -1)
             dataset[name] = (*labels.leading, dim), values, dataset[name].attrs
             dataset = dataset.assign_coords({dim: seen})

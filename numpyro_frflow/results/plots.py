@@ -15,8 +15,8 @@ from ..fit.verdict import Diagnostics
 from ..flow.approximation import Approximation
 from ..flow.arrays import Array, take
 from ..guards import guarded
-from ..model.traced import TracedModel
-from .predictive import draw_sites
+from ..model.fitted import FittedModel
+from .guide import draw_sites
 
 _DRAWS = 40_000
 _MASSES = (0.99, 0.95, 0.8, 0.5, 0.2)
@@ -76,12 +76,12 @@ def _scalar(label: str, shapes: Mapping[str, tuple[int, ...]]) -> tuple[str, tup
 
 def plot_density(
     approximation: Approximation,
-    traced: TracedModel,
+    fitted: FittedModel,
     labels: tuple[str, str],
     reference: Mapping[str, Any] | None,
     ax: Any,
 ) -> Any:
-    shapes = {name: traced.shapes[name] for name in traced.layout.posterior}
+    shapes = {name: fitted.shapes[name] for name in fitted.layout.posterior}
     scalars = [_scalar(label, shapes) for label in labels]
 
     def pick(values: Mapping[str, Any]) -> list[Array]:
@@ -90,7 +90,7 @@ def plot_density(
         return [values[site][(..., *index)].reshape(-1) for site, index in scalars]
 
     def project(points: np.ndarray) -> np.ndarray:
-        sites = jax.vmap(functools.partial(draw_sites, traced.binding, traced.layout))
+        sites = jax.vmap(functools.partial(draw_sites, fitted.binding, fitted.layout))
         keys = jax.random.split(jax.random.PRNGKey(0), len(points))
         columns = jax.jit(guarded(lambda *rows: pick(sites(*rows))))(points, keys)
         return np.column_stack(columns).astype(float)

@@ -1,4 +1,4 @@
-"""The fit in NumPyro's own terms: a guide, replicated data, and a warm start for NUTS."""
+"""The fit in NumPyro's own terms: replicated data, and a warm start for NUTS."""
 
 from __future__ import annotations
 
@@ -8,55 +8,26 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import numpyro
 import numpyro.distributions as dist
 from numpyro import handlers
 
-from ..flow.approximation import Approximation
 from ..flow.arrays import Array
 from ..guards import guarded
-from ..model import replay
-from ..model.program import tracing
-from ..model.sites import Layout, Trace
-from ..model.traced import Binding
+from ..model.fitted import FittedModel
+from ..model.interception import intercept
+from ..model.program import Program
+from ..model.sites import Trace, in_step_order
 
 _MAX_DENSE_MASS = 256
 _BATCH_ELEMENTS = 1 << 22
 
 
-def draw_sites(binding: Binding, layout: Layout, x: Array, key: Array) -> dict[str, Array]:
-    """The latent and deterministic sites at one flat point."""
-    model = handlers.seed(binding.bind([jnp.asarray(a) for a in binding.arrays]), key)
-    with tracing(), handlers.block():
-        return replay.evaluate(
-            model, layout, jnp.asarray(x), jax.random.bits(key, (2,), "uint32")
-        ).posterior
-
-
-def make_guide(
-    approximation: Approximation, locate: Callable[[tuple, dict], tuple[Binding, Layout]]
-) -> Callable:
-    def guide(*args: Any, **kwargs: Any) -> dict[str, Array]:
-        """Sample the latent sites from the fitted density, without the correction."""
-        key = numpyro.prng_key()
-        if key is None:
-            raise ValueError("The guide needs a key: use Predictive, or numpyro.handlers.seed.")
-        with handlers.block():
-            binding, layout = locate(args, kwargs)
-        point_key, site_key = jax.random.split(key)
-        values = draw_sites(binding, layout, approximation.sample(point_key), site_key)
-        return {
-            name: numpyro.sample(name, dist.Delta(values[name], event_dim=values[name].ndim))
-            for name in layout.sampled
-        }
-
-    return guide
-
-
 def replicate(
-    binding: Binding, layout: Layout, samples: Mapping[str, np.ndarray], key: Array, width: int
+    fitted: FittedModel, samples: Mapping[str, np.ndarray], key: Array
 ) -> dict[str, np.ndarray]:
     """New observations for each draw, each given the real observations that it depends on."""
+    fitted.check_unchanged()
+    layout = fitted.layout
 
     def draw(trace: Trace, key: Array) -> dict[str, Array]:
         replicas = {}
@@ -68,19 +39,22 @@ def replicate(
             replicas[name] = fn.expand(np.broadcast_shapes(batch, fn.batch_shape)).sample(own)
         return replicas
 
-    return _over_draws(draw, binding, layout, samples, key, width)
+    return _over_draws(draw, fitted, samples, key, fitted.num_observations)
 
 
 def warm_start(
-    binding: Binding, layout: Layout, samples: Mapping[str, np.ndarray], num_chains: int
+    fitted: FittedModel, samples: Mapping[str, np.ndarray], num_chains: int
 ) -> tuple[dict[str, Any], dict[str, Array]]:
     """Arguments for `NUTS`, and initial points, in NumPyro's own unconstrained coordinates."""
-    names = tuple(latent.name for latent in layout.latents)
+    names = tuple(latent.name for latent in fitted.layout.latents)
+    if not names:
+        raise ValueError("The model has no continuous latent site, so NUTS has nothing to sample.")
 
     def unconstrain(trace: Trace, key: Array) -> dict[str, Array]:
-        return {n: dist.biject_to(trace[n]["fn"].support).inv(trace[n]["value"]) for n in names}
+        free = {n: dist.biject_to(trace[n]["fn"].support).inv(trace[n]["value"]) for n in names}
+        return {name: in_step_order(trace[name], free[name]) for name in names}
 
-    draws = _over_draws(unconstrain, binding, layout, samples, jax.random.PRNGKey(0), layout.dim)
+    draws = _over_draws(unconstrain, fitted, samples, jax.random.PRNGKey(0), fitted.layout.dim)
     flat = np.hstack([draws[name].reshape(len(draws[name]), -1) for name in names]).astype(float)
     usable = np.flatnonzero(np.isfinite(flat).all(1))  # a draw may round onto its bound
     flat = flat[usable]
@@ -101,25 +75,25 @@ def warm_start(
 
 def _over_draws(
     function: Callable[[Trace, Array], dict[str, Array]],
-    binding: Binding,
-    layout: Layout,
+    fitted: FittedModel,
     samples: Mapping[str, np.ndarray],
     key: Array,
     width: int,
 ) -> dict[str, np.ndarray]:
+    layout = fitted.layout
     latents = {name: samples[name] for name in layout.sampled}
+    latents |= {name: samples[name][:, ::-1] for name in layout.backwards}
     keys = jax.random.split(key, len(latents[layout.sampled[0]]))
 
-    @jax.jit
-    @guarded
-    def run(arrays: list[Array], rows: Any) -> dict[str, Array]:
-        def one(row: tuple[dict[str, Array], Array]) -> dict[str, Array]:
-            model = handlers.substitute(replay.full_data(binding.bind(arrays)), row[0])
-            return function(handlers.trace(model).get_trace(), row[1])
+    def one(values: dict[str, Array], key: Array) -> dict[str, Array]:
+        model = handlers.substitute(intercept(fitted.binding), values)
+        return function(handlers.trace(model).get_trace(), key)
 
+    def over_rows(rows: Any) -> dict[str, Array]:
         size = max(1, _BATCH_ELEMENTS // max(width, 1))
         divisor = next(n for n in range(min(size, len(keys)), 0, -1) if len(keys) % n == 0)
-        return jax.lax.map(one, rows, batch_size=divisor)
+        return jax.lax.map(lambda row: one(*row), rows, batch_size=divisor)
 
-    with tracing():
-        return jax.tree.map(np.asarray, run(binding.arrays, (latents, keys)))
+    program = Program.trace(over_rows, (latents, keys))
+    found = jax.jit(guarded(program))(program.operands, *jax.tree.leaves((latents, keys)))
+    return jax.tree.map(np.asarray, found)

@@ -1,0 +1,49 @@
+"""What a fit keeps of its model and data. Unlike a trace, it can be pickled."""
+
+from __future__ import annotations
+
+import zlib
+from dataclasses import dataclass
+from functools import partial
+
+import jax
+import numpy as np
+
+from .binding import Binding
+from .program import Program
+from .sites import Layout
+from .traced import TracedModel, stage, trace_outputs
+
+
+@dataclass(frozen=True)
+class FittedModel:
+    binding: Binding  # with a snapshot of the data
+    layout: Layout
+    shapes: dict[str, tuple[int, ...]]
+    num_observations: int
+    checksum: int  # of all the numbers that the model read
+    x64: bool
+
+    @classmethod
+    def of(cls, traced: TracedModel) -> FittedModel:
+        sizes, x64 = (traced.shapes, traced.num_observations), jax.config.jax_enable_x64
+        return cls(traced.kept, traced.layout, *sizes, _checksum(traced.outputs), x64)
+
+    def check_unchanged(self) -> None:
+        """The arguments were copied, but what the model reads from elsewhere could not be."""
+        if self.x64 != jax.config.jax_enable_x64:  # then every number is another
+            return
+        if _checksum(trace_outputs(partial(stage, self.binding), self.layout)) != self.checksum:
+            raise RuntimeError(
+                "The model reads other numbers than it did when it was fitted, from a global "
+                "variable or a closure. Restore them, or fit again with the data as arguments."
+            )
+
+
+def _checksum(program: Program) -> int:
+    total = 0
+    for operand in program.operands:
+        is_key = jax.dtypes.issubdtype(operand.dtype, jax.dtypes.prng_key)
+        if not is_key and getattr(operand, "is_fully_addressable", True):
+            total = zlib.crc32(np.ascontiguousarray(operand).reshape(-1).view(np.uint8).data, total)
+    return total

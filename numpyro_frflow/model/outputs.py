@@ -1,0 +1,131 @@
+"""Everything that a fit asks of a model at one point."""
+
+from __future__ import annotations
+
+from types import ModuleType
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpyro.distributions as dist
+
+from ..errors import ModelError
+from ..flow.arrays import Array
+from .replay import Bound, at_point, trace_at
+from .sites import (
+    Layout,
+    Site,
+    Trace,
+    bijection,
+    in_step_order,
+    log_prob,
+    mask_of,
+    missing_mask,
+    scaled,
+)
+from .validity import invalid_parameters
+
+_LONG_SUM, _BLOCKS = 1 << 16, 64
+
+
+class Sites(NamedTuple):
+    """What differs from draw to draw."""
+
+    posterior: dict[str, Array]
+    log_likelihood: dict[str, Array]
+    invalid: dict[str, Array]  # whether a site's distribution has a parameter out of its range
+    misenumerated: Array | None  # whether summing out changed the model
+
+
+class Observations(NamedTuple):
+    values: dict[str, Array]
+    masks: dict[str, Array | None]  # of the sites in the log likelihood
+
+
+class Outputs(NamedTuple):
+    energy: Array  # partial sums, to be added in float64
+    sites: Sites
+    observations: Observations
+    # The discrete latents on whose draws each log likelihood depends, as keys, which JAX keeps.
+    conditions: dict[str, dict[str, None]]
+
+
+def energy(model: Bound, layout: Layout, x: Array) -> Array:
+    return _density(model, layout, x)[0]
+
+
+def evaluate(model: Bound, layout: Layout, x: Array, seed: Array) -> Outputs:
+    """`seed` serves the draws of discrete latents."""
+    parts, trace, details = _density(model, layout, x)
+    if layout.discrete:
+        drawn = _discrete(layout).draw(at_point(model, layout, x), layout, trace, details, seed)
+        trace, log_likelihood, conditions, misenumerated = drawn
+    else:
+        log_likelihood = {name: details[name] for name in layout.scored}
+        conditions, misenumerated = {}, None
+    masks = {name: mask_of(trace[name]["fn"]) for name in layout.scored}
+    return Outputs(
+        parts,
+        Sites(_posterior(trace, layout), log_likelihood, invalid_parameters(trace), misenumerated),
+        Observations({name: trace[name]["value"] for name in layout.observed}, masks),
+        conditions,
+    )
+
+
+def _density(model: Bound, layout: Layout, x: Array) -> tuple[Array, Trace, dict[str, Any]]:
+    """The energy, the trace, and each site's log density, or the enumerated trace."""
+    trace = trace_at(model, layout, x)
+    terms = [_log_jacobian(trace[name], z, layout) for name, z in layout.unflatten(x).items()]
+    if layout.spare:
+        terms.append(dist.Normal().log_prob(x))
+    if layout.discrete:
+        total, details = _discrete(layout).log_marginal(at_point(model, layout, x), layout, trace)
+        terms.append(total)
+    else:
+        details = {name: log_prob(site) for name, site in trace.items() if site["type"] == "sample"}
+        terms += [scaled(trace[name], value) for name, value in details.items()]
+    return -_partial_sums(terms), trace, details
+
+
+def _discrete(layout: Layout) -> ModuleType:
+    try:
+        from . import discrete
+    except ImportError as error:
+        raise ModelError(
+            f"Summing out the discrete site '{layout.discrete[0]}' needs funsor: "
+            'install the extra "numpyro-frflow[discrete]".'
+        ) from error
+    return discrete
+
+
+def _posterior(trace: Trace, layout: Layout) -> dict[str, Array]:
+    posterior = {name: jnp.asarray(trace[name]["value"]) for name in layout.posterior}
+    for name in layout.sampled:
+        if missing_mask(trace[name]) is not None:  # show the data where nothing is missing
+            posterior[name] = posterior.get(name.removesuffix("_unobserved"), posterior[name])
+    return posterior
+
+
+def _log_jacobian(site: Site, z: Array, layout: Layout) -> Array:
+    z = in_step_order(site, z)
+    log_det = bijection(site).log_abs_det_jacobian(z, site["value"])
+    mask = missing_mask(site)
+    if mask is None:
+        return jnp.asarray(log_det)
+
+    def missing(like: Array) -> Array:
+        batch_dims = jnp.ndim(site["value"]) - site["fn"].event_dim
+        return jnp.reshape(mask, jnp.shape(mask) + (1,) * (jnp.ndim(like) - batch_dims))
+
+    total = jnp.where(missing(log_det), log_det, 0.0).sum()
+    if next(latent for latent in layout.latents if latent.name == site["name"]).free is None:
+        # The observed positions could not be left out, so they get a density of their own.
+        total += jnp.where(missing(z), 0.0, dist.Normal().log_prob(z)).sum()
+    return total
+
+
+def _partial_sums(terms: list[Array]) -> Array:
+    """Long sums stay in blocks: in float32, a total of a million has no digits left for a nat."""
+    parts = [jnp.reshape(sum(t.sum() for t in terms if t.size <= _LONG_SUM) + 0.0, 1)]
+    for term in (t.reshape(-1) for t in terms if t.size > _LONG_SUM):
+        parts.append(jnp.pad(term, (0, -term.size % _BLOCKS)).reshape(_BLOCKS, -1).sum(1))
+    return jnp.concatenate(parts)

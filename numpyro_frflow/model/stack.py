@@ -1,0 +1,158 @@
+"""A model over a stack of data sets, traced once if that keeps its meaning and else for each."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+
+from ..errors import ModelError
+from ..flow.arrays import Array
+from .batched import Batched
+from .binding import Binding
+from .data import Arguments, as_array, is_frame, is_labelled, leaves, with_leaves
+from .placement import Placement
+from .program import Program
+from .traced import point_shape, seed_shape, stage, trace_model, trace_outputs
+
+_PROBES = 4  # points at which the two ways of tracing are compared
+_ROUNDING = 64  # units in the last place by which they may differ
+
+
+class Stack:
+    """Arguments whose arrays all have one row for each data set."""
+
+    def __init__(
+        self,
+        model: Callable,
+        data: Arguments,
+        rng: np.random.Generator,
+        init_strategy: Callable | None,
+    ) -> None:
+        self._data = data
+        found = {place: _rows(leaf) for place, leaf in enumerate(leaves(data))}
+        self._arrays = {place: rows for place, rows in found.items() if rows is not None}
+        lengths = {len(rows) for rows in self._arrays.values()}
+        if len(lengths) != 1 or 0 in lengths:
+            raise ValueError(
+                "run_many needs arrays whose first axes all count the data sets; got the lengths "
+                f"{sorted(lengths)}. Bind arrays that all share with functools.partial(model, ...)."
+            )
+        (self.size,) = lengths
+        self._first = trace_model(model, *self._arguments(0), rng, init_strategy, compact=False)
+        outputs = self._outputs_if_traceable()
+        self.stage = self._stage_each if outputs is None else self._stage_once
+        outputs = outputs or trace_outputs(self.stage, self._first.layout)
+        self.traced = dataclasses.replace(self._first, outputs=outputs, observations=None)
+
+    def __getitem__(self, index: int) -> Binding:
+        return dataclasses.replace(self._first.binding, data=self._arguments(index))
+
+    def with_gaps(self) -> np.ndarray:
+        """The data sets that hold NaN."""
+        gaps = [np.isnan(rows).any(1) for rows in self._numbers()]
+        return np.flatnonzero(np.any(gaps, axis=0))
+
+    def _arguments(self, index: int) -> Arguments:
+        """Data set `index`, as the user would pick it."""
+        own = leaves(self._data)
+        for place, rows in self._arrays.items():
+            is_column = is_labelled(own[place]) and rows.ndim == 1
+            own[place] = (rows if is_column else own[place])[index]
+        return with_leaves(self._data, own)
+
+    def _numbers(self) -> list[np.ndarray]:
+        numeric = (a for a in self._arrays.values() if jax.dtypes.issubdtype(a.dtype, np.number))
+        return [np.asarray(rows).reshape(self.size, -1) for rows in numeric]
+
+    def _stage_once(self, function: Callable, *inputs: Any) -> Program:
+        def on_tracers(rows: list[Array], *inputs: Array) -> Any:
+            tracers = dict(zip(self._arrays, rows, strict=True))
+            own = (tracers.get(place, leaf) for place, leaf in enumerate(leaves(self._data)))
+            data = with_leaves(self._data, own)
+            return function(dataclasses.replace(self._first.binding, data=data), *inputs)
+
+        arrays = list(self._arrays.values())
+        program = Program.trace(on_tracers, [rows[0, ...] for rows in arrays], *inputs)
+        operands = [*program.operands, *arrays]
+        stacked = tuple(range(len(program.operands), len(operands)))
+        return dataclasses.replace(program, operands=operands, stacked=stacked)
+
+    def _stage_each(self, function: Callable, *inputs: Any) -> Program:
+        def trace(index: int) -> Program:
+            return Program.trace(partial(function, self[index]), *inputs, given_floats=True)
+
+        first = trace(0)
+        columns = [[operand] for operand in first.operands]
+        for index in range(1, self.size):
+            try:
+                program = trace(index)
+            except ValueError as error:
+                raise ModelError(f"Data set {index}: {error}") from error
+            if program.fingerprint != first.fingerprint:
+                raise ModelError(
+                    f"run_many needs one computation for all data sets, but the model does another "
+                    f"for data set {index} than for the first. Use jax.numpy on the data and do "
+                    "not branch on their values, or call run for each data set."
+                )
+            for column, operand in zip(columns, program.operands, strict=True):
+                is_same = operand is column[0] or bool((operand == column[0]).all())
+                column.append(column[0] if is_same else operand)
+        stacked = tuple(i for i, c in enumerate(columns) if any(a is not c[0] for a in c))
+        operands = [np.stack(c) if i in stacked else c[0] for i, c in enumerate(columns)]
+        return dataclasses.replace(first, operands=operands, stacked=stacked)
+
+    def _outputs_if_traceable(self) -> Program | None:
+        """Traced data are narrowed to 32 bits and change type, so check that it does not matter."""
+        layout = self._first.layout
+        try:
+            shared = trace_outputs(self._stage_once, layout)
+        except Exception:
+            return None
+        for index in self._most_fragile():
+            own = trace_outputs(partial(stage, self[index]), layout)
+            if not _agree(_probe(own, layout.dim), _probe(member(shared, index), layout.dim)):
+                return None
+        return shared
+
+    def _most_fragile(self) -> list[int]:
+        """The data sets with the largest numbers, and with the largest for their spread."""
+        chosen = {0}
+        for rows in filter(np.size, self._numbers()):
+            rows = np.abs(np.nan_to_num(rows))
+            chosen |= {rows.max(1).argmax(), (rows.std(1) / (rows.max(1) + 1e-300)).argmin()}
+        return sorted(map(int, chosen))
+
+
+def member(program: Program, index: int) -> Program:
+    operands = [a[index] if i in program.stacked else a for i, a in enumerate(program.operands)]
+    return dataclasses.replace(program, operands=operands, stacked=())
+
+
+def _rows(leaf: Any) -> Array | None:
+    rows = leaf if isinstance(leaf, jax.Array) else None if is_frame(leaf) else as_array(leaf)
+    return rows if rows is not None and rows.ndim else None
+
+
+def _probe(program: Program, dim: int) -> list[np.ndarray]:
+    program = program.only(lambda outputs: (outputs.energy, outputs.sites.posterior))
+    here, rows = Placement(), (point_shape(dim), seed_shape())
+    compiled = program.fingerprint, program, here.put_operands(program.operands), rows, program.cost
+    function = Batched(*compiled, here, optimise=False, tolerant=True, size=1)
+    points = np.random.default_rng(0).uniform(-1, 1, (_PROBES, dim))
+    return jax.tree.leaves(function(points, np.zeros((_PROBES, 2))))
+
+
+def _agree(first: list[np.ndarray], second: list[np.ndarray]) -> bool:
+    """The energy comes first, and proves nothing unless it is finite somewhere."""
+    if [a.shape for a in first] != [a.shape for a in second] or not np.isfinite(first[0]).any():
+        return False
+    tolerance = _ROUNDING * np.finfo(point_shape().dtype).eps
+    return all(
+        np.allclose(a, b, 0, tolerance * np.abs(a[np.isfinite(a)]).max(initial=0), equal_nan=True)
+        for a, b in zip(first, second, strict=True)
+    )
