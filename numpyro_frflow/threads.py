@@ -26,18 +26,18 @@ def in_background(function: Callable, *arguments: Any) -> Future:
 
 
 def shared(enter: Callable[[], contextlib.AbstractContextManager]) -> Callable:
-    """A context that changes the process: the first thread in enters it, and the last leaves."""
-    lock, stack, users = threading.Lock(), contextlib.ExitStack(), 0
+    """One context for all threads: the first thread in enters it, and the last leaves."""
+    lock, stack, users, value = threading.Lock(), contextlib.ExitStack(), 0, None
 
     @contextlib.contextmanager
-    def share() -> Iterator[None]:
-        nonlocal users
+    def share() -> Iterator[Any]:
+        nonlocal users, value
         with lock:
             if not users:
-                stack.enter_context(enter())
+                value = stack.enter_context(enter())
             users += 1
         try:
-            yield
+            yield value
         finally:
             with lock:
                 users -= 1

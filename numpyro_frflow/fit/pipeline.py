@@ -25,8 +25,10 @@ def _thread_pools() -> ThreadpoolController:
 
 
 @shared
-def _one_blas_thread() -> contextlib.AbstractContextManager:
-    return _thread_pools().limit(limits=1, user_api="blas")
+def _blas_threads() -> contextlib.AbstractContextManager:
+    """Each library with its number of threads from before any fit that is running."""
+    libraries = _thread_pools().select(user_api="blas").lib_controllers
+    return contextlib.nullcontext([(library, library.num_threads) for library in libraries])
 
 
 @contextlib.contextmanager
@@ -35,7 +37,10 @@ def numerics(target: Target) -> Iterator[None]:
     with np.errstate(all="ignore"), contextlib.ExitStack() as stack:
         # Finding the libraries takes longer than a small fit.
         if target.dim >= _THREADED_DIM or target.calls_lapack:
-            stack.enter_context(_one_blas_thread())
+            # In some libraries the number is the thread's own, so every fit puts it back.
+            for library, count in stack.enter_context(_blas_threads()):
+                library.set_num_threads(1)
+                stack.callback(library.set_num_threads, count)
         yield
 
 
