@@ -21,7 +21,7 @@ from .fit.verdict import Diagnostics
 from .flow.approximation import Approximation
 from .flow.arrays import Array, generator
 from .flow.quadrature import Quadrature
-from .guards import guarded
+from .guards import MAX_ITERATIONS, guarded
 from .model.fitted import FittedModel
 from .model.placement import Placement
 from .model.signature import Signature
@@ -162,7 +162,9 @@ class FRFlow:
         rng = generator(key)
         traced = trace_model(self.model, args, kwargs, rng, self._init_strategy)
         explicit = self._init_strategy is not None
-        target, context = single.prepare(traced, self._options, self._placement, rng, explicit)
+        target, context = single.prepare(
+            traced, self._options, self._placement, rng, explicit, MAX_ITERATIONS
+        )
         with numerics(target):
             return stepping.init(context)
 

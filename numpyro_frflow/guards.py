@@ -20,7 +20,8 @@ from jax.extend.core import jaxpr_as_fun
 
 from . import jaxprs
 
-MAX_ITERATIONS = 100_000  # about a second of a small solver; Diffrax itself stops at 4,096
+MAX_ITERATIONS = 100_000  # about a second of a small solver
+FEW_ITERATIONS = 5_000  # what a fit allows at first; Diffrax itself stops at 4,096
 LAPACK = frozenset(
     {"cholesky", "lu", "triangular_solve", "tridiagonal_solve"}
     | {"qr", "geqrf", "geqp3", "ormqr", "householder_product"}
@@ -32,14 +33,14 @@ _DIRECT = {"cholesky", "lu", "triangular_solve"}
 _ITERATIVE_WORK = 25  # for each cube of the side, a bound on its estimate for all the others
 
 
-def guarded(function: Callable) -> Callable:
+def guarded(function: Callable, max_iterations: int = MAX_ITERATIONS) -> Callable:
     """Apply it last, since `vmap` and derivatives bring in batches of their own."""
-    return jaxprs.rewritten(function, _guard)
+    return jaxprs.rewritten(function, partial(_guard, max_iterations))
 
 
-def _guard(equation: Any) -> Callable | None:
+def _guard(max_iterations: int, equation: Any) -> Callable | None:
     if equation.primitive.name == "while":
-        return partial(_bounded_loop, equation.params)
+        return partial(_bounded_loop, max_iterations, equation.params)
     if equation.primitive.name in LAPACK and jax.default_backend() == "cpu":
         operands = [atom.aval for atom in equation.invars]
         batch = max((operand.shape for operand in operands), key=len)[:-2]
@@ -70,7 +71,7 @@ def _in_small_calls(equation: Any, batch: tuple[int, ...], at_once: int, *operan
     return [result.reshape(batch + result.shape[1:]) for result in jax.tree.leaves(results)]
 
 
-def _bounded_loop(params: dict[str, Any], *operands: Any) -> list:
+def _bounded_loop(max_iterations: int, params: dict[str, Any], *operands: Any) -> list:
     """Under `vmap` the condition has one entry for each leading index of the state."""
     first, second = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
     condition = partial(jaxpr_as_fun(params["cond_jaxpr"]), *operands[:first])
@@ -88,7 +89,7 @@ def _bounded_loop(params: dict[str, Any], *operands: Any) -> list:
 
     start = list(operands[second:])
     _, unfinished, state = jax.lax.while_loop(
-        lambda carry: carry[1].any() & (carry[0] < MAX_ITERATIONS),
+        lambda carry: carry[1].any() & (carry[0] < max_iterations),
         advance,
         (0, condition(*start)[0], start),
     )

@@ -7,15 +7,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .errors import ModelError, warn
+from .errors import ModelError, NoFiniteStart, warn
 from .fit import psis
 from .fit.context import Context, Fit
 from .fit.correction import correct
 from .fit.ladder import fit_density
 from .fit.options import Options
 from .fit.pipeline import diagnose, numerics
-from .fit.verdict import Diagnostics, find_problems
+from .fit.verdict import MORE_STEPS, Diagnostics, find_problems
 from .flow.approximation import Approximation
+from .guards import FEW_ITERATIONS
 from .model.explain import check_observations, holds_nan
 from .model.placement import Placement
 from .model.target import Target
@@ -36,12 +37,13 @@ def prepare(
     placement: Placement,
     rng: np.random.Generator,
     explicit_start: bool,
+    max_iterations: int = FEW_ITERATIONS,
 ) -> tuple[Target, Context]:
     """Check what can be checked, and start compiling."""
     options.check_size(traced.layout.dim, point_shape().dtype.itemsize)
     if holds_nan(traced):
         check_observations(traced)
-    target = Target(traced, placement, options.estimator)
+    target = Target(traced, placement, options.estimator, max_iterations=max_iterations)
     return target, new_context(target, options, rng, explicit_start)
 
 
@@ -66,6 +68,22 @@ def finish_compiling(target: Target, num_draws: int) -> WayBack:
 def solve(
     target: Target, context: Context, way_back: WayBack, warm: Approximation | Fit | None = None
 ) -> Solution:
+    """Loops are cut short at first, which makes wild points cheap, and in full if that mattered."""
+    try:
+        solution, cut_short = _solve(target, dataclasses.replace(context), way_back, warm)
+        if not (cut_short and target.allow_long_loops()):
+            return solution
+    except NoFiniteStart:
+        if not target.allow_long_loops():
+            raise
+    context.history.clear()
+    return _solve(target, context, way_back, warm if isinstance(warm, Approximation) else None)[0]
+
+
+def _solve(
+    target: Target, context: Context, way_back: WayBack, warm: Approximation | Fit | None
+) -> tuple[Solution, bool]:
+    """Also whether the model failed beside the draws."""
     layout = target.layout
     with numerics(target):
         fit, proposals = fit_density(context, warm)
@@ -78,7 +96,8 @@ def solve(
         evaluations = target.num_gradient_evals, target.num_density_evals
         diagnostics = diagnose(context, fit, draws, problems, evaluations)
     stats = {"diverging": np.zeros(len(draws.points), bool), **draws.stats}
-    return Solution(fit.approximation, diagnostics, outputs, stats)
+    cut_short = any(problem.remedy == MORE_STEPS for problem in problems)
+    return Solution(fit.approximation, diagnostics, outputs, stats), cut_short
 
 
 def warn_of_omissions(traced: TracedModel, num_draws: int, stacklevel: int) -> None:

@@ -11,7 +11,7 @@ from numpyro import sample
 from scipy import integrate, stats
 
 from numpyro_frflow import FRFlow, FRFlowWarning
-from numpyro_frflow.guards import MAX_ITERATIONS, guarded
+from numpyro_frflow.guards import FEW_ITERATIONS, MAX_ITERATIONS, guarded
 
 from .support import KEY, assert_law, assert_moments, fit, grid_moments
 
@@ -105,7 +105,15 @@ def test_failures_in_one_data_set_do_not_reach_another():
 @pytest.mark.parametrize("solve", [stalling, raising])
 def test_failures_that_cut_the_posterior_short_are_reported(solve):
     with pytest.warns(FRFlowWarning, match="raises or gives NaN.*'x'.*more steps"):
-        fit(fragile(solve, 0.15), 0.0)
+        fit(fragile(solve, 0.15), 0.0, correction="importance", num_components=1)
+
+
+@pytest.mark.parametrize("limit", [0.05, -np.inf])
+def test_a_loop_may_be_long_where_the_posterior_is(limit):
+    def slow(x, limit):
+        return x + 0 * count_to(jnp.where(x > limit, FEW_ITERATIONS + 1, 1))
+
+    assert_law(fit(fragile(slow, limit), 0.0).get_samples()["x"], stats.norm(0, 101**-0.5))
 
 
 @pytest.mark.parametrize(

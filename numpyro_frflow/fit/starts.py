@@ -14,7 +14,8 @@ from .descent import Outcome, descend
 BOX_RADIUS = 2.0  # as in NumPyro's init_to_uniform
 START_SCALE = 0.1
 NEGLIGIBLE = 10.0  # nats of free energy behind the best mode
-_CAUTIOUS_SPREAD = 1.0  # about that of the box
+_CAUTIOUS_RADIUS, _CAUTIOUS_SPREAD = 3.0, 1.0  # a little beyond the box, and about its sd
+_CAUTIOUS_SHIFT = 3.0  # in prior sds, so that a prior which knows better is still heard
 _UNSEEN_MASS = 0.05
 _MAX_ROUNDS = 8
 
@@ -52,10 +53,10 @@ def cautious(prior_draws: np.ndarray, attempt: int) -> np.ndarray:
     """
     finite = np.where(np.isfinite(prior_draws), prior_draws, 0.0)
     centre, spread = np.median(finite, axis=0), finite.std(0)
-    allowed = np.minimum(spread, _CAUTIOUS_SPREAD * (1 + attempt))
-    reach = 2 * (spread - allowed)
-    shrink = np.divide(allowed, spread, out=np.ones_like(spread), where=spread > 0)
-    return centre - np.clip(centre, -reach, reach) + shrink * (prior_draws - centre)
+    radius, reach = _CAUTIOUS_RADIUS * (1 + attempt), _CAUTIOUS_SHIFT * spread
+    shift = np.clip(np.clip(centre, -radius, radius) - centre, -reach, reach)
+    shrink = 1 / np.maximum(1, spread / (_CAUTIOUS_SPREAD * (1 + attempt)))
+    return centre + shift + shrink * (prior_draws - centre)
 
 
 def starting_draws(context: Context, attempt: int = 0) -> np.ndarray:

@@ -23,6 +23,7 @@ MAX_KURTOSIS = 120.0
 MAX_FAILURES = 0.003  # of draws nudged by half an sd: a cut 2.6 sd from the mean gives this
 _NUDGES = 1024
 
+MORE_STEPS = "Allow its solver more steps, or use one for stiff equations."
 _PROPER = "Give it a proper prior, or check that the data identify it."
 _REPARAMETERISE = (
     "Reparameterise (LocScaleReparam straightens a funnel), "
@@ -211,9 +212,8 @@ def _solver_failures(
     failed = context.target.fails(nudged)
     if failed.mean() > MAX_FAILURES:
         finding = f"the model raises or gives NaN at {failed.mean():.1%} of points beside the draws"
-        remedy = "Allow its solver more steps, or use one for stiff equations."
         offsets = (nudged[failed].mean(0) - own.mean(0)) / own.std(0)
-        yield Problem(finding, sites(np.abs(offsets)), remedy)
+        yield Problem(finding, sites(np.abs(offsets)), MORE_STEPS)
 
 
 def _resolution(

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from ..flow.arrays import Array
-from ..guards import guarded
+from ..guards import MAX_ITERATIONS, guarded
 from ..threads import in_background
 from .cache import compile_once
 from .callbacks import raised_by_model, unlogged
@@ -61,6 +61,7 @@ class Batched:
         optimise: bool = True,
         tolerant: bool = False,
         size: int | None = None,
+        max_iterations: int = MAX_ITERATIONS,
     ) -> None:
         self.size = (size or batch_size(cost)) * placement.batch_multiple
         self._operands, self._rows, self._placement = operands, rows, placement
@@ -70,13 +71,17 @@ class Batched:
 
         def batched(operands: list[Array], *batches: Array) -> Any:
             over_rows = vectorise(lambda *row: function(operands, *row), cost)
-            return (guarded(over_rows) if cost.lapack or cost.loops else over_rows)(*batches)
+            if cost.lapack or cost.loops:
+                over_rows = guarded(over_rows, max_iterations)
+            return over_rows(*batches)
 
         shapes = [jax.ShapeDtypeStruct((self.size, *row.shape), row.dtype) for row in rows]
         level = 0 if not optimise else 1 if cost.total < _WORTH_FULL_OPTIMISATION else None
         where = placement, tuple(shapes), tuple((a.shape, a.sharding) for a in operands)
         self._compiled = compile_once(
-            (key, where), lambda: placement.lower(batched, operands, *shapes), level
+            (key, where, cost.loops and max_iterations),
+            lambda: placement.lower(batched, operands, *shapes),
+            level,
         )
 
     def __call__(self, *inputs: np.ndarray, pick: Callable = lambda outputs: outputs) -> Any:

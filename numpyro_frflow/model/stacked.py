@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from ..flow.arrays import Array
+from ..guards import FEW_ITERATIONS
 from .batched import vectorise
 from .placement import Placement
 from .program import Cost, Program
@@ -26,7 +27,7 @@ class StackedTarget(Target):
 
     def __init__(self, stack: Stack, placement: Placement, estimator: str) -> None:
         self.members, self._stack = np.zeros(1, int), stack
-        super().__init__(stack.traced, placement, estimator, stack.stage)
+        super().__init__(stack.traced, placement, estimator, stack.stage, FEW_ITERATIONS)
 
     def select(self, index: int, num_gradient_evals: int, num_density_evals: int) -> None:
         """Become the target of one data set, which has cost that much so far."""

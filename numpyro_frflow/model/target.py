@@ -12,6 +12,7 @@ import numpy as np
 from ..errors import ModelError
 from ..flow.arrays import Array
 from ..flow.estimators import Energy, Jet
+from ..guards import FEW_ITERATIONS, MAX_ITERATIONS
 from . import explain, replay
 from .angles import confine_angles
 from .batched import Batched, vectorise
@@ -37,7 +38,9 @@ class Target:
         placement: Placement,
         estimator: str,
         stager: Callable[..., Program] | None = None,
+        max_iterations: int = MAX_ITERATIONS,
     ) -> None:
+        self._max_iterations = max_iterations
         self._stage = stager or partial(stage, traced.binding)
         self.traced, self.layout, self.placement = traced, traced.layout, placement
         self.dim = traced.layout.dim
@@ -81,6 +84,15 @@ class Target:
         """For a costly model, importance draws should not pay for gradients."""
         if not self.is_light:
             self._function(0)
+
+    def allow_long_loops(self) -> bool:
+        """Lift `max_iterations` to its limit. False if that could change nothing."""
+        if not self.program.cost.loops or self._max_iterations == MAX_ITERATIONS:
+            return False
+        self._max_iterations, self._functions = MAX_ITERATIONS, {}
+        self.nan_gradients[:] = False
+        self.compile_values()
+        return True
 
     def __call__(self, points: Array, order: int) -> Jet:
         flat = points.reshape(-1, self.dim)
@@ -154,9 +166,8 @@ class Target:
             total = values.cost.total * (self.dim if order == 2 else 1)
             cost = program.cost._replace(largest=values.cost.largest, total=total)
             rows = (point_shape(self.dim),)
-            self._functions[order] = self._compile(
-                program, jet, rows, cost, order=order, tolerant=True
-            )
+            options = {"order": order, "tolerant": True, "max_iterations": self._max_iterations}
+            self._functions[order] = self._compile(program, jet, rows, cost, **options)
         return self._functions[order]
 
     def _compile_starts(self) -> Batched:
@@ -164,7 +175,7 @@ class Target:
         index = jax.ShapeDtypeStruct((), np.uint32)
         operands = here.put_operands(program.operands)
         compiled = program.fingerprint, program, operands, (index,), program.cost, here
-        return Batched(*compiled, optimise=False, tolerant=True)
+        return Batched(*compiled, optimise=False, tolerant=True, max_iterations=FEW_ITERATIONS)
 
 
 def traceable_energy(traced: TracedModel) -> Energy:
