@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 from numpyro import deterministic, handlers, plate, sample
 from numpyro.infer import MCMC, Predictive
-from scipy import stats
+from scipy import special, stats
 
 from benchmarks.hard import HARD
 from benchmarks.problems import four_modes
@@ -92,9 +92,11 @@ def test_a_point_that_is_certain_stays_in_the_log_likelihood():
         with plate("row", 3):
             sample("y", dist.Bernoulli(logits=logits), obs=np.ones(3, int))
 
-    found = fit(model).result.log_likelihood["y"]
+    result = fit(model).result
+    found = result.log_likelihood["y"]
     assert found.dims[2:] == ("row",)
-    assert not found[..., 2].any()
+    np.testing.assert_allclose(found[..., 2], 0, atol=1e-11)
+    assert elpd(result) == pytest.approx(np.log(special.expit([2, -2])).sum(), abs=0.02)
 
 
 def test_dims_may_name_the_first_axes_only():

@@ -25,6 +25,7 @@ FIGURES = (
     "num_gradient_evals",
     "num_density_evals",
 )
+_NOISE = 1e-12  # it only has to break ties
 _GIVEN = (
     "The log likelihood given the drawn values of the discrete latent {}. "
     "If few points inform each of those values, LOO and WAIC flatter the model."
@@ -158,21 +159,30 @@ def groups(
 
 
 def _log_likelihood(labels: Labels, outputs: SiteValues, leading: tuple[int, ...]) -> Any:
-    """Masked points, whose value is always zero, are left out: ArviZ's LOO fails on them."""
+    """ArviZ's LOO fails on a point that is zero in every draw. If it is masked, it is left out.
+
+    Otherwise it is so likely that its value has rounded to zero, and ArviZ 1 needs some noise.
+    """
     dataset = labels.dataset(outputs.log_likelihood, leading, pointwise=True)
     for site, array in outputs.log_likelihood.items():
         name, mask = labels.variables[site], outputs.masks.get(site)
         if site in outputs.conditions:
             given = ", ".join(outputs.conditions[site])
             dataset[name].attrs |= {"conditional_on": given, "description": _GIVEN.format(given)}
-        if mask is None or mask.all():
+        if len(leading) > 2:  # in a stack, each data set has masks of its own
             continue
+        flat = array.reshape(len(array), -1)
+        zero = np.zeros(flat.shape[1], bool) if flat[0].all() else ~flat.any(0)
         # The mask is that of one draw, and may depend on a latent.
-        flat, mask = array.reshape(len(array), -1), np.broadcast_to(mask, array.shape[1:])
-        if 0 < len(seen := np.flatnonzero(mask.ravel() | flat.any(0))) < flat.shape[1]:
-            dim, values = f"{name}_unmasked", flat[:, seen].reshape(*leading, -1)
+        masked = zero & ~np.broadcast_to(True if mask is None else mask, array.shape[1:]).ravel()
+        if is_arviz_1() and (certain := zero & ~masked).any():
+            noise = _NOISE * np.random.default_rng(0).random((len(flat), 1))
+            flat = flat - certain * noise.astype(flat.dtype)
+            dataset[name] = dataset[name].copy(data=flat.reshape(dataset[name].shape))
+        if masked.any() and not masked.all():
+            dim, values = f"{name}_unmasked", flat[:, ~masked].reshape(*leading, -1)
             dataset[name] = (*labels.leading, dim), values, dataset[name].attrs
-            dataset = dataset.assign_coords({dim: seen})
+            dataset = dataset.assign_coords({dim: np.flatnonzero(~masked)})
     return dataset
 
 
