@@ -43,14 +43,10 @@ class Program:
     stacked: tuple[int, ...] = ()  # the operands that are given for each of many data sets
 
     @classmethod
-    def trace(cls, function: Callable, *inputs: Any, given_floats: bool = False) -> Program:
-        """Constants compile faster. So a float of few digits is taken to be from the model's text,
-        unless the model was `given_floats`. A wrong guess costs one more compilation.
-        """
-
-        def is_data(value: float) -> bool:
-            return given_floats or not math.isclose(value, float(f"{value:.3g}"), rel_tol=1e-7)
-
+    def trace(
+        cls, function: Callable, *inputs: Any, is_data: Callable[[float], bool] = lambda _: False
+    ) -> Program:
+        """A scalar becomes an operand only if it `is_data`."""
         with tracing():
             return cls(*jaxprs.trace_open(function, inputs, is_data))
 

@@ -84,7 +84,7 @@ class Stack:
 
     def _stage_each(self, function: Callable, *inputs: Any) -> Program:
         def trace(index: int) -> Program:
-            return Program.trace(partial(function, self[index]), *inputs, given_floats=True)
+            return Program.trace(partial(function, self[index]), *inputs, is_data=lambda _: True)
 
         first = trace(0)
         columns = [[operand] for operand in first.operands]

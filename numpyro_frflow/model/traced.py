@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -23,6 +24,7 @@ from .refusals import check_closure, check_sites
 from .sites import Layout, read_layout
 
 MAX_LOG_LIKELIHOOD_VALUES = 100_000_000
+_IN_FORMULAS = 0.0, 1.0, -0.5, math.pi, 2 * math.pi
 
 
 @dataclass(frozen=True)
@@ -138,7 +140,18 @@ def _trace_binding(
 def stage(binding: Binding, function: Callable, *inputs: Any) -> Program:
     """The program of `function(model, *inputs)`."""
     given_floats = any(map(_is_float, leaves(binding.data)))
-    return Program.trace(partial(function, binding), *inputs, given_floats=given_floats)
+    return Program.trace(
+        partial(function, binding), *inputs, is_data=partial(_may_be_data, given_floats)
+    )
+
+
+def _may_be_data(given_floats: bool, value: float) -> bool:
+    """Constants compile faster, and a wrong guess costs only one more compilation.
+
+    A float of few digits is taken to be from the model's text, unless the model was given floats.
+    """
+    constants = _IN_FORMULAS if given_floats else (*_IN_FORMULAS, float(f"{value:.3g}"))
+    return not any(math.isclose(value, c, rel_tol=1e-7, abs_tol=1e-30) for c in constants)
 
 
 def _is_float(leaf: Any) -> bool:
