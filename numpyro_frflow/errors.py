@@ -13,10 +13,6 @@ class ModelError(ValueError):
     """The model or its data cannot be fitted. The message names the site and the remedy."""
 
 
-class NoFiniteStart(ModelError):
-    """The density is not finite wherever the fit has looked."""
-
-
 def warn(message: str, category: type[Warning] = FRFlowWarning, *, stacklevel: int) -> None:
     """As `warnings.warn`, but not while another fit has warnings turned off."""
     with process_state:

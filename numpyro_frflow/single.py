@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .errors import ModelError, NoFiniteStart, warn
+from .errors import ModelError, warn
 from .fit import psis
 from .fit.context import Context, Fit
 from .fit.correction import correct
@@ -73,7 +73,7 @@ def solve(
         solution, cut_short = _solve(target, dataclasses.replace(context), way_back, warm)
         if not (cut_short and target.allow_long_loops()):
             return solution
-    except NoFiniteStart:
+    except ModelError:
         if not target.allow_long_loops():
             raise
     context.history.clear()
@@ -83,7 +83,7 @@ def solve(
 def _solve(
     target: Target, context: Context, way_back: WayBack, warm: Approximation | Fit | None
 ) -> tuple[Solution, bool]:
-    """Also whether the model failed beside the draws."""
+    """Also whether the model or its gradient failed where that may have mattered."""
     layout = target.layout
     with numerics(target):
         fit, proposals = fit_density(context, warm)
@@ -97,6 +97,7 @@ def _solve(
         diagnostics = diagnose(context, fit, draws, problems, evaluations)
     stats = {"diverging": np.zeros(len(draws.points), bool), **draws.stats}
     cut_short = any(problem.remedy == MORE_STEPS for problem in problems)
+    cut_short |= bool(problems) and context.nan_gradients is not None
     return Solution(fit.approximation, diagnostics, outputs, stats), cut_short
 
 

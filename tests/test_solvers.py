@@ -116,6 +116,13 @@ def test_a_loop_may_be_long_where_the_posterior_is(limit):
     assert_law(fit(fragile(slow, limit), 0.0).get_samples()["x"], stats.norm(0, 101**-0.5))
 
 
+def test_a_loop_may_be_long_in_the_gradient_alone():
+    slow = jax.custom_vjp(lambda x: x + 0 * count_to(x))
+    slow.defvjp(lambda x: (x, x), lambda x, dx: (dx + 0 * count_to(FEW_ITERATIONS + 1 + x**2),))
+    flow = fit(fragile(lambda x, _: slow(x), 0), 0.0, estimator="gradient")
+    assert_law(flow.get_samples()["x"], stats.norm(0, 101**-0.5))
+
+
 @pytest.mark.parametrize(
     ("solve", "cause"), [(stalling, "100,000 iterations"), (raising, "did not converge")]
 )

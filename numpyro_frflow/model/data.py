@@ -38,7 +38,8 @@ def with_leaves(value: Any, replacements: Iterable[Any]) -> Any:
 def is_labelled(value: Any) -> bool:
     """Whether it is a series or a frame of pandas, polars or xarray."""
     libraries = {cls.__module__.partition(".")[0] for cls in type(value).__mro__}
-    return bool(libraries & {"pandas", "polars", "xarray"}) and hasattr(type(value), "to_numpy")
+    is_array = hasattr(type(value), "to_numpy") and hasattr(type(value), "equals")
+    return is_array and bool(libraries & {"pandas", "polars", "xarray"})
 
 
 def is_frame(value: Any) -> bool:
@@ -96,8 +97,10 @@ def watch(value: Any, saved: Any) -> Callable[[], bool]:
             if isinstance(now, dict):
                 now.clear()
                 now.update(before)
-            elif isinstance(now, list | np.ndarray):
+            elif isinstance(now, list):
                 now[:] = before
+            elif isinstance(now, np.ndarray):
+                now[...] = before
         return bool(changed)
 
     return undo_changes

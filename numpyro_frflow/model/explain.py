@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..errors import ModelError, NoFiniteStart
+from ..errors import ModelError
 from ..flow.arrays import Array
 from ..guards import MAX_ITERATIONS, guarded
 from . import replay
@@ -70,13 +70,13 @@ def _numpyro_refuses(traced: TracedModel) -> ValueError | None:
     return refusal
 
 
-def explain_no_finite_start(traced: TracedModel, point: np.ndarray) -> NoFiniteStart:
+def explain_no_finite_start(traced: TracedModel, point: np.ndarray) -> ModelError:
     try:
         faults = _faults(traced, point)
     except jax.errors.JaxRuntimeError as error:
         if (cause := raised_by_model(error)) is None:
             raise
-        return NoFiniteStart(f"The model raises at every start ({cause}). {_SOLVER} {_START}")
+        return ModelError(f"The model raises at every start ({cause}). {_SOLVER} {_START}")
     _refuse_bare_nan(faults)
     for name, found in faults.items():
         if found.not_finite:
@@ -85,10 +85,10 @@ def explain_no_finite_start(traced: TracedModel, point: np.ndarray) -> NoFiniteS
                 cause = f"{found.outside} of its values lie outside the distribution's support."
             elif traced.outputs.cost.loops:
                 cause += f" A loop gives NaN after {MAX_ITERATIONS:,} iterations."
-            return NoFiniteStart(
+            return ModelError(
                 f"The log density of site '{name}' is not finite at any start. {cause} {_START}"
             )
-    return NoFiniteStart(f"The log density is not finite around any start. {_START}")
+    return ModelError(f"The log density is not finite around any start. {_START}")
 
 
 def _refuse_bare_nan(faults: dict[str, _Faults]) -> None:

@@ -40,7 +40,7 @@ class Target:
         stager: Callable[..., Program] | None = None,
         max_iterations: int = MAX_ITERATIONS,
     ) -> None:
-        self._max_iterations = max_iterations
+        self._max_iterations, self._has_loops = max_iterations, False
         self._stage = stager or partial(stage, traced.binding)
         self.traced, self.layout, self.placement = traced, traced.layout, placement
         self.dim = traced.layout.dim
@@ -87,10 +87,11 @@ class Target:
 
     def allow_long_loops(self) -> bool:
         """Lift `max_iterations` to its limit. False if that could change nothing."""
-        if not self.program.cost.loops or self._max_iterations == MAX_ITERATIONS:
+        if not self._has_loops or self._max_iterations == MAX_ITERATIONS:
             return False
         self._max_iterations, self._functions = MAX_ITERATIONS, {}
         self.nan_gradients[:] = False
+        self._function(self.order)
         self.compile_values()
         return True
 
@@ -163,6 +164,7 @@ class Target:
         if order not in self._functions:
             values = self._whole if self.is_light else self.program
             program, jet = differentiate(values, self._stage, self.layout, order)
+            self._has_loops |= program.cost.loops  # a hand-written derivative may bring its own
             total = values.cost.total * (self.dim if order == 2 else 1)
             cost = program.cost._replace(largest=values.cost.largest, total=total)
             rows = (point_shape(self.dim),)
