@@ -87,7 +87,8 @@ def _bounded_loop(max_iterations: int, params: dict[str, Any], *operands: Any) -
         state = list(map(partial(where, running), moved, state)) if running.ndim else moved
         return count + 1, condition(*state)[0], state
 
-    start = list(operands[second:])
+    # Or XLA works out the first condition while compiling, for seconds if the state is large.
+    start = jax.lax.optimization_barrier(list(operands[second:]))
     _, unfinished, state = jax.lax.while_loop(
         lambda carry: carry[1].any() & (carry[0] < max_iterations),
         advance,
