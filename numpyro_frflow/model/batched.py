@@ -15,7 +15,7 @@ from ..threads import in_background
 from .cache import compile_once
 from .callbacks import raised_by_model, unlogged
 from .placement import Placement
-from .program import Cost
+from .program import Cost, Program
 
 MAX_BATCH = 64
 _CACHE_ELEMENTS = 1 << 18  # the largest intermediate of a batch should stay near the processor
@@ -129,3 +129,11 @@ class Batched:
         with np.errstate(over="ignore"):
             batch[: len(rows)], batch[len(rows) :] = rows, rows[0]
         return self._placement.put_batch(batch)
+
+
+def for_few_calls(program: Program, *rows: jax.ShapeDtypeStruct, **options: Any) -> Batched:
+    """Compiled as quickly as can be, on the default device, and tolerant."""
+    here = Placement()
+    operands = here.put_operands(program.operands)
+    options |= {"optimise": False, "tolerant": True}
+    return Batched(program.fingerprint, program, operands, rows, program.cost, here, **options)

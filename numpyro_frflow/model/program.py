@@ -62,6 +62,14 @@ class Program:
         jaxpr, _ = jaxprs.prune(self.jaxpr, used, keep_inputs=True)
         return dataclasses.replace(self, jaxpr=jaxpr, shapes=choose(self.shapes))
 
+    def member(self, index: int) -> Program:
+        """The program of one data set of a stack."""
+        return dataclasses.replace(self, operands=self.own(self.operands, index), stacked=())
+
+    def own(self, operands: list[Array], index: Array) -> list[Array]:
+        """The part of a stack's operands that one data set reads."""
+        return [a[index] if i in self.stacked else a for i, a in enumerate(operands)]
+
     def pruned(self) -> Program:
         """Without the operands that it does not need."""
         is_input = [index >= len(self.operands) for index in range(len(self.jaxpr.invars))]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Callable
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import jax
@@ -12,10 +12,9 @@ import numpy as np
 
 from ..errors import ModelError
 from ..flow.arrays import Array
-from .batched import Batched
+from .batched import for_few_calls
 from .binding import Binding
 from .data import Arguments, as_array, is_frame, is_labelled, leaves, with_leaves
-from .placement import Placement
 from .program import Program
 from .traced import point_shape, seed_shape, stage, trace_model, trace_outputs
 
@@ -54,7 +53,7 @@ class Stack:
 
     def with_gaps(self) -> np.ndarray:
         """The data sets that hold NaN."""
-        gaps = [np.isnan(rows).any(1) for rows in self._numbers()]
+        gaps = [np.isnan(rows).any(1) for rows in self._numbers]
         return np.flatnonzero(np.any(gaps, axis=0))
 
     def _arguments(self, index: int) -> Arguments:
@@ -65,6 +64,7 @@ class Stack:
             own[place] = (rows if is_column else own[place])[index]
         return with_leaves(self._data, own)
 
+    @cached_property
     def _numbers(self) -> list[np.ndarray]:
         numeric = (a for a in self._arrays.values() if jax.dtypes.issubdtype(a.dtype, np.number))
         return [np.asarray(rows).reshape(self.size, -1) for rows in numeric]
@@ -114,23 +114,20 @@ class Stack:
         except Exception:
             return None
         for index in self._most_fragile():
-            own = trace_outputs(partial(stage, self[index]), layout)
-            if not _agree(_probe(own, layout.dim), _probe(member(shared, index), layout.dim)):
+            own = self._first.outputs
+            if index:
+                own = trace_outputs(partial(stage, self[index]), layout)
+            if not _agree(_probe(own, layout.dim), _probe(shared.member(index), layout.dim)):
                 return None
         return shared
 
     def _most_fragile(self) -> list[int]:
         """The data sets with the largest numbers, and with the largest for their spread."""
         chosen = {0}
-        for rows in filter(np.size, self._numbers()):
+        for rows in filter(np.size, self._numbers):
             rows = np.abs(np.nan_to_num(rows))
             chosen |= {rows.max(1).argmax(), (rows.std(1) / (rows.max(1) + 1e-300)).argmin()}
         return sorted(map(int, chosen))
-
-
-def member(program: Program, index: int) -> Program:
-    operands = [a[index] if i in program.stacked else a for i, a in enumerate(program.operands)]
-    return dataclasses.replace(program, operands=operands, stacked=())
 
 
 def _rows(leaf: Any) -> Array | None:
@@ -140,9 +137,7 @@ def _rows(leaf: Any) -> Array | None:
 
 def _probe(program: Program, dim: int) -> list[np.ndarray]:
     program = program.only(lambda outputs: (outputs.energy, outputs.sites.posterior))
-    here, rows = Placement(), (point_shape(dim), seed_shape())
-    compiled = program.fingerprint, program, here.put_operands(program.operands), rows, program.cost
-    function = Batched(*compiled, here, optimise=False, tolerant=True, size=1)
+    function = for_few_calls(program, point_shape(dim), seed_shape(), size=1)
     points = np.random.default_rng(0).uniform(-1, 1, (_PROBES, dim))
     return jax.tree.leaves(function(points, np.zeros((_PROBES, 2))))
 

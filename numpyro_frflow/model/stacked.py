@@ -43,7 +43,7 @@ class StackedTarget(Target):
         block = 1 if cost.callbacks else options.get("size") or _BLOCK
 
         def on_block(operands: list[Array], member: Array, *blocks: Array) -> Any:
-            own = [a[member] if i in program.stacked else a for i, a in enumerate(operands)]
+            own = program.own(operands, member)
             return vectorise(lambda *row: function(own, *row), cost)(*blocks)
 
         shapes = (jax.ShapeDtypeStruct((block, *row.shape), row.dtype) for row in rows)

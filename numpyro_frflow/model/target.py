@@ -15,7 +15,7 @@ from ..flow.estimators import Energy, Jet
 from ..guards import FEW_ITERATIONS, MAX_ITERATIONS
 from . import explain, replay
 from .angles import confine_angles
-from .batched import Batched, vectorise
+from .batched import Batched, for_few_calls, vectorise
 from .derivatives import differentiate
 from .outputs import Sites
 from .placement import Placement
@@ -78,7 +78,8 @@ class Target:
                 ) from error
             self.order = 0
             self._function(0)
-        self._starts = self._compile_starts()
+        index = jax.ShapeDtypeStruct((), np.uint32)
+        self._starts = for_few_calls(traced.starts, index, max_iterations=FEW_ITERATIONS)
 
     def compile_values(self) -> None:
         """For a costly model, importance draws should not pay for gradients."""
@@ -171,13 +172,6 @@ class Target:
             options = {"order": order, "tolerant": True, "max_iterations": self._max_iterations}
             self._functions[order] = self._compile(program, jet, rows, cost, **options)
         return self._functions[order]
-
-    def _compile_starts(self) -> Batched:
-        program, here = self.traced.starts, Placement()
-        index = jax.ShapeDtypeStruct((), np.uint32)
-        operands = here.put_operands(program.operands)
-        compiled = program.fingerprint, program, operands, (index,), program.cost, here
-        return Batched(*compiled, optimise=False, tolerant=True, max_iterations=FEW_ITERATIONS)
 
 
 def traceable_energy(traced: TracedModel) -> Energy:
