@@ -16,7 +16,7 @@ from ..guards import FEW_ITERATIONS, MAX_ITERATIONS
 from . import explain, replay
 from .angles import confine_angles
 from .batched import Batched, for_few_calls, vectorise
-from .derivatives import differentiate
+from .derivatives import differentiate, values_of
 from .outputs import Sites
 from .placement import Placement
 from .program import Cost, Program
@@ -48,9 +48,9 @@ class Target:
         self.num_density_evals = self.num_gradient_evals = 0
         self.nan_gradients = np.zeros(self.dim, bool)  # seen where the density was finite
         self._operands = placement.put_operands(traced.outputs.operands)
-        self.program = traced.outputs.only(lambda outputs: outputs.energy)
+        self.program = values_of(traced.outputs)
         self.work = self.program.cost.total + 20 * self.dim
-        self._whole = traced.outputs.only(lambda o: (o.energy, o.sites))
+        self._whole = values_of(traced.outputs, with_sites=True)
         cost = self._whole.cost
         self.is_light = self.shares_function and not (
             cost.total > _LIGHT
@@ -137,7 +137,7 @@ class Target:
         """`choose(sites)` as a function of points and seeds."""
         if self.is_light:
             function = self._function(self.order)
-            return lambda points, seeds: function(points, pick=lambda found: choose(*found[-1]))
+            return lambda points, seeds: function(points, pick=lambda found: choose(found[-1]))
         program = self.traced.outputs.only(lambda outputs: choose(outputs.sites))
         return self.compile_program(program, optimise=optimise)
 
@@ -176,7 +176,7 @@ class Target:
 
 def traceable_energy(traced: TracedModel) -> Energy:
     """The same energy in JAX, for use under `jit`."""
-    values, layout = traced.outputs.only(lambda outputs: outputs.energy), traced.layout
+    values, layout = values_of(traced.outputs), traced.layout
 
     def at_points(points: Array, order: int) -> Jet:
         flat = jax.numpy.asarray(points).reshape(-1, layout.dim)
