@@ -159,31 +159,41 @@ def groups(
 
 
 def _log_likelihood(labels: Labels, outputs: SiteValues, leading: tuple[int, ...]) -> Any:
+    dataset = labels.dataset(outputs.log_likelihood, leading, pointwise=True)
+    for site, latents in outputs.conditions.items():
+        if site in outputs.log_likelihood:
+            given = ", ".join(latents)
+            attrs = {"conditional_on": given, "description": _GIVEN.format(given)}
+            dataset[labels.variables[site]].attrs |= attrs
+    if len(leading) > 2:  # in a stack, each data set has masks of its own
+        return dataset
+    for site in outputs.log_likelihood:
+        name = labels.variables[site]
+        dataset[name] = _fit_for_loo(dataset[name], outputs.masks.get(site))
+    return dataset
+
+
+def _fit_for_loo(values: Any, mask: np.ndarray | None) -> Any:
     """ArviZ's LOO fails on a point that is zero in every draw. If it is masked, it is left out.
 
     Otherwise it is so likely that its value has rounded to zero, and ArviZ 1 needs some noise.
     """
-    dataset = labels.dataset(outputs.log_likelihood, leading, pointwise=True)
-    for site, array in outputs.log_likelihood.items():
-        name, mask = labels.variables[site], outputs.masks.get(site)
-        if site in outputs.conditions:
-            given = ", ".join(outputs.conditions[site])
-            dataset[name].attrs |= {"conditional_on": given, "description": _GIVEN.format(given)}
-        if len(leading) > 2:  # in a stack, each data set has masks of its own
-            continue
-        flat = array.reshape(len(array), -1)
-        zero = np.zeros(flat.shape[1], bool) if flat[0].all() else ~flat.any(0)
-        # The mask is that of one draw, and may depend on a latent.
-        masked = zero & ~np.broadcast_to(True if mask is None else mask, array.shape[1:]).ravel()
-        if is_arviz_1() and (certain := zero & ~masked).any():
-            noise = _NOISE * np.random.default_rng(0).random((len(flat), 1))
-            flat = flat - certain * noise.astype(flat.dtype)
-            dataset[name] = dataset[name].copy(data=flat.reshape(dataset[name].shape))
-        if masked.any() and not masked.all():
-            dim, values = f"{name}_unmasked", flat[:, ~masked].reshape(*leading, -1)
-            dataset[name] = (*labels.leading, dim), values, dataset[name].attrs
-            dataset = dataset.assign_coords({dim: np.flatnonzero(~masked)})
-    return dataset
+    chains, draws, *shape = values.shape
+    flat = values.data.reshape(chains * draws, -1)
+    if flat[0].all():
+        return values
+    zero = ~flat.any(0)
+    # The mask is that of one draw, and may depend on a latent.
+    masked = zero & ~np.broadcast_to(True if mask is None else mask, shape).ravel()
+    if is_arviz_1() and (certain := zero & ~masked).any():
+        noise = _NOISE * np.random.default_rng(0).random((len(flat), 1))
+        flat = flat - certain * noise.astype(flat.dtype)
+    if masked.all() or not masked.any():
+        return values.copy(data=flat.reshape(values.shape))
+    dim, kept = f"{values.name}_unmasked", flat[:, ~masked].reshape(chains, draws, -1)
+    return type(values)(
+        kept, {dim: np.flatnonzero(~masked)}, (*values.dims[:2], dim), attrs=values.attrs
+    )
 
 
 def assemble(datasets: Mapping[str, Any]) -> Any:
