@@ -22,6 +22,7 @@ from ..model.signature import Signature
 from ..model.supports import Support
 from . import archive
 from .archive import PathLike, Refusal
+from .inference_data import dimension_names
 
 MAX_SAMPLE_BYTES = 1 << 30
 
@@ -162,7 +163,7 @@ def _encode_display(coords: dict, dims: dict, progress_bar: bool) -> dict[str, A
         "coords": {
             str(name): _encode_labels(np.asarray(labels)) for name, labels in coords.items()
         },
-        "dims": {site: [own] if isinstance(own, str) else list(own) for site, own in dims.items()},
+        "dims": {site: list(dimension_names(own)) for site, own in dims.items()},
         "progress_bar": bool(progress_bar),
     }
 

@@ -64,7 +64,7 @@ class Labels:
         for site, shape in shapes.items():
             axes = layout.axes[site]
             if site in dims:
-                given = (dims[site],) if isinstance(dims[site], str) else tuple(dims[site])
+                given = dimension_names(dims[site])
                 if len(given) > len(shape):
                     raise ValueError(
                         f"dims gives site '{site}' {len(given)} names, but its shape is {shape}."
@@ -131,6 +131,11 @@ class Labels:
             names.append(_unused(_printable(given), {*taken, *names, *other_sizes}, "_dim"))
             self.coords[names[-1]] = values
         self.dims[site] = tuple(names)
+
+
+def dimension_names(given: Sequence[str]) -> tuple[str, ...]:
+    """An entry of the option `dims`, where a bare string is one name."""
+    return (given,) if isinstance(given, str) else tuple(given)
 
 
 def figures(diagnostics: Diagnostics) -> dict[str, Any]:
