@@ -47,6 +47,7 @@ class Signature(NamedTuple):
                 f"It is a fit of the sites {dict(self.sizes)}, and this model does not run on "
                 f"arguments like that fit's ({error})."
             ) from error
+        # A fully observed `obs_mask` site has no size, except under an outline, which hides masks.
         self.check_sizes(layout, ignoring=tuple(name for name, size in self.sizes if not size))
         for latent in layout.latents:
             if self.supports.get(latent.name, latent.support).contradicts(latent.support):
@@ -58,6 +59,8 @@ class Signature(NamedTuple):
     def outline_for(self, model: Callable, data: Arguments) -> Any:
         """An outline of `data` that passes `check_model`, or None if the model needs the values."""
         described = outline(data)
+        if described is None:
+            return None
         try:
             self.check_model(model, described)
         except ValueError:
