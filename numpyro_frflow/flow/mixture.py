@@ -57,12 +57,6 @@ class Mixture(NamedTuple):
         spread = self.roots.variances() + (self.means - mean[..., None, :]) ** 2
         return mean, (weights * spread).sum(-2) ** 0.5
 
-    def covariance(self) -> Float[Array, "d d"]:
-        """The covariance of the whole mixture."""
-        offsets = self.means - self.weights @ self.means
-        spread = self.covariances + offsets[:, :, None] * offsets[:, None, :]
-        return (self.weights[:, None, None] * spread).sum(0)
-
     def place(self, nodes: Float[Array, "... n d"]) -> Float[Array, "*batch K n d"]:
         """x = m_k + L_k e for every component."""
         return self.means[..., None, :] + self.roots.apply(nodes)
