@@ -20,6 +20,7 @@ from .fit.stepping import FRFlowState
 from .fit.verdict import Diagnostics
 from .flow.approximation import Approximation
 from .flow.arrays import Array, generator
+from .flow.estimators import ESTIMATORS
 from .flow.quadrature import Quadrature
 from .guards import MAX_ITERATIONS, guarded
 from .model.fitted import FittedModel
@@ -28,7 +29,7 @@ from .model.signature import Signature
 from .model.stack import Stack
 from .model.stacked import StackedTarget
 from .model.target import Target, traceable_energy
-from .model.traced import TracedModel, point_shape, trace_model
+from .model.traced import TracedModel, precision, trace_model
 from .results import files, inference_data, plots, predictive
 from .results.archive import PathLike
 from .results.guide import Guide
@@ -176,16 +177,15 @@ class FRFlow:
                 f"With these arguments the model has {traced.layout.dim} dimensions, and the "
                 f"state has {state.approximation.base.dim}. Pass the arguments that init was given."
             )
-        precision = float(np.finfo(point_shape().dtype).eps)
         leaves = jax.tree.leaves((state, traced.outputs.operands))
         if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
             state = jax.tree.map(jax.numpy.asarray, state)
             energy = traceable_energy(traced)
-            return guarded(lambda state: stepping.update(state, energy, precision))(state)
-        target = Target(traced, self._placement, ("stein", "gradient", "hessian")[state.order])
+            return guarded(lambda state: stepping.update(state, energy, precision()))(state)
+        target = Target(traced, self._placement, ESTIMATORS[state.order])
         with numerics(target):
             return stepping.update(
-                jax.tree.map(lambda a: np.asarray(a, float), state), target, precision
+                jax.tree.map(lambda a: np.asarray(a, float), state), target, precision()
             )
 
     @property

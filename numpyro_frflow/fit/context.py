@@ -10,7 +10,7 @@ import numpy as np
 
 from ..flow.approximation import Approximation
 from ..flow.arrays import Array
-from ..flow.estimators import ORDERS, Energy, Jet
+from ..flow.estimators import ESTIMATORS, Energy, Jet
 from ..flow.mixture import Mixture
 from ..flow.quadrature import Rule, default_quadrature
 from .options import Options
@@ -107,5 +107,5 @@ def scheme(
     if isinstance(quadrature, str):
         if options.estimator == "auto" and fine and dim <= 3:
             order = 0
-        quadrature = default_quadrature(list(ORDERS)[order], dim, fine)
+        quadrature = default_quadrature(ESTIMATORS[order], dim, fine)
     return quadrature.rule(dim, rng), order

@@ -11,7 +11,7 @@ import numpy as np
 from ..flow import low_rank, step
 from ..flow.approximation import Approximation
 from ..flow.arrays import Array, namespace
-from ..flow.estimators import ORDERS, Energy
+from ..flow.estimators import ESTIMATORS, Energy
 from ..flow.joint import joint_rates, joint_step
 from ..flow.mixture import Mixture
 from ..flow.quadrature import Rule, default_quadrature
@@ -55,7 +55,7 @@ def init(context: Context) -> FRFlowState:
     else:
         quadrature = options.quadrature
         if isinstance(quadrature, str):
-            quadrature = default_quadrature(list(ORDERS)[context.order], dim, fine=True)
+            quadrature = default_quadrature(ESTIMATORS[context.order], dim, fine=True)
         rule = quadrature.rule(dim, rng)
     if options.layers:
         maps = tuple(layer.identity(dim, rng) for layer in options.layers)

@@ -66,7 +66,8 @@ def hessian(rule: Rule, residual: Jet) -> Rates:
     return Rates(residual.value @ rule.weights, rule.weights @ residual.gradient, curvature)
 
 
-ORDERS = {"stein": 0, "gradient": 1, "hessian": 2}
+ESTIMATORS = "stein", "gradient", "hessian"  # by the order of the derivatives that they use
+ORDERS = {name: order for order, name in enumerate(ESTIMATORS)}
 
 
 def estimate(rule: Rule, residual: Jet) -> Rates:

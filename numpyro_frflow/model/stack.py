@@ -16,7 +16,7 @@ from .batched import for_few_calls
 from .binding import Binding
 from .data import Arguments, as_array, is_frame, is_labelled, leaves, with_leaves
 from .program import Program
-from .traced import point_shape, seed_shape, stage, trace_model, trace_outputs
+from .traced import point_shape, precision, seed_shape, stage, trace_model, trace_outputs
 
 _PROBES = 4  # points at which the two ways of tracing are compared
 _ROUNDING = 64  # units in the last place by which they may differ
@@ -146,7 +146,7 @@ def _agree(first: list[np.ndarray], second: list[np.ndarray]) -> bool:
     """The energy comes first, and proves nothing unless it is finite somewhere."""
     if [a.shape for a in first] != [a.shape for a in second] or not np.isfinite(first[0]).any():
         return False
-    tolerance = _ROUNDING * np.finfo(point_shape().dtype).eps
+    tolerance = _ROUNDING * precision()
     return all(
         np.allclose(a, b, 0, tolerance * np.abs(a[np.isfinite(a)]).max(initial=0), equal_nan=True)
         for a, b in zip(first, second, strict=True)

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..errors import ModelError
 from ..flow.arrays import Array
-from ..flow.estimators import Energy, Jet
+from ..flow.estimators import ORDERS, Energy, Jet
 from ..guards import FEW_ITERATIONS, MAX_ITERATIONS
 from . import explain, replay
 from .angles import confine_angles
@@ -20,7 +20,7 @@ from .derivatives import differentiate, values_of
 from .outputs import Sites
 from .placement import Placement
 from .program import Cost, Program
-from .traced import TracedModel, point_shape, seed_shape, stage
+from .traced import TracedModel, point_shape, precision, seed_shape, stage
 
 # In array elements a point. Below this, compiling costs more than computing: one function serves
 # values, gradients and the way back. Above it, each gets a function of its own.
@@ -44,7 +44,7 @@ class Target:
         self._stage = stager or partial(stage, traced.binding)
         self.traced, self.layout, self.placement = traced, traced.layout, placement
         self.dim = traced.layout.dim
-        self.precision = float(np.finfo(point_shape().dtype).eps)
+        self.precision = precision()
         self.num_density_evals = self.num_gradient_evals = 0
         self.nan_gradients = np.zeros(self.dim, bool)  # seen where the density was finite
         self._operands = placement.put_operands(traced.outputs.operands)
@@ -65,7 +65,7 @@ class Target:
         self.periodic = self.layout.periodic
         self.centres = np.zeros(self.periodic.sum())
         self._functions: dict[int, Callable] = {}
-        self.order = {"stein": 0, "hessian": 2}.get(estimator, 1)
+        self.order = ORDERS.get(estimator, ORDERS["gradient"])
         try:
             self._function(self.order)
         except (ValueError, TypeError, NotImplementedError) as error:

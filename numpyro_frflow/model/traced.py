@@ -57,6 +57,11 @@ def point_shape(*shape: int) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(shape, jax.dtypes.canonicalize_dtype(float))
 
 
+def precision() -> float:
+    """The relative rounding error of the user's floats."""
+    return float(np.finfo(point_shape().dtype).eps)
+
+
 def seed_shape(*batch: int) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct((*batch, 2), np.uint32)
 
