@@ -16,66 +16,56 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import jaxpr_as_fun
 
-from . import jaxprs
+from .jax_internals import Operation, rewritten
 
 MAX_ITERATIONS = 100_000  # about a second of a small solver
 FEW_ITERATIONS = 5_000  # what a fit allows at first; Diffrax itself stops at 4,096
-LAPACK = frozenset(
-    {"cholesky", "lu", "triangular_solve", "tridiagonal_solve"}
-    | {"qr", "geqrf", "geqp3", "ormqr", "householder_product"}
-    | {"eig", "eigh", "svd", "schur", "hessenberg", "tridiagonal"}
-)
-OPAQUE = frozenset({"linear_solve"})  # Lineax's, which calls LAPACK out of a rewrite's sight
 _UNSPLIT_WORK = 100_000  # jaxlib splits a call from 200,000 operations, by its own estimate
-_DIRECT = {"cholesky", "lu", "triangular_solve"}
 _ITERATIVE_WORK = 25  # for each cube of the side, a bound on its estimate for all the others
+_COMPLEX_WORK = 4  # real operations in a complex one
 
 
 def guarded(function: Callable, max_iterations: int = MAX_ITERATIONS) -> Callable:
     """Apply it last, since `vmap` and derivatives bring in batches of their own."""
-    return jaxprs.rewritten(function, partial(_guard, max_iterations))
+    return rewritten(function, partial(_guard, max_iterations))
 
 
-def _guard(max_iterations: int, equation: Any) -> Callable | None:
-    if equation.primitive.name == "while":
-        return partial(_bounded_loop, max_iterations, equation.params)
-    if equation.primitive.name in LAPACK and jax.default_backend() == "cpu":
-        operands = [atom.aval for atom in equation.invars]
-        batch = max((operand.shape for operand in operands), key=len)[:-2]
-        at_once = max(1, _UNSPLIT_WORK // _work(equation.primitive.name, operands, len(batch)))
+def _guard(max_iterations: int, operation: Operation) -> Callable | None:
+    if operation.is_loop:
+        return partial(_bounded_loop, max_iterations, operation)
+    if operation.is_lapack and jax.default_backend() == "cpu":
+        batch = max((operand.shape for operand in operation.operands), key=len)[:-2]
+        at_once = max(1, _UNSPLIT_WORK // _work(operation, len(batch)))
         if math.prod(batch) > at_once:
-            return partial(_in_small_calls, equation, batch, at_once)
+            return partial(_in_small_calls, operation, batch, at_once)
     return None
 
 
-def _work(name: str, operands: list[Any], batch_axes: int) -> int:
-    shapes = [operand.shape[batch_axes:] for operand in operands]
+def _work(call: Operation, batch_axes: int) -> int:
+    shapes = [operand.shape[batch_axes:] for operand in call.operands]
     sides = [side for shape in shapes for side in shape]
     direct = max(map(math.prod, shapes)) * min(sides)
-    work = direct if name in _DIRECT else _ITERATIVE_WORK * max(sides) ** 3
-    return max(1, work) * (4 if operands[0].dtype.kind == "c" else 1)
+    work = direct if call.is_direct else _ITERATIVE_WORK * max(sides) ** 3
+    return max(1, work) * (_COMPLEX_WORK if call.operands[0].dtype.kind == "c" else 1)
 
 
-def _in_small_calls(equation: Any, batch: tuple[int, ...], at_once: int, *operands: Any) -> list:
+def _in_small_calls(call: Operation, batch: tuple[int, ...], at_once: int, *operands: Any) -> list:
     count = math.prod(batch)
     # A remainder would be compiled apart.
     at_once = next((n for n in range(at_once, at_once // 4, -1) if count % n == 0), at_once)
     stacks = [operand.reshape(count, *operand.shape[len(batch) :]) for operand in operands]
     results = jax.lax.map(
-        lambda own: equation.primitive.bind(*own, **equation.params),
+        lambda own: call(*own),
         stacks,
         batch_size=at_once if at_once > 1 else None,
     )
     return [result.reshape(batch + result.shape[1:]) for result in jax.tree.leaves(results)]
 
 
-def _bounded_loop(max_iterations: int, params: dict[str, Any], *operands: Any) -> list:
+def _bounded_loop(max_iterations: int, loop: Operation, *operands: Any) -> list:
     """Under `vmap` the condition has one entry for each leading index of the state."""
-    first, second = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
-    condition = partial(jaxpr_as_fun(params["cond_jaxpr"]), *operands[:first])
-    body = partial(jaxpr_as_fun(params["body_jaxpr"]), *operands[first:second])
+    condition, body, first_state = loop.as_loop(*operands)
 
     def where(running: Any, new: Any, old: Any) -> Any:
         running = jax.lax.broadcast_in_dim(running, old.shape, range(running.ndim))
@@ -88,7 +78,7 @@ def _bounded_loop(max_iterations: int, params: dict[str, Any], *operands: Any) -
         return count + 1, condition(*state)[0], state
 
     # Or XLA works out the first condition while compiling, for seconds if the state is large.
-    start = jax.lax.optimization_barrier(list(operands[second:]))
+    start = jax.lax.optimization_barrier(first_state)
     _, unfinished, state = jax.lax.while_loop(
         lambda carry: carry[1].any() & (carry[0] < max_iterations),
         advance,

@@ -10,8 +10,8 @@ from numpyro import plate, sample
 from scipy import special, stats
 from threadpoolctl import threadpool_limits
 
-from numpyro_frflow import FRFlow, jaxprs
-from numpyro_frflow.guards import LAPACK, guarded
+from numpyro_frflow import FRFlow, jax_internals
+from numpyro_frflow.guards import guarded
 
 from .support import KEY, assert_law, assert_moments, fit, grid_moments
 
@@ -38,9 +38,8 @@ def in_a_loop(a):
 )
 def test_no_lapack_call_is_large_enough_to_be_split_and_results_are_kept(x64, function, shape):
     def largest_batch_work(function):
-        equations = jax.make_jaxpr(function)(matrices).eqns
-        inner = (inner for equation in equations for inner, _ in jaxprs.flatten(equation))
-        calls = [[a.aval.shape for a in e.invars] for e in inner if e.primitive.name in LAPACK]
+        operations = jax_internals.operations(jax.make_jaxpr(function)(matrices).jaxpr)
+        calls = [[a.shape for a in each.operands] for each in operations if each.is_lapack]
         batched = [shapes for shapes in calls if np.prod(shapes[0][:-2]) > 1]
         return max((np.prod(shapes[0]) * shapes[-1][-1] for shapes in batched), default=0)
 

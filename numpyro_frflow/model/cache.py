@@ -9,6 +9,7 @@ from typing import Any
 
 import jax
 
+from ..jax_internals import compiler_options
 from ..threads import in_background
 from .program import tracing
 
@@ -22,16 +23,8 @@ def compile_once(key: Hashable, lower: Callable[[], Any], level: int | None) -> 
     with tracing():
         future = _cache.pop(key, None)
         if future is None or (future.done() and future.exception()):
-            future = in_background(lower().compile, _compiler_options(level))
+            future = in_background(lower().compile, compiler_options(level))
         _cache[key] = future
         if len(_cache) > _MAX_CACHED:
             _cache.popitem(last=False)
     return future
-
-
-def _compiler_options(level: int | None) -> dict[str, Any] | None:
-    if level is None or jax.default_backend() != "cpu":
-        return None
-    # JAX 0.10 still has the older emitters, which compile in half the time.
-    older = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__[:2] == (0, 10) else {}
-    return {"xla_backend_optimization_level": level, **older}

@@ -9,7 +9,7 @@ from __future__ import annotations
 import contextlib
 import dataclasses
 import gc
-import math
+import itertools
 import warnings
 from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass
@@ -18,7 +18,7 @@ from typing import Any, NamedTuple
 
 import jax
 
-from .. import guards, jaxprs
+from .. import jax_internals
 from ..flow.arrays import Array
 from ..threads import process_state
 
@@ -37,7 +37,7 @@ class Cost(NamedTuple):
 class Program:
     """`program(operands, *inputs)`, where `operands` are the numbers that the function read."""
 
-    jaxpr: jaxprs.Jaxpr
+    jaxpr: jax_internals.Jaxpr
     operands: list[Array]
     shapes: Any  # of the outputs
     stacked: tuple[int, ...] = ()  # the operands that are given for each of many data sets
@@ -48,10 +48,10 @@ class Program:
     ) -> Program:
         """A scalar becomes an operand only if it `is_data`."""
         with tracing():
-            return cls(*jaxprs.trace_open(function, inputs, is_data))
+            return cls(*jax_internals.trace_open(function, inputs, is_data))
 
     def __call__(self, operands: list[Array], *inputs: Array) -> Any:
-        flat = jaxprs.evaluate(self.jaxpr, *operands, *inputs)
+        flat = jax_internals.evaluate(self.jaxpr, *operands, *inputs)
         return jax.tree.unflatten(jax.tree.structure(self.shapes), flat)
 
     def only(self, choose: Callable[[Any], Any]) -> Program:
@@ -59,7 +59,7 @@ class Program:
         structure: Any = jax.tree.structure(self.shapes)
         kept = set(jax.tree.leaves(choose(structure.unflatten(range(structure.num_leaves)))))
         used = [index in kept for index in range(structure.num_leaves)]
-        jaxpr, _ = jaxprs.prune(self.jaxpr, used, keep_inputs=True)
+        jaxpr = jax_internals.with_outputs(self.jaxpr, used)
         return dataclasses.replace(self, jaxpr=jaxpr, shapes=choose(self.shapes))
 
     def member(self, index: int) -> Program:
@@ -72,35 +72,30 @@ class Program:
 
     def pruned(self) -> Program:
         """Without the operands that it does not need."""
-        is_input = [index >= len(self.operands) for index in range(len(self.jaxpr.invars))]
-        jaxpr, used = jaxprs.prune(self.jaxpr, [True] * len(self.jaxpr.outvars), is_input)
-        operands = [operand for operand, needed in zip(self.operands, used, strict=False) if needed]
+        jaxpr, used = jax_internals.without_unused(self.jaxpr, len(self.operands))
+        operands = list(itertools.compress(self.operands, used))
         return Program(jaxpr, operands, self.shapes)
 
     @cached_property
     def fingerprint(self) -> Hashable:
         """Of its values. For its derivatives too, unless it `has_own_derivatives`."""
-        return jaxprs.fingerprint(self.jaxpr), jax.tree.structure(self.shapes), self.stacked
+        return jax_internals.fingerprint(self.jaxpr), jax.tree.structure(self.shapes), self.stacked
 
     @cached_property
     def has_own_derivatives(self) -> bool:
-        return any(jaxprs.hides_a_rule(inner) for inner, _ in jaxprs.flatten(*self.jaxpr.eqns))
+        return any(each.hides_a_rule for each in jax_internals.operations(self.jaxpr))
 
     @cached_property
     def cost(self) -> Cost:
-        at_each_point = list(jaxprs.flatten(*jaxprs.downstream(self.jaxpr, len(self.operands))))
-        sizes = [1] + [
-            repeats * math.prod(getattr(result.aval, "shape", ()))
-            for equation, repeats in at_each_point
-            for result in equation.outvars
-        ]
-        names = {equation.primitive.name for equation, _ in jaxprs.flatten(*self.jaxpr.eqns)}
+        everything = jax_internals.operations(self.jaxpr)
+        at_each_point = jax_internals.operations(self.jaxpr, first_input=len(self.operands))
+        sizes = [1] + [size for each in at_each_point for size in each.sizes]
         return Cost(
             max(sizes),
             sum(sizes),
-            loops=any(equation.primitive.name == "while" for equation, _ in at_each_point),
-            callbacks=any("callback" in name or name in guards.OPAQUE for name in names),
-            lapack=bool(names & guards.LAPACK),
+            loops=any(each.is_loop for each in at_each_point),
+            callbacks=any(each.is_callback for each in everything),
+            lapack=any(each.is_lapack for each in everything),
         )
 
 

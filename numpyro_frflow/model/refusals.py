@@ -11,7 +11,7 @@ import numpy as np
 import numpyro.distributions as dist
 
 from ..errors import ModelError
-from ..jaxprs import is_remembered_wrongly
+from ..jax_internals import is_remembered_wrongly
 from .sites import (
     INNER_NAME,
     REVERSED,

@@ -14,7 +14,7 @@ import numpy as np
 
 from ..errors import ModelError
 from ..flow.arrays import Array
-from ..jaxprs import is_remembered_wrongly
+from ..jax_internals import is_remembered_wrongly
 from . import replay
 from .binding import WAYS, Binding
 from .data import leaves, snapshot, watch

@@ -1,11 +1,13 @@
-"""Everything that leans on JAX's intermediate language, so that a JAX release breaks one place."""
+"""Everything that leans on JAX's internals, so that a JAX release breaks one place."""
 
 from __future__ import annotations
 
 import hashlib
+import math
 import re
-from collections.abc import Callable, Hashable, Iterator, Sequence
-from typing import Any
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -13,11 +15,86 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxpr_as_fun,
 from jax.extend.core.primitives import closed_call_p
 from jax.interpreters import partial_eval
 
-Rule = Callable[[JaxprEqn], Callable[..., Sequence] | None]  # what computes an equation instead
+CALLBACK_LOGGER = "jax._src.callback"  # which prints the traceback of a callback that raises
+CALLBACK_FAILURE = "error calling callback"  # in the text of the error that JAX raises then
 
+_DIRECT = frozenset({"cholesky", "lu", "triangular_solve"})
+_LAPACK = (
+    _DIRECT
+    | {"tridiagonal_solve", "qr", "geqrf", "geqp3", "ormqr", "householder_product"}
+    | {"eig", "eigh", "svd", "schur", "hessenberg", "tridiagonal"}
+)
+_OPAQUE = frozenset({"linear_solve"})  # Lineax's, which calls LAPACK out of a rewrite's sight
 _CUSTOM_DERIVATIVES = "custom_jvp_call", "custom_vjp_call"
 # The rules of JAX's and NumPyro's elementary functions close over nothing. These two wrap a user's.
 _LIBRARY = re.compile(r"/(jax/_src/(?!custom_|lax/control_flow)|numpyro/distributions/)")
+
+
+class Operation(NamedTuple):
+    """An equation of a jaxpr, as the rest of the package sees it."""
+
+    equation: JaxprEqn
+    repeats: int = 1  # the number of times that it runs
+
+    def __call__(self, *operands: Any) -> Any:
+        return self.equation.primitive.bind(*operands, **self.equation.params)
+
+    @property
+    def operands(self) -> list[Any]:
+        """Each with a `shape` and a `dtype`."""
+        return [atom.aval for atom in self.equation.invars]
+
+    @property
+    def sizes(self) -> list[int]:
+        """The elements of each result, over all repeats."""
+        shapes = (getattr(result.aval, "shape", ()) for result in self.equation.outvars)
+        return [self.repeats * math.prod(shape) for shape in shapes]
+
+    @property
+    def is_loop(self) -> bool:
+        return self.equation.primitive.name == "while"
+
+    @property
+    def is_callback(self) -> bool:
+        name = self.equation.primitive.name
+        return "callback" in name or name in _OPAQUE
+
+    @property
+    def is_lapack(self) -> bool:
+        return self.equation.primitive.name in _LAPACK
+
+    @property
+    def is_direct(self) -> bool:
+        """A LAPACK call whose work jaxlib estimates from its shapes with no large factor."""
+        return self.equation.primitive.name in _DIRECT
+
+    @property
+    def hides_a_rule(self) -> bool:
+        """A hand-written derivative is traced only when needed, with whatever it closes over."""
+        if self.equation.primitive.name not in _CUSTOM_DERIVATIVES:
+            return False
+        rule = self.equation.params.get("jvp_jaxpr_fun")
+        return rule is None or not _LIBRARY.search(_rule_name(rule).replace("\\", "/"))
+
+    def as_loop(self, *operands: Any) -> tuple[Callable, Callable, list[Any]]:
+        """A loop's condition and body, as functions of its state, and the first state."""
+        params = self.equation.params
+        first, second = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
+        condition = partial(jaxpr_as_fun(params["cond_jaxpr"]), *operands[:first])
+        body = partial(jaxpr_as_fun(params["body_jaxpr"]), *operands[first:second])
+        return condition, body, list(operands[second:])
+
+
+Rule = Callable[[Operation], Callable[..., Sequence] | None]  # what computes an operation instead
+
+
+def compiler_options(level: int | None) -> dict[str, Any] | None:
+    """For XLA's optimisation `level` on the CPU. None is its default."""
+    if level is None or jax.default_backend() != "cpu":
+        return None
+    # JAX 0.10 still has the older emitters, which compile in half the time.
+    older = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__[:2] == (0, 10) else {}
+    return {"xla_backend_optimization_level": level, **older}
 
 
 def trace_open(
@@ -77,22 +154,32 @@ def evaluate(jaxpr: Jaxpr, *arguments: Any) -> list[Any]:
     return jax.core.eval_jaxpr(jaxpr, [], *arguments)
 
 
-def prune(jaxpr: Jaxpr, outputs: list[bool], keep_inputs: bool | list[bool]) -> tuple[Jaxpr, list]:
-    """What is left for computing some of the outputs, and which inputs that takes."""
-    return partial_eval.dce_jaxpr(jaxpr, outputs, instantiate=keep_inputs)
+def with_outputs(jaxpr: Jaxpr, kept: list[bool]) -> Jaxpr:
+    """What is left for computing some of the outputs, from all of the inputs."""
+    return partial_eval.dce_jaxpr(jaxpr, kept, instantiate=True)[0]
 
 
-def flatten(*equations: JaxprEqn, repeats: int = 1) -> Iterator[tuple[JaxprEqn, int]]:
-    """Equations and all that are nested in them, each with the number of times that it runs."""
+def without_unused(jaxpr: Jaxpr, num_optional: int) -> tuple[Jaxpr, list[bool]]:
+    """Drop what is not needed of the first inputs. Also which of those are left."""
+    required = [index >= num_optional for index in range(len(jaxpr.invars))]
+    jaxpr, used = partial_eval.dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars), instantiate=required)
+    return jaxpr, used[:num_optional]
+
+
+def operations(jaxpr: Jaxpr, first_input: int | None = None) -> list[Operation]:
+    """All, however deeply nested, or those that depend on the inputs from `first_input` on."""
+    return list(_flatten(jaxpr.eqns if first_input is None else _downstream(jaxpr, first_input), 1))
+
+
+def _flatten(equations: Iterable[JaxprEqn], repeats: int) -> Iterator[Operation]:
     for equation in equations:
-        yield equation, repeats
+        yield Operation(equation, repeats)
         length = equation.params["length"] if equation.primitive.name == "scan" else 1
         for inner in jaxprs_in_params(equation.params):
-            yield from flatten(*inner.eqns, repeats=repeats * length)
+            yield from _flatten(inner.eqns, repeats * length)
 
 
-def downstream(jaxpr: Jaxpr, first_input: int) -> Iterator[JaxprEqn]:
-    """The equations that depend on the inputs from that one on."""
+def _downstream(jaxpr: Jaxpr, first_input: int) -> Iterator[JaxprEqn]:
     varying = set(jaxpr.invars[first_input:])
     for equation in jaxpr.eqns:
         if any(not isinstance(atom, Literal) and atom in varying for atom in equation.invars):
@@ -100,16 +187,8 @@ def downstream(jaxpr: Jaxpr, first_input: int) -> Iterator[JaxprEqn]:
             yield equation
 
 
-def hides_a_rule(equation: JaxprEqn) -> bool:
-    """A hand-written derivative is traced only when it is needed, with whatever it closes over."""
-    if equation.primitive.name not in _CUSTOM_DERIVATIVES:
-        return False
-    rule = equation.params.get("jvp_jaxpr_fun")
-    return rule is None or not _LIBRARY.search(_rule_name(rule).replace("\\", "/"))
-
-
 def rewritten(function: Callable, rule: Rule) -> Callable:
-    """`function`, with `rule` applied to each of its equations, however deeply nested."""
+    """`function`, with `rule` applied to each of its operations, however deeply nested."""
 
     def apply(*arguments: Any) -> Any:
         closed, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
@@ -137,7 +216,7 @@ def _rewrite_equation(equation: JaxprEqn, rule: Rule) -> JaxprEqn:
     params = {name: _rewrite(value, rule) for name, value in equation.params.items()}
     if not _identical(list(params.values()), list(equation.params.values())):
         equation = equation.replace(params=params)
-    substitute = rule(equation)
+    substitute = rule(Operation(equation))
     if substitute is None:
         return equation
     body = jax.make_jaxpr(substitute)(*(atom.aval for atom in equation.invars))
