@@ -12,12 +12,12 @@ import numpyro
 
 from . import many, single
 from .errors import warn
-from .fit import stepping
 from .fit.context import Record
+from .fit.density import stepping
+from .fit.density.stepping import FRFlowState
 from .fit.options import Options
 from .fit.pipeline import numerics
-from .fit.stepping import FRFlowState
-from .fit.verdict import Diagnostics
+from .fit.verdict.checks import Diagnostics
 from .flow.approximation import Approximation
 from .flow.arrays import Array, generator
 from .flow.estimators import ESTIMATORS

@@ -12,9 +12,9 @@ import numpy as np
 from . import single
 from .errors import ModelError
 from .fit.context import Context, Record
+from .fit.density.together import fit_together
 from .fit.pipeline import numerics
-from .fit.together import fit_together
-from .fit.verdict import Diagnostics
+from .fit.verdict.checks import Diagnostics
 from .flow.arrays import Array
 from .flow.estimators import Energy, Jet
 from .model.explain import check_observations

@@ -8,13 +8,13 @@ from typing import NamedTuple
 import numpy as np
 
 from .errors import ModelError, warn
-from .fit import psis
 from .fit.context import Context, Fit
-from .fit.correction import correct
-from .fit.ladder import fit_density
+from .fit.density.ladder import fit_density
+from .fit.draws.correction import correct
 from .fit.options import Options
 from .fit.pipeline import diagnose, numerics
-from .fit.verdict import MORE_STEPS, Diagnostics, find_problems
+from .fit.verdict.checks import MORE_STEPS, Diagnostics, find_problems
+from .fit.weights import psis
 from .flow.approximation import Approximation
 from .guards import FEW_ITERATIONS
 from .model.explain import check_observations, holds_nan

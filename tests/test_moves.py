@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from numpyro_frflow.fit.moves import Chains, jump, move
+from numpyro_frflow.fit.draws.moves import Chains, jump, move
 from numpyro_frflow.flow.estimators import Jet
 
 from .test_step import random_mixture

@@ -12,7 +12,7 @@ from scipy import special, stats
 
 from benchmarks.hard import HARD
 from benchmarks.problems import four_modes
-from numpyro_frflow.fit.psis import is_arviz_1
+from numpyro_frflow.fit.weights.psis import is_arviz_1
 from numpyro_frflow.model import traced
 
 from .support import (

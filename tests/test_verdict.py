@@ -10,7 +10,7 @@ from scipy import stats
 from benchmarks.hard import HARD, skewed
 from benchmarks.posteriors import accurate, errors, flat
 from numpyro_frflow import FRFlow, FRFlowWarning
-from numpyro_frflow.fit import psis
+from numpyro_frflow.fit.weights import psis
 from numpyro_frflow.model.target import Target
 
 from .support import KEY, assert_law, fit, regression, regression_data

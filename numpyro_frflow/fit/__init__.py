@@ -1,1 +1,1 @@
-"""Policy: where to start, when to stop, when to spend more, and whether to trust the result."""
+"""Policy: find a density, turn it into draws, and judge those."""

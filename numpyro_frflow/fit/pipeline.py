@@ -12,8 +12,8 @@ from threadpoolctl import ThreadpoolController
 
 from ..threads import shared
 from .context import Context, Fit, Target
-from .correction import Draws
-from .verdict import Diagnostics, Problem, explain
+from .draws.correction import Draws
+from .verdict.checks import Diagnostics, Problem, explain
 
 _THREADED_DIM = 10
 _MIN_ESS_FOR_EVIDENCE = 50

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..flow.approximation import Approximation
-from ..flow.arrays import concatenate, take
-from ..flow.low_rank import diagonal_root
-from ..flow.mixture import Mixture
-from .context import Context, Fit
+from ...flow.approximation import Approximation
+from ...flow.arrays import concatenate, take
+from ...flow.low_rank import diagonal_root
+from ...flow.mixture import Mixture
+from ..context import Context, Fit
 from .descent import Outcome, descend
 
 BOX_RADIUS = 2.0  # as in NumPyro's init_to_uniform

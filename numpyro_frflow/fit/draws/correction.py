@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .assessment import extend, is_enough, is_thin_ridge, wanted_ess
-from .context import Context, Fit
-from .importance import Proposals, chunks, propose, storage_type
+from ..context import Context, Fit
+from ..weights.assessment import extend, is_enough, is_thin_ridge, wanted_ess
+from ..weights.importance import Proposals, chunks, propose, storage_type
 from .moves import Moved, run_chains
 from .thinning import thin
 

@@ -8,13 +8,13 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ..flow import low_rank, step
-from ..flow.approximation import Approximation
-from ..flow.arrays import take
-from ..flow.estimators import Energy
-from ..flow.mixture import Mixture
-from ..flow.roots import LowRankRoot
-from .context import Context, Fit
+from ...flow import low_rank, step
+from ...flow.approximation import Approximation
+from ...flow.arrays import take
+from ...flow.estimators import Energy
+from ...flow.mixture import Mixture
+from ...flow.roots import LowRankRoot
+from ..context import Context, Fit
 
 RUNAWAY = 1e15  # no proper posterior of ordinary data is this wide or this far out
 _STALLED = 1e-6

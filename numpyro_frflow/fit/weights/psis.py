@@ -9,8 +9,8 @@ from importlib.metadata import version
 
 import numpy as np
 
-from ..flow.arrays import log_sum_exp
-from ..threads import process_state
+from ...flow.arrays import log_sum_exp
+from ...threads import process_state
 
 
 def is_arviz_1() -> bool:

@@ -6,10 +6,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..flow.approximation import Approximation
-from ..flow.arrays import take
-from ..flow.estimators import Energy
-from .context import Context, Fit
+from ...flow.approximation import Approximation
+from ...flow.arrays import take
+from ...flow.estimators import Energy
+from ..context import Context, Fit
 from .descent import descend
 from .starts import NEGLIGIBLE, candidates, narrow, starting_draws
 

@@ -9,13 +9,13 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..flow.approximation import Approximation
-from ..flow.arrays import Array, take
-from ..flow.estimators import Energy, Jet
-from ..flow.mixture import Mixture
-from .context import Context
+from ...flow.approximation import Approximation
+from ...flow.arrays import Array, take
+from ...flow.estimators import Energy, Jet
+from ...flow.mixture import Mixture
+from ..context import Context
+from ..weights.importance import Proposals
 from .descent import Outcome, descend
-from .importance import Proposals
 
 _SLACK = 0.6  # the give of a spring, in standard deviations
 _WORTH_KEEPING = 3.0  # nats by which a scout's mass may fall short of a Gaussian tail's

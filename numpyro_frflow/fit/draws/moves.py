@@ -16,12 +16,12 @@ import numpy as np
 from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
 from scipy.special import ndtri
 
-from ..flow.approximation import Approximation
-from ..flow.arrays import select, take
-from ..flow.estimators import Energy, Jet
-from ..flow.mixture import Mixture
-from .context import Context
-from .importance import Proposals, storage_type
+from ...flow.approximation import Approximation
+from ...flow.arrays import select, take
+from ...flow.estimators import Energy, Jet
+from ...flow.mixture import Mixture
+from ..context import Context
+from ..weights.importance import Proposals, storage_type
 
 QUARTER_TURN = math.pi / 2
 _DIVERGENCE = 1000.0

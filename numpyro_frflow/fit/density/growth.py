@@ -6,12 +6,12 @@ import itertools
 
 import numpy as np
 
-from ..flow.approximation import Approximation
-from ..flow.arrays import concatenate, select, take
-from ..flow.mixture import Mixture
-from ..flow.roots import DenseRoot
-from .context import Context
-from .importance import Proposals
+from ...flow.approximation import Approximation
+from ...flow.arrays import concatenate, select, take
+from ...flow.mixture import Mixture
+from ...flow.roots import DenseRoot
+from ..context import Context
+from ..weights.importance import Proposals
 
 MAX_DIM = 20  # above it, a handful of components covers too little to pay
 MIN_WEIGHT = 2e-4

@@ -8,16 +8,16 @@ from dataclasses import dataclass, field
 import jax
 import numpy as np
 
-from ..flow import low_rank, step
-from ..flow.approximation import Approximation
-from ..flow.arrays import Array, namespace
-from ..flow.estimators import ESTIMATORS, Energy
-from ..flow.joint import joint_rates, joint_step
-from ..flow.mixture import Mixture
-from ..flow.quadrature import Rule, default_quadrature
-from ..flow.roots import LowRankRoot
-from ..flow.transforms import Warp
-from .context import Context
+from ...flow import low_rank, step
+from ...flow.approximation import Approximation
+from ...flow.arrays import Array, namespace
+from ...flow.estimators import ESTIMATORS, Energy
+from ...flow.joint import joint_rates, joint_step
+from ...flow.mixture import Mixture
+from ...flow.quadrature import Rule, default_quadrature
+from ...flow.roots import LowRankRoot
+from ...flow.transforms import Warp
+from ..context import Context
 from .descent import ROUNDING
 from .first_fit import RANK
 from .starts import finite_starts, narrow

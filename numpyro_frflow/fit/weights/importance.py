@@ -12,10 +12,10 @@ from functools import cached_property
 
 import numpy as np
 
-from ..flow.arrays import log_sum_exp
-from ..flow.mixture import Mixture
+from ...flow.arrays import log_sum_exp
+from ...flow.mixture import Mixture
+from ..context import Context, Fit
 from . import psis
-from .context import Context, Fit
 
 WIDE_SHARE = 1 / 8
 SCOUT_SHARE = 1 / 4

@@ -8,13 +8,13 @@ from collections.abc import Sequence
 import jax
 import numpy as np
 
-from ..flow.approximation import Approximation
-from ..flow.joint import joint_rates, joint_step
-from ..flow.maps import Map, ShearMap, TriangularMap
-from ..flow.mixture import Mixture
-from ..flow.quadrature import Antithetic, Rule
-from ..flow.transforms import Warp
-from .context import Context, Fit
+from ...flow.approximation import Approximation
+from ...flow.joint import joint_rates, joint_step
+from ...flow.maps import Map, ShearMap, TriangularMap
+from ...flow.mixture import Mixture
+from ...flow.quadrature import Antithetic, Rule
+from ...flow.transforms import Warp
+from ..context import Context, Fit
 from .descent import RUNAWAY
 from .growth import heaviest
 

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from ..flow.approximation import Approximation
-from ..flow.mixture import Mixture
+from ...flow.approximation import Approximation
+from ...flow.mixture import Mixture
+from ..context import Context, Fit
+from ..weights.assessment import FINE_KL, assess, is_enough, is_good, pilot
+from ..weights.importance import Proposals
 from . import growth, warping
-from .assessment import FINE_KL, assess, is_enough, is_good, pilot
-from .context import Context, Fit
 from .first_fit import first_fit, polish
-from .importance import Proposals
 from .scouts import scout_tails
 
 _MAX_UPGRADE_DIM = 1024

@@ -5,12 +5,12 @@ from __future__ import annotations
 import dataclasses
 import math
 
-from ..flow.approximation import Approximation
-from ..flow.low_rank import with_rank
-from ..flow.roots import DenseRoot, LowRankRoot
+from ...flow.approximation import Approximation
+from ...flow.low_rank import with_rank
+from ...flow.roots import DenseRoot, LowRankRoot
+from ..context import Context, Fit
+from ..weights.assessment import pilot
 from . import growth, warping
-from .assessment import pilot
-from .context import Context, Fit
 from .descent import refine
 from .starts import find_modes
 

@@ -8,12 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..flow.arrays import take
-from .assessment import is_thin_ridge
-from .context import Context, Fit, Record
-from .correction import Draws
-from .importance import MIN_ESS, Proposals
-from .scouts import unreached_variance
+from ...flow.arrays import take
+from ..context import Context, Fit, Record
+from ..density.scouts import unreached_variance
+from ..draws.correction import Draws
+from ..weights.assessment import is_thin_ridge
+from ..weights.importance import MIN_ESS, Proposals
 
 MAX_UNCORRECTED_ERROR = 0.12
 MAX_R_HAT = 1.07

@@ -6,11 +6,11 @@ import math
 
 import numpy as np
 
-from ..flow.roots import DenseRoot
-from . import warping
-from .context import Context, Fit
+from ...flow.roots import DenseRoot
+from ..context import Context, Fit
+from ..density import warping
+from ..density.starts import isolated
 from .importance import MAX_PARETO_K, Proposals, propose
-from .starts import isolated
 
 PILOT = 1024
 _THIN = 2.5  # log of the volume of a mixture over that of its components

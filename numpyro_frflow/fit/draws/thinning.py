@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from .context import Context
+from ..context import Context
 
 _STRETCHES = 128
 

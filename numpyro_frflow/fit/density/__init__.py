@@ -1,0 +1,1 @@
+"""Find the density: where to start, when to stop, and what to add while that pays."""

@@ -1,0 +1,1 @@
+"""Turn a density into draws from the posterior."""
