@@ -13,6 +13,7 @@ from . import single
 from .errors import ModelError
 from .fit.context import Context, Record
 from .fit.density.together import fit_together
+from .fit.memory import check_memory
 from .fit.pipeline import numerics
 from .fit.verdict.checks import Diagnostics
 from .flow.arrays import Array
@@ -31,7 +32,7 @@ def solve(
 ) -> tuple[SiteValues, dict[str, np.ndarray], list[Diagnostics]]:
     """Draws lie along the first axis, with the data set varying fastest."""
     num_samples, evaluations = context.options.num_samples, np.zeros((stack.size, 2), int)
-    context.options.check_size(target.dim, point_shape().dtype.itemsize * stack.size)
+    check_memory(context.options, target.dim, point_shape().dtype.itemsize * stack.size)
     single.warn_of_omissions(target.traced, num_samples * stack.size, stacklevel=3)
     way_back = single.finish_compiling(target, num_samples * stack.size)
 

@@ -11,6 +11,7 @@ from .errors import ModelError, warn
 from .fit.context import Context, Fit
 from .fit.density.ladder import fit_density
 from .fit.draws.correction import correct
+from .fit.memory import check_memory
 from .fit.options import Options
 from .fit.pipeline import diagnose, numerics
 from .fit.verdict.checks import MORE_STEPS, Diagnostics, find_problems
@@ -40,7 +41,7 @@ def prepare(
     max_iterations: int = FEW_ITERATIONS,
 ) -> tuple[Target, Context]:
     """Check what can be checked, and start compiling."""
-    options.check_size(traced.layout.dim, point_shape().dtype.itemsize)
+    check_memory(options, traced.layout.dim, point_shape().dtype.itemsize)
     if holds_nan(traced):
         check_observations(traced)
     target = Target(traced, placement, options.estimator, max_iterations=max_iterations)
@@ -52,9 +53,9 @@ def new_context(
 ) -> Context:
     if target.order == 0 and options.estimator == "auto":
         # The model has no gradient, so the limits of the Stein form apply after all.
-        dataclasses.replace(options, estimator="stein").check_size(target.dim, 4)
-    covariance = options.covariance_for(target.dim, differentiable=target.order > 0)
-    return Context(target, options, rng, target.order, covariance, explicit_start)
+        check_memory(dataclasses.replace(options, estimator="stein"), target.dim, 4)
+    family = options.family(target.dim, differentiable=target.order > 0)
+    return Context(target, options, rng, target.order, family, explicit_start)
 
 
 def finish_compiling(target: Target, num_draws: int) -> WayBack:

@@ -10,9 +10,9 @@ import numpy as np
 
 from ..flow.approximation import Approximation
 from ..flow.arrays import Array
-from ..flow.estimators import ESTIMATORS, Energy, Jet
+from ..flow.estimators import Energy, Jet
 from ..flow.mixture import Mixture
-from ..flow.quadrature import Rule, default_quadrature
+from .families import Family
 from .options import Options
 
 
@@ -66,7 +66,7 @@ class Context:
     options: Options
     rng: np.random.Generator
     order: int
-    covariance: str
+    family: Family  # in which the fit begins
     explicit_start: bool = False
     nan_gradients: np.ndarray | None = None  # the coordinates, if the fit has to live with some
     more_modes: bool = False  # the last round of starts was still finding new ones
@@ -90,22 +90,3 @@ class Context:
         """The target in the coordinates of the base mixture."""
         warp = approximation.transform
         return self.target if warp is None else warp.pull_back_energy(self.target)
-
-    def scheme(self, fine: bool) -> tuple[Rule, int]:
-        return scheme(self.options, self.target.dim, self.order, fine, self.rng)
-
-
-def scheme(
-    options: Options, dim: int, order: int, fine: bool, rng: np.random.Generator
-) -> tuple[Rule, int]:
-    """The rule, and the order of the estimator.
-
-    In low dimension the Stein form finishes more accurately. Gradients do the early steps, where
-    the energy is too large for differences of its values to keep any digits.
-    """
-    quadrature = options.quadrature
-    if isinstance(quadrature, str):
-        if options.estimator == "auto" and fine and dim <= 3:
-            order = 0
-        quadrature = default_quadrature(ESTIMATORS[order], dim, fine)
-    return quadrature.rule(dim, rng), order

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 from jaxtyping import Float
@@ -25,9 +25,9 @@ class Mixture(NamedTuple):
     def even(cls, means: Array, roots: Root | Array) -> Mixture:
         """Equal weights. A bare array of `roots` is broadcast over the components."""
         xp = namespace(means, roots)
-        if not isinstance(roots, Root):
+        if not isinstance(roots, tuple):
             roots = DenseRoot(roots + xp.zeros((*means.shape, 1)))
-        return cls(xp.full(means.shape[:-1], -math.log(means.shape[-2])), means, roots)
+        return cls(xp.full(means.shape[:-1], -math.log(means.shape[-2])), means, cast(Root, roots))
 
     @property
     def dim(self) -> int:

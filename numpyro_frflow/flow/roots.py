@@ -2,11 +2,39 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import NamedTuple, Protocol, Self
 
 from jaxtyping import Float
 
 from .arrays import Array, namespace
+
+
+class Root(Protocol):
+    """A pytree whose leading axes are a batch."""
+
+    def apply(self, rows: Array) -> Array:
+        """L e, which turns white noise into draws."""
+
+    def apply_transpose(self, rows: Array) -> Array:
+        """L' g, which takes a gradient to whitened coordinates."""
+
+    def solve(self, rows: Array) -> Array:
+        """L^-1 x, which whitens."""
+
+    def solve_transpose(self, rows: Array) -> Array:
+        """L^-T e, which takes a gradient back."""
+
+    def log_det(self) -> Float[Array, "*batch"]:
+        """log |det L|."""
+
+    def variances(self) -> Float[Array, "*batch d"]:
+        """The diagonal of L L'."""
+
+    def scaled(self, factor: float) -> Self:
+        """The root `factor` L."""
+
+    def dense(self) -> DenseRoot:
+        """L as a matrix."""
 
 
 class DenseRoot(NamedTuple):
@@ -55,6 +83,10 @@ class LowRankRoot(NamedTuple):
     directions: Float[Array, "*batch rank d"]
     stretch: Float[Array, "*batch rank"]
 
+    @property
+    def rank(self) -> int:
+        return self.stretch.shape[-1]
+
     def apply(self, rows: Array) -> Array:
         return self._stretched(rows, self.stretch) * self.scale[..., None, :]
 
@@ -86,6 +118,3 @@ class LowRankRoot(NamedTuple):
             return rows
         along = rows @ self.directions.mT
         return rows + (along * (stretch - 1)[..., None, :]) @ self.directions
-
-
-Root = DenseRoot | LowRankRoot

@@ -75,7 +75,7 @@ def load(path: PathLike) -> Saved:
 
 def _pack(saved: Saved) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     base, warp = saved.approximation.base, saved.approximation.transform
-    parts = [base.roots, *(warp.maps if warp else ())]
+    parts: list[Any] = [base.roots, *(warp.maps if warp else ())]
     kinds = {cls: kind for kind, (cls, _) in _PARTS.items()}
     arrays = {"log_weights": base.log_weights, "means": base.means}
     arrays |= {f"part_{i}_{j}": a for i, part in enumerate(parts) for j, a in enumerate(part)}

@@ -8,25 +8,18 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ...flow import low_rank, step
+from ...flow import step
 from ...flow.approximation import Approximation
 from ...flow.arrays import take
 from ...flow.estimators import Energy
 from ...flow.mixture import Mixture
-from ...flow.roots import LowRankRoot
 from ..context import Context, Fit
+from ..families import Limits, Stepper, family_of
 
 RUNAWAY = 1e15  # no proper posterior of ordinary data is this wide or this far out
 _STALLED = 1e-6
 _WINDOW = 6
 ROUNDING = 4  # units in the last place of the energy that a step may lose
-
-
-class Stepper(NamedTuple):
-    init: Callable[[Mixture, Energy], Any]
-    step: Callable[[Any, Energy], tuple[Any, step.Info]]
-    stein: bool = False
-    redraws: bool = False  # its nodes, so that its free energy is noisy
 
 
 class Outcome(NamedTuple):
@@ -37,28 +30,6 @@ class Outcome(NamedTuple):
 
 
 Retire = Callable[[Outcome, np.ndarray], np.ndarray]  # (so far, free energy by step) -> give up
-
-
-def stepper(context: Context, mixture: Mixture, fine: bool, max_step: float) -> Stepper:
-    precision, rng = ROUNDING * context.target.precision, context.rng
-    if isinstance(mixture.roots, LowRankRoot):
-        rank = mixture.roots.stretch.shape[-1]
-        fixed = low_rank.random_signs(32 if fine and not rank else 0, mixture.dim, rng)
-
-        def thin_step(state: low_rank.State, energy: Energy) -> tuple[Any, step.Info]:
-            signs = low_rank.random_signs(rank, mixture.dim, rng) if rank else fixed
-            return low_rank.step(state, energy, signs, max_step, precision)
-
-        return Stepper(
-            lambda mixture, _: low_rank.init(mixture, rng, max_step), thin_step, redraws=rank > 0
-        )
-    rule, order = context.scheme(fine)
-    leash = 1.0 if context.target.has_solver else None
-    return Stepper(
-        lambda mixture, energy: step.init(mixture, energy, rule, order, max_step),
-        lambda state, energy: step.step(state, energy, rule, max_step, precision, leash),
-        stein=order == 0,
-    )
 
 
 def descend(
@@ -84,7 +55,11 @@ def descend(
     outcome = Outcome(
         jax.tree.map(np.array, mixtures), np.full(count, np.inf), *np.zeros((2, count), bool)
     )
-    flow, active, trace = stepper(context, mixtures, fine, max_step), np.arange(count), []
+    leash = 1.0 if context.target.has_solver else None
+    limits = Limits(max_step, ROUNDING * context.target.precision, leash)
+    family, estimation = family_of(mixtures), context.options.estimation(context.order)
+    flow = family.stepper(mixtures, estimation, limits, fine, context.rng)
+    active, trace = np.arange(count), []
     state = flow.init(mixtures, energies(active))
     for _ in range(min(max_steps, context.steps_left)):
         state, info = flow.step(state, energies(active))
@@ -95,8 +70,10 @@ def descend(
         outcome.free_energy[active] = np.nan_to_num(info.free_energy, nan=np.inf, posinf=np.inf)
         trace.append(outcome.free_energy.copy())
         earlier = trace[-_WINDOW - 1][active] if len(trace) > _WINDOW else np.inf
-        done, outcome.converged[active] = _stops(state, info, earlier, tolerance, flow)
-        done &= len(trace) > _WINDOW or not flow.redraws  # probes take time to find what matters
+        done, outcome.converged[active] = _stops(
+            state, info, earlier, tolerance, flow, family.is_noisy
+        )
+        done &= len(trace) > _WINDOW or not family.is_noisy  # probes take time to find what matters
         outcome.runaway[active] = _has_run_away(state.mixture)
         done |= outcome.runaway[active]
         if retire is not None:
@@ -137,24 +114,29 @@ def refine(
 
 
 def _stops(
-    state: Any, info: step.Info, earlier: np.ndarray | float, tolerance: float, flow: Stepper
+    state: Any,
+    info: step.Info,
+    earlier: np.ndarray | float,
+    tolerance: float,
+    flow: Stepper,
+    is_noisy: bool,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Who stops, and who has converged: at rest, or level with only the rule's error left."""
     mixture = state.mixture
     speed = (mixture.weights * info.speed).sum(-1)
     spent = speed * state.step_size.max(-1) < 10 * tolerance * mixture.num_components
     level = (np.abs(earlier - info.free_energy) < _WINDOW * tolerance / 2) & spent
-    if flow.redraws:
+    if is_noisy:
         level = earlier - info.free_energy < _WINDOW * tolerance / 2
     stalled = state.step_size.max(-1) < _STALLED
     slow = speed < 0.1 * mixture.num_components * max(1.0, mixture.dim / 10) + tolerance
     if (
-        flow.stein
+        flow.is_stein
     ):  # its rates are not the gradient of the rule's free energy, so they need not vanish
         slow |= (speed < 2) & np.isfinite(info.gain).all(-1)
     converged = (speed < tolerance) | (slow & (level | stalled))
     shrunk_away = ~np.isfinite(speed) & (mixture.roots.log_det().max(-1) < -30 * mixture.dim)
-    if flow.redraws:  # a level stretch may be chance, unless the flow is slow too
+    if is_noisy:  # a level stretch may be chance, unless the flow is slow too
         level &= slow
     return converged | level | stalled | shrunk_away, converged
 

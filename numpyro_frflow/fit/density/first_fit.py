@@ -6,15 +6,13 @@ import dataclasses
 import math
 
 from ...flow.approximation import Approximation
-from ...flow.low_rank import with_rank
-from ...flow.roots import DenseRoot, LowRankRoot
 from ..context import Context, Fit
+from ..families import family_of
 from ..weights.assessment import pilot
 from . import growth, warping
 from .descent import refine
 from .starts import find_modes
 
-RANK = 16
 _MAX_STEIN_FALLBACK_DIM = 30
 
 
@@ -34,10 +32,7 @@ def first_fit(context: Context, warm: Approximation | Fit | None) -> Fit:
 
 def _resumed(context: Context, start: Approximation) -> Fit:
     _centre_angles(context, start)
-    fit = polish(context, start, steps=60)
-    if fit.converged and isinstance(start.base.roots, DenseRoot):
-        context.covariance = "full"
-    return fit
+    return polish(context, start, steps=60)
 
 
 def _centre_angles(context: Context, approximation: Approximation) -> None:
@@ -54,7 +49,7 @@ def _modes(context: Context) -> Fit:
         fit = _polished_modes(context)
     broken = target.nan_gradients.any() or not math.isfinite(fit.free_energy)
     can_switch = context.options.estimator == "auto" and context.options.quadrature == "auto"
-    small = context.covariance == "full" and target.dim <= _MAX_STEIN_FALLBACK_DIM
+    small = not context.family.has_own_nodes and target.dim <= _MAX_STEIN_FALLBACK_DIM
     if broken and context.order and can_switch and small:
         context.order = 0
         fit = _polished_modes(context)
@@ -71,17 +66,14 @@ def _polished_modes(context: Context) -> Fit:
     base = found.approximation.base
     if isinstance(wanted, int):
         base = growth.heaviest(base, wanted)
-    if context.covariance == "low_rank" and isinstance(base.roots, LowRankRoot):
-        rank = min(RANK, base.dim)
-        base = base._replace(roots=with_rank(base.roots, rank, context.rng))
-    fit = polish(context, Approximation(base))
+    fit = polish(context, Approximation(context.family.adopt(base, context.rng)))
     return fit if math.isfinite(fit.free_energy) else found._replace(converged=False)
 
 
 def polish(context: Context, start: Approximation, stage: str = "flow", steps: int = 200) -> Fit:
     tolerance = 1e-3 if context.options.correction is None else 5e-3
-    dim, roots = start.base.dim, start.base.roots
-    if isinstance(roots, LowRankRoot) and roots.stretch.size:
+    dim = start.base.dim
+    if family_of(start.base).is_noisy:
         fit = refine(context, stage, start, tolerance * max(1.0, dim / 10), min(steps, 80))
         if not fit.runaway:  # short steps average out the noise of the nodes
             calm = refine(context, stage, fit.approximation, math.inf, 8, max_step=0.3)

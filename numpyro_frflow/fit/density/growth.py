@@ -11,6 +11,7 @@ from ...flow.arrays import concatenate, select, take
 from ...flow.mixture import Mixture
 from ...flow.roots import DenseRoot
 from ..context import Context
+from ..families import family_of
 from ..weights.importance import Proposals
 
 MAX_DIM = 20  # above it, a handful of components covers too little to pay
@@ -53,7 +54,7 @@ def simplify(mixture: Mixture, at_most: int | None = None) -> Mixture:
     """
     if at_most is None:
         mixture = heaviest(mixture, int((mixture.weights >= MIN_WEIGHT).sum()))
-    if not isinstance(mixture.roots, DenseRoot):
+    if not family_of(mixture).is_complete:
         return heaviest(mixture, at_most or mixture.num_components)
     while mixture.num_components > (at_most or 1):
         pairs = np.array(list(itertools.combinations(range(mixture.num_components), 2)))

@@ -3,15 +3,14 @@
 from __future__ import annotations
 
 from ...flow.approximation import Approximation
-from ...flow.mixture import Mixture
 from ..context import Context, Fit
+from ..families import family_of
 from ..weights.assessment import FINE_KL, assess, is_enough, is_good, pilot
 from ..weights.importance import Proposals
 from . import growth, warping
 from .first_fit import first_fit, polish
 from .scouts import scout_tails
 
-_MAX_UPGRADE_DIM = 1024
 _CURVED_KL = 0.3
 
 
@@ -38,7 +37,7 @@ def fit_density(context: Context, warm: Approximation | Fit | None = None) -> tu
 
 
 def _scout(context: Context, fit: Fit, proposals: Proposals) -> tuple[Fit, Proposals]:
-    if context.covariance != "full" or context.target.dim > growth.MAX_DIM:
+    if not family_of(fit.approximation.base).is_complete or context.target.dim > growth.MAX_DIM:
         return fit, proposals
     context.announce("scouts")
     scouted = fit._replace(scouts=scout_tails(context, fit.approximation, proposals))
@@ -48,19 +47,23 @@ def _scout(context: Context, fit: Fit, proposals: Proposals) -> tuple[Fit, Propo
 def _upgrade_covariance(context: Context, fit: Fit, proposals: Proposals) -> tuple[Fit, Proposals]:
     """In a middling dimension, go dense if the low-rank fit is far off."""
     base = fit.approximation.base
-    automatic = context.options.covariance == "auto" and context.covariance == "low_rank"
-    if not automatic or base.dim > _MAX_UPGRADE_DIM or (fit.converged and proposals.kl < 5):
+    if context.options.covariance != "auto" or (fit.converged and proposals.kl < 5):
         return fit, proposals
-    context.covariance = "full"
-    dense = Mixture(base.log_weights, base.means, base.roots.dense())
-    fit = polish(context, Approximation(dense), steps=60)
+    if (richer := family_of(base).enrich(base)) is None:
+        return fit, proposals
+    fit = polish(context, Approximation(richer), steps=60)
     return fit, assess(context, fit)
 
 
 def _automatic_transform(context: Context, fit: Fit, proposals: Proposals) -> tuple[Fit, Proposals]:
     options, start = context.options, fit.approximation
     automatic = options.transform == "auto" and options.num_components == "auto"
-    if not automatic or context.order != 1 or context.covariance != "full" or start.base.dim < 2:
+    if (
+        not automatic
+        or context.order != 1
+        or not family_of(fit.approximation.base).is_complete
+        or start.base.dim < 2
+    ):
         return fit, proposals
     if start.transform is None:
         start, at_stake = warping.around_hubs(context, start.base)

@@ -6,9 +6,9 @@ import numpy as np
 
 from ...flow.approximation import Approximation
 from ...flow.arrays import concatenate, take
-from ...flow.low_rank import diagonal_root
 from ...flow.mixture import Mixture
 from ..context import Context, Fit
+from ..families import Family
 from .descent import Outcome, descend
 
 BOX_RADIUS = 2.0  # as in NumPyro's init_to_uniform
@@ -24,12 +24,9 @@ def num_starts(dim: int) -> int:
     return 16 if dim <= 2 else 8 if dim <= 16 else 4 if dim <= 128 else 2
 
 
-def narrow(points: np.ndarray, covariance: str) -> Mixture:
+def narrow(points: np.ndarray, family: Family) -> Mixture:
     """A one-component mixture at each point."""
-    means = points[..., None, :]
-    if covariance == "full":
-        return Mixture.even(means, START_SCALE * np.eye(points.shape[-1]))
-    return Mixture.even(means, diagonal_root(np.full(means.shape, START_SCALE)))
+    return family.start(points[..., None, :], START_SCALE)
 
 
 def candidates(
@@ -88,18 +85,18 @@ def finite_starts(context: Context, count: int, attempt: int = 0) -> np.ndarray:
 
 def find_modes(context: Context) -> Fit:
     """A mixture of the modes found. It goes on starting while new starts may still find more."""
-    dim, dense = context.target.dim, context.covariance == "full"
+    dim, family = context.target.dim, context.family
     outcomes: list[Outcome] = []
     known = 1
     for attempt in range(_MAX_ROUNDS if dim <= 16 else 3):
-        starts = narrow(finite_starts(context, num_starts(dim), attempt), context.covariance)
+        starts = narrow(finite_starts(context, num_starts(dim), attempt), family)
         outcome = descend(
             context,
             "starts",
             starts,
             fine=False,
             tolerance=0.02 * max(1.0, dim / 10),
-            max_steps=200 if dense else 40,
+            max_steps=family.start_steps,
             retire=_hopeless,
         )
         outcomes.append(outcome)
@@ -118,7 +115,7 @@ def find_modes(context: Context) -> Fit:
         optima = take(found.mixture, (found.converged, 0))
         is_news = len(optima.means) > known and isolated(optima).any()
         known = max(known, len(optima.means))
-        is_lost = dense and not found.converged.any() and attempt == 0
+        is_lost = family.is_complete and not found.converged.any() and attempt == 0
         if not (twice > _UNSEEN_MASS or is_news or is_lost) or context.steps_left <= 0:
             break
     return Fit(Approximation(modes), found.free_energy[0], found.converged[0])

@@ -21,7 +21,7 @@ def fit_together(
 ) -> list[Fit | None]:
     """A Gaussian for each member, or None if its starts disagree and it needs its own search."""
     target, count, options = context.target, len(members), context.options
-    if context.covariance != "full" or target.periodic.any():
+    if not context.family.is_complete or target.periodic.any():
         return [None] * count
     draws = starting_draws(context)[:_STARTS]
     points = candidates(draws, context.rng, context.explicit_start)[:_STARTS]
@@ -29,7 +29,7 @@ def fit_together(
     found = descend(
         context,
         None,
-        narrow(np.tile(points, (count, 1)), "full"),
+        narrow(np.tile(points, (count, 1)), context.family),
         fine=False,
         tolerance=0.02 * scale,
         max_steps=min(100, options.max_steps),

@@ -64,7 +64,11 @@ def around_hubs(context: Context, mixture: Mixture) -> tuple[Approximation, floa
 def _fresh_rule(context: Context, thorough: bool) -> Rule:
     dim = context.target.dim
     if context.options.quadrature != "auto" or (context.order == 0 and dim > 3):
-        return context.scheme(fine=True)[0].rotated(context.rng)
+        return (
+            context.options.estimation(context.order)
+            .scheme(dim, True, context.rng)[0]
+            .rotated(context.rng)
+        )
     return Antithetic(max(256, 8 * dim) if thorough else 128).rule(dim, context.rng)
 
 

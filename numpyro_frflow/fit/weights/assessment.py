@@ -6,10 +6,10 @@ import math
 
 import numpy as np
 
-from ...flow.roots import DenseRoot
 from ..context import Context, Fit
 from ..density import warping
 from ..density.starts import isolated
+from ..families import family_of
 from .importance import MAX_PARETO_K, Proposals, propose
 
 PILOT = 1024
@@ -33,11 +33,7 @@ def is_enough(context: Context, proposals: Proposals) -> bool:
 def is_thin_ridge(fit: Fit) -> bool:
     """A chain of components far smaller than the whole, whose ends no weight can see past."""
     base = fit.approximation.base
-    if (
-        base.num_components < 6
-        or not isinstance(base.roots, DenseRoot)
-        or isolated(base).mean() > 0.5
-    ):
+    if base.num_components < 6 or not family_of(base).is_complete or isolated(base).mean() > 0.5:
         return False
     whole = warping.framed(base, ()).transform
     return whole is not None and whole.log_det_frame - base.weights @ base.roots.log_det() > _THIN

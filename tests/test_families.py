@@ -1,0 +1,133 @@
+"""The contract of a family of covariance. A new entry in FAMILIES is tested by being there."""
+
+import jax
+import numpy as np
+import pytest
+from scipy import stats
+
+from numpyro_frflow import FRFlow
+from numpyro_frflow.fit.estimation import Estimation
+from numpyro_frflow.fit.families import FAMILIES, Limits, family_of
+from numpyro_frflow.flow.arrays import namespace, take
+from numpyro_frflow.flow.estimators import Jet
+
+from .support import fit, regression, regression_data
+
+DIM = 150
+MEAN, SD = np.linspace(-3, 3, DIM), np.geomspace(0.3, 3, DIM)
+GRADIENTS = Estimation(order=1)
+
+
+def independent(x, order):
+    """A Gaussian that every family holds."""
+    z = (x - MEAN) / SD
+    return Jet(*((z**2).sum(-1) / 2, z / SD)[: order + 1])
+
+
+def correlated(x, order):
+    total = x.sum(-1, keepdims=True)
+    value, gradient, _ = independent(x, 1)
+    return Jet(*(value + total[..., 0] ** 2 / 2, gradient + total)[: order + 1])
+
+
+def flowed(family, mixture, energy, steps):
+    stepper = family.stepper(mixture, GRADIENTS, Limits(), True, np.random.default_rng(1))
+    state = stepper.init(mixture, energy)
+    for _ in range(steps):
+        state, _ = stepper.step(state, energy)
+    return state.mixture
+
+
+def assert_on_target(mixture):
+    mean, sd = mixture.moments()
+    assert np.abs((mean - MEAN) / SD).max() < 0.02
+    assert np.abs(np.log(sd / SD)).max() < 0.02
+
+
+@pytest.fixture(params=FAMILIES.values(), ids=FAMILIES)
+def family(request):
+    return request.param
+
+
+@pytest.fixture
+def start(family):
+    return family.adopt(family.start(np.zeros((1, DIM)), 0.1), np.random.default_rng(0))
+
+
+@pytest.fixture
+def member(family, start):
+    return flowed(family, start, correlated, 10)
+
+
+def test_a_start_is_round_and_belongs_to_its_family_alone(family, start):
+    np.testing.assert_allclose(start.covariances[0], np.eye(DIM) / 100, atol=1e-12)
+    assert [other for other in FAMILIES.values() if other.holds(start)] == [family]
+
+
+def test_a_batch_of_starts_flows_to_the_target(family):
+    starts = family.start(np.random.default_rng(0).normal(size=(3, 1, DIM)), 0.1)
+    found = flowed(family_of(starts), starts, independent, family.start_steps)
+    for index in range(3):
+        assert_on_target(take(found, index))
+
+
+def test_a_member_flows_to_the_target_and_stays_a_member(family, member):
+    found = flowed(family, member, independent, 150)
+    assert_on_target(found)
+    assert family_of(found) is family
+
+
+def test_a_complete_family_finds_every_correlation(family, start):
+    truth = np.linalg.inv(np.diag(SD**-2.0) + 1)
+    found = flowed(family, start, correlated, 30).covariances[0]
+    assert np.allclose(found, truth, atol=1e-8) == family.is_complete
+
+
+def test_updates_reach_the_target_and_are_the_same_under_jit(x64, family, start):
+    def update(mixture, carry):
+        return family.update(mixture, carry, independent, 1, 0.0)[:2]
+
+    state = start, family.carry(start, GRADIENTS, np.random.default_rng(0))
+    traced, _ = jax.jit(update)(*state)
+    assert namespace(traced) is not np
+    np.testing.assert_allclose(traced.means, update(*state)[0].means, atol=1e-6)
+    for _ in range(150):
+        state = update(*state)
+    assert_on_target(state[0])
+
+
+def test_a_root_does_what_its_matrix_does(member):
+    root, rows = take(member.roots, 0), np.random.default_rng(0).normal(size=(5, DIM))
+    matrix = root.dense().matrix
+    np.testing.assert_allclose(root.apply(rows), rows @ matrix.T)
+    np.testing.assert_allclose(root.apply_transpose(rows), rows @ matrix)
+    np.testing.assert_allclose(root.solve(rows @ matrix.T), rows)
+    np.testing.assert_allclose(root.solve_transpose(rows @ matrix), rows)
+    np.testing.assert_allclose(root.variances(), np.diag(matrix @ matrix.T))
+    np.testing.assert_allclose(root.log_det(), np.linalg.slogdet(matrix)[1])
+    np.testing.assert_allclose(root.scaled(3.0).apply(rows), 3 * root.apply(rows))
+
+
+def test_draws_follow_the_density(member):
+    law = stats.multivariate_normal(member.means[0], member.covariances[0])
+    draws = member.draw(np.random.default_rng(0), 2000)
+    np.testing.assert_allclose(member.log_prob(draws), law.logpdf(draws))
+    distances = 2 * (law.logpdf(law.mean) - law.logpdf(draws))
+    assert stats.kstest(distances, stats.chi2(DIM).cdf).pvalue > 0.001
+
+
+def test_a_richer_family_keeps_the_density(family, member):
+    richer = family.enrich(member)
+    assert (richer is None) == family.is_complete
+    if richer is not None:
+        assert family_of(richer) is not family
+        np.testing.assert_allclose(richer.log_prob(member.means), member.log_prob(member.means))
+
+
+@pytest.mark.parametrize("name", FAMILIES)
+def test_a_member_is_saved_and_loaded(tmp_path, name):
+    flow = fit(regression, *regression_data(), covariance=name)
+    flow.save(tmp_path / "fit.npz")
+    loaded = FRFlow.load(tmp_path / "fit.npz", regression).approximation
+    assert family_of(loaded.base) is FAMILIES[name]
+    jax.tree.map(np.testing.assert_array_equal, loaded, flow.approximation)
