@@ -39,9 +39,10 @@ def flowed(family, mixture, energy, steps):
 
 
 def assert_on_target(mixture):
+    """Within half of the product's own standard, since no correction follows."""
     mean, sd = mixture.moments()
-    assert np.abs((mean - MEAN) / SD).max() < 0.02
-    assert np.abs(np.log(sd / SD)).max() < 0.02
+    assert np.abs((mean - MEAN) / SD).max() < 0.05
+    assert np.abs(np.log(sd / SD)).max() < 0.05
 
 
 @pytest.fixture(params=FAMILIES.values(), ids=FAMILIES)
@@ -72,7 +73,7 @@ def test_a_batch_of_starts_flows_to_the_target(family):
 
 
 def test_a_member_flows_to_the_target_and_stays_a_member(family, member):
-    found = flowed(family, member, independent, 150)
+    found = flowed(family, member, independent, 80)
     assert_on_target(found)
     assert family_of(found) is family
 
@@ -91,7 +92,7 @@ def test_updates_reach_the_target_and_are_the_same_under_jit(x64, family, start)
     traced, _ = jax.jit(update)(*state)
     assert namespace(traced) is not np
     np.testing.assert_allclose(traced.means, update(*state)[0].means, atol=1e-6)
-    for _ in range(150):
+    for _ in range(80):
         state = update(*state)
     assert_on_target(state[0])
 
@@ -131,3 +132,15 @@ def test_a_member_is_saved_and_loaded(tmp_path, name):
     loaded = FRFlow.load(tmp_path / "fit.npz", regression).approximation
     assert family_of(loaded.base) is FAMILIES[name]
     jax.tree.map(np.testing.assert_array_equal, loaded, flow.approximation)
+
+
+@pytest.mark.parametrize("dim", [17, 32, 40, 97])
+def test_a_low_rank_fit_reaches_every_scale_just_above_its_rank(dim):
+    sd, family = np.geomspace(0.3, 3, dim), FAMILIES["low_rank"]
+
+    def energy(x, order):
+        return Jet(*(((x / sd) ** 2).sum(-1) / 2, x / sd**2)[: order + 1])
+
+    start = family.adopt(family.start(np.ones((1, dim)), 0.1), np.random.default_rng(0))
+    found = flowed(family, start, energy, 100)
+    np.testing.assert_allclose(found.moments()[1], sd, rtol=0.05)

@@ -19,6 +19,9 @@ from ..flow.roots import DenseRoot, LowRankRoot
 from .estimation import Estimation
 
 RANK = 16  # a step costs four gradients for each direction
+# The diagonal learns only outside a subspace of twice the rank. With fewer dimensions than this
+# many for each direction it would stall, so then every direction is kept.
+_ROOM = 6
 _MAX_DENSE_DIM = 1024  # beyond it, one dense step outlasts a whole low-rank fit
 _FINE_SIGNS = 32  # pairs of nodes with which a diagonal fit finishes
 
@@ -155,7 +158,7 @@ class LowRank:
         return Mixture.even(means, low_rank.diagonal_root(np.full(means.shape, scale)))
 
     def adopt(self, start: Mixture, rng: np.random.Generator) -> Mixture:
-        rank = min(self.rank, start.dim)
+        rank = start.dim if start.dim <= _ROOM * self.rank else self.rank
         return start._replace(roots=low_rank.with_rank(_thin(start), rank, rng))
 
     def enrich(self, mixture: Mixture) -> Mixture | None:
