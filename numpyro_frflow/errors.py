@@ -1,6 +1,8 @@
 """The package's own warning, and the error for a model that cannot be fitted."""
 
+import contextlib
 import warnings
+from collections.abc import Iterator
 
 from .threads import process_state
 
@@ -11,6 +13,15 @@ class FRFlowWarning(UserWarning):
 
 class ModelError(ValueError):
     """The model or its data cannot be fitted. The message names the site and the remedy."""
+
+
+@contextlib.contextmanager
+def naming(culprit: str) -> Iterator[None]:
+    """Put `culprit` before the message of a `ModelError`."""
+    try:
+        yield
+    except ModelError as error:
+        raise ModelError(f"{culprit}: {error}") from error
 
 
 def warn(message: str, category: type[Warning] = FRFlowWarning, *, stacklevel: int) -> None:

@@ -1,55 +1,28 @@
-"""The public class: wiring, and no mathematics."""
+"""The public class. It checks its options, calls the pipeline and remembers the last fit."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
 from typing import Any, TypeVar
 
-import jax
 import numpy as np
 import numpyro
 
-from . import many, single
-from .errors import warn
-from .fit.context import Record
-from .fit.density import stepping
+from . import pipeline, stepwise
 from .fit.density.stepping import FRFlowState
 from .fit.options import Options
-from .fit.pipeline import numerics
 from .fit.verdict.checks import Diagnostics
 from .flow.approximation import Approximation
-from .flow.arrays import Array, generator
-from .flow.estimators import ESTIMATORS
+from .flow.arrays import Array
 from .flow.quadrature import Quadrature
-from .guards import MAX_ITERATIONS, guarded
-from .model.fitted import FittedModel
 from .model.placement import Placement
-from .model.signature import Signature
-from .model.stack import Stack
-from .model.stacked import StackedTarget
-from .model.target import Target, traceable_energy
-from .model.traced import TracedModel, precision, trace_model
 from .results import files, inference_data, plots, predictive
 from .results.archive import PathLike
 from .results.guide import Guide
-from .results.inference_data import Labels
-from .results.progress import progress
+from .results.last_fit import LastFit
+from .settings import Settings
 
 T = TypeVar("T")
-
-
-@dataclass
-class _Last:
-    """What is known of the last fit. An interrupted or a loaded one lacks some of it."""
-
-    approximation: Approximation
-    signature: Signature
-    model: FittedModel | None
-    diagnostics: Diagnostics | None = None
-    samples: dict[str, np.ndarray] | None = None
-    result: Any = None
-    outline: Any = None  # of the arguments, if it was loaded
 
 
 class FRFlow:
@@ -107,7 +80,7 @@ class FRFlow:
             if not isinstance(value, Mapping | None):
                 raise ValueError(f"{name} must be a dict, as in ArviZ; got {value!r}.")
         self.model = model
-        self._options = Options(
+        options = Options(
             num_components,
             estimator,
             quadrature,
@@ -117,10 +90,9 @@ class FRFlow:
             num_samples,
             max_steps,
         )
-        self._placement = Placement.of(devices, shard)
-        self._init_strategy, self._progress_bar = init_strategy, progress_bar
-        self._coords, self._dims = dict(coords or {}), dict(dims or {})
-        self._last: _Last | None = None
+        placement, labels = Placement.of(devices, shard), (dict(coords or {}), dict(dims or {}))
+        self._settings = Settings(options, placement, init_strategy, progress_bar, *labels)
+        self._last: LastFit | None = None
 
     def run(self, key: Array, /, *args: Any, **kwargs: Any) -> Any:
         """Fit the model and return ArviZ's `InferenceData` (a `DataTree` on ArviZ 1).
@@ -128,65 +100,27 @@ class FRFlow:
         Everything after the key goes to the model. A fit that cannot be trusted emits one
         `FRFlowWarning`, and still returns its draws.
         """
-        return self._run(key, args, kwargs, warm=False)
+        return pipeline.infer(self.model, self._settings, key, (args, kwargs), self._keep)
 
     def refit(self, key: Array, /, *args: Any, **kwargs: Any) -> Any:
         """As `run`, but starting from the last fit. It does not search for new modes."""
-        return self._run(key, args, kwargs, warm=True)
+        start = self._fitted
+        return pipeline.infer(self.model, self._settings, key, (args, kwargs), self._keep, start)
 
     def run_many(self, key: Array, /, *args: Any, **kwargs: Any) -> Any:
         """Fit each of a stack of data sets, which lie along the first axis of every array.
 
         The result has a dimension `dataset`, and a group `diagnostics` with a verdict for each.
         """
-        rng = generator(key)
-        stack = Stack(self.model, (args, kwargs), rng, self._init_strategy)
-        target = StackedTarget(stack, self._placement, self._options.estimator)
-        labels = self._labels(stack.traced, ("chain", "draw", "dataset"))
-        context = single.new_context(target, self._options, rng, self._init_strategy is not None)
-        with progress(self._progress_bar) as show:
-            outputs, stats, verdicts = many.solve(stack, target, context, show)
-        groups = inference_data.groups(labels, outputs, stats, (*self._leading, stack.size))
-        groups["diagnostics"] = inference_data.verdicts(verdicts, labels)
-        failed = [index for index, verdict in enumerate(verdicts) if not verdict.reliable]
-        groups["posterior"].attrs["reliable"] = int(not failed)
-        if failed:
-            message = (
-                f"{len(failed)} of {stack.size} fits are not reliable; see result.diagnostics. "
-                f"Data set {failed[0]}: {verdicts[failed[0]].message}"
-            )
-            warn(message, stacklevel=2)
-        return inference_data.assemble(groups)
+        return pipeline.infer_many(self.model, self._settings, key, (args, kwargs))
 
     def init(self, key: Array, /, *args: Any, **kwargs: Any) -> FRFlowState:
         """The state before the first `update`: narrow components at random starts."""
-        rng = generator(key)
-        traced = trace_model(self.model, args, kwargs, rng, self._init_strategy)
-        explicit = self._init_strategy is not None
-        target, context = single.prepare(
-            traced, self._options, self._placement, rng, explicit, MAX_ITERATIONS
-        )
-        with numerics(target):
-            return stepping.init(context)
+        return stepwise.init(self.model, self._settings, key, (args, kwargs))
 
     def update(self, state: FRFlowState, /, *args: Any, **kwargs: Any) -> tuple[FRFlowState, Array]:
         """One flow step: the next state and the loss, the negative ELBO. It can be jitted."""
-        traced = trace_model(self.model, args, kwargs, np.random.default_rng(0))
-        if traced.layout.dim != state.approximation.base.dim:
-            raise ValueError(
-                f"With these arguments the model has {traced.layout.dim} dimensions, and the "
-                f"state has {state.approximation.base.dim}. Pass the arguments that init was given."
-            )
-        leaves = jax.tree.leaves((state, traced.outputs.operands))
-        if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
-            state = jax.tree.map(jax.numpy.asarray, state)
-            energy = traceable_energy(traced)
-            return guarded(lambda state: stepping.update(state, energy, precision()))(state)
-        target = Target(traced, self._placement, ESTIMATORS[state.order])
-        with numerics(target):
-            return stepping.update(
-                jax.tree.map(lambda a: np.asarray(a, float), state), target, precision()
-            )
+        return stepwise.update(self.model, self._settings, state, (args, kwargs))
 
     @property
     def approximation(self) -> Approximation:
@@ -195,6 +129,7 @@ class FRFlow:
 
     @property
     def diagnostics(self) -> Diagnostics:
+        """The verdict on the last fit, with its figures and its history."""
         return _needs_run(self._fitted.diagnostics, "diagnostics")
 
     @property
@@ -210,11 +145,10 @@ class FRFlow:
     def get_samples(self, group_by_chain: bool = False) -> dict[str, np.ndarray]:
         """The draws of each latent and deterministic site, as in `MCMC.get_samples`."""
         samples = _needs_run(self._fitted.samples, "draws")
-        leading = self._leading if group_by_chain else (-1,)
-        return {
-            name: x.reshape(leading + x.shape[1:]) if group_by_chain else x
-            for name, x in samples.items()
-        }
+        if not group_by_chain:
+            return dict(samples)
+        shape = self._settings.options.sample_shape
+        return {name: x.reshape(shape + x.shape[1:]) for name, x in samples.items()}
 
     def print_summary(self, prob: float = 0.9, exclude_deterministic: bool = True) -> None:
         """As in `MCMC.print_summary`, followed by the verdict."""
@@ -233,7 +167,8 @@ class FRFlow:
         if not fitted.layout.observed:
             raise ValueError("The model has no observed site, so there is nothing to replicate.")
         replicas = predictive.replicate(fitted, self.get_samples(), key)
-        dataset = self._labels(fitted).dataset(replicas, self._leading)
+        shape = self._settings.options.sample_shape
+        dataset = self._settings.labels(fitted).dataset(replicas, shape)
         inference_data.add_group(last.result, "posterior_predictive", dataset)
         return last.result
 
@@ -265,8 +200,10 @@ class FRFlow:
         outline = last.outline
         if last.model is not None:
             outline = last.signature.outline_for(self.model, last.model.binding.data)
-        display = {"coords": self._coords, "dims": self._dims, "progress_bar": self._progress_bar}
-        parts = last.approximation, last.signature, outline, self._options
+        display = {
+            name: getattr(self._settings, name) for name in ("coords", "dims", "progress_bar")
+        }
+        parts = last.approximation, last.signature, outline, self._settings.options
         files.save(path, files.Saved(*parts, last.diagnostics, last.samples, display))
 
     @classmethod
@@ -280,7 +217,7 @@ class FRFlow:
                 raise ValueError(f"Cannot load {path}. {error}") from error
         flow = cls(model, **vars(saved.options), **saved.display)
         known = saved.approximation, saved.signature, None, saved.diagnostics, saved.samples
-        flow._last = _Last(*known, outline=saved.arguments)
+        flow._last = LastFit(*known, outline=saved.arguments)
         return flow
 
     def __repr__(self) -> str:
@@ -294,50 +231,11 @@ class FRFlow:
             f"{'reliable' if found.reliable else 'NOT reliable'})"
         )
 
-    def _run(self, key: Array, args: tuple, kwargs: dict[str, Any], warm: bool) -> Any:
-        rng, start = generator(key), self.approximation if warm else None
-        traced = trace_model(self.model, args, kwargs, rng, self._init_strategy)
-        if warm:
-            self._fitted.signature.check_sizes(traced.layout)
-        labels, known = self._labels(traced), (Signature.of(traced.layout), FittedModel.of(traced))
-        explicit = self._init_strategy is not None
-        target, context = single.prepare(traced, self._options, self._placement, rng, explicit)
-        single.warn_of_omissions(traced, self._options.num_samples, stacklevel=3)
-        latest: list[Approximation] = []
-        with progress(self._progress_bar) as show:
-
-            def report(record: Record, approximation: Approximation | None) -> None:
-                latest[:] = latest if approximation is None else [approximation]
-                show(record, len(context.history))
-
-            context.report = report
-            try:
-                way_back = single.finish_compiling(target, self._options.num_samples)
-                approximation, diagnostics, outputs, stats = single.solve(
-                    target, context, way_back, start
-                )
-            except KeyboardInterrupt:
-                self._last = _Last(latest[0], *known) if latest else self._last
-                raise
-        groups = inference_data.groups(labels, outputs, stats, self._leading)
-        groups["posterior"].attrs |= inference_data.figures(diagnostics)
-        result = inference_data.assemble(groups)
-        self._last = _Last(approximation, *known, diagnostics, outputs.posterior, result)
-        if not diagnostics.reliable:
-            warn(diagnostics.message, stacklevel=3)
-        return result
-
-    def _labels(
-        self, model: TracedModel | FittedModel, leading: tuple[str, ...] = ("chain", "draw")
-    ) -> Labels:
-        return Labels.of(model.layout, model.shapes, self._coords, self._dims, leading)
+    def _keep(self, last: LastFit) -> None:
+        self._last = last
 
     @property
-    def _leading(self) -> tuple[int, int]:
-        return self._options.num_chains, self._options.num_samples // self._options.num_chains
-
-    @property
-    def _fitted(self) -> _Last:
+    def _fitted(self) -> LastFit:
         if self._last is None:
             raise RuntimeError("There is no fit yet. Call run(key, ...) first.")
         return self._last

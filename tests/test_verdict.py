@@ -11,7 +11,7 @@ from benchmarks.hard import HARD, skewed
 from benchmarks.posteriors import accurate, errors, flat
 from numpyro_frflow import FRFlow, FRFlowWarning
 from numpyro_frflow.fit.weights import psis
-from numpyro_frflow.model.target import Target
+from numpyro_frflow.target import Target
 
 from .support import KEY, assert_law, fit, regression, regression_data
 
@@ -20,6 +20,7 @@ def unreliable(model, *args, match, **options):
     with pytest.warns(FRFlowWarning, match=match) as caught:
         flow = fit(model, *args, **options)
     assert sum(w.category is FRFlowWarning for w in caught) == 1
+    assert all(w.filename.endswith("support.py") for w in caught if w.category is FRFlowWarning)
     assert flow.result.posterior.attrs["reliable"] == 0
     assert not any(np.isnan(draws).any() for draws in flow.get_samples().values())
     return flow

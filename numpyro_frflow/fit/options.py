@@ -62,6 +62,11 @@ class Options:
     def num_chains(self) -> int:
         return next(chains for chains in range(MAX_CHAINS, 0, -1) if self.num_samples % chains == 0)
 
+    @property
+    def sample_shape(self) -> tuple[int, int]:
+        """Chains, and draws in each."""
+        return self.num_chains, self.num_samples // self.num_chains
+
     def family(self, dim: int, differentiable: bool = True) -> Family:
         """The family of covariance in which a fit begins."""
         if self.covariance != "auto":

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Float
 
 from .arrays import Array, generator, namespace
+from .estimators import Energy
 from .mixture import Mixture
 from .transforms import Warp
 
@@ -73,3 +74,15 @@ class Approximation:
     def __repr__(self) -> str:
         maps = 0 if self.transform is None else len(self.transform.maps)
         return f"Approximation(dim={self.base.dim}, components={self.base.num_components}, {maps=})"
+
+
+def pull(approximation: Approximation, x: Array) -> Array:
+    """Points of the density, as points of its base mixture in float64."""
+    warp, x = approximation.transform, x.astype(float)
+    return x if warp is None else warp.inverse(x)
+
+
+def pull_back(approximation: Approximation, energy: Energy) -> Energy:
+    """An energy in the coordinates of the base mixture."""
+    warp = approximation.transform
+    return energy if warp is None else warp.pull_back_energy(energy)

@@ -12,29 +12,26 @@ import numpy as np
 from ..flow.arrays import Array
 from ..guards import FEW_ITERATIONS
 from .batched import vectorise
+from .compiled import CompiledModel
 from .placement import Placement
 from .program import Cost, Program
 from .stack import Stack
-from .target import Target
+from .traced import TracedModel
 
 _BLOCK = 16  # points that share one read of a data set
 
 
-class StackedTarget(Target):
+class StackedModel(CompiledModel):
     """The points of a call are divided evenly, in order, among the data sets in `members`."""
 
-    shares_function = False  # over a stack, computing outweighs compiling
+    _may_be_light = False  # over a stack, computing outweighs compiling
 
     def __init__(self, stack: Stack, placement: Placement, estimator: str) -> None:
-        self.members, self._stack = np.zeros(1, int), stack
-        super().__init__(stack.traced, placement, estimator, stack.stage, FEW_ITERATIONS)
+        self._stack = stack
+        super().__init__(stack.traced, placement, estimator, FEW_ITERATIONS, stack.stage)
 
-    def select(self, index: int, num_gradient_evals: int, num_density_evals: int) -> None:
-        """Become the target of one data set, which has cost that much so far."""
-        self.members, self.centres = np.array([index]), np.zeros_like(self.centres)
-        self.num_gradient_evals, self.num_density_evals = num_gradient_evals, num_density_evals
-        self.nan_gradients[:] = False
-        self.traced = dataclasses.replace(self.traced, binding=self._stack[index])
+    def data_set(self, index: int) -> TracedModel:
+        return dataclasses.replace(self.traced, binding=self._stack[index])
 
     def _compile(
         self, program: Program, function: Callable, rows: tuple, cost: Cost, **options: Any
@@ -47,7 +44,7 @@ class StackedTarget(Target):
             return vectorise(lambda *row: function(own, *row), cost)(*blocks)
 
         shapes = (jax.ShapeDtypeStruct((block, *row.shape), row.dtype) for row in rows)
-        batched = super()._compile(
+        batched = self._batched(
             program,
             on_block,
             (jax.ShapeDtypeStruct((), np.uint32), *shapes),
@@ -55,12 +52,12 @@ class StackedTarget(Target):
             **options,
         )
 
-        def call(*inputs: np.ndarray, **options: Any) -> Any:
-            count, each = len(self.members), len(inputs[0]) // len(self.members)
+        def call(members: np.ndarray, *inputs: np.ndarray, **options: Any) -> Any:
+            count, each = len(members), len(inputs[0]) // len(members)
             padded = np.minimum(np.arange(each + -each % block), each - 1)
             index = (each * np.arange(count)[:, None] + padded).reshape(-1, block)
             found = batched(
-                np.repeat(self.members, len(padded) // block),
+                np.repeat(members, len(padded) // block),
                 *(a[index] for a in inputs),
                 **options,
             )

@@ -35,6 +35,7 @@ class TracedModel:
     starts: Program  # of an index below `replay.NUM_PRIOR_DRAWS`
     outputs: Program  # of a point and a seed
     observations: Observations | None  # if they take no computing
+    has_given_start: bool  # `starts` follows an `init_strategy`
 
     @property
     def num_observations(self) -> int:
@@ -139,7 +140,9 @@ def _trace_binding(
     starts = stage(binding, start, jax.ShapeDtypeStruct((), np.uint32)).pruned()
     program = stage(binding, outputs, point_shape(layouts[0].dim), seed_shape())
     kept = dataclasses.replace(binding, data=saved)
-    return TracedModel(binding, kept, layouts[0], starts, program, known[0])
+    return TracedModel(
+        binding, kept, layouts[0], starts, program, known[0], init_strategy is not None
+    )
 
 
 def stage(binding: Binding, function: Callable, *inputs: Any) -> Program:

@@ -9,9 +9,11 @@ import jax
 import numpy as np
 
 from ..flow.arrays import take
+from .compiled import CompiledModel
 from .explain import check_draws
 from .outputs import Sites
-from .target import Target
+
+_SEEDS = 1 << 32
 
 
 class SiteValues(NamedTuple):
@@ -25,24 +27,27 @@ class SiteValues(NamedTuple):
 class WayBack:
     """Compiles in the background, so create it before the fit."""
 
-    def __init__(self, target: Target, num_draws: int) -> None:
-        traced, self._target = target.traced, target
+    def __init__(self, compiled: CompiledModel, num_draws: int) -> None:
+        traced, self._compiled = compiled.traced, compiled
         keep = traced.keeps_log_likelihood(num_draws)
 
         def choose(sites: Sites) -> Sites:
             return sites if keep else sites._replace(log_likelihood={})
 
-        self._sites = target.compile_sites(choose)
+        self._sites = compiled.compile_sites(choose)
         if traced.observations is None:
             program = traced.outputs.only(lambda outputs: outputs.observations)
-            self._observations = target.compile_program(program, optimise=False, size=1)
+            self._observations = compiled.compile_program(program, optimise=False, size=1)
 
-    def __call__(self, points: np.ndarray, rng: np.random.Generator) -> SiteValues:
-        traced = self._target.traced
-        seeds = rng.integers(1 << 32, size=(len(points), 2), dtype=np.uint32)
-        sites = self._sites(points, seeds)
+    def __call__(self, index: int, points: np.ndarray, rng: np.random.Generator) -> SiteValues:
+        """For data set `index`. Raises `ModelError` if the values show a fault of the model."""
+        traced, members = self._compiled.data_set(index), np.array([index])
+        seeds = rng.integers(_SEEDS, size=(len(points), 2), dtype=np.uint32)
+        sites = self._sites(members, points, seeds)
         check_draws(traced, sites)
-        observations = traced.observations or take(self._observations(points[:1], seeds[:1]), 0)
+        observations = traced.observations
+        if observations is None:
+            observations = take(self._observations(members, points[:1], seeds[:1]), 0)
         posterior = {name: sites.posterior[name] for name in traced.layout.posterior}
         values, masks = jax.tree.map(np.array, observations)
         conditions = traced.outputs.shapes.conditions

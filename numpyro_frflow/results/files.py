@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..fit.context import Record
+from ..fit.journal import Record
 from ..fit.options import Options
 from ..fit.verdict.checks import Diagnostics
 from ..flow.approximation import Approximation

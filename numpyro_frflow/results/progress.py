@@ -1,4 +1,4 @@
-"""A progress bar that shows the stage and the free energy, in a terminal or a notebook."""
+"""Listeners to a running fit: a progress bar, and what is kept if it is interrupted."""
 
 from __future__ import annotations
 
@@ -7,20 +7,21 @@ from collections.abc import Callable, Iterator
 
 from tqdm.auto import tqdm
 
-from ..fit.context import Record
+from ..fit.journal import Listener, Record
+from ..flow.approximation import Approximation
 
 _FORMAT = "FRFlow: {desc} | {n_fmt} steps{postfix} | {elapsed}"
 
 
 @contextlib.contextmanager
-def progress(enabled: bool) -> Iterator[Callable[[Record, int], None]]:
-    """Yields a function of the latest record and the number of steps so far."""
+def progress(enabled: bool) -> Iterator[Listener]:
+    """Shows the stage and the free energy, in a terminal or a notebook."""
     if not enabled:
-        yield lambda record, steps: None
+        yield lambda *_: None
         return
     with tqdm(desc="compiling", bar_format=_FORMAT) as bar:
 
-        def show(record: Record, steps: int) -> None:
+        def show(record: Record, steps: int, _: Approximation | None) -> None:
             bar.set_postfix_str(f"free energy {record.free_energy:.6g}", refresh=False)
             bar.update(steps - bar.n)
             if record.stage != bar.desc:
@@ -28,3 +29,23 @@ def progress(enabled: bool) -> Iterator[Callable[[Record, int], None]]:
 
         yield show
         bar.set_description_str("done", refresh=False)
+
+
+@contextlib.contextmanager
+def keeping_on_interrupt(
+    listener: Listener, keep: Callable[[Approximation], None]
+) -> Iterator[Listener]:
+    """Listens as `listener` does. On Ctrl-C, `keep` gets the last usable density, if any."""
+    latest = None
+
+    def listen(record: Record, steps: int, approximation: Approximation | None) -> None:
+        nonlocal latest
+        latest = approximation or latest
+        listener(record, steps, approximation)
+
+    try:
+        yield listen
+    except KeyboardInterrupt:
+        if latest is not None:
+            keep(latest)
+        raise

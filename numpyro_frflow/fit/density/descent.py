@@ -9,15 +9,17 @@ import jax
 import numpy as np
 
 from ...flow import step
-from ...flow.approximation import Approximation
+from ...flow.approximation import Approximation, pull_back
 from ...flow.arrays import take
 from ...flow.estimators import Energy
 from ...flow.mixture import Mixture
-from ..context import Context, Fit
 from ..families import Limits, Stepper, family_of
+from ..fitted import Fit
+from .search import Search
 
 RUNAWAY = 1e15  # no proper posterior of ordinary data is this wide or this far out
 _STALLED = 1e-6
+_SMALL_DIM = 10
 _WINDOW = 6
 ROUNDING = 4  # units in the last place of the energy that a step may lose
 
@@ -32,8 +34,13 @@ class Outcome(NamedTuple):
 Retire = Callable[[Outcome, np.ndarray], np.ndarray]  # (so far, free energy by step) -> give up
 
 
+def size_factor(dim: int) -> float:
+    """By which a tolerance grows, since the free energy is a sum over the dimensions."""
+    return max(1.0, dim / _SMALL_DIM)
+
+
 def descend(
-    context: Context,
+    search: Search,
     stage: str | None,
     mixtures: Mixture,
     *,
@@ -50,18 +57,18 @@ def descend(
     Steps with no `stage` are not steps of the fit, and stay out of its history.
     """
     count = len(mixtures.means)
-    shared = context.energy(Approximation(mixtures, transform))
+    shared = pull_back(Approximation(mixtures, transform), search.target)
     energies = energies or (lambda members: shared)
     outcome = Outcome(
         jax.tree.map(np.array, mixtures), np.full(count, np.inf), *np.zeros((2, count), bool)
     )
-    leash = 1.0 if context.target.has_solver else None
-    limits = Limits(max_step, ROUNDING * context.target.precision, leash)
-    family, estimation = family_of(mixtures), context.options.estimation(context.order)
-    flow = family.stepper(mixtures, estimation, limits, fine, context.rng)
+    leash = 1.0 if search.target.has_solver else None
+    limits = Limits(max_step, ROUNDING * search.target.precision, leash)
+    family, estimation = family_of(mixtures), search.estimation
+    flow = family.stepper(mixtures, estimation, limits, fine, search.rng)
     active, trace = np.arange(count), []
     state = flow.init(mixtures, energies(active))
-    for _ in range(min(max_steps, context.steps_left)):
+    for _ in range(min(max_steps, search.journal.steps_left)):
         state, info = flow.step(state, energies(active))
         for whole, part in zip(
             *map(jax.tree.leaves, (outcome.mixture, state.mixture)), strict=True
@@ -81,7 +88,9 @@ def descend(
         if stage is not None:
             best = np.argmin(outcome.free_energy)
             snapshot = jax.tree.map(np.copy, take(outcome.mixture, best))
-            context.record(stage, outcome.free_energy[best], Approximation(snapshot, transform))
+            search.journal.record(
+                stage, outcome.free_energy[best], Approximation(snapshot, transform)
+            )
         if done.all():
             break
         if done.any():
@@ -90,7 +99,7 @@ def descend(
 
 
 def refine(
-    context: Context,
+    search: Search,
     stage: str,
     start: Approximation,
     tolerance: float,
@@ -99,7 +108,7 @@ def refine(
 ) -> Fit:
     """Descend from one approximation on the fine rule, with its transform held fixed."""
     outcome = descend(
-        context,
+        search,
         stage,
         take(start.base, None),
         fine=True,

@@ -2,108 +2,108 @@
 
 from __future__ import annotations
 
-import dataclasses
 import math
+from typing import NamedTuple
+
+import numpy as np
 
 from ...flow.approximation import Approximation
-from ..context import Context, Fit
-from ..families import family_of
-from ..weights.assessment import pilot
+from ...flow.arrays import Array
+from ...flow.estimators import Jet
+from ...target import Target
+from ..fitted import Fit
 from . import growth, warping
-from .descent import refine
+from .polishing import polish, with_components
+from .search import Search
 from .starts import find_modes
 
-_MAX_STEIN_FALLBACK_DIM = 30
+_RESUME_STEPS = 60  # a last fit that needs more is no better than a fresh start
+_MAX_STEIN_FALLBACK_DIM = 30  # the Stein form's nodes grow as d^2
 
 
-def first_fit(context: Context, warm: Approximation | Fit | None) -> Fit:
+class FirstFit(NamedTuple):
+    fit: Fit
+    target: Target  # as fitted: its angles centred, and without a gradient that proved broken
+    more_modes: bool = False  # the last round of starts was still finding new ones
+    nan_gradients: np.ndarray | None = None  # the coordinates, if the fit has to live with some
+
+
+def first_fit(search: Search, warm: Approximation | Fit | None) -> FirstFit:
     """`warm` is a density to start from, or a Gaussian that has been fitted already."""
-    fit = _resumed(context, warm) if isinstance(warm, Approximation) else warm
-    if fit is None or not fit.converged:
-        fit = _modes(context)
-    elif not context.history:
-        context.record("flow", fit.free_energy, fit.approximation)
-    if fit.is_usable and isinstance(context.options.num_components, int):
-        fit = _fill(context, fit, context.options.num_components)
-    if fit.is_usable and context.options.layers:
-        fit = _given_transform(context, fit)
-    return fit
+    if isinstance(warm, Approximation):
+        search = _centred(search, warm)
+        warm = polish(search, warm, steps=_RESUME_STEPS)
+    elif warm is not None:
+        search.journal.record("flow", warm.free_energy, warm.approximation)
+    if warm is not None and warm.converged:
+        found = FirstFit(warm, search.target)
+    else:
+        found = _from_starts(search)
+    search, fit, options = search._replace(target=found.target), found.fit, search.options
+    if fit.is_usable and isinstance(options.num_components, int):
+        fit = with_components(search, fit, options.num_components)
+    if fit.is_usable and options.layers:
+        fit = _with_given_transform(search, fit.approximation)
+    return found._replace(fit=fit)
 
 
-def _resumed(context: Context, start: Approximation) -> Fit:
-    _centre_angles(context, start)
-    return polish(context, start, steps=60)
+def _from_starts(search: Search) -> FirstFit:
+    found = _polished_modes(search)
+    if search.target.periodic.any():
+        search = _centred(search, found.fit.approximation)
+        found = _polished_modes(search)
+    is_broken = found.nan_gradients is not None or not math.isfinite(found.fit.free_energy)
+    if is_broken and _can_do_without_gradient(search):
+        return _polished_modes(search.on_target_with(order=0))
+    return found
 
 
-def _centre_angles(context: Context, approximation: Approximation) -> None:
-    """Put the seam of each angle opposite its mass."""
+def _centred(search: Search, approximation: Approximation) -> Search:
+    """With the seam of each angle opposite its mass."""
     heaviest = approximation.means[approximation.weights.argmax()]
-    context.target.centres = heaviest[context.target.periodic]
+    return search.on_target_with(centres=heaviest[search.target.periodic])
 
 
-def _modes(context: Context) -> Fit:
-    target = context.target
-    fit = _polished_modes(context)
-    if target.periodic.any():
-        _centre_angles(context, fit.approximation)
-        fit = _polished_modes(context)
-    broken = target.nan_gradients.any() or not math.isfinite(fit.free_energy)
-    can_switch = context.options.estimator == "auto" and context.options.quadrature == "auto"
-    small = not context.family.has_own_nodes and target.dim <= _MAX_STEIN_FALLBACK_DIM
-    if broken and context.order and can_switch and small:
-        context.order = 0
-        fit = _polished_modes(context)
-    elif target.nan_gradients.any():
-        context.nan_gradients = target.nan_gradients.copy()
-    return fit
+def _can_do_without_gradient(search: Search) -> bool:
+    target, options = search.target, search.options
+    is_free = options.estimator == options.quadrature == "auto" and not search.family.has_own_nodes
+    return is_free and target.order > 0 and target.dim <= _MAX_STEIN_FALLBACK_DIM
 
 
-def _polished_modes(context: Context) -> Fit:
-    found, wanted = find_modes(context), context.options.num_components
-    if not found.is_usable:
-        return found
-    context.target.nan_gradients[:] = False  # far from the mass, overflow makes them anyway
-    base = found.approximation.base
+def _polished_modes(search: Search) -> FirstFit:
+    watch = _NanWatch(search)
+    fit, more_modes = find_modes(watch.search)
+    if fit.is_usable:
+        watch = _NanWatch(search)  # afresh, since far from the mass overflow makes NaN anyway
+        fit = _polished(watch.search, fit)
+    return FirstFit(fit, search.target, more_modes, watch.seen if watch.seen.any() else None)
+
+
+def _polished(search: Search, modes: Fit) -> Fit:
+    base, wanted = modes.approximation.base, search.options.num_components
     if isinstance(wanted, int):
         base = growth.heaviest(base, wanted)
-    fit = polish(context, Approximation(context.family.adopt(base, context.rng)))
-    return fit if math.isfinite(fit.free_energy) else found._replace(converged=False)
+    fit = polish(search, Approximation(search.family.adopt(base, search.rng)))
+    return fit if math.isfinite(fit.free_energy) else modes._replace(converged=False)
 
 
-def polish(context: Context, start: Approximation, stage: str = "flow", steps: int = 200) -> Fit:
-    tolerance = 1e-3 if context.options.correction is None else 5e-3
-    dim = start.base.dim
-    if family_of(start.base).is_noisy:
-        fit = refine(context, stage, start, tolerance * max(1.0, dim / 10), min(steps, 80))
-        if not fit.runaway:  # short steps average out the noise of the nodes
-            calm = refine(context, stage, fit.approximation, math.inf, 8, max_step=0.3)
-            fit = calm._replace(converged=fit.converged)
-    else:
-        fit = refine(context, stage, start, tolerance * max(1.0, dim / 10), steps)
-    if context.options.num_components != "auto" or fit.runaway:
-        return fit
-    base = growth.simplify(fit.approximation.base)
-    return fit._replace(approximation=dataclasses.replace(fit.approximation, base=base))
-
-
-def _fill(context: Context, fit: Fit, count: int) -> Fit:
-    """Exactly `count` components. Overshooting and merging back evens out their places."""
-    if fit.approximation.base.num_components == count:
-        return fit
-    peak = count + (min(count + 2, 8) if context.target.dim <= growth.MAX_DIM else 0)
-    while (present := fit.approximation.base.num_components) < peak:
-        more = min(peak - present, max(3, present))
-        grown = growth.add_components(context, fit.approximation, pilot(context, fit), more)
-        fit = refine(context, "growth", grown, 1e-3, 20)
-    start = dataclasses.replace(
-        fit.approximation, base=growth.simplify(fit.approximation.base, count)
-    )
-    return refine(context, "growth", start, 2e-5 * start.base.dim**2, 400)
-
-
-def _given_transform(context: Context, fit: Fit) -> Fit:
-    start, layers = fit.approximation, context.options.layers
+def _with_given_transform(search: Search, start: Approximation) -> Fit:
+    layers = search.options.layers
     if start.transform is None:
-        maps = [layer.identity(start.base.dim, context.rng) for layer in layers]
+        maps = [layer.identity(start.base.dim, search.rng) for layer in layers]
         start = warping.framed(start.base, maps)
-    return warping.fit_transform(context, start, [layer.gamma for layer in layers], thorough=True)
+    return warping.fit_transform(search, start, [layer.gamma for layer in layers], thorough=True)
+
+
+class _NanWatch:
+    """Its `search` notes the coordinates in which a gradient is NaN at a finite density."""
+
+    def __init__(self, search: Search) -> None:
+        self._energy, self.seen = search.target.energy, np.zeros(search.target.dim, bool)
+        self.search = search.on_target_with(energy=self._watched)
+
+    def _watched(self, points: Array, order: int) -> Jet:
+        found = self._energy(points, order)
+        if found.gradient is not None and np.isnan(found.gradient).any():
+            self.seen |= np.isnan(found.gradient[np.isfinite(found.value)]).any(0)
+        return found

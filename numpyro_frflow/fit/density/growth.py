@@ -10,25 +10,26 @@ from ...flow.approximation import Approximation
 from ...flow.arrays import concatenate, select, take
 from ...flow.mixture import Mixture
 from ...flow.roots import DenseRoot
-from ..context import Context
 from ..families import family_of
 from ..weights.importance import Proposals
+from .search import Search
 
 MAX_DIM = 20  # above it, a handful of components covers too little to pay
+MIN_NEW = 3  # components a round, since one alone often joins its neighbour
 MIN_WEIGHT = 2e-4
 _NEW_SCALE = 0.7
 _SAME = 0.1  # nats lost by a merger, for each unit of the lighter weight
 
 
 def add_components(
-    context: Context, approximation: Approximation, proposals: Proposals, count: int
+    search: Search, approximation: Approximation, proposals: Proposals, count: int
 ) -> Approximation:
     """Each starts at a proposal drawn by its missing mass, shaped like the nearest component."""
     base, warp = approximation.base, approximation.transform
     # The square root gives a chance to mass that only one stray proposal has seen.
     missing = np.sqrt(np.maximum(proposals.raw_weights - proposals.fit_weights, 0))
     missing = missing * proposals.raw_weights + 1e-300
-    chosen = context.rng.choice(
+    chosen = search.rng.choice(
         len(proposals), count, replace=count > len(proposals), p=missing / missing.sum()
     )
     means = proposals.points[chosen].astype(float)

@@ -9,21 +9,21 @@ from __future__ import annotations
 
 import numpy as np
 
-from ...flow.approximation import Approximation
+from ...flow.approximation import Approximation, pull_back
 from ...flow.arrays import Array, take
 from ...flow.estimators import Energy, Jet
 from ...flow.mixture import Mixture
-from ..context import Context
 from ..weights.importance import Proposals
 from .descent import Outcome, descend
+from .search import Search
 
 _SLACK = 0.6  # the give of a spring, in standard deviations
 _WORTH_KEEPING = 3.0  # nats by which a scout's mass may fall short of a Gaussian tail's
 
 
-def scout_tails(context: Context, fit: Approximation, proposals: Proposals) -> Mixture | None:
+def scout_tails(search: Search, fit: Approximation, proposals: Proposals) -> Mixture | None:
     reach = 3.5
-    outcome, _ = _pull(context, fit, proposals.points, proposals.weights, reach)
+    outcome, _ = _pull(search, fit, proposals.points, proposals.weights, reach)
     gaussian_tail = np.log(_SLACK / np.hypot(1, _SLACK)) - reach**2 / (2 * (1 + _SLACK**2))
     surplus = -outcome.free_energy - proposals.log_evidence - gaussian_tail
     kept = (surplus > -_WORTH_KEEPING) & ~outcome.runaway
@@ -34,23 +34,23 @@ def scout_tails(context: Context, fit: Approximation, proposals: Proposals) -> M
 
 
 def unreached_variance(
-    context: Context, fit: Approximation, draws: np.ndarray, log_evidence: float
+    search: Search, fit: Approximation, draws: np.ndarray, log_evidence: float
 ) -> np.ndarray:
     """For each coordinate, a lower bound on the share of variance in a tail that the draws lack.
 
     A scout's free energy bounds the mass under its spring from below, and the draws estimate it.
     """
     reach = 5.5
-    outcome, held = _pull(context, fit, draws, np.full(len(draws), 1 / len(draws)), reach)
+    outcome, held = _pull(search, fit, draws, np.full(len(draws), 1 / len(draws)), reach)
     missing = np.maximum(np.exp(-outcome.free_energy - log_evidence) - held, 0)
     return reach**2 * missing.reshape(2, -1).sum(0)
 
 
 def _pull(
-    context: Context, fit: Approximation, points: np.ndarray, weights: np.ndarray, reach: float
+    search: Search, fit: Approximation, points: np.ndarray, weights: np.ndarray, reach: float
 ) -> tuple[Outcome, np.ndarray]:
     """The scouts on springs tied `reach` sds out, and the points' mass under each spring."""
-    base, energy = fit.base, context.energy(fit)
+    base, energy = fit.base, pull_back(fit, search.target)
     points = points.astype(float)
     points = points if fit.transform is None else fit.transform.inverse(points)
     mean = weights @ points
@@ -72,7 +72,7 @@ def _pull(
     outermost = (pulls @ (base.means - mean).T).argmax(1)
     starts = take(base, outermost[:, None])._replace(log_weights=np.zeros((len(pulls), 1)))
     outcome = descend(
-        context,
+        search,
         None,
         starts,
         fine=False,

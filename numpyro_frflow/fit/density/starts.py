@@ -7,12 +7,15 @@ import numpy as np
 from ...flow.approximation import Approximation
 from ...flow.arrays import concatenate, take
 from ...flow.mixture import Mixture
-from ..context import Context, Fit
+from ...target import Target
 from ..families import Family
-from .descent import Outcome, descend
+from ..fitted import Fit
+from .descent import Outcome, descend, size_factor
+from .search import Search
 
 BOX_RADIUS = 2.0  # as in NumPyro's init_to_uniform
 START_SCALE = 0.1
+START_TOLERANCE = 0.02
 NEGLIGIBLE = 10.0  # nats of free energy behind the best mode
 _CAUTIOUS_RADIUS, _CAUTIOUS_SPREAD = 3.0, 1.0  # a little beyond the box, and about its sd
 _CAUTIOUS_SHIFT = 3.0  # in prior sds, so that a prior which knows better is still heard
@@ -56,25 +59,26 @@ def cautious(prior_draws: np.ndarray, attempt: int) -> np.ndarray:
     return centre + shift + shrink * (prior_draws - centre)
 
 
-def starting_draws(context: Context, attempt: int = 0) -> np.ndarray:
-    draws = context.target.prior_draws
-    careful = context.target.has_solver and not context.explicit_start
+def starting_draws(target: Target, attempt: int = 0) -> np.ndarray:
+    draws = target.prior_draws()
+    careful = target.has_solver and not target.has_given_start
     return cautious(draws, attempt) if careful else draws
 
 
-def finite_starts(context: Context, count: int, attempt: int = 0) -> np.ndarray:
-    target = context.target
+def finite_starts(
+    target: Target, count: int, rng: np.random.Generator, attempt: int = 0
+) -> np.ndarray:
     kept: list[np.ndarray] = []
     for shift, radius in enumerate((BOX_RADIUS,) * 4 + (0.2, 6.0, 20.0), attempt):
         if kept and target.has_solver and radius > BOX_RADIUS:
             break
         size = count + count % 2
         rows = np.arange(shift * size, (shift + 1) * size)
-        draws = starting_draws(context, shift)
+        draws = starting_draws(target, shift)
         prior_draws = draws.take(rows, axis=0, mode="wrap")
         if shift * size >= len(draws):  # they have all been used: mix them
-            prior_draws = context.rng.permuted(draws, axis=0)[np.arange(size) % len(draws)]
-        points = candidates(prior_draws, context.rng, context.explicit_start, radius)
+            prior_draws = rng.permuted(draws, axis=0)[np.arange(size) % len(draws)]
+        points = candidates(prior_draws, rng, target.has_given_start, radius)
         kept += list(points[np.isfinite(target(points, 0).value)])
         if len(kept) >= count:
             break
@@ -83,19 +87,19 @@ def finite_starts(context: Context, count: int, attempt: int = 0) -> np.ndarray:
     return np.array(kept[:count])
 
 
-def find_modes(context: Context) -> Fit:
+def find_modes(search: Search) -> tuple[Fit, bool]:
     """A mixture of the modes found. It goes on starting while new starts may still find more."""
-    dim, family = context.target.dim, context.family
+    dim, family = search.target.dim, search.family
     outcomes: list[Outcome] = []
     known = 1
     for attempt in range(_MAX_ROUNDS if dim <= 16 else 3):
-        starts = narrow(finite_starts(context, num_starts(dim), attempt), family)
+        starts = narrow(finite_starts(search.target, num_starts(dim), search.rng, attempt), family)
         outcome = descend(
-            context,
+            search,
             "starts",
             starts,
             fine=False,
-            tolerance=0.02 * max(1.0, dim / 10),
+            tolerance=START_TOLERANCE * size_factor(dim),
             max_steps=family.start_steps,
             retire=_hopeless,
         )
@@ -103,7 +107,7 @@ def find_modes(context: Context) -> Fit:
         found, hits = _distinct(concatenate(outcomes))
         if found.runaway[0] or not np.isfinite(found.free_energy[0]):
             best = take(found.mixture if found.runaway[0] else starts, 0)
-            return Fit(Approximation(best), found.free_energy[0], False, found.runaway[0])
+            return Fit(Approximation(best), found.free_energy[0], False, found.runaway[0]), False
         matters = found.converged & (found.free_energy < found.free_energy[0] + NEGLIGIBLE)
         matters[0] = True
         modes = take(take(found.mixture, matters), (slice(None), 0))
@@ -111,14 +115,19 @@ def find_modes(context: Context) -> Fit:
         # As Good and Turing: modes that were reached once stand for those not reached at all.
         apart = isolated(modes) & (len(modes.means) > 1)
         once, twice = (modes.weights[apart & (hits[matters] <= n)].sum() for n in (1, 2))
-        context.more_modes = once > _UNSEEN_MASS
+        more_modes = once > _UNSEEN_MASS
         optima = take(found.mixture, (found.converged, 0))
         is_news = len(optima.means) > known and isolated(optima).any()
         known = max(known, len(optima.means))
         is_lost = family.is_complete and not found.converged.any() and attempt == 0
-        if not (twice > _UNSEEN_MASS or is_news or is_lost) or context.steps_left <= 0:
+        if not (twice > _UNSEEN_MASS or is_news or is_lost) or search.journal.steps_left <= 0:
             break
-    return Fit(Approximation(modes), found.free_energy[0], found.converged[0])
+    return Fit(Approximation(modes), found.free_energy[0], found.converged[0]), more_modes
+
+
+def lie_inside(gaussian: Mixture, points: np.ndarray) -> np.ndarray:
+    """Whether points belong to the mode of a one-component mixture."""
+    return (gaussian.whiten(points)[..., 0, :, :] ** 2).sum(-1) < 4 + gaussian.dim
 
 
 def isolated(modes: Mixture) -> np.ndarray:
@@ -135,8 +144,7 @@ def _leaders(outcome: Outcome) -> np.ndarray:
     leaders = own.copy()
     for leader in np.argsort(free_energy, kind="stable"):
         if outcome.converged[leader] and leaders[leader] == leader:
-            offsets = take(mixture, leader).whiten(mixture.means[:, 0])[0]
-            inside = (offsets**2).sum(-1) < 4 + mixture.dim
+            inside = lie_inside(take(mixture, leader), mixture.means[:, 0])
             leaders[inside & (leaders == own) & (free_energy >= free_energy[leader])] = leader
     return leaders
 

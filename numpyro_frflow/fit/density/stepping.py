@@ -13,9 +13,10 @@ from ...flow.estimators import Energy
 from ...flow.joint import joint_rates, joint_step
 from ...flow.quadrature import Rule
 from ...flow.transforms import Warp
-from ..context import Context
+from ...target import Target
 from ..estimation import Estimation
 from ..families import Carry, family_of
+from ..options import Options
 from .descent import ROUNDING
 from .starts import START_SCALE, finite_starts
 
@@ -37,18 +38,18 @@ class FRFlowState:
     gammas: tuple[float, ...] = field(metadata={"static": True})
 
 
-def init(context: Context) -> FRFlowState:
+def init(target: Target, options: Options, rng: np.random.Generator) -> FRFlowState:
     """Narrow components at random starts, under transforms that are still the identity."""
-    options, dim, rng, family = context.options, context.target.dim, context.rng, context.family
+    dim, family = target.dim, options.family(target.dim, differentiable=target.order > 0)
     count = options.num_components if isinstance(options.num_components, int) else 1
-    points = np.resize(finite_starts(context, count), (count, dim))
+    points = np.resize(finite_starts(target, count, rng), (count, dim))
     points[1:] += _JITTER * rng.standard_normal((count - 1, dim))
     base = family.adopt(family.start(points, START_SCALE), rng)
-    carry = family.carry(base, Estimation(context.order, options.quadrature), rng)
+    carry = family.carry(base, Estimation(target.order, options.quadrature), rng)
     maps = tuple(layer.identity(dim, rng) for layer in options.layers)
     warp = Warp.unframed(dim, maps) if maps else None
     gammas = tuple(layer.gamma for layer in options.layers)
-    return FRFlowState(Approximation(base, warp), *carry, context.order, gammas)
+    return FRFlowState(Approximation(base, warp), *carry, target.order, gammas)
 
 
 def update(state: FRFlowState, energy: Energy, precision: float) -> tuple[FRFlowState, Array]:

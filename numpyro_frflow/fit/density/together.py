@@ -3,55 +3,82 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from ...flow.approximation import Approximation
-from ...flow.arrays import take
-from ...flow.estimators import Energy
-from ..context import Context, Fit
-from .descent import descend
-from .starts import NEGLIGIBLE, candidates, narrow, starting_draws
+from ...flow.arrays import Array, take
+from ...flow.estimators import Jet
+from ..fitted import Fit
+from .descent import descend, size_factor
+from .polishing import FINE_TOLERANCE
+from .search import Search
+from .starts import NEGLIGIBLE, START_TOLERANCE, candidates, lie_inside, narrow, starting_draws
 
-_STARTS = 4
+_STARTS = 4  # two from the prior and two from the box
+_BATCH_ELEMENTS = 1 << 16  # in the covariances of a batch, which should stay near the processor
+# A batch runs as long as its slowest member, which can go on alone.
+_START_STEPS, _POLISH_STEPS = 100, 50
+
+StackedEnergy = Callable[[np.ndarray, Array, int], Jet]  # (data sets, their points, order)
 
 
-def fit_together(
-    context: Context, members: np.ndarray, energies: Callable[[np.ndarray], Energy]
-) -> list[Fit | None]:
-    """A Gaussian for each member, or None if its starts disagree and it needs its own search."""
-    target, count, options = context.target, len(members), context.options
-    if not context.family.is_complete or target.periodic.any():
-        return [None] * count
-    draws = starting_draws(context)[:_STARTS]
-    points = candidates(draws, context.rng, context.explicit_start)[:_STARTS]
-    owners, scale = np.repeat(members, _STARTS), max(1.0, target.dim / 10)
+class HeadStart(NamedTuple):
+    """What is known of a data set before its own search, and what that has cost."""
+
+    warm: Approximation | Fit | None = None
+    gradients: int = 0
+    values: int = 0
+
+
+def fit_together(search: Search, energy: StackedEnergy, size: int) -> list[HeadStart]:
+    """A Gaussian for each of `size` data sets, unless its starts disagree."""
+    dim = search.target.dim
+    if not search.family.is_complete or search.target.periodic.any():
+        return [HeadStart()] * size
+    gradients, values = np.zeros((2, size), int)
+
+    def counted(members: np.ndarray, points: Array, order: int) -> Jet:
+        np.add.at(gradients if order else values, members, points[0].size // dim)
+        return energy(members, points, order)
+
+    length = max(1, _BATCH_ELEMENTS // dim**2)
+    batches = np.split(np.arange(size), range(length, size, length))
+    fits = [fit for members in batches for fit in _fit_batch(search, counted, members)]
+    return list(map(HeadStart, fits, gradients.tolist(), values.tolist()))
+
+
+def _fit_batch(search: Search, energy: StackedEnergy, members: np.ndarray) -> list[Fit | None]:
+    target, count, max_steps = search.target, len(members), search.options.max_steps
+    draws = starting_draws(target)[:_STARTS]
+    points = candidates(draws, search.rng, target.has_given_start)[:_STARTS]
+    owners = np.repeat(members, _STARTS)
     found = descend(
-        context,
+        search,
         None,
-        narrow(np.tile(points, (count, 1)), context.family),
+        narrow(np.tile(points, (count, 1)), search.family),
         fine=False,
-        tolerance=0.02 * scale,
-        max_steps=min(100, options.max_steps),
-        energies=lambda active: energies(owners[active]),
+        tolerance=START_TOLERANCE * size_factor(target.dim),
+        max_steps=min(_START_STEPS, max_steps),
+        energies=lambda active: partial(energy, owners[active]),
     )
     free_energy = found.free_energy.reshape(count, _STARTS)
     best = take(found, _STARTS * np.arange(count) + free_energy.argmin(1))
-    offsets = best.mixture.whiten(found.mixture.means.reshape(count, _STARTS, -1))[:, 0]
-    elsewhere = ~((offsets**2).sum(-1) < 4 + target.dim)
-    rival = found.converged.reshape(count, _STARTS) | (
-        free_energy < best.free_energy[:, None] + NEGLIGIBLE
-    )
+    agrees = lie_inside(best.mixture, found.mixture.means.reshape(count, _STARTS, -1))
+    is_close = free_energy < best.free_energy[:, None] + NEGLIGIBLE
+    is_rival = ~agrees & (is_close | found.converged.reshape(count, _STARTS))
     polished = descend(
-        context,
+        search,
         None,
         best.mixture,
         fine=True,
-        tolerance=1e-3 * scale,
-        max_steps=min(50, options.max_steps),
-        energies=lambda active: energies(members[active]),
+        tolerance=FINE_TOLERANCE * size_factor(target.dim),
+        max_steps=min(_POLISH_STEPS, max_steps),
+        energies=lambda active: partial(energy, members[active]),
     )
-    settled = polished.converged & ~polished.runaway & ~(elsewhere & rival).any(1)
+    settled = polished.converged & ~polished.runaway & ~is_rival.any(1)
     return [
         Fit(Approximation(take(polished.mixture, i)), polished.free_energy[i], True) if ok else None
         for i, ok in enumerate(settled)

@@ -8,15 +8,16 @@ from collections.abc import Sequence
 import jax
 import numpy as np
 
-from ...flow.approximation import Approximation
+from ...flow.approximation import Approximation, pull_back
 from ...flow.joint import joint_rates, joint_step
 from ...flow.maps import Map, ShearMap, TriangularMap
 from ...flow.mixture import Mixture
 from ...flow.quadrature import Antithetic, Rule
 from ...flow.transforms import Warp
-from ..context import Context, Fit
+from ..fitted import Fit
 from .descent import RUNAWAY
 from .growth import heaviest
+from .search import Search
 
 MAX_HUBS = 4
 _FIRST_STEP = 0.5
@@ -35,7 +36,7 @@ def framed(mixture: Mixture, maps: Sequence[Map], first: Sequence[int] = ()) -> 
     return Approximation(warp.enter(mixture), warp)
 
 
-def around_hubs(context: Context, mixture: Mixture) -> tuple[Approximation, float]:
+def around_hubs(search: Search, mixture: Mixture) -> tuple[Approximation, float]:
     """Maps that let a few hubs scale and bend the other coordinates, and the nats at stake.
 
     A hub's score is the squared gradient of the free energy in its entries of the maps, at the
@@ -43,8 +44,8 @@ def around_hubs(context: Context, mixture: Mixture) -> tuple[Approximation, floa
     """
     dim = mixture.dim
     gaussian = framed(heaviest(mixture, 1), ())
-    nodes = Antithetic(min(1024, 32 * dim)).rule(dim, context.rng).nodes
-    value, gradient, _ = context.energy(gaussian)(nodes, 1)
+    nodes = Antithetic(min(1024, 32 * dim)).rule(dim, search.rng).nodes
+    value, gradient, _ = pull_back(gaussian, search.target)(nodes, 1)
     residual = gradient - nodes
     residual[~np.isfinite(value + residual.sum(-1))] = 0
 
@@ -61,34 +62,30 @@ def around_hubs(context: Context, mixture: Mixture) -> tuple[Approximation, floa
     return framed(mixture, maps, hubs.tolist()), float(scores[hubs].sum())
 
 
-def _fresh_rule(context: Context, thorough: bool) -> Rule:
-    dim = context.target.dim
-    if context.options.quadrature != "auto" or (context.order == 0 and dim > 3):
-        return (
-            context.options.estimation(context.order)
-            .scheme(dim, True, context.rng)[0]
-            .rotated(context.rng)
-        )
-    return Antithetic(max(256, 8 * dim) if thorough else 128).rule(dim, context.rng)
+def _fresh_rule(search: Search, thorough: bool) -> Rule:
+    dim = search.target.dim
+    if search.options.quadrature != "auto" or (search.target.order == 0 and dim > 3):
+        return search.estimation.scheme(dim, True, search.rng)[0].rotated(search.rng)
+    return Antithetic(max(256, 8 * dim) if thorough else 128).rule(dim, search.rng)
 
 
 def fit_transform(
-    context: Context, start: Approximation, gammas: Sequence[float], thorough: bool
+    search: Search, start: Approximation, gammas: Sequence[float], thorough: bool
 ) -> Fit:
     """Rounds of joint steps. When a round gains too little the step is halved, a few times over."""
-    dim, order = context.target.dim, min(context.order, 1)
+    dim, order = search.target.dim, min(search.target.order, 1)
     length, halvings, tolerance = (
         (40, 5, 2e-4 * dim) if thorough else (8, 2, 0.02 * max(1, dim / 40))
     )
     best, best_level, step_size = start, np.inf, _FIRST_STEP
     assert start.transform is not None
     base, warp, information = start.base, start.transform, None
-    for _ in range(min(60, math.ceil(context.steps_left / length))):
+    for _ in range(min(60, math.ceil(search.journal.steps_left / length))):
         levels = []
-        for _ in range(min(length, context.steps_left)):
-            rates = joint_rates(base, warp, context.target, _fresh_rule(context, thorough), order)
+        for _ in range(min(length, search.journal.steps_left)):
+            rates = joint_rates(base, warp, search.target, _fresh_rule(search, thorough), order)
             levels.append(base.weights @ rates.base.value)
-            context.record("transform", levels[-1], Approximation(base, warp))
+            search.journal.record("transform", levels[-1], Approximation(base, warp))
             if all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(rates)):
                 # A running average, since dividing by this step's own noise would bias the flow.
                 information = jax.tree.map(

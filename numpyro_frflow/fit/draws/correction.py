@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..context import Context, Fit
+from ..density.search import Search
+from ..fitted import Fit
 from ..weights.assessment import extend, is_enough, is_thin_ridge, wanted_ess
 from ..weights.importance import Proposals, chunks, propose, storage_type
 from .moves import Moved, run_chains
@@ -23,49 +24,54 @@ class Draws(NamedTuple):
     moved: Moved | None = None
 
 
-def correct(context: Context, fit: Fit, proposals: Proposals) -> Draws:
-    options = context.options
+def correct(search: Search, fit: Fit, proposals: Proposals) -> Draws:
+    options = search.options
     if not fit.is_usable:
-        return _plain(context, fit, proposals)
+        return _plain(search, fit, proposals)
     automatic = options.correction == "auto"
     proposals = extend(
-        context, fit, proposals, min_efficiency=0.02 if options.correction == "importance" else 0.14
+        search, fit, proposals, min_efficiency=0.02 if options.correction == "importance" else 0.14
     )
-    resample = not automatic or (is_enough(context, proposals) and not is_thin_ridge(fit))
+    resample = not automatic or (is_enough(search, proposals) and not is_thin_ridge(fit))
     if resample:
-        proposals = _sharpen_evidence(context, fit, proposals)
+        proposals = _sharpen_evidence(search, fit, proposals)
     if options.correction is None or not proposals.ess:
-        return _plain(context, fit, proposals)
+        return _plain(search, fit, proposals)
     if not automatic or (resample and not proposals.are_poor):
-        return _resampled(context, proposals)
-    moved = run_chains(context, fit.approximation, proposals, wanted_ess(context))
-    points = moved.draws.reshape(-1, context.target.dim)
-    kept = thin(context, points)
+        return _resampled(search, proposals)
+    moved = run_chains(search, fit.approximation, proposals, wanted_ess(search))
+    points = moved.draws.reshape(-1, search.target.dim)
+    kept = thin(search, points)
     points = points if len(kept) == len(points) else points[kept]
     stats = {"diverging": moved.divergences.reshape(-1)[kept] > 0}
-    name = "hmc" if context.order else "metropolis"
+    name = "hmc" if search.target.order else "metropolis"
     return Draws(name, points, stats, proposals, moved._replace(draws=np.empty(0)))
 
 
-def _sharpen_evidence(context: Context, fit: Fit, proposals: Proposals) -> Proposals:
+def _sharpen_evidence(search: Search, fit: Fit, proposals: Proposals) -> Proposals:
     """Where draws are cheap, take enough of them for model comparison."""
     wanted = len(proposals) * (proposals.log_evidence_se / _EVIDENCE_SE) ** 2
-    more = int(min(wanted, 20_000, 3e7 / context.target.work) - len(proposals))
-    return proposals.joined(propose(context, fit, more)) if more > 500 else proposals
+    more = int(min(wanted, 20_000, 3e7 / search.target.work) - len(proposals))
+    return proposals.joined(propose(search, fit, more)) if more > 500 else proposals
 
 
-def _resampled(context: Context, proposals: Proposals) -> Draws:
-    chains, size = context.options.num_chains, context.options.num_samples
-    index = proposals.resample(context.rng, chains, size // chains).reshape(-1)
-    stats = {"log_weight": (proposals.log_target - proposals.log_fit)[index]}
+def _resampled(search: Search, proposals: Proposals) -> Draws:
+    chains, size = search.options.num_chains, search.options.num_samples
+    index = proposals.resample(search.rng, chains, size // chains).reshape(-1)
+    stats = {
+        "diverging": np.zeros(size, bool),
+        "log_weight": (proposals.log_target - proposals.log_fit)[index],
+    }
     return Draws("importance", proposals.points[index], stats, proposals)
 
 
-def _plain(context: Context, fit: Fit, proposals: Proposals) -> Draws:
-    approximation, size = fit.approximation, context.options.num_samples
-    points: np.ndarray = np.empty((size, context.target.dim), storage_type(context))
-    for part in chunks(size, context.target.dim):
+def _plain(search: Search, fit: Fit, proposals: Proposals) -> Draws:
+    approximation, size = fit.approximation, search.options.num_samples
+    points: np.ndarray = np.empty((size, search.target.dim), storage_type(search))
+    for part in chunks(size, search.target.dim):
         points[part] = approximation.push(
-            approximation.base.draw(context.rng, part.stop - part.start)
+            approximation.base.draw(search.rng, part.stop - part.start)
         )
-    return Draws("none", np.nan_to_num(points, copy=False), {}, proposals)
+    return Draws(
+        "none", np.nan_to_num(points, copy=False), {"diverging": np.zeros(size, bool)}, proposals
+    )

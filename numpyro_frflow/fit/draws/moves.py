@@ -16,11 +16,11 @@ import numpy as np
 from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
 from scipy.special import ndtri
 
-from ...flow.approximation import Approximation
+from ...flow.approximation import Approximation, pull_back
 from ...flow.arrays import select, take
 from ...flow.estimators import Energy, Jet
 from ...flow.mixture import Mixture
-from ..context import Context
+from ..density.search import Search
 from ..weights.importance import Proposals, storage_type
 
 QUARTER_TURN = math.pi / 2
@@ -106,19 +106,22 @@ def jump(mixture: Mixture, energy: Energy, chains: Chains, rng: np.random.Genera
 class _Sampler:
     """Chains with their step size, their trajectory length and what is left of their budget."""
 
-    def __init__(self, context: Context, approximation: Approximation, starts: np.ndarray) -> None:
-        self.context, self.approximation = context, approximation
-        self.energy, self.order = context.energy(approximation), min(context.order, 1)
+    def __init__(self, search: Search, approximation: Approximation, starts: np.ndarray) -> None:
+        self.search, self.approximation = search, approximation
+        self.energy, self.order = (
+            pull_back(approximation, search.target),
+            min(search.target.order, 1),
+        )
         self.chains = Chains(starts, self.energy(starts, self.order))
         self.step_size, self.duration = 0.5, QUARTER_TURN
-        self.leaps_left = int(np.clip(3e10 / context.target.work, 6e4, 3e5)) // len(starts)
+        self.leaps_left = int(np.clip(3e10 / search.target.work, 6e4, 3e5)) // len(starts)
 
     @property
     def num_leaps(self) -> int:
         return min(math.ceil(self.duration / self.step_size), _MAX_LEAPS) if self.order else 1
 
     def advance(self) -> np.ndarray:
-        base, rng, leaps = self.approximation.base, self.context.rng, self.num_leaps
+        base, rng, leaps = self.approximation.base, self.search.rng, self.num_leaps
         step_size = min(self.step_size, self.duration / leaps)
         self.chains, error = move(base, self.energy, self.chains, step_size, leaps, rng)
         if base.num_components > 1:
@@ -132,14 +135,14 @@ class _Sampler:
         for _ in range(_PILOT if self.order else 4 * _PILOT):
             acceptance = np.exp(-np.maximum(self.advance(), 0)).mean()
             self.step_size = min(self.step_size * math.exp(acceptance - goal), QUARTER_TURN)
-            path.append(self.chains.points[:, self.context.target.watched])
+            path.append(self.chains.points[:, self.search.target.watched])
         jumps = (np.diff(path, axis=0) ** 2).mean((0, 1))
         return float(np.nan_to_num(1 - jumps / (2 * np.var(path, axis=(0, 1))), nan=1.0).max())
 
     def sample(self, length: int, thinning: int) -> tuple[np.ndarray, np.ndarray]:
         """Draws by chain, and the share of divergent transitions before each."""
         count, dim = self.chains.points.shape
-        draws: np.ndarray = np.empty((count, length, dim), storage_type(self.context))
+        draws: np.ndarray = np.empty((count, length, dim), storage_type(self.search))
         divergences = np.zeros((count, length))
         for index in range(length):
             for _ in range(thinning):
@@ -149,12 +152,12 @@ class _Sampler:
 
 
 def run_chains(
-    context: Context, approximation: Approximation, proposals: Proposals, wanted_ess: float
+    search: Search, approximation: Approximation, proposals: Proposals, wanted_ess: float
 ) -> Moved:
     """Warm up, lengthen trajectories while that helps, and sample within a budget."""
-    context.announce("moves")
-    count = 64 if context.target.dim <= 2048 else 16
-    sampler = _Sampler(context, approximation, _starts(context, approximation, proposals, count))
+    search.journal.announce("moves")
+    count = 64 if search.target.dim <= 2048 else 16
+    sampler = _Sampler(search, approximation, _starts(search, approximation, proposals, count))
     reserve = 0.7 * sampler.leaps_left
     sampler.adapt()
     correlation = sampler.adapt()
@@ -164,16 +167,16 @@ def run_chains(
         sampler.duration *= 2 if sampler.order else 1
         correlation = sampler.adapt()
     correlation = min(correlation, 0.99)
-    least = math.ceil(max(context.options.num_samples, 4000) / count)
+    least = math.ceil(max(search.options.num_samples, 4000) / count)
     repeats = round(wanted_ess * (1 + correlation) / (1 - correlation) / (count * least))
     repeats = max(1, min(repeats, sampler.leaps_left // (least * sampler.num_leaps)))
     stored = int(
-        np.clip(_MAX_STORED // (8 * least * count * context.target.dim), 1, min(repeats, 3))
+        np.clip(_MAX_STORED // (8 * least * count * search.target.dim), 1, min(repeats, 3))
     )
     length, thinning = least * stored, repeats // stored
     draws, divergences = sampler.sample(length, thinning)
     while True:
-        ess, r_hat = _mixing(draws[..., context.target.watched])
+        ess, r_hat = _mixing(draws[..., search.target.watched])
         affordable = min(
             sampler.leaps_left // (thinning * sampler.num_leaps),
             (_MAX_STORED - draws.size) // draws[:, 0].size,
@@ -186,11 +189,11 @@ def run_chains(
 
 
 def _starts(
-    context: Context, approximation: Approximation, proposals: Proposals, count: int
+    search: Search, approximation: Approximation, proposals: Proposals, count: int
 ) -> np.ndarray:
     """By tempered weights, so that the chains start apart even when one weight dominates."""
     log_weights = proposals.log_target / max(1.0, count / max(proposals.ess, 1.0))
-    order = np.argsort(-log_weights - context.rng.gumbel(size=len(proposals)))
+    order = np.argsort(-log_weights - search.rng.gumbel(size=len(proposals)))
     order = np.resize(order[: max(1, np.isfinite(log_weights).sum())], count)
     points, warp = take(proposals.points, order).astype(float), approximation.transform
     return points if warp is None else warp.inverse(points)

@@ -9,19 +9,19 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..context import Context
+from ..density.search import Search
 
 _STRETCHES = 128
 
 
-def thin(context: Context, points: np.ndarray) -> np.ndarray:
+def thin(search: Search, points: np.ndarray) -> np.ndarray:
     """Increasing indices of `num_samples` of the points."""
-    size = context.options.num_samples
+    size = search.options.num_samples
     evenly = np.arange(size) * len(points) // size
     offsets = np.arange(min(len(points) // size, 8))
     if len(offsets) < 2 or size < 4 * _STRETCHES:
         return evenly
-    values = context.target.latent_values(points).astype(float)
+    values = search.target.latent_values(points).astype(float)
     scores = np.nan_to_num((values - values.mean(0)) / values.std(0))
     varies = scores.any(0)
     stretches = np.array_split(evenly, _STRETCHES)

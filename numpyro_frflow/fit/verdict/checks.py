@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -9,9 +10,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ...flow.arrays import take
-from ..context import Context, Fit, Record
+from ..density.find import Density
 from ..density.scouts import unreached_variance
+from ..density.search import Search
 from ..draws.correction import Draws
+from ..fitted import Fit
+from ..journal import Record
 from ..weights.assessment import is_thin_ridge
 from ..weights.importance import MIN_ESS, Proposals
 
@@ -22,6 +26,7 @@ MAX_UNREACHED_VARIANCE = 0.02
 MAX_KURTOSIS = 120.0
 MAX_FAILURES = 0.003  # of draws nudged by half an sd: a cut 2.6 sd from the mean gives this
 _NUDGES = 1024
+_MIN_ESS_FOR_EVIDENCE = 50
 
 MORE_STEPS = "Allow its solver more steps, or use one for stiff equations."
 _PROPER = "Give it a proper prior, or check that the data identify it."
@@ -73,14 +78,10 @@ def explain(problems: list[Problem]) -> str:
 
 
 def find_problems(
-    context: Context,
-    fit: Fit,
-    draws: Draws,
-    latents: Mapping[str, np.ndarray],
-    sites: Callable[[np.ndarray], list[str]],
+    search: Search, density: Density, draws: Draws, latents: Mapping[str, np.ndarray]
 ) -> list[Problem]:
     """Gravest first. `sites` names the sites that hold the highest of per-coordinate scores."""
-    target = context.target
+    target, fit, sites = search.target, density.fit, search.target.worst_sites
     mean, sd = fit.approximation.mixture.moments()
     if fit.runaway:
         finding = "the fit grew without bound, so the posterior looks improper"
@@ -91,34 +92,34 @@ def find_problems(
         everywhere[target.watched] = scores
         return sites(everywhere)
 
-    problems = [*_far_mass(context, draws.points, watched), *_resolution(context, fit, sites)]
-    problems += _solver_failures(context, draws, sites)
+    problems = [*_far_mass(search, draws.points, watched), *_resolution(search, fit, sites)]
+    problems += _solver_failures(search, draws, sites)
     if is_thin_ridge(fit):
         beyond = unreached_variance(
-            context, fit.approximation, draws.points, draws.proposals.log_evidence
+            search, fit.approximation, draws.points, draws.proposals.log_evidence
         )
         if beyond.max() > MAX_UNREACHED_VARIANCE:
             finding = "a thin curved ridge goes on beyond the draws"
             problems.append(Problem(finding, sites(beyond), _REPARAMETERISE))
     if not fit.converged:
         remedy = f"The posterior may be improper, or cut off by a hard bound. {_PROPER}"
-        remedy = "Raise max_steps." if context.steps_left <= 0 else remedy
-        problems.append(Problem("the flow did not converge", sites(_misfit(context, fit)), remedy))
-    if context.more_modes:
+        remedy = "Raise max_steps." if search.journal.steps_left <= 0 else remedy
+        problems.append(Problem("the flow did not converge", sites(_misfit(search, fit)), remedy))
+    if density.more_modes:
         finding = "new starts kept finding new modes"
         remedy = "If they are copies, as in label switching, break the symmetry with an ordering."
         between = fit.approximation.mixture.means.std(0) / sd
         problems.append(Problem(finding, sites(between), remedy))
     if draws.moved is None:
-        problems += weight_problems(draws.proposals, context.options.correction, watched)
+        problems += weight_problems(draws.proposals, search.options.correction, watched)
     else:
-        problems += _chain_problems(draws, watched, lambda: sites(_misfit(context, fit)))
-    if problems and context.nan_gradients is not None:
+        problems += _chain_problems(draws, watched, lambda: sites(_misfit(search, fit)))
+    if problems and density.nan_gradients is not None:
         remedy = (
             "Guard the argument as well as the result of each jnp.where, or use estimator='stein'."
         )
         finding = "the gradient is NaN where the density is finite"
-        problems.insert(0, Problem(finding, sites(context.nan_gradients), remedy))
+        problems.insert(0, Problem(finding, sites(density.nan_gradients), remedy))
     return problems + heavy_tails(latents)
 
 
@@ -171,10 +172,10 @@ def _chain_problems(
 
 
 def _far_mass(
-    context: Context, points: np.ndarray, watched: Callable[[np.ndarray], list[str]]
+    search: Search, points: np.ndarray, watched: Callable[[np.ndarray], list[str]]
 ) -> Iterator[Problem]:
     """Look along each axis, far beyond any draw, for a tail with most of the variance."""
-    target = context.target
+    target = search.target
     probed = np.arange(len(target.watched))[:: max(1, len(target.watched) * target.dim // 4096)]
     axes = target.watched[probed]
     spread = np.subtract(*np.quantile(points[:, axes], [0.84, 0.16], axis=0)) / 2
@@ -200,16 +201,16 @@ def _far_mass(
 
 
 def _solver_failures(
-    context: Context, draws: Draws, sites: Callable[[np.ndarray], list[str]]
+    search: Search, draws: Draws, sites: Callable[[np.ndarray], list[str]]
 ) -> Iterator[Problem]:
     """Where a solver gives up there is taken to be no mass, which is wrong near the draws."""
     proposals = draws.proposals
-    if not context.target.has_solver or np.isfinite(proposals.log_target).all():
+    if not search.target.has_solver or np.isfinite(proposals.log_target).all():
         return
-    chosen = context.rng.choice(len(proposals), (3, _NUDGES), p=proposals.weights)
+    chosen = search.rng.choice(len(proposals), (3, _NUDGES), p=proposals.weights)
     own, first, second = proposals.points[chosen]
     nudged = own + (first - second) / 8**0.5
-    failed = context.target.fails(nudged)
+    failed = search.target.fails(nudged)
     if failed.mean() > MAX_FAILURES:
         finding = f"the model raises or gives NaN at {failed.mean():.1%} of points beside the draws"
         offsets = (nudged[failed].mean(0) - own.mean(0)) / own.std(0)
@@ -217,26 +218,54 @@ def _solver_failures(
 
 
 def _resolution(
-    context: Context, fit: Fit, sites: Callable[[np.ndarray], list[str]]
+    search: Search, fit: Fit, sites: Callable[[np.ndarray], list[str]]
 ) -> Iterator[Problem]:
     mixture = fit.approximation.mixture
     gaussian = take(mixture, np.argmax(mixture.log_weights))
-    scores = gaussian.roots.solve_transpose(context.rng.standard_normal((16, mixture.dim)))
-    coarseness = context.target.precision * np.abs(gaussian.means) * scores.std(0)
+    scores = gaussian.roots.solve_transpose(search.rng.standard_normal((16, mixture.dim)))
+    coarseness = search.target.precision * np.abs(gaussian.means) * scores.std(0)
     if coarseness.max() > 0.5:
         remedy = "Centre and scale the data, check that the model is identified, or call "
         finding = "the posterior is narrower than floating point can resolve"
         yield Problem(finding, sites(coarseness), remedy + "numpyro.enable_x64().")
 
 
-def _misfit(context: Context, fit: Fit) -> np.ndarray:
+def _misfit(search: Search, fit: Fit) -> np.ndarray:
     """For each coordinate, how far the target's score is from the fit's, relative to the fit's."""
     mixture = fit.approximation.mixture
     gaussian = take(mixture, np.argmax(mixture.log_weights))
-    if context.order == 0:
+    if search.target.order == 0:
         return gaussian.roots.variances() ** 0.5
-    nodes = context.rng.standard_normal((64, mixture.dim))
+    nodes = search.rng.standard_normal((64, mixture.dim))
     own = gaussian.roots.solve_transpose(nodes)
-    misfit = ((context.target(gaussian.place(nodes), 1).gradient - own) ** 2) / own.var(0)
+    misfit = ((search.target(gaussian.place(nodes), 1).gradient - own) ** 2) / own.var(0)
     # A flat direction is at fault however well the other directions are fitted along with it.
     return np.median(np.nan_to_num(misfit, nan=np.inf), axis=0)
+
+
+def diagnose(
+    search: Search, fit: Fit, draws: Draws, problems: list[Problem], evaluations: tuple[int, int]
+) -> Diagnostics:
+    proposals, moved = draws.proposals, draws.moved
+    measurable = proposals.ess >= _MIN_ESS_FOR_EVIDENCE and not fit.runaway
+    return Diagnostics(
+        reliable=not problems,
+        converged=bool(fit.converged),
+        message=explain(problems),
+        correction=draws.correction,
+        num_components=fit.approximation.base.num_components,
+        num_steps=len(search.journal.history),
+        num_gradient_evals=evaluations[0],
+        num_density_evals=evaluations[1],
+        elbo=proposals.elbo,
+        log_evidence=proposals.log_evidence,
+        log_evidence_se=proposals.log_evidence_se if measurable else math.inf,
+        pareto_k=proposals.pareto_k,
+        importance_ess=float(proposals.ess),
+        num_proposals=len(proposals),
+        mcmc_ess=math.nan if moved is None else float(moved.ess.min()),
+        r_hat=math.nan if moved is None else float(moved.r_hat.max()),
+        divergence_rate=math.nan if moved is None else float(moved.divergences.mean()),
+        history=tuple(search.journal.history),
+        log_weights=np.log(proposals.raw_weights),
+    )

@@ -6,10 +6,11 @@ import math
 
 import numpy as np
 
-from ..context import Context, Fit
 from ..density import warping
+from ..density.search import Search
 from ..density.starts import isolated
 from ..families import family_of
+from ..fitted import Fit
 from .importance import MAX_PARETO_K, Proposals, propose
 
 PILOT = 1024
@@ -17,14 +18,14 @@ _THIN = 2.5  # log of the volume of a mixture over that of its components
 GOOD_KL, FINE_KL = 0.02, 0.003  # without correction: where growth begins, and where it ends
 
 
-def wanted_ess(context: Context) -> float:
+def wanted_ess(search: Search) -> float:
     """Enough for a Monte Carlo error near 0.02 sd, and more if more draws are asked for."""
-    return 0.8 * max(context.options.num_samples, 4000)
+    return 0.8 * max(search.options.num_samples, 4000)
 
 
-def is_enough(context: Context, proposals: Proposals) -> bool:
+def is_enough(search: Search, proposals: Proposals) -> bool:
     """Whether resampling these proposals gives the posterior."""
-    wanted = wanted_ess(context)
+    wanted = wanted_ess(search)
     precise = proposals.monte_carlo_errors.max() < 1.7 / math.sqrt(wanted)
     tame = proposals.pareto_k < MAX_PARETO_K or proposals.raw_weights.max() < 10 / wanted
     return proposals.ess >= wanted and precise and tame and proposals.clipped_mass < 0.02
@@ -39,31 +40,31 @@ def is_thin_ridge(fit: Fit) -> bool:
     return whole is not None and whole.log_det_frame - base.weights @ base.roots.log_det() > _THIN
 
 
-def is_good(context: Context, proposals: Proposals, kl: float = GOOD_KL) -> bool:
-    if context.options.correction is None:
+def is_good(search: Search, proposals: Proposals, kl: float = GOOD_KL) -> bool:
+    if search.options.correction is None:
         return proposals.kl < kl and proposals.fit_errors.max() < 0.07
-    return is_enough(context, proposals)
+    return is_enough(search, proposals)
 
 
-def assess(context: Context, fit: Fit) -> Proposals:
-    context.announce("importance")
-    return extend(context, fit, pilot(context, fit), min_efficiency=0.2)
+def assess(search: Search, fit: Fit) -> Proposals:
+    search.journal.announce("importance")
+    return extend(search, fit, pilot(search, fit), min_efficiency=0.2)
 
 
-def extend(context: Context, fit: Fit, proposals: Proposals, min_efficiency: float) -> Proposals:
+def extend(search: Search, fit: Fit, proposals: Proposals, min_efficiency: float) -> Proposals:
     """Draw more until they are enough, unless the weights are too uneven for that to be cheap."""
-    wanted = wanted_ess(context)
-    limit = min(wanted / min_efficiency, max(1.5 * wanted, 2e8 / context.target.dim))
-    while not is_enough(context, proposals) and len(proposals) < limit:
+    wanted = wanted_ess(search)
+    limit = min(wanted / min_efficiency, max(1.5 * wanted, 2e8 / search.target.dim))
+    while not is_enough(search, proposals) and len(proposals) < limit:
         if proposals.efficiency * limit < wanted:
             break
         if proposals.ess > 2 * wanted:  # more of the same will not mend a tail
             break
         size = np.clip(1.1 * wanted / proposals.efficiency, 1.5 * len(proposals), limit)
         more = 64 * math.ceil((size - len(proposals)) / 64)
-        proposals = proposals.joined(propose(context, fit, more))
+        proposals = proposals.joined(propose(search, fit, more))
     return proposals
 
 
-def pilot(context: Context, fit: Fit) -> Proposals:
-    return propose(context, fit, PILOT if context.target.dim <= 4096 else PILOT // 4)
+def pilot(search: Search, fit: Fit) -> Proposals:
+    return propose(search, fit, PILOT if search.target.dim <= 4096 else PILOT // 4)

@@ -14,7 +14,8 @@ import numpy as np
 
 from ...flow.arrays import log_sum_exp
 from ...flow.mixture import Mixture
-from ..context import Context, Fit
+from ..density.search import Search
+from ..fitted import Fit
 from . import psis
 
 WIDE_SHARE = 1 / 8
@@ -174,12 +175,12 @@ def defensive_densities(mixture: Mixture, whitened: np.ndarray) -> tuple[np.ndar
     return np.logaddexp(math.log1p(-WIDE_SHARE) + log_q, math.log(WIDE_SHARE) + log_wide), log_q
 
 
-def propose(context: Context, fit: Fit, size: int) -> Proposals:
-    target, base, warp = context.target, fit.approximation.base, fit.approximation.transform
-    points: np.ndarray = np.empty((size, target.dim), storage_type(context))
+def propose(search: Search, fit: Fit, size: int) -> Proposals:
+    target, base, warp = search.target, fit.approximation.base, fit.approximation.transform
+    points: np.ndarray = np.empty((size, target.dim), storage_type(search))
     log_target, log_fit = np.empty(size), np.empty(size)
     for part in chunks(size, target.dim * base.num_components):
-        u, log_g, log_q = draw_defensively(base, fit.scouts, context.rng, part.stop - part.start)
+        u, log_g, log_q = draw_defensively(base, fit.scouts, search.rng, part.stop - part.start)
         x, log_det = (u, 0.0) if warp is None else warp.forward(u)
         points[part] = np.nan_to_num(x.astype(points.dtype), copy=False)
         log_target[part] = log_det - target(x, 0).value - log_g
@@ -188,9 +189,9 @@ def propose(context: Context, fit: Fit, size: int) -> Proposals:
     return Proposals(points, log_target, log_fit, target.watched)
 
 
-def storage_type(context: Context) -> type:
+def storage_type(search: Search) -> type:
     """Draws are kept in the precision in which the model sees them."""
-    return np.float32 if context.target.precision > 1e-10 else np.float64
+    return np.float32 if search.target.precision > 1e-10 else np.float64
 
 
 def chunks(size: int, width: int) -> list[slice]:

@@ -8,8 +8,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..flow.arrays import Array, namespace
-from ..flow.estimators import Jet
+from .arrays import Array, namespace
+from .estimators import Jet
 
 _SOFTNESS = 0.4
 

@@ -1,0 +1,21 @@
+"""A fitted density, and how its flow ended."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+from ..flow.approximation import Approximation
+from ..flow.mixture import Mixture
+
+
+class Fit(NamedTuple):
+    approximation: Approximation
+    free_energy: float
+    converged: bool
+    runaway: bool = False  # the flow left for infinity
+    scouts: Mixture | None = None  # further proposals, in the tails of the base
+
+    @property
+    def is_usable(self) -> bool:
+        return math.isfinite(self.free_energy) and not self.runaway

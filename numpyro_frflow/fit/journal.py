@@ -1,0 +1,49 @@
+"""The steps of a fit, as they happen."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from ..flow.approximation import Approximation
+
+
+class Record(NamedTuple):
+    """One step of the fit."""
+
+    stage: str
+    free_energy: float
+    num_components: int
+
+
+# Told of each record, of the number of steps so far, and of the density if it is usable.
+Listener = Callable[[Record, int, Approximation | None], None]
+
+
+class Journal:
+    """Can only be added to. All that a stage learns from it is how many steps are left."""
+
+    def __init__(self, max_steps: int, listener: Listener | None = None) -> None:
+        self._max_steps, self._listener = max_steps, listener or (lambda *_: None)
+        self._records: list[Record] = []
+
+    @property
+    def history(self) -> tuple[Record, ...]:
+        return tuple(self._records)
+
+    @property
+    def steps_left(self) -> int:
+        return self._max_steps - len(self._records)
+
+    def record(self, stage: str, free_energy: float, approximation: Approximation) -> None:
+        """Spend one step."""
+        record = Record(stage, float(free_energy), approximation.base.num_components)
+        self._records.append(record)
+        usable = approximation if np.isfinite(free_energy) else None
+        self._listener(record, len(self._records), usable)
+
+    def announce(self, stage: str) -> None:
+        """Name a stage that takes no flow steps."""
+        self._listener(self._records[-1]._replace(stage=stage), len(self._records), None)

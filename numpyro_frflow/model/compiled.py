@@ -1,0 +1,216 @@
+"""A traced model's energy, starts and sites as compiled functions of batches of points."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable
+from functools import cached_property, partial
+from typing import Any, Self
+
+import jax
+import numpy as np
+
+from ..errors import ModelError
+from ..flow.angles import confine_angles
+from ..flow.arrays import Array
+from ..flow.estimators import ORDERS, Energy, Jet
+from ..guards import FEW_ITERATIONS, MAX_ITERATIONS
+from ..target import Target
+from . import explain, replay
+from .batched import Batched, for_few_calls, vectorise
+from .derivatives import differentiate, values_of
+from .outputs import Sites
+from .placement import Placement
+from .program import Cost, Program
+from .traced import TracedModel, point_shape, seed_shape, stage
+
+# In array elements a point. Below this, compiling costs more than computing: one function serves
+# values, gradients and the way back. Above it, each gets a function of its own.
+_LIGHT = 50_000
+_WORK_OF_A_COORDINATE = 20  # what the fit itself spends on a point, in the same units
+
+
+class CompiledModel:
+    """Compilation starts at once, in the background.
+
+    Its functions first take `members`, the data sets among which the points are divided evenly
+    and in order. Here there is only data set 0; `StackedModel` has more.
+    """
+
+    _may_be_light = True
+
+    def __init__(
+        self,
+        traced: TracedModel,
+        placement: Placement,
+        estimator: str,
+        max_iterations: int = MAX_ITERATIONS,
+        stager: Callable[..., Program] | None = None,
+    ) -> None:
+        self.traced, self.dim, self._placement = traced, traced.layout.dim, placement
+        self._stage = stager or partial(stage, traced.binding)
+        self._max_iterations, self._has_loops = max_iterations, False
+        self._operands = placement.put_operands(traced.outputs.operands)
+        self._energy = values_of(traced.outputs)
+        whole = values_of(traced.outputs, with_sites=True)
+        self.calls_lapack = whole.cost.lapack
+        is_light = self._may_be_light and _is_light(whole.cost, traced, estimator)
+        self._values = whole if is_light else self._energy
+        self._jets: dict[int, Callable] = {}
+        self.order = self._compile_derivatives(estimator)
+        index = jax.ShapeDtypeStruct((), np.uint32)
+        self._starts = for_few_calls(traced.starts, index, max_iterations=FEW_ITERATIONS)
+
+    def target(self, index: int = 0) -> Target:
+        """The posterior of one data set."""
+        members, layout, cost = np.array([index]), self.traced.layout, self._energy.cost
+        return Target(
+            energy=partial(self.energy, members),
+            dim=self.dim,
+            order=self.order,
+            dtype=point_shape().dtype,
+            work=cost.total + _WORK_OF_A_COORDINATE * self.dim,
+            has_solver=cost.loops or cost.callbacks,
+            watched=layout.watched,
+            periodic=layout.periodic,
+            centres=np.zeros(layout.periodic.sum()),
+            has_given_start=self.traced.has_given_start,
+            prior_draws=lambda: self._prior_draws,
+            fails=partial(self._fails, members),
+            latent_values=partial(self._latent_values, members),
+            worst_sites=layout.worst_sites,
+            no_finite_start=lambda x: explain.explain_no_finite_start(self.data_set(index), x),
+        )
+
+    def data_set(self, index: int) -> TracedModel:
+        """The trace, with the arguments of that data set."""
+        return self.traced
+
+    def energy(self, members: np.ndarray, points: Array, order: int) -> Jet:
+        """Computed in the user's precision and returned as float64."""
+        function, flat = self._jet_up_to(order), points.reshape(-1, self.dim)
+        parts, *derivatives = function(members, flat, pick=lambda found: found[: order + 1])
+        value = parts.sum(-1, dtype=float)
+        value[~np.isfinite(value)] = np.inf
+        return _reshaped(Jet(value, *(np.asarray(a, float) for a in derivatives)), points)
+
+    @property
+    def cuts_loops_short(self) -> bool:
+        return self._has_loops and self._max_iterations < MAX_ITERATIONS
+
+    @cached_property
+    def with_long_loops(self) -> Self:
+        """The same model with its loops allowed to run to the limit."""
+        patient = copy.copy(self)
+        patient._max_iterations, patient._jets = MAX_ITERATIONS, {}
+        for order in self._jets:
+            patient._jet(order)
+        return patient
+
+    def compile_values(self) -> None:
+        """Importance draws need no gradient, and should not pay for a costly one."""
+        if not self._shares_function:
+            self._jet(0)
+
+    def compile_sites(self, choose: Callable[[Sites], Any], optimise: bool = True) -> Callable:
+        """`choose(sites)` as a function of members, points and seeds."""
+        if self._shares_function:
+            function = self._jet(self.order)
+            return lambda members, x, _: function(members, x, pick=lambda found: choose(found[-1]))
+        program = self.traced.outputs.only(lambda outputs: choose(outputs.sites))
+        return self.compile_program(program, optimise=optimise)
+
+    def compile_program(self, program: Program, **options: Any) -> Callable:
+        """A part of the model's outputs, as a function of members, points and seeds."""
+        rows = point_shape(self.dim), seed_shape()
+        return self._compile(program, program, rows, program.cost, **options)
+
+    @property
+    def _shares_function(self) -> bool:
+        return self._values is not self._energy
+
+    @cached_property
+    def _prior_draws(self) -> np.ndarray:
+        return self._starts(np.arange(replay.NUM_PRIOR_DRAWS)).astype(float)
+
+    def _fails(self, members: np.ndarray, points: np.ndarray) -> np.ndarray:
+        return np.isnan(self._jet_up_to(0)(members, points, pick=lambda found: found[0])).any(-1)
+
+    def _latent_values(self, members: np.ndarray, points: np.ndarray) -> np.ndarray:
+        names = [latent.name for latent in self.traced.layout.latents]
+        function = self.compile_sites(lambda sites: {n: sites.posterior[n] for n in names}, False)
+        values = function(members, points, np.zeros((len(points), 2)))
+        return np.hstack([value.reshape(len(points), -1) for value in values.values()])
+
+    def _compile_derivatives(self, estimator: str) -> int:
+        """Returns their order, which under "auto" is zero if the model has no gradient."""
+        order = ORDERS.get(estimator, ORDERS["gradient"])
+        try:
+            self._jet(order)
+        except (ValueError, TypeError, NotImplementedError) as error:
+            if estimator == "stein":
+                raise
+            if estimator != "auto":
+                raise ModelError(
+                    f'estimator="{estimator}" cannot differentiate this model ({error}). '
+                    'Use estimator="auto", or "stein", which needs no derivative.'
+                ) from error
+            return self._compile_derivatives("stein")
+        return order
+
+    def _jet_up_to(self, order: int) -> Callable:
+        """A function with more derivatives serves, rather than compiling another."""
+        return self._jet(order if order in self._jets else max(order, self.order))
+
+    def _jet(self, order: int) -> Callable:
+        if order not in self._jets:
+            values = self._values
+            program, jet = differentiate(values, self._stage, self.traced.layout, order)
+            self._has_loops |= program.cost.loops  # a hand-written derivative may bring its own
+            total = values.cost.total * (self.dim if order == 2 else 1)
+            cost = program.cost._replace(largest=values.cost.largest, total=total)
+            rows = (point_shape(self.dim),)
+            options = {"order": order, "tolerant": True, "max_iterations": self._max_iterations}
+            self._jets[order] = self._compile(program, jet, rows, cost, **options)
+        return self._jets[order]
+
+    def _compile(
+        self, program: Program, function: Callable, rows: tuple, cost: Cost, **options: Any
+    ) -> Callable:
+        batched = self._batched(program, function, rows, cost, **options)
+        return lambda members, *inputs, **options: batched(*inputs, **options)
+
+    def _batched(
+        self, program: Program, function: Callable, rows: tuple, cost: Cost, **options: Any
+    ) -> Batched:
+        """The cache knows `function` by `program` and the option `order`, which must settle it."""
+        operands = self._operands
+        if program.operands is not self.traced.outputs.operands:
+            operands = self._placement.put_operands(program.operands)
+        key = program.fingerprint, options.pop("order", None)
+        return Batched(key, function, operands, rows, cost, self._placement, **options)
+
+
+def _is_light(cost: Cost, traced: TracedModel, estimator: str) -> bool:
+    is_costly = cost.total > _LIGHT or cost.loops or cost.callbacks or estimator == "hessian"
+    return not (is_costly or traced.layout.discrete)  # discrete draws need a seed
+
+
+def traceable_energy(traced: TracedModel) -> Energy:
+    """The same energy in JAX, for use under `jit`."""
+    values, layout = values_of(traced.outputs), traced.layout
+
+    def at_points(points: Array, order: int) -> Jet:
+        flat = jax.numpy.asarray(points).reshape(-1, layout.dim)
+        program, function = differentiate(values, partial(stage, traced.binding), layout, order)
+        parts, *derivatives, _ = vectorise(partial(function, program.operands), program.cost)(flat)
+        jet = Jet(parts.sum(-1), *derivatives)
+        if layout.periodic.any():
+            jet = confine_angles(jet, flat, layout.periodic, np.zeros(layout.periodic.sum()))
+        return _reshaped(jet, points)
+
+    return at_points
+
+
+def _reshaped(jet: Jet, points: Array) -> Jet:
+    return jax.tree.map(lambda a: a.reshape(points.shape[:-1] + a.shape[1:]), jet)

@@ -1,0 +1,162 @@
+"""A whole fit on one page: trace, fit, correct, judge, report.
+
+`infer` and `infer_many` trace and report. In between, every data set goes through `_attempt`.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .errors import ModelError, naming
+from .fit.density.find import find_density
+from .fit.density.search import Search
+from .fit.density.together import HeadStart, fit_together
+from .fit.draws.correction import correct
+from .fit.fitted import Fit
+from .fit.journal import Journal, Listener, Record
+from .fit.options import Options
+from .fit.verdict.checks import MORE_STEPS, diagnose, find_problems
+from .flow.approximation import Approximation
+from .flow.arrays import Array, generator
+from .model.compiled import CompiledModel
+from .model.data import Arguments
+from .model.explain import check_observations
+from .model.fitted import FittedModel
+from .model.signature import Signature
+from .model.stack import Stack
+from .model.traced import trace_model
+from .model.way_back import WayBack
+from .numerics import numerics
+from .preparation import compile_model, compile_stack, finish_compiling
+from .results import report
+from .results.last_fit import LastFit
+from .results.progress import keeping_on_interrupt, progress
+from .results.report import Solution
+from .settings import Settings
+from .target import Meter
+
+
+def infer(
+    model: Callable,
+    settings: Settings,
+    key: Array,
+    data: Arguments,
+    keep: Callable[[LastFit], None],
+    start: LastFit | None = None,
+) -> Any:
+    """Fit one data set, from `start` if given. `keep` gets the fit, even an interrupted one."""
+    options, rng = settings.options, generator(key)
+
+    # Trace
+    traced = trace_model(model, *data, rng, settings.init_strategy)
+    if start is not None:
+        start.signature.check_sizes(traced.layout)
+    labels, known = settings.labels(traced), (Signature.of(traced.layout), FittedModel.of(traced))
+    compiled = compile_model(traced, settings)
+    report.warn_of_omissions(traced, options.num_samples)
+
+    # Fit, correct and judge
+    head_start = HeadStart(None if start is None else start.approximation)
+    with (
+        progress(settings.progress_bar) as show,
+        keeping_on_interrupt(show, lambda latest: keep(LastFit(latest, *known))) as listener,
+    ):
+        way_back = finish_compiling(compiled, options.num_samples)
+        with numerics(compiled.dim, compiled.calls_lapack):
+            solution = _solve(_Job(compiled, way_back, options, rng, listener), 0, head_start)
+
+    # Report
+    result = report.of_one(solution, labels, options.sample_shape)
+    approximation, diagnostics, values, _ = solution
+    keep(LastFit(approximation, *known, diagnostics, values.posterior, result))
+    report.warn_if_unreliable(diagnostics)
+    return result
+
+
+def infer_many(model: Callable, settings: Settings, key: Array, data: Arguments) -> Any:
+    """Fit each of the data sets that lie along the first axis of every array."""
+    options, rng = settings.options, generator(key)
+
+    # Trace
+    stack = Stack(model, data, rng, settings.init_strategy)
+    labels, num_draws = settings.labels(stack.traced, "dataset"), options.num_samples * stack.size
+    compiled = compile_stack(stack, settings)
+    report.warn_of_omissions(stack.traced, num_draws)
+
+    # Fit, correct and judge
+    with progress(settings.progress_bar) as show:
+        job = _Job(compiled, finish_compiling(compiled, num_draws), options, rng)
+        with numerics(compiled.dim, compiled.calls_lapack):
+            solutions = report.gather(_solve_each(job, stack, show), stack.size)
+
+    # Report
+    result = report.of_stack(solutions, labels, options.sample_shape)
+    report.warn_if_any_unreliable(solutions.verdicts)
+    return result
+
+
+class _Job(NamedTuple):
+    compiled: CompiledModel
+    way_back: WayBack
+    options: Options
+    rng: np.random.Generator
+    listener: Listener | None = None
+
+
+def _attempt(
+    job: _Job, index: int, warm: Approximation | Fit | None, meter: Meter
+) -> tuple[Solution, bool]:
+    """The solution for one data set, and whether cutting loops short may have spoilt it."""
+    compiled, way_back, options, rng, listener = job
+    journal = Journal(options.max_steps, listener)
+    search = Search(meter.attached_to(compiled.target(index)), options, rng, journal)
+
+    # Fit
+    density = find_density(search, warm)
+    search = search._replace(target=density.target)
+
+    # Correct
+    draws = correct(search, density.fit, density.proposals)
+    journal.announce("sites")
+    values = way_back(index, draws.points, rng)
+
+    # Judge
+    latents = {z.name: values.posterior[z.name] for z in compiled.traced.layout.latents}
+    problems = find_problems(search, density, draws, latents)
+    diagnostics = diagnose(search, density.fit, draws, problems, (meter.gradients, meter.values))
+    is_spoilt = any(problem.remedy == MORE_STEPS for problem in problems)
+    is_spoilt |= bool(problems) and density.nan_gradients is not None
+    return Solution(density.fit.approximation, diagnostics, values, draws.stats), is_spoilt
+
+
+def _solve(job: _Job, index: int, head_start: HeadStart) -> Solution:
+    """Loops are cut short at first, which makes wild points cheap, and in full if that mattered."""
+    warm, meter = head_start.warm, Meter(head_start.gradients, head_start.values)
+    try:
+        solution, is_spoilt = _attempt(job, index, warm, meter)
+        if not (is_spoilt and job.compiled.cuts_loops_short):
+            return solution
+    except ModelError:
+        if not job.compiled.cuts_loops_short:
+            raise
+    patient = job._replace(compiled=job.compiled.with_long_loops)
+    return _attempt(patient, index, None if isinstance(warm, Fit) else warm, meter)[0]
+
+
+def _solve_each(job: _Job, stack: Stack, show: Listener) -> Iterator[tuple[int, Solution]]:
+    """The first flows run as one batch. Each data set then goes on alone."""
+    compiled, options, gaps = job.compiled, job.options, set(stack.with_gaps())
+    search = Search(compiled.target(), options, job.rng, Journal(options.max_steps))
+    head_starts = fit_together(search, compiled.energy, stack.size)
+    # The doubtful ones go first, so that bad data are refused before most of the work is done.
+    order = sorted(range(stack.size), key=lambda index: head_starts[index].warm is not None)
+    for done, index in enumerate(order, 1):
+        with naming(f"Data set {index}"):
+            if index in gaps:
+                check_observations(compiled.data_set(index))
+            solution = _solve(job, index, head_starts[index])
+        show(Record(f"{stack.size} data sets", -solution.diagnostics.elbo, 1), done, None)
+        yield index, solution

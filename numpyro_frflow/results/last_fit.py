@@ -1,0 +1,24 @@
+"""What `FRFlow` remembers of its last fit."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..fit.verdict.checks import Diagnostics
+from ..flow.approximation import Approximation
+from ..model.fitted import FittedModel
+from ..model.signature import Signature
+
+
+class LastFit(NamedTuple):
+    """An interrupted or a loaded one lacks some of it."""
+
+    approximation: Approximation
+    signature: Signature
+    model: FittedModel | None
+    diagnostics: Diagnostics | None = None
+    samples: dict[str, np.ndarray] | None = None
+    result: Any = None
+    outline: Any = None  # of the arguments, if it was loaded

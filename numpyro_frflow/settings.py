@@ -1,0 +1,26 @@
+"""All that `FRFlow` was told besides the model."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+from .fit.options import Options
+from .model.fitted import FittedModel
+from .model.placement import Placement
+from .model.traced import TracedModel
+from .results.inference_data import Labels
+
+
+class Settings(NamedTuple):
+    options: Options
+    placement: Placement
+    init_strategy: Callable | None
+    progress_bar: bool
+    coords: Mapping[str, Any]
+    dims: Mapping[str, Sequence[str]]
+
+    def labels(self, model: TracedModel | FittedModel, *more_leading: str) -> Labels:
+        """For arrays that lead with chain, draw and `more_leading`."""
+        leading = "chain", "draw", *more_leading
+        return Labels.of(model.layout, model.shapes, self.coords, self.dims, leading)

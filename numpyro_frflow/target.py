@@ -1,0 +1,72 @@
+"""The posterior as a fit sees it: what `model` hands to `fit`."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from .flow.angles import confine_angles
+from .flow.arrays import Array
+from .flow.estimators import Energy, Jet
+
+
+@dataclass(frozen=True, eq=False)
+class Target:
+    """U(x) = -log p(x, data) on R^d, with NumPy on both sides.
+
+    A stage that wants it otherwise, such as without its gradient, makes a copy.
+    """
+
+    energy: Energy  # infinite where the model fails; it repeats along an angle
+    dim: int
+    order: int  # the highest derivative to use
+    dtype: np.dtype  # in which the model sees a point
+    work: int  # array elements computed for one point
+    has_solver: bool  # a loop of unknown length or a callback: a wild point may take very long
+    watched: np.ndarray  # the coordinates that diagnostics follow
+    periodic: np.ndarray  # whether each coordinate is an angle
+    centres: np.ndarray  # of the turn that stands for each angle
+    has_given_start: bool  # `prior_draws` then follows the user's `init_strategy`
+    prior_draws: Callable[[], np.ndarray]  # NaN where there is none
+    fails: Callable[[np.ndarray], np.ndarray]  # where it raises or is NaN, and not merely zero
+    latent_values: Callable[[np.ndarray], np.ndarray]  # in their own supports, side by side
+    worst_sites: Callable[[np.ndarray], list[str]]  # those with the highest of d scores
+    no_finite_start: Callable[[np.ndarray], Exception]  # explains why a point is not finite
+
+    def __call__(self, points: Array, order: int) -> Jet:
+        found = self.energy(points, order)
+        if self.centres.size:
+            return confine_angles(found, points, self.periodic, self.centres)
+        return found
+
+    @property
+    def precision(self) -> float:
+        """The relative rounding error of the model's floats."""
+        return float(np.finfo(self.dtype).eps)
+
+
+@dataclass
+class Meter:
+    """Counts the points at which targets are evaluated."""
+
+    gradients: int = 0
+    values: int = 0
+
+    def attached_to(self, target: Target) -> Target:
+        """A copy of `target` that this meter counts."""
+
+        def energy(points: Array, order: int) -> Jet:
+            if order:
+                self.gradients += points.size // target.dim
+            else:
+                self.values += points.size // target.dim
+            return target.energy(points, order)
+
+        def fails(points: np.ndarray) -> np.ndarray:
+            self.values += len(points)
+            return target.fails(points)
+
+        return dataclasses.replace(target, energy=energy, fails=fails)
