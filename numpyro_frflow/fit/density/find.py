@@ -11,7 +11,7 @@ from ...errors import ModelError
 from ...flow.approximation import Approximation
 from ...target import Target
 from ..fitted import Fit
-from ..weights.importance import Proposals
+from ..weights.proposals import Proposals
 from .first_fit import first_fit
 from .ladder import climb
 from .search import Search

@@ -11,8 +11,7 @@ from ...flow.arrays import concatenate, select, take
 from ...flow.mixture import Mixture
 from ...flow.roots import DenseRoot
 from ..families import family_of
-from ..weights.importance import Proposals
-from .search import Search
+from ..weights.proposals import Proposals
 
 MAX_DIM = 20  # above it, a handful of components covers too little to pay
 MIN_NEW = 3  # components a round, since one alone often joins its neighbour
@@ -21,15 +20,15 @@ _NEW_SCALE = 0.7
 _SAME = 0.1  # nats lost by a merger, for each unit of the lighter weight
 
 
-def add_components(
-    search: Search, approximation: Approximation, proposals: Proposals, count: int
+def grown(
+    approximation: Approximation, proposals: Proposals, count: int, rng: np.random.Generator
 ) -> Approximation:
     """Each starts at a proposal drawn by its missing mass, shaped like the nearest component."""
     base, warp = approximation.base, approximation.transform
     # The square root gives a chance to mass that only one stray proposal has seen.
     missing = np.sqrt(np.maximum(proposals.raw_weights - proposals.fit_weights, 0))
     missing = missing * proposals.raw_weights + 1e-300
-    chosen = search.rng.choice(
+    chosen = rng.choice(
         len(proposals), count, replace=count > len(proposals), p=missing / missing.sum()
     )
     means = proposals.points[chosen].astype(float)

@@ -2,99 +2,146 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from typing import NamedTuple
+
 from ...flow.approximation import Approximation
 from ..families import family_of
 from ..fitted import Fit
-from ..weights.assessment import FINE_KL, assess, is_enough, is_good, pilot
-from ..weights.importance import Proposals
+from ..weights.assessment import FINE_KL, extend, is_enough, is_good, pilot
+from ..weights.proposals import Proposals
 from . import growth, warping
 from .polishing import polish
 from .scouts import scout_tails
 from .search import Search
 
-_CURVED_KL = 0.3
+_MIN_EFFICIENCY = 0.2  # below it, a better density is cheaper than more proposals
+_ONLY_A_TAIL = 0.3  # an efficiency above which the bulk is right
+_CURVED_KL = 0.3  # a Gaussian further off than this may stop short of a bend
+_CLIMBS = 2  # the second one uses what the scouts have found
+
+_FAR_OFF_KL = 5.0  # nats, at which no weights help and moves are slow
+_ENRICHED_STEPS = 60  # it starts near its end
+
+_MIN_AT_STAKE = 0.02  # nats; less is noise in the hubs' scores
+_MIN_TRANSFORM_GAIN, _KL_CAP = 0.25, 2.0  # a share of the KL, of which a large value is unsure
+
+_MAX_COMPONENTS, _MAX_COMPONENTS_IF_SMALL, _SMALL_DIM = 12, 32, 3  # a step costs their square
+_GROWTH_ROUNDS, _GROWTH_STEPS = 8, 40  # the next round carries on where one has stopped
+_MIN_GAIN, _MIN_GAIN_SHARE = 0.001, 0.1  # in nats and of the KL, or a round has failed
+_MAX_FAILURES = 2  # in a row, since one may be bad luck in placing components
 
 
-def climb(search: Search, fit: Fit) -> tuple[Fit, Proposals]:
-    """The best fit that was found, with the importance sample that judged it."""
-    if not fit.is_usable:
-        return fit, pilot(search, fit)
-    proposals = assess(search, fit)
-    if proposals.efficiency > 0.3 and not is_enough(search, proposals):
-        fit, proposals = _scout(search, fit, proposals)  # only a tail is missing
-    for _ in range(2):
-        for rung in (_upgrade_covariance, _automatic_transform, _grow):
-            if not (fit.runaway or is_good(search, proposals) or search.journal.steps_left <= 0):
-                fit, proposals = rung(search, fit, proposals)
-        simple = fit.approximation.transform is None and fit.approximation.base.num_components == 1
-        if fit.scouts is not None or fit.runaway or (simple and proposals.kl < _CURVED_KL):
-            break
-        was_good = is_good(search, proposals)
-        fit, proposals = _scout(search, fit, proposals)
-        if not was_good or is_good(search, proposals):  # else the scouts have news: go round again
-            break
-    return fit._replace(converged=fit.converged and search.journal.steps_left > 0), proposals
+class Assessed(NamedTuple):
+    """A fit, with the importance sample that judged it."""
+
+    fit: Fit
+    proposals: Proposals
 
 
-def _scout(search: Search, fit: Fit, proposals: Proposals) -> tuple[Fit, Proposals]:
-    if not family_of(fit.approximation.base).is_complete or search.target.dim > growth.MAX_DIM:
-        return fit, proposals
-    search.journal.announce("scouts")
-    scouted = fit._replace(scouts=scout_tails(search, fit.approximation, proposals))
-    return (fit, proposals) if scouted.scouts is None else (scouted, assess(search, scouted))
+# Returns something better, or what it was given if it does not apply or did not help.
+Rung = Callable[[Search, Assessed], Assessed]
 
 
-def _upgrade_covariance(search: Search, fit: Fit, proposals: Proposals) -> tuple[Fit, Proposals]:
-    """In a middling dimension, go dense if the low-rank fit is far off."""
-    base = fit.approximation.base
-    if search.options.covariance != "auto" or (fit.converged and proposals.kl < 5):
-        return fit, proposals
-    if (richer := family_of(base).enrich(base)) is None:
-        return fit, proposals
-    fit = polish(search, Approximation(richer), steps=60)
-    return fit, assess(search, fit)
+def enrich_family(search: Search, current: Assessed) -> Assessed:
+    """Move to a larger family of covariance if the fit is far off."""
+    fit, proposals = current
+    if search.options.covariance != "auto" or (fit.converged and proposals.kl < _FAR_OFF_KL):
+        return current
+    richer = family_of(fit.approximation.base).enrich(fit.approximation.base)
+    if richer is None:
+        return current
+    return _assess(search, polish(search, Approximation(richer), steps=_ENRICHED_STEPS))
 
 
-def _automatic_transform(search: Search, fit: Fit, proposals: Proposals) -> tuple[Fit, Proposals]:
-    options, start = search.options, fit.approximation
-    automatic = options.transform == "auto" and options.num_components == "auto"
-    if (
-        not automatic
-        or search.target.order != 1
-        or not family_of(fit.approximation.base).is_complete
-        or start.base.dim < 2
-    ):
-        return fit, proposals
+def add_transform(search: Search, current: Assessed) -> Assessed:
+    """Let a few hubs scale and bend the other coordinates, as in a funnel."""
+    options, start = search.options, current.fit.approximation
+    is_free = options.transform == options.num_components == "auto"
+    is_possible = search.target.order == 1 and family_of(start.base).is_complete
+    if not (is_free and is_possible and start.base.dim > 1):
+        return current
     if start.transform is None:
-        start, at_stake = warping.around_hubs(search, start.base)
-        if not at_stake > 0.02:
-            return fit, proposals
+        start, at_stake = warping.around_hubs(search.target, start.base, search.rng)
+        if not at_stake > _MIN_AT_STAKE:
+            return current
     warped = warping.fit_transform(search, start, [1.0, 1.0], thorough=False)
     if warped.runaway:
-        return warped, proposals
-    trial = assess(search, warped)
-    if trial.elbo - proposals.elbo > 0.25 * min(proposals.kl, 2.0):
-        return warped, trial
-    return fit, proposals
+        return current._replace(fit=warped)
+    trial = _assess(search, warped)
+    gain = trial.proposals.elbo - current.proposals.elbo
+    return trial if gain > _MIN_TRANSFORM_GAIN * min(current.proposals.kl, _KL_CAP) else current
 
 
-def _grow(search: Search, fit: Fit, proposals: Proposals) -> tuple[Fit, Proposals]:
-    dim, failures = search.target.dim, 0
-    if search.options.num_components != "auto" or dim > growth.MAX_DIM:
-        return fit, proposals
-    limit = 32 if dim <= 3 else 12
-    for _ in range(8):
+def add_components(search: Search, current: Assessed) -> Assessed:
+    """Grow the mixture where it misses mass, for as long as that pays."""
+    dim, options, failures = search.target.dim, search.options, 0
+    if options.num_components != "auto" or dim > growth.MAX_DIM:
+        return current
+    limit = _MAX_COMPONENTS_IF_SMALL if dim <= _SMALL_DIM else _MAX_COMPONENTS
+    for _ in range(_GROWTH_ROUNDS):
+        fit, proposals = current
         present = fit.approximation.base.num_components
-        if present >= limit or failures == 2 or is_good(search, proposals, FINE_KL):
+        if present >= limit or failures == _MAX_FAILURES or is_good(proposals, options, FINE_KL):
             break
-        more = min(limit - present, max(3, present // 2))
-        start = growth.add_components(search, fit.approximation, proposals, more)
-        grown = polish(search, start, "growth", 40)
+        more = min(limit - present, max(growth.MIN_NEW, present // 2))
+        start = growth.grown(fit.approximation, proposals, more, search.rng)
+        grown = polish(search, start, "growth", _GROWTH_STEPS)
         if grown.runaway:
-            return grown, proposals
-        trial = assess(search, grown)
-        gain = trial.elbo - proposals.elbo
-        failures = 0 if gain > max(0.001, 0.1 * proposals.kl) else failures + 1
-        if gain > 0 or is_good(search, trial, FINE_KL):
-            fit, proposals = grown._replace(converged=grown.converged or fit.converged), trial
-    return fit, proposals
+            return current._replace(fit=grown)
+        trial = _assess(search, grown._replace(converged=grown.converged or fit.converged))
+        gain = trial.proposals.elbo - proposals.elbo
+        failures = 0 if gain > max(_MIN_GAIN, _MIN_GAIN_SHARE * proposals.kl) else failures + 1
+        if gain > 0 or is_good(trial.proposals, options, FINE_KL):
+            current = trial
+    return current
+
+
+RUNGS: tuple[Rung, ...] = (enrich_family, add_transform, add_components)
+
+
+def climb(search: Search, fit: Fit) -> Assessed:
+    """Try each rung in turn until the fit is good. If it is curved, scouts then check its tails."""
+    options = search.options
+    if not fit.is_usable:
+        return Assessed(fit, pilot(search.target, fit, search.rng))
+    current = _assess(search, fit)
+    if current.proposals.efficiency > _ONLY_A_TAIL and not is_enough(current.proposals, options):
+        current = _add_scouts(search, current)
+    for _ in range(_CLIMBS):
+        for rung in RUNGS:
+            can_go_on = not current.fit.runaway and search.journal.steps_left > 0
+            if can_go_on and not is_good(current.proposals, options):
+                current = rung(search, current)
+        if not _needs_scouts(current):
+            break
+        was_good = is_good(current.proposals, options)
+        current = _add_scouts(search, current)
+        has_news = was_good and not is_good(current.proposals, options)
+        if not has_news:
+            break
+    converged = current.fit.converged and search.journal.steps_left > 0
+    return current._replace(fit=current.fit._replace(converged=converged))
+
+
+def _needs_scouts(current: Assessed) -> bool:
+    fit, proposals = current
+    is_gaussian = fit.approximation.transform is None and fit.approximation.base.num_components == 1
+    is_straight = is_gaussian and proposals.kl < _CURVED_KL
+    return fit.scouts is None and not (fit.runaway or is_straight)
+
+
+def _add_scouts(search: Search, current: Assessed) -> Assessed:
+    fit, proposals = current
+    if not family_of(fit.approximation.base).is_complete or search.target.dim > growth.MAX_DIM:
+        return current
+    search.journal.announce("scouts")
+    scouts = scout_tails(search, fit.approximation, proposals)
+    return current if scouts is None else _assess(search, fit._replace(scouts=scouts))
+
+
+def _assess(search: Search, fit: Fit) -> Assessed:
+    target, options, rng, journal = search
+    journal.announce("importance")
+    first = pilot(target, fit, rng)
+    return Assessed(fit, extend(target, fit, first, options, _MIN_EFFICIENCY, rng))

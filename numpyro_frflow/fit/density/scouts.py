@@ -13,7 +13,7 @@ from ...flow.approximation import Approximation, pull_back
 from ...flow.arrays import Array, take
 from ...flow.estimators import Energy, Jet
 from ...flow.mixture import Mixture
-from ..weights.importance import Proposals
+from ..weights.proposals import Proposals
 from .descent import Outcome, descend
 from .search import Search
 

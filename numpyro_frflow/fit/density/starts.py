@@ -11,6 +11,7 @@ from ...target import Target
 from ..families import Family
 from ..fitted import Fit
 from .descent import Outcome, descend, size_factor
+from .ridges import isolated
 from .search import Search
 
 BOX_RADIUS = 2.0  # as in NumPyro's init_to_uniform
@@ -128,13 +129,6 @@ def find_modes(search: Search) -> tuple[Fit, bool]:
 def lie_inside(gaussian: Mixture, points: np.ndarray) -> np.ndarray:
     """Whether points belong to the mode of a one-component mixture."""
     return (gaussian.whiten(points)[..., 0, :, :] ** 2).sum(-1) < 4 + gaussian.dim
-
-
-def isolated(modes: Mixture) -> np.ndarray:
-    """True modes, as opposed to pieces of one curved ridge."""
-    distances = (modes.whiten(modes.means) ** 2).sum(-1)
-    np.fill_diagonal(distances, np.inf)
-    return np.minimum(distances, distances.T).min(0) > 36 + modes.dim
 
 
 def _leaders(outcome: Outcome) -> np.ndarray:

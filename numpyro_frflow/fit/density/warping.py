@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from ...flow.approximation import Approximation, pull_back
+from ...flow.estimators import Energy
 from ...flow.joint import joint_rates, joint_step
 from ...flow.maps import Map, ShearMap, TriangularMap
 from ...flow.mixture import Mixture
@@ -36,7 +37,9 @@ def framed(mixture: Mixture, maps: Sequence[Map], first: Sequence[int] = ()) -> 
     return Approximation(warp.enter(mixture), warp)
 
 
-def around_hubs(search: Search, mixture: Mixture) -> tuple[Approximation, float]:
+def around_hubs(
+    energy: Energy, mixture: Mixture, rng: np.random.Generator
+) -> tuple[Approximation, float]:
     """Maps that let a few hubs scale and bend the other coordinates, and the nats at stake.
 
     A hub's score is the squared gradient of the free energy in its entries of the maps, at the
@@ -44,8 +47,8 @@ def around_hubs(search: Search, mixture: Mixture) -> tuple[Approximation, float]
     """
     dim = mixture.dim
     gaussian = framed(heaviest(mixture, 1), ())
-    nodes = Antithetic(min(1024, 32 * dim)).rule(dim, search.rng).nodes
-    value, gradient, _ = pull_back(gaussian, search.target)(nodes, 1)
+    nodes = Antithetic(min(1024, 32 * dim)).rule(dim, rng).nodes
+    value, gradient, _ = pull_back(gaussian, energy)(nodes, 1)
     residual = gradient - nodes
     residual[~np.isfinite(value + residual.sum(-1))] = 0
 

@@ -6,10 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..density.ridges import is_thin_ridge
 from ..density.search import Search
 from ..fitted import Fit
-from ..weights.assessment import extend, is_enough, is_thin_ridge, wanted_ess
-from ..weights.importance import Proposals, chunks, propose, storage_type
+from ..weights.assessment import extend, is_enough, wanted_ess
+from ..weights.proposals import Proposals
+from ..weights.proposing import chunks, propose
 from .moves import Moved, run_chains
 from .thinning import thin
 
@@ -30,16 +32,23 @@ def correct(search: Search, fit: Fit, proposals: Proposals) -> Draws:
         return _plain(search, fit, proposals)
     automatic = options.correction == "auto"
     proposals = extend(
-        search, fit, proposals, min_efficiency=0.02 if options.correction == "importance" else 0.14
+        search.target,
+        fit,
+        proposals,
+        options,
+        0.02 if options.correction == "importance" else 0.14,
+        search.rng,
     )
-    resample = not automatic or (is_enough(search, proposals) and not is_thin_ridge(fit))
+    resample = not automatic or (
+        is_enough(proposals, options) and not is_thin_ridge(fit.approximation.base)
+    )
     if resample:
         proposals = _sharpen_evidence(search, fit, proposals)
     if options.correction is None or not proposals.ess:
         return _plain(search, fit, proposals)
     if not automatic or (resample and not proposals.are_poor):
         return _resampled(search, proposals)
-    moved = run_chains(search, fit.approximation, proposals, wanted_ess(search))
+    moved = run_chains(search, fit.approximation, proposals, wanted_ess(options))
     points = moved.draws.reshape(-1, search.target.dim)
     kept = thin(search, points)
     points = points if len(kept) == len(points) else points[kept]
@@ -52,7 +61,9 @@ def _sharpen_evidence(search: Search, fit: Fit, proposals: Proposals) -> Proposa
     """Where draws are cheap, take enough of them for model comparison."""
     wanted = len(proposals) * (proposals.log_evidence_se / _EVIDENCE_SE) ** 2
     more = int(min(wanted, 20_000, 3e7 / search.target.work) - len(proposals))
-    return proposals.joined(propose(search, fit, more)) if more > 500 else proposals
+    return (
+        proposals.joined(propose(search.target, fit, more, search.rng)) if more > 500 else proposals
+    )
 
 
 def _resampled(search: Search, proposals: Proposals) -> Draws:
@@ -67,7 +78,7 @@ def _resampled(search: Search, proposals: Proposals) -> Draws:
 
 def _plain(search: Search, fit: Fit, proposals: Proposals) -> Draws:
     approximation, size = fit.approximation, search.options.num_samples
-    points: np.ndarray = np.empty((size, search.target.dim), storage_type(search))
+    points: np.ndarray = np.empty((size, search.target.dim), search.target.dtype)
     for part in chunks(size, search.target.dim):
         points[part] = approximation.push(
             approximation.base.draw(search.rng, part.stop - part.start)

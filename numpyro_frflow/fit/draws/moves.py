@@ -21,7 +21,7 @@ from ...flow.arrays import select, take
 from ...flow.estimators import Energy, Jet
 from ...flow.mixture import Mixture
 from ..density.search import Search
-from ..weights.importance import Proposals, storage_type
+from ..weights.proposals import Proposals
 
 QUARTER_TURN = math.pi / 2
 _DIVERGENCE = 1000.0
@@ -142,7 +142,7 @@ class _Sampler:
     def sample(self, length: int, thinning: int) -> tuple[np.ndarray, np.ndarray]:
         """Draws by chain, and the share of divergent transitions before each."""
         count, dim = self.chains.points.shape
-        draws: np.ndarray = np.empty((count, length, dim), storage_type(self.search))
+        draws: np.ndarray = np.empty((count, length, dim), self.search.target.dtype)
         divergences = np.zeros((count, length))
         for index in range(length):
             for _ in range(thinning):

@@ -11,13 +11,13 @@ import numpy as np
 
 from ...flow.arrays import take
 from ..density.find import Density
+from ..density.ridges import is_thin_ridge
 from ..density.scouts import unreached_variance
 from ..density.search import Search
 from ..draws.correction import Draws
 from ..fitted import Fit
 from ..journal import Record
-from ..weights.assessment import is_thin_ridge
-from ..weights.importance import MIN_ESS, Proposals
+from ..weights.proposals import MIN_ESS, Proposals
 
 MAX_UNCORRECTED_ERROR = 0.12
 MAX_R_HAT = 1.07
@@ -94,7 +94,7 @@ def find_problems(
 
     problems = [*_far_mass(search, draws.points, watched), *_resolution(search, fit, sites)]
     problems += _solver_failures(search, draws, sites)
-    if is_thin_ridge(fit):
+    if is_thin_ridge(fit.approximation.base):
         beyond = unreached_variance(
             search, fit.approximation, draws.points, draws.proposals.log_evidence
         )

@@ -6,65 +6,74 @@ import math
 
 import numpy as np
 
-from ..density import warping
-from ..density.search import Search
-from ..density.starts import isolated
-from ..families import family_of
+from ...target import Target
 from ..fitted import Fit
-from .importance import MAX_PARETO_K, Proposals, propose
+from ..options import Options
+from .proposals import MAX_PARETO_K, Proposals
+from .proposing import propose
 
-PILOT = 1024
-_THIN = 2.5  # log of the volume of a mixture over that of its components
-GOOD_KL, FINE_KL = 0.02, 0.003  # without correction: where growth begins, and where it ends
+MIN_DRAWS = 4000  # fewer may be asked for, but the verdict rests on as many
+_ESS_SHARE = 0.8  # of the draws: just under what a perfect fit's defensive proposals give
+_ERROR_SLACK = 1.7  # over the Monte Carlo error of even weights with the same ESS
+_TAME_WEIGHT = 10  # even weights; if none is larger, Pareto k does not matter
+_MAX_CLIPPED_MASS = 0.02  # half of what makes weights poor
+
+# Without a correction, a fit must be this close itself: to be left alone, and to stop growing.
+GOOD_KL, FINE_KL = 0.02, 0.003
+_GOOD_FIT_ERROR = 0.07  # in sds, which leaves room for Monte Carlo error below 0.1
+
+_PILOT = 1024  # proposals, enough to estimate their efficiency
+_LARGE_DIM, _LARGE_PILOT = 4096, 256  # there, drawing outweighs the flow
+_MAX_ELEMENTS = 2e8  # of all proposals together, about a gigabyte
+_GROWTH = 1.5  # the least by which a sample grows, so that it takes few rounds
+_MARGIN = 1.1  # since the efficiency is only estimated
+_BLOCK = 64  # proposals come in whole batches of the model
 
 
-def wanted_ess(search: Search) -> float:
+def wanted_ess(options: Options) -> float:
     """Enough for a Monte Carlo error near 0.02 sd, and more if more draws are asked for."""
-    return 0.8 * max(search.options.num_samples, 4000)
+    return _ESS_SHARE * max(options.num_samples, MIN_DRAWS)
 
 
-def is_enough(search: Search, proposals: Proposals) -> bool:
+def is_enough(proposals: Proposals, options: Options) -> bool:
     """Whether resampling these proposals gives the posterior."""
-    wanted = wanted_ess(search)
-    precise = proposals.monte_carlo_errors.max() < 1.7 / math.sqrt(wanted)
-    tame = proposals.pareto_k < MAX_PARETO_K or proposals.raw_weights.max() < 10 / wanted
-    return proposals.ess >= wanted and precise and tame and proposals.clipped_mass < 0.02
+    wanted = wanted_ess(options)
+    is_precise = proposals.monte_carlo_errors.max() < _ERROR_SLACK / math.sqrt(wanted)
+    is_even = proposals.raw_weights.max() < _TAME_WEIGHT / wanted
+    is_tame = proposals.pareto_k < MAX_PARETO_K or is_even
+    is_whole = proposals.clipped_mass < _MAX_CLIPPED_MASS
+    return proposals.ess >= wanted and is_precise and is_tame and is_whole
 
 
-def is_thin_ridge(fit: Fit) -> bool:
-    """A chain of components far smaller than the whole, whose ends no weight can see past."""
-    base = fit.approximation.base
-    if base.num_components < 6 or not family_of(base).is_complete or isolated(base).mean() > 0.5:
-        return False
-    whole = warping.framed(base, ()).transform
-    return whole is not None and whole.log_det_frame - base.weights @ base.roots.log_det() > _THIN
+def is_good(proposals: Proposals, options: Options, kl: float = GOOD_KL) -> bool:
+    """Whether the fit behind these proposals will do, given the correction that is to follow."""
+    if options.correction is None:
+        return proposals.kl < kl and proposals.fit_errors.max() < _GOOD_FIT_ERROR
+    return is_enough(proposals, options)
 
 
-def is_good(search: Search, proposals: Proposals, kl: float = GOOD_KL) -> bool:
-    if search.options.correction is None:
-        return proposals.kl < kl and proposals.fit_errors.max() < 0.07
-    return is_enough(search, proposals)
+def pilot(target: Target, fit: Fit, rng: np.random.Generator) -> Proposals:
+    """A first small sample."""
+    return propose(target, fit, _PILOT if target.dim <= _LARGE_DIM else _LARGE_PILOT, rng)
 
 
-def assess(search: Search, fit: Fit) -> Proposals:
-    search.journal.announce("importance")
-    return extend(search, fit, pilot(search, fit), min_efficiency=0.2)
-
-
-def extend(search: Search, fit: Fit, proposals: Proposals, min_efficiency: float) -> Proposals:
+def extend(
+    target: Target,
+    fit: Fit,
+    proposals: Proposals,
+    options: Options,
+    min_efficiency: float,
+    rng: np.random.Generator,
+) -> Proposals:
     """Draw more until they are enough, unless the weights are too uneven for that to be cheap."""
-    wanted = wanted_ess(search)
-    limit = min(wanted / min_efficiency, max(1.5 * wanted, 2e8 / search.target.dim))
-    while not is_enough(search, proposals) and len(proposals) < limit:
+    wanted = wanted_ess(options)
+    limit = min(wanted / min_efficiency, max(_GROWTH * wanted, _MAX_ELEMENTS / target.dim))
+    while not is_enough(proposals, options) and len(proposals) < limit:
         if proposals.efficiency * limit < wanted:
             break
         if proposals.ess > 2 * wanted:  # more of the same will not mend a tail
             break
-        size = np.clip(1.1 * wanted / proposals.efficiency, 1.5 * len(proposals), limit)
-        more = 64 * math.ceil((size - len(proposals)) / 64)
-        proposals = proposals.joined(propose(search, fit, more))
+        size = np.clip(_MARGIN * wanted / proposals.efficiency, _GROWTH * len(proposals), limit)
+        more = _BLOCK * math.ceil((size - len(proposals)) / _BLOCK)
+        proposals = proposals.joined(propose(target, fit, more, rng))
     return proposals
-
-
-def pilot(search: Search, fit: Fit) -> Proposals:
-    return propose(search, fit, PILOT if search.target.dim <= 4096 else PILOT // 4)

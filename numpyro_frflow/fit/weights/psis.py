@@ -12,8 +12,13 @@ import numpy as np
 from ...flow.arrays import log_sum_exp
 from ...threads import process_state
 
+_MIN_WEIGHTS = 50  # fewer leave no tail to fit
+_TAIL = 3  # square roots of their number, as in ArviZ
+_FLAT_TAIL = 1e-3  # nats; a tail within them is rounding error
+
 
 def is_arviz_1() -> bool:
+    """Whether ArviZ is of the generation that returns a `DataTree`."""
     return _arviz_major() >= 1
 
 
@@ -38,9 +43,9 @@ def smooth(log_weights: np.ndarray) -> tuple[np.ndarray, float]:
     """Normalised smoothed weights and Pareto k, which is -inf if the weights have no tail."""
     finite = np.isfinite(log_weights)
     smoothed, k = log_weights.copy(), np.inf
-    if finite.sum() >= 50:
-        tail = np.sort(log_weights[finite])[-int(3 * np.sqrt(finite.sum())) :]
-        if tail[-1] - tail[0] < 1e-3:
+    if finite.sum() >= _MIN_WEIGHTS:
+        tail = np.sort(log_weights[finite])[-int(_TAIL * np.sqrt(finite.sum())) :]
+        if tail[-1] - tail[0] < _FLAT_TAIL:
             k = -np.inf
         else:
             with process_state, warnings.catch_warnings():

@@ -1,30 +1,21 @@
-"""Importance sampling from the fit: the first correction, and the measure of what the fit misses.
-
-One proposal in eight comes from a widened copy of the fit, so that mass in tails that the fit
-is too narrow for is seen and not merely suspected.
-"""
+"""An importance sample: the first correction, and the measure of what a fit misses."""
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from ...flow.arrays import log_sum_exp
-from ...flow.mixture import Mixture
-from ..density.search import Search
-from ..fitted import Fit
 from . import psis
 
-WIDE_SHARE = 1 / 8
-SCOUT_SHARE = 1 / 4
-MIN_ESS = 400
-MAX_MONTE_CARLO_ERROR = 0.05
-MAX_PARETO_K, MAX_WEIGHT = 0.7, 0.01
-MAX_CLIPPED_MASS = 0.04
-_CHUNK_ELEMENTS = 1 << 21
+MIN_ESS = 400  # for a Monte Carlo error of 0.05 sd
+MAX_PARETO_K = 0.7  # beyond it, smoothed weights converge too slowly to be of use
+_MAX_MONTE_CARLO_ERROR = 0.05  # half of the error that counts as accurate
+_MAX_WEIGHT = 0.01  # a wild tail of weights below it moves no mean
+_MAX_CLIPPED_MASS = 0.04  # a few sds out, that much mass moves a mean by 0.1 sd
+_GAUSSIAN_SCALE = 4  # var(log sd) is E[(z^2 - 1)^2] / 4n
 
 
 @dataclass(frozen=True)
@@ -40,9 +31,13 @@ class Proposals:
         return len(self.points)
 
     def joined(self, other: Proposals) -> Proposals:
-        names = "points", "log_target", "log_fit"
-        arrays = (np.concatenate([getattr(self, n), getattr(other, n)]) for n in names)
-        return Proposals(*arrays, watched=self.watched)  # type: ignore[misc]
+        """Both samples as one. They must come from the same density."""
+        return Proposals(
+            np.concatenate([self.points, other.points]),
+            np.concatenate([self.log_target, other.log_target]),
+            np.concatenate([self.log_fit, other.log_fit]),
+            self.watched,
+        )
 
     @cached_property
     def _smoothed(self) -> tuple[np.ndarray, float]:
@@ -50,6 +45,7 @@ class Proposals:
 
     @property
     def weights(self) -> np.ndarray:
+        """Pareto-smoothed and normalised."""
         return self._smoothed[0]
 
     @property
@@ -58,10 +54,12 @@ class Proposals:
 
     @cached_property
     def raw_weights(self) -> np.ndarray:
+        """Normalised, but not smoothed."""
         return np.nan_to_num(np.exp(self.log_target - log_sum_exp(self.log_target)))
 
     @cached_property
     def fit_weights(self) -> np.ndarray:
+        """Those that would turn the proposals into draws from the fit."""
         return np.exp(self.log_fit - log_sum_exp(self.log_fit))
 
     @cached_property
@@ -76,9 +74,9 @@ class Proposals:
     @property
     def are_poor(self) -> bool:
         """Pareto k counts only if some weight is large: near-constant ones have no tail to fit."""
-        wild = self.pareto_k > MAX_PARETO_K and self.raw_weights.max() > MAX_WEIGHT
-        precise = self.ess >= MIN_ESS and self.monte_carlo_errors.max() <= MAX_MONTE_CARLO_ERROR
-        return wild or not precise or self.clipped_mass > MAX_CLIPPED_MASS
+        wild = self.pareto_k > MAX_PARETO_K and self.raw_weights.max() > _MAX_WEIGHT
+        precise = self.ess >= MIN_ESS and self.monte_carlo_errors.max() <= _MAX_MONTE_CARLO_ERROR
+        return wild or not precise or self.clipped_mass > _MAX_CLIPPED_MASS
 
     @property
     def efficiency(self) -> float:
@@ -114,7 +112,7 @@ class Proposals:
         squares = centred**2 / (weights @ centred**2)
         excess = (squares - 1) ** 2
         # Beyond a Gaussian's, the kurtosis is the posterior's own, and no fault of the weights.
-        variance = weights**2 @ excess / np.maximum(4, 2 * weights @ excess)
+        variance = weights**2 @ excess / np.maximum(_GAUSSIAN_SCALE, 2 * weights @ excess)
         variance = np.maximum(variance, weights**2 @ squares)
         return np.nan_to_num(np.sqrt(variance), nan=np.inf)
 
@@ -139,61 +137,3 @@ class Proposals:
             marks = (rng.random() + np.arange(num_draws)) / num_draws * cumulative[-1]
             chains.append(own[np.searchsorted(cumulative, marks, side="right")])
         return np.stack(chains)
-
-
-def widening(dim: int) -> float:
-    return 1 + 2 / math.sqrt(dim)
-
-
-def draw_defensively(
-    mixture: Mixture, scouts: Mixture | None, rng: np.random.Generator, size: int
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Draws from g, with log g and log q."""
-    labels = rng.choice(mixture.num_components, size, p=mixture.weights / mixture.weights.sum())
-    noise = defensive_noise(rng, size, mixture.dim)
-    points = mixture.place_each(labels, noise)
-    if scouts is None:
-        whitened = noise[None] if mixture.num_components == 1 else mixture.whiten(points)
-        return points, *defensive_densities(mixture, whitened)
-    scouting = rng.random(size) < SCOUT_SHARE
-    points[scouting] = scouts.draw(rng, int(scouting.sum()))
-    log_g, log_q = defensive_densities(mixture, mixture.whiten(points))
-    log_scouts = math.log(SCOUT_SHARE) + scouts.log_prob(points)
-    return points, np.logaddexp(math.log1p(-SCOUT_SHARE) + log_g, log_scouts), log_q
-
-
-def defensive_noise(rng: np.random.Generator, size: int, dim: int) -> np.ndarray:
-    noise = rng.standard_normal((size, dim))
-    noise[rng.random(size) < WIDE_SHARE] *= widening(dim)
-    return noise
-
-
-def defensive_densities(mixture: Mixture, whitened: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    dim, factor = mixture.dim, widening(mixture.dim)
-    log_q = log_sum_exp(mixture.log_terms(whitened), axis=-2)
-    log_wide = log_sum_exp(mixture.log_terms(whitened / factor), axis=-2) - dim * math.log(factor)
-    return np.logaddexp(math.log1p(-WIDE_SHARE) + log_q, math.log(WIDE_SHARE) + log_wide), log_q
-
-
-def propose(search: Search, fit: Fit, size: int) -> Proposals:
-    target, base, warp = search.target, fit.approximation.base, fit.approximation.transform
-    points: np.ndarray = np.empty((size, target.dim), storage_type(search))
-    log_target, log_fit = np.empty(size), np.empty(size)
-    for part in chunks(size, target.dim * base.num_components):
-        u, log_g, log_q = draw_defensively(base, fit.scouts, search.rng, part.stop - part.start)
-        x, log_det = (u, 0.0) if warp is None else warp.forward(u)
-        points[part] = np.nan_to_num(x.astype(points.dtype), copy=False)
-        log_target[part] = log_det - target(x, 0).value - log_g
-        log_fit[part] = log_q - log_g
-    log_target[~np.isfinite(log_target)] = -np.inf
-    return Proposals(points, log_target, log_fit, target.watched)
-
-
-def storage_type(search: Search) -> type:
-    """Draws are kept in the precision in which the model sees them."""
-    return np.float32 if search.target.precision > 1e-10 else np.float64
-
-
-def chunks(size: int, width: int) -> list[slice]:
-    length = max(16, _CHUNK_ELEMENTS // width)
-    return [slice(start, min(start + length, size)) for start in range(0, size, length)]

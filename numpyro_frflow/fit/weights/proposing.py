@@ -1,0 +1,77 @@
+"""Draw proposals from a fit, defensively.
+
+Some come from a widened copy of the fit, and some from its scouts, so that mass in tails that the
+fit is too narrow for is seen and not merely suspected.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from ...flow.arrays import log_sum_exp
+from ...flow.mixture import Mixture
+from ...target import Target
+from ..fitted import Fit
+from .proposals import Proposals
+
+_WIDE_SHARE = 1 / 8  # the most that a perfect fit loses in efficiency
+_SCOUT_SHARE = 1 / 4  # larger, since scouts are sent only where a tail is suspected
+_CHUNK_ELEMENTS = 1 << 21  # 16 MB of float64 at a time
+_MIN_CHUNK = 16  # points, or the model's batches would be mostly padding
+
+
+def propose(target: Target, fit: Fit, size: int, rng: np.random.Generator) -> Proposals:
+    """`size` weighted draws, kept in the precision in which the model sees them."""
+    base, warp = fit.approximation.base, fit.approximation.transform
+    points = np.empty((size, target.dim), target.dtype)
+    log_target, log_fit = np.empty(size), np.empty(size)
+    for part in chunks(size, target.dim * base.num_components):
+        u, log_g, log_q = _draw(base, fit.scouts, rng, part.stop - part.start)
+        x, log_det = (u, 0.0) if warp is None else warp.forward(u)
+        points[part] = np.nan_to_num(x.astype(points.dtype), copy=False)
+        log_target[part] = log_det - target(x, 0).value - log_g
+        log_fit[part] = log_q - log_g
+    log_target[~np.isfinite(log_target)] = -np.inf
+    return Proposals(points, log_target, log_fit, target.watched)
+
+
+def chunks(size: int, width: int) -> list[slice]:
+    """Slices of `size` rows of that width, each small enough to work on in float64."""
+    length = max(_MIN_CHUNK, _CHUNK_ELEMENTS // width)
+    return [slice(start, min(start + length, size)) for start in range(0, size, length)]
+
+
+def _draw(
+    mixture: Mixture, scouts: Mixture | None, rng: np.random.Generator, size: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Draws from the proposal density g, with log g and log q."""
+    labels = rng.choice(mixture.num_components, size, p=mixture.weights / mixture.weights.sum())
+    noise = rng.standard_normal((size, mixture.dim))
+    noise[rng.random(size) < _WIDE_SHARE] *= _widening(mixture.dim)
+    points = mixture.place_each(labels, noise)
+    if scouts is None:
+        whitened = noise[None] if mixture.num_components == 1 else mixture.whiten(points)
+        return points, *_log_densities(mixture, whitened)
+    scouting = rng.random(size) < _SCOUT_SHARE
+    points[scouting] = scouts.draw(rng, int(scouting.sum()))
+    log_g, log_q = _log_densities(mixture, mixture.whiten(points))
+    return points, _log_blend(log_g, scouts.log_prob(points), _SCOUT_SHARE), log_q
+
+
+def _log_densities(mixture: Mixture, whitened: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Of the mixture blended with its widened copy, and of the mixture alone."""
+    dim, factor = mixture.dim, _widening(mixture.dim)
+    log_q = log_sum_exp(mixture.log_terms(whitened), axis=-2)
+    log_wide = log_sum_exp(mixture.log_terms(whitened / factor), axis=-2) - dim * math.log(factor)
+    return _log_blend(log_q, log_wide, _WIDE_SHARE), log_q
+
+
+def _log_blend(log_main: np.ndarray, log_other: np.ndarray, share: float) -> np.ndarray:
+    return np.logaddexp(math.log1p(-share) + log_main, math.log(share) + log_other)
+
+
+def _widening(dim: int) -> float:
+    """Enough to reach just past the shell in which a Gaussian's own draws lie."""
+    return 1 + 2 / math.sqrt(dim)
