@@ -119,7 +119,7 @@ def _attempt(
     search = search._replace(target=density.target)
 
     # Correct
-    draws = correct(search, density.fit, density.proposals)
+    draws = correct(density, options, rng, journal.announce)
     journal.announce("sites")
     values = way_back(index, draws.points, rng)
 

@@ -2,87 +2,120 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
+from ...target import Target
+from ..density.find import Density
 from ..density.ridges import is_thin_ridge
-from ..density.search import Search
 from ..fitted import Fit
-from ..weights.assessment import extend, is_enough, wanted_ess
+from ..options import Options
+from ..weights.assessment import extend, is_enough
 from ..weights.proposals import Proposals
 from ..weights.proposing import chunks, propose
-from .moves import Moved, run_chains
+from .chains import Mixing, run_chains
 from .thinning import thin
 
-_EVIDENCE_SE = 0.005
+_MIN_EFFICIENCY = 0.14  # below it, moves are cheaper than more proposals
+_MIN_EFFICIENCY_WITHOUT_MOVES = 0.02  # or the proposals would take minutes
+_EVIDENCE_SE = 0.005  # nats, well below any difference that matters between models
+_MAX_EVIDENCE_PROPOSALS, _EVIDENCE_WORK = 20_000, 3e7  # a small share of the time to compile
+_MIN_MORE = 500  # fewer further proposals would not change the error
 
 
 class Draws(NamedTuple):
     correction: str
     points: np.ndarray  # (num_samples, d), chain after chain
-    stats: dict[str, np.ndarray]
+    stats: dict[str, np.ndarray]  # for ArviZ's `sample_stats`; always with "diverging"
     proposals: Proposals
-    moved: Moved | None = None
+    mixing: Mixing | None = None  # if they come from chains
 
 
-def correct(search: Search, fit: Fit, proposals: Proposals) -> Draws:
-    options = search.options
-    if not fit.is_usable:
-        return _plain(search, fit, proposals)
-    automatic = options.correction == "auto"
-    proposals = extend(
-        search.target,
-        fit,
-        proposals,
-        options,
-        0.02 if options.correction == "importance" else 0.14,
-        search.rng,
-    )
-    resample = not automatic or (
-        is_enough(proposals, options) and not is_thin_ridge(fit.approximation.base)
-    )
-    if resample:
-        proposals = _sharpen_evidence(search, fit, proposals)
-    if options.correction is None or not proposals.ess:
-        return _plain(search, fit, proposals)
-    if not automatic or (resample and not proposals.are_poor):
-        return _resampled(search, proposals)
-    moved = run_chains(search, fit.approximation, proposals, wanted_ess(options))
-    points = moved.draws.reshape(-1, search.target.dim)
-    kept = thin(search, points)
-    points = points if len(kept) == len(points) else points[kept]
-    stats = {"diverging": moved.divergences.reshape(-1)[kept] > 0}
-    name = "hmc" if search.target.order else "metropolis"
-    return Draws(name, points, stats, proposals, moved._replace(draws=np.empty(0)))
+class Request(NamedTuple):
+    """What a rung of the correction is given."""
+
+    target: Target
+    fit: Fit
+    proposals: Proposals
+    may_resample: bool  # the proposals are enough, or nothing better was asked for
+    options: Options
+    rng: np.random.Generator
+    announce: Callable[[str], None]  # names a stage for the progress bar
 
 
-def _sharpen_evidence(search: Search, fit: Fit, proposals: Proposals) -> Proposals:
-    """Where draws are cheap, take enough of them for model comparison."""
-    wanted = len(proposals) * (proposals.log_evidence_se / _EVIDENCE_SE) ** 2
-    more = int(min(wanted, 20_000, 3e7 / search.target.work) - len(proposals))
-    return (
-        proposals.joined(propose(search.target, fit, more, search.rng)) if more > 500 else proposals
-    )
+# Returns draws, or None to leave the request to the next rung.
+Rung = Callable[[Request], Draws | None]
 
 
-def _resampled(search: Search, proposals: Proposals) -> Draws:
-    chains, size = search.options.num_chains, search.options.num_samples
-    index = proposals.resample(search.rng, chains, size // chains).reshape(-1)
-    stats = {
-        "diverging": np.zeros(size, bool),
-        "log_weight": (proposals.log_target - proposals.log_fit)[index],
-    }
+def draw_plainly(request: Request) -> Draws | None:
+    """From the fit itself, if no correction is wanted or possible."""
+    target, fit, proposals, _, options, rng, _ = request
+    if fit.is_usable and options.correction is not None and proposals.ess:
+        return None
+    size, approximation = options.num_samples, fit.approximation
+    points = np.empty((size, target.dim), target.dtype)
+    for part in chunks(size, target.dim):
+        points[part] = approximation.push(approximation.base.draw(rng, part.stop - part.start))
+    stats = {"diverging": np.zeros(size, bool)}
+    return Draws("none", np.nan_to_num(points, copy=False), stats, proposals)
+
+
+def resample(request: Request) -> Draws | None:
+    """By the importance weights, if those are sound or were asked for."""
+    proposals, options = request.proposals, request.options
+    if not request.may_resample or (options.correction == "auto" and proposals.are_poor):
+        return None
+    index = proposals.resample(request.rng, *options.sample_shape).reshape(-1)
+    log_weights = proposals.log_target - proposals.log_fit
+    stats = {"diverging": np.zeros(len(index), bool), "log_weight": log_weights[index]}
     return Draws("importance", proposals.points[index], stats, proposals)
 
 
-def _plain(search: Search, fit: Fit, proposals: Proposals) -> Draws:
-    approximation, size = fit.approximation, search.options.num_samples
-    points: np.ndarray = np.empty((size, search.target.dim), search.target.dtype)
-    for part in chunks(size, search.target.dim):
-        points[part] = approximation.push(
-            approximation.base.draw(search.rng, part.stop - part.start)
-        )
-    return Draws(
-        "none", np.nan_to_num(points, copy=False), {"diverging": np.zeros(size, bool)}, proposals
-    )
+def run_moves(request: Request) -> Draws:
+    """By Markov chains that use the fit as their metric."""
+    target, fit, proposals, _, options, rng, announce = request
+    announce("moves")
+    run = run_chains(target, fit.approximation, proposals, options, rng)
+    points = run.draws.reshape(-1, target.dim)
+    kept = thin(target, points, options.num_samples)
+    if len(kept) < len(points):
+        points = points[kept]
+    stats = {"diverging": run.divergences.reshape(-1)[kept] > 0}
+    return Draws("hmc" if target.order else "metropolis", points, stats, proposals, run.mixing)
+
+
+RUNGS: tuple[Rung, ...] = (draw_plainly, resample, run_moves)  # the last one always answers
+
+
+def correct(
+    density: Density, options: Options, rng: np.random.Generator, announce: Callable[[str], None]
+) -> Draws:
+    """The draws of the first rung that answers."""
+    proposals, may_resample = _final_proposals(density, options, rng)
+    request = Request(density.target, density.fit, proposals, may_resample, options, rng, announce)
+    answers = (rung(request) for rung in RUNGS)
+    return next(draws for draws in answers if draws is not None)
+
+
+def _final_proposals(
+    density: Density, options: Options, rng: np.random.Generator
+) -> tuple[Proposals, bool]:
+    """As many as pay, and whether they may be resampled."""
+    target, fit, proposals = density.target, density.fit, density.proposals
+    if not fit.is_usable:
+        return proposals, False
+    only_weights = options.correction == "importance"
+    efficiency = _MIN_EFFICIENCY_WITHOUT_MOVES if only_weights else _MIN_EFFICIENCY
+    proposals = extend(target, fit, proposals, options, efficiency, rng)
+    if options.correction == "auto" and (
+        not is_enough(proposals, options) or is_thin_ridge(fit.approximation.base)
+    ):
+        return proposals, False
+    # Where draws are cheap, take enough of them for model comparison.
+    wanted = len(proposals) * (proposals.log_evidence_se / _EVIDENCE_SE) ** 2
+    more = int(min(wanted, _MAX_EVIDENCE_PROPOSALS, _EVIDENCE_WORK / target.work) - len(proposals))
+    if more > _MIN_MORE:
+        proposals = proposals.joined(propose(target, fit, more, rng))
+    return proposals, True

@@ -9,19 +9,21 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..density.search import Search
+from ...target import Target
 
-_STRETCHES = 128
+_STRETCHES = 128  # many more than the moments that are far off
+_MIN_STRETCH = 4  # draws
+_MAX_OFFSETS = 8  # more choice hardly helps
+_PENALTY = 4  # a power that weighs the worst moments most
 
 
-def thin(search: Search, points: np.ndarray) -> np.ndarray:
-    """Increasing indices of `num_samples` of the points."""
-    size = search.options.num_samples
+def thin(target: Target, points: np.ndarray, size: int) -> np.ndarray:
+    """Increasing indices of `size` of the points."""
     evenly = np.arange(size) * len(points) // size
-    offsets = np.arange(min(len(points) // size, 8))
-    if len(offsets) < 2 or size < 4 * _STRETCHES:
+    offsets = np.arange(min(len(points) // size, _MAX_OFFSETS))
+    if len(offsets) < 2 or size < _MIN_STRETCH * _STRETCHES:
         return evenly
-    values = search.target.latent_values(points).astype(float)
+    values = target.latent_values(points).astype(float)
     scores = np.nan_to_num((values - values.mean(0)) / values.std(0))
     varies = scores.any(0)
     stretches = np.array_split(evenly, _STRETCHES)
@@ -34,6 +36,6 @@ def thin(search: Search, points: np.ndarray) -> np.ndarray:
     total = excesses[:, 0].sum(0)
     for stretch in [*range(_STRETCHES)] * 2:
         trials = total - excesses[stretch, chosen[stretch]] + excesses[stretch]
-        chosen[stretch] = (trials**4).sum(1).argmin()
+        chosen[stretch] = (trials**_PENALTY).sum(1).argmin()
         total = trials[chosen[stretch]]
     return np.concatenate([index + offset for index, offset in zip(stretches, chosen, strict=True)])

@@ -110,7 +110,7 @@ def find_problems(
         remedy = "If they are copies, as in label switching, break the symmetry with an ordering."
         between = fit.approximation.mixture.means.std(0) / sd
         problems.append(Problem(finding, sites(between), remedy))
-    if draws.moved is None:
+    if draws.mixing is None:
         problems += weight_problems(draws.proposals, search.options.correction, watched)
     else:
         problems += _chain_problems(draws, watched, lambda: sites(_misfit(search, fit)))
@@ -160,15 +160,13 @@ def heavy_tails(latents: Mapping[str, np.ndarray]) -> list[Problem]:
 def _chain_problems(
     draws: Draws, watched: Callable[[np.ndarray], list[str]], misfit: Callable[[], list[str]]
 ) -> Iterator[Problem]:
-    assert draws.moved is not None
-    _, divergences, ess, r_hat = draws.moved
+    assert draws.mixing is not None
+    ess, r_hat, divergence_rate = draws.mixing
     if ess.min() < MIN_ESS or r_hat.max() > MAX_R_HAT:
         finding = f"the chains did not mix, with ESS {ess.min():.0f} and R-hat {r_hat.max():.2f}"
         yield Problem(finding, watched(1 / (1 + ess)), _REPARAMETERISE)
-    if divergences.mean() > MAX_DIVERGENCES:
-        yield Problem(
-            f"{divergences.mean():.1%} of the HMC moves diverged", misfit(), _REPARAMETERISE
-        )
+    if divergence_rate > MAX_DIVERGENCES:
+        yield Problem(f"{divergence_rate:.1%} of the HMC moves diverged", misfit(), _REPARAMETERISE)
 
 
 def _far_mass(
@@ -246,7 +244,7 @@ def _misfit(search: Search, fit: Fit) -> np.ndarray:
 def diagnose(
     search: Search, fit: Fit, draws: Draws, problems: list[Problem], evaluations: tuple[int, int]
 ) -> Diagnostics:
-    proposals, moved = draws.proposals, draws.moved
+    proposals, moved = draws.proposals, draws.mixing
     measurable = proposals.ess >= _MIN_ESS_FOR_EVIDENCE and not fit.runaway
     return Diagnostics(
         reliable=not problems,
@@ -265,7 +263,7 @@ def diagnose(
         num_proposals=len(proposals),
         mcmc_ess=math.nan if moved is None else float(moved.ess.min()),
         r_hat=math.nan if moved is None else float(moved.r_hat.max()),
-        divergence_rate=math.nan if moved is None else float(moved.divergences.mean()),
+        divergence_rate=math.nan if moved is None else moved.divergence_rate,
         history=tuple(search.journal.history),
         log_weights=np.log(proposals.raw_weights),
     )
