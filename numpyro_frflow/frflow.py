@@ -11,7 +11,7 @@ import numpyro
 from . import pipeline, stepwise
 from .fit.density.stepping import FRFlowState
 from .fit.options import Options
-from .fit.verdict.checks import Diagnostics
+from .fit.verdict.diagnostics import Diagnostics
 from .flow.approximation import Approximation
 from .flow.arrays import Array
 from .flow.quadrature import Quadrature

@@ -18,7 +18,9 @@ from .fit.draws.correction import correct
 from .fit.fitted import Fit
 from .fit.journal import Journal, Listener, Record
 from .fit.options import Options
-from .fit.verdict.checks import MORE_STEPS, diagnose, find_problems
+from .fit.verdict.checks import find_problems
+from .fit.verdict.diagnostics import diagnose
+from .fit.verdict.evidence import Evidence
 from .flow.approximation import Approximation
 from .flow.arrays import Array, generator
 from .model.compiled import CompiledModel
@@ -116,7 +118,6 @@ def _attempt(
 
     # Fit
     density = find_density(search, warm)
-    search = search._replace(target=density.target)
 
     # Correct
     draws = correct(density, options, rng, journal.announce)
@@ -125,10 +126,10 @@ def _attempt(
 
     # Judge
     latents = {z.name: values.posterior[z.name] for z in compiled.traced.layout.latents}
-    problems = find_problems(search, density, draws, latents)
-    diagnostics = diagnose(search, density.fit, draws, problems, (meter.gradients, meter.values))
-    is_spoilt = any(problem.remedy == MORE_STEPS for problem in problems)
-    is_spoilt |= bool(problems) and density.nan_gradients is not None
+    evidence = Evidence(search._replace(target=density.target), density, draws, latents)
+    problems = find_problems(evidence)
+    diagnostics = diagnose(evidence, problems, meter)
+    is_spoilt = any(problem.check.blames_loops for problem in problems)
     return Solution(density.fit.approximation, diagnostics, values, draws.stats), is_spoilt
 
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..fit.journal import Record
 from ..fit.options import Options
-from ..fit.verdict.checks import Diagnostics
+from ..fit.verdict.diagnostics import Diagnostics
 from ..flow.approximation import Approximation
 from ..flow.maps import PlanarMap, RadialMap, ShearMap, TriangularMap
 from ..flow.mixture import Mixture

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..fit.verdict.checks import Diagnostics
+from ..fit.verdict.diagnostics import Diagnostics
 from ..fit.weights.psis import is_arviz_1
 from ..model.sites import Layout
 from ..model.way_back import SiteValues

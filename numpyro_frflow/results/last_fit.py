@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..fit.verdict.checks import Diagnostics
+from ..fit.verdict.diagnostics import Diagnostics
 from ..flow.approximation import Approximation
 from ..model.fitted import FittedModel
 from ..model.signature import Signature

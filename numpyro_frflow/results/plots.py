@@ -11,7 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..fit.verdict.checks import Diagnostics
+from ..fit.verdict.diagnostics import Diagnostics
 from ..flow.approximation import Approximation
 from ..flow.arrays import Array, take
 from ..guards import guarded

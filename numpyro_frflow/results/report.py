@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from ..errors import warn
-from ..fit.verdict.checks import Diagnostics
+from ..fit.verdict.diagnostics import Diagnostics
 from ..flow.approximation import Approximation
 from ..model.traced import MAX_LOG_LIKELIHOOD_VALUES, TracedModel
 from ..model.way_back import SiteValues

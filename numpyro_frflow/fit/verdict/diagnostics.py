@@ -1,0 +1,77 @@
+"""The verdict on a fit, with its figures."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ...target import Meter
+from ..journal import Record
+from .checks import Problem
+from .evidence import Evidence
+
+_MIN_ESS_FOR_EVIDENCE = 50  # below it, the weights cannot estimate their own error
+_MAX_FINDINGS = 3  # in a message; the gravest one usually causes the others
+
+
+@dataclass(frozen=True)
+class Diagnostics:
+    """The figures of a fit. Those of a correction that was not applied are NaN."""
+
+    reliable: bool
+    converged: bool
+    message: str  # why it is not reliable; empty if it is
+    correction: str
+    num_components: int
+    num_steps: int
+    num_gradient_evals: int
+    num_density_evals: int
+    elbo: float
+    log_evidence: float
+    log_evidence_se: float
+    pareto_k: float
+    importance_ess: float
+    num_proposals: int
+    mcmc_ess: float
+    r_hat: float
+    divergence_rate: float
+    history: tuple[Record, ...] = field(repr=False)
+    log_weights: np.ndarray = field(repr=False, compare=False)  # normalised, one a proposal
+
+
+def diagnose(evidence: Evidence, problems: Sequence[Problem], meter: Meter) -> Diagnostics:
+    """A fit is reliable if the checks found no problem."""
+    fit, history = evidence.density.fit, evidence.search.journal.history
+    proposals, mixing = evidence.draws.proposals, evidence.draws.mixing
+    is_measurable = proposals.ess >= _MIN_ESS_FOR_EVIDENCE and not fit.runaway
+    return Diagnostics(
+        reliable=not problems,
+        converged=bool(fit.converged),
+        message=_message(problems),
+        correction=evidence.draws.correction,
+        num_components=fit.approximation.base.num_components,
+        num_steps=len(history),
+        num_gradient_evals=meter.gradients,
+        num_density_evals=meter.values,
+        elbo=proposals.elbo,
+        log_evidence=proposals.log_evidence,
+        log_evidence_se=proposals.log_evidence_se if is_measurable else math.inf,
+        pareto_k=proposals.pareto_k,
+        importance_ess=float(proposals.ess),
+        num_proposals=len(proposals),
+        mcmc_ess=math.nan if mixing is None else float(mixing.ess.min()),
+        r_hat=math.nan if mixing is None else float(mixing.r_hat.max()),
+        divergence_rate=math.nan if mixing is None else mixing.divergence_rate,
+        history=history,
+        log_weights=np.log(proposals.raw_weights),
+    )
+
+
+def _message(problems: Sequence[Problem]) -> str:
+    if not problems:
+        return ""
+    findings = "; ".join(map(str, problems[:_MAX_FINDINGS]))
+    return f"This fit is not reliable: {findings}. {problems[0].check.remedy}"

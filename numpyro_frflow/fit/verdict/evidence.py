@@ -1,0 +1,59 @@
+"""What a check looks at, and what it says when it finds something."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from ...flow.arrays import take
+from ...flow.mixture import Mixture
+from ...target import Target
+from ..density.find import Density
+from ..density.search import Search
+from ..draws.correction import Draws
+
+_MISFIT_NODES = 64  # one batch of gradients
+
+
+class Fault(NamedTuple):
+    sites: list[str]  # the worst ones
+    figures: tuple[float, ...] = ()  # for the check's finding
+
+
+class Evidence(NamedTuple):
+    search: Search  # on the target as it was fitted, so that a check can probe further
+    density: Density
+    draws: Draws
+    latents: Mapping[str, np.ndarray]  # the draws of each continuous latent, in its own support
+
+    @property
+    def target(self) -> Target:
+        return self.density.target
+
+    @property
+    def heaviest_gaussian(self) -> Mixture:
+        mixture = self.density.fit.approximation.mixture
+        return take(mixture, np.argmax(mixture.log_weights))
+
+    def fault_in(self, scores: np.ndarray, *figures: float) -> Fault:
+        """A fault at the sites with the highest scores, of which each coordinate has one."""
+        return Fault(self.target.worst_sites(scores), figures)
+
+    def fault_in_watched(self, scores: np.ndarray, *figures: float) -> Fault:
+        """As `fault_in`, with a score for each watched coordinate."""
+        everywhere = np.zeros(self.target.dim)
+        everywhere[self.target.watched] = scores
+        return self.fault_in(everywhere, *figures)
+
+    def misfit(self) -> np.ndarray:
+        """By coordinate, how far the target's score is from the fit's, relative to the fit's."""
+        gaussian = self.heaviest_gaussian
+        if self.target.order == 0:
+            return gaussian.roots.variances() ** 0.5
+        nodes = self.search.rng.standard_normal((_MISFIT_NODES, self.target.dim))
+        own = gaussian.roots.solve_transpose(nodes)
+        gaps = self.target(gaussian.place(nodes), 1).gradient - own
+        # A flat direction is at fault however well the other directions are fitted along with it.
+        return np.median(np.nan_to_num(gaps**2 / own.var(0), nan=np.inf), axis=0)

@@ -1,0 +1,76 @@
+"""Faults of the fitted density, and of the model's arithmetic around it."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from .evidence import Evidence, Fault
+
+_MAX_COARSENESS = 0.5  # the gap between neighbouring floats, in conditional sds
+_COARSENESS_NODES = 16  # the sds are needed only roughly
+_MAX_FAILURES = 0.003  # of draws nudged by half an sd: a cut 2.6 sd from the mean gives this
+_NUDGES = 1024  # enough to see that share
+_NUDGE = math.sqrt(8)  # a difference of two draws, divided by it, has half their sd
+
+
+def ran_away(evidence: Evidence) -> Fault | None:
+    """The flow left for infinity."""
+    fit = evidence.density.fit
+    if not fit.runaway:
+        return None
+    mean, sd = fit.approximation.mixture.moments()
+    return evidence.fault_in(np.abs(mean) + sd)
+
+
+def ran_out_of_steps(evidence: Evidence) -> Fault | None:
+    """The flow was stopped by `max_steps`."""
+    if evidence.density.fit.converged or evidence.search.journal.steps_left > 0:
+        return None
+    return evidence.fault_in(evidence.misfit())
+
+
+def did_not_settle(evidence: Evidence) -> Fault | None:
+    """The flow gave up with steps to spare."""
+    if evidence.density.fit.converged or evidence.search.journal.steps_left <= 0:
+        return None
+    return evidence.fault_in(evidence.misfit())
+
+
+def has_unseen_modes(evidence: Evidence) -> Fault | None:
+    """The last round of starts still found new modes."""
+    if not evidence.density.more_modes:
+        return None
+    mixture = evidence.density.fit.approximation.mixture
+    return evidence.fault_in(mixture.means.std(0) / mixture.moments()[1])
+
+
+def has_nan_gradient(evidence: Evidence) -> Fault | None:
+    """The flow met NaN gradients near the mass, and could not do without gradients."""
+    coordinates = evidence.density.nan_gradients
+    return None if coordinates is None else evidence.fault_in(coordinates)
+
+
+def is_too_narrow(evidence: Evidence) -> Fault | None:
+    """Too few floats lie within the posterior."""
+    gaussian, target = evidence.heaviest_gaussian, evidence.target
+    nodes = evidence.search.rng.standard_normal((_COARSENESS_NODES, target.dim))
+    inverse_sds = gaussian.roots.solve_transpose(nodes).std(0)
+    coarseness = target.precision * np.abs(gaussian.means) * inverse_sds
+    return evidence.fault_in(coarseness) if coarseness.max() > _MAX_COARSENESS else None
+
+
+def solver_fails_nearby(evidence: Evidence) -> Fault | None:
+    """Where a solver gives up there is taken to be no mass, which is wrong near the draws."""
+    proposals, target = evidence.draws.proposals, evidence.target
+    if not target.has_solver or np.isfinite(proposals.log_target).all():
+        return None
+    chosen = evidence.search.rng.choice(len(proposals), (3, _NUDGES), p=proposals.weights)
+    own, first, second = proposals.points[chosen]
+    nudged = own + (first - second) / _NUDGE
+    failed = target.fails(nudged)
+    if not failed.mean() > _MAX_FAILURES:
+        return None
+    offsets = (nudged[failed].mean(0) - own.mean(0)) / own.std(0)
+    return evidence.fault_in(np.abs(offsets), failed.mean())
