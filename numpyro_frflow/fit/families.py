@@ -22,7 +22,7 @@ RANK = 16  # a step costs four gradients for each direction
 # The diagonal learns only outside a subspace of twice the rank. With fewer dimensions than this
 # many for each direction it would stall, so then every direction is kept.
 _ROOM = 6
-_MAX_DENSE_DIM = 1024  # beyond it, one dense step outlasts a whole low-rank fit
+_MAX_DENSE_DIM = 1024  # a dense step costs d^3
 _FINE_SIGNS = 32  # pairs of nodes with which a diagonal fit finishes
 
 

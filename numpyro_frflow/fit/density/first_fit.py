@@ -13,9 +13,9 @@ from ...flow.estimators import Jet
 from ...target import Target
 from ..fitted import Fit
 from . import growth, warping
+from .modes import find_modes
 from .polishing import polish, with_components
 from .search import Search
-from .starts import find_modes
 
 _RESUME_STEPS = 60  # a last fit that needs more is no better than a fresh start
 _MAX_STEIN_FALLBACK_DIM = 30  # the Stein form's nodes grow as d^2

@@ -10,8 +10,9 @@ from ..families import family_of
 from ..fitted import Fit
 from ..weights.assessment import pilot
 from . import growth
-from .descent import refine, size_factor
+from .descent import refine
 from .search import Search
+from .stopping import size_factor
 
 # In nats. A fit that will be corrected can stop sooner.
 FINE_TOLERANCE, _TOLERANCE = 1e-3, 5e-3

@@ -18,7 +18,7 @@ from ..estimation import Estimation
 from ..families import Carry, family_of
 from ..options import Options
 from .descent import ROUNDING
-from .starts import START_SCALE, finite_starts
+from .starts import START_SCALE, finite_points
 
 _JOINT_STEP = 0.2  # short, since nothing checks a joint step
 _JITTER = 0.01  # equal components would never part
@@ -42,7 +42,7 @@ def init(target: Target, options: Options, rng: np.random.Generator) -> FRFlowSt
     """Narrow components at random starts, under transforms that are still the identity."""
     dim, family = target.dim, options.family(target.dim, differentiable=target.order > 0)
     count = options.num_components if isinstance(options.num_components, int) else 1
-    points = np.resize(finite_starts(target, count, rng), (count, dim))
+    points = np.resize(finite_points(target, count, rng), (count, dim))
     points[1:] += _JITTER * rng.standard_normal((count - 1, dim))
     base = family.adopt(family.start(points, START_SCALE), rng)
     carry = family.carry(base, Estimation(target.order, options.quadrature), rng)

@@ -12,10 +12,12 @@ from ...flow.approximation import Approximation
 from ...flow.arrays import Array, take
 from ...flow.estimators import Jet
 from ..fitted import Fit
-from .descent import descend, size_factor
+from .descent import descend
+from .modes import NEGLIGIBLE, START_TOLERANCE, lie_inside
 from .polishing import FINE_TOLERANCE
 from .search import Search
-from .starts import NEGLIGIBLE, START_TOLERANCE, candidates, lie_inside, narrow, starting_draws
+from .starts import first_points, narrow
+from .stopping import size_factor
 
 _STARTS = 4  # two from the prior and two from the box
 _BATCH_ELEMENTS = 1 << 16  # in the covariances of a batch, which should stay near the processor
@@ -52,9 +54,7 @@ def fit_together(search: Search, energy: StackedEnergy, size: int) -> list[HeadS
 
 def _fit_batch(search: Search, energy: StackedEnergy, members: np.ndarray) -> list[Fit | None]:
     target, count, max_steps = search.target, len(members), search.options.max_steps
-    draws = starting_draws(target)[:_STARTS]
-    points = candidates(draws, search.rng, target.has_given_start)[:_STARTS]
-    owners = np.repeat(members, _STARTS)
+    points, owners = first_points(target, _STARTS, search.rng), np.repeat(members, _STARTS)
     found = descend(
         search,
         None,

@@ -16,9 +16,9 @@ from ...flow.mixture import Mixture
 from ...flow.quadrature import Antithetic, Rule
 from ...flow.transforms import Warp
 from ..fitted import Fit
-from .descent import RUNAWAY
 from .growth import heaviest
 from .search import Search
+from .stopping import RUNAWAY
 
 MAX_HUBS = 4
 _FIRST_STEP = 0.5

@@ -13,7 +13,7 @@ from ...target import Target
 
 _STRETCHES = 128  # many more than the moments that are far off
 _MIN_STRETCH = 4  # draws
-_MAX_OFFSETS = 8  # more choice hardly helps
+_MAX_OFFSETS = 8  # each costs a pass over the draws
 _PENALTY = 4  # a power that weighs the worst moments most
 
 

@@ -9,7 +9,7 @@ from ..density.ridges import is_thin_ridge
 from ..density.scouts import unreached_variance
 from .evidence import Evidence, Fault
 
-_MAX_UNREACHED_VARIANCE = 0.02  # a lower bound, so the true share is several times as large
+_MAX_UNREACHED_VARIANCE = 0.02  # small, since scouts give only a lower bound
 _MAX_KURTOSIS = 120.0  # there, the log sd of 4,000 exact draws has a standard error near 0.09
 _MAX_COLUMNS = 512  # of one site whose kurtosis is worked out
 
