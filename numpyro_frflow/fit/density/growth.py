@@ -6,7 +6,7 @@ import itertools
 
 import numpy as np
 
-from ...flow.approximation import Approximation
+from ...flow.approximation import Approximation, pull
 from ...flow.arrays import concatenate, select, take
 from ...flow.mixture import Mixture
 from ...flow.roots import DenseRoot
@@ -15,27 +15,33 @@ from ..weights.proposals import Proposals
 
 MAX_DIM = 20  # above it, a handful of components covers too little to pay
 MIN_NEW = 3  # components a round, since one alone often joins its neighbour
-MIN_WEIGHT = 2e-4
-_NEW_SCALE = 0.7
+_MIN_WEIGHT = 2e-4  # less than one of 4,000 draws
+_NEW_MASS = 0.3  # for the new components together, so that the flow feels them at once
+_NEW_SCALE = 0.7  # of the nearest component, which halves its variance
+_TINY = 1e-300  # so that any proposal can be chosen if none misses mass
 _SAME = 0.1  # nats lost by a merger, for each unit of the lighter weight
 
 
 def grown(
     approximation: Approximation, proposals: Proposals, count: int, rng: np.random.Generator
 ) -> Approximation:
-    """Each starts at a proposal drawn by its missing mass, shaped like the nearest component."""
+    """With `count` more components.
+
+    Each starts at a proposal drawn by its missing mass, shaped like the nearest component.
+    """
     base, warp = approximation.base, approximation.transform
     # The square root gives a chance to mass that only one stray proposal has seen.
     missing = np.sqrt(np.maximum(proposals.raw_weights - proposals.fit_weights, 0))
-    missing = missing * proposals.raw_weights + 1e-300
+    missing = missing * proposals.raw_weights + _TINY
     chosen = rng.choice(
         len(proposals), count, replace=count > len(proposals), p=missing / missing.sum()
     )
-    means = proposals.points[chosen].astype(float)
-    means = means if warp is None else warp.inverse(means)
+    means = pull(approximation, proposals.points[chosen])
     nearest = base.log_terms(base.whiten(means)).argmax(0)
     new = Mixture(
-        np.full(count, np.log(0.3 / count)), means, take(base.roots, nearest).scaled(_NEW_SCALE)
+        np.full(count, np.log(_NEW_MASS / count)),
+        means,
+        take(base.roots, nearest).scaled(_NEW_SCALE),
     )
     # The parents shrink too, or one that spans several modes would stay where it is.
     parents = np.isin(np.arange(base.num_components), nearest)
@@ -44,6 +50,7 @@ def grown(
 
 
 def heaviest(mixture: Mixture, count: int) -> Mixture:
+    """The mixture of that many components, heaviest first."""
     return take(mixture, np.argsort(-mixture.log_weights, kind="stable")[:count]).normalised()
 
 
@@ -53,7 +60,7 @@ def simplify(mixture: Mixture, at_most: int | None = None) -> Mixture:
     Given `at_most`, merge the cheapest pairs until exactly that many are left instead.
     """
     if at_most is None:
-        mixture = heaviest(mixture, int((mixture.weights >= MIN_WEIGHT).sum()))
+        mixture = heaviest(mixture, int((mixture.weights >= _MIN_WEIGHT).sum()))
     if not family_of(mixture).is_complete:
         return heaviest(mixture, at_most or mixture.num_components)
     while mixture.num_components > (at_most or 1):

@@ -11,6 +11,7 @@ from ..fitted import Fit
 from ..weights.assessment import FINE_KL, extend, is_enough, is_good, pilot
 from ..weights.proposals import Proposals
 from . import growth, warping
+from .hubs import around_hubs
 from .polishing import polish
 from .scouts import scout_tails
 from .search import Search
@@ -62,7 +63,7 @@ def add_transform(search: Search, current: Assessed) -> Assessed:
     if not (is_free and is_possible and start.base.dim > 1):
         return current
     if start.transform is None:
-        start, at_stake = warping.around_hubs(search.target, start.base, search.rng)
+        start, at_stake = around_hubs(search.target, start.base, search.rng)
         if not at_stake > _MIN_AT_STAKE:
             return current
     warped = warping.fit_transform(search, start, [1.0, 1.0], thorough=False)

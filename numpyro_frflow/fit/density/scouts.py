@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ...flow.approximation import Approximation, pull_back
+from ...flow.approximation import Approximation, pull, pull_back
 from ...flow.arrays import Array, take
 from ...flow.estimators import Energy, Jet
 from ...flow.mixture import Mixture
@@ -18,19 +18,24 @@ from .descent import Outcome, descend
 from .search import Search
 
 _SLACK = 0.6  # the give of a spring, in standard deviations
+# In sds. Scouts propose just past where 4,000 draws end, and check well past that.
+_SCOUTING_REACH, _CHECKING_REACH = 3.5, 5.5
+_STEPS_FOR_EACH_SD, _TOLERANCE = 10, 0.1  # a scout's place and mass are needed only roughly
+_WIDENING = 1.15  # of a scout, since a fit of KL(q || p) errs on the narrow side
 _WORTH_KEEPING = 3.0  # nats by which a scout's mass may fall short of a Gaussian tail's
 
 
 def scout_tails(search: Search, fit: Approximation, proposals: Proposals) -> Mixture | None:
-    reach = 3.5
-    outcome, _ = _pull(search, fit, proposals.points, proposals.weights, reach)
+    """Further proposals, or None if no tail holds enough mass to matter."""
+    reach = _SCOUTING_REACH
+    outcome, _ = _send_out(search, fit, proposals.points, proposals.weights, reach)
     gaussian_tail = np.log(_SLACK / np.hypot(1, _SLACK)) - reach**2 / (2 * (1 + _SLACK**2))
     surplus = -outcome.free_energy - proposals.log_evidence - gaussian_tail
     kept = (surplus > -_WORTH_KEEPING) & ~outcome.runaway
     if not kept.any():
         return None
     scouts = take(outcome.mixture, (kept, 0))
-    return Mixture.even(scouts.means, scouts.roots.scaled(1.15))
+    return Mixture.even(scouts.means, scouts.roots.scaled(_WIDENING))
 
 
 def unreached_variance(
@@ -40,44 +45,46 @@ def unreached_variance(
 
     A scout's free energy bounds the mass under its spring from below, and the draws estimate it.
     """
-    reach = 5.5
-    outcome, held = _pull(search, fit, draws, np.full(len(draws), 1 / len(draws)), reach)
+    reach = _CHECKING_REACH
+    outcome, held = _send_out(search, fit, draws, np.full(len(draws), 1 / len(draws)), reach)
     missing = np.maximum(np.exp(-outcome.free_energy - log_evidence) - held, 0)
     return reach**2 * missing.reshape(2, -1).sum(0)
 
 
-def _pull(
+def _send_out(
     search: Search, fit: Approximation, points: np.ndarray, weights: np.ndarray, reach: float
 ) -> tuple[Outcome, np.ndarray]:
     """The scouts on springs tied `reach` sds out, and the points' mass under each spring."""
     base, energy = fit.base, pull_back(fit, search.target)
-    points = points.astype(float)
-    points = points if fit.transform is None else fit.transform.inverse(points)
+    points = pull(fit, points)
     mean = weights @ points
     sd = np.maximum(np.sqrt(weights @ (points - mean) ** 2), base.moments()[1])
-    pulls = np.vstack([np.diag(1 / sd), -np.diag(1 / sd)]) / _SLACK
+    springs = np.vstack([np.diag(1 / sd), -np.diag(1 / sd)]) / _SLACK
 
     def on_springs(members: np.ndarray) -> Energy:
-        pull = pulls[members, None, None, :]
+        spring = springs[members, None, None, :]
 
         def pulled(u: Array, order: int) -> Jet:
             found = energy(u, order)
-            stretch = ((u - mean) * pull).sum(-1) - reach / _SLACK
-            gradient = found.gradient + stretch[..., None] * pull if order else None
-            hessian = found.hessian + pull[..., None] * pull[..., None, :] if order == 2 else None
+            stretch = ((u - mean) * spring).sum(-1) - reach / _SLACK
+            gradient = found.gradient + stretch[..., None] * spring if order else None
+            hessian = (
+                found.hessian + spring[..., None] * spring[..., None, :] if order == 2 else None
+            )
             return Jet(found.value + stretch**2 / 2, gradient, hessian)
 
         return pulled
 
-    outermost = (pulls @ (base.means - mean).T).argmax(1)
-    starts = take(base, outermost[:, None])._replace(log_weights=np.zeros((len(pulls), 1)))
+    outermost = (springs @ (base.means - mean).T).argmax(1)
+    starts = take(base, outermost[:, None])._replace(log_weights=np.zeros((len(springs), 1)))
     outcome = descend(
         search,
         None,
         starts,
         fine=False,
-        tolerance=0.1,
-        max_steps=int(10 * reach),
+        tolerance=_TOLERANCE,
+        max_steps=int(_STEPS_FOR_EACH_SD * reach),
         energies=on_springs,
     )
-    return outcome, weights @ np.exp(-(((points - mean) @ pulls.T - reach / _SLACK) ** 2) / 2)
+    stretches = (points - mean) @ springs.T - reach / _SLACK
+    return outcome, weights @ np.exp(-(stretches**2) / 2)

@@ -4,24 +4,44 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from ...flow.approximation import Approximation, pull_back
-from ...flow.estimators import Energy
+from ...flow.approximation import Approximation
 from ...flow.joint import joint_rates, joint_step
-from ...flow.maps import Map, ShearMap, TriangularMap
+from ...flow.maps import Map
 from ...flow.mixture import Mixture
 from ...flow.quadrature import Antithetic, Rule
 from ...flow.transforms import Warp
+from ..estimation import MAX_GRID_DIM
 from ..fitted import Fit
-from .growth import heaviest
 from .search import Search
 from .stopping import RUNAWAY
 
-MAX_HUBS = 4
-_FIRST_STEP = 0.5
+
+class _Effort(NamedTuple):
+    nodes: int
+    round_steps: int
+    tolerance: float  # nats that a round must gain
+    halvings: int
+
+
+class _Joint(NamedTuple):
+    base: Mixture
+    warp: Warp
+    information: tuple[Map, ...] | None = None
+
+
+_THOROUGH = _Effort(nodes=256, round_steps=40, tolerance=2e-4, halvings=5)
+_QUICK = _Effort(nodes=128, round_steps=8, tolerance=0.02, halvings=2)
+_NODES_FOR_EACH_DIM = 8  # in a thorough fit, since a map's parameters grow in number with d
+_NOISY_DIM = 40  # from here, a quick fit's tolerance grows with the noise of its free energy
+_MAX_ROUNDS = 60  # which leaves half of the default `max_steps` for the other stages
+_FIRST_STEP = 0.5  # half of a Newton step, since base and maps move at once
+_SETBACK = 1.0  # nats; a round that loses less may be noise, and one that loses more is undone
+_RENEWAL = 0.3  # of the running average at each step, which keeps up with a moving fit
 
 
 def framed(mixture: Mixture, maps: Sequence[Map], first: Sequence[int] = ()) -> Approximation:
@@ -37,76 +57,67 @@ def framed(mixture: Mixture, maps: Sequence[Map], first: Sequence[int] = ()) -> 
     return Approximation(warp.enter(mixture), warp)
 
 
-def around_hubs(
-    energy: Energy, mixture: Mixture, rng: np.random.Generator
-) -> tuple[Approximation, float]:
-    """Maps that let a few hubs scale and bend the other coordinates, and the nats at stake.
-
-    A hub's score is the squared gradient of the free energy in its entries of the maps, at the
-    identity, over twice their information, with the gradient's noise taken off.
-    """
-    dim = mixture.dim
-    gaussian = framed(heaviest(mixture, 1), ())
-    nodes = Antithetic(min(1024, 32 * dim)).rule(dim, rng).nodes
-    value, gradient, _ = pull_back(gaussian, energy)(nodes, 1)
-    residual = gradient - nodes
-    residual[~np.isfinite(value + residual.sum(-1))] = 0
-
-    def gains(effects: np.ndarray, causes: np.ndarray) -> np.ndarray:
-        slope, noise = effects.T @ causes / len(nodes), (effects**2).T @ causes**2 / len(nodes)
-        return (slope**2 - 2 * noise / len(nodes)) / (2 * (2 + noise))
-
-    scaling, bending = gains(residual * nodes, nodes), gains(residual, nodes**2 - 1)
-    # A parent nearly always comes before its children in the model.
-    scores = (np.tril(scaling + bending, -1) + 0.25 * np.triu(scaling, 1)).sum(0)
-    hubs = np.argsort(-scores)[: min(MAX_HUBS, dim - 1)]
-    hubs = np.sort(hubs[scores[hubs] >= scores.max() / 10])
-    maps = TriangularMap.identity(dim, len(hubs)), ShearMap(np.zeros((dim, len(hubs), len(hubs))))
-    return framed(mixture, maps, hubs.tolist()), float(scores[hubs].sum())
-
-
-def _fresh_rule(search: Search, thorough: bool) -> Rule:
-    dim = search.target.dim
-    if search.options.quadrature != "auto" or (search.target.order == 0 and dim > 3):
-        return search.estimation.scheme(dim, True, search.rng)[0].rotated(search.rng)
-    return Antithetic(max(256, 8 * dim) if thorough else 128).rule(dim, search.rng)
-
-
 def fit_transform(
     search: Search, start: Approximation, gammas: Sequence[float], thorough: bool
 ) -> Fit:
-    """Rounds of joint steps. When a round gains too little the step is halved, a few times over."""
-    dim, order = search.target.dim, min(search.target.order, 1)
-    length, halvings, tolerance = (
-        (40, 5, 2e-4 * dim) if thorough else (8, 2, 0.02 * max(1, dim / 40))
-    )
-    best, best_level, step_size = start, np.inf, _FIRST_STEP
+    """Rounds of joint steps. When a round gains too little the step is halved, a few times over.
+
+    A transform that the user asked for is fitted `thorough`ly. Another need only help the weights.
+    """
     assert start.transform is not None
-    base, warp, information = start.base, start.transform, None
-    for _ in range(min(60, math.ceil(search.journal.steps_left / length))):
-        levels = []
-        for _ in range(min(length, search.journal.steps_left)):
-            rates = joint_rates(base, warp, search.target, _fresh_rule(search, thorough), order)
-            levels.append(base.weights @ rates.base.value)
-            search.journal.record("transform", levels[-1], Approximation(base, warp))
-            if all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(rates)):
-                # A running average, since dividing by this step's own noise would bias the flow.
-                information = jax.tree.map(
-                    lambda old, new: 0.7 * old + 0.3 * new,
-                    information or rates.information,
-                    rates.information,
-                )
-                rates = rates._replace(information=information)
-                base, warp = joint_step(base, warp, rates, gammas, step_size)
-        level = np.nan_to_num(np.median(levels), nan=np.inf, posinf=np.inf)
-        if not np.abs(base.roots.dense().matrix).max() < RUNAWAY:
-            return Fit(Approximation(base, warp), level, False, runaway=True)
-        if not level < best_level - tolerance:
-            step_size, halvings = step_size / 2, halvings - 1
-        if level < best_level + 1:
-            best, best_level = Approximation(base, warp), level
+    effort = _thorough(search.target.dim) if thorough else _quick(search.target.dim)
+    best, best_level = _Joint(start.base, start.transform), np.inf
+    joint, step_size, halvings = best, _FIRST_STEP, 0
+    for _ in range(min(_MAX_ROUNDS, math.ceil(search.journal.steps_left / effort.round_steps))):
+        joint, level = _round(search, joint, gammas, step_size, effort)
+        if not np.abs(joint.base.roots.dense().matrix).max() < RUNAWAY:
+            return Fit(Approximation(joint.base, joint.warp), level, False, runaway=True)
+        if not level < best_level - effort.tolerance:
+            step_size, halvings = step_size / 2, halvings + 1
+        if level < best_level + _SETBACK:
+            best, best_level = joint, level
         else:
-            base, warp, information = best.base, best.transform or warp, None
-        if halvings < 0:
+            joint = best._replace(information=None)
+        if halvings > effort.halvings:
             break
-    return Fit(best, float(best_level), bool(halvings < 0 and np.isfinite(best_level)))
+    converged = halvings > effort.halvings and math.isfinite(best_level)
+    return Fit(Approximation(best.base, best.warp), float(best_level), converged)
+
+
+def _round(
+    search: Search, joint: _Joint, gammas: Sequence[float], step_size: float, effort: _Effort
+) -> tuple[_Joint, float]:
+    """Where a round of steps ends, and the median of their free energies."""
+    (base, warp, information), order, levels = joint, min(search.target.order, 1), []
+    for _ in range(min(effort.round_steps, search.journal.steps_left)):
+        rates = joint_rates(base, warp, search.target, _fresh_rule(search, effort.nodes), order)
+        levels.append(base.weights @ rates.base.value)
+        search.journal.record("transform", levels[-1], Approximation(base, warp))
+        if all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(rates)):
+            # A running average, since dividing by this step's own noise would bias the flow.
+            information = jax.tree.map(
+                lambda old, new: (1 - _RENEWAL) * old + _RENEWAL * new,
+                information or rates.information,
+                rates.information,
+            )
+            rates = rates._replace(information=information)
+            base, warp = joint_step(base, warp, rates, gammas, step_size)
+    level = np.nan_to_num(np.median(levels), nan=np.inf, posinf=np.inf)
+    return _Joint(base, warp, information), level
+
+
+def _fresh_rule(search: Search, num_nodes: int) -> Rule:
+    dim, rng = search.target.dim, search.rng
+    if search.options.quadrature != "auto" or (search.target.order == 0 and dim > MAX_GRID_DIM):
+        rule, _ = search.estimation.scheme(dim, True, rng)
+        return rule.rotated(rng)
+    return Antithetic(num_nodes).rule(dim, rng)
+
+
+def _thorough(dim: int) -> _Effort:
+    nodes = max(_THOROUGH.nodes, _NODES_FOR_EACH_DIM * dim)
+    return _THOROUGH._replace(nodes=nodes, tolerance=_THOROUGH.tolerance * dim)
+
+
+def _quick(dim: int) -> _Effort:
+    return _QUICK._replace(tolerance=_QUICK.tolerance * max(1, dim / _NOISY_DIM))
