@@ -29,6 +29,7 @@ def log_sum_exp(x: Array, axis: int = -1, keepdims: bool = False) -> Array:
 
 
 def symmetric_part(matrix: Array) -> Array:
+    """(A + A') / 2 over the last two axes."""
     return (matrix + matrix.mT) / 2
 
 

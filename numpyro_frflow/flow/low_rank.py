@@ -29,6 +29,7 @@ class State(NamedTuple):
 
 
 def diagonal_root(scale: Array) -> LowRankRoot:
+    """The root of rank zero with these sds."""
     *batch, dim = scale.shape
     return LowRankRoot(scale, np.zeros((*batch, 0, dim)), np.ones((*batch, 0)))
 
@@ -41,6 +42,7 @@ def with_rank(root: LowRankRoot, rank: int, rng: np.random.Generator) -> LowRank
 
 
 def init(mixture: Mixture, rng: np.random.Generator, step_size: float = 1.0) -> State:
+    """The state before the first step, with random probes."""
     assert isinstance(mixture.roots, LowRankRoot)
     probes = rng.standard_normal(mixture.roots.directions.shape)
     return State(mixture, np.full(mixture.log_weights.shape, step_size), probes)

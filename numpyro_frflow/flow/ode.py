@@ -34,6 +34,7 @@ def shaped(name: str, value: Array, shape: tuple[int | None, ...]) -> Array:
 
 
 def cholesky(name: str, covariance: Array) -> Array:
+    """The factor of a covariance. If there is none, the error names it."""
     root = jnp.linalg.cholesky(covariance)
     scale = jnp.sqrt(jnp.diagonal(covariance, axis1=-2, axis2=-1))
     symmetric = jnp.abs(covariance - covariance.mT) <= 1e-4 * scale[..., None] * scale[..., None, :]

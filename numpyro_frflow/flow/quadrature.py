@@ -111,6 +111,7 @@ Quadrature = GaussHermite | Stroud | Antithetic
 
 
 def check_size(quadrature: Quadrature, dim: int) -> None:
+    """Raise `ValueError` if the rule would have too many nodes."""
     if quadrature.size(dim) > MAX_NODES:
         raise ValueError(
             f"quadrature={quadrature} needs more than {MAX_NODES:,} nodes in {dim} dimensions. "
@@ -119,6 +120,7 @@ def check_size(quadrature: Quadrature, dim: int) -> None:
 
 
 def check_degree(quadrature: object, estimator: str) -> None:
+    """Raise `ValueError` unless it is a rule that can serve the estimator."""
     if not isinstance(quadrature, Quadrature):
         raise ValueError(
             'quadrature must be "auto", GaussHermite(points), Stroud() or Antithetic(num_nodes); '

@@ -35,6 +35,7 @@ class Info(NamedTuple):
 
 
 def init(mixture: Mixture, energy: Energy, rule: Rule, order: int, step_size: float = 1) -> State:
+    """The state before the first step, with derivatives up to `order`."""
     step_sizes = namespace(mixture).full(mixture.log_weights.shape, float(step_size))
     return State(mixture, step_sizes, energy(mixture.place(rule.nodes), order))
 

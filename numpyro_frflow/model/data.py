@@ -25,12 +25,14 @@ def map_leaves(function: Callable[[Any], Any], value: Any) -> Any:
 
 
 def leaves(value: Any) -> list[Any]:
+    """The leaves of arguments, in the order of `map_leaves`."""
     found: list[Any] = []
     map_leaves(found.append, value)
     return found
 
 
 def with_leaves(value: Any, replacements: Iterable[Any]) -> Any:
+    """The same structure with other leaves."""
     remaining = iter(replacements)
     return map_leaves(lambda _: next(remaining), value)
 
@@ -43,6 +45,7 @@ def is_labelled(value: Any) -> bool:
 
 
 def is_frame(value: Any) -> bool:
+    """Whether it is a table with named columns."""
     return is_labelled(value) and hasattr(type(value), "columns")
 
 

@@ -43,6 +43,7 @@ def log_marginal(model: Bound, layout: Layout, trace: Trace) -> tuple[Array, Tra
 
 
 def draw(model: Bound, layout: Layout, trace: Trace, enumerated: Trace, seed: Array) -> Drawn:
+    """The discrete latents given the continuous ones, and the log likelihood that follows."""
     key = jax.random.wrap_key_data(seed, impl="threefry2x32")
     with explained(layout):
         values, log_joint = _draw(model, layout, trace, _num_values(enumerated, layout), key)

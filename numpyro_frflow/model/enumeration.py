@@ -62,6 +62,7 @@ def sum_over(factors: list[Tensor], latents: set[str], plates: set[str]) -> Tens
 
 @contextlib.contextmanager
 def explained(layout: Layout) -> Iterator[None]:
+    """Turn a failure to enumerate into a `ModelError` that names the sites."""
     try:
         yield
     except (ModelError, jax.errors.JAXTypeError, jax.errors.JAXIndexError):

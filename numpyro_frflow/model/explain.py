@@ -35,6 +35,7 @@ class _Faults(NamedTuple):
 
 
 def holds_nan(traced: TracedModel) -> bool:
+    """Whether any number that the model reads is NaN."""
     return any(np.isnan(np.asarray(a)).any() for a in traced.outputs.operands if _is_local_float(a))
 
 
@@ -71,6 +72,7 @@ def _numpyro_refuses(traced: TracedModel) -> ValueError | None:
 
 
 def explain_no_finite_start(traced: TracedModel, point: np.ndarray) -> ModelError:
+    """The error that names the site whose density is not finite at `point`."""
     try:
         faults = _faults(traced, point)
     except jax.errors.JaxRuntimeError as error:

@@ -42,6 +42,8 @@ def outline(data: Arguments) -> Any:
 
 
 def layout_from_outline(model: Callable, described: Any) -> Layout:
+    """The model's layout on stand-ins of the described shapes, with nothing computed."""
+
     def rebuild(value: Any) -> Any:
         if not isinstance(value, dict):
             return value

@@ -50,6 +50,7 @@ class Outputs(NamedTuple):
 
 
 def energy(model: Bound, layout: Layout, x: Array) -> Array:
+    """-log p(x, data), as partial sums."""
     return _density(model, layout, x)[0]
 
 

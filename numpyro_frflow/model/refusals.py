@@ -40,6 +40,7 @@ def check_closure(model: Callable) -> None:
 
 
 def check_sites(trace: Trace, layout: Layout) -> None:
+    """Raise `ModelError` for a site, or a lack of sites, that cannot be fitted."""
     if layout.spare and not layout.discrete:
         raise ModelError(
             "The model has no continuous latent site and no discrete one, so there is nothing to "

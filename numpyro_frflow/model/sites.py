@@ -118,10 +118,12 @@ class Layout:
 
 
 def is_latent(site: Site) -> bool:
+    """Whether it is a sample site with no data."""
     return site["type"] == "sample" and not site["is_observed"]
 
 
 def is_circular(site: Site) -> bool:
+    """Whether its values are angles."""
     support = site["fn"].support
     return getattr(support, "base_constraint", support) is constraints.circular
 
@@ -140,6 +142,7 @@ def bijection(site: Site) -> dist.transforms.Transform:
 
 
 def log_prob(site: Site) -> Array:
+    """The site's log density by element, before any `handlers.scale`."""
     try:
         np.broadcast_shapes(jnp.shape(site["value"]), site["fn"].shape())
     except ValueError:
@@ -152,6 +155,7 @@ def log_prob(site: Site) -> Array:
 
 
 def scaled(site: Site, log_density: Array) -> Array:
+    """With the site's `handlers.scale` applied."""
     return log_density if site["scale"] is None else site["scale"] * log_density
 
 
@@ -166,6 +170,7 @@ def unwrapped(fn: dist.Distribution) -> dist.Distribution:
 
 
 def mask_of(fn: dist.Distribution) -> Array | None:
+    """All the masks around a distribution as one, or None."""
     if not isinstance(fn, _WRAPPERS):
         return None
     inner, own = mask_of(fn.base_dist), getattr(fn, "_mask", None)
@@ -178,6 +183,7 @@ def missing_mask(site: Site) -> Array | None:
 
 
 def read_layout(trace: Trace, compact: bool = True) -> Layout:
+    """If `compact`, the values that `obs_mask` marks as observed get no coordinates."""
     samples = [site for site in trace.values() if site["type"] == "sample"]
     latents = [site for site in samples if is_latent(site)]
     discrete = [site["name"] for site in latents if site["fn"].support.is_discrete]

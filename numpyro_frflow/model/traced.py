@@ -55,6 +55,7 @@ class TracedModel:
 
 
 def point_shape(*shape: int) -> jax.ShapeDtypeStruct:
+    """An array of that shape in the user's precision."""
     return jax.ShapeDtypeStruct(shape, jax.dtypes.canonicalize_dtype(float))
 
 
@@ -64,6 +65,7 @@ def precision() -> float:
 
 
 def seed_shape(*batch: int) -> jax.ShapeDtypeStruct:
+    """The raw data of a random key."""
     return jax.ShapeDtypeStruct((*batch, 2), np.uint32)
 
 
@@ -167,5 +169,6 @@ def _is_float(leaf: Any) -> bool:
 
 
 def trace_outputs(stage: Callable[..., Program], layout: Layout) -> Program:
+    """The program of `outputs.evaluate`, traced by `stage`."""
     inputs = point_shape(layout.dim), seed_shape()
     return stage(lambda model, x, seed: evaluate(model, layout, x, seed), *inputs)

@@ -22,6 +22,7 @@ PathLike = str | os.PathLike[str]
 
 
 def write(path: PathLike, header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> None:
+    """Atomically, so that a failure leaves any old file as it was."""
     text = json.dumps({"format": FORMAT, "version": VERSION, **header}).encode()
     size = len(text) + sum(array.nbytes + 256 for array in arrays.values())
     if size > MAX_BYTES:

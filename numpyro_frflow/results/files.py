@@ -67,6 +67,7 @@ def save(path: PathLike, saved: Saved) -> None:
 
 
 def load(path: PathLike) -> Saved:
+    """Raises `ValueError` with the cause if the file is not a whole saved fit."""
     try:
         return _checked_unpack(*archive.read(path))
     except Refusal as refusal:

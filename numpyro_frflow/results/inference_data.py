@@ -202,6 +202,7 @@ def _fit_for_loo(values: Any, mask: np.ndarray | None) -> Any:
 
 
 def assemble(datasets: Mapping[str, Any]) -> Any:
+    """The groups that are not empty, in the container of this ArviZ."""
     filled = {name: dataset for name, dataset in datasets.items() if dataset.data_vars}
     if is_arviz_1():
         import xarray
@@ -213,6 +214,7 @@ def assemble(datasets: Mapping[str, Any]) -> Any:
 
 
 def add_group(result: Any, name: str, dataset: Any) -> None:
+    """In place, replacing any group of that name."""
     if is_arviz_1():
         result[name] = dataset
     else:

@@ -23,6 +23,7 @@ _MASSES = (0.99, 0.95, 0.8, 0.5, 0.2)
 
 
 def plot_diagnostics(diagnostics: Diagnostics, approximation: Approximation) -> Any:
+    """See `FRFlow.plot_diagnostics`."""
     import matplotlib.pyplot as plt
 
     figure, (path, components, weights) = plt.subplots(
@@ -81,6 +82,7 @@ def plot_density(
     reference: Mapping[str, Any] | None,
     ax: Any,
 ) -> Any:
+    """See `FRFlow.plot_density`."""
     shapes = {name: fitted.shapes[name] for name in fitted.layout.posterior}
     scalars = [_scalar(label, shapes) for label in labels]
 
