@@ -19,7 +19,10 @@ from .roots import DenseRoot
 
 MIN_PRECISION = 0.25  # no direction more than doubles in one step
 MIN_LOG_WEIGHT = -20.0  # a component can always come back
-SHRINK = 0.4
+SHRINK = 0.4  # of a step size; not a half, so that doubling it does not retry the failed one
+_RETREAT = 0.6  # of the sds of a component with nodes that are not finite
+_LEASH_GIVE = 4  # far from zero, a mean may move by this part of itself
+_TINY = 1e-12  # in case no node is finite
 
 
 class State(NamedTuple):
@@ -61,7 +64,9 @@ def step(
     trial = advance(mixture, calm, step_size)
     if leash is not None:
         move = trial.means - mixture.means
-        strain = (abs(move) / (leash * (1 + abs(mixture.means) / 4))).max(-1, keepdims=True)
+        strain = (abs(move) / (leash * (1 + abs(mixture.means) / _LEASH_GIVE))).max(
+            -1, keepdims=True
+        )
         trial = trial._replace(means=mixture.means + move / namespace(move).maximum(strain, 1))
     trial = select(healthy, trial, retreat(mixture, rule, current))
     found = energy(trial.place(rule.nodes), current.order)
@@ -108,8 +113,10 @@ def reweight(mixture: Mixture, values: Float[Array, "*batch K"], step_size: floa
 def retreat(mixture: Mixture, rule: Rule, energy: Jet) -> Mixture:
     """Shrink, and move towards the nodes at which the energy is finite."""
     good = _finite_nodes(energy) * rule.weights
-    shift = (good[..., None, :] @ rule.nodes) / (good.sum(-1)[..., None, None] + 1e-12)
-    return Mixture(mixture.log_weights, mixture.place(shift)[..., 0, :], mixture.roots.scaled(0.6))
+    shift = (good[..., None, :] @ rule.nodes) / (good.sum(-1)[..., None, None] + _TINY)
+    return Mixture(
+        mixture.log_weights, mixture.place(shift)[..., 0, :], mixture.roots.scaled(_RETREAT)
+    )
 
 
 def settle(

@@ -18,6 +18,7 @@ from .placement import Placement
 from .program import Cost, Program
 
 MAX_BATCH = 64
+_MIN_BATCH = 16  # below it, reading the data again for each batch costs more than missing the cache
 _CACHE_ELEMENTS = 1 << 18  # the largest intermediate of a batch should stay near the processor
 _MEMORY_ELEMENTS = 1 << 28  # and all of them together must stay within this
 _TINY = 5000
@@ -26,14 +27,16 @@ _WORTH_FULL_OPTIMISATION = 1 << 20
 
 
 def batch_size(cost: Cost) -> int:
-    """Under 16, reading the data again for each batch costs more than missing the cache."""
+    """A power of two that suits the size of the model's intermediates."""
     if cost.callbacks:  # they are called in turn anyway, and an error then belongs to one point
         return 1
-    size = min(MAX_BATCH, max(16, _CACHE_ELEMENTS // cost.largest), _MEMORY_ELEMENTS // cost.total)
+    size = min(
+        MAX_BATCH, max(_MIN_BATCH, _CACHE_ELEMENTS // cost.largest), _MEMORY_ELEMENTS // cost.total
+    )
     if cost.total < _TINY:  # a call costs more than its arithmetic
         size *= 2
     if cost.loops:  # a batch runs for as long as its slowest point
-        size = min(size, 16)
+        size = min(size, _MIN_BATCH)
     return 1 << (max(size, 1).bit_length() - 1)
 
 

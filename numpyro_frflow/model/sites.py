@@ -20,6 +20,10 @@ from .supports import Support
 Site = dict[str, Any]
 Trace = dict[str, Site]
 
+_ALL_WATCHED, _WATCHED_IN_A_SITE = 512, 128  # so that diagnostics cost no more as d grows
+_WORST = 3  # sites, as many as a message can name
+_NEGLIGIBLE = 3  # a site whose score is so many times below the worst is not named
+
 # Marks in a site's `infer`, set by `intercept`.
 IMPUTED, UNWRAPPED, SCANNED, REVERSED = "_imputed", "_unwrapped", "_scanned", "_reversed"
 INNER_NAME = "_inner_name"  # that a site has within a `scan` or `cond`
@@ -98,7 +102,7 @@ class Layout:
     @property
     def watched(self) -> np.ndarray:
         """The coordinates that diagnostics follow: all, or an even spread over each large site."""
-        most = 512 if self.dim <= 512 else 128
+        most = _ALL_WATCHED if self.dim <= _ALL_WATCHED else _WATCHED_IN_A_SITE
         spreads = [
             np.linspace(part.start, part.stop - 1, min(part.stop - part.start, most)).round()
             for part in self.slices.values()
@@ -109,12 +113,12 @@ class Layout:
         slices = self.slices
         return {latent.name: latent.unflatten(x[slices[latent.name]]) for latent in self.latents}
 
-    def worst_sites(self, scores: np.ndarray, count: int = 3) -> list[str]:
+    def worst_sites(self, scores: np.ndarray, count: int = _WORST) -> list[str]:
         """The sites that hold the coordinates with the highest scores."""
         scores = np.nan_to_num(np.asarray(scores, float), nan=np.inf)
         tops = {name: scores[part].max(initial=0) for name, part in self.slices.items()}
         ranked = sorted(tops, key=lambda name: -tops[name])[:count]
-        return [name for name in ranked if tops[name] >= tops[ranked[0]] / 3]
+        return [name for name in ranked if tops[name] >= tops[ranked[0]] / _NEGLIGIBLE]
 
 
 def is_latent(site: Site) -> bool:

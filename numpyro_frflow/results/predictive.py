@@ -18,6 +18,8 @@ from ..model.interception import intercept
 from ..model.program import Program
 from ..model.sites import Trace, in_step_order
 
+_DRAWS_FOR_EACH_DIM = 8  # with fewer, a dense metric is mostly noise
+_RIDGE = 1e-6  # keeps it positive definite in float32
 _MAX_DENSE_MASS = 256
 _BATCH_ELEMENTS = 1 << 22
 
@@ -59,10 +61,10 @@ def warm_start(
     usable = np.flatnonzero(np.isfinite(flat).all(1))  # a draw may round onto its bound
     flat = flat[usable]
     variances = np.where(np.ptp(flat, axis=0) > 0, flat.var(0), 1.0)
-    dense = flat.shape[1] <= min(_MAX_DENSE_MASS, len(flat) / 8)
+    dense = flat.shape[1] <= min(_MAX_DENSE_MASS, len(flat) / _DRAWS_FOR_EACH_DIM)
     if dense:
         covariance = np.atleast_2d(np.cov(flat.T, bias=True))
-        np.fill_diagonal(covariance, variances * (1 + 1e-6))
+        np.fill_diagonal(covariance, variances * (1 + _RIDGE))
         mass = {"dense_mass": [names], "inverse_mass_matrix": {names: jnp.asarray(covariance)}}
     else:
         ends = np.cumsum([draws[name][0].size for name in names])[:-1]
