@@ -15,7 +15,7 @@ lint: $(VENV)/.test
 	$(VENV)/bin/mypy
 
 benchmark: $(VENV)/.benchmarks
-	$(VENV)/bin/python -m benchmarks.speed "$(or $(POSTERIORDB),$(error Set POSTERIORDB to a posteriordb checkout))"
+	$(VENV)/bin/python -m benchmarks --posteriordb "$(POSTERIORDB)" $(PAGES)
 
 $(VENV)/bin/python:
 	$(PYTHON) -m venv $(VENV)

@@ -8,7 +8,7 @@ import pytest
 from numpyro import sample
 from scipy import special, stats
 
-from benchmarks import problems
+from benchmarks.models import problems
 from numpyro_frflow import Antithetic, GaussHermite, Planar, Radial, Stroud
 
 from .support import (

@@ -16,7 +16,7 @@ from numpyro.infer import init_to_median, init_to_value
 from numpyro.infer.reparam import CircularReparam, LocScaleReparam
 from scipy import special, stats
 
-from benchmarks.posteriors import flat
+from benchmarks.models.posteriors import flat
 from numpyro_frflow import FRFlowWarning
 
 from .support import (

@@ -10,8 +10,8 @@ from numpyro import deterministic, handlers, plate, sample
 from numpyro.infer import MCMC, Predictive
 from scipy import special, stats
 
-from benchmarks.hard import HARD
-from benchmarks.problems import four_modes
+from benchmarks.models.hard import HARD
+from benchmarks.models.problems import four_modes
 from numpyro_frflow.fit.weights.psis import is_arviz_1
 from numpyro_frflow.model import traced
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from jax.scipy.stats import multivariate_normal
 
-from benchmarks.problems import LINEAR
+from benchmarks.models.problems import LINEAR
 from numpyro_frflow import GaussHermite, daum_huang_flow, fisher_rao_flow
 from numpyro_frflow.flow import step
 from numpyro_frflow.flow.approximation import Approximation

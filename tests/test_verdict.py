@@ -7,8 +7,9 @@ import pytest
 from numpyro import factor, sample
 from scipy import stats
 
-from benchmarks.hard import HARD, skewed
-from benchmarks.posteriors import accurate, errors, flat
+from benchmarks.models.hard import HARD, skewed
+from benchmarks.models.posteriors import flat
+from benchmarks.runners.score import accurate, errors
 from numpyro_frflow import FRFlow, FRFlowWarning
 from numpyro_frflow.fit.weights import psis
 from numpyro_frflow.target import Target

@@ -11,14 +11,14 @@ from pathlib import Path
 
 import numpy as np
 
-ROOT = Path(__file__).parent.parent
+ROOT = Path(__file__).parents[2]
 RESULTS = ROOT / "docs" / "results"
 
 
 def in_fresh_process(module, function, *arguments, timeout=600):
     """`function(*arguments)` of a benchmark module, through JSON. None if it fails or times out."""
     script = (
-        f"import json, sys; from benchmarks.{module} import {function} as f; "
+        f"import json, sys; from benchmarks.runners.{module} import {function} as f; "
         "print('\\n' + json.dumps(f(*json.loads(sys.argv[1])), default=float))"
     )
     command = [sys.executable, "-W", "ignore", "-c", script, json.dumps(arguments)]
@@ -51,11 +51,11 @@ def table(header, rows):
     return "\n".join("| " + " | ".join(map(cell, line)) + " |" for line in lines)
 
 
-def write(name, title, command, *sections):
+def write(name, title, *sections):
     versions = ", ".join(f"{p} {version(p)}" for p in ("jax", "numpyro", "arviz"))
     origin = (
-        f"Written by `python -m {command}` on {os.cpu_count()} {platform.machine()} CPU cores, "
-        f"with Python {platform.python_version()}, {versions}."
+        f"Written by `make benchmark PAGES={name}` on {os.cpu_count()} {platform.machine()} CPU "
+        f"cores, with Python {platform.python_version()}, {versions}."
     )
     RESULTS.mkdir(parents=True, exist_ok=True)
     text = "\n\n".join([f"# {title}", origin, *sections]) + "\n"

@@ -5,36 +5,16 @@ import time
 
 import jax
 import numpy as np
-import numpyro.distributions as dist
-from numpyro import plate, sample
 from numpyro.infer import MCMC, NUTS
 
 from numpyro_frflow import FRFlow
 
-from . import problems
+from ..models import problems
+from ..models.simulated import hierarchy, regression, regression_data
 from .report import in_fresh_process, peak_gigabytes, table, write
 
 KEY = jax.random.PRNGKey(0)
 DATA_SETS, LOOPED = 1000, 100
-
-
-def regression(X, y):
-    beta = sample("beta", dist.Normal(0, 10).expand([X.shape[1]]))
-    sample("y", dist.Normal(X @ beta, sample("sigma", dist.HalfNormal(5))), obs=y)
-
-
-def hierarchy(y):
-    mu, tau = sample("mu", dist.Normal(0, 10)), sample("tau", dist.HalfNormal(2))
-    with plate("group", len(y)):
-        sample("y", dist.Normal(sample("effect", dist.Normal(mu, tau)), 0.7), obs=y)
-
-
-def regression_data(*shape):
-    rng = np.random.default_rng(0)
-    X = rng.standard_normal(shape, np.float32)
-    return X, X @ rng.standard_normal(shape[-1], np.float32) + rng.standard_normal(
-        shape[:-1], np.float32
-    )
 
 
 def timed(model, *data, **options):
@@ -139,7 +119,6 @@ def main():
     write(
         "scale",
         "Scale",
-        "benchmarks.scale",
         "Default options, float32, each in a fresh process, with compilation. Rows are those of a "
         "regression on 20 columns, parameters the group effects of a centred hierarchy, components "
         "those of the range problem. The error is that of the coefficients, or of the global mean, "

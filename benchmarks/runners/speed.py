@@ -8,7 +8,8 @@ import jax
 import numpy as np
 import numpyro
 
-from . import peers, posteriors
+from ..models import posteriors
+from . import peers, score
 from .report import geometric_mean, in_fresh_process, table, write
 
 PEER_LIMIT = 60  # seconds
@@ -27,7 +28,7 @@ def measure(method, name, checkout):
         runs.append({"time": time.perf_counter() - start, **counts})
         if samples is not None:
             runs[-1]["error"] = np.nan_to_num(
-                max(posteriors.errors(samples, reference)), nan=np.inf, posinf=np.inf
+                max(score.errors(samples, reference)), nan=np.inf, posinf=np.inf
             )
         start = time.perf_counter()
     return runs
@@ -99,7 +100,6 @@ def main():
     write(
         "speed",
         "Speed",
-        "benchmarks.speed POSTERIORDB",
         "One seed, float64, 4,000 draws. A time includes compilation and leaves out imports. "
         "A ratio is the peer's time over FRFlow's.",
         *summarise(found),

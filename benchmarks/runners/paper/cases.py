@@ -9,7 +9,7 @@ import numpy as np
 from numpyro_frflow import fisher_rao_flow
 from numpyro_frflow.flow.mixture import Mixture
 
-from .. import problems as p
+from ...models import problems as p
 
 
 class Case(NamedTuple):

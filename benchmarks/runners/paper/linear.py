@@ -6,7 +6,7 @@ from jax.scipy.stats import multivariate_normal
 
 from numpyro_frflow import daum_huang_flow, fisher_rao_flow
 
-from ..problems import LINEAR
+from ...models.problems import LINEAR
 from ..report import save_figure, write
 
 
@@ -31,7 +31,6 @@ def main():
     write(
         "paper_linear",
         "The linear-Gaussian case",
-        "benchmarks.paper.linear",
         f"The largest distance between the paths of the two flows is {gap:.1e}.",
         save_figure(figure, "paper_linear"),
     )

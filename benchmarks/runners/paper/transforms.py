@@ -13,7 +13,7 @@ from numpyro_frflow.flow.joint import joint_rates, joint_step
 from numpyro_frflow.flow.mixture import Mixture
 from numpyro_frflow.flow.transforms import Warp, as_layers
 
-from ..problems import PLANE, funnel, funnel_density, grid_kl
+from ...models.problems import PLANE, funnel, funnel_density, grid_kl
 from ..report import save_figure, table, write
 from .cases import draw_density
 
@@ -94,7 +94,6 @@ def main():
     write(
         "paper_transforms",
         "Transforms",
-        "benchmarks.paper.transforms",
         "`FRFlow` with five components and `correction=None`, on one seed.",
         *planar_cases(),
         "## The funnel in 30 dimensions",

@@ -11,7 +11,7 @@ from numpyro_frflow import GaussHermite
 from numpyro_frflow.flow.approximation import Approximation
 from numpyro_frflow.flow.arrays import take
 
-from ..problems import grid_kl
+from ...models.problems import grid_kl
 from ..report import save_figure, table, write
 from .baselines import particle_flow_filter, wasserstein_flow
 from .cases import CASES, draw_density, flow_from
@@ -82,7 +82,6 @@ def main():
     write(
         f"paper_{name}",
         f"The {name.replace('_', ' ')} case",
-        f"benchmarks.paper.planar {name}",
         f"KL(q || p) on a grid: the median and range over {SEEDS} starts. "
         "The figure shows the first.",
         table(["method", "1 component", "20 components"], rows),

@@ -10,7 +10,8 @@ from numpyro.infer import MCMC, NUTS
 
 from numpyro_frflow import FRFlow
 
-from . import posteriors
+from ..models import posteriors
+from . import score
 from .report import in_fresh_process, table, write
 
 NAMES = ["kidiq", "earnings", "sblrc", "gauss_mix", "radon"]
@@ -29,13 +30,13 @@ def measure(name, checkout):
         )
         row.append(int(mcmc.get_extra_fields()["num_steps"].sum()))
     mcmc.run(key, **data)
-    row.append(f"{max(posteriors.errors(mcmc.get_samples(), reference)):.2f}")
+    row.append(f"{max(score.errors(mcmc.get_samples(), reference)):.2f}")
 
     rows = max(len(value) for value in data.values() if np.ndim(value))
     resampled = np.random.default_rng(0).integers(rows, size=rows)
     flow.run(key, **{k: v[resampled] if np.ndim(v) else v for k, v in data.items()})
     flow.refit(key, **data)
-    error = max(posteriors.errors(flow.get_samples(), reference))
+    error = max(score.errors(flow.get_samples(), reference))
     return [*row, cold_steps, flow.diagnostics.num_steps, f"{error:.2f}"]
 
 
@@ -51,7 +52,6 @@ def main():
     write(
         "reuse",
         "Warm starts and refits",
-        "benchmarks.reuse POSTERIORDB",
         "One NUTS chain warms up for 1,000 steps from cold, or for 100 from `nuts_warm_start`. "
         "The refit starts from a fit to a bootstrap resample of the rows.",
         table([*header, "flow steps, cold", "refit", "error of the refit"], rows),

@@ -7,7 +7,7 @@ import numpy as np
 
 from numpyro_frflow import FRFlow
 
-from .problems import PLANE, funnel, funnel_density, grid_kl, grid_log_evidence
+from ..models.problems import PLANE, funnel, funnel_density, grid_kl, grid_log_evidence
 from .report import table, write
 
 KEYS = [jax.random.PRNGKey(seed) for seed in range(5)]
@@ -53,7 +53,6 @@ def main():
     write(
         "densities",
         "The uncorrected fit",
-        "benchmarks.densities",
         f"`correction=None`, float32, the worst of {len(KEYS)} seeds. KL(q || p) is on a grid, or "
         "for the funnel over 50,000 draws.",
         table(header, rows),

@@ -10,7 +10,7 @@ from numpyro.infer import MCMC, NUTS
 
 from numpyro_frflow import FRFlow
 
-from .gallery_models import GALLERY
+from ..models.gallery import GALLERY
 from .report import in_fresh_process, table, write
 
 
@@ -56,7 +56,6 @@ def main():
     write(
         "gallery",
         "The gallery",
-        "benchmarks.gallery",
         "Default options, one seed, float64, simulated data. NUTS runs 2 parallel chains of 1,000 "
         "+ 2,000, after FRFlow in the same process. The gap is the worst difference of a mean in "
         "NUTS's sds, or of a log sd; it includes NUTS's own Monte Carlo error.",

@@ -5,34 +5,25 @@ import warnings
 import jax
 import matplotlib.pyplot as plt
 import numpy as np
-import numpyro.distributions as dist
-from numpyro import plate, sample
 from scipy import stats
 
 from numpyro_frflow import FRFlow
 
+from ..models.simulated import small_hierarchy, small_hierarchy_data
 from .report import save_figure, table, write
 
 RUNS, GROUPS, SIZE, BINS = 300, 5, 4, 10
 
 
-def model(y):
-    mu, tau = sample("mu", dist.Normal(0, 2)), sample("tau", dist.HalfNormal())
-    sigma = sample("sigma", dist.LogNormal(0, 0.3))
-    with plate("group", GROUPS):
-        sample("y", dist.Normal(sample("theta", dist.Normal(mu, tau)), sigma), obs=y)
-
-
 def main():
     warnings.simplefilter("ignore")
-    rng, flow = np.random.default_rng(0), FRFlow(model, progress_bar=False)
+    rng, flow = np.random.default_rng(0), FRFlow(small_hierarchy, progress_bar=False)
     ranks, reliable = {}, 0
     for run in range(RUNS):
-        truth = {"mu": rng.normal(0, 2), "tau": abs(rng.normal()), "sigma": rng.lognormal(0, 0.3)}
-        theta = rng.normal(truth["mu"], truth["tau"], GROUPS)
-        flow.run(jax.random.PRNGKey(run), rng.normal(theta, truth["sigma"], (SIZE, GROUPS)))
+        truth, y = small_hierarchy_data(rng, GROUPS, SIZE)
+        flow.run(jax.random.PRNGKey(run), y)
         draws, reliable = flow.get_samples(), reliable + flow.diagnostics.reliable
-        draws["theta[0]"], truth["theta[0]"] = draws["theta"][:, 0], theta[0]
+        draws["theta[0]"] = draws["theta"][:, 0]
         for name, value in truth.items():
             ranks.setdefault(name, []).append((draws[name] < value).mean())
     figure, axes = plt.subplots(1, 4, figsize=(11, 2.6), layout="constrained", sharey=True)
@@ -45,7 +36,6 @@ def main():
     write(
         "calibration",
         "Simulation-based calibration",
-        "benchmarks.calibration",
         f"{RUNS} data sets of {GROUPS} groups, with default options in float32. {reliable} fits "
         "were called reliable, and all are counted. The band holds 99% of uniform counts.",
         table(["parameter", "p-value of uniformity (chi-squared)"], rows),

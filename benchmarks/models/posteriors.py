@@ -1,11 +1,10 @@
-"""Reference posteriors: NumPyro models for entries of posteriordb, and the accuracy score.
+"""Reference posteriors: NumPyro models for entries of posteriordb.
 
 Each model is written as a user would write it: raw data, no rescaling, no starting values.
 `load` reads a checkout of posteriordb (Magnusson et al.; BSD 3-Clause), whose path it is given.
 """
 
 import json
-import re
 import zipfile
 from pathlib import Path
 
@@ -18,8 +17,6 @@ from numpyro import deterministic, factor, plate, sample
 from numpyro.distributions import constraints
 
 LONG_RUNS = Path(__file__).parent / "long_nuts_runs.json"  # where posteriordb has no draws
-MEAN_TOLERANCE = 0.10  # in reference standard deviations
-SD_TOLERANCE = 0.10  # |log(sd / reference sd)|
 
 
 def flat(name, shape=(), support=constraints.real):
@@ -222,22 +219,3 @@ def load(name, checkout):
     model, posterior = POSTERIORS[name]
     database = Path(checkout, "posterior_database")
     return model, load_data(model, posterior, database), load_reference(posterior, database)
-
-
-def errors(samples, reference):
-    """Worst mean error in reference sds, and worst |log sd ratio|, over all scalars.
-
-    `samples` maps a site to its draws, with one leading draw axis.
-    """
-    mean_errors, sd_errors = [], []
-    for label, (mean, sd) in reference.items():
-        site, *index = re.findall(r"\w+", label)
-        x = np.asarray(samples[site], float)[(slice(None), *(int(i) - 1 for i in index))]
-        mean_errors.append(abs(x.mean() - mean) / sd)
-        sd_errors.append(abs(np.log(x.std() / sd)))
-    return float(np.max(mean_errors)), float(np.max(sd_errors))
-
-
-def accurate(samples, reference):
-    mean_error, sd_error = errors(samples, reference)
-    return mean_error <= MEAN_TOLERANCE and sd_error <= SD_TOLERANCE

@@ -65,7 +65,6 @@ def main():
     write(
         "paper_estimators",
         "The estimators",
-        "benchmarks.paper.estimators",
         "The largest error over components, in whitened coordinates, against the Stein form on 150 "
         "points an axis. The table has the median over time.",
         table(["case", "estimator", *QUANTITIES], rows),

@@ -8,29 +8,17 @@ from numpyro_frflow import Antithetic
 from numpyro_frflow.flow.arrays import take
 from numpyro_frflow.flow.mixture import Mixture
 
+from ...models.simulated import LOGISTIC_PRIOR_SD, separable_logistic
 from ..report import save_figure, table, write
 from .baselines import wasserstein_flow
 from .cases import flow_from
 
 TIMES = np.array([0, 0.03, 0.1, 0.3, 1, 2, 3, 5, 7, 10])
-PRIOR_SD = 5.0
-
-
-def problem(dim, rng, rows=500, separation=5):
-    """Lambert et al.'s data. They are separable, so the prior has to be proper."""
-    u = rng.random(dim)
-    u /= np.linalg.norm(u)
-    centres = np.resize([1, -1], rows)[:, None] * separation * u / (2 * np.sqrt(dim))
-    X = centres + rng.standard_normal((rows, dim)) / dim**0.25
-    signed = np.sign(X @ u)[:, None] * X
-    return lambda x: (
-        jax.nn.log_sigmoid(signed @ x).sum() + jax.scipy.stats.norm.logpdf(x, 0, PRIOR_SD).sum()
-    )
 
 
 def curves(dim):
     rng = np.random.default_rng(0)
-    log_density, quadrature = problem(dim, rng), Antithetic(4 * dim)
+    log_density, quadrature = separable_logistic(dim, rng), Antithetic(4 * dim)
     noise = Antithetic(500).rule(dim, rng).nodes  # not the nodes that drive the flows
 
     @jax.jit
@@ -70,8 +58,8 @@ def main():
     write(
         "paper_logistic",
         "Logistic regression",
-        "benchmarks.paper.logistic",
-        f"The ELBO under a N(0, {PRIOR_SD:g}²) prior. Every flow uses the gradient estimator on "
+        f"The ELBO under a N(0, {LOGISTIC_PRIOR_SD:g}²) prior. Every flow uses "
+        f"the gradient estimator on "
         "`Antithetic(4 d)`, and the ELBO is taken on 500 other particles a component.",
         table(["d", "flow", "t = 1", "t = 3", "t = 10"], rows),
         save_figure(figure, "paper_logistic"),

@@ -10,8 +10,9 @@ import numpyro
 
 from numpyro_frflow import FRFlow
 
-from . import posteriors
-from .hard import HARD
+from ..models import posteriors
+from ..models.hard import HARD
+from . import score
 from .report import in_fresh_process, table, write
 
 FLOAT32 = [
@@ -36,14 +37,14 @@ def measure(name, checkout, x64, seeds):
     for seed in range(seeds):
         key = jax.random.PRNGKey(seed)
         flow.run(key, **data)
-        fits.append({"error": max(posteriors.errors(flow.get_samples(), reference)), "plain": None})
+        fits.append({"error": max(score.errors(flow.get_samples(), reference)), "plain": None})
         fits[-1] |= {
             n: getattr(flow.diagnostics, n) for n in ("reliable", "correction", "num_components")
         }
     if name not in HARD and x64:
         plain = FRFlow(model, progress_bar=False, correction=None)
         plain.run(key, **data)
-        fits[-1]["plain"] = max(posteriors.errors(plain.get_samples(), reference))
+        fits[-1]["plain"] = max(score.errors(plain.get_samples(), reference))
     return fits
 
 
@@ -97,7 +98,6 @@ def main():
     write(
         "accuracy",
         "Accuracy and the verdict",
-        "benchmarks.accuracy POSTERIORDB",
         f"Default options, {arguments.seeds} seeds each. The error is the worst over all scalars, "
         "of a mean in reference sds or of a log sd; 0.10 or less is accurate.",
         table(
@@ -110,7 +110,8 @@ def main():
         "## Reference posteriors, float32",
         table(header, tables[1]),
         "## Models made to fail, float64",
-        "They are in `benchmarks/hard.py`. The verdict's thresholds were set on these same models.",
+        "They are in `benchmarks/models/hard.py`. "
+        "The verdict's thresholds were set on these same models.",
         table(header, tables[2]),
     )
 

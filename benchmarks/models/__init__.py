@@ -1,0 +1,1 @@
+"""Models, their data and their true answers. Nothing here fits or times anything."""

@@ -1,5 +1,0 @@
-"""The experiments of Yi, Cortés and Atanasov, in float64, one command each."""
-
-import jax
-
-jax.config.update("jax_enable_x64", True)

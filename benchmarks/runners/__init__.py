@@ -1,0 +1,1 @@
+"""Measurements. Each runner writes a page under docs/results."""
