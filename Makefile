@@ -1,5 +1,6 @@
 PYTHON ?= python3
 VENV ?= .venv
+WORKERS ?= 2
 
 .PHONY: demo test lint benchmark
 
@@ -7,7 +8,7 @@ demo: $(VENV)/.core
 	$(VENV)/bin/python examples/quickstart.py
 
 test: $(VENV)/.test
-	$(VENV)/bin/python -m pytest -q -n 2
+	$(VENV)/bin/python -m pytest -q -n $(WORKERS)
 
 lint: $(VENV)/.test
 	$(VENV)/bin/ruff check .

@@ -1,8 +1,15 @@
+import os
+
 import jax
 import matplotlib
 import pytest
+import scipy.linalg  # noqa: F401  (loads its BLAS)
 from hypothesis import settings
+from threadpoolctl import threadpool_limits
 
+# The tests' own JAX code runs once, so optimising it does not pay. A fit sets its own level.
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+threadpool_limits(1)  # BLAS threads would spin against the other test process
 matplotlib.use("Agg")
 settings.register_profile("quick", max_examples=20, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")

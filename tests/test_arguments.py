@@ -52,7 +52,7 @@ PYTHON = {
     "dates": (lambda t: t - t.mean(), DATES),
     "dates in a series": (lambda t: t - t.iloc[0], pd.Series(DATES)),
     "a date": (lambda t: t - 2460000.0, 2460000.01),
-    "a timestamp": (lambda t: t.dayofyear, pd.Timestamp("2020-02-01")),
+    "a timestamp": (lambda t: t.day_of_year, pd.Timestamp("2020-02-01")),
     "large integers": (lambda t: (t - t[0]) / 1e9, np.array([17, 18, 20]) * 10**17),
     "a label": (lambda s: s[2021], YEARS),
     "a label that is a position too": (lambda s: s[0], SHUFFLED),

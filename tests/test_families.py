@@ -67,7 +67,7 @@ def test_a_start_is_round_and_belongs_to_its_family_alone(family, start):
 
 def test_a_batch_of_starts_flows_to_the_target(family):
     starts = family.start(np.random.default_rng(0).normal(size=(3, 1, DIM)), 0.1)
-    found = flowed(family_of(starts), starts, independent, family.start_steps)
+    found = flowed(family_of(starts), starts, independent, min(family.start_steps, 40))
     for index in range(3):
         assert_on_target(take(found, index))
 

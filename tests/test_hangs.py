@@ -8,7 +8,6 @@ import pytest
 from jax.scipy import linalg
 from numpyro import plate, sample
 from scipy import special, stats
-from threadpoolctl import threadpool_limits
 
 from numpyro_frflow import FRFlow, jax_internals
 from numpyro_frflow.guards import guarded
@@ -79,9 +78,8 @@ def test_a_gaussian_process_under_jit():
     data, (mean, sd) = process_problem(100)
     flow = FRFlow(process)
     state, update = flow.init(KEY, *data), jax.jit(flow.update)
-    with threadpool_limits(1):  # other tests run beside this one
-        for _ in range(30):
-            state, _ = jax.block_until_ready(update(state, *data))
+    for _ in range(30):
+        state, _ = jax.block_until_ready(update(state, *data))
     assert abs(0.1 + 0.9 * special.expit(state.approximation.means[0, 0]) - mean) < sd / 2
 
 

@@ -75,9 +75,9 @@ def test_distances_are_invariant_and_gauss_hermite_particles_stay_so(gauss_hermi
 @pytest.mark.parametrize("kind", [None, "composition"])
 def test_the_field_satisfies_the_liouville_equation(kind):
     rng, rule = np.random.default_rng(0), GaussHermite(3).rule(4)
-    density = jax.tree.map(
-        jnp.asarray, Approximation(random_mixture(rng, 1, 4), kind and random_map(kind, rng))
-    )
+    density = Approximation(random_mixture(rng, 1, 4), kind and random_map(kind, rng))
+    points = density.push(density.base.place(rng.normal(size=(4, 4)))[0])
+    density = jax.tree.map(jnp.asarray, density)
     gammas = [0.5] * 5 if kind else []
     rates = jax.jit(lambda q: parameter_field(q, autodiff_energy(bumpy), rule, 1, gammas))(density)
 
@@ -92,7 +92,7 @@ def test_the_field_satisfies_the_liouville_equation(kind):
         change = jax.jvp(lambda q: jnp.exp(q.log_prob(x)), (density,), (rates,))[1]
         return jnp.array([change, -jnp.trace(jax.jacfwd(flux)(x))]) / jnp.exp(density.log_prob(x))
 
-    for x in density.push(density.base.place(rng.normal(size=(4, 4)))[0]):
+    for x in points:
         change, inflow = both_sides(x)
         assert abs(change) > 1e-3
         close(change, inflow)
@@ -101,8 +101,8 @@ def test_the_field_satisfies_the_liouville_equation(kind):
 def test_transformed_particles_follow_the_transformed_density():
     rule = GaussHermite(12).rule(2)
     options = {"transform": ["planar", "triangular"], "times": [0.0, 1.0, 3.0], "tolerance": 1e-9}
-    paths = fisher_rao_flow(
-        bumpy, rule.nodes, np.zeros(2), np.eye(2), estimator="gradient", **options
+    paths = jax.device_get(
+        fisher_rao_flow(bumpy, rule.nodes, np.zeros(2), np.eye(2), estimator="gradient", **options)
     )
     last = paths.at(-1)
     assert np.abs(last.transform.inverse(paths.particles[-1]) - paths.particles[-1]).max() > 0.1

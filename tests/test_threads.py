@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import numpyro.distributions as dist
 from numpyro import plate, sample
-from threadpoolctl import threadpool_info
+from threadpoolctl import threadpool_info, threadpool_limits
 
 from .support import assert_law, assert_moments, fit, normal_mean_truth
 from .test_hangs import process, process_problem
@@ -17,12 +17,13 @@ from .test_hangs import process, process_problem
 def test_two_gaussian_processes_at_once_leave_the_process_as_it_was():
     problems = [process_problem(80, seed) for seed in range(2)]
     fit(process, *problems[0][0], num_samples=4)  # loads every library
-    before = threadpool_info(), list(warnings.filters)
-    with ThreadPoolExecutor(2) as pool:
-        flows = list(pool.map(lambda problem: fit(process, *problem[0]), problems))
+    with threadpool_limits(2):
+        before = threadpool_info(), list(warnings.filters)
+        with ThreadPoolExecutor(2) as pool:
+            flows = list(pool.map(lambda problem: fit(process, *problem[0]), problems))
+        assert (threadpool_info(), warnings.filters) == before
     for flow, (_, truth) in zip(flows, problems, strict=True):
         assert_moments(flow.get_samples()["noise"], *truth)
-    assert (threadpool_info(), warnings.filters) == before
 
 
 def test_threads_do_not_see_each_others_sites():

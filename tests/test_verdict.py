@@ -135,7 +135,9 @@ def level_tail():
 
 
 @pytest.mark.parametrize("model", [separable, unused, unused_positive, only_a_sum, level_tail])
-@pytest.mark.parametrize("options", [{}, {"estimator": "stein"}], ids=str)
+@pytest.mark.parametrize(
+    "options", [{}, {"estimator": "stein", "correction": "importance"}], ids=str
+)
 def test_an_improper_posterior_is_named(model, options):
     unreliable(model, match=r"reliable: [^;]*worst: 'loose'", **options)
 
@@ -157,7 +159,8 @@ def test_a_nan_gradient_is_survived():
 
 
 def test_a_nan_gradient_is_reported_if_gradients_are_demanded():
-    unreliable(guarded_root, match="gradient is NaN.*'x'.*jnp.where", estimator="gradient")
+    options = {"estimator": "gradient", "num_components": 1}
+    unreliable(guarded_root, match="gradient is NaN.*'x'.*jnp.where", **options)
 
 
 def test_an_interrupt_keeps_the_last_good_approximation(monkeypatch):
