@@ -14,7 +14,7 @@ from ..flow.transforms import Transform, as_layers
 from .estimation import Estimation
 from .families import FAMILIES, Family
 
-MAX_AUTO_FULL_DIM = 256  # a dense step costs d^3, and from here on more than its gradients
+MAX_AUTO_FULL_DIM = 256  # a dense step costs d^3
 MAX_CHAINS = 4  # as many as ArviZ's R-hat would like
 
 
@@ -44,11 +44,8 @@ class Options:
             check_degree(self.quadrature, self.estimator)
         if self.layers and self.estimator == "hessian":
             raise ValueError('A transform needs estimator="auto", "gradient" or "stein".')
-        if (
-            self._needs_full
-            and self.covariance != "auto"
-            and FAMILIES[self.covariance].has_own_nodes
-        ):
+        family = FAMILIES.get(self.covariance)
+        if self._needs_full and family is not None and family.has_own_nodes:
             raise ValueError(
                 f"covariance={self.covariance!r} uses gradients and nodes of its own, so it cannot "
                 f'go with this {self._needs_full}. Leave one of the two at "auto".'

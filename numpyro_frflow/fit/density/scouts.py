@@ -65,13 +65,13 @@ def _send_out(
         spring = springs[members, None, None, :]
 
         def pulled(u: Array, order: int) -> Jet:
-            found = energy(u, order)
+            value, gradient, hessian = energy(u, order)
             stretch = ((u - mean) * spring).sum(-1) - reach / _SLACK
-            gradient = found.gradient + stretch[..., None] * spring if order else None
-            hessian = (
-                found.hessian + spring[..., None] * spring[..., None, :] if order == 2 else None
-            )
-            return Jet(found.value + stretch**2 / 2, gradient, hessian)
+            if gradient is not None:
+                gradient = gradient + stretch[..., None] * spring
+            if hessian is not None:
+                hessian = hessian + spring[..., None] * spring[..., None, :]
+            return Jet(value + stretch**2 / 2, gradient, hessian)
 
         return pulled
 
