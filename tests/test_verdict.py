@@ -11,6 +11,8 @@ from benchmarks.models.hard import HARD, skewed
 from benchmarks.models.posteriors import flat
 from benchmarks.runners.score import accurate, errors
 from numpyro_frflow import FRFlow, FRFlowWarning
+from numpyro_frflow.fit.verdict import checks
+from numpyro_frflow.fit.verdict.evidence import Fault
 from numpyro_frflow.fit.weights import psis
 from numpyro_frflow.target import Target
 
@@ -161,6 +163,21 @@ def test_a_nan_gradient_is_survived():
 def test_a_nan_gradient_is_reported_if_gradients_are_demanded():
     options = {"estimator": "gradient", "num_components": 1}
     unreliable(guarded_root, match="gradient is NaN.*'x'.*jnp.where", **options)
+
+
+@pytest.mark.parametrize(
+    ("found", "reported"),
+    [
+        ("CAUSE", ""),
+        ("CAUSE CAVEAT", "CAVEAT"),
+        ("CAUSE FAULT CAVEAT", "CAUSE FAULT CAVEAT"),
+        ("FATAL FAULT", "FATAL"),
+    ],
+)
+def test_the_kind_of_a_check_settles_what_is_reported(monkeypatch, found, reported):
+    failing = [checks.Check(lambda _: Fault([]), k, "", checks.Kind[k]) for k in found.split()]
+    monkeypatch.setattr(checks, "CHECKS", failing)
+    assert " ".join(map(str, checks.find_problems(None))) == reported
 
 
 def test_an_interrupt_keeps_the_last_good_approximation(monkeypatch):
