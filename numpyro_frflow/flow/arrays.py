@@ -10,6 +10,9 @@ import numpy as np
 Array: TypeAlias = Any  # a NumPy array, a JAX array or a tracer
 Tree = TypeVar("Tree")
 
+_CHUNK_ELEMENTS = 1 << 21  # 16 MB of float64 at a time
+_MIN_CHUNK = 16  # points, or the model's batches would be mostly padding
+
 
 def namespace(*trees: Any) -> Any:
     """`jax.numpy` if any leaf is a JAX array, else `numpy`."""
@@ -47,6 +50,18 @@ def select(condition: Array, if_true: Tree, if_false: Tree) -> Tree:
 def take(tree: Tree, index: Any) -> Tree:
     """Index the leading axes of every leaf."""
     return jax.tree.map(lambda leaf: leaf[index], tree)
+
+
+def put(tree: Tree, index: Any, values: Tree) -> None:
+    """Assign to the leading axes of every leaf, in place."""
+    for whole, part in zip(jax.tree.leaves(tree), jax.tree.leaves(values), strict=True):
+        whole[index] = part
+
+
+def chunks(size: int, width: int, at_least: int = _MIN_CHUNK) -> list[slice]:
+    """Slices of `size` rows of that width, each small enough to work on in float64."""
+    length = max(at_least, _CHUNK_ELEMENTS // width)
+    return [slice(start, min(start + length, size)) for start in range(0, size, length)]
 
 
 def concatenate(trees: list[Tree]) -> Tree:
