@@ -110,3 +110,9 @@ class Mixture(NamedTuple):
         weights = np.asarray(self.weights, float)
         labels = rng.choice(self.num_components, size, p=weights / weights.sum())
         return self.place_each(labels, rng.standard_normal((size, self.dim)))
+
+
+def log_normal(rows: Float[Array, "n d"]) -> Float[Array, " n"]:
+    """The log density of white noise."""
+    squares = namespace(rows).einsum("nd,nd->n", rows, rows)
+    return -squares / 2 - rows.shape[-1] * HALF_LOG_TWO_PI

@@ -1,0 +1,52 @@
+"""A mixture for weighted points, by expectation and maximisation.
+
+It is the Fisher-Rao flow of KL(p || q) in steps of length one. That divergence covers the tails,
+as a proposal must, and needs no evaluation beyond the points at hand.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .arrays import log_sum_exp
+from .mixture import Mixture
+from .roots import DenseRoot
+
+_STEPS = 30  # later ones gain less than the noise of the weights
+_PRIOR_VARIANCE = 0.3  # of the whole, towards which a component of few points is drawn
+_EMPTY = 1e-3  # points that every component is taken to hold
+
+
+def mixture_for(
+    points: np.ndarray, weights: np.ndarray, count: int, rng: np.random.Generator
+) -> Mixture:
+    """`count` components. The weights sum to one, and their points must span the space."""
+    size, dim = 1 / (weights**2).sum(), points.shape[-1]
+    mean = weights @ points
+    frame = DenseRoot(np.linalg.qr(np.sqrt(weights)[:, None] * (points - mean), mode="r").T)
+    points = frame.solve(points - mean)
+    starts = _far_apart(points, weights, count, rng)
+    mixture = Mixture.even(starts, np.sqrt(_PRIOR_VARIANCE) * np.eye(dim))
+    prior = (dim + 2) * (count > 1)
+    for _ in range(_STEPS if count > 1 else 1):
+        terms = mixture.log_terms(mixture.whiten(points))
+        shares = size * weights * np.exp(terms - log_sum_exp(terms, axis=0))
+        masses = shares.sum(1) + _EMPTY
+        means = shares @ points / masses[:, None]
+        offsets = points - means[:, None]
+        scatter = (shares[..., None] * offsets).mT @ offsets + prior * _PRIOR_VARIANCE * np.eye(dim)
+        roots = np.linalg.cholesky(scatter / (masses + prior)[:, None, None])
+        mixture = Mixture(np.log(masses), means, DenseRoot(roots)).normalised()
+    unframed = DenseRoot(frame.matrix @ mixture.roots.dense().matrix)
+    return Mixture(mixture.log_weights, mean + frame.apply(mixture.means), unframed)
+
+
+def _far_apart(
+    points: np.ndarray, weights: np.ndarray, count: int, rng: np.random.Generator
+) -> np.ndarray:
+    """Each is drawn by its squared distance from the earlier ones, as in k-means++."""
+    chosen = points[rng.choice(len(points), 1, p=weights)]
+    while len(chosen) < count:
+        odds = weights * ((points[:, None] - chosen) ** 2).sum(-1).min(-1)
+        chosen = np.vstack([chosen, points[rng.choice(len(points), p=odds / odds.sum())]])
+    return chosen

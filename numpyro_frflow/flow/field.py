@@ -1,0 +1,137 @@
+"""The Gaussian flow of a field, for each of a batch of values of the hubs.
+
+The flow is linear in the precision, Q <- (1 - h) Q + h E[Hessian], so it keeps Q sparse. All the
+members share their nodes, which makes the error of the rule a smooth function of the hubs.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+from scipy.special import chdtr, chdtri
+
+from .arrays import select
+from .estimators import Energy
+from .mixture import HALF_LOG_TWO_PI
+from .sparse.differences import Differences
+from .sparse.precision import PrecisionRoot, Structure
+from .step import SHRINK
+
+# Shares of a step that the precision tries in turn, each with how far it may widen the field in
+# any direction. The first lands on a Gaussian, and the second passes if the curvature is positive.
+_TRIALS = (1.0, 10.0), (0.98, 10.0), *((SHRINK**n, 2.0) for n in range(1, 15))
+_MIN_ULPS = 4  # in the step of a difference
+
+
+class Gaussians(NamedTuple):
+    """The field's density at each value of the hubs."""
+
+    hubs: Float[np.ndarray, "batch h"]
+    means: Float[np.ndarray, "batch field"]
+    precisions: Float[np.ndarray, "batch entries"]
+
+
+class Measured(NamedTuple):
+    """What the energy shows at the nodes of some Gaussians."""
+
+    free_energy: Float[np.ndarray, " batch"]
+    slope: Float[np.ndarray, "batch field"]  # the mean gradient
+    points: Float[np.ndarray, "batch few field"]  # the nodes at which the Hessian is taken
+    gradients: Float[np.ndarray, "batch few field"]
+
+
+class FieldFlow(NamedTuple):
+    energy: Energy  # of whole points
+    dtype: np.dtype  # in which it sees them
+    structure: Structure
+    differences: Differences
+    nodes: Float[np.ndarray, "n field"]  # each row followed by its mirror image
+    num_hessians: int  # at the first of the nodes
+
+    @property
+    def width(self) -> int:
+        """The floats in the largest array of one member."""
+        rows = max(len(self.nodes), self.num_hessians * len(self.differences.moves))
+        return max(rows * self.structure.dim, self.num_hessians * self.structure.width)
+
+    def measure(self, gaussians: Gaussians, root: PrecisionRoot) -> Measured:
+        """The free energy is infinite if a gradient is not finite."""
+        points = gaussians.means[:, None] + root.apply(self.nodes)
+        values, gradients, _ = self.energy(self.structure.join(gaussians.hubs, points), 1)
+        gradients = self.structure.field_of(gradients)
+        slope, free_energy = gradients.mean(1), values.mean(1) - entropy(root, self.structure)
+        free_energy[~np.isfinite(free_energy + slope.sum(-1))] = np.inf
+        few = slice(self.num_hessians)
+        return Measured(free_energy, slope, points[:, few].copy(), gradients[:, few].copy())
+
+    def curvatures(self, gaussians: Gaussians, measured: Measured) -> np.ndarray:
+        """The entries of E[Hessian]. Mirrored nodes step in opposite ways, so errors cancel."""
+        structure, precision = self.structure, np.finfo(self.dtype).eps
+        sds = np.abs(structure.diagonal_of(gaussians.precisions))[:, None] ** -0.5
+        steps = np.maximum(_step(precision) * sds, _MIN_ULPS * precision * np.abs(measured.points))
+        steps[:, 1::2] *= -1
+
+        def gradient(moved: np.ndarray) -> np.ndarray:
+            points = structure.join(gaussians.hubs, moved.reshape(len(moved), -1, moved.shape[-1]))
+            return structure.field_of(self.energy(points, 1).gradient).reshape(moved.shape)
+
+        at_nodes = measured.points, measured.gradients, steps
+        return self.differences.hessians(gradient, *at_nodes, self.dtype).mean(1)
+
+    def advance(
+        self,
+        gaussians: Gaussians,
+        root: PrecisionRoot,
+        slope: np.ndarray,
+        curvatures: np.ndarray,
+        step_size: np.ndarray,
+    ) -> tuple[Gaussians, PrecisionRoot, np.ndarray]:
+        """After one step; with their roots, and the nats that a step of full length would gain.
+
+        Where E[Hessian] is indefinite the precision takes a shorter step than the mean.
+        """
+        is_sound, share = np.zeros(len(step_size), bool), step_size
+        for part, widening in _TRIALS:
+            share = np.where(is_sound, share, part * step_size)
+            precisions = gaussians.precisions + share[:, None] * (curvatures - gaussians.precisions)
+            moved = self.structure.root(precisions)
+            is_sound |= moved.is_positive & (widening * moved.pivots >= root.pivots).all(-1)
+            if is_sound.all():
+                break
+        else:
+            precisions, moved = select(is_sound, (precisions, moved), (gaussians.precisions, root))
+        pull = moved.apply_transpose(slope[:, None])
+        means = gaussians.means - step_size[:, None] * moved.apply(pull)[:, 0]
+        speed = (pull**2).sum((1, 2)) / 2 + self.distance(root, moved) / share**2
+        speed = np.where(is_sound, np.nan_to_num(speed, nan=np.inf, posinf=np.inf), np.inf)
+        return Gaussians(gaussians.hubs, means, precisions), moved, speed
+
+    def distance(
+        self, root: PrecisionRoot, other: PrecisionRoot, offset: np.ndarray | float = 0.0
+    ) -> Float[np.ndarray, " batch"]:
+        """About the KL from Gaussians to others, whose means lie `offset` behind theirs."""
+        nodes = self.nodes[:2]
+        return ((other.solve(root.apply(nodes) + offset) - nodes) ** 2).sum(-1).mean(-1) / 2
+
+
+def stratified_nodes(pairs: int, dim: int, rng: np.random.Generator) -> np.ndarray:
+    """Mirrored, with each coordinate once in each of 2 `pairs` equally likely strata.
+
+    A node is its stratum's root mean square, so a field of independent coordinates has no noise.
+    """
+    squares = np.diff(chdtr(3, chdtri(1, np.linspace(1, 0, pairs + 1)))) * pairs
+    half = rng.permuted(np.tile(np.sqrt(squares)[:, None], dim), axis=0)
+    half *= rng.choice([-1, 1], half.shape)
+    return np.stack([half, -half], axis=1).reshape(2 * pairs, dim)
+
+
+def entropy(root: PrecisionRoot, structure: Structure) -> Float[np.ndarray, " batch"]:
+    """Of each Gaussian of the field."""
+    return root.log_det() + len(structure.field) * (HALF_LOG_TWO_PI + 0.5)
+
+
+def _step(precision: float) -> float:
+    """In conditional sds. Rounding is amplified by the condition number, so the step is long."""
+    return 5 * precision**0.25

@@ -1,0 +1,163 @@
+"""A field that is Gaussian given a few hubs, as a transform: x = m(t) + L(t)^-T e.
+
+The precision Q = L L' and Q m are sums of `Terms` in the hubs t. It calls no model.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from .arrays import Array, chunks, namespace, take
+from .bridge import through_numpy
+from .field import Gaussians
+from .low_rank import diagonal_root
+from .mixture import Mixture
+from .sparse.precision import PrecisionRoot, Structure
+from .terms import Terms, choose_terms
+
+_NUDGE = 1e-4  # of the ramps' scale, for a derivative in a hub
+
+
+class Conditional(NamedTuple):
+    """The field's Gaussian at each of a batch of hubs."""
+
+    hubs: Float[np.ndarray, "batch h"]
+    root: PrecisionRoot
+    shift: Float[np.ndarray, "batch 1 field"]  # of the mean from the origin, whitened
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True, eq=False)
+class Nesting:
+    """Its argument u holds the hubs, and then the field's white noise e."""
+
+    structure: Structure
+    terms: Terms
+    origin: Float[np.ndarray, " field"]
+    precisions: Float[np.ndarray, "terms entries"]
+    pulls: Float[np.ndarray, "terms field"]  # of Q (m - origin)
+
+    @classmethod
+    def through(
+        cls, structure: Structure, knots: Gaussians, weights: np.ndarray, noise: np.ndarray
+    ) -> Nesting:
+        """By least squares, in the Fisher metric of the heaviest knot as a row of `noise` sees it.
+
+        Every entry gets the same blend of the knots, so a direction that they all leave soft
+        stays soft.
+        """
+        heaviest = take(knots, [weights.argmax()])
+        metric, origin = structure.root(heaviest.precisions), heaviest.means[0]
+        probe = metric.apply(noise[None])[0, 0]
+        rows = np.stack([knots.means - origin, np.broadcast_to(probe, knots.means.shape)], axis=1)
+        for part in chunks(len(rows), structure.width):
+            root = structure.root(knots.precisions[part])
+            rows[part] = root.solve_transpose(root.solve(rows[part]))
+        whitened = metric.apply_transpose(rows.reshape(1, -1, len(origin))).reshape(rows.shape)
+        stiffness = np.sqrt((whitened[:, 1] ** 2).mean(-1))  # errors matter in relation to it
+        weights = np.sqrt(weights / weights.sum() / 2) / stiffness
+        terms, smoother = choose_terms(knots.hubs, whitened.reshape(len(rows), -1), weights)
+        return cls(structure, terms, origin, smoother @ knots.precisions, smoother @ rows[:, 0])
+
+    @property
+    def noise_dim(self) -> int:
+        return len(self.origin)
+
+    def given(self, hubs: Float[np.ndarray, "batch h"]) -> Conditional:
+        terms = self.terms(hubs)
+        root = self.structure.root(terms @ self.precisions)
+        return Conditional(hubs, root, root.apply_transpose((terms @ self.pulls)[:, None]))
+
+    def gaussians(self, given: Conditional) -> Gaussians:
+        """In the form that the field's flow takes."""
+        means = self.origin + given.root.apply(given.shift)[:, 0]
+        return Gaussians(given.hubs, means, self.terms(given.hubs) @ self.precisions)
+
+    def place(self, given: Conditional, noise: np.ndarray) -> Float[np.ndarray, "batch rows d"]:
+        """Whole points, for rows of white noise."""
+        field = given.root.apply(given.shift + noise)
+        field += self.origin
+        return self.structure.join(given.hubs, field)
+
+    def forward(self, u: Array) -> tuple[Array, Array]:
+        """x and log |det dx/du|."""
+        if namespace(u) is np:
+            return self._forward(u)
+        return through_numpy(self._forward, self._forward_transposed)(u)
+
+    def inverse(self, x: Array) -> Array:
+        if namespace(x) is np:
+            return self._inverse(x)[0]
+        return through_numpy(self._inverse, self._inverse_transposed)(x)[0]
+
+    def leave(self, base: Mixture) -> Mixture:
+        """A diagonal Gaussian over x for each component, with the field's conditional sds."""
+        hubs, means, precisions = self.gaussians(self.given(np.asarray(base.means, float)))
+        field_sds = np.abs(self.structure.diagonal_of(precisions))[:, None] ** -0.5
+        sds = self.structure.join(np.sqrt(base.roots.variances()), field_sds)[:, 0]
+        return Mixture(
+            base.log_weights, self.structure.join(hubs, means[:, None])[:, 0], diagonal_root(sds)
+        )
+
+    def covariances(self, base: Mixture) -> Float[np.ndarray, "K d d"]:
+        """Of each component, with the transform taken as linear about its mean."""
+        given, dim = self.given(np.asarray(base.means, float)), self.structure.dim
+        rows = given.root.apply(np.eye(self.noise_dim))
+        within = self.structure.join(np.zeros_like(given.hubs), rows)
+        axes = _NUDGE * np.asarray(base.roots.dense().matrix, float).mT
+        ends = (given.hubs[:, None] + np.stack([axes, -axes])).reshape(-1, base.dim)
+        above, below = self.place(self.given(ends), np.zeros(self.noise_dim)).reshape(
+            2, -1, base.dim, dim
+        )
+        root = np.hstack([(above - below) / (2 * _NUDGE), within])
+        return root.mT @ root
+
+    def _forward(self, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        x, log_det = np.empty(u.shape), np.empty(len(u))
+        for part in chunks(len(u), self.structure.width):
+            given = self.given(u[part, : -self.noise_dim])
+            x[part] = self.place(given, u[part, None, -self.noise_dim :])[:, 0]
+            log_det[part] = given.root.log_det()
+        return x, log_det
+
+    def _inverse(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        u, log_det = np.empty(x.shape), np.empty(len(x))
+        for part in chunks(len(x), self.structure.width):
+            given = self.given(x[part, self.structure.pattern.hubs])
+            noise = (
+                given.root.solve(x[part, None, self.structure.field] - self.origin) - given.shift
+            )
+            u[part], log_det[part] = np.hstack([given.hubs, noise[:, 0]]), -given.root.log_det()
+        return u, log_det
+
+    def _forward_transposed(self, u: np.ndarray, *cotangents: np.ndarray) -> np.ndarray:
+        hubs = np.arange(u.shape[-1] - self.noise_dim)
+        root, field = self.given(u[:, hubs]).root, cotangents[0][:, None, self.structure.field]
+        in_hubs = self._in_hubs(self._forward, u, hubs, *cotangents)
+        return np.hstack([in_hubs, root.apply_transpose(field)[:, 0]])
+
+    def _inverse_transposed(self, x: np.ndarray, *cotangents: np.ndarray) -> np.ndarray:
+        hubs = self.structure.pattern.hubs
+        root, noise = self.given(x[:, hubs]).root, cotangents[0][:, None, len(hubs) :]
+        in_hubs = self._in_hubs(self._inverse, x, hubs, *cotangents)
+        return self.structure.join(in_hubs, root.solve_transpose(noise))[:, 0]
+
+    def _in_hubs(
+        self, function: Callable, points: np.ndarray, hubs: np.ndarray, *cotangents: np.ndarray
+    ) -> np.ndarray:
+        """By central differences, since the hubs are few."""
+
+        def weighed(points: np.ndarray) -> np.ndarray:
+            images, log_det = function(points)
+            return (images * cotangents[0]).sum(-1) + log_det * cotangents[1]
+
+        sizes = _NUDGE * self.terms.scale
+        nudges = sizes[:, None] * (np.arange(points.shape[-1]) == hubs[:, None])
+        rises = [weighed(points + nudge) - weighed(points - nudge) for nudge in nudges]
+        return np.transpose(rises) / (2 * sizes)
