@@ -37,7 +37,9 @@ class FRFlow:
         transform: None, "planar", "radial", "triangular", an object such as `Planar(layers=5)`,
             or a list of these. "auto" adds a triangular map where it helps, unless
             `num_components` is fixed.
-        covariance: "full", "low_rank", "diagonal", or "auto" to choose by dimension.
+        covariance: "full", "low_rank", "diagonal", or "auto" to choose by dimension. "sparse"
+            is for hierarchical models: a mixture over a few hubs, such as scales, and given
+            those a Gaussian with a sparse precision over all the rest.
         correction: "auto" resamples, and adds Markov moves if that is not enough. "importance"
             only resamples. None returns plain draws from the fitted density.
         num_samples: The number of draws, over all chains.
@@ -48,6 +50,7 @@ class FRFlow:
         dims: Dimensions for each site, as in ArviZ. By default they are named after plates.
         devices: JAX devices to spread the work over, which may belong to several processes.
         shard: What to spread over `devices`: the "nodes" of a batch or the "rows" of the data.
+        hubs: The sites to take as hubs, in place of those found. It implies "sparse".
     """
 
     def __init__(
@@ -68,6 +71,7 @@ class FRFlow:
         dims: Mapping[str, Sequence[str]] | None = None,
         devices: Sequence[Any] | None = None,
         shard: str = "nodes",
+        hubs: Sequence[str] | None = None,
     ) -> None:
         if not callable(model):
             raise TypeError(f"model must be a NumPyro model function; got {type(model).__name__}.")
@@ -89,6 +93,7 @@ class FRFlow:
             correction,
             num_samples,
             max_steps,
+            hubs,
         )
         placement, labels = Placement.of(devices, shard), (dict(coords or {}), dict(dims or {}))
         self._settings = Settings(options, placement, init_strategy, progress_bar, *labels)
@@ -226,7 +231,7 @@ class FRFlow:
             return f"FRFlow({name}, {'not fitted' if self._last is None else 'interrupted'})"
         found = self._last.diagnostics
         return (
-            f"FRFlow({name}, dim={self.approximation.base.dim}, components={found.num_components}, "
+            f"FRFlow({name}, dim={self.approximation.dim}, components={found.num_components}, "
             f"correction={found.correction}, log_evidence={found.log_evidence:.2f}, "
             f"{'reliable' if found.reliable else 'NOT reliable'})"
         )

@@ -10,11 +10,14 @@ from .fit.weights import psis
 from .guards import FEW_ITERATIONS
 from .model.compiled import CompiledModel
 from .model.explain import check_observations, holds_nan
+from .model.sites import Layout
 from .model.stack import Stack
 from .model.stacked import StackedModel
 from .model.traced import TracedModel, point_shape
 from .model.way_back import WayBack
 from .settings import Settings
+
+_MAX_GIVEN_HUBS = 16  # coordinates; their flow takes hundreds of nodes, each with a factorisation
 
 
 def compile_model(
@@ -22,6 +25,7 @@ def compile_model(
 ) -> CompiledModel:
     """Raises `ValueError` for too large a request, and `ModelError` for NaN in the data."""
     options = settings.options
+    _check_hubs(options, traced.layout)
     check_memory(options, traced.layout.dim, point_shape().dtype.itemsize)
     if holds_nan(traced):
         check_observations(traced)
@@ -33,6 +37,7 @@ def compile_model(
 def compile_stack(stack: Stack, settings: Settings) -> CompiledModel:
     """Raises `ValueError` for too large a request."""
     options = settings.options
+    _check_hubs(options, stack.traced.layout)
     check_memory(options, stack.traced.layout.dim, point_shape().dtype.itemsize * stack.size)
     compiled = StackedModel(stack, settings.placement, options.estimator)
     _check_without_gradient(compiled, options)
@@ -45,6 +50,27 @@ def finish_compiling(compiled: CompiledModel, num_draws: int) -> WayBack:
     way_back = WayBack(compiled, num_draws)
     psis.load()
     return way_back
+
+
+def _check_hubs(options: Options, layout: Layout) -> None:
+    sizes = {name: size for name, size in layout.sizes if size}
+    for name in options.hubs or ():
+        if name not in sizes:
+            raise ValueError(
+                f"hubs names '{name}', which is not a continuous latent site. "
+                f"Choose from {list(sizes)}."
+            )
+    count = sum(sizes[name] for name in set(options.hubs or ()))
+    if count > _MAX_GIVEN_HUBS:
+        raise ValueError(
+            f"hubs={list(options.hubs or ())} holds {count:,} coordinates, and the limit is "
+            f"{_MAX_GIVEN_HUBS}. Name only scales, correlations and the like."
+        )
+    if options.is_sparse and max(count, 1) == layout.dim:
+        raise ValueError(
+            'covariance="sparse" needs a hub and at least one coordinate besides the hubs. '
+            'Name fewer hubs, or use covariance="auto".'
+        )
 
 
 def _check_without_gradient(compiled: CompiledModel, options: Options) -> None:

@@ -22,6 +22,11 @@ from .settings import Settings
 
 def init(model: Callable, settings: Settings, key: Array, data: Arguments) -> FRFlowState:
     """The state before the first step."""
+    if settings.options.is_sparse:
+        raise ValueError(
+            'covariance="sparse" and hubs are for run and refit, and have no single steps. '
+            'For init and update, use covariance="auto".'
+        )
     rng = generator(key)
     traced = trace_model(model, *data, rng, settings.init_strategy)
     compiled = compile_model(traced, settings, MAX_ITERATIONS)

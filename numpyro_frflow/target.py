@@ -5,12 +5,25 @@ from __future__ import annotations
 import dataclasses
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from .flow.angles import confine_angles
 from .flow.arrays import Array
 from .flow.estimators import Energy, Jet
+
+
+class Span(NamedTuple):
+    """The coordinates of one latent site."""
+
+    name: str
+    part: slice
+    is_constrained: bool
+
+    @property
+    def size(self) -> int:
+        return self.part.stop - self.part.start
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +39,7 @@ class Target:
     dtype: np.dtype  # in which the model sees a point
     work: int  # array elements computed for one point
     has_solver: bool  # a loop of unknown length or a callback: a wild point may take very long
+    sites: tuple[Span, ...]
     watched: np.ndarray  # the coordinates that diagnostics follow
     periodic: np.ndarray  # whether each coordinate is an angle
     centres: np.ndarray  # of the turn that stands for each angle

@@ -15,6 +15,7 @@ from scipy import stats
 from numpyro_frflow import FRFlow, GaussHermite, Planar
 from numpyro_frflow.results import archive, files
 
+from .hierarchies import centred, grouped_data, grouped_truth
 from .support import (
     KEY,
     assert_moments,
@@ -28,7 +29,7 @@ from .support import (
 
 X, Y = regression_data()
 FIXTURES = Path(__file__).parent / "fixtures"
-VERSION_1 = FIXTURES / "version_1.npz"
+VERSION_1, VERSION_2 = FIXTURES / "version_1.npz", FIXTURES / "version_2_nested.npz"
 
 
 @pytest.mark.parametrize(
@@ -36,6 +37,7 @@ VERSION_1 = FIXTURES / "version_1.npz"
     [
         {"num_components": 2, "quadrature": GaussHermite(3)},
         {"covariance": "low_rank"},
+        {"covariance": "sparse"},
         {"transform": [Planar(2), "radial", "triangular"], "num_samples": 40},
     ],
     ids=str,
@@ -66,6 +68,30 @@ def test_version_1_files_still_open(name):
     assert flow.get_samples()["beta"].shape == (40, 3)
     new = Predictive(regression, guide=flow.guide, num_samples=4000)(KEY, X[:2])
     assert_moments(new["y"], X[:2] @ mean, np.sqrt((X @ covariance @ X.T).diagonal()[:2] + 0.25))
+
+
+def test_version_2_files_still_open():
+    flow, (moments, log_evidence) = FRFlow.load(VERSION_2, centred), grouped_truth(*grouped_data())
+    assert_moments(flow.approximation.sample(KEY, 20_000)[:, 2:], *moments["effect"])
+    assert flow.diagnostics.log_evidence == pytest.approx(log_evidence, abs=0.02)
+    assert (flow.diagnostics.hubs, flow.get_samples()["effect"].shape) == (("tau",), (40, 60))
+
+
+@pytest.mark.parametrize(
+    ("name", "spoil"),
+    [
+        ("hubs", lambda hubs: hubs + 1),
+        ("edges", lambda _: np.array([[0], [60]])),
+        ("precisions", lambda precisions: precisions[:, 1:]),
+        ("pulls", lambda pulls: pulls[1:]),
+        ("scale", lambda scale: 0 * scale),
+    ],
+)
+def test_a_damaged_field_is_refused(tmp_path, name, spoil):
+    arrays, name = dict(np.load(VERSION_2)), f"nesting_{name}"
+    np.savez(tmp_path / "fit.npz", **arrays | {name: spoil(arrays[name])})
+    with pytest.raises(ValueError, match=f"its field|{name}"):
+        FRFlow.load(tmp_path / "fit.npz", centred)
 
 
 def test_a_loaded_fit_samples_in_a_new_process(tmp_path):
@@ -115,7 +141,7 @@ def boasting(path):
         (lambda path: path.write_bytes(VERSION_1.read_bytes()[:2000]), "truncated"),
         (lambda path: path.write_text("x,y\n1,2"), "not an .npz"),
         (lambda path: np.savez(path, x=np.ones(3)), "not written by FRFlow.save"),
-        (lambda path: edited(path, {"version": 2}), "version 2.*upgrade"),
+        (lambda path: edited(path, {"version": 3}), "version 3.*upgrade"),
         (lambda path: edited(path, means=np.ones((2, 7))), "'means' has the wrong shape"),
         (lambda path: edited(path, log_weights=np.ones(2)), "do not form a density"),
         (lambda path: edited(path, means=np.array([{}])), "holds object"),

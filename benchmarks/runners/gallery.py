@@ -39,7 +39,7 @@ def measure(name):
     found, (own, peer) = flow.diagnostics, np.diff(clock)
     verdict = "reliable" if found.reliable else "warns"
     divergences = int(mcmc.get_extra_fields()["diverging"].sum())
-    dim = flow.approximation.base.dim
+    dim = flow.approximation.dim
     return [
         name,
         dim,

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numbers
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -28,13 +29,14 @@ class Options:
     correction: str | None = "auto"
     num_samples: int = 4000
     max_steps: int = 5000
+    hubs: Sequence[str] | None = None
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
             if isinstance(value, np.integer):
                 object.__setattr__(self, name, int(value))
         _check_choice("estimator", self.estimator, ("auto", *ORDERS))
-        _check_choice("covariance", self.covariance, ("auto", *FAMILIES))
+        _check_choice("covariance", self.covariance, ("auto", *FAMILIES, "sparse"))
         _check_choice("correction", self.correction, ("auto", "importance", None))
         _check_count("num_samples", self.num_samples)
         _check_count("max_steps", self.max_steps)
@@ -44,12 +46,20 @@ class Options:
             check_degree(self.quadrature, self.estimator)
         if self.layers and self.estimator == "hessian":
             raise ValueError('A transform needs estimator="auto", "gradient" or "stein".')
-        family = FAMILIES.get(self.covariance)
+        if self.hubs is not None:
+            object.__setattr__(self, "hubs", _checked_hubs(self.hubs, self.covariance))
+        family = self._given_family
         if self._needs_full and family is not None and family.has_own_nodes:
+            covariance = "sparse" if self.is_sparse else self.covariance
             raise ValueError(
-                f"covariance={self.covariance!r} uses gradients and nodes of its own, so it cannot "
+                f"covariance={covariance!r} uses gradients and nodes of its own, so it cannot "
                 f'go with this {self._needs_full}. Leave one of the two at "auto".'
             )
+
+    @property
+    def is_sparse(self) -> bool:
+        """Whether the nested flow was asked for."""
+        return self.covariance == "sparse" or self.hubs is not None
 
     @property
     def layers(self) -> tuple[Transform, ...]:
@@ -66,14 +76,19 @@ class Options:
 
     def family(self, dim: int, differentiable: bool = True) -> Family:
         """The family of covariance in which a fit begins."""
-        if self.covariance != "auto":
-            return FAMILIES[self.covariance]
+        if self._given_family is not None:
+            return self._given_family
         full = dim <= MAX_AUTO_FULL_DIM or self._needs_full or not differentiable
         return FAMILIES["full" if full else "low_rank"]
 
     def estimation(self, order: int) -> Estimation:
         """For a target with derivatives up to `order`."""
         return Estimation(order, self.quadrature, may_finish_by_stein=self.estimator == "auto")
+
+    @property
+    def _given_family(self) -> Family | None:
+        """The nested flow begins with diagonal starts, as the low-rank one does."""
+        return FAMILIES.get("low_rank" if self.is_sparse else self.covariance)
 
     @property
     def _needs_full(self) -> str | None:
@@ -88,6 +103,17 @@ class Options:
 def _check_choice(name: str, value: Any, choices: tuple) -> None:
     if not isinstance(value, str | None) or value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}.")
+
+
+def _checked_hubs(hubs: Any, covariance: str) -> tuple[str, ...]:
+    is_list = isinstance(hubs, list | tuple) and all(isinstance(name, str) for name in hubs)
+    if not (is_list and hubs):
+        raise ValueError(f'hubs must be a list of site names, such as ["sigma"]; got {hubs!r}.')
+    if covariance not in ("auto", "sparse"):
+        raise ValueError(
+            f'hubs goes with covariance="sparse", and not with {covariance!r}. Leave one out.'
+        )
+    return tuple(hubs)
 
 
 def _check_count(name: str, value: Any, alternative: str = "") -> None:

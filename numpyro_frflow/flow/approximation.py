@@ -12,7 +12,8 @@ from jaxtyping import Float
 
 from .arrays import Array, generator, namespace
 from .estimators import Energy
-from .mixture import Mixture
+from .mixture import Mixture, log_normal
+from .nesting import Nesting
 from .transforms import Warp
 
 
@@ -22,11 +23,16 @@ class Approximation:
     """A normalised density on R^d: flat, unconstrained, with the sites in model order.
 
     With a transform, `weights`, `means` and `covariances` describe the mixture before its maps.
+    In a nested fit `base` covers only the hubs, and the transform adds the field.
     NumPy input is computed in float64; JAX input in JAX, so that `jit` and `grad` apply.
     """
 
     base: Mixture
-    transform: Warp | None = None
+    transform: Warp | Nesting | None = None
+
+    @property
+    def dim(self) -> int:
+        return self.base.dim + (0 if self.transform is None else self.transform.noise_dim)
 
     @property
     def mixture(self) -> Mixture:
@@ -43,17 +49,19 @@ class Approximation:
 
     @property
     def covariances(self) -> Float[Array, "K d d"]:
-        return self.mixture.covariances
+        base, transform = self.base, self.transform
+        return base.covariances if transform is None else transform.covariances(base)
 
     def log_prob(self, x: Float[Array, "*points d"]) -> Float[Array, "*points"]:
         x = namespace(x).asarray(x)
-        if x.shape[-1:] != (self.base.dim,):
-            raise ValueError(f"x must have shape (..., {self.base.dim}); got {x.shape}.")
-        u, log_det = x.reshape((-1, self.base.dim)), 0.0
+        if x.shape[-1:] != (self.dim,):
+            raise ValueError(f"x must have shape (..., {self.dim}); got {x.shape}.")
+        u, log_det = x.reshape((-1, self.dim)), 0.0
         if self.transform is not None:
             u = self.transform.inverse(u)
             _, log_det = self.transform.forward(u)
-        return (self.base.log_prob(u) - log_det).reshape(x.shape[:-1])
+        u, noise = u[:, : self.base.dim], u[:, self.base.dim :]
+        return (self.base.log_prob(u) + log_normal(noise) - log_det).reshape(x.shape[:-1])
 
     def sample(self, key: Array, sample_shape: int | tuple[int, ...] = ()) -> Array:
         """Draws of shape `(*sample_shape, d)`."""
@@ -62,18 +70,47 @@ class Approximation:
         if isinstance(key, jax.core.Tracer) or namespace(self) is not np:
             label_key, noise_key = jax.random.split(key)
             labels = jax.random.categorical(label_key, self.base.log_weights, shape=(size,))
-            u = self.base.place(jax.random.normal(noise_key, (size, dim)))[labels, jnp.arange(size)]
+            noise = jax.random.normal(noise_key, (size, self.dim))
+            u = self.base.place(noise[:, :dim])[labels, jnp.arange(size)]
+            x = self.push(jnp.hstack([u, noise[:, dim:]]))
         else:
-            u = self.base.draw(generator(key), size)
-        return self.push(u).reshape((*shape, dim))
+            x = draw(self, generator(key), size)
+        return x.reshape((*shape, self.dim))
 
     def push(self, u: Array) -> Array:
-        """Points of the base mixture, as points of this density."""
+        """Points of the base mixture, followed by any field's noise, as points of this density."""
         return u if self.transform is None else self.transform.forward(u)[0]
 
     def __repr__(self) -> str:
-        maps = 0 if self.transform is None else len(self.transform.maps)
-        return f"Approximation(dim={self.base.dim}, components={self.base.num_components}, {maps=})"
+        maps = len(self.transform.maps) if isinstance(self.transform, Warp) else 0
+        detail = f"hubs={self.base.dim}" if is_nested(self) else f"{maps=}"
+        return f"Approximation(dim={self.dim}, components={self.base.num_components}, {detail})"
+
+
+def is_nested(approximation: Approximation) -> bool:
+    """Whether its mixture covers only the hubs."""
+    return isinstance(approximation.transform, Nesting)
+
+
+def warp_of(approximation: Approximation) -> Warp | None:
+    """For the flows that move a mixture over all coordinates."""
+    if isinstance(approximation.transform, Nesting):
+        raise ValueError(
+            'A nested fit has no flow over all its coordinates. Fit with covariance="full".'
+        )
+    return approximation.transform
+
+
+def with_noise(approximation: Approximation, u: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Points of the base mixture, followed by the white noise that the transform takes, if any."""
+    if not is_nested(approximation):
+        return u
+    return np.hstack([u, rng.standard_normal((len(u), approximation.dim - u.shape[1]))])
+
+
+def draw(approximation: Approximation, rng: np.random.Generator, size: int) -> np.ndarray:
+    """In NumPy."""
+    return approximation.push(with_noise(approximation, approximation.base.draw(rng, size), rng))
 
 
 def pull(approximation: Approximation, x: Array) -> Array:
@@ -84,5 +121,5 @@ def pull(approximation: Approximation, x: Array) -> Array:
 
 def pull_back(approximation: Approximation, energy: Energy) -> Energy:
     """An energy in the coordinates of the base mixture."""
-    warp = approximation.transform
+    warp = warp_of(approximation)
     return energy if warp is None else warp.pull_back_energy(energy)

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ..guards import guarded
-from .approximation import Approximation
+from .approximation import Approximation, warp_of
 from .arrays import Array, take
 from .estimators import ORDERS, Energy, autodiff_energy, estimate, whitened_residual
 from .joint import joint_rates
@@ -156,7 +156,7 @@ def parameter_field(
     density: Approximation, energy: Energy, rule: Rule, order: int, gammas: Sequence[float] = ()
 ) -> Approximation:
     """The time derivative of every parameter, in the shape of the density."""
-    base, warp = density.base.normalised(), density.transform
+    base, warp = density.base.normalised(), warp_of(density)
     if warp is None:
         residual = whitened_residual(base, rule.nodes, energy(base.place(rule.nodes), order))
         rates = estimate(rule, residual)

@@ -98,6 +98,10 @@ class Warp(NamedTuple):
     def unframed(cls, dim: int, maps: tuple[Map, ...]) -> Warp:
         return cls(np.zeros(dim), np.eye(dim), np.zeros(()), maps)
 
+    @property
+    def noise_dim(self) -> int:
+        return 0
+
     def forward(self, u: Array) -> tuple[Array, Array]:
         """x and log |det dx/du|."""
         total = self.log_det_frame + 0 * u[..., 0]
@@ -122,6 +126,9 @@ class Warp(NamedTuple):
         """The inverse of `enter`."""
         roots = DenseRoot(self.frame @ base.roots.dense().matrix)
         return Mixture(base.log_weights, self.centre + base.means @ self.frame.T, roots)
+
+    def covariances(self, base: Mixture) -> Array:
+        return self.leave(base).covariances
 
     def pullback(
         self, u: Array, cotangent: Array, weight: Array, parameters: bool = True

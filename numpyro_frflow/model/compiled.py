@@ -15,7 +15,7 @@ from ..flow.angles import confine_angles
 from ..flow.arrays import Array
 from ..flow.estimators import ORDERS, Energy, Jet
 from ..guards import FEW_ITERATIONS, MAX_ITERATIONS
-from ..target import Target
+from ..target import Span, Target
 from . import explain, replay
 from .batched import Batched, for_few_calls, vectorise
 from .derivatives import differentiate, values_of
@@ -71,6 +71,10 @@ class CompiledModel:
             dtype=point_shape().dtype,
             work=cost.total + _WORK_OF_A_COORDINATE * self.dim,
             has_solver=cost.loops or cost.callbacks,
+            sites=tuple(
+                Span(latent.name, part, latent.support.kind != "real")
+                for latent, part in zip(layout.latents, layout.slices.values(), strict=True)
+            ),
             watched=layout.watched,
             periodic=layout.periodic,
             centres=np.zeros(layout.periodic.sum()),

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 FORMAT = "numpyro-frflow"
-VERSION = 1
+VERSION = 2
 MAX_BYTES = 2 << 30
 _HEADER = "header"
 

@@ -1,4 +1,4 @@
-"""Version 1 of the saved fit: what goes into the archive, and the checks on what comes out."""
+"""The saved fit: what goes into the archive, and the checks on what comes out."""
 
 from __future__ import annotations
 
@@ -15,12 +15,13 @@ from ..fit.verdict.diagnostics import Diagnostics
 from ..flow.approximation import Approximation
 from ..flow.maps import PlanarMap, RadialMap, ShearMap, TriangularMap
 from ..flow.mixture import Mixture
+from ..flow.nesting import Nesting
 from ..flow.quadrature import Antithetic, GaussHermite, Stroud
 from ..flow.roots import DenseRoot, LowRankRoot
 from ..flow.transforms import Planar, Radial, Triangular, Warp
 from ..model.signature import Signature
 from ..model.supports import Support
-from . import archive
+from . import archive, saved_nesting
 from .archive import PathLike, Refusal
 from .inference_data import dimension_names
 
@@ -76,11 +77,13 @@ def load(path: PathLike) -> Saved:
 
 def _pack(saved: Saved) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     base, warp = saved.approximation.base, saved.approximation.transform
-    parts: list[Any] = [base.roots, *(warp.maps if warp else ())]
+    parts: list[Any] = [base.roots, *(warp.maps if isinstance(warp, Warp) else ())]
     kinds = {cls: kind for kind, (cls, _) in _PARTS.items()}
     arrays = {"log_weights": base.log_weights, "means": base.means}
     arrays |= {f"part_{i}_{j}": a for i, part in enumerate(parts) for j, a in enumerate(part)}
-    if warp is not None:
+    if isinstance(warp, Nesting):
+        arrays |= saved_nesting.pack(warp)
+    elif warp is not None:
         arrays |= {"centre": warp.centre, "frame": warp.frame, "log_det_frame": warp.log_det_frame}
     samples = saved.samples or {}
     if sum(values.nbytes for values in samples.values()) > MAX_SAMPLE_BYTES:
@@ -93,6 +96,7 @@ def _pack(saved: Saved) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         arrays["proposal_log_weights"] = diagnostics.pop("log_weights")
     header = {
         "parts": [kinds[type(part)] for part in parts],
+        "nested": isinstance(warp, Nesting),
         "sites": saved.signature.sizes,
         "signature": {name: getattr(saved.signature, name) for name in _SIGNATURE},
         "display": _encode_display(**saved.display),
@@ -124,6 +128,10 @@ def _unpack(header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Save
             raise Refusal(f"its array '{name}' has the wrong shape or is not finite")
         return array.astype(float)
 
+    warp: Warp | Nesting | None = None
+    if header.get("nested"):  # version 1 has no such entry
+        warp = saved_nesting.unpack(checked, sizes["d"])
+        sizes["d"] = sizes["h"]
     parts = []
     for i, kind in enumerate(header["parts"]):
         cls, shapes = _PARTS[kind]
@@ -134,15 +142,17 @@ def _unpack(header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Save
     with np.errstate(all="ignore"):
         if not (np.isclose(base.weights.sum(), 1) and np.isfinite(roots.log_det()).all()):
             raise Refusal("its weights or covariances do not form a density")
-    warp = None
+    if warp is not None and (maps or not isinstance(roots, DenseRoot)):
+        raise Refusal("its hubs do not have a plain mixture")
     if maps:
         frame = checked("centre", "d"), checked("frame", "dd"), checked("log_det_frame", "")
         warp = Warp(*frame, tuple(maps))
     diagnostics = header["diagnostics"]
     if diagnostics is not None:
         history = tuple(Record(*record) for record in diagnostics.pop("history"))
+        hubs, log_weights = tuple(diagnostics.pop("hubs", ())), arrays["proposal_log_weights"]
         diagnostics = Diagnostics(
-            **diagnostics, history=history, log_weights=arrays["proposal_log_weights"]
+            **diagnostics, history=history, log_weights=log_weights, hubs=hubs
         )
     options = Options(**{name: _decode(value) for name, value in header["options"].items()})
     samples = {name: arrays[f"samples_{index}"] for index, name in enumerate(header["samples"])}

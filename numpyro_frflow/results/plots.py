@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 from ..fit.verdict.diagnostics import Diagnostics
-from ..flow.approximation import Approximation
+from ..flow.approximation import Approximation, with_noise
 from ..flow.arrays import Array, take
 from ..guards import guarded
 from ..model.fitted import FittedModel
@@ -113,10 +113,11 @@ def _draw_density(
 
     ax = ax or plt.subplots(figsize=(5, 4.5), layout="constrained")[1]
     base, rng = approximation.base, np.random.default_rng(0)
-    size = min(_DRAWS, max(2000, 10**8 // base.dim))
+    size = min(_DRAWS, max(2000, 10**8 // approximation.dim))
     labels_drawn = rng.choice(base.num_components, size, p=base.weights / base.weights.sum())
     noise = rng.standard_normal((size, base.dim))
-    pairs = project(approximation.push(base.place_each(labels_drawn, noise)))
+    u = with_noise(approximation, base.place_each(labels_drawn, noise), rng)
+    pairs = project(approximation.push(u))
 
     low, high = np.quantile(pairs, [0.001, 0.999], axis=0)
     bounds = np.c_[low - (high - low) / 8, high + (high - low) / 8]

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from ...flow.approximation import Approximation, pull_back
-from ...flow.arrays import take
+from ...flow.approximation import Approximation, pull_back, warp_of
+from ...flow.arrays import put, take
 from ...flow.estimators import Energy
 from ...flow.mixture import Mixture
 from ...flow.transforms import Warp
@@ -65,7 +65,7 @@ def descend(
     state = flow.init(mixtures, energies(active))
     for _ in range(min(max_steps, search.journal.steps_left)):
         state, info = flow.step(state, energies(active))
-        _copy_into(outcome.mixture, active, state.mixture)
+        put(outcome.mixture, active, state.mixture)
         outcome.free_energy[active] = np.nan_to_num(info.free_energy, nan=np.inf, posinf=np.inf)
         trace = np.vstack([trace, outcome.free_energy])
         done, converged[active] = stopping(state.mixture, state.step_size, info, trace[:, active])
@@ -101,13 +101,8 @@ def refine(
         tolerance=tolerance,
         max_steps=max_steps,
         max_step=max_step,
-        transform=start.transform,
+        transform=warp_of(start),
     )
     mixture, free_energy, converged, runaway = take(outcome, 0)
     approximation = Approximation(mixture, start.transform)
     return Fit(approximation, float(free_energy), bool(converged and not runaway), bool(runaway))
-
-
-def _copy_into(batch: Mixture, members: np.ndarray, moved: Mixture) -> None:
-    for whole, part in zip(jax.tree.leaves(batch), jax.tree.leaves(moved), strict=True):
-        whole[members] = part

@@ -31,10 +31,9 @@ def find_modes(search: Search) -> tuple[Fit, bool]:
 
     It goes on starting while new starts may still find some.
     """
-    count, rounds = next(effort for dim, *effort in _EFFORT if search.target.dim <= dim)
     outcomes, known = [], 1
-    for attempt in range(rounds):
-        starts = narrow(finite_points(search.target, count, search.rng, attempt), search.family)
+    for attempt in range(_effort(search)[1]):
+        starts = _starts(search, attempt)
         outcomes.append(_flow_starts(search, starts))
         found, hits = _distinct(concatenate(outcomes))
         best, free_energy, converged, runaway = take(found, 0)
@@ -55,10 +54,24 @@ def find_modes(search: Search) -> tuple[Fit, bool]:
     return fit._replace(approximation=Approximation(modes)), once > _UNSEEN_MASS
 
 
+def round_of_starts(search: Search) -> Outcome:
+    """Where each start of a first round ends."""
+    return _flow_starts(search, _starts(search, 0))
+
+
 def lie_inside(gaussian: Mixture, points: np.ndarray) -> np.ndarray:
     """Whether points belong to the mode of a one-component mixture."""
     distances = (gaussian.whiten(points)[..., 0, :, :] ** 2).sum(-1)
     return distances < _INSIDE + gaussian.dim
+
+
+def _effort(search: Search) -> list[int]:
+    return next(effort for dim, *effort in _EFFORT if search.target.dim <= dim)
+
+
+def _starts(search: Search, attempt: int) -> Mixture:
+    points = finite_points(search.target, _effort(search)[0], search.rng, attempt)
+    return narrow(points, search.family)
 
 
 def _flow_starts(search: Search, starts: Mixture) -> Outcome:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from ...flow.approximation import Approximation, is_nested, warp_of
 from ...flow.mixture import Mixture
 from ..families import family_of
 from .warping import framed
@@ -20,12 +21,15 @@ def isolated(modes: Mixture) -> np.ndarray:
     return np.minimum(distances, distances.T).min(0) > _APART + modes.dim
 
 
-def is_thin_ridge(mixture: Mixture) -> bool:
+def is_thin_ridge(approximation: Approximation) -> bool:
     """A chain of components far smaller than the whole, whose ends no weight can see past."""
+    mixture = approximation.base
+    if is_nested(approximation):  # its mixture is made to cover the hubs, and not to follow them
+        return False
     if mixture.num_components < _MIN_CHAIN or not family_of(mixture).is_complete:
         return False
     if isolated(mixture).mean() > 0.5:
         return False
-    whole = framed(mixture, ()).transform
+    whole = warp_of(framed(mixture, ()))
     assert whole is not None
     return whole.log_det_frame - mixture.weights @ mixture.roots.log_det() > _THIN

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 import jax
 import numpy as np
 
-from ...flow.approximation import Approximation
+from ...flow.approximation import Approximation, warp_of
 from ...flow.arrays import Array, namespace
 from ...flow.estimators import Energy
 from ...flow.joint import joint_rates, joint_step
@@ -54,7 +54,7 @@ def init(target: Target, options: Options, rng: np.random.Generator) -> FRFlowSt
 
 def update(state: FRFlowState, energy: Energy, precision: float) -> tuple[FRFlowState, Array]:
     """The next state, and the free energy before the step."""
-    base, warp = state.approximation.base, state.approximation.transform
+    base, warp = state.approximation.base, warp_of(state.approximation)
     carry = Carry(state.step_size, state.rule, state.probes)
     if warp is None:
         advance = family_of(base).update

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from ...flow.approximation import Approximation
+from ...flow.approximation import Approximation, warp_of
 from ...flow.joint import joint_rates, joint_step
 from ...flow.maps import Map
 from ...flow.mixture import Mixture
@@ -64,9 +64,10 @@ def fit_transform(
 
     A transform that the user asked for is fitted `thorough`ly. Another need only help the weights.
     """
-    assert start.transform is not None
+    warp = warp_of(start)
+    assert warp is not None
     effort = _thorough(search.target.dim) if thorough else _quick(search.target.dim)
-    best, best_level = _Joint(start.base, start.transform), np.inf
+    best, best_level = _Joint(start.base, warp), np.inf
     joint, step_size, halvings = best, _FIRST_STEP, 0
     for _ in range(min(_MAX_ROUNDS, math.ceil(search.journal.steps_left / effort.round_steps))):
         joint, level = _round(search, joint, gammas, step_size, effort)

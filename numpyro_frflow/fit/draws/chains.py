@@ -7,13 +7,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...flow.approximation import Approximation, pull, pull_back
+from ...flow.approximation import is_nested, pull
 from ...target import Target
+from ..fitted import Fit
 from ..options import Options
 from ..weights.assessment import MIN_DRAWS, wanted_ess
 from ..weights.proposals import Proposals
 from .mixing import ess_and_r_hat
-from .moves import Chains, jump, move
+from .moves import Kernel, MixtureKernel
+from .nested_moves import NestedKernel
 
 _CHAINS = 64  # one batch of the model
 _LARGE_DIM, _LARGE_CHAINS = 2048, 16  # there, warming up each chain costs too much
@@ -37,10 +39,14 @@ _ENOUGH, _AIM = 0.4, 0.55
 class _Tuning(NamedTuple):
     acceptance: float
     transitions: int
+    quantile: float = 1.0  # of the coordinates' autocorrelations, by which the chains are judged
+    aim: float = 1.0  # the share of the wanted ESS for which the first run is planned
 
 
 # Without a gradient moves are cheap and short, so they are tuned as a random walk is.
 _HMC, _METROPOLIS = _Tuning(0.85, 8), _Tuning(0.3, 32)
+# Among many coordinates that mix alike, the worst is only the unluckiest in a short pilot.
+_NESTED = _Tuning(0.8, 5, quantile=0.75, aim=_AIM)
 
 
 class Mixing(NamedTuple):
@@ -57,19 +63,19 @@ class Run(NamedTuple):
 
 def run_chains(
     target: Target,
-    approximation: Approximation,
+    fit: Fit,
     proposals: Proposals,
     options: Options,
     rng: np.random.Generator,
 ) -> Run:
     """Start at some of the proposals, warm up, and sample until mixed or out of budget."""
     count, wanted = _CHAINS if target.dim <= _LARGE_DIM else _LARGE_CHAINS, wanted_ess(options)
-    starts = pull(approximation, _starts(proposals, count, rng))
-    sampler = _Sampler(target, approximation, starts, rng)
+    starts = pull(fit.approximation, _starts(proposals, count, rng))
+    sampler = _sampler(target, fit, starts, rng)
     correlation = min(sampler.warm_up(), _MAX_CORRELATION)
 
     least = math.ceil(max(options.num_samples, MIN_DRAWS) / count)
-    needed = wanted * (1 + correlation) / (1 - correlation)
+    needed = sampler.tuning.aim * wanted * (1 + correlation) / (1 - correlation)
     repeats = max(1, min(round(needed / (count * least)), sampler.affords(least)))
     room = _MAX_STORED // (_ROOM_TO_EXTEND * least * count * target.dim)
     surplus = max(1, min(room, repeats, _MAX_SURPLUS))
@@ -96,22 +102,23 @@ def _starts(proposals: Proposals, count: int, rng: np.random.Generator) -> np.nd
     return proposals.points[np.resize(finite, count)]
 
 
+def _sampler(target: Target, fit: Fit, starts: np.ndarray, rng: np.random.Generator) -> _Sampler:
+    if is_nested(fit.approximation):
+        return _Sampler(target, NestedKernel(target, fit, starts, rng), _NESTED)
+    kernel = MixtureKernel(target, fit.approximation, starts, rng)
+    return _Sampler(target, kernel, _HMC if target.order else _METROPOLIS)
+
+
 class _Sampler:
     """Chains with their step size, their trajectory length and what is left of their budget."""
 
-    def __init__(
-        self,
-        target: Target,
-        approximation: Approximation,
-        starts: np.ndarray,
-        rng: np.random.Generator,
-    ) -> None:
-        self._target, self._approximation, self._rng = target, approximation, rng
-        self._energy, self._has_gradient = pull_back(approximation, target), target.order > 0
-        self._chains = Chains(starts, self._energy(starts, int(self._has_gradient)))
+    def __init__(self, target: Target, kernel: Kernel, tuning: _Tuning) -> None:
+        self._target, self._kernel, self.tuning = target, kernel, tuning
+        self._count = len(kernel.whitened)
+        self._has_gradient = target.order > 0
         self._step_size, self._duration = 0.5, _QUARTER_TURN
         budget = int(np.clip(_WORK / target.work, _MIN_GRADIENTS, _MAX_GRADIENTS))
-        self._leaps_left = budget // len(starts)
+        self._leaps_left = budget // self._count
 
     def affords(self, transitions: int) -> int:
         """How many times the budget allows that many transitions."""
@@ -121,7 +128,10 @@ class _Sampler:
         """Lengthen trajectories while the chains stick. Returns their autocorrelation."""
         reserve = _RESERVE * self._leaps_left
         self._adapt()
+        self._kernel.retune()
         correlation = self._adapt()
+        while self._kernel.retune() and self._leaps_left > reserve:
+            correlation = self._adapt()
         while (
             correlation > _STICKY and self._leaps_left > reserve and self._duration < _MAX_DURATION
         ):
@@ -132,7 +142,7 @@ class _Sampler:
 
     def sample(self, length: int, thinning: int) -> tuple[np.ndarray, np.ndarray]:
         """Draws by chain, and the share of divergent transitions before each."""
-        count, dim = self._chains.points.shape
+        count, dim = self._count, self._target.dim
         draws = np.empty((count, length, dim), self._target.dtype)
         divergences = np.zeros((count, length))
         for index in range(length):
@@ -140,7 +150,7 @@ class _Sampler:
                 errors = self._advance()
                 if self._has_gradient:
                     divergences[:, index] += (errors > _DIVERGENCE) / thinning
-            draws[:, index] = self._approximation.push(self._chains.points)
+            draws[:, index] = self._kernel.points()
         return draws, divergences
 
     @property
@@ -150,23 +160,18 @@ class _Sampler:
         return min(math.ceil(self._duration / self._step_size), _MAX_LEAPS)
 
     def _advance(self) -> np.ndarray:
-        """One transition. Returns the error in each chain's Hamiltonian."""
-        base, rng, leaps = self._approximation.base, self._rng, self._num_leaps
-        step_size = min(self._step_size, self._duration / leaps)
-        self._chains, errors = move(base, self._energy, self._chains, step_size, leaps, rng)
-        if base.num_components > 1:
-            self._chains = jump(base, self._energy, self._chains, rng)
+        leaps = self._num_leaps
         self._leaps_left -= leaps
-        return errors
+        return self._kernel.advance(min(self._step_size, self._duration / leaps), leaps)
 
     def _adapt(self) -> float:
         """Tune the step size, and return the worst lag-one autocorrelation seen meanwhile."""
-        tuning, path = _HMC if self._has_gradient else _METROPOLIS, []
+        tuning, path = self.tuning, []
         for _ in range(tuning.transitions):
             acceptance = np.exp(-np.maximum(self._advance(), 0)).mean()
             self._step_size *= math.exp(acceptance - tuning.acceptance)
             self._step_size = min(self._step_size, _QUARTER_TURN)
-            path.append(self._chains.points[:, self._target.watched])
+            path.append(self._kernel.whitened)
         jumps = (np.diff(path, axis=0) ** 2).mean((0, 1))
         correlations = 1 - jumps / (2 * np.var(path, axis=(0, 1)))
-        return float(np.nan_to_num(correlations, nan=1.0).max())
+        return float(np.quantile(np.nan_to_num(correlations, nan=1.0), tuning.quantile))

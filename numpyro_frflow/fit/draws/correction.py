@@ -7,6 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...flow.approximation import draw, is_nested
+from ...flow.arrays import chunks
 from ...target import Target
 from ..density.find import Density
 from ..density.ridges import is_thin_ridge
@@ -14,11 +16,13 @@ from ..fitted import Fit
 from ..options import Options
 from ..weights.assessment import extend, is_enough
 from ..weights.proposals import Proposals
-from ..weights.proposing import chunks, propose
+from ..weights.proposing import propose
 from .chains import Mixing, run_chains
 from .thinning import thin
 
 _MIN_EFFICIENCY = 0.14  # below it, moves are cheaper than more proposals
+# A field's weights can be far wilder in the hubs' tails than on average, and then thin those out.
+_MIN_NESTED_EFFICIENCY = 0.35
 _MIN_EFFICIENCY_WITHOUT_MOVES = 0.02  # or the proposals would take minutes
 _EVIDENCE_SE = 0.005  # nats, well below any difference that matters between models
 _MAX_EVIDENCE_PROPOSALS, _EVIDENCE_WORK = 20_000, 3e7  # a small share of the time to compile
@@ -57,7 +61,7 @@ def draw_plainly(request: Request) -> Draws | None:
     size, approximation = options.num_samples, fit.approximation
     points = np.empty((size, target.dim), target.dtype)
     for part in chunks(size, target.dim):
-        points[part] = approximation.push(approximation.base.draw(rng, part.stop - part.start))
+        points[part] = draw(approximation, rng, part.stop - part.start)
     stats = {"diverging": np.zeros(size, bool)}
     return Draws("none", np.nan_to_num(points, copy=False), stats, proposals)
 
@@ -77,7 +81,7 @@ def run_moves(request: Request) -> Draws:
     """By Markov chains that use the fit as their metric."""
     target, fit, proposals, _, options, rng, announce = request
     announce("moves")
-    run = run_chains(target, fit.approximation, proposals, options, rng)
+    run = run_chains(target, fit, proposals, options, rng)
     points = run.draws.reshape(-1, target.dim)
     kept = thin(target, points, options.num_samples)
     if len(kept) < len(points):
@@ -106,11 +110,12 @@ def _final_proposals(
     target, fit, proposals = density.target, density.fit, density.proposals
     if not fit.is_usable:
         return proposals, False
-    only_weights = options.correction == "importance"
-    efficiency = _MIN_EFFICIENCY_WITHOUT_MOVES if only_weights else _MIN_EFFICIENCY
+    efficiency = _MIN_NESTED_EFFICIENCY if is_nested(fit.approximation) else _MIN_EFFICIENCY
+    if options.correction == "importance":
+        efficiency = _MIN_EFFICIENCY_WITHOUT_MOVES
     proposals = extend(target, fit, proposals, options, efficiency, rng)
     if options.correction == "auto" and (
-        not is_enough(proposals, options) or is_thin_ridge(fit.approximation.base)
+        not is_enough(proposals, options) or is_thin_ridge(fit.approximation)
     ):
         return proposals, False
     # Where draws are cheap, take enough of them for model comparison.

@@ -9,13 +9,15 @@ It is written in NumPy because a sampler in JAX would compile the model a second
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from ...flow.approximation import Approximation, pull_back
 from ...flow.arrays import select
 from ...flow.estimators import Energy, Jet
 from ...flow.mixture import Mixture
+from ...target import Target
 
 _JITTER = 0.8, 1.2  # of the step size, so that no trajectory returns to its start
 # An occasional short step frees a chain from a neck where the usual one diverges.
@@ -25,6 +27,55 @@ _SHORT_SHARE, _SHORTENING = 0.15, 3
 class Chains(NamedTuple):
     points: np.ndarray
     energy: Jet
+
+
+class Kernel(Protocol):
+    """A batch of chains, and how they move."""
+
+    @property
+    def whitened(self) -> np.ndarray:
+        """Some of the coordinates that a trajectory moves."""
+
+    def points(self) -> np.ndarray:
+        """Where the chains are."""
+
+    def advance(self, step_size: float, num_leaps: int) -> np.ndarray:
+        """One transition. Returns the error in each chain's Hamiltonian."""
+
+    def retune(self) -> bool:
+        """Learn from the transitions since the last call. Returns whether it needs more."""
+
+
+class MixtureKernel:
+    """A move within a component, and a jump between them."""
+
+    def __init__(
+        self,
+        target: Target,
+        approximation: Approximation,
+        starts: np.ndarray,
+        rng: np.random.Generator,
+    ) -> None:
+        self._approximation, self._watched, self._rng = approximation, target.watched, rng
+        self._energy = pull_back(approximation, target)
+        self._chains = Chains(starts, self._energy(starts, min(target.order, 1)))
+
+    @property
+    def whitened(self) -> np.ndarray:
+        return self._chains.points[:, self._watched]
+
+    def points(self) -> np.ndarray:
+        return self._approximation.push(self._chains.points)
+
+    def advance(self, step_size: float, num_leaps: int) -> np.ndarray:
+        base, rng = self._approximation.base, self._rng
+        self._chains, errors = move(base, self._energy, self._chains, step_size, num_leaps, rng)
+        if base.num_components > 1:
+            self._chains = jump(base, self._energy, self._chains, rng)
+        return errors
+
+    def retune(self) -> bool:
+        return False
 
 
 def move(

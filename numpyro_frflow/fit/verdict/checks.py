@@ -6,7 +6,7 @@ import enum
 from collections.abc import Callable
 from typing import NamedTuple
 
-from . import of_correction, of_density, of_tails
+from . import of_correction, of_density, of_nesting, of_tails
 from .evidence import Evidence, Fault
 
 _MAX_SITES = 3  # named in one finding
@@ -17,6 +17,7 @@ _REPARAMETERISE = (
     "Reparameterise (LocScaleReparam straightens a funnel), "
     "or run NUTS from flow.nuts_warm_start()."
 )
+_OTHER_HUBS = 'Name other hubs, or use covariance="full".'
 _POOR_WEIGHTS = (
     "the importance weights are poor, with an effective size of {:.0f} in {} and Pareto k {:.2f}"
 )
@@ -80,6 +81,17 @@ CHECKS = (
         "new starts kept finding new modes",
         "If they are copies, as in label switching, break the symmetry with an ordering.",
     ),
+    Check(
+        of_nesting.has_rival_mode,
+        "another start ended in a separate mode, which a nested fit cannot hold",
+        'Break the symmetry, or use covariance="full".',
+    ),
+    Check(
+        of_nesting.field_is_lost,
+        "the field is far from its fit over {:.1%} of the hubs' mass",
+        _OTHER_HUBS,
+    ),
+    Check(of_nesting.hubs_outgrew_knots, "the hubs reach further than their fit", _OTHER_HUBS),
     Check(of_correction.weights_fail, _POOR_WEIGHTS, _REPARAMETERISE),
     Check(of_correction.weights_need_moves, _POOR_WEIGHTS, _CORRECT),
     Check(

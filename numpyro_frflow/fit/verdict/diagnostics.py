@@ -5,10 +5,13 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
-from ...target import Meter
+from ...flow.nesting import Nesting
+from ...flow.transforms import Warp
+from ...target import Meter, Target
 from ..journal import Record
 from .checks import Problem
 from .evidence import Evidence
@@ -40,6 +43,8 @@ class Diagnostics:
     divergence_rate: float
     history: tuple[Record, ...] = field(repr=False)
     log_weights: np.ndarray = field(repr=False, compare=False)  # normalised, one a proposal
+    hubs: tuple[str, ...] = ()  # of a nested fit
+    precision_entries: int = 0  # that a nested fit keeps for its field
 
 
 def diagnose(evidence: Evidence, problems: Sequence[Problem], meter: Meter) -> Diagnostics:
@@ -67,7 +72,19 @@ def diagnose(evidence: Evidence, problems: Sequence[Problem], meter: Meter) -> D
         divergence_rate=math.nan if mixing is None else mixing.divergence_rate,
         history=history,
         log_weights=np.log(proposals.raw_weights),
+        **_split(fit.approximation.transform, evidence.target),
     )
+
+
+def _split(transform: Warp | Nesting | None, target: Target) -> dict[str, Any]:
+    """A hub is named by its site, with a flat index unless the whole site is among the hubs."""
+    if not isinstance(transform, Nesting):
+        return {}
+    is_hub, names = np.isin(np.arange(target.dim), transform.structure.pattern.hubs), []
+    for name, part, _ in target.sites:
+        own = np.flatnonzero(is_hub[part])
+        names += [name] if 0 < len(own) == len(is_hub[part]) else [f"{name}[{i}]" for i in own]
+    return {"hubs": tuple(names), "precision_entries": transform.structure.num_entries}
 
 
 def _message(problems: Sequence[Problem]) -> str:

@@ -45,7 +45,7 @@ def has_far_mass(evidence: Evidence) -> Fault | None:
 def ridge_goes_on(evidence: Evidence) -> Fault | None:
     """Scouts find mass along a thin ridge, past the last draws."""
     approximation, draws = evidence.density.fit.approximation, evidence.draws
-    if not is_thin_ridge(approximation.base):
+    if not is_thin_ridge(approximation):
         return None
     log_evidence = draws.proposals.log_evidence
     beyond = unreached_variance(evidence.search, approximation, draws.points, log_evidence)

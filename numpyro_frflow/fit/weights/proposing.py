@@ -10,16 +10,15 @@ import math
 
 import numpy as np
 
-from ...flow.arrays import log_sum_exp
-from ...flow.mixture import Mixture
+from ...flow.approximation import with_noise
+from ...flow.arrays import chunks, log_sum_exp
+from ...flow.mixture import Mixture, log_normal
 from ...target import Target
 from ..fitted import Fit
 from .proposals import Proposals
 
 _WIDE_SHARE = 1 / 8  # the most that a perfect fit loses in efficiency
 _SCOUT_SHARE = 1 / 4  # larger, since scouts are sent only where a tail is suspected
-_CHUNK_ELEMENTS = 1 << 21  # 16 MB of float64 at a time
-_MIN_CHUNK = 16  # points, or the model's batches would be mostly padding
 
 
 def propose(target: Target, fit: Fit, size: int, rng: np.random.Generator) -> Proposals:
@@ -27,20 +26,31 @@ def propose(target: Target, fit: Fit, size: int, rng: np.random.Generator) -> Pr
     base, warp = fit.approximation.base, fit.approximation.transform
     points = np.empty((size, target.dim), target.dtype)
     log_target, log_fit = np.empty(size), np.empty(size)
-    for part in chunks(size, target.dim * base.num_components):
+    for part in chunks(size, max(target.dim, base.dim * base.num_components)):
         u, log_g, log_q = _draw(base, fit.scouts, rng, part.stop - part.start)
+        u = with_noise(fit.approximation, u, rng)
         x, log_det = (u, 0.0) if warp is None else warp.forward(u)
         points[part] = np.nan_to_num(x.astype(points.dtype), copy=False)
-        log_target[part] = log_det - target(x, 0).value - log_g
+        log_target[part] = log_det - target(x, 0).value - log_g - log_normal(u[:, base.dim :])
         log_fit[part] = log_q - log_g
     log_target[~np.isfinite(log_target)] = -np.inf
     return Proposals(points, log_target, log_fit, target.watched)
 
 
-def chunks(size: int, width: int) -> list[slice]:
-    """Slices of `size` rows of that width, each small enough to work on in float64."""
-    length = max(_MIN_CHUNK, _CHUNK_ELEMENTS // width)
-    return [slice(start, min(start + length, size)) for start in range(0, size, length)]
+def draw_defensively(fit: Fit, rng: np.random.Generator, size: int) -> np.ndarray:
+    """Proposals for the base mixture."""
+    return _draw(fit.approximation.base, fit.scouts, rng, size)[0]
+
+
+def log_defensive(fit: Fit, points: np.ndarray) -> np.ndarray:
+    """The log density of `draw_defensively`."""
+    base = fit.approximation.base
+    log_g, _ = _log_densities(base, base.whiten(points))
+    return (
+        log_g
+        if fit.scouts is None
+        else _log_blend(log_g, fit.scouts.log_prob(points), _SCOUT_SHARE)
+    )
 
 
 def _draw(

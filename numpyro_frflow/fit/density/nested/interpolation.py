@@ -1,0 +1,44 @@
+"""The field between the knots, and how new knots check and improve it."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ....flow.arrays import concatenate, put, take
+from ....flow.field import FieldFlow
+from ....flow.mixture import Mixture
+from ....flow.nesting import Nesting
+from .knots import TOLERANCE, Knots, settle
+
+_STEPS = 12  # from the interpolation; a knot that needs more lies where nothing matters
+_FORGOTTEN = 12.0  # nats below the peak of the knots' density, where a knot is dropped
+
+
+class Interpolation(NamedTuple):
+    knots: Knots
+    nesting: Nesting
+
+    @classmethod
+    def of(cls, flow: FieldFlow, knots: Knots, spread: Mixture) -> Interpolation:
+        """A knot counts as far as it lies within `spread`, and as far as it has converged."""
+        knots = take(knots, np.isfinite(knots.free_energy + knots.speed))
+        closeness = spread.log_prob(knots.gaussians.hubs)
+        closeness -= closeness.max()
+        knots, closeness = take((knots, closeness), closeness > -_FORGOTTEN)
+        weights = np.exp(closeness / 2) / (TOLERANCE + np.median(knots.speed) + knots.speed)
+        probe = np.sign(flow.nodes[:1])
+        return cls(knots, Nesting.through(flow.structure, knots.gaussians, weights, probe))
+
+    def extended(
+        self, flow: FieldFlow, hubs: np.ndarray, spread: Mixture, tolerance: float = TOLERANCE
+    ) -> tuple[Interpolation, Knots]:
+        """With knots at `hubs` too, and those. Each starts from here, and so measures the error."""
+        given, old = self.nesting.given(hubs), self.knots.gaussians
+        starts, is_wild = self.nesting.gaussians(given), ~given.root.is_positive
+        gaps = (hubs[is_wild, None] - old.hubs) / spread.moments()[1]
+        put(starts[1:], is_wild, take(old[1:], (gaps**2).sum(-1).argmin(-1)))
+        fresh = settle(flow, starts, tolerance, _STEPS)
+        fresh = fresh._replace(error=np.where(is_wild, np.inf, fresh.error))
+        return self.of(flow, concatenate([self.knots, fresh]), spread), fresh

@@ -1,0 +1,115 @@
+"""Knots: values of the hubs at which the field's flow has really run."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from ....flow.arrays import chunks, concatenate, put, take
+from ....flow.field import FieldFlow, Gaussians, Measured, stratified_nodes
+from ....flow.sparse.differences import Differences
+from ....flow.sparse.precision import Structure
+from ....flow.step import SHRINK
+from ..descent import ROUNDING
+from ..search import Search
+
+TOLERANCE = 0.05  # nats over the whole field, before a last step that gains most of them
+_PAIRS = 8  # of nodes; their noise adds about a third to the variance of the log weights
+_HESSIAN_GRADIENTS = 16  # on each side; a Hessian that takes fewer is averaged over more pairs
+_MAX_RETRIES = 8  # of one step, which leave it a thousandth of its length
+# The Hessian's noise is not that of the free energy, which may so rise on the way to the fixed
+# point: by some nats, and by a share of sqrt(size of the field * gain expected).
+_SLACK, _SLACK_SHARE = 0.5, 0.2
+# A step that sheds less than this share of the speed, for its length, is taken to swing.
+_PROGRESS, _DAMPING, _REGROWTH = 0.4, 0.6, 1.25
+
+
+class Guess(NamedTuple):
+    """A diagonal Gaussian over all coordinates."""
+
+    mean: np.ndarray
+    sds: np.ndarray
+
+    def on(self, structure: Structure) -> Gaussians:
+        """As a batch of one."""
+        precisions = structure.from_diagonal(self.sds[None, structure.field] ** -2)
+        mean = self.mean[None]
+        return Gaussians(mean[:, structure.pattern.hubs], mean[:, structure.field], precisions)
+
+
+class Knots(NamedTuple):
+    gaussians: Gaussians
+    free_energy: np.ndarray  # infinite where the flow could not start
+    speed: np.ndarray  # in nats, before its last step
+    error: np.ndarray  # of the Gaussian that it started from, in nats
+
+
+class _State(NamedTuple):
+    gaussians: Gaussians
+    measured: Measured
+    step_size: np.ndarray
+    speed: np.ndarray
+
+
+def field_flow(search: Search, structure: Structure) -> FieldFlow:
+    """With its nodes drawn, once for all knots."""
+    target, differences = search.target, Differences.of(structure.pattern, search.rng)
+    pairs = int(np.clip(_HESSIAN_GRADIENTS // len(differences.moves), 1, _PAIRS))
+    rules = [stratified_nodes(n, len(structure.field), search.rng) for n in (pairs, _PAIRS - pairs)]
+    return FieldFlow(target, target.dtype, structure, differences, np.vstack(rules), 2 * pairs)
+
+
+def settle(flow: FieldFlow, starts: Gaussians, tolerance: float, max_steps: int) -> Knots:
+    """Flow each until a step would gain less than `tolerance`, in nats."""
+    parts = chunks(len(starts.hubs), flow.width, at_least=1)
+    return concatenate([_settle(flow, take(starts, part), tolerance, max_steps) for part in parts])
+
+
+def _settle(flow: FieldFlow, starts: Gaussians, tolerance: float, max_steps: int) -> Knots:
+    first, count = flow.structure.root(starts.precisions), len(starts.hubs)
+    own = jax.tree.map(np.array, starts)
+    state = _State(own, flow.measure(starts, first), np.ones(count), np.full(count, np.inf))
+    is_active = np.isfinite(state.measured.free_energy)
+    for _ in range(max_steps):
+        if not is_active.any():
+            break
+        put(state, is_active, _step(flow, take(state, is_active), tolerance))
+        is_active &= (state.speed >= tolerance) & (state.step_size > 0)
+    last = flow.structure.root(own.precisions)
+    error = flow.distance(first, last, (starts.means - own.means)[:, None])
+    return Knots(own, state.measured.free_energy, state.speed, error)
+
+
+def _step(flow: FieldFlow, state: _State, tolerance: float) -> _State:
+    """A step is shortened until the free energy allows it, and has size zero if it never does."""
+    gaussians, measured, step_size, last_speed = state
+    root, before = flow.structure.root(gaussians.precisions), measured.free_energy
+    inputs = gaussians, root, measured.slope, flow.curvatures(gaussians, measured)
+    trial, trial_root, speed = flow.advance(*inputs, step_size)
+    slack = _SLACK + _SLACK_SHARE * np.sqrt(
+        flow.nodes.shape[1] * np.where(speed < math.inf, speed, 0)
+    )
+    bound = before + slack + ROUNDING * np.finfo(flow.dtype).eps * np.abs(before)
+
+    moved = jax.tree.map(np.array, _State(gaussians, measured, np.zeros_like(speed), speed))
+    is_last = speed < tolerance  # and not worth checking
+    put(moved.gaussians, is_last, take(trial, is_last))
+    moved.measured.free_energy[is_last] -= speed[is_last]
+    pending, size = np.flatnonzero(~is_last), step_size[~is_last]
+    if is_last.any():
+        trial, trial_root = take((trial, trial_root), pending)
+    for retry in range(_MAX_RETRIES):
+        if not len(pending):
+            break
+        if retry:
+            trial, trial_root, _ = flow.advance(*take(inputs, pending), size)
+        found = flow.measure(trial, trial_root)
+        is_kept = found.free_energy <= bound[pending]
+        put(moved[:3], pending[is_kept], take((trial, found, size), is_kept))
+        pending, size = pending[~is_kept], SHRINK * size[~is_kept]
+    swings = (speed > (1 - _PROGRESS * step_size) * last_speed) & (step_size > _DAMPING**2)
+    factor = np.where(swings, _DAMPING, _REGROWTH)
+    return moved._replace(step_size=np.clip(factor * moved.step_size, 0, 1))

@@ -1,0 +1,77 @@
+"""The hubs' own energy, with the field integrated out.
+
+The field's free energy overstates it by the KL of the field's Gaussian. That gap varies with the
+hubs, and would cut short the very tails in which the field is least Gaussian. So it is measured
+at knots, by importance sampling, and taken off.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ....flow.arrays import Array, chunks, log_sum_exp, take
+from ....flow.estimators import Jet
+from ....flow.field import Gaussians
+from ....flow.nesting import Nesting
+from ....flow.sparse.precision import Structure
+from ....flow.terms import choose_terms
+from ....target import Target
+
+_PAIRS = 2  # of nodes in the free energy; their error is a part of the gap
+# Draws at a knot: as many as that work buys. The most can measure a gap of about three nats.
+_WORK, _MIN_DRAWS, _MAX_DRAWS = 1e7, 8, 256
+
+
+class Gaps(NamedTuple):
+    hubs: np.ndarray
+    nats: np.ndarray
+
+
+class Marginal(NamedTuple):
+    """All values of the hubs share the noise, so that its error is a smooth function of them."""
+
+    whole: Target
+    structure: Structure
+    nodes: np.ndarray
+    draws: np.ndarray
+
+    @classmethod
+    def of(cls, target: Target, structure: Structure, rng: np.random.Generator) -> Marginal:
+        count, size = (
+            int(np.clip(_WORK / target.work, _MIN_DRAWS, _MAX_DRAWS)),
+            len(structure.field),
+        )
+        half, draws = np.split(rng.standard_normal((_PAIRS + count, size)), [_PAIRS])
+        return cls(target, structure, np.vstack([half, -half]), draws)
+
+    def gaps(self, knots: Gaussians) -> Gaps:
+        """Too few draws understate a gap, and so never invent mass."""
+        noise, count = np.vstack([self.nodes, self.draws]), len(self.nodes)
+        energies = np.empty((len(knots.hubs), len(noise)))
+        for part in chunks(len(energies), max(noise.size, self.structure.width), at_least=1):
+            hubs, means, precisions = take(knots, part)
+            field = means[:, None] + self.structure.root(precisions).apply(noise)
+            energies[part] = self.whole(self.structure.join(hubs, field), 0).value
+        log_weights = (noise**2).sum(-1) / 2 - energies
+        log_evidence = log_sum_exp(log_weights[:, count:]) - math.log(len(self.draws))
+        return Gaps(knots.hubs, log_evidence - log_weights[:, :count].mean(1))
+
+    def target(self, nesting: Nesting, gaps: Gaps, weights: np.ndarray) -> Target:
+        """Over the hubs alone, up to a constant. `weights` say how much each gap counts."""
+        terms, smoother = choose_terms(gaps.hubs, gaps.nats[:, None], weights)
+        coefficients, dim = smoother @ gaps.nats, gaps.hubs.shape[1]
+
+        def energy(hubs: Array, order: int) -> Jet:
+            values = -np.clip(terms(hubs) @ coefficients, gaps.nats.min(), gaps.nats.max())
+            for part in chunks(len(hubs), self.structure.width):
+                given = nesting.given(hubs[part])
+                found = self.whole(nesting.place(given, self.nodes), 0).value
+                values[part] += found.mean(1) - given.root.log_det()
+            return Jet(values)
+
+        own = {"dim": dim, "order": 0, "watched": np.arange(dim), "centres": np.zeros(0)}
+        return dataclasses.replace(self.whole, energy=energy, dtype=np.dtype(float), **own)

@@ -1,0 +1,35 @@
+"""What a nested fit leaves out. Neither its weights nor its chains would go there."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ...flow.nesting import Nesting
+from .evidence import Evidence, Fault
+
+_MAX_LOST_MASS = 0.005  # it lies some six sds out, where that much moves an sd by a tenth
+
+
+def has_rival_mode(evidence: Evidence) -> Fault | None:
+    """From another start, the field's flow ended in a mode that holds mass too."""
+    rival = evidence.density.rival
+    return None if rival is None else evidence.fault_in(rival)
+
+
+def field_is_lost(evidence: Evidence) -> Fault | None:
+    """The last knots found the field far from its interpolation, where the hubs have mass."""
+    nesting, lost = evidence.density.fit.approximation.transform, evidence.density.lost_mass
+    if not (isinstance(nesting, Nesting) and lost > _MAX_LOST_MASS):
+        return None
+    is_hub = np.isin(np.arange(evidence.target.dim), nesting.structure.pattern.hubs)
+    return evidence.fault_in(is_hub, lost)
+
+
+def hubs_outgrew_knots(evidence: Evidence) -> Fault | None:
+    """The draws spread wider than the knots did, so the interpolation may have held them in."""
+    nesting, spread = evidence.density.fit.approximation.transform, evidence.density.fit.scouts
+    if not isinstance(nesting, Nesting) or spread is None:
+        return None
+    hubs, ratios = nesting.structure.pattern.hubs, np.zeros(evidence.target.dim)
+    ratios[hubs] = evidence.draws.points[:, hubs].std(0, dtype=float) / spread.moments()[1]
+    return evidence.fault_in(ratios) if ratios.max() > 1 else None
