@@ -13,7 +13,7 @@ from ..fitted import Fit
 from ..options import Options
 from ..weights.assessment import MIN_DRAWS, wanted_ess
 from ..weights.proposals import Proposals
-from .mixing import ess_and_r_hat
+from .mixing import ess_and_r_hat, lag_one
 from .moves import Kernel, MixtureKernel
 from .nested_moves import NestedKernel
 
@@ -172,6 +172,4 @@ class _Sampler:
             self._step_size *= math.exp(acceptance - tuning.acceptance)
             self._step_size = min(self._step_size, _QUARTER_TURN)
             path.append(self._kernel.whitened)
-        jumps = (np.diff(path, axis=0) ** 2).mean((0, 1))
-        correlations = 1 - jumps / (2 * np.var(path, axis=(0, 1)))
-        return float(np.quantile(np.nan_to_num(correlations, nan=1.0), tuning.quantile))
+        return float(np.quantile(lag_one(np.array(path)), tuning.quantile))

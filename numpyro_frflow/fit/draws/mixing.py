@@ -28,6 +28,12 @@ def ess_and_r_hat(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return ess, r_hat
 
 
+def lag_one(path: np.ndarray) -> np.ndarray:
+    """Each coordinate's autocorrelation over a few steps of many chains; one if it never moves."""
+    jumps = (np.diff(path, axis=0) ** 2).mean((0, 1))
+    return np.nan_to_num(1 - jumps / (2 * np.var(path, axis=(0, 1))), nan=1.0)
+
+
 def _suspects(draws: np.ndarray) -> np.ndarray:
     scores = (draws - draws.mean((0, 1))) / draws.std((0, 1))
     in_location, in_spread = scores.mean(1).var(0), np.abs(scores).mean(1).var(0)

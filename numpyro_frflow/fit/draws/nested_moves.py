@@ -4,8 +4,6 @@ independent: HMC moves the noise with the hubs held, and the hubs move with the 
 
 from __future__ import annotations
 
-import itertools
-
 import numpy as np
 
 from ...flow.arrays import Array, select
@@ -15,10 +13,11 @@ from ...target import Target
 from ..families import FAMILIES
 from ..fitted import Fit
 from ..weights.proposing import draw_defensively, log_defensive
+from .mixing import lag_one
 from .moves import Chains, move
 
-_LEAP_WORK, _FACTOR_WORK = 4, 10  # of an entry and of a product, in the units of the model's work
-_MAX_HUB_MOVES = 3
+_MAX_HUB_MOVES, _STICKY = 2, 0.55  # a transition gets a second one above this autocorrelation
+_WALK_SHARE = 0.2  # of the hubs' moves; jumps alone would not find a tail that their density lacks
 _WALK_ACCEPTANCE, _FIRST_STRIDE = 0.3, 2.0  # the usual optimum; the stride is over sqrt(hubs)
 _SIGNIFICANT = 2.0  # standard errors by which the chains must differ from the hubs' density
 _FAR = 0.5  # in sds: after such a shift the chains may still be on their way
@@ -39,11 +38,10 @@ class NestedKernel:
         self._white = FAMILIES["diagonal"].start(np.zeros((1, nesting.noise_dim)), 1.0)
         self._given, noise = nesting.given(starts[:, : hubs.dim]), starts[:, hubs.dim :]
         self._chains = Chains(noise, self._energy(self._given)(noise, 1))
-        self._stride = _FIRST_STRIDE / np.sqrt(hubs.dim)
+        self._hub_moves, self._stride = 1, _FIRST_STRIDE / np.sqrt(hubs.dim)
         self._shift, self._stretch = np.zeros(hubs.dim), np.ones(hubs.dim)
         self._path: list[np.ndarray] = []
-        self._walked: list[float] = []  # the share accepted
-        self._turns = itertools.cycle([self._jump, self._walk, self._jump])
+        self._walks: list[bool] = []  # whether each was accepted
 
     @property
     def whitened(self) -> np.ndarray:
@@ -55,48 +53,43 @@ class NestedKernel:
     def advance(self, step_size: float, num_leaps: int) -> np.ndarray:
         energy, rng = self._energy(self._given), self._rng
         self._chains, errors = move(self._white, energy, self._chains, step_size, num_leaps, rng)
-        for _ in range(self._hub_moves(num_leaps)):
-            next(self._turns)()
+        for _ in range(self._hub_moves):
+            self._move_hubs()
         self._path.append(self._given.hubs)
         return errors
 
     def retune(self) -> bool:
-        path, count = np.vstack(self._path[len(self._path) // 2 :]), len(self._given.hubs)
-        self._stride *= np.exp(2 * (np.mean(self._walked) - _WALK_ACCEPTANCE))
-        self._path, self._walked = [], []
-        mean, sds = self._fit.approximation.base.moments()
+        path, count = np.array(self._path), len(self._given.hubs)
+        self._stride *= np.exp(2 * (np.mean(self._walks or _WALK_ACCEPTANCE) - _WALK_ACCEPTANCE))
+        self._hub_moves = _MAX_HUB_MOVES if lag_one(path).max() > _STICKY else self._hub_moves
+        self._path, self._walks = [], []
+
+        late, (mean, sds) = (
+            np.vstack(path[len(path) // 2 :]),
+            self._fit.approximation.base.moments(),
+        )
         noise, old = _SIGNIFICANT / np.sqrt(count), self._shift + (self._stretch - 1) * mean
-        stretch, offset = path.std(0) / sds, path.mean(0) - mean
+        stretch, offset = late.std(0) / sds, late.mean(0) - mean
         self._stretch = np.where(stretch > 1 + noise, stretch, 1)
         self._shift = np.where(np.abs(offset) > noise * sds, offset, 0) + (1 - self._stretch) * mean
         return bool((np.abs(offset - old) > _FAR * sds * self._stretch).any())
 
-    def _hub_moves(self, num_leaps: int) -> int:
-        """For about half the work of a trajectory."""
-        leap = self._target.work + _LEAP_WORK * self._nesting.structure.width
-        share = leap / (leap + _FACTOR_WORK * self._nesting.structure.elimination.num_products)
-        return int(np.clip(round(share * num_leaps / 2), 1, _MAX_HUB_MOVES))
+    def _move_hubs(self) -> None:
+        fit, rng, (noise, old) = self._fit, self._rng, self._chains
+        here, count = (self._given.hubs - self._shift) / self._stretch, len(noise)
+        steps = np.subtract(*np.split(fit.approximation.base.draw(rng, 2 * count), 2)) / np.sqrt(2)
+        walks, jumps = rng.random(count) < _WALK_SHARE, draw_defensively(fit, rng, count)
+        log_odds = np.subtract(*np.split(log_defensive(fit, np.vstack([here, jumps])), 2))
+        there, log_odds = select(
+            walks, (here + self._stride * steps, 0 * log_odds), (jumps, log_odds)
+        )
 
-    def _jump(self) -> None:
-        fit, old = self._fit, (self._given.hubs - self._shift) / self._stretch
-        new = draw_defensively(fit, self._rng, len(old))
-        log_odds = log_defensive(fit, old) - log_defensive(fit, new)
-        self._try(self._shift + self._stretch * new, log_odds)
-
-    def _walk(self) -> None:
-        """Jumps alone would not find a tail that their density lacks."""
-        hubs, old, rng = self._fit.approximation.base, self._given.hubs, self._rng
-        steps = (hubs.draw(rng, len(old)) - hubs.draw(rng, len(old))) / np.sqrt(2)
-        self._walked.append(self._try(old + self._stride * self._stretch * steps, 0.0))
-
-    def _try(self, hubs: np.ndarray, log_odds: np.ndarray | float) -> float:
-        """Accept or reject these hubs, and return the share accepted."""
-        given, (noise, old) = self._nesting.given(hubs), self._chains
+        given = self._nesting.given(self._shift + self._stretch * there)
         new = self._energy(given)(noise, 1)
-        is_accepted = self._rng.standard_exponential(len(hubs)) > new.value - old.value - log_odds
+        is_accepted = rng.standard_exponential(count) > new.value - old.value - log_odds
         self._given, energy = select(is_accepted, (given, new), (self._given, old))
         self._chains = Chains(noise, energy)
-        return float(is_accepted.mean())
+        self._walks.extend(is_accepted[walks])
 
     def _energy(self, given: Conditional) -> Energy:
         """In the field's noise."""
