@@ -9,9 +9,11 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
+from jax.scipy.special import logit
 from numpyro.contrib.control_flow import scan
 from numpyro.infer import Predictive
 from scipy import stats
+from scipy.special import expit, softmax
 
 from numpyro_frflow import FRFlow, FRFlowWarning
 from numpyro_frflow.flow.em import mixture_for
@@ -177,6 +179,71 @@ def test_the_lower_tail_of_a_scale_is_reached():
     quantile = np.interp(0.025, mass / mass[-1], tau)
     below = nested(centred, group, y).get_samples()["tau"] < quantile
     assert below.mean() == pytest.approx(0.025, abs=0.008)
+
+
+@pytest.mark.parametrize("groups", [28, 150])
+def test_it_is_chosen_unasked_where_it_pays(groups):
+    def model(group, y):
+        tau = numpyro.sample("tau", dist.HalfNormal(1))
+        effect = numpyro.sample("effect", dist.Normal(0, tau).expand([groups]))
+        numpyro.sample("y", dist.Normal(effect[group], 1), obs=y)
+
+    group, y = grouped_data(0.1, groups=groups)
+    flow, design = fit(model, group, y - 2), np.eye(groups)[group]
+    assert flow.diagnostics.hubs == ("tau",)
+    identity = np.eye(groups)
+    assert_truth(
+        flow, *linear_truth(lambda tau: tau**2 * identity, design, y - 2, tau=stats.halfnorm())
+    )
+
+
+@pytest.mark.parametrize(
+    "options", [{"num_components": 1}, {"transform": None}, {"covariance": "full"}], ids=str
+)
+def test_a_given_form_of_density_is_kept(options):
+    flow = fit(counts, 20 * counts_data(70), **options)
+    assert (flow.diagnostics.hubs, flow.approximation.base.dim) == ((), 72)
+
+
+def test_a_dense_model_falls_back_after_few_gradients():
+    def model(X, y):
+        beta = numpyro.sample("beta", dist.Normal().expand([X.shape[1]]))
+        numpyro.sample("y", dist.Normal(numpyro.sample("a", dist.Normal()) + X @ beta), obs=y)
+
+    X = np.random.default_rng(0).normal(size=(10, 400)) / 20
+    unasked, plain = (fit(model, X, X[:, 0], **own) for own in ({}, {"transform": None}))
+    np.testing.assert_array_equal(unasked.get_samples()["a"], plain.get_samples()["a"])
+    assert unasked.diagnostics.num_gradient_evals < plain.diagnostics.num_gradient_evals + 400
+
+
+def test_two_modes_of_a_large_field_fall_back_to_a_mixture():
+    def model(y):
+        sign = numpyro.sample("sign", dist.Normal(0, 3))
+        effect = numpyro.sample("effect", dist.Normal().expand([len(y)]))
+        numpyro.sample("y", dist.Normal(effect + sign**2, 1), obs=y)
+
+    flow = fit(model, 4 + SERIES)
+    assert flow.diagnostics.hubs == ()
+    assert (flow.get_samples()["sign"] > 0).mean() == pytest.approx(0.5, abs=0.03)
+
+
+def test_a_tail_in_which_the_field_is_far_from_gaussian_is_reached():
+    def model(seen):
+        present, mean = (numpyro.sample(name, dist.Uniform()) for name in ("present", "mean"))
+        logits = logit(mean) + 2 * numpyro.sample("z", dist.Normal().expand([len(seen)]))
+        found = jnp.log(present) + dist.Binomial(4, logits=logits).log_prob(seen)
+        numpyro.factor("y", jnp.where(seen > 0, found, jnp.logaddexp(found, jnp.log1p(-present))))
+
+    totals = np.array([120, 16, 7, 4, 2])
+    grid, (z, masses) = np.linspace(0.001, 0.999, 500), np.polynomial.hermite_e.hermegauss(60)
+    chances = stats.binom.pmf(np.arange(5)[:, None, None], 4, expit(logit(grid)[:, None] + 2 * z))
+    chances = grid[:, None, None] * (chances @ masses / masses.sum())
+    chances[:, 0] += 1 - grid[:, None]
+    weights = softmax(totals @ np.log(chances)).sum(1)
+    mean = weights @ grid
+    flow = fit(model, np.repeat(np.arange(5), totals))
+    assert flow.diagnostics.hubs == ("present", "mean")
+    assert_truth(flow, {"present": (mean, np.sqrt(weights @ (grid - mean) ** 2))})
 
 
 def test_a_mirror_image_of_the_field_is_reported():

@@ -179,7 +179,7 @@ def test_probing_finds_every_edge(size, edges):
     pattern = gradient.pattern()
     assert_same_edges(pattern, gradient.graph)
     assert (len(pattern.border), len(pattern.summed)) == (0, 0)
-    assert gradient.calls < min(size, 3000) + 5  # at worst, each is moved alone
+    assert gradient.calls < min(size, 3000) + 25  # each alone at worst, after some trials
 
 
 @pytest.mark.parametrize("size", [300, 3000])

@@ -62,6 +62,12 @@ class Options:
         return self.covariance == "sparse" or self.hubs is not None
 
     @property
+    def may_nest(self) -> bool:
+        """Whether the form of the density is left open, so that it may be nested unasked."""
+        is_open = self.covariance == self.transform == self.num_components == "auto"
+        return is_open and self._needs_full is None
+
+    @property
     def layers(self) -> tuple[Transform, ...]:
         return () if self.transform == "auto" else as_layers(self.transform)
 

@@ -47,6 +47,6 @@ def _far_apart(
     """Each is drawn by its squared distance from the earlier ones, as in k-means++."""
     chosen = points[rng.choice(len(points), 1, p=weights)]
     while len(chosen) < count:
-        odds = weights * ((points[:, None] - chosen) ** 2).sum(-1).min(-1)
+        odds = weights * ((points[:, None] - chosen) ** 2).sum(-1).min(-1) + np.finfo(float).tiny
         chosen = np.vstack([chosen, points[rng.choice(len(points), p=odds / odds.sum())]])
     return chosen

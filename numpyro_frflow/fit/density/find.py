@@ -9,16 +9,17 @@ import numpy as np
 
 from ...errors import ModelError
 from ...flow.approximation import Approximation
-from ...flow.sparse.elimination import TooDense
 from ...target import Target
 from ..fitted import Fit
-from ..weights.assessment import pilot
+from ..weights.assessment import is_good, pilot
 from ..weights.proposals import Proposals
 from .first_fit import first_fit
 from .ladder import climb
-from .nested.find import fit_nested
+from .nested.choice import nest, nest_after, nests_at_once
+from .nested.find import NestedFit
 from .search import Search
 
+_ELBO_MARGIN = 0.2  # nats that a nested fit may lose, since its hubs are made to cover the tails
 _OFF_CENTRE = 1e-3  # the mean of a failed fit may be the one point that is finite
 
 
@@ -36,29 +37,34 @@ class Density(NamedTuple):
 
 def find_density(search: Search, warm: Approximation | Fit | None = None) -> Density:
     """`warm` is as in `first_fit`. Raises `ModelError` if no density has a finite free energy."""
-    if search.options.is_sparse and (nested := _nested_density(search, warm)) is not None:
-        return nested
-    first = first_fit(search, None if search.options.is_sparse else warm)
-    fit, proposals = climb(search._replace(target=first.target), first.fit)
+    nests_first = nests_at_once(search, warm)
+    if nests_first and (nested := nest(search, warm)) is not None:
+        return _assessed(search, nested)
+    first = first_fit(search, None if nests_first else warm)
+    search = search._replace(target=first.target)
+    fit, proposals = climb(search, first.fit)
     density = Density(fit, proposals, first.target, first.more_modes, first.nan_gradients)
-    if math.isfinite(fit.free_energy) or fit.runaway or search.journal.steps_left <= 0:
+    if not (math.isfinite(fit.free_energy) or fit.runaway or search.journal.steps_left <= 0):
+        raise _why_not_finite(density)
+    if nests_first or not _would_take_moves(search, density):
         return density
-    raise _why_not_finite(density)
+    if (nested := nest_after(search, first.fit.approximation.base)) is None:
+        return density
+    other = _assessed(search, nested)
+    return other if other.proposals.elbo > proposals.elbo - _ELBO_MARGIN else density
 
 
-def _nested_density(search: Search, warm: Approximation | Fit | None) -> Density | None:
-    try:
-        found = fit_nested(search, warm if isinstance(warm, Approximation) else None)
-    except TooDense as error:
-        raise ValueError(
-            f'covariance="sparse" does not suit the precision of this model: {error}. '
-            'Use covariance="auto", without hubs.'
-        ) from error
-    if found is None:
-        return None
+def _assessed(search: Search, nested: NestedFit) -> Density:
+    fit, target, lost_mass, rival = nested
     search.journal.announce("importance")
-    proposals = pilot(found.target, found.fit, search.rng)
-    return Density(found.fit, proposals, found.target, False, None, found.lost_mass, found.rival)
+    return Density(fit, pilot(target, fit, search.rng), target, False, None, lost_mass, rival)
+
+
+def _would_take_moves(search: Search, density: Density) -> bool:
+    """And nothing else is amiss, which a nested fit would only hide."""
+    is_sound = density.fit.is_usable and density.nan_gradients is None
+    can_go_on = is_sound and search.journal.steps_left > 0
+    return can_go_on and not is_good(density.proposals, search.options)
 
 
 def _why_not_finite(density: Density) -> Exception:

@@ -31,7 +31,7 @@ class FirstFit(NamedTuple):
 def first_fit(search: Search, warm: Approximation | Fit | None) -> FirstFit:
     """`warm` is a density to start from, or a Gaussian that has been fitted already."""
     if isinstance(warm, Approximation):
-        search = centred(search, warm)
+        search = _centred(search, warm)
         warm = polish(search, warm, steps=_RESUME_STEPS)
     elif warm is not None:
         search.journal.record("flow", warm.free_energy, warm.approximation)
@@ -50,7 +50,7 @@ def first_fit(search: Search, warm: Approximation | Fit | None) -> FirstFit:
 def _from_starts(search: Search) -> FirstFit:
     found = _polished_modes(search)
     if search.target.periodic.any():
-        search = centred(search, found.fit.approximation)
+        search = _centred(search, found.fit.approximation)
         found = _polished_modes(search)
     is_broken = found.nan_gradients is not None or not math.isfinite(found.fit.free_energy)
     if is_broken and _can_do_without_gradient(search):
@@ -58,7 +58,7 @@ def _from_starts(search: Search) -> FirstFit:
     return found
 
 
-def centred(search: Search, approximation: Approximation) -> Search:
+def _centred(search: Search, approximation: Approximation) -> Search:
     """With the seam of each angle opposite its mass."""
     heaviest = approximation.means[approximation.weights.argmax()]
     return search.on_target_with(centres=heaviest[search.target.periodic])

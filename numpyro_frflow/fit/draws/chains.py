@@ -18,7 +18,7 @@ from .moves import Kernel, MixtureKernel
 from .nested_moves import NestedKernel
 
 _CHAINS = 64  # one batch of the model
-_LARGE_DIM, _LARGE_CHAINS = 2048, 16  # there, warming up each chain costs too much
+_LARGE_CHAINS = 16  # in many dimensions, where warming up each chain costs too much
 # The budget in gradients: as many as that work buys, but within about what NUTS would spend.
 _WORK, _MIN_GRADIENTS, _MAX_GRADIENTS = 3e10, 6e4, 3e5
 _RESERVE = 0.7  # of the budget, which tuning leaves for sampling
@@ -27,6 +27,7 @@ _MAX_STORED = 1 << 26  # values, half a gigabyte
 _QUARTER_TURN = math.pi / 2  # gives an independent draw if the fit is exact
 _MAX_DURATION, _MAX_LEAPS = 8 * _QUARTER_TURN, 64  # longer ones would leave too few draws
 _DIVERGENCE = 1000.0  # nats, as in Stan and NumPyro
+_WILD = 20.0  # nats; a step that gives such errors diverges a little further out in the tail
 _STICKY = 0.6  # a lag-one autocorrelation above which longer trajectories are tried
 _MAX_CORRELATION = 0.99  # a short pilot cannot measure a higher one
 
@@ -40,13 +41,16 @@ class _Tuning(NamedTuple):
     acceptance: float
     transitions: int
     quantile: float = 1.0  # of the coordinates' autocorrelations, by which the chains are judged
+    wariness: float = 0.0  # the rejections that a wild trajectory counts for
+    large_dim: int = 2048
     aim: float = 1.0  # the share of the wanted ESS for which the first run is planned
 
 
 # Without a gradient moves are cheap and short, so they are tuned as a random walk is.
 _HMC, _METROPOLIS = _Tuning(0.85, 8), _Tuning(0.3, 32)
 # Among many coordinates that mix alike, the worst is only the unluckiest in a short pilot.
-_NESTED = _Tuning(0.8, 5, quantile=0.75, aim=_AIM)
+# Its warm-up is short, and a sparse factor is quicker in a large batch.
+_NESTED = _Tuning(0.8, 5, quantile=0.75, wariness=6, large_dim=8192, aim=_AIM)
 
 
 class Mixing(NamedTuple):
@@ -69,13 +73,17 @@ def run_chains(
     rng: np.random.Generator,
 ) -> Run:
     """Start at some of the proposals, warm up, and sample until mixed or out of budget."""
-    count, wanted = _CHAINS if target.dim <= _LARGE_DIM else _LARGE_CHAINS, wanted_ess(options)
+    tuning = _NESTED if is_nested(fit.approximation) else _HMC if target.order else _METROPOLIS
+    count, wanted = (
+        _CHAINS if target.dim <= tuning.large_dim else _LARGE_CHAINS,
+        wanted_ess(options),
+    )
     starts = pull(fit.approximation, _starts(proposals, count, rng))
-    sampler = _sampler(target, fit, starts, rng)
+    sampler = _Sampler(target, _kernel(target, fit, starts, rng), tuning)
     correlation = min(sampler.warm_up(), _MAX_CORRELATION)
 
     least = math.ceil(max(options.num_samples, MIN_DRAWS) / count)
-    needed = sampler.tuning.aim * wanted * (1 + correlation) / (1 - correlation)
+    needed = tuning.aim * wanted * (1 + correlation) / (1 - correlation)
     repeats = max(1, min(round(needed / (count * least)), sampler.affords(least)))
     room = _MAX_STORED // (_ROOM_TO_EXTEND * least * count * target.dim)
     surplus = max(1, min(room, repeats, _MAX_SURPLUS))
@@ -102,18 +110,17 @@ def _starts(proposals: Proposals, count: int, rng: np.random.Generator) -> np.nd
     return proposals.points[np.resize(finite, count)]
 
 
-def _sampler(target: Target, fit: Fit, starts: np.ndarray, rng: np.random.Generator) -> _Sampler:
+def _kernel(target: Target, fit: Fit, starts: np.ndarray, rng: np.random.Generator) -> Kernel:
     if is_nested(fit.approximation):
-        return _Sampler(target, NestedKernel(target, fit, starts, rng), _NESTED)
-    kernel = MixtureKernel(target, fit.approximation, starts, rng)
-    return _Sampler(target, kernel, _HMC if target.order else _METROPOLIS)
+        return NestedKernel(target, fit, starts, rng)
+    return MixtureKernel(target, fit.approximation, starts, rng)
 
 
 class _Sampler:
     """Chains with their step size, their trajectory length and what is left of their budget."""
 
     def __init__(self, target: Target, kernel: Kernel, tuning: _Tuning) -> None:
-        self._target, self._kernel, self.tuning = target, kernel, tuning
+        self._target, self._kernel, self._tuning = target, kernel, tuning
         self._count = len(kernel.whitened)
         self._has_gradient = target.order > 0
         self._step_size, self._duration = 0.5, _QUARTER_TURN
@@ -166,9 +173,11 @@ class _Sampler:
 
     def _adapt(self) -> float:
         """Tune the step size, and return the worst lag-one autocorrelation seen meanwhile."""
-        tuning, path = self.tuning, []
+        tuning, path = self._tuning, []
         for _ in range(tuning.transitions):
-            acceptance = np.exp(-np.maximum(self._advance(), 0)).mean()
+            errors = self._advance()
+            scores = np.exp(-np.maximum(errors, 0)) - tuning.wariness * (errors > _WILD)
+            acceptance = max(0.0, scores.mean())
             self._step_size *= math.exp(acceptance - tuning.acceptance)
             self._step_size = min(self._step_size, _QUARTER_TURN)
             path.append(self._kernel.whitened)

@@ -65,7 +65,7 @@ class NestedKernel:
         self._path, self._walks = [], []
 
         late, (mean, sds) = (
-            np.vstack(path[len(path) // 2 :]),
+            np.concatenate(path[len(path) // 2 :]),
             self._fit.approximation.base.moments(),
         )
         noise, old = _SIGNIFICANT / np.sqrt(count), self._shift + (self._stretch - 1) * mean

@@ -5,9 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from ...flow.nesting import Nesting
+from ..density.nested.find import MAX_LOST_MASS
 from .evidence import Evidence, Fault
-
-_MAX_LOST_MASS = 0.005  # it lies some six sds out, where that much moves an sd by a tenth
 
 
 def has_rival_mode(evidence: Evidence) -> Fault | None:
@@ -19,7 +18,7 @@ def has_rival_mode(evidence: Evidence) -> Fault | None:
 def field_is_lost(evidence: Evidence) -> Fault | None:
     """The last knots found the field far from its interpolation, where the hubs have mass."""
     nesting, lost = evidence.density.fit.approximation.transform, evidence.density.lost_mass
-    if not (isinstance(nesting, Nesting) and lost > _MAX_LOST_MASS):
+    if not (isinstance(nesting, Nesting) and lost > MAX_LOST_MASS):
         return None
     is_hub = np.isin(np.arange(evidence.target.dim), nesting.structure.pattern.hubs)
     return evidence.fault_in(is_hub, lost)

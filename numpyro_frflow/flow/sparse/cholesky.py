@@ -99,50 +99,42 @@ class SparseCholesky(NamedTuple):
     def apply(self, rows: np.ndarray) -> np.ndarray:
         if self.plan.is_diagonal:
             return rows / self.values[:, None]
-        x, values = _inward(rows).copy(), self.values.T[..., None]
-        x[self.plan.core] = _inward(self.core.apply(_outward(x[self.plan.core])))
+        x, values = rows.T.copy(), self.values.T[:, None]
+        x[self.plan.core] = self.core.apply(x[self.plan.core].T).T
         for level in reversed(self.plan.levels):
             level.by_column.subtract(values[level.links] * x.take(level.rows, 0), x)
             x[level.nodes] /= values[level.nodes]
-        return _outward(x.take(self.plan.positions, 0))
+        return x.take(self.plan.positions, 0).T
 
     def apply_transpose(self, rows: np.ndarray) -> np.ndarray:
         if self.plan.is_diagonal:
             return rows / self.values[:, None]
-        x, values = _inward(rows).take(self.plan.order, axis=0), self.values.T[..., None]
+        x, values = rows.T.take(self.plan.order, axis=0), self.values.T[:, None]
         for level in self.plan.levels:
             x[level.nodes] /= values[level.nodes]
             level.by_row.subtract(values[level.links] * x.take(level.columns, 0), x)
-        x[self.plan.core] = _inward(self.core.apply_transpose(_outward(x[self.plan.core])))
-        return _outward(x)
+        x[self.plan.core] = self.core.apply_transpose(x[self.plan.core].T).T
+        return x.T
 
     def solve(self, rows: np.ndarray) -> np.ndarray:
         if self.plan.is_diagonal:
             return rows * self.values[:, None]
-        x, values = _inward(rows).take(self.plan.order, axis=0), self.values.T[..., None]
+        x, values = rows.T.take(self.plan.order, axis=0), self.values.T[:, None]
         for level in self.plan.levels:
             x[level.nodes] *= values[level.nodes]
             level.by_column.subtract(-values[level.links] * x.take(level.rows, 0), x)
-        x[self.plan.core] = _inward(self.core.solve(_outward(x[self.plan.core])))
-        return _outward(x)
+        x[self.plan.core] = self.core.solve(x[self.plan.core].T).T
+        return x.T
 
     def solve_transpose(self, rows: np.ndarray) -> np.ndarray:
         if self.plan.is_diagonal:
             return rows * self.values[:, None]
-        x, values = _inward(rows).copy(), self.values.T[..., None]
-        x[self.plan.core] = _inward(self.core.solve_transpose(_outward(x[self.plan.core])))
+        x, values = rows.T.copy(), self.values.T[:, None]
+        x[self.plan.core] = self.core.solve_transpose(x[self.plan.core].T).T
         for level in reversed(self.plan.levels):
             level.by_row.subtract(-values[level.links] * x.take(level.columns, 0), x)
             x[level.nodes] *= values[level.nodes]
-        return _outward(x.take(self.plan.positions, 0))
-
-
-def _inward(rows: np.ndarray) -> np.ndarray:
-    return rows.transpose(2, 0, 1)
-
-
-def _outward(columns: np.ndarray) -> np.ndarray:
-    return columns.transpose(1, 2, 0)
+        return x.take(self.plan.positions, 0).T
 
 
 def _roots(pivots: np.ndarray, diagonal: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

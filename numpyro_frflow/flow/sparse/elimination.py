@@ -16,8 +16,8 @@ from scipy.sparse import csr_array
 
 from .graphs import Graph, degrees_of, independent_set, ranked, undirected
 
-_FILLED = 4  # where every node touches this part of the rest, LAPACK is the quicker
-_LOW_SHARE = 0.25  # of the nodes may go in a level; fewer give less fill, and more levels
+_FILLED = 6  # where every node touches this part of the rest, LAPACK is the quicker
+_LOW_SHARE = 0.4  # of the nodes may go in a level; fewer give less fill, and more levels
 
 
 class TooDense(ValueError):

@@ -26,6 +26,7 @@ _SETTLED = 1e-3  # the share of false neighbours that is not worth another round
 
 _MIN_SUMMED = 48  # coordinates; a smaller site is cheap enough as a part of the border
 _TRIALS, _NEARLY_ALL = 3, 0.9  # a site is summed if each trial stirs nearly all of it
+_SAMPLE = 16  # coordinates, one batch of the model
 _BUSY = 4  # a node that touches this part of the others is quicker in the dense border
 
 
@@ -37,6 +38,7 @@ def find_pattern(
     border: np.ndarray,
     precision: float,
     rng: np.random.Generator,
+    max_border: int = MAX_BORDER,
 ) -> Pattern:
     """A pattern without hubs, with at least the coordinates `border` in its border.
 
@@ -45,13 +47,16 @@ def find_pattern(
     prober = _Prober(gradient, point, sds, precision, rng)
     summed = prober.summed(sites)
     is_border = np.isin(np.arange(len(point)), border)
-    graph = _couplings(prober.blind_to(summed), is_border, rng)
+    blind = prober.blind_to(summed)
+    _check_sample(blind, np.flatnonzero(~is_border), max_border, rng)
+    graph = _couplings(blind, is_border, rng)
     is_border |= _busy(graph, is_border)
     masks = np.zeros((len(summed), len(point)), bool)
     for mask, site in zip(masks, summed, strict=True):
         mask[site] = ~is_border[site]
     is_large = masks.sum(1) >= _MIN_SUMMED // 2
     is_border |= masks[~is_large].any(0)
+    _check_border(int(is_border.sum()), max_border)
 
     sparse = np.flatnonzero(~is_border)
     edges = np.array(graph[sparse][:, sparse].nonzero(), int)
@@ -134,9 +139,7 @@ def _couplings(prober: _Prober, is_border: np.ndarray, rng: np.random.Generator)
             continue
         crowded = (~is_border).sum() - (~is_crowded).sum()
         if crowded > 2 * _BUCKETS[-1]:
-            raise TooDense(
-                f"{crowded:,} coordinates touch hundreds of others, and the limit is {MAX_BORDER}"
-            )
+            _check_border(crowded, MAX_BORDER)
         edges.append(_edges_of(prober, rest[is_crowded]))
         _check_entries(sum(own.shape[1] for own in edges))
         rest = rest[~is_crowded]
@@ -188,6 +191,20 @@ def _busy(graph: Graph, is_border: np.ndarray) -> np.ndarray:
             break
         is_left &= degrees < _PEERS * degrees.max()
     return ~is_left
+
+
+def _check_sample(
+    prober: _Prober, coordinates: np.ndarray, max_border: int, rng: np.random.Generator
+) -> None:
+    """A few gradients show a pattern that is dense nearly everywhere."""
+    sample = rng.permutation(coordinates)[:_SAMPLE]
+    if (degrees_of(prober.alone(sample)[:, coordinates]) > max_border).all():
+        _check_border(len(coordinates), max_border)
+
+
+def _check_border(count: int, max_border: int) -> None:
+    if count > max_border:
+        raise TooDense(f"{count:,} coordinates touch many others, and the limit is {max_border}")
 
 
 def _check_entries(count: int) -> None:

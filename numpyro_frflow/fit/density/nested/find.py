@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ....flow.approximation import Approximation
 from ....flow.arrays import concatenate, take
 from ....flow.field import FieldFlow
 from ....flow.mixture import Mixture
@@ -14,14 +13,15 @@ from ....flow.nesting import Nesting
 from ....target import Target
 from ...fitted import Fit
 from ...weights.proposing import log_defensive
-from ..first_fit import centred
 from ..modes import lie_inside, round_of_starts
 from ..search import Search
-from .knots import TOLERANCE, Guess, field_flow, settle
+from .knots import TOLERANCE, Guess, field_flow, settle, steadied
 from .locating import locate
-from .shaping import DEPTH, shape
+from .reweighting import DEPTH
+from .shaping import shape
 from .split import split
 
+MAX_LOST_MASS = 0.005  # it lies some six sds out, where that much moves an sd by a tenth
 _STEPS = 40  # of the field's flow, from a diagonal start
 _ELSEWHERE = 5.0  # nats by which a rival must beat what the fit expects of its place
 
@@ -33,19 +33,21 @@ class NestedFit(NamedTuple):
     rival: np.ndarray | None = None  # by coordinate, how many sds away another mode lies
 
 
-def fit_nested(search: Search, warm: Approximation | None) -> NestedFit | None:
-    """None if there is no usable start. Raises `TooDense`."""
-    starts = _ends_of_starts(search) if warm is None else _heaviest(warm.mixture)
-    if starts is not None and search.target.periodic.any():
-        search = centred(search, Approximation(take(starts, [0])))
-        starts = _ends_of_starts(search) if warm is None else starts
-    if starts is None:
+def fit_nested(search: Search, warm: list[Guess], max_border: int) -> NestedFit | None:
+    """From guesses, best first, or else from starts. None if none is usable. Raises `TooDense`."""
+    guesses = warm or _ends_of_starts(search)
+    if guesses and search.target.periodic.any():
+        search = search.on_target_with(centres=guesses[0].mean[search.target.periodic])
+        guesses = warm or _ends_of_starts(search)
+    if not guesses:
         return None
-    best, *others = map(Guess, starts.means, np.sqrt(starts.roots.variances()))
-    flow = field_flow(search, split(search, best))
+    best, *others = guesses
+    flow = field_flow(search, split(search, best, max_border))
     first = settle(flow, best.on(flow.structure), TOLERANCE, _STEPS)
     if not np.isfinite(first.free_energy + first.speed).all():
         return None
+    if (steady := steadied(search, flow, first.gaussians)) is not flow:
+        flow, first = steady, settle(steady, first.gaussians, TOLERANCE, _STEPS)
     interpolation, fit = locate(search, flow, first, best.sds[flow.structure.pattern.hubs])
     if not fit.converged:
         return NestedFit(fit, search.target)
@@ -53,18 +55,18 @@ def fit_nested(search: Search, warm: Approximation | None) -> NestedFit | None:
     return NestedFit(fit, search.target, lost_mass, _rival(flow, fit, others))
 
 
-def _ends_of_starts(search: Search) -> Mixture | None:
+def _ends_of_starts(search: Search) -> list[Guess]:
     """Best first, without those that lie inside a better one. None of them need have converged."""
     outcome = round_of_starts(search)
     order = np.argsort(outcome.free_energy)
     if outcome.runaway[order[0]] or not np.isfinite(outcome.free_energy[order[0]]):
-        return None
+        return []
     ends, kept = take(outcome.mixture, (slice(None), 0)), order[:1].tolist()
     for index in order[1:]:
         is_usable = np.isfinite(outcome.free_energy[index]) and not outcome.runaway[index]
         if is_usable and not any(lie_inside(take(ends, [k]), ends.means[[index]]) for k in kept):
             kept.append(index)
-    return take(ends, kept)
+    return list(map(Guess, ends.means[kept], np.sqrt(ends.roots.variances()[kept])))
 
 
 def _heaviest(mixture: Mixture) -> Mixture:
@@ -93,6 +95,5 @@ def _rival(flow: FieldFlow, fit: Fit, others: list[Guess]) -> np.ndarray | None:
         return None
     index = np.where(is_rival, behind, np.inf).argmin()
     points = structure.join(ends.hubs, ends.means[:, None])[:, 0]
-    return np.abs(points[index] - points[0]) / np.sqrt(
-        _heaviest(fitted.mixture).roots.variances()[0]
-    )
+    sds = np.sqrt(_heaviest(fitted.mixture).roots.variances()[0])
+    return np.abs(points[index] - points[0]) / sds

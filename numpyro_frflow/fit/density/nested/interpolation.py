@@ -11,6 +11,7 @@ from ....flow.field import FieldFlow
 from ....flow.mixture import Mixture
 from ....flow.nesting import Nesting
 from .knots import TOLERANCE, Knots, settle
+from .reweighting import POWER
 
 _STEPS = 12  # from the interpolation; a knot that needs more lies where nothing matters
 _FORGOTTEN = 12.0  # nats below the peak of the knots' density, where a knot is dropped
@@ -22,10 +23,11 @@ class Interpolation(NamedTuple):
 
     @classmethod
     def of(cls, flow: FieldFlow, knots: Knots, spread: Mixture) -> Interpolation:
-        """A knot counts as far as it lies within `spread`, and as far as it has converged."""
+        """A knot counts as far as it has converged, and lies within `spread` or has mass."""
         knots = take(knots, np.isfinite(knots.free_energy + knots.speed))
         closeness = spread.log_prob(knots.gaussians.hubs)
-        closeness -= closeness.max()
+        depth = knots.free_energy - knots.free_energy.min()
+        closeness = np.maximum(closeness - closeness.max(), -POWER * depth)
         knots, closeness = take((knots, closeness), closeness > -_FORGOTTEN)
         weights = np.exp(closeness / 2) / (TOLERANCE + np.median(knots.speed) + knots.speed)
         probe = np.sign(flow.nodes[:1])

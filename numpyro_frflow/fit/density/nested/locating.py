@@ -78,12 +78,13 @@ def _step(
 ) -> tuple[Mixture, Mixture, float, bool]:
     """The hubs' Gaussian, the next spread, the nats across that, and whether it has stayed."""
     curvatures, axes = np.linalg.eigh(curvature)
+    is_spanned = np.abs(curvatures).min() > _WIDENING**-2
     slope, curvatures = slope @ axes, np.maximum(np.abs(curvatures), _WIDENING**-2)
     dampings = np.r_[0, np.linalg.norm(slope) / _REACH * np.geomspace(1e-3, 1, 30)]  # Levenberg's
     moves = -slope / (curvatures + dampings[:, None])
     move = moves[np.argmax(np.linalg.norm(moves, axis=1) <= _REACH)]
     is_near = curvatures.max() < _NEAR**2 and np.linalg.norm(move) < _REACH / 2
-    has_stayed = is_near and slope**2 @ (1 / curvatures) < spread.dim
+    has_stayed = is_near and is_spanned and slope**2 @ (1 / curvatures) < spread.dim
 
     sds = curvatures**-0.5
     widths = np.clip(np.maximum(sds, np.abs(move)), _NARROWING, _WIDENING)

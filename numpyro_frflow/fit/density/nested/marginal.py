@@ -16,6 +16,7 @@ import numpy as np
 from ....flow.arrays import Array, chunks, log_sum_exp, take
 from ....flow.estimators import Jet
 from ....flow.field import Gaussians
+from ....flow.mixture import Mixture
 from ....flow.nesting import Nesting
 from ....flow.sparse.precision import Structure
 from ....flow.terms import choose_terms
@@ -24,11 +25,13 @@ from ....target import Target
 _PAIRS = 2  # of nodes in the free energy; their error is a part of the gap
 # Draws at a knot: as many as that work buys. The most can measure a gap of about three nats.
 _WORK, _MIN_DRAWS, _MAX_DRAWS = 1e7, 8, 256
+_TAPER = 0.25  # a power of the spread, so mild that the gaps in its tails still count
 
 
 class Gaps(NamedTuple):
     hubs: np.ndarray
     nats: np.ndarray
+    log_density: np.ndarray  # of the hubs, up to a constant
 
 
 class Marginal(NamedTuple):
@@ -51,27 +54,37 @@ class Marginal(NamedTuple):
     def gaps(self, knots: Gaussians) -> Gaps:
         """Too few draws understate a gap, and so never invent mass."""
         noise, count = np.vstack([self.nodes, self.draws]), len(self.nodes)
-        energies = np.empty((len(knots.hubs), len(noise)))
-        for part in chunks(len(energies), max(noise.size, self.structure.width), at_least=1):
+        log_weights = np.tile((noise**2).sum(-1) / 2, (len(knots.hubs), 1))
+        for part in chunks(len(log_weights), max(noise.size, self.structure.width), at_least=1):
             hubs, means, precisions = take(knots, part)
-            field = means[:, None] + self.structure.root(precisions).apply(noise)
-            energies[part] = self.whole(self.structure.join(hubs, field), 0).value
-        log_weights = (noise**2).sum(-1) / 2 - energies
-        log_evidence = log_sum_exp(log_weights[:, count:]) - math.log(len(self.draws))
-        return Gaps(knots.hubs, log_evidence - log_weights[:, :count].mean(1))
+            root = self.structure.root(precisions)
+            points = self.structure.join(hubs, means[:, None] + root.apply(noise))
+            log_weights[part] += root.log_det()[:, None] - self.whole(points, 0).value
+        log_density = log_sum_exp(log_weights[:, count:]) - math.log(len(self.draws))
+        return Gaps(knots.hubs, log_density - log_weights[:, :count].mean(1), log_density)
 
-    def target(self, nesting: Nesting, gaps: Gaps, weights: np.ndarray) -> Target:
-        """Over the hubs alone, up to a constant. `weights` say how much each gap counts."""
+    def target(self, nesting: Nesting, gaps: Gaps, spread: Mixture) -> Target:
+        """Over the hubs alone, up to a constant. A gap counts for less far outside `spread`."""
+        closeness = spread.log_prob(gaps.hubs)
+        weights = np.exp(_TAPER * (closeness - closeness.max()))
         terms, smoother = choose_terms(gaps.hubs, gaps.nats[:, None], weights)
         coefficients, dim = smoother @ gaps.nats, gaps.hubs.shape[1]
 
         def energy(hubs: Array, order: int) -> Jet:
-            values = -np.clip(terms(hubs) @ coefficients, gaps.nats.min(), gaps.nats.max())
-            for part in chunks(len(hubs), self.structure.width):
-                given = nesting.given(hubs[part])
-                found = self.whole(nesting.place(given, self.nodes), 0).value
-                values[part] += found.mean(1) - given.root.log_det()
-            return Jet(values)
+            gap = np.clip(terms(hubs) @ coefficients, gaps.nats.min(), gaps.nats.max())
+            return Jet(-self._log_weights(nesting, hubs).mean(1) - gap)
 
         own = {"dim": dim, "order": 0, "watched": np.arange(dim), "centres": np.zeros(0)}
         return dataclasses.replace(self.whole, energy=energy, dtype=np.dtype(float), **own)
+
+    def misfits(self, nesting: Nesting, hubs: np.ndarray) -> np.ndarray:
+        """A rough measure of how far off the interpolated field is, which takes no flow."""
+        return np.nan_to_num(self._log_weights(nesting, hubs).var(1), nan=np.inf)
+
+    def _log_weights(self, nesting: Nesting, hubs: np.ndarray) -> np.ndarray:
+        log_weights = np.tile((self.nodes**2).sum(-1) / 2, (len(hubs), 1))
+        for part in chunks(len(hubs), self.structure.width):
+            given = nesting.given(hubs[part])
+            energies = self.whole(nesting.place(given, self.nodes), 0).value
+            log_weights[part] += given.root.log_det()[:, None] - energies
+        return log_weights

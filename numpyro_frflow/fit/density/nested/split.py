@@ -14,7 +14,7 @@ from ..search import Search
 from .knots import Guess, field_flow
 
 _MAX_HUBS = 10  # the knots that they need grow faster than their number
-_SMALL_SITE = 10  # coordinates, as in a 5 x 5 correlation; a larger site is taken to be a field
+SMALL_SITE = 10  # coordinates, as in a 5 x 5 correlation; a larger site is taken to be a field
 _MAX_CANDIDATES = 64  # each is a dense row of the precision
 # A constrained site this small is a hub even if it bends nothing, for the sake of its own shape.
 _TINY_SITE = 4
@@ -22,8 +22,8 @@ _MIN_GAIN = 0.1  # nats; a scale gains a half or more, and an intercept some hun
 _NUDGE = 0.25  # in sds, short enough to give a derivative and long enough for float32
 
 
-def split(search: Search, guess: Guess) -> Structure:
-    """Raises `TooDense`."""
+def split(search: Search, guess: Guess, max_border: int) -> Structure:
+    """Raises `TooDense`, as it does if over `max_border` coordinates touch most others."""
     target, names, rng = search.target, search.options.hubs, search.rng
     if names is None:
         candidates = _candidates(target)
@@ -37,6 +37,7 @@ def split(search: Search, guess: Guess) -> Structure:
         candidates,
         target.precision,
         rng,
+        max_border,
     )
     whole = Structure.of(pattern)
     hubs = candidates if names else _choose_hubs(search, whole, candidates, guess)
@@ -45,7 +46,7 @@ def split(search: Search, guess: Guess) -> Structure:
 
 def _candidates(target: Target) -> np.ndarray:
     """The smallest sites, or else one coordinate, since there must be a hub."""
-    small = sorted((s for s in target.sites if s.size <= _SMALL_SITE), key=lambda s: s.size)
+    small = sorted((s for s in target.sites if s.size <= SMALL_SITE), key=lambda s: s.size)
     totals = itertools.accumulate(site.size for site in small)
     kept = [site for site, total in zip(small, totals, strict=True) if total <= _MAX_CANDIDATES]
     return _coordinates(kept) if any(site.size for site in kept) else np.zeros(1, int)

@@ -1,0 +1,98 @@
+"""When to fit by the nested flow.
+
+Unasked, it is only a candidate. It has its own random numbers, so that if it is declined or leaves
+any doubt, the fit is the one that it would have been anyway.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+
+import numpy as np
+
+from ....flow.approximation import Approximation, is_nested
+from ....flow.arrays import take
+from ....flow.mixture import Mixture
+from ....flow.sparse.elimination import TooDense
+from ....flow.sparse.precision import MAX_BORDER
+from ....target import Target
+from ...families import family_of
+from ...fitted import Fit
+from ..search import Search
+from .find import MAX_LOST_MASS, NestedFit, fit_nested
+from .knots import Guess
+from .split import SMALL_SITE
+
+_LARGE_DIM = 32  # above it, the dense starts and transforms cost more than a whole nested fit
+_MIN_FIELD = 6  # coordinates in one site; fewer are well served by a mixture
+_MAX_DENSE_FIELD = 128  # gradients for a Hessian, of which a fit takes some hundreds
+
+
+def nests_at_once(search: Search, warm: Approximation | Fit | None) -> bool:
+    """Whether it is tried before any Gaussian: if asked for, if resumed, or if that is costly."""
+    is_resumed = isinstance(warm, Approximation) and is_nested(warm)
+    is_large = warm is None and search.target.dim > _LARGE_DIM
+    return search.options.is_sparse or is_resumed or is_large
+
+
+def nest(search: Search, warm: Approximation | Fit | None) -> NestedFit | None:
+    """From starts of its own, or from the last fit."""
+    is_resumed = isinstance(warm, Approximation) and is_nested(warm)
+    guesses = _guesses(warm.mixture)[:1] if isinstance(warm, Approximation) and is_resumed else []
+    return (_as_asked if search.options.is_sparse else _on_trial)(search, guesses)
+
+
+def nest_after(search: Search, poor: Mixture) -> NestedFit | None:
+    """From Gaussians that have proved too poor. They may be modes, or only parts of a funnel."""
+    return _on_trial(search, _guesses(poor))
+
+
+def _as_asked(search: Search, guesses: list[Guess]) -> NestedFit | None:
+    try:
+        return fit_nested(search, guesses, MAX_BORDER)
+    except TooDense as error:
+        raise ValueError(
+            f'covariance="sparse" does not suit the precision of this model: {error}. '
+            'Use covariance="auto", without hubs.'
+        ) from error
+
+
+def _on_trial(search: Search, guesses: list[Guess]) -> NestedFit | None:
+    if not (search.options.may_nest and _looks_hierarchical(search.target)):
+        return None
+    options = dataclasses.replace(search.options, covariance="sparse")
+    own = search._replace(options=options, rng=search.rng.spawn(1)[0])
+    try:
+        found = fit_nested(own, guesses, _max_border(search.target))
+    except TooDense:
+        return None
+    if found is None or search.journal.steps_left <= 0:
+        return found
+    is_sound = found.fit.converged and found.rival is None and found.lost_mass <= MAX_LOST_MASS
+    return found if is_sound else None
+
+
+def _looks_hierarchical(target: Target) -> bool:
+    """It has a site that could be a field, and another that could be a hub.
+
+    A solver rules it out, since knots lie far out, where one may take very long.
+    """
+    sizes = sorted(site.size for site in target.sites if site.size)
+    has_both = len(sizes) > 1 and sizes[0] <= SMALL_SITE and sizes[-1] >= _MIN_FIELD
+    return has_both and target.order == 1 and not target.has_solver
+
+
+def _max_border(target: Target) -> int:
+    """A field must be mostly sparse, or else be small and have a scale that may shape it."""
+    has_scale = any(site.is_constrained and site.size <= SMALL_SITE for site in target.sites)
+    may_be_dense = has_scale or target.dim <= _LARGE_DIM
+    return min(MAX_BORDER, max(target.dim // 2, _MAX_DENSE_FIELD * may_be_dense))
+
+
+def _guesses(mixture: Mixture) -> list[Guess]:
+    """Heaviest first, with conditional sds where those are cheap."""
+    heaviest = take(mixture, np.argsort(-mixture.log_weights))
+    sds = np.sqrt(heaviest.roots.variances())
+    if family_of(mixture).is_complete:
+        sds = 1 / np.linalg.norm(heaviest.roots.solve(np.eye(mixture.dim)), axis=-1)
+    return list(map(Guess, heaviest.means, sds))

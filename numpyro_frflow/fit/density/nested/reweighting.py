@@ -1,0 +1,92 @@
+"""Two mixtures for the hubs, from one weighted sample.
+
+One is fitted to their density. The other, the spread, is fitted to a power of it. That follows
+curved ridges and the exponential tails of log scales to well past the mass, and gives the knots
+and the scouts.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ....flow.approximation import Approximation
+from ....flow.arrays import log_sum_exp
+from ....flow.em import mixture_for
+from ....flow.mixture import Mixture
+from ...fitted import Fit
+from ...weights import psis
+from ...weights.proposing import propose
+from ..search import Search
+
+POWER = 0.5  # it widens a Gaussian by 1.4, and an exponential tail by 2
+DEPTH = 7.0  # nats below the peak; a tail that is cut off there leaves out a thousandth
+_REFUSED_DEPTH, _REFUSED_FOR_EACH_HUB = 11.0, 6  # too deep to pass for mass by noise alone
+_DRAWS_FOR_EACH_HUB, _MIN_DRAWS = 160, 256  # enough for a proposal
+_UNCORRECTED = 12  # times as many, for a mixture that is itself the answer
+_MIN_ESS_FOR_EACH_HUB = 12  # weights are flattened by these powers until they give a covariance
+_TEMPERING = *(0.7 ** np.arange(30)), 1e-300
+_ESS_FOR_EACH_PARAMETER = 6  # so that the noise of a mixture costs under a tenth of a nat
+_MAX_COMPONENTS = 6
+
+
+class Outline(NamedTuple):
+    """Where the hubs' mass lies."""
+
+    hubs: Mixture
+    spread: Mixture
+    ends: np.ndarray  # the last draws with mass, at both ends of each hub
+    refused: np.ndarray  # draws without mass, where the spread before this one most expected some
+    kl: float = np.inf  # of that spread
+
+    @classmethod
+    def of(cls, gaussian: Mixture) -> Outline:
+        spread = gaussian._replace(roots=gaussian.roots.scaled(POWER**-0.5))
+        axes = np.sqrt(2 * DEPTH) * np.eye(gaussian.dim)
+        return cls(gaussian, spread, gaussian.place(np.vstack([-axes, axes]))[0], axes[:0])
+
+
+def reweighted(search: Search, last: Outline) -> Outline:
+    """The target of `search` is that of the hubs alone."""
+    target, options, rng, _ = search
+    count = None if isinstance(options.num_components, str) else options.num_components
+    size = max(_MIN_DRAWS, _DRAWS_FOR_EACH_HUB * max(target.dim, count or 0))
+    size *= _UNCORRECTED if options.correction is None else 1
+    proposals = propose(
+        target, Fit(Approximation(last.spread), 0, True, scouts=last.hubs), size, rng
+    )
+    points, log_target, log_fit = proposals.points, proposals.log_target, proposals.log_fit
+    if np.isfinite(log_target).sum() < 2 * _MIN_ESS_FOR_EACH_HUB * target.dim:
+        return last._replace(kl=np.inf)
+    log_spread = last.spread.log_prob(points)
+    log_density = log_target + log_spread - log_fit
+    log_power = POWER * log_density + log_fit - log_spread
+
+    hubs, spread = _mixture(points, log_target, count, rng), _mixture(points, log_power, None, rng)
+    depths = log_density.max() - log_density
+    mass, is_refused = points[depths < DEPTH], depths > _REFUSED_DEPTH
+    ends = mass[np.r_[mass.argmin(0), mass.argmax(0)]]
+    refused = points[is_refused][np.argsort(-log_spread[is_refused])]
+    kl = _divergence(log_power, log_fit)
+    return Outline(hubs, spread, ends, refused[: _REFUSED_FOR_EACH_HUB * target.dim], kl)
+
+
+def _divergence(log_p: np.ndarray, log_q: np.ndarray) -> float:
+    """KL(p || q), from the weights that each gives one sample."""
+    weights = psis.smooth(log_p)[0]
+    ratios = (log_p - log_q)[weights > 0] - log_sum_exp(log_p) + log_sum_exp(log_q)
+    return float(weights[weights > 0] @ ratios)
+
+
+def _mixture(
+    points: np.ndarray, log_weights: np.ndarray, count: int | None, rng: np.random.Generator
+) -> Mixture:
+    """By default with as many components as the weights can pay for."""
+    dim = points.shape[1]
+    for power in _TEMPERING:
+        weights = psis.smooth(power * log_weights)[0]
+        if (ess := 1 / (weights**2).sum()) >= _MIN_ESS_FOR_EACH_HUB * dim:
+            break
+    affordable = ess / (_ESS_FOR_EACH_PARAMETER * (dim + 1) * (dim + 2) / 2)
+    return mixture_for(points, weights, count or int(np.clip(affordable, 1, _MAX_COMPONENTS)), rng)
