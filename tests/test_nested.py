@@ -401,8 +401,8 @@ def test_terms_recover_powers_of_scales_and_hold_beyond_the_knots():
 
     rng = np.random.default_rng(0)
     knots, mixing = rng.normal(size=(24, 2)), rng.normal(size=(3, 50))
-    terms, smoother = choose_terms(knots, exact(knots), np.ones(24))
-    beyond = 1.5 * knots
+    terms = choose_terms(knots, exact(knots), np.ones(24))
+    smoother, beyond = terms.smoother(knots, np.ones(24)), 1.5 * knots
     np.testing.assert_allclose(terms(beyond) @ smoother @ exact(knots), exact(beyond), rtol=1e-6)
 
 

@@ -22,7 +22,10 @@ from .step import SHRINK
 # Shares of a step that the precision tries in turn, each with how far it may widen the field in
 # any direction. The first lands on a Gaussian, and the second passes if the curvature is positive.
 _TRIALS = (1.0, 10.0), (0.98, 10.0), *((SHRINK**n, 2.0) for n in range(1, 15))
-_MIN_ULPS = 4  # in the step of a difference
+# The step of a difference: a tenth of a conditional sd in float32, and at least a few ulps.
+_STEP, _MIN_ULPS = 5, 4
+_LONG_STEP = 30  # times a coordinate, whose own rounding then hardly shows
+_MAX_ROUNDING = 1e-3  # as a share of the softest curvature
 
 
 class Gaussians(NamedTuple):
@@ -38,6 +41,7 @@ class Measured(NamedTuple):
 
     free_energy: Float[np.ndarray, " batch"]
     slope: Float[np.ndarray, "batch field"]  # the mean gradient
+    sds: Float[np.ndarray, "batch field"]  # marginal ones, roughly
     points: Float[np.ndarray, "batch few field"]  # the nodes at which the Hessian is taken
     gradients: Float[np.ndarray, "batch few field"]
 
@@ -49,6 +53,7 @@ class FieldFlow(NamedTuple):
     differences: Differences
     nodes: Float[np.ndarray, "n field"]  # each row followed by its mirror image
     num_hessians: int  # at the first of the nodes
+    is_quadratic: bool = False  # in the field, so that differences can be of any length
 
     @property
     def width(self) -> int:
@@ -58,19 +63,23 @@ class FieldFlow(NamedTuple):
 
     def measure(self, gaussians: Gaussians, root: PrecisionRoot) -> Measured:
         """The free energy is infinite if a gradient is not finite."""
-        points = gaussians.means[:, None] + root.apply(self.nodes)
+        offsets = root.apply(self.nodes)
+        points = gaussians.means[:, None] + offsets
         values, gradients, _ = self.energy(self.structure.join(gaussians.hubs, points), 1)
         gradients = self.structure.field_of(gradients)
         slope, free_energy = gradients.mean(1), values.mean(1) - entropy(root, self.structure)
         free_energy[~np.isfinite(free_energy + slope.sum(-1))] = np.inf
         few = slice(self.num_hessians)
-        return Measured(free_energy, slope, points[:, few].copy(), gradients[:, few].copy())
+        sds = np.sqrt(np.einsum("bnf,bnf->bf", offsets, offsets) / len(self.nodes))
+        return Measured(free_energy, slope, sds, points[:, few].copy(), gradients[:, few].copy())
 
     def curvatures(self, gaussians: Gaussians, measured: Measured) -> np.ndarray:
         """The entries of E[Hessian]. Mirrored nodes step in opposite ways, so errors cancel."""
-        structure, precision = self.structure, np.finfo(self.dtype).eps
-        sds = np.abs(structure.diagonal_of(gaussians.precisions))[:, None] ** -0.5
-        steps = np.maximum(_step(precision) * sds, _MIN_ULPS * precision * np.abs(measured.points))
+        structure = self.structure
+        conditional = np.abs(structure.diagonal_of(gaussians.precisions))[:, None] ** -0.5
+        steps = _steps(measured.points, conditional, measured.sds[:, None], self.dtype)
+        if self.is_quadratic:
+            steps = _LONG_STEP * (np.abs(measured.points) + measured.sds[:, None])
         steps[:, 1::2] *= -1
 
         def gradient(moved: np.ndarray) -> np.ndarray:
@@ -132,6 +141,16 @@ def entropy(root: PrecisionRoot, structure: Structure) -> Float[np.ndarray, " ba
     return root.log_det() + len(structure.field) * (HALF_LOG_TWO_PI + 0.5)
 
 
-def _step(precision: float) -> float:
-    """In conditional sds. Rounding is amplified by the condition number, so the step is long."""
-    return 5 * precision**0.25
+def _steps(
+    points: np.ndarray, conditional: np.ndarray, marginal: np.ndarray, dtype: np.dtype
+) -> np.ndarray:
+    """For differences, from the sds of each coordinate.
+
+    Rounding in a stiff direction swamps the curvature of a soft one. Where it would, the step is
+    up to a marginal sd long, which does no harm if what is stiff is a Gaussian prior.
+    """
+    precision = np.finfo(dtype).eps
+    rounding = precision * np.maximum(np.abs(points), marginal)
+    needed = np.minimum(rounding * (marginal / conditional) ** 2 / _MAX_ROUNDING, marginal)
+    usual = _STEP * precision**0.25 * conditional
+    return np.maximum(np.maximum(usual, needed), _MIN_ULPS * rounding)

@@ -13,13 +13,13 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from .arrays import Array, chunks, namespace, take
+from .arrays import Array, chunks, namespace
 from .bridge import through_numpy
 from .field import Gaussians
 from .low_rank import diagonal_root
 from .mixture import Mixture
 from .sparse.precision import PrecisionRoot, Structure
-from .terms import Terms, choose_terms
+from .terms import Terms
 
 _NUDGE = 1e-4  # of the ramps' scale, for a derivative in a hub
 
@@ -42,28 +42,6 @@ class Nesting:
     origin: Float[np.ndarray, " field"]
     precisions: Float[np.ndarray, "terms entries"]
     pulls: Float[np.ndarray, "terms field"]  # of Q (m - origin)
-
-    @classmethod
-    def through(
-        cls, structure: Structure, knots: Gaussians, weights: np.ndarray, noise: np.ndarray
-    ) -> Nesting:
-        """By least squares, in the Fisher metric of the heaviest knot as a row of `noise` sees it.
-
-        Every entry gets the same blend of the knots, so a direction that they all leave soft
-        stays soft.
-        """
-        heaviest = take(knots, [weights.argmax()])
-        metric, origin = structure.root(heaviest.precisions), heaviest.means[0]
-        probe = metric.apply(noise[None])[0, 0]
-        rows = np.stack([knots.means - origin, np.broadcast_to(probe, knots.means.shape)], axis=1)
-        for part in chunks(len(rows), structure.width):
-            root = structure.root(knots.precisions[part])
-            rows[part] = root.solve_transpose(root.solve(rows[part]))
-        whitened = metric.apply_transpose(rows.reshape(1, -1, len(origin))).reshape(rows.shape)
-        stiffness = np.sqrt((whitened[:, 1] ** 2).mean(-1))  # errors matter in relation to it
-        weights = np.sqrt(weights / weights.sum() / 2) / stiffness
-        terms, smoother = choose_terms(knots.hubs, whitened.reshape(len(rows), -1), weights)
-        return cls(structure, terms, origin, smoother @ knots.precisions, smoother @ rows[:, 0])
 
     @property
     def noise_dim(self) -> int:

@@ -37,14 +37,20 @@ class Terms(NamedTuple):
         ramps = np.tanh(offsets / self.scale)
         return np.exp(offsets @ self.rates.T) * (ramps[:, None] ** self.powers).prod(-1)
 
+    def smoother(self, knots: np.ndarray, weights: np.ndarray) -> Float[np.ndarray, "terms n"]:
+        """`smoother @ values` gives the coefficients, by weighted least squares."""
+        columns = weights[:, None] * self(knots)
+        norms = np.linalg.norm(columns, axis=0)
+        return np.linalg.pinv(columns / norms) / norms[:, None] * weights
+
 
 def choose_terms(
     knots: Float[np.ndarray, "n h"], values: Float[np.ndarray, "n m"], weights: np.ndarray
-) -> tuple[Terms, Float[np.ndarray, "terms n"]]:
-    """The terms that best predict a knot's values from the other knots', and their smoother.
+) -> Terms:
+    """The terms that best predict a knot's values from the other knots'.
 
-    `smoother @ values` gives their coefficients. The weighted squared error should be in nats.
-    Terms grow out of earlier ones and are then pruned, as in Friedman's MARS (1991).
+    The weighted squared error should be in nats. Terms grow out of earlier ones and are then
+    pruned, as in Friedman's MARS (1991).
     """
     shares = weights**2 / (weights**2).sum()
     centre, margin = shares @ knots, np.maximum(_MARGIN, np.ptp(knots, axis=0))
@@ -61,10 +67,7 @@ def choose_terms(
     targets = weights[:, None] * np.linalg.qr(values.T, mode="r").T
     reach = np.maximum(box[3] - centre, centre - box[2])
     shapes = _grown(columns_of, targets, reach)
-    terms = terms_of(shapes[_pruned(columns_of(shapes), targets)])
-    columns = weights[:, None] * terms(knots)
-    norms = np.linalg.norm(columns, axis=0)
-    return terms, np.linalg.pinv(columns / norms) / norms[:, None] * weights
+    return terms_of(shapes[_pruned(columns_of(shapes), targets)])
 
 
 def _grown(

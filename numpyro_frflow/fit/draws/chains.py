@@ -42,6 +42,7 @@ class _Tuning(NamedTuple):
     transitions: int
     quantile: float = 1.0  # of the coordinates' autocorrelations, by which the chains are judged
     wariness: float = 0.0  # the rejections that a wild trajectory counts for
+    max_step: float = _QUARTER_TURN
     large_dim: int = 2048
     aim: float = 1.0  # the share of the wanted ESS for which the first run is planned
 
@@ -49,8 +50,9 @@ class _Tuning(NamedTuple):
 # Without a gradient moves are cheap and short, so they are tuned as a random walk is.
 _HMC, _METROPOLIS = _Tuning(0.85, 8), _Tuning(0.3, 32)
 # Among many coordinates that mix alike, the worst is only the unluckiest in a short pilot.
+# A single leap would strand a skewed coordinate in its tail.
 # Its warm-up is short, and a sparse factor is quicker in a large batch.
-_NESTED = _Tuning(0.8, 5, quantile=0.75, wariness=6, large_dim=8192, aim=_AIM)
+_NESTED = _Tuning(0.8, 5, quantile=0.75, wariness=6, max_step=1.2, large_dim=8192, aim=_AIM)
 
 
 class Mixing(NamedTuple):
@@ -179,6 +181,6 @@ class _Sampler:
             scores = np.exp(-np.maximum(errors, 0)) - tuning.wariness * (errors > _WILD)
             acceptance = max(0.0, scores.mean())
             self._step_size *= math.exp(acceptance - tuning.acceptance)
-            self._step_size = min(self._step_size, _QUARTER_TURN)
+            self._step_size = min(self._step_size, tuning.max_step)
             path.append(self._kernel.whitened)
         return float(np.quantile(lag_one(np.array(path)), tuning.quantile))

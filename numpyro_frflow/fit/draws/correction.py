@@ -22,7 +22,7 @@ from .thinning import thin
 
 _MIN_EFFICIENCY = 0.14  # below it, moves are cheaper than more proposals
 # A field's weights can be far wilder in the hubs' tails than on average, and then thin those out.
-_MIN_NESTED_EFFICIENCY = 0.35
+_NESTED_EFFICIENCY = 0.45
 _MIN_EFFICIENCY_WITHOUT_MOVES = 0.02  # or the proposals would take minutes
 _EVIDENCE_SE = 0.005  # nats, well below any difference that matters between models
 _MAX_EVIDENCE_PROPOSALS, _EVIDENCE_WORK = 20_000, 3e7  # a small share of the time to compile
@@ -110,9 +110,14 @@ def _final_proposals(
     target, fit, proposals = density.target, density.fit, density.proposals
     if not fit.is_usable:
         return proposals, False
-    efficiency = _MIN_NESTED_EFFICIENCY if is_nested(fit.approximation) else _MIN_EFFICIENCY
-    if options.correction == "importance":
-        efficiency = _MIN_EFFICIENCY_WITHOUT_MOVES
+    only_weights = options.correction == "importance"
+    if (
+        is_nested(fit.approximation)
+        and not only_weights
+        and proposals.efficiency < _NESTED_EFFICIENCY
+    ):
+        return proposals, False
+    efficiency = _MIN_EFFICIENCY_WITHOUT_MOVES if only_weights else _MIN_EFFICIENCY
     proposals = extend(target, fit, proposals, options, efficiency, rng)
     if options.correction == "auto" and (
         not is_enough(proposals, options) or is_thin_ridge(fit.approximation)

@@ -8,6 +8,8 @@ from ...flow.nesting import Nesting
 from ..density.nested.find import MAX_LOST_MASS
 from .evidence import Evidence, Fault
 
+_MAX_WIDTH = 1.1  # of the draws, in sds of the spread; it is 0.7 where the hubs are Gaussian
+
 
 def has_rival_mode(evidence: Evidence) -> Fault | None:
     """From another start, the field's flow ended in a mode that holds mass too."""
@@ -31,4 +33,4 @@ def hubs_outgrew_knots(evidence: Evidence) -> Fault | None:
         return None
     hubs, ratios = nesting.structure.pattern.hubs, np.zeros(evidence.target.dim)
     ratios[hubs] = evidence.draws.points[:, hubs].std(0, dtype=float) / spread.moments()[1]
-    return evidence.fault_in(ratios) if ratios.max() > 1 else None
+    return evidence.fault_in(ratios) if ratios.max() > _MAX_WIDTH else None

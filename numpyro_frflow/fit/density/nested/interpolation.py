@@ -10,6 +10,7 @@ from ....flow.arrays import concatenate, put, take
 from ....flow.field import FieldFlow
 from ....flow.mixture import Mixture
 from ....flow.nesting import Nesting
+from ....flow.regression import nesting_through
 from .knots import TOLERANCE, Knots, settle
 from .reweighting import POWER
 
@@ -31,7 +32,7 @@ class Interpolation(NamedTuple):
         knots, closeness = take((knots, closeness), closeness > -_FORGOTTEN)
         weights = np.exp(closeness / 2) / (TOLERANCE + np.median(knots.speed) + knots.speed)
         probe = np.sign(flow.nodes[:1])
-        return cls(knots, Nesting.through(flow.structure, knots.gaussians, weights, probe))
+        return cls(knots, nesting_through(flow.structure, knots.gaussians, weights, probe))
 
     def extended(
         self, flow: FieldFlow, hubs: np.ndarray, spread: Mixture, tolerance: float = TOLERANCE

@@ -20,6 +20,7 @@ TOLERANCE = 0.05  # nats over the whole field, before a last step that gains mos
 _PAIRS = 8  # of nodes; their noise adds about a third to the variance of the log weights
 _HESSIAN_GRADIENTS = 16  # on each side; a Hessian that takes fewer is averaged over more pairs
 _STEADY, _MAX_STEADYING = 0.1, 4  # the noise in a log sd that the flow can bear; and pairs
+_QUADRATIC = 10  # square roots of the precision, in a log sd: the rounding of short differences
 _CHEAP_HESSIAN = 1e7  # in the units of the model's work; a costlier one may be noisier
 _MAX_RETRIES = 8  # of one step, which leave it a thousandth of its length
 # The Hessian's noise is not that of the free energy, which may so rise on the way to the fixed
@@ -65,12 +66,18 @@ def field_flow(search: Search, structure: Structure) -> FieldFlow:
 
 
 def steadied(search: Search, flow: FieldFlow, knot: Gaussians) -> FieldFlow:
-    """With more Hessians, if those at other nodes give this knot another precision."""
+    """With long differences if they give this knot's precision, or more if other nodes do not."""
     rng, cost = search.rng, search.target.work * len(flow.differences.moves)
     pairs, root = flow.num_hessians // 2, flow.structure.root(knot.precisions)
-    other = flow._replace(nodes=_nodes(pairs, flow.structure, rng))
-    found = flow.structure.root(other.curvatures(knot, other.measure(knot, root)))
-    noise = np.abs(np.log(found.pivots / root.pivots)).max() if found.is_positive[0] else np.inf
+
+    def discrepancy(other: FieldFlow) -> float:
+        found = flow.structure.root(other.curvatures(knot, other.measure(knot, root)))
+        return np.abs(np.log(found.pivots / root.pivots)).max() if found.is_positive[0] else np.inf
+
+    quadratic = flow._replace(num_hessians=2, is_quadratic=True)
+    if discrepancy(quadratic) < _QUADRATIC * math.sqrt(search.target.precision):
+        return quadratic
+    noise = discrepancy(flow._replace(nodes=_nodes(pairs, flow.structure, rng)))
     wanted = int(
         np.fmin(pairs * (noise / _STEADY) ** 2 / max(1, cost / _CHEAP_HESSIAN), _MAX_STEADYING)
     )

@@ -26,6 +26,7 @@ _MAX_ROUNDS = 30
 _REACH = 3.0  # of a step, in units of the knots' spread
 _NARROWING, _WIDENING = 0.15, 2.0  # of that spread, at most, in a round
 _SETBACK, _RETREAT = 1.0, 0.5  # after a step that loses so many nats, this share of the spread
+_MAX_RETREATS = 5  # in a row, after which it is the field's flow that fails
 _NEAR = 3.0  # sds of the hubs, within which the knots must lie for the quadratic to hold
 _ROUGHNESS, _MIN_TOLERANCE = 0.01, 0.2  # of a knot: a share of their differences, and nats
 
@@ -38,20 +39,22 @@ def locate(
     spread = Mixture.even(first.gaussians.hubs, np.diag(np.maximum(sds, reach)))
     current, span = Interpolation.of(flow, first, spread), (np.maximum(reach / sds, 1) ** 2).mean()
     fit = Fit(Approximation(spread, current.nesting), first.free_energy[0], False)
+    retreats = 0
     for _ in range(min(_MAX_ROUNDS, search.journal.steps_left)):
         nodes, tolerance = _nodes(spread.dim, search.rng), max(_MIN_TOLERANCE, _ROUGHNESS * span)
         current, fresh = current.extended(flow, spread.place(nodes)[0], spread, tolerance)
         values, knots = fresh.free_energy, current.knots
         if np.isfinite(values).all() and values.min() < fit.free_energy + _SETBACK + tolerance:
             hubs, spread, span, has_stayed = _step(spread, *_quadratic(nodes, values))
+            retreats = 0
         else:
             best = knots.gaussians.hubs[[knots.free_energy.argmin()]]
             hubs = spread = Mixture.even(best, spread.roots.scaled(_RETREAT))
-            span, has_stayed = _RETREAT**2 * span, False
+            span, has_stayed, retreats = _RETREAT**2 * span, False, retreats + 1
         level = knots.free_energy.min()
         fit = Fit(Approximation(hubs, current.nesting), level, has_stayed, bool(has_run_away(hubs)))
         search.journal.record("hubs", level, fit.approximation)
-        if fit.converged or fit.runaway:
+        if fit.converged or fit.runaway or retreats == _MAX_RETREATS:
             break
     return current, fit
 

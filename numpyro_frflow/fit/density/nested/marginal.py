@@ -67,8 +67,8 @@ class Marginal(NamedTuple):
         """Over the hubs alone, up to a constant. A gap counts for less far outside `spread`."""
         closeness = spread.log_prob(gaps.hubs)
         weights = np.exp(_TAPER * (closeness - closeness.max()))
-        terms, smoother = choose_terms(gaps.hubs, gaps.nats[:, None], weights)
-        coefficients, dim = smoother @ gaps.nats, gaps.hubs.shape[1]
+        terms = choose_terms(gaps.hubs, gaps.nats[:, None], weights)
+        coefficients, dim = terms.smoother(gaps.hubs, weights) @ gaps.nats, gaps.hubs.shape[1]
 
         def energy(hubs: Array, order: int) -> Jet:
             gap = np.clip(terms(hubs) @ coefficients, gaps.nats.min(), gaps.nats.max())

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ....flow.approximation import Approximation
-from ....flow.arrays import log_sum_exp
+from ....flow.arrays import log_sum_exp, take
 from ....flow.em import mixture_for
 from ....flow.mixture import Mixture
 from ...fitted import Fit
@@ -29,6 +29,7 @@ _MIN_ESS_FOR_EACH_HUB = 12  # weights are flattened by these powers until they g
 _TEMPERING = *(0.7 ** np.arange(30)), 1e-300
 _ESS_FOR_EACH_PARAMETER = 6  # so that the noise of a mixture costs under a tenth of a nat
 _MAX_COMPONENTS = 6
+_LAST = 3  # draws; with more, the end of a Gaussian would lie too far within its mass
 
 
 class Outline(NamedTuple):
@@ -47,15 +48,14 @@ class Outline(NamedTuple):
         return cls(gaussian, spread, gaussian.place(np.vstack([-axes, axes]))[0], axes[:0])
 
 
-def reweighted(search: Search, last: Outline) -> Outline:
-    """The target of `search` is that of the hubs alone."""
+def reweighted(search: Search, last: Outline, outposts: np.ndarray) -> Outline:
+    """The target of `search` is that of the hubs alone. `outposts` have shown mass far out."""
     target, options, rng, _ = search
     count = None if isinstance(options.num_components, str) else options.num_components
     size = max(_MIN_DRAWS, _DRAWS_FOR_EACH_HUB * max(target.dim, count or 0))
     size *= _UNCORRECTED if options.correction is None else 1
-    proposals = propose(
-        target, Fit(Approximation(last.spread), 0, True, scouts=last.hubs), size, rng
-    )
+    source = Fit(Approximation(last.spread), 0.0, True, scouts=_scouts(last, outposts))
+    proposals = propose(target, source, size, rng)
     points, log_target, log_fit = proposals.points, proposals.log_target, proposals.log_fit
     if np.isfinite(log_target).sum() < 2 * _MIN_ESS_FOR_EACH_HUB * target.dim:
         return last._replace(kl=np.inf)
@@ -65,11 +65,25 @@ def reweighted(search: Search, last: Outline) -> Outline:
 
     hubs, spread = _mixture(points, log_target, count, rng), _mixture(points, log_power, None, rng)
     depths = log_density.max() - log_density
-    mass, is_refused = points[depths < DEPTH], depths > _REFUSED_DEPTH
-    ends = mass[np.r_[mass.argmin(0), mass.argmax(0)]]
+    has_mass, is_refused = depths < DEPTH, depths > _REFUSED_DEPTH
+    ends = _ends(points[has_mass], depths[has_mass])
     refused = points[is_refused][np.argsort(-log_spread[is_refused])]
     kl = _divergence(log_power, log_fit)
     return Outline(hubs, spread, ends, refused[: _REFUSED_FOR_EACH_HUB * target.dim], kl)
+
+
+def _scouts(last: Outline, outposts: np.ndarray) -> Mixture:
+    """At each outpost, a copy of the nearest component of the spread."""
+    if not len(outposts):
+        return last.hubs
+    nearest = last.spread.log_terms(last.spread.whiten(outposts)).argmax(0)
+    return Mixture.even(outposts, take(last.spread.roots, nearest))
+
+
+def _ends(points: np.ndarray, depths: np.ndarray) -> np.ndarray:
+    """Of the last few at each end of each hub, the one that is nearest the crest."""
+    last = np.argsort(np.hstack([points, -points]), axis=0)[:_LAST]
+    return points[last[depths[last].argmin(0), np.arange(last.shape[1])]]
 
 
 def _divergence(log_p: np.ndarray, log_q: np.ndarray) -> float:

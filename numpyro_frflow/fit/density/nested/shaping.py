@@ -20,7 +20,9 @@ from .marginal import Gaps, Marginal
 from .reweighting import DEPTH, Outline, reweighted
 
 _MAX_ROUNDS = 10
-_GOOD_ERROR, _GOOD_KL = 0.15, 0.25  # nats, of the interpolation and of the last spread
+_GOOD_ERROR = 0.15  # nats, of the interpolation
+_GOOD_KL_FOR_EACH_HUB, _FEW_HUBS = 0.08, 3  # of the last spread; a mixture's own noise is half that
+_OPEN_DEPTH = 5.0  # nats, enough at a frontier that the interpolation foresaw, and so will pass
 _ADRIFT_KL = 1.0  # with more at the last round, the mixture is still on its way
 _UNSETTLED = 1.0  # nats that a knot has yet to gain, which would pass for a gap
 _LOST = 5.0  # nats of error at which neither weights nor chains get to a knot
@@ -39,7 +41,9 @@ class _Survey(NamedTuple):
 
     interpolation: Interpolation
     gaps: Gaps
-    depths: np.ndarray  # of the frontier, in nats below the peak
+    frontier: np.ndarray
+    depths: np.ndarray  # of that, in nats below the peak
+    is_closed: bool = False  # no mass can lie unseen beyond that
     error: float = np.inf  # of the interpolation before this one, in nats over the hubs' mass
     lost_mass: float = 0.0
 
@@ -50,18 +54,21 @@ def shape(search: Search, flow: FieldFlow, first: Interpolation, start: Fit) -> 
 
     def outlined(survey: _Survey, last: Outline) -> Outline:
         target = marginal.target(survey.interpolation.nesting, survey.gaps, last.spread)
-        return reweighted(search._replace(target=target), last)
+        return reweighted(
+            search._replace(target=target), last, survey.frontier[survey.depths < DEPTH]
+        )
 
     best = take(first.knots.gaussians, [first.knots.free_energy.argmin()])
-    survey = _Survey(first, marginal.gaps(best), np.full(1, DEPTH))
+    survey = _Survey(first, marginal.gaps(best), best.hubs, np.full(1, DEPTH))
     fit, outline = start, outlined(survey, Outline.of(start.approximation.base))
+    good_kl = _GOOD_KL_FOR_EACH_HUB * max(_FEW_HUBS, outline.hubs.dim)
     for _ in range(min(_MAX_ROUNDS, journal.steps_left)):
         survey = _surveyed(flow, marginal, outline, survey, search.rng)
         outline = outlined(survey, outline)
         approximation = Approximation(outline.hubs, survey.interpolation.nesting)
         fit = fit._replace(approximation=approximation, scouts=outline.spread)
         journal.record("knots", fit.free_energy, approximation)
-        if survey.error < _GOOD_ERROR and outline.kl < _GOOD_KL and (survey.depths > DEPTH).all():
+        if survey.error < _GOOD_ERROR and outline.kl < good_kl and survey.is_closed:
             break
     converged = journal.steps_left > 0 and outline.kl < _ADRIFT_KL
     return Shaped(fit._replace(converged=converged), min(1.0, survey.lost_mass))
@@ -84,7 +91,9 @@ def _surveyed(
     log_weights = log_density[len(frontier) :] - spread.log_prob(inside)
     masses = np.nan_to_num(np.exp(np.r_[-depths, log_weights - log_sum_exp(log_weights)]))
     error, lost_mass = masses @ np.fmin(fresh.error, _LOST), masses @ (fresh.error > _LOST)
-    return _Survey(interpolation, gaps, depths, float(error), float(lost_mass))
+    needed = np.where(fresh.error[: len(frontier)] < _GOOD_ERROR, _OPEN_DEPTH, DEPTH)
+    is_closed = bool((depths > needed).all())
+    return _Survey(interpolation, gaps, frontier, depths, is_closed, float(error), float(lost_mass))
 
 
 def _frontier(marginal: Marginal, outline: Outline, last: _Survey) -> np.ndarray:
