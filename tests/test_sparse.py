@@ -179,7 +179,7 @@ def test_probing_finds_every_edge(size, edges):
     pattern = gradient.pattern()
     assert_same_edges(pattern, gradient.graph)
     assert (len(pattern.border), len(pattern.summed)) == (0, 0)
-    assert gradient.calls < min(size, 3000) + 25  # each alone at worst, after some trials
+    assert gradient.calls < min(size, 3000) + 100  # about one for each coordinate at worst
 
 
 @pytest.mark.parametrize("size", [300, 3000])
@@ -212,3 +212,10 @@ def test_a_dense_pattern_is_refused_after_few_gradients(size):
     with pytest.raises(TooDense, match=r"[\d,]+ .*the limit is"):
         Structure.of(find_pattern(of_a_walk_in_its_steps, *start))
     assert sum(calls) < 3000
+
+
+def test_couplings_that_fade_all_count_in_a_small_field():
+    matrix = 0.05 ** np.abs(np.subtract.outer(np.arange(20), np.arange(20)))
+    rng, sites = np.random.default_rng(0), [slice(0, 20)]
+    pattern = find_pattern(lambda x: x @ matrix, np.zeros(20), np.ones(20), sites, (), 1e-7, rng)
+    assert Structure.of(pattern).num_entries >= 20 * 21 / 2

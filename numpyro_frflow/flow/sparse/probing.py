@@ -19,7 +19,9 @@ from .precision import MAX_BORDER, MAX_ENTRIES, Pattern
 
 _STEP = 0.2, 0.4  # in sds: far above rounding, and unequal so that no two cancel
 _NOISE = 0.3  # square roots of the precision: a weaker coupling may be rounding
-_AFFORDABLE = 128  # coordinates, among which even that counts: at other hubs it may be strong
+# Among so few coordinates even that counts. A Gaussian process couples them all, though at a short
+# length scale only neighbours seem to be.
+_AFFORDABLE = 128
 _BUCKETS = 64, 256, 1024  # tried in turn; as few coordinates as the last are moved one by one
 _CROWDED = 4  # a gradient that this part of the buckets stir cannot be spelt out
 _PEERS = 0.9  # of the highest degree; nodes above it are dealt with together
@@ -51,6 +53,8 @@ def find_pattern(
     blind = prober.blind_to(summed)
     _check_sample(blind, np.flatnonzero(~is_border), max_border, rng)
     graph = _couplings(blind, is_border, rng)
+    if graph[~is_border][:, ~is_border].nnz and len(point) <= _AFFORDABLE and not summed:
+        graph = _couplings(_Prober(gradient, point, sds, 0.0, rng), is_border, rng)
     is_border |= _busy(graph, is_border)
     masks = np.zeros((len(summed), len(point)), bool)
     for mask, site in zip(masks, summed, strict=True):
@@ -121,8 +125,7 @@ class _Prober:
         changes = self._gradient(points) - self._slope
         for site in self._summed:
             changes[:, site] -= np.median(changes[:, site], axis=1, keepdims=True)
-        is_strict = len(self._point) <= _AFFORDABLE and not self._summed
-        return ~(np.abs(changes) <= (0 if is_strict else self._noise))
+        return ~(np.abs(changes) <= self._noise)
 
 
 def _couplings(prober: _Prober, is_border: np.ndarray, rng: np.random.Generator) -> Graph:
