@@ -8,7 +8,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from ....flow.arrays import chunks, concatenate, put, take
+from ....flow.arrays import chunks, concatenate, put, select, take
 from ....flow.field import FieldFlow, Gaussians, Measured, stratified_nodes
 from ....flow.sparse.differences import Differences
 from ....flow.sparse.precision import Structure
@@ -17,6 +17,8 @@ from ..descent import ROUNDING
 from ..search import Search
 
 TOLERANCE = 0.05  # nats over the whole field, before a last step that gains most of them
+UNSETTLED = 1.0  # nats; a knot that has more yet to gain is not believed
+STEPS_FROM_A_GUESS = 40  # a far start sheds its energy by a factor of about e in each
 _PAIRS = 8  # of nodes; their noise adds about a third to the variance of the log weights
 _HESSIAN_GRADIENTS = 16  # on each side; a Hessian that takes fewer is averaged over more pairs
 _STEADY, _MAX_STEADYING = 0.1, 4  # the noise in a log sd that the flow can bear; and pairs
@@ -28,6 +30,8 @@ _MAX_RETRIES = 8  # of one step, which leave it a thousandth of its length
 _SLACK, _SLACK_SHARE = 0.5, 0.2
 # A step that sheds less than this share of the speed, for its length, is taken to swing.
 _PROGRESS, _DAMPING, _REGROWTH = 0.4, 0.6, 1.25
+_RELAPSE = 2.0  # a step is undone if it raised the free energy, and the speed by this factor
+_STALLED = 0.1  # a step size that one wild node has left, and that should recover quickly
 
 
 class Guess(NamedTuple):
@@ -41,6 +45,12 @@ class Guess(NamedTuple):
         precisions = structure.from_diagonal(self.sds[None, structure.field] ** -2)
         mean = self.mean[None]
         return Gaussians(mean[:, structure.pattern.hubs], mean[:, structure.field], precisions)
+
+    def moved_to(self, structure: Structure, knot: Gaussians) -> Guess:
+        """With the field of a batch of one."""
+        sds = np.abs(structure.diagonal_of(knot.precisions))[:, None] ** -0.5
+        mean = structure.join(knot.hubs, knot.means[:, None])
+        return Guess(mean[0, 0], structure.join(self.sds[None, structure.pattern.hubs], sds)[0, 0])
 
 
 class Knots(NamedTuple):
@@ -98,18 +108,32 @@ def settle(flow: FieldFlow, starts: Gaussians, tolerance: float, max_steps: int)
     return concatenate([_settle(flow, take(starts, part), tolerance, max_steps) for part in parts])
 
 
+def free_energies(flow: FieldFlow, gaussians: Gaussians) -> np.ndarray:
+    """As they are, with no flow."""
+    parts = (take(gaussians, part) for part in chunks(len(gaussians.hubs), flow.width, at_least=1))
+    return np.hstack([flow.measure(own, flow.structure.root(own.precisions))[0] for own in parts])
+
+
 def _settle(flow: FieldFlow, starts: Gaussians, tolerance: float, max_steps: int) -> Knots:
     first, count = flow.structure.root(starts.precisions), len(starts.hubs)
     own = jax.tree.map(np.array, starts)
     state = _State(own, flow.measure(starts, first), np.ones(count), np.full(count, np.inf))
+    sound = jax.tree.map(np.array, state)  # the last state but one, with the speed found there
     is_active = np.isfinite(state.measured.free_energy)
     for _ in range(max_steps):
         if not is_active.any():
             break
-        put(state, is_active, _step(flow, take(state, is_active), tolerance))
+        before, last = take((state, sound), is_active)
+        after = _step(flow, before, tolerance)
+        has_relapsed = (after.speed > _RELAPSE * last.speed) & (
+            before.measured.free_energy > last.measured.free_energy
+        )
+        retry = last._replace(step_size=SHRINK * last.step_size)
+        put(sound, is_active, select(has_relapsed, retry, before._replace(speed=after.speed)))
+        put(state, is_active, select(has_relapsed, retry, after))
         is_active &= (state.speed >= tolerance) & (state.step_size > 0)
-    last = flow.structure.root(own.precisions)
-    error = flow.distance(first, last, (starts.means - own.means)[:, None])
+    final = flow.structure.root(own.precisions)
+    error = flow.distance(first, final, (starts.means - own.means)[:, None])
     return Knots(own, state.measured.free_energy, state.speed, error)
 
 
@@ -119,9 +143,8 @@ def _step(flow: FieldFlow, state: _State, tolerance: float) -> _State:
     root, before = flow.structure.root(gaussians.precisions), measured.free_energy
     inputs = gaussians, root, measured.slope, flow.curvatures(gaussians, measured)
     trial, trial_root, speed = flow.advance(*inputs, step_size)
-    slack = _SLACK + _SLACK_SHARE * np.sqrt(
-        flow.nodes.shape[1] * np.where(speed < math.inf, speed, 0)
-    )
+    dim = flow.nodes.shape[1]
+    slack = _SLACK + _SLACK_SHARE * np.sqrt(dim * np.fmin(speed, np.fmin(last_speed, dim)))
     bound = before + slack + ROUNDING * np.finfo(flow.dtype).eps * np.abs(before)
 
     moved = jax.tree.map(np.array, _State(gaussians, measured, np.zeros_like(speed), speed))
@@ -141,5 +164,5 @@ def _step(flow: FieldFlow, state: _State, tolerance: float) -> _State:
         put(moved[:3], pending[is_kept], take((trial, found, size), is_kept))
         pending, size = pending[~is_kept], SHRINK * size[~is_kept]
     swings = (speed > (1 - _PROGRESS * step_size) * last_speed) & (step_size > _DAMPING**2)
-    factor = np.where(swings, _DAMPING, _REGROWTH)
+    factor = np.where(swings, _DAMPING, np.where(step_size < _STALLED, 1 / SHRINK, _REGROWTH))
     return moved._replace(step_size=np.clip(factor * moved.step_size, 0, 1))

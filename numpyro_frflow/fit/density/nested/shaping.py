@@ -16,6 +16,7 @@ from ....flow.field import FieldFlow
 from ...fitted import Fit
 from ..search import Search
 from .interpolation import Interpolation
+from .knots import UNSETTLED
 from .marginal import Gaps, Marginal
 from .reweighting import DEPTH, Outline, reweighted
 
@@ -24,7 +25,6 @@ _GOOD_ERROR = 0.15  # nats, of the interpolation
 _GOOD_KL_FOR_EACH_HUB, _FEW_HUBS = 0.08, 3  # of the last spread; a mixture's own noise is half that
 _OPEN_DEPTH = 5.0  # nats, enough at a frontier that the interpolation foresaw, and so will pass
 _ADRIFT_KL = 1.0  # with more at the last round, the mixture is still on its way
-_UNSETTLED = 1.0  # nats that a knot has yet to gain, which would pass for a gap
 _LOST = 5.0  # nats of error at which neither weights nor chains get to a knot
 # The frontier lies so many times as far out as the last draws with mass: enough for a Gaussian to
 # fall to 11 nats, and further while the last frontier had hardly fallen.
@@ -83,7 +83,7 @@ def _surveyed(
     inside = spread.draw(rng, max(spread.dim + 1, unsettled - spread.dim))
     interpolation, fresh = last.interpolation.extended(flow, np.vstack([frontier, inside]), spread)
     new = marginal.gaps(fresh.gaussians)
-    is_sound = np.isfinite(new.nats + fresh.free_energy) & (fresh.speed < _UNSETTLED)
+    is_sound = np.isfinite(new.nats + fresh.free_energy) & (fresh.speed < UNSETTLED)
     gaps = concatenate([last.gaps, take(new, is_sound)])
 
     log_density = np.where(np.isfinite(new.log_density), new.log_density, -np.inf)
