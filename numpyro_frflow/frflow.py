@@ -37,9 +37,9 @@ class FRFlow:
         transform: None, "planar", "radial", "triangular", an object such as `Planar(layers=5)`,
             or a list of these. "auto" adds a triangular map where it helps, unless
             `num_components` is fixed.
-        covariance: "full", "low_rank", "diagonal", or "auto" to choose by dimension. "sparse"
-            is for hierarchical models: a mixture over a few hubs, such as scales, and given
-            those a Gaussian with a sparse precision over all the rest.
+        covariance: "full", "low_rank", "diagonal", "sparse", or "auto" to choose by the model.
+            "sparse" is for hierarchical models: a mixture over a few hubs, such as scales, and
+            given those a Gaussian with a sparse precision over all the rest.
         correction: "auto" resamples, and adds Markov moves if that is not enough. "importance"
             only resamples. None returns plain draws from the fitted density.
         num_samples: The number of draws, over all chains.

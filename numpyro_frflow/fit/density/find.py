@@ -17,6 +17,7 @@ from .first_fit import first_fit
 from .ladder import climb
 from .nested.choice import nest, nest_after, nests_at_once
 from .nested.find import NestedFit
+from .ridges import is_thin_ridge
 from .search import Search
 
 _ELBO_MARGIN = 0.2  # nats that a nested fit may lose, since its hubs are made to cover the tails
@@ -64,7 +65,8 @@ def _would_take_moves(search: Search, density: Density) -> bool:
     """And nothing else is amiss, which a nested fit would only hide."""
     is_sound = density.fit.is_usable and density.nan_gradients is None
     can_go_on = is_sound and search.journal.steps_left > 0
-    return can_go_on and not is_good(density.proposals, search.options)
+    is_poor = not is_good(density.proposals, search.options)
+    return can_go_on and (is_poor or is_thin_ridge(density.fit.approximation))
 
 
 def _why_not_finite(density: Density) -> Exception:
