@@ -2,7 +2,6 @@
 
 import itertools
 
-import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
@@ -70,28 +69,3 @@ def _grid(prior, size):
     low, high = prior.ppf([0, 0.999])
     points = low + (high - low) * (np.arange(size) + 0.5) / size
     return list(zip(points, prior.logpdf(points) + np.log((high - low) / size), strict=True))
-
-
-def counts(y):
-    mu, tau = numpyro.sample("mu", dist.Normal(0, 2)), numpyro.sample("tau", dist.HalfNormal(1))
-    with numpyro.plate("group", len(y), dim=-2):
-        effect = numpyro.sample("effect", dist.Normal(mu, tau))
-    numpyro.sample("y", dist.Poisson(jnp.exp(effect)), obs=y)
-
-
-def counts_data(groups):
-    rng = np.random.default_rng(0)
-    return rng.poisson(np.exp(0.5 + 0.6 * rng.normal(size=(groups, 1))), (groups, 5))
-
-
-def counts_truth(y):
-    """The mean and sd of both hubs. Each group is integrated out on a grid."""
-    totals, repeats = np.unique(y.sum(1), return_counts=True)
-    effect, offsets = np.linspace(-5, 6, 400), np.linspace(-6, 6, 41) / np.sqrt(len(y))
-    mu, tau = np.meshgrid(0.5 + offsets, 0.6 + offsets[offsets > -0.55])
-    likelihood = stats.poisson.pmf(totals, y.shape[1] * np.exp(effect)[:, None])
-    each = stats.norm.pdf(effect, mu[..., None], tau[..., None]) @ likelihood
-    log_density = np.log(each) @ repeats - mu**2 / 8 - tau**2 / 2
-    weights = np.exp(log_density - logsumexp(log_density))
-    raw = {name: (weights * [x, x**2]).sum((1, 2)) for name, x in {"mu": mu, "tau": tau}.items()}
-    return {name: (mean, np.sqrt(square - mean**2)) for name, (mean, square) in raw.items()}

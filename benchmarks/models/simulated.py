@@ -1,9 +1,14 @@
 """Models on simulated data of any size."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
-from numpyro import plate, sample
+from numpyro import deterministic, factor, plate, sample
+from scipy import signal, stats
+from scipy.special import logsumexp
+
+from .posteriors import flat
 
 LOGISTIC_PRIOR_SD = 5.0
 
@@ -52,3 +57,53 @@ def separable_logistic(dim, rng, rows=500, separation=5):
         jax.nn.log_sigmoid(signed @ x).sum()
         + jax.scipy.stats.norm.logpdf(x, 0, LOGISTIC_PRIOR_SD).sum()
     )
+
+
+def counts(y):
+    mu, tau = sample("mu", dist.Normal(0, 2)), sample("tau", dist.HalfNormal(1))
+    with plate("group", len(y), dim=-2):
+        effect = sample("effect", dist.Normal(mu, tau))
+    sample("y", dist.Poisson(jnp.exp(effect)), obs=y)
+
+
+def counts_data(groups):
+    rng = np.random.default_rng(0)
+    return rng.poisson(np.exp(0.5 + 0.6 * rng.normal(size=(groups, 1))), (groups, 5))
+
+
+def counts_truth(y):
+    """The mean and sd of both hubs. Each group is integrated out on a grid."""
+    totals, repeats = np.unique(y.sum(1), return_counts=True)
+    effect, offsets = np.linspace(-5, 6, 400), np.linspace(-6, 6, 41) / np.sqrt(len(y))
+    mu, tau = np.meshgrid(0.5 + offsets, 0.6 + offsets[offsets > -0.55])
+    likelihood = stats.poisson.pmf(totals, y.shape[1] * np.exp(effect)[:, None])
+    each = stats.norm.pdf(effect, mu[..., None], tau[..., None]) @ likelihood
+    log_density = np.log(each) @ repeats - mu**2 / 8 - tau**2 / 2
+    weights = np.exp(log_density - logsumexp(log_density))
+    raw = {name: (weights * [x, x**2]).sum((1, 2)) for name, x in {"mu": mu, "tau": tau}.items()}
+    return {name: (mean, np.sqrt(square - mean**2)) for name, (mean, square) in raw.items()}
+
+
+def _volatility_parameters():
+    mu, phi = sample("mu", dist.Normal(0, 5)), sample("phi", dist.Uniform(-1, 1))
+    return mu, phi, sample("sigma", dist.HalfNormal(1))
+
+
+def volatility(y):
+    (mu, phi, sigma), h = _volatility_parameters(), flat("h", y.shape)
+    factor("first", dist.Normal(mu, sigma / jnp.sqrt(1 - phi**2)).log_prob(h[0]))
+    factor("steps", dist.Normal(mu + phi * (h[:-1] - mu), sigma).log_prob(h[1:]).sum())
+    sample("y", dist.Normal(0, jnp.exp(h / 2)), obs=y)
+
+
+def non_centred_volatility(y):
+    mu, phi, sigma = _volatility_parameters()
+    shocks = sigma * sample("z", dist.Normal().expand(y.shape)).at[0].divide(jnp.sqrt(1 - phi**2))
+    _, path = jax.lax.scan(lambda last, shock: (phi * last + shock,) * 2, 0.0, shocks)
+    sample("y", dist.Normal(0, jnp.exp(deterministic("h", mu + path) / 2)), obs=y)
+
+
+def returns(days):
+    rng = np.random.default_rng(0)
+    h = -1 + signal.lfilter([0.2], [1, -0.97], rng.standard_normal(days))
+    return np.exp(h / 2) * rng.standard_normal(days)
