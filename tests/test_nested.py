@@ -15,16 +15,18 @@ from numpyro.infer import Predictive
 from scipy import stats
 from scipy.special import expit, softmax
 
+from benchmarks.models.simulated import counts, counts_data, counts_truth
 from numpyro_frflow import FRFlow, FRFlowWarning
 from numpyro_frflow.flow.em import mixture_for
+from numpyro_frflow.flow.estimators import Jet
+from numpyro_frflow.flow.field import FieldFlow, Gaussians, stratified_nodes
+from numpyro_frflow.flow.sparse.differences import Differences
+from numpyro_frflow.flow.sparse.precision import Pattern, Structure
 from numpyro_frflow.flow.terms import choose_terms
 
 from .hierarchies import (
     GROUPS,
     centred,
-    counts,
-    counts_data,
-    counts_truth,
     grouped_data,
     grouped_truth,
     linear_truth,
@@ -244,6 +246,25 @@ def test_a_tail_in_which_the_field_is_far_from_gaussian_is_reached():
     flow = fit(model, np.repeat(np.arange(5), totals))
     assert flow.diagnostics.hubs == ("present", "mean")
     assert_truth(flow, {"present": (mean, np.sqrt(weights @ (grid - mean) ** 2))})
+
+
+def test_float32_differences_keep_a_soft_direction_beside_a_stiff_likelihood():
+    """Only their priors tell an intercept from the mean of four effects, each seen 3,000 times."""
+    design = np.c_[np.ones(4), np.eye(4)]
+
+    def energy(points, order):
+        x = points[..., 1:].astype("f4")
+        slopes = 3000 * (expit(x @ design.T.astype("f4")) - 0.3) @ design.astype("f4") + x / 9
+        return Jet(np.zeros(points.shape[:-1]), np.insert(slopes, 0, 0, axis=-1).astype(float))
+
+    none, rng = np.zeros(0, int), np.random.default_rng(0)
+    pattern = Pattern(np.arange(1), none, np.arange(1, 6), np.zeros((2, 0), int), np.zeros((0, 0)))
+    structure, exact = Structure.of(pattern), 3000 * 0.21 * design.T @ design + np.eye(5) / 9
+    nodes, differences = stratified_nodes(8, 5, rng), Differences.of(pattern, rng)
+    flow = FieldFlow(energy, np.dtype("f4"), structure, differences, nodes, 2)
+    knot = Gaussians(np.zeros((1, 1)), np.eye(1, 5) * logit(0.3).item(), exact.reshape(1, -1))
+    found = flow.curvatures(knot, flow.measure(knot, structure.root(knot.precisions)))
+    assert np.linalg.eigvalsh(found.reshape(5, 5))[0] == pytest.approx(1 / 9, rel=0.5)
 
 
 def test_a_mirror_image_of_the_field_is_reported():

@@ -24,6 +24,7 @@ from .step import SHRINK
 _TRIALS = (1.0, 10.0), (0.98, 10.0), *((SHRINK**n, 2.0) for n in range(1, 15))
 # The step of a difference: a tenth of a conditional sd in float32, and at least a few ulps.
 _STEP, _MIN_ULPS = 5, 4
+_MAX_STEP = 3  # conditional sds; over more, the bend of a likelihood would do the swamping
 _LONG_STEP = 30  # times a coordinate, whose own rounding then hardly shows
 _MAX_ROUNDING = 1e-3  # as a share of the softest curvature
 
@@ -147,10 +148,10 @@ def _steps(
     """For differences, from the sds of each coordinate.
 
     Rounding in a stiff direction swamps the curvature of a soft one. Where it would, the step is
-    up to a marginal sd long, which does no harm if what is stiff is a Gaussian prior.
+    longer.
     """
     precision = np.finfo(dtype).eps
     rounding = precision * np.maximum(np.abs(points), marginal)
-    needed = np.minimum(rounding * (marginal / conditional) ** 2 / _MAX_ROUNDING, marginal)
+    needed = rounding * (marginal / conditional) ** 2 / _MAX_ROUNDING
     usual = _STEP * precision**0.25 * conditional
-    return np.maximum(np.maximum(usual, needed), _MIN_ULPS * rounding)
+    return np.maximum(np.clip(needed, usual, _MAX_STEP * conditional), _MIN_ULPS * rounding)
