@@ -10,7 +10,14 @@ from numpyro.infer import MCMC, NUTS
 from numpyro_frflow import FRFlow
 
 from ..models import problems
-from ..models.simulated import hierarchy, regression, regression_data
+from ..models.simulated import (
+    counts,
+    counts_data,
+    counts_truth,
+    hierarchy,
+    regression,
+    regression_data,
+)
 from .report import in_fresh_process, peak_gigabytes, table, write
 
 KEY = jax.random.PRNGKey(0)
@@ -53,6 +60,12 @@ def parameters(count):
     y = np.random.default_rng(0).normal(3, np.hypot(1, 0.7), count)
     flow, figures = timed(hierarchy, y)
     return [*figures, error(flow.get_samples()["mu"], y.mean(), y.std() / count**0.5)]
+
+
+def groups(count):
+    y = counts_data(count)
+    flow, figures = timed(counts, y)
+    return [*figures, error(flow.get_samples()["tau"], *counts_truth(y)["tau"])]
 
 
 def components(count):
@@ -106,7 +119,12 @@ def many(method):
 
 
 def main():
-    sizes = {"rows": (10**5, 10**6), "parameters": (10**4, 20_000, 10**5), "components": (4, 40)}
+    sizes = {
+        "rows": (10**5, 10**6),
+        "parameters": (10**4, 20_000, 10**5),
+        "groups": (10**4, 10**5),
+        "components": (4, 40),
+    }
     grown = [
         [what, size, *(in_fresh_process("scale", what, size, timeout=1200) or ["failed"])]
         for what in sizes
@@ -122,7 +140,8 @@ def main():
         "Default options, float32, each in a fresh process, with compilation. Rows are those of a "
         "regression on 20 columns, parameters the group effects of a centred hierarchy, components "
         "those of the range problem. The error is that of the coefficients, or of the global mean, "
-        "against the large-sample closed form.",
+        "against the large-sample closed form. Groups have five Poisson counts each and an unknown "
+        "spread, whose error is against quadrature.",
         table(
             [
                 "what grows",
