@@ -12,6 +12,7 @@ CHECKOUT = object()  # stands for the path of posteriordb
 # Each page's runner, and the arguments that it takes.
 PAGES = {
     "speed": ["speed", CHECKOUT],
+    "hierarchies": ["hierarchies", CHECKOUT],
     "accuracy": ["accuracy", CHECKOUT],
     "reuse": ["reuse", CHECKOUT],
     "gallery": ["gallery"],

@@ -63,6 +63,14 @@ def _nuts(model, data, key, init_strategy):
         yield mcmc.get_samples(), {"gradients": int(mcmc.get_extra_fields()["num_steps"].sum())}
 
 
+def nuts_once(model, data, key):
+    """With the data as constants, as a single call may have them."""
+    options = {"num_chains": 2, "progress_bar": False}
+    mcmc = MCMC(NUTS(model), num_warmup=1000, num_samples=DRAWS // 2, **options)
+    mcmc.run(key, **data)
+    return mcmc.get_samples()
+
+
 def svi(model, data, key):
     guide = AutoMultivariateNormal(model, init_loc_fn=init_to_median)
     fit = SVI(model, guide, numpyro.optim.Adam(0.01), Trace_ELBO())
@@ -85,7 +93,7 @@ def floor(model, data, key):
     yield None, {}
 
 
-def nutpie(model, data, key):
+def nutpie(model, data, key, adaptation="low_rank"):
     from nutpie import sample
     from nutpie.compiled_pyfunc import from_pyfunc
 
@@ -104,7 +112,7 @@ def nutpie(model, data, key):
         dim, lambda: value_and_gradient, expand, [np.dtype(float)], [(dim,)], ["x"]
     )
     trace = sample(
-        target, draws=DRAWS // 2, chains=2, seed=0, adaptation="low_rank", progress_bar=False
+        target, draws=DRAWS // 2, chains=2, seed=0, adaptation=adaptation, progress_bar=False
     )
     yield constrain(trace.posterior["x"].values.reshape(-1, dim)), {"gradients": len(calls)}
 

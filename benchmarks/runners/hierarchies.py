@@ -1,0 +1,167 @@
+"""FRFlow against NUTS on hierarchical posteriors that people wait for, each in a fresh process."""
+
+import argparse
+import importlib
+import time
+
+import jax
+import matplotlib.pyplot as plt
+import numpy as np
+import numpyro
+
+from numpyro_frflow import FRFlow
+
+from ..models import simulated, slow
+from . import peers, score
+from .report import geometric_mean, in_fresh_process, save_figure, table, write
+
+TOLERANCE = 0.15  # above the usual 0.10, for the noise of the references
+SEEDS = 3
+NUTPIE_LIMIT = 90  # seconds
+LABELS = {"frflow": "FRFlow", "nuts": "NUTS", "reparameterised": "NUTS, reparameterised"}
+MARKERS = {"frflow": "o", "nuts": "s", "reparameterised": "D"}
+
+
+def error_of(samples, reference):
+    return float(np.nan_to_num(max(score.errors(samples, reference)), nan=np.inf, posinf=np.inf))
+
+
+def fits(name, checkout, x64):
+    """One for each seed. Only the first compiles."""
+    numpyro.enable_x64(x64)
+    importlib.import_module("arviz")
+    model, data, reference = slow.load(name, checkout)
+    flow, found = FRFlow(model, progress_bar=False), []
+    for seed in range(SEEDS):
+        key, start = jax.block_until_ready(jax.random.PRNGKey(seed)), time.perf_counter()
+        flow.run(key, **data)
+        own = {"time": time.perf_counter() - start, "dim": flow.approximation.dim}
+        own |= {n: getattr(flow.diagnostics, n) for n in ("reliable", "correction", "hubs")}
+        found.append(own | {"error": error_of(flow.get_samples(), reference)})
+    return found
+
+
+def peer(method, name, checkout):
+    numpyro.enable_x64()
+    numpyro.set_host_device_count(1 if method == "nutpie" else 2)
+    importlib.import_module(peers.IMPORTS.get(method, "jax"))
+    model, data, reference = slow.load(name, checkout)
+    key, start = jax.block_until_ready(jax.random.PRNGKey(0)), time.perf_counter()
+    if method == "nutpie":
+        samples, _ = next(peers.nutpie(model, data, key, adaptation="diag"))
+    else:
+        samples = peers.nuts_once(
+            model if method == "nuts" else slow.REPARAMETERISED[name], data, key
+        )
+    jax.block_until_ready(samples)
+    return {"time": time.perf_counter() - start, "error": error_of(samples, reference)}
+
+
+def volatility():
+    numpyro.enable_x64()
+    numpyro.set_host_device_count(2)
+    importlib.import_module("arviz")
+    y, key = simulated.returns(2500), jax.block_until_ready(jax.random.PRNGKey(0))
+    flow, clock = FRFlow(simulated.volatility, progress_bar=False), [time.perf_counter()]
+    flow.run(key, y)
+    clock.append(time.perf_counter())
+    draws = jax.block_until_ready(peers.nuts_once(simulated.non_centred_volatility, {"y": y}, key))
+    own, other = np.diff([*clock, time.perf_counter()])
+    reference = {name: (draws[name].mean(0), draws[name].std(0)) for name in flow.get_samples()}
+    return (
+        f"A centred AR(1) volatility model of {len(y):,} simulated days takes {own:.1f} s and "
+        f"{'is reliable' if flow.diagnostics.reliable else 'warns'}. NUTS on the non-centred form "
+        f"takes {other:.1f} s. They differ by {error_of(flow.get_samples(), reference):.2f} at "
+        "worst, which includes the Monte Carlo error of both."
+    )
+
+
+def describe(run):
+    if run is None:
+        return "failed"
+    error = run["error"]
+    return f"{run['time']:.1f} s, " + (f"{error:.2f}" if error <= TOLERANCE else f"*{error:.2g}*")
+
+
+def chart(runs):
+    figure, ax = plt.subplots(figsize=(8.5, 4.6), layout="constrained")
+    for name, own in runs.items():
+        path = [(own[method]["time"], own[method]["error"]) for method in ("frflow", "nuts")]
+        ax.plot(*np.transpose(path), color="0.85", linewidth=1, zorder=0)
+        ax.annotate(name, path[0], (0, -11), textcoords="offset points", ha="center", fontsize=8)
+    for method, label in LABELS.items():
+        points = [
+            (own[method]["time"], own[method]["error"]) for own in runs.values() if own.get(method)
+        ]
+        ax.scatter(*np.transpose(points), marker=MARKERS[method], label=label)
+    ax.axhline(TOLERANCE, color="0.5", linestyle=":", label="accurate below")
+    ax.set(xscale="log", yscale="log", xlabel="first call (s)", ylabel="worst error")
+    ax.xaxis.set_major_formatter("{x:g}")
+    ax.set_yticks(ticks := [0.05, 0.1, 0.2, 0.5], map(str, ticks))
+    ax.tick_params(which="minor", labelleft=False)
+    ax.legend()
+    return save_figure(figure, "hierarchies")
+
+
+def accuracy_row(name, by_precision):
+    first, row = by_precision[0][0], []
+    for own in by_precision:
+        row += [f"{max(fit['error'] for fit in own):.2f}", sum(fit["reliable"] for fit in own)]
+    return [name, first["dim"], ", ".join(first["hubs"]) or "none", first["correction"], *row]
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("checkout", help="the path of a posteriordb checkout")
+    checkout = parser.parse_args().checkout
+    seeds, runs = {}, {}
+    for name in slow.SLOW:
+        seeds[name] = [
+            in_fresh_process("hierarchies", "fits", name, checkout, x) for x in (True, False)
+        ]
+        limits = {"nuts": 900, "nutpie": NUTPIE_LIMIT}
+        limits |= {"reparameterised": 900} if name in slow.REPARAMETERISED else {}
+        runs[name] = {"frflow": seeds[name][0][0]} | {
+            method: in_fresh_process("hierarchies", "peer", method, name, checkout, timeout=limit)
+            for method, limit in limits.items()
+        }
+    ratios = {name: own["nuts"]["time"] / own["frflow"]["time"] for name, own in runs.items()}
+    every = [fit for by_precision in seeds.values() for own in by_precision for fit in own]
+    good = sum(fit["reliable"] and fit["error"] <= TOLERANCE for fit in every)
+    slowest, methods = min(ratios, key=ratios.get), [*LABELS, "nutpie"]
+    times = [
+        [name, ratios[name], *(describe(own[m]) if m in own else "" for m in methods)]
+        for name, own in runs.items()
+    ]
+    header = ["posterior", "d", "hubs", "correction"]
+    header += [f"float{bits}: {what}" for bits in (64, 32) for what in ("worst error", "reliable")]
+    write(
+        "hierarchies",
+        "Hierarchical models",
+        "Eight posteriors on posteriordb's data, written without regard to any sampler. Default "
+        "options and 4,000 draws. The error is the worst over all scalars, of a mean in reference "
+        f"sds or of a log sd. The references have up to 0.08 of noise, so {TOLERANCE} is accurate.",
+        table(
+            ["measure", "value"],
+            [
+                ["First call against NUTS, geometric mean", geometric_mean(ratios.values())],
+                [f"The same at its lowest ({slowest})", ratios[slowest]],
+                ["Fits that are reliable and accurate", f"{good} of {len(every)}"],
+            ],
+        ),
+        chart(runs),
+        "## First calls",
+        "One seed, float64. Time, with compilation, and error. NUTS is NumPyro's, with 2 parallel "
+        "chains of 1,000 warm-up steps and 2,000 draws. A posterior with no reparameterised run "
+        "mixes best as written. nutpie has 2 parallel chains and its default diagonal adaptation, "
+        f"calls the same JAX gradient, and fails if it takes over {NUTPIE_LIMIT} s.",
+        table(["posterior", "times faster than NUTS", *LABELS.values(), "nutpie"], times),
+        f"## {SEEDS} seeds in each precision",
+        table(header, [accuracy_row(*item) for item in seeds.items()]),
+        "## A long series",
+        in_fresh_process("hierarchies", "volatility"),
+    )
+
+
+if __name__ == "__main__":
+    main()
