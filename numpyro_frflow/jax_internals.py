@@ -60,6 +60,15 @@ class Operation(NamedTuple):
         return "callback" in name or name in _OPAQUE
 
     @property
+    def is_indexing(self) -> bool:
+        """By an array, so that its derivative scatters."""
+        return self.equation.primitive.name == "gather"
+
+    @property
+    def is_product(self) -> bool:
+        return self.equation.primitive.name in ("dot_general", "conv_general_dilated")
+
+    @property
     def is_lapack(self) -> bool:
         return self.equation.primitive.name in _LAPACK
 

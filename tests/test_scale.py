@@ -11,6 +11,11 @@ from numpyro import plate, sample
 from scipy import stats
 
 from numpyro_frflow import FRFlow, FRFlowWarning
+from numpyro_frflow.model.batched import scatters_much
+from numpyro_frflow.model.compiled import CompiledModel
+from numpyro_frflow.model.derivatives import values_of
+from numpyro_frflow.model.placement import Placement
+from numpyro_frflow.model.traced import trace_model
 
 from .support import (
     KEY,
@@ -114,3 +119,18 @@ def test_sharding_changes_nothing_but_rounding(tmp_path, processes, devices):
     for draws in run_sharded(tmp_path, processes, devices):
         for name in ("nodes 32", "rows 32", "rows 31"):
             np.testing.assert_allclose(draws[name], draws[f"single {name[-2:]}"], atol=1e-8)
+
+
+@pytest.mark.parametrize(("rows", "in_turn"), [(2000, False), (20_000, True)])
+def test_a_gradient_that_scatters_much_is_taken_in_turn_and_is_the_same(rows, in_turn):
+    def model(group, y):
+        effect = sample("effect", dist.Normal().expand([7]))
+        sample("y", dist.Normal(effect[group]), obs=y)
+
+    rng = np.random.default_rng(0)
+    group, y, x = rng.integers(7, size=rows), rng.normal(size=rows), rng.normal(size=(21, 7))
+    traced = trace_model(model, (group, y), {}, rng, None)
+    assert scatters_much(values_of(traced.outputs).cost) == in_turn
+    slopes = CompiledModel(traced, Placement(), "auto").target()(x, 1).gradient
+    exact = (1 + np.bincount(group)) * x - np.bincount(group, y)
+    np.testing.assert_allclose(slopes, exact, rtol=1e-3, atol=0.02)

@@ -24,6 +24,9 @@ _MEMORY_ELEMENTS = 1 << 28  # and all of them together must stay within this
 _TINY = 5000
 _WORTH_A_THREAD = 1 << 19
 _WORTH_FULL_OPTIMISATION = 1 << 20
+# A batch loses some 5 ns on each scattered element, once they overflow the cache, and gains up to
+# a sixteenth of that on any other.
+_MANY_INDICES, _WORK_OF_A_SCATTER = 1 << 14, 16
 
 
 def batch_size(cost: Cost) -> int:
@@ -40,9 +43,15 @@ def batch_size(cost: Cost) -> int:
     return 1 << (max(size, 1).bit_length() - 1)
 
 
-def vectorise(function: Callable, cost: Cost) -> Callable:
+def scatters_much(cost: Cost) -> bool:
+    """Whether the gradients of a batch are quicker in turn. XLA's batched scatter is slow."""
+    outweighs = _WORK_OF_A_SCATTER * cost.indexed > cost.total + cost.multiplied
+    return cost.indexed >= _MANY_INDICES and outweighs and jax.default_backend() == "cpu"
+
+
+def vectorise(function: Callable, cost: Cost, in_turn: bool = False) -> Callable:
     """Map over a leading axis. A callback need not know of batches, so it is called in turn."""
-    if cost.callbacks:
+    if in_turn or cost.callbacks:
         return lambda *batches: jax.lax.map(lambda row: function(*row), batches)
     return jax.vmap(function)
 
@@ -63,6 +72,7 @@ class Batched:
         placement: Placement,
         optimise: bool = True,
         tolerant: bool = False,
+        in_turn: bool = False,
         size: int | None = None,
         max_iterations: int = MAX_ITERATIONS,
     ) -> None:
@@ -73,7 +83,7 @@ class Batched:
         self._threaded = heavy and not cost.callbacks and not placement.devices
 
         def batched(operands: list[Array], *batches: Array) -> Any:
-            over_rows = vectorise(lambda *row: function(operands, *row), cost)
+            over_rows = vectorise(lambda *row: function(operands, *row), cost, in_turn)
             if cost.lapack or cost.loops:
                 over_rows = guarded(over_rows, max_iterations)
             return over_rows(*batches)

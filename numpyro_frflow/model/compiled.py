@@ -17,7 +17,7 @@ from ..flow.estimators import ORDERS, Energy, Jet
 from ..guards import FEW_ITERATIONS, MAX_ITERATIONS
 from ..target import Span, Target
 from . import explain, replay
-from .batched import Batched, for_few_calls, vectorise
+from .batched import Batched, for_few_calls, scatters_much, vectorise
 from .derivatives import differentiate, values_of
 from .outputs import Sites
 from .placement import Placement
@@ -175,8 +175,12 @@ class CompiledModel:
             cost = program.cost._replace(largest=values.cost.largest, total=total)
             rows = (point_shape(self.dim),)
             options = {"order": order, "tolerant": True, "max_iterations": self._max_iterations}
+            options["in_turn"] = order == 1 and self._prefers_turns(values.cost)
             self._jets[order] = self._compile(program, jet, rows, cost, **options)
         return self._jets[order]
+
+    def _prefers_turns(self, cost: Cost) -> bool:
+        return scatters_much(cost) and not self._placement.devices
 
     def _compile(
         self, program: Program, function: Callable, rows: tuple, cost: Cost, **options: Any
