@@ -125,6 +125,15 @@ def test_a_chain_takes_few_levels_and_little_fill():
     assert plan.num_values < 30_000
 
 
+@pytest.mark.parametrize(("name", "is_banded"), [("seasonal", True), ("crossed", False)])
+def test_a_narrow_core_is_kept_as_a_band(name, is_banded):
+    size, edges = GRAPHS[name]
+    shuffled = np.random.default_rng(0).permutation(size)[edges]
+    plan = Elimination.of(shuffled, size, 10**6)
+    assert plan.is_banded == is_banded
+    assert 0 < plan.core_width < size / 3
+
+
 def test_a_factor_that_fills_in_is_refused_with_its_size():
     edges = np.unique(np.sort(np.random.default_rng(0).integers(3000, size=(2, 20_000)), 0), axis=1)
     with pytest.raises(TooDense, match=r"over [\d,]+ products, and the limit is 100,000"):

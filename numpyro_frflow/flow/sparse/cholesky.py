@@ -1,4 +1,4 @@
-"""Square roots L^-T of the inverse of Q = L L', for a batch of dense or sparse matrices Q.
+"""Square roots L^-T of the inverse of Q = L L', for a batch of dense, banded or sparse matrices Q.
 
 The methods are those of `roots.Root`, on rows of shape (batch, rows, size). A matrix that is not
 positive definite still gets a root, of a matrix like it, and says so.
@@ -6,17 +6,19 @@ positive definite still gets a root, of a matrix like it, and says so.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
-from scipy.linalg.blas import dtrsm
-from scipy.linalg.lapack import dpotrf
+from scipy.linalg.blas import dtbmv, dtbsv, dtrsm
+from scipy.linalg.lapack import dpbtrf, dpotrf
 
 from .elimination import Elimination
 
 _ROUNDING = 1e-13  # a pivot so far below its diagonal entry has no digit left
 _SOFTEST = 1e-6  # eigenvalue of a mended matrix of unit diagonal
+_LOOSENINGS = 0.99, 0.5, 0.0  # of the entries off the diagonal, tried in turn to mend a band
 
 
 class DenseCholesky(NamedTuple):
@@ -59,12 +61,55 @@ class DenseCholesky(NamedTuple):
         return rows
 
 
+class BandCholesky(NamedTuple):
+    """Row j holds column j of L from its diagonal down, as LAPACK stores a band."""
+
+    lower: Float[np.ndarray, "batch n width"]
+    is_positive: Bool[np.ndarray, " batch"]
+
+    @classmethod
+    def of(cls, bands: np.ndarray) -> BandCholesky:
+        lower, is_positive = np.array(bands, order="C"), np.ones(len(bands), bool)
+        for index, own in enumerate(lower):
+            is_positive[index] = is_sound = _factorise_band(own)
+            for loosening in _LOOSENINGS:
+                if is_sound:
+                    break
+                own[:] = loosening * np.nan_to_num(bands[index], posinf=0.0, neginf=0.0)
+                own[:, 0] = _positive(bands[index, :, 0])
+                is_sound = _factorise_band(own)
+        return cls(lower, is_positive)
+
+    @property
+    def pivots(self) -> np.ndarray:
+        return self.lower[..., 0]
+
+    def apply(self, rows: np.ndarray) -> np.ndarray:
+        return self._each(dtbsv, rows, transposed=True)
+
+    def apply_transpose(self, rows: np.ndarray) -> np.ndarray:
+        return self._each(dtbsv, rows, transposed=False)
+
+    def solve(self, rows: np.ndarray) -> np.ndarray:
+        return self._each(dtbmv, rows, transposed=True)
+
+    def solve_transpose(self, rows: np.ndarray) -> np.ndarray:
+        return self._each(dtbmv, rows, transposed=False)
+
+    def _each(self, routine: Callable, rows: np.ndarray, transposed: bool) -> np.ndarray:
+        rows, below = np.array(rows, order="C"), self.lower.shape[-1] - 1
+        for lower, own in zip(self.lower.mT, rows, strict=True):
+            for row in own:
+                routine(below, lower, row, lower=True, trans=transposed, overwrite_x=True)
+        return rows
+
+
 class SparseCholesky(NamedTuple):
     """Inside, the batch is the inner axis, so that each gather copies whole runs of memory."""
 
     plan: Elimination
     values: Float[np.ndarray, "batch values"]
-    core: DenseCholesky
+    core: DenseCholesky | BandCholesky
     is_positive: Bool[np.ndarray, " batch"]
 
     @classmethod
@@ -83,7 +128,9 @@ class SparseCholesky(NamedTuple):
             products = links.take(level.left, 0)
             products *= links.take(level.right, 0)
             level.by_target.subtract(products, values)
-        core = DenseCholesky.of(np.moveaxis(values.take(plan.core_slots, 0), -1, 0))
+        matrices = np.zeros((len(diagonal), *plan.core_shape))
+        matrices.reshape(len(diagonal), -1)[:, plan.core_places] = values.take(plan.core_slots, 0).T
+        core = BandCholesky.of(matrices) if plan.is_banded else DenseCholesky.of(matrices)
         values[plan.core] = core.pivots.T
         return cls(plan, values.T, core, is_positive & core.is_positive)
 
@@ -114,7 +161,7 @@ class SparseCholesky(NamedTuple):
             x[level.nodes] /= values[level.nodes]
             level.by_row.subtract(values[level.links] * x.take(level.columns, 0), x)
         x[self.plan.core] = self.core.apply_transpose(x[self.plan.core].T).T
-        return x.T
+        return x.T.copy()
 
     def solve(self, rows: np.ndarray) -> np.ndarray:
         if self.plan.is_diagonal:
@@ -137,6 +184,12 @@ class SparseCholesky(NamedTuple):
         return x.take(self.plan.positions, 0).T
 
 
+def _factorise_band(band: np.ndarray) -> bool:
+    """In place. Returns whether it was positive definite."""
+    _, failure = dpbtrf(band.T, lower=True, overwrite_ab=True)
+    return not failure and bool(np.isfinite(band[:, 0]).all())
+
+
 def _roots(pivots: np.ndarray, diagonal: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Of the pivots that are sound, and which those are. The diagonal stands in for the others."""
     is_sound = pivots > _ROUNDING * np.abs(diagonal)
@@ -146,7 +199,7 @@ def _roots(pivots: np.ndarray, diagonal: np.ndarray) -> tuple[np.ndarray, np.nda
 
 
 def _mended(matrix: np.ndarray) -> np.ndarray:
-    """With its negative curvatures reflected, in the units of its own diagonal."""
+    """From its lower triangle, with negative curvatures reflected in the units of its diagonal."""
     units = np.sqrt(_positive(matrix.diagonal()))
     scaled = np.nan_to_num(matrix / np.outer(units, units), posinf=0.0, neginf=0.0)
     curvatures, axes = np.linalg.eigh(scaled)

@@ -1,8 +1,8 @@
 """Plan the Cholesky factorisation of a sparse matrix, so that NumPy can do it in few calls.
 
 Each level eliminates many nodes of low degree, no two of them neighbours. A chain of n nodes so
-takes log n levels, as in cyclic reduction. What is left when the graph has filled in is the core,
-which goes to LAPACK.
+takes log n levels, as in cyclic reduction. What is left is the core, which goes to LAPACK: as a
+dense matrix once the graph has filled in, or as a band if that is cheaper than further levels.
 """
 
 from __future__ import annotations
@@ -13,11 +13,16 @@ from typing import NamedTuple
 import jax
 import numpy as np
 from scipy.sparse import csr_array
+from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from .graphs import Graph, degrees_of, independent_set, ranked, undirected
 
 _FILLED = 6  # where every node touches this part of the rest, LAPACK is the quicker
 _LOW_SHARE = 0.4  # of the nodes may go in a level; fewer give less fill, and more levels
+# Measured nanoseconds for a factor and the six solves that go with it: of a level, of each of its
+# pairs and links, and of a column of the core as a polynomial in its width.
+_LEVEL_COST, _PAIR_COST, _LINK_COST = 10_000, 6, 45
+_BAND_COST, _DENSE_COST = (0.03, 25, 150), (0.01, 5, 150)
 
 
 class TooDense(ValueError):
@@ -68,23 +73,24 @@ class Elimination:
     edge_slots: np.ndarray  # of the given edges, among the values
     levels: tuple[Level, ...]
     core: slice
-    core_slots: np.ndarray  # a square of them
+    core_width: int  # the entries in a row of its band, or of its square
+    core_slots: np.ndarray  # of its diagonal and edges, among the values
+    core_places: np.ndarray  # and in that band or square
+    is_banded: bool
     num_values: int
 
     @classmethod
     def of(cls, edges: np.ndarray, size: int, max_pairs: int) -> Elimination:
         """Raises `TooDense` before it lists more than `max_pairs` products."""
         stages, core = _eliminate(undirected(edges, size), max_pairs)
-        order = np.concatenate([*(stage.nodes for stage in stages), core])
-        positions, first = np.argsort(order), size - len(core)
+        order = np.concatenate([*(stage.nodes for stage in stages), core.nodes])
+        positions, first = np.argsort(order), size - len(core.nodes)
 
         def keys_of(one: np.ndarray, other: np.ndarray) -> np.ndarray:
             return np.minimum(one, other) * size + np.maximum(one, other)
 
         fill = [keys_of(*positions[stage.links]) for stage in stages]
-        keys = np.sort(
-            np.concatenate([*fill, keys_of(*np.add(np.triu_indices(len(core), 1), first))])
-        )
+        keys = np.sort(np.concatenate([*fill, keys_of(*(first + core.edges))]))
 
         def slots_of(one: np.ndarray, other: np.ndarray) -> np.ndarray:
             return np.where(one == other, one, size + np.searchsorted(keys, keys_of(one, other)))
@@ -101,20 +107,24 @@ class Elimination:
             levels.append(
                 Level(nodes, links, columns, rows, by_column, by_row, left, right, by_target)
             )
+        early, late = np.hstack([np.tile(np.arange(len(core.nodes)), (2, 1)), core.edges])
+        width = core.width
         return cls(
             order,
             positions,
             slots_of(*positions[edges]),
             tuple(levels),
             slice(first, size),
-            slots_of(*np.mgrid[first:size, first:size]),
+            width,
+            slots_of(first + early, first + late),
+            early * width + late - early if core.is_banded else late * width + early,
+            core.is_banded,
             size + len(keys),
         )
 
     @property
-    def num_products(self) -> int:
-        """Of one factorisation, outside the core."""
-        return sum(len(level.left) for level in self.levels)
+    def core_shape(self) -> tuple[int, int]:
+        return self.core.stop - self.core.start, self.core_width
 
     @property
     def is_diagonal(self) -> bool:
@@ -126,16 +136,45 @@ class _Stage(NamedTuple):
     links: np.ndarray  # a row of those nodes, and a row of their neighbours at that time
 
 
-def _eliminate(graph: Graph, max_pairs: int) -> tuple[list[_Stage], np.ndarray]:
-    """The levels, and the nodes of the core."""
-    stages, remaining, pairs = [], np.arange(graph.shape[0]), 0
+class _Core(NamedTuple):
+    nodes: np.ndarray
+    edges: np.ndarray  # two rows of positions in `nodes`, the earlier first
+    is_banded: bool
+
+    @classmethod
+    def of(cls, graph: Graph, nodes: np.ndarray, is_banded: bool) -> _Core:
+        order = reverse_cuthill_mckee(graph, True) if is_banded else np.arange(len(nodes))
+        edges = np.argsort(order)[np.array(graph.nonzero())]
+        return cls(nodes[order], edges[:, edges[0] < edges[1]], is_banded)
+
+    @property
+    def width(self) -> int:
+        reach = int(np.diff(self.edges, axis=0).max(initial=0))
+        return 1 + reach if self.is_banded else len(self.nodes)
+
+    @property
+    def cost(self) -> float:
+        per_column = np.polyval(_BAND_COST if self.is_banded else _DENSE_COST, self.width)
+        return len(self.nodes) * float(per_column)
+
+
+def _eliminate(graph: Graph, max_pairs: int) -> tuple[list[_Stage], _Core]:
+    """The levels, as far as they pay, and the core that they leave."""
+    stages: list[_Stage] = []
+    ends: list[tuple[float, int, _Core]] = []  # the cheapest so far, with its number of levels
+    remaining, pairs, cost = np.arange(graph.shape[0]), 0, 0
     while len(remaining):
         degrees = degrees_of(graph)
         if _FILLED * degrees.min() >= len(remaining):
             break
+        band = _Core.of(graph, remaining, is_banded=True)
+        if degrees.any() and len(remaining) * band.width <= max_pairs:
+            ends = [min([*ends, (cost + band.cost, len(stages), band)])]
         is_low = degrees <= np.quantile(degrees, _LOW_SHARE)
         gone = independent_set(graph, ranked(-degrees) * is_low)
-        pairs += int(degrees[gone] @ (degrees[gone] + 1)) // 2
+        more_pairs = int(degrees[gone] @ (degrees[gone] + 1)) // 2
+        pairs += more_pairs
+        cost += _LEVEL_COST + _PAIR_COST * more_pairs + _LINK_COST * degrees[gone].sum()
         _check(pairs, max_pairs)
         links, kept = graph[gone][:, ~gone], remaining[~gone]
         own, others = links.nonzero()
@@ -143,7 +182,9 @@ def _eliminate(graph: Graph, max_pairs: int) -> tuple[list[_Stage], np.ndarray]:
         filled = graph[~gone][:, ~gone] + links.T @ links
         graph, remaining = undirected(filled.nonzero(), len(kept)), kept
     _check(pairs + len(remaining) ** 2, max_pairs)
-    return stages, remaining
+    dense = _Core.of(graph, remaining, is_banded=False)
+    _, count, core = min([*ends, (cost + dense.cost, len(stages), dense)])
+    return stages[:count], core
 
 
 def _check(pairs: int, max_pairs: int) -> None:

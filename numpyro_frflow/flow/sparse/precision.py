@@ -9,6 +9,7 @@ row of U marks a site whose sum the model uses, as a sum-to-zero constraint does
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -92,7 +93,8 @@ class Structure:
     @property
     def width(self) -> int:
         """The floats that one precision and its root take."""
-        return self.num_entries + self.elimination.num_values
+        plan = self.elimination
+        return self.num_entries + plan.num_values + math.prod(plan.core_shape)
 
     def join(self, hubs: np.ndarray, field: np.ndarray) -> Float[np.ndarray, "batch rows d"]:
         """Whole points, from hubs of shape (batch, h) and rows of the field for each."""
