@@ -23,7 +23,9 @@ _CACHE_ELEMENTS = 1 << 18  # the largest intermediate of a batch should stay nea
 _MEMORY_ELEMENTS = 1 << 28  # and all of them together must stay within this
 _TINY = 5000
 _WORTH_A_THREAD = 1 << 19
-_WORTH_FULL_OPTIMISATION = 1 << 20
+# In elements a point. XLA's lighter level leaves sums of transcendental functions unvectorised.
+# The fit waits for its derivatives to compile, and for nothing else.
+_WORTH_FULL_OPTIMISATION, _WORTH_WAITING_FOR = 1 << 16, 1 << 20
 # A batch loses some 5 ns on each scattered element, once they overflow the cache, and gains up to
 # a sixteenth of that on any other.
 _MANY_INDICES, _WORK_OF_A_SCATTER = 1 << 14, 16
@@ -71,6 +73,7 @@ class Batched:
         cost: Cost,
         placement: Placement,
         optimise: bool = True,
+        is_awaited: bool = False,
         tolerant: bool = False,
         in_turn: bool = False,
         size: int | None = None,
@@ -89,7 +92,8 @@ class Batched:
             return over_rows(*batches)
 
         shapes = [jax.ShapeDtypeStruct((self.size, *row.shape), row.dtype) for row in rows]
-        level = 0 if not optimise else 1 if cost.total < _WORTH_FULL_OPTIMISATION else None
+        worth = _WORTH_WAITING_FOR if is_awaited else _WORTH_FULL_OPTIMISATION
+        level = 0 if not optimise else 1 if cost.total < worth else None
         where = placement, tuple(shapes), tuple((a.shape, a.sharding) for a in operands)
         self._compiled = compile_once(
             (key, where, cost.loops and max_iterations),

@@ -176,6 +176,7 @@ class CompiledModel:
             rows = (point_shape(self.dim),)
             options = {"order": order, "tolerant": True, "max_iterations": self._max_iterations}
             options["in_turn"] = order == 1 and self._prefers_turns(values.cost)
+            options["is_awaited"] = not self._jets
             self._jets[order] = self._compile(program, jet, rows, cost, **options)
         return self._jets[order]
 
