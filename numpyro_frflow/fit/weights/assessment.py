@@ -23,7 +23,7 @@ GOOD_KL, FINE_KL = 0.02, 0.003
 _GOOD_FIT_ERROR = 0.07  # in sds, which leaves room for Monte Carlo error below 0.1
 
 _PILOT = 1024  # proposals, enough to estimate their efficiency
-_LARGE_DIM, _LARGE_PILOT = 4096, 256  # there, drawing outweighs the flow
+_LARGE_DIM, _LARGE_PILOT = 2048, 256  # there, drawing outweighs the flow
 _MAX_ELEMENTS = 2e8  # of all proposals together, about a gigabyte
 _GROWTH = 1.5  # the least by which a sample grows, so that it takes few rounds
 _MARGIN = 1.1  # since the efficiency is only estimated
