@@ -12,7 +12,7 @@ from ...flow.arrays import Array
 from ...flow.estimators import Jet
 from ...target import Target
 from ..fitted import Fit
-from . import growth, warping
+from . import warping
 from .modes import find_modes
 from .polishing import polish, with_components
 from .search import Search
@@ -82,7 +82,7 @@ def _polished_modes(search: Search) -> FirstFit:
 def _polished(search: Search, modes: Fit) -> Fit:
     base, wanted = modes.approximation.base, search.options.num_components
     if isinstance(wanted, int):
-        base = growth.heaviest(base, wanted)
+        base = base.heaviest(wanted)
     fit = polish(search, Approximation(search.family.adopt(base, search.rng)))
     return fit if math.isfinite(fit.free_energy) else modes._replace(converged=False)
 

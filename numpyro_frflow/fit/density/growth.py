@@ -49,20 +49,15 @@ def grown(
     return Approximation(concatenate([base, new]).normalised(), warp)
 
 
-def heaviest(mixture: Mixture, count: int) -> Mixture:
-    """The mixture of that many components, heaviest first."""
-    return take(mixture, np.argsort(-mixture.log_weights, kind="stable")[:count]).normalised()
-
-
 def simplify(mixture: Mixture, at_most: int | None = None) -> Mixture:
     """Drop weightless components, and merge pairs that are nearly one Gaussian.
 
     Given `at_most`, merge the cheapest pairs until exactly that many are left instead.
     """
     if at_most is None:
-        mixture = heaviest(mixture, int((mixture.weights >= _MIN_WEIGHT).sum()))
+        mixture = mixture.heaviest(int((mixture.weights >= _MIN_WEIGHT).sum()))
     if not family_of(mixture).is_complete:
-        return heaviest(mixture, at_most or mixture.num_components)
+        return mixture.heaviest(at_most or mixture.num_components)
     while mixture.num_components > (at_most or 1):
         pairs = np.array(list(itertools.combinations(range(mixture.num_components), 2)))
         merged, costs = _merged(take(mixture, pairs[:, 0]), take(mixture, pairs[:, 1]))

@@ -9,7 +9,6 @@ from ...flow.estimators import Energy
 from ...flow.maps import ShearMap, TriangularMap
 from ...flow.mixture import Mixture
 from ...flow.quadrature import Antithetic
-from .growth import heaviest
 from .warping import framed
 
 _MAX_HUBS = 4  # the shear has their square for each coordinate
@@ -27,7 +26,7 @@ def around_hubs(
     identity, over twice their information, with the gradient's noise taken off.
     """
     dim = mixture.dim
-    gaussian = framed(heaviest(mixture, 1), ())
+    gaussian = framed(mixture.heaviest(), ())
     nodes = Antithetic(min(_MAX_NODES, _NODES_FOR_EACH_DIM * dim)).rule(dim, rng).nodes
     value, gradient, _ = pull_back(gaussian, energy)(nodes, 1)
     residual = gradient - nodes

@@ -34,8 +34,7 @@ class Evidence(NamedTuple):
 
     @property
     def heaviest_gaussian(self) -> Mixture:
-        mixture = self.density.fit.approximation.mixture
-        return take(mixture, np.argmax(mixture.log_weights))
+        return take(self.density.fit.approximation.mixture.heaviest(), 0)
 
     def fault_in(self, scores: np.ndarray, *figures: float) -> Fault:
         """A fault at the sites with the highest scores, of which each coordinate has one."""

@@ -11,7 +11,6 @@ import dataclasses
 import numpy as np
 
 from ....flow.approximation import Approximation, is_nested
-from ....flow.arrays import take
 from ....flow.mixture import Mixture
 from ....flow.sparse.elimination import TooDense
 from ....flow.sparse.precision import MAX_BORDER
@@ -91,8 +90,9 @@ def _max_border(target: Target) -> int:
 
 def _guesses(mixture: Mixture) -> list[Guess]:
     """Heaviest first, with conditional sds where those are cheap."""
-    heaviest = take(mixture, np.argsort(-mixture.log_weights))
-    sds = np.sqrt(heaviest.roots.variances())
+    heaviest = mixture.heaviest(mixture.num_components)
     if family_of(mixture).is_complete:
         sds = 1 / np.linalg.norm(heaviest.roots.solve(np.eye(mixture.dim)), axis=-1)
+    else:
+        sds = np.sqrt(heaviest.roots.variances())
     return list(map(Guess, heaviest.means, sds))

@@ -4,9 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from ....flow.arrays import concatenate, take
+from ....flow.arrays import concatenate
 from ....flow.field import FieldFlow
-from ....flow.mixture import Mixture
 from ....flow.nesting import Nesting
 from ...fitted import Fit
 from ...weights.proposing import log_defensive
@@ -24,7 +23,7 @@ def find_rival(flow: FieldFlow, fit: Fit, others: list[Guess]) -> np.ndarray | N
     if not others:
         return None
     structure, fitted = flow.structure, fit.approximation
-    nesting, centre = fitted.transform, _heaviest(fitted.base).means
+    nesting, centre = fitted.transform, fitted.base.heaviest().means
     assert isinstance(nesting, Nesting)
     starts = [guess.on(structure) for guess in others]
     starts += [start._replace(hubs=centre) for start in starts]
@@ -43,9 +42,5 @@ def find_rival(flow: FieldFlow, fit: Fit, others: list[Guess]) -> np.ndarray | N
         return None
     index = np.where(is_rival, behind, np.inf).argmin()
     points = structure.join(ends.hubs, ends.means[:, None])[:, 0]
-    sds = np.sqrt(_heaviest(fitted.mixture).roots.variances()[0])
+    sds = np.sqrt(fitted.mixture.heaviest().roots.variances()[0])
     return np.abs(points[index] - points[0]) / sds
-
-
-def _heaviest(mixture: Mixture) -> Mixture:
-    return take(mixture, [mixture.log_weights.argmax()])
