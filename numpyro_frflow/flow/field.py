@@ -77,7 +77,7 @@ class FieldFlow(NamedTuple):
     def curvatures(self, gaussians: Gaussians, measured: Measured) -> np.ndarray:
         """The entries of E[Hessian]. Mirrored nodes step in opposite ways, so errors cancel."""
         structure = self.structure
-        conditional = np.abs(structure.diagonal_of(gaussians.precisions))[:, None] ** -0.5
+        conditional = structure.conditional_sds(gaussians.precisions)
         steps = _steps(measured.points, conditional, measured.sds[:, None], self.dtype)
         if self.is_quadratic:
             steps = _LONG_STEP * (np.abs(measured.points) + measured.sds[:, None])

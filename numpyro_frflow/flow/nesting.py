@@ -77,7 +77,7 @@ class Nesting:
     def leave(self, base: Mixture) -> Mixture:
         """A diagonal Gaussian over x for each component, with the field's conditional sds."""
         hubs, means, precisions = self.gaussians(self.given(np.asarray(base.means, float)))
-        field_sds = np.abs(self.structure.diagonal_of(precisions))[:, None] ** -0.5
+        field_sds = self.structure.conditional_sds(precisions)
         sds = self.structure.join(np.sqrt(base.roots.variances()), field_sds)[:, 0]
         return Mixture(
             base.log_weights, self.structure.join(hubs, means[:, None])[:, 0], diagonal_root(sds)

@@ -110,10 +110,11 @@ class Structure:
         parts = zip(np.split(entries, self._ends[:-1], axis=-1), _shapes(self.pattern), strict=True)
         return Blocks(*(part.reshape(*entries.shape[:-1], *shape) for part, shape in parts))
 
-    def diagonal_of(self, entries: np.ndarray) -> np.ndarray:
-        """That of A and of C."""
+    def conditional_sds(self, entries: np.ndarray) -> Float[np.ndarray, "batch 1 field"]:
+        """Of each coordinate given all the others, by the diagonals of A and of C."""
         blocks = self.blocks(entries)
-        return np.concatenate([blocks.diagonal, blocks.corner.diagonal(0, -2, -1)], axis=-1)
+        diagonal = np.hstack([blocks.diagonal, blocks.corner.diagonal(0, -2, -1)])
+        return np.abs(diagonal)[:, None] ** -0.5
 
     def from_diagonal(self, diagonal: np.ndarray) -> np.ndarray:
         """The entries of diagonal precisions."""

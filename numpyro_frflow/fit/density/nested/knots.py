@@ -48,7 +48,7 @@ class Guess(NamedTuple):
 
     def moved_to(self, structure: Structure, knot: Gaussians) -> Guess:
         """With the field of a batch of one."""
-        sds = np.abs(structure.diagonal_of(knot.precisions))[:, None] ** -0.5
+        sds = structure.conditional_sds(knot.precisions)
         mean = structure.join(knot.hubs, knot.means[:, None])
         return Guess(mean[0, 0], structure.join(self.sds[None, structure.pattern.hubs], sds)[0, 0])
 
