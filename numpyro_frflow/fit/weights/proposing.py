@@ -45,12 +45,7 @@ def draw_defensively(fit: Fit, rng: np.random.Generator, size: int) -> np.ndarra
 def log_defensive(fit: Fit, points: np.ndarray) -> np.ndarray:
     """The log density of `draw_defensively`."""
     base = fit.approximation.base
-    log_g, _ = _log_densities(base, base.whiten(points))
-    return (
-        log_g
-        if fit.scouts is None
-        else _log_blend(log_g, fit.scouts.log_prob(points), _SCOUT_SHARE)
-    )
+    return _log_densities(base, fit.scouts, points, base.whiten(points))[0]
 
 
 def _draw(
@@ -61,21 +56,25 @@ def _draw(
     noise = rng.standard_normal((size, mixture.dim))
     noise[rng.random(size) < _WIDE_SHARE] *= _widening(mixture.dim)
     points = mixture.place_each(labels, noise)
-    if scouts is None:
-        whitened = noise[None] if mixture.num_components == 1 else mixture.whiten(points)
-        return points, *_log_densities(mixture, whitened)
-    scouting = rng.random(size) < _SCOUT_SHARE
-    points[scouting] = scouts.draw(rng, int(scouting.sum()))
-    log_g, log_q = _log_densities(mixture, mixture.whiten(points))
-    return points, _log_blend(log_g, scouts.log_prob(points), _SCOUT_SHARE), log_q
+    if scouts is not None:
+        scouting = rng.random(size) < _SCOUT_SHARE
+        points[scouting] = scouts.draw(rng, int(scouting.sum()))
+    is_single = scouts is None and mixture.num_components == 1
+    whitened = noise[None] if is_single else mixture.whiten(points)
+    return points, *_log_densities(mixture, scouts, points, whitened)
 
 
-def _log_densities(mixture: Mixture, whitened: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Of the mixture blended with its widened copy, and of the mixture alone."""
+def _log_densities(
+    mixture: Mixture, scouts: Mixture | None, points: np.ndarray, whitened: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Of the mixture blended with its widened copy and its scouts, and of the mixture alone."""
     dim, factor = mixture.dim, _widening(mixture.dim)
     log_q = log_sum_exp(mixture.log_terms(whitened), axis=-2)
     log_wide = log_sum_exp(mixture.log_terms(whitened / factor), axis=-2) - dim * math.log(factor)
-    return _log_blend(log_q, log_wide, _WIDE_SHARE), log_q
+    log_g = _log_blend(log_q, log_wide, _WIDE_SHARE)
+    if scouts is not None:
+        log_g = _log_blend(log_g, scouts.log_prob(points), _SCOUT_SHARE)
+    return log_g, log_q
 
 
 def _log_blend(log_main: np.ndarray, log_other: np.ndarray, share: float) -> np.ndarray:

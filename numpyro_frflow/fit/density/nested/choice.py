@@ -29,21 +29,24 @@ _MAX_DENSE_FIELD = 128  # gradients for a Hessian, of which a fit takes some hun
 
 def nests_at_once(search: Search, warm: Approximation | Fit | None) -> bool:
     """Whether it is tried before any Gaussian: if asked for, if resumed, or if that is costly."""
-    is_resumed = isinstance(warm, Approximation) and is_nested(warm)
     is_large = warm is None and search.target.dim > _LARGE_DIM
-    return search.options.is_sparse or is_resumed or is_large
+    return search.options.is_sparse or _resumed(warm) is not None or is_large
 
 
 def nest(search: Search, warm: Approximation | Fit | None) -> NestedFit | None:
     """From starts of its own, or from the last fit."""
-    is_resumed = isinstance(warm, Approximation) and is_nested(warm)
-    guesses = _guesses(warm.mixture)[:1] if isinstance(warm, Approximation) and is_resumed else []
+    last = _resumed(warm)
+    guesses = [] if last is None else _guesses(last.mixture.heaviest())
     return (_as_asked if search.options.is_sparse else _on_trial)(search, guesses)
 
 
 def nest_after(search: Search, poor: Mixture) -> NestedFit | None:
     """From Gaussians that have proved too poor. They may be modes, or only parts of a funnel."""
     return _on_trial(search, _guesses(poor))
+
+
+def _resumed(warm: Approximation | Fit | None) -> Approximation | None:
+    return warm if isinstance(warm, Approximation) and is_nested(warm) else None
 
 
 def _as_asked(search: Search, guesses: list[Guess]) -> NestedFit | None:
