@@ -47,7 +47,7 @@ def find_density(search: Search, warm: Approximation | Fit | None = None) -> Den
     density = Density(fit, proposals, first.target, first.more_modes, first.nan_gradients)
     if not (math.isfinite(fit.free_energy) or fit.runaway or search.journal.steps_left <= 0):
         raise _why_not_finite(density)
-    if nests_first or not _would_take_moves(search, density):
+    if nests_first or not _falls_short(search, density):
         return density
     if (nested := nest_after(search, first.fit.approximation.base)) is None:
         return density
@@ -61,8 +61,8 @@ def _assessed(search: Search, nested: NestedFit) -> Density:
     return Density(fit, pilot(target, fit, search.rng), target, False, None, lost_mass, rival)
 
 
-def _would_take_moves(search: Search, density: Density) -> bool:
-    """And nothing else is amiss, which a nested fit would only hide."""
+def _falls_short(search: Search, density: Density) -> bool:
+    """Of what the correction needs; with nothing else amiss, which a nested fit would hide."""
     is_sound = density.fit.is_usable and density.nan_gradients is None
     can_go_on = is_sound and search.journal.steps_left > 0
     is_poor = not is_good(density.proposals, search.options)
