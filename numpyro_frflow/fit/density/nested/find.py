@@ -12,18 +12,10 @@ from ....target import Target
 from ...fitted import Fit
 from ..modes import lie_inside, round_of_starts
 from ..search import Search
-from .knots import (
-    STEPS_FROM_A_GUESS,
-    TOLERANCE,
-    UNSETTLED,
-    Guess,
-    Knots,
-    field_flow,
-    settle,
-    steadied,
-)
+from .knots import STEPS_FROM_A_GUESS, TOLERANCE, UNSETTLED, Guess, Knots, settle
 from .locating import locate
 from .rivals import find_rival
+from .rule import field_flow, steadied
 from .shaping import shape
 from .split import split
 

@@ -2,28 +2,20 @@
 
 from __future__ import annotations
 
-import math
 from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from ....flow.arrays import chunks, concatenate, put, select, take
-from ....flow.field import FieldFlow, Gaussians, Measured, stratified_nodes
-from ....flow.sparse.differences import Differences
+from ....flow.field import FieldFlow, Gaussians, Measured
 from ....flow.sparse.precision import Structure
 from ....flow.step import SHRINK
 from ..descent import ROUNDING
-from ..search import Search
 
 TOLERANCE = 0.05  # nats over the whole field, before a last step that gains most of them
 UNSETTLED = 1.0  # nats; a knot that has more yet to gain is not believed
 STEPS_FROM_A_GUESS = 40  # a far start sheds its energy by a factor of about e in each
-_PAIRS = 8  # of nodes; their noise adds about a third to the variance of the log weights
-_HESSIAN_GRADIENTS = 16  # on each side; a Hessian that takes fewer is averaged over more pairs
-_STEADY, _MAX_STEADYING = 0.1, 4  # the noise in a log sd that the flow can bear; and pairs
-_QUADRATIC = 10  # square roots of the precision, in a log sd: the rounding of short differences
-_CHEAP_HESSIAN = 1e7  # in the units of the model's work; a costlier one may be noisier
 _MAX_RETRIES = 8  # of one step, which leave it a thousandth of its length
 # The Hessian's noise is not that of the free energy, which may so rise on the way to the fixed
 # point: by some nats, and by a share of sqrt(size of the field * gain expected).
@@ -65,41 +57,6 @@ class _State(NamedTuple):
     measured: Measured
     step_size: np.ndarray
     speed: np.ndarray
-
-
-def field_flow(search: Search, structure: Structure) -> FieldFlow:
-    """With its nodes drawn, once for all knots."""
-    target, differences = search.target, Differences.of(structure.pattern, search.rng)
-    pairs = int(np.clip(_HESSIAN_GRADIENTS // len(differences.moves), 1, _PAIRS))
-    nodes = _nodes(pairs, structure, search.rng)
-    return FieldFlow(target, target.dtype, structure, differences, nodes, 2 * pairs)
-
-
-def steadied(search: Search, flow: FieldFlow, knot: Gaussians) -> FieldFlow:
-    """With long differences if they give this knot's precision, or more if other nodes do not."""
-    rng, cost = search.rng, search.target.work * len(flow.differences.moves)
-    pairs, root = flow.num_hessians // 2, flow.structure.root(knot.precisions)
-
-    def discrepancy(other: FieldFlow) -> float:
-        found = flow.structure.root(other.curvatures(knot, other.measure(knot, root)))
-        return np.abs(np.log(found.pivots / root.pivots)).max() if found.is_positive[0] else np.inf
-
-    quadratic = flow._replace(num_hessians=2, is_quadratic=True)
-    if discrepancy(quadratic) < _QUADRATIC * math.sqrt(search.target.precision):
-        return quadratic
-    noise = discrepancy(flow._replace(nodes=_nodes(pairs, flow.structure, rng)))
-    wanted = int(
-        np.fmin(pairs * (noise / _STEADY) ** 2 / max(1, cost / _CHEAP_HESSIAN), _MAX_STEADYING)
-    )
-    if wanted <= pairs:
-        return flow
-    return flow._replace(nodes=_nodes(wanted, flow.structure, rng), num_hessians=2 * wanted)
-
-
-def _nodes(pairs: int, structure: Structure, rng: np.random.Generator) -> np.ndarray:
-    """The Hessian is taken at the first `pairs`, which so form a rule of their own."""
-    size = len(structure.field)
-    return np.vstack([stratified_nodes(n, size, rng) for n in (pairs, _PAIRS - pairs)])
 
 
 def settle(flow: FieldFlow, starts: Gaussians, tolerance: float, max_steps: int) -> Knots:

@@ -11,7 +11,8 @@ from ....flow.sparse.precision import Structure
 from ....flow.sparse.probing import find_pattern
 from ....target import Span, Target
 from ..search import Search
-from .knots import Guess, field_flow
+from .knots import Guess
+from .rule import field_flow
 
 _MAX_HUBS = 10  # the knots that they need grow faster than their number
 SMALL_SITE = 10  # coordinates, as in a 5 x 5 correlation; a larger site is taken to be a field
