@@ -14,18 +14,15 @@ from ..options import Options
 from ..weights.assessment import MIN_DRAWS, wanted_ess
 from ..weights.proposals import Proposals
 from .mixing import ess_and_r_hat, lag_one
-from .moves import Kernel, MixtureKernel
+from .moves import QUARTER_TURN, Kernel, MixtureKernel, Tuning
 from .nested_moves import NestedKernel
 
-_CHAINS = 64  # one batch of the model
-_LARGE_CHAINS = 16  # in many dimensions, where warming up each chain costs too much
 # The budget in gradients: as many as that work buys, but within about what NUTS would spend.
 _WORK, _MIN_GRADIENTS, _MAX_GRADIENTS = 3e10, 6e4, 3e5
 _RESERVE = 0.7  # of the budget, which tuning leaves for sampling
 _MAX_STORED = 1 << 26  # values, half a gigabyte
 
-_QUARTER_TURN = math.pi / 2  # gives an independent draw if the fit is exact
-_MAX_DURATION, _MAX_LEAPS = 8 * _QUARTER_TURN, 64  # longer ones would leave too few draws
+_MAX_DURATION, _MAX_LEAPS = 8 * QUARTER_TURN, 64  # longer ones would leave too few draws
 _DIVERGENCE = 1000.0  # nats, as in Stan and NumPyro
 _WILD = 20.0  # nats; a step that gives such errors diverges a little further out in the tail
 _STICKY = 0.6  # a lag-one autocorrelation above which longer trajectories are tried
@@ -35,24 +32,6 @@ _MAX_CORRELATION = 0.99  # a short pilot cannot measure a higher one
 _MAX_SURPLUS, _ROOM_TO_EXTEND = 3, 8
 # Shares of the wanted ESS. That of the worst coordinate is a noisy minimum, so less will do.
 _ENOUGH, _AIM = 0.4, 0.55
-
-
-class _Tuning(NamedTuple):
-    acceptance: float
-    transitions: int
-    quantile: float = 1.0  # of the coordinates' autocorrelations, by which the chains are judged
-    wariness: float = 0.0  # the rejections that a wild trajectory counts for
-    max_step: float = _QUARTER_TURN
-    large_dim: int = 2048
-    aim: float = 1.0  # the share of the wanted ESS for which the first run is planned
-
-
-# Without a gradient moves are cheap and short, so they are tuned as a random walk is.
-_HMC, _METROPOLIS = _Tuning(0.85, 8), _Tuning(0.3, 32)
-# Among many coordinates that mix alike, the worst is only the unluckiest in a short pilot.
-# A single leap would strand a skewed coordinate in its tail.
-# Its warm-up is short, and a sparse factor is quicker in a large batch.
-_NESTED = _Tuning(0.8, 5, quantile=0.75, wariness=6, max_step=1.2, large_dim=8192, aim=_AIM)
 
 
 class Mixing(NamedTuple):
@@ -75,13 +54,11 @@ def run_chains(
     rng: np.random.Generator,
 ) -> Run:
     """Start at some of the proposals, warm up, and sample until mixed or out of budget."""
-    tuning = _NESTED if is_nested(fit.approximation) else _HMC if target.order else _METROPOLIS
-    count, wanted = (
-        _CHAINS if target.dim <= tuning.large_dim else _LARGE_CHAINS,
-        wanted_ess(options),
-    )
+    kind = NestedKernel if is_nested(fit.approximation) else MixtureKernel
+    tuning, wanted = kind.tuning(target), wanted_ess(options)
+    count = tuning.chains
     starts = pull(fit.approximation, _starts(proposals, count, rng))
-    sampler = _Sampler(target, _kernel(target, fit, starts, rng), tuning)
+    sampler = _Sampler(target, kind(target, fit, starts, rng), tuning)
     correlation = min(sampler.warm_up(), _MAX_CORRELATION)
 
     least = math.ceil(max(options.num_samples, MIN_DRAWS) / count)
@@ -112,20 +89,14 @@ def _starts(proposals: Proposals, count: int, rng: np.random.Generator) -> np.nd
     return proposals.points[np.resize(finite, count)]
 
 
-def _kernel(target: Target, fit: Fit, starts: np.ndarray, rng: np.random.Generator) -> Kernel:
-    if is_nested(fit.approximation):
-        return NestedKernel(target, fit, starts, rng)
-    return MixtureKernel(target, fit.approximation, starts, rng)
-
-
 class _Sampler:
     """Chains with their step size, their trajectory length and what is left of their budget."""
 
-    def __init__(self, target: Target, kernel: Kernel, tuning: _Tuning) -> None:
+    def __init__(self, target: Target, kernel: Kernel, tuning: Tuning) -> None:
         self._target, self._kernel, self._tuning = target, kernel, tuning
         self._count = len(kernel.whitened)
         self._has_gradient = target.order > 0
-        self._step_size, self._duration = 0.5, _QUARTER_TURN
+        self._step_size, self._duration = 0.5, QUARTER_TURN
         budget = int(np.clip(_WORK / target.work, _MIN_GRADIENTS, _MAX_GRADIENTS))
         self._leaps_left = budget // self._count
 

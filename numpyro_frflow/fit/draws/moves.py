@@ -9,16 +9,21 @@ It is written in NumPy because a sampler in JAX would compile the model a second
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from ...flow.approximation import Approximation, pull_back
+from ...flow.approximation import pull_back
 from ...flow.arrays import select
 from ...flow.estimators import Energy, Jet
 from ...flow.mixture import Mixture
 from ...target import Target
+from ..fitted import Fit
 
+QUARTER_TURN = math.pi / 2  # gives an independent draw if the fit is exact
+MANY_CHAINS = 64  # one batch of the model
+FEW_CHAINS, _LARGE_DIM = 16, 2048  # in many dimensions, warming up each chain costs too much
 _JITTER = 0.8, 1.2  # of the step size, so that no trajectory returns to its start
 # An occasional short step frees a chain from a neck where the usual one diverges.
 _SHORT_SHARE, _SHORTENING = 0.15, 3
@@ -27,6 +32,18 @@ _SHORT_SHARE, _SHORTENING = 0.15, 3
 class Chains(NamedTuple):
     points: np.ndarray
     energy: Jet
+
+
+class Tuning(NamedTuple):
+    """What a kernel asks of whoever runs it."""
+
+    chains: int
+    acceptance: float
+    transitions: int  # in a round of warm-up
+    quantile: float = 1.0  # of the coordinates' autocorrelations, by which the chains are judged
+    wariness: float = 0.0  # the rejections that a wild trajectory counts for
+    max_step: float = QUARTER_TURN
+    aim: float = 1.0  # the share of the wanted ESS for which the first run is planned
 
 
 class Kernel(Protocol):
@@ -50,15 +67,19 @@ class MixtureKernel:
     """A move within a component, and a jump between them."""
 
     def __init__(
-        self,
-        target: Target,
-        approximation: Approximation,
-        starts: np.ndarray,
-        rng: np.random.Generator,
+        self, target: Target, fit: Fit, starts: np.ndarray, rng: np.random.Generator
     ) -> None:
-        self._approximation, self._watched, self._rng = approximation, target.watched, rng
-        self._energy = pull_back(approximation, target)
+        self._approximation, self._watched, self._rng = fit.approximation, target.watched, rng
+        self._energy = pull_back(fit.approximation, target)
         self._chains = Chains(starts, self._energy(starts, min(target.order, 1)))
+
+    @staticmethod
+    def tuning(target: Target) -> Tuning:
+        """Without a gradient moves are cheap and short, so they are tuned as a random walk is."""
+        chains = MANY_CHAINS if target.dim <= _LARGE_DIM else FEW_CHAINS
+        if target.order:
+            return Tuning(chains, acceptance=0.85, transitions=8)
+        return Tuning(chains, acceptance=0.3, transitions=32)
 
     @property
     def whitened(self) -> np.ndarray:

@@ -14,8 +14,12 @@ from ..families import FAMILIES
 from ..fitted import Fit
 from ..weights.proposing import draw_defensively, log_defensive
 from .mixing import lag_one
-from .moves import Chains, move
+from .moves import FEW_CHAINS, MANY_CHAINS, Chains, Tuning, move
 
+# Among many coordinates that mix alike, the worst is only the unluckiest in a short pilot.
+# A single leap would strand a skewed coordinate in its tail.
+_TUNING = Tuning(MANY_CHAINS, 0.8, 5, quantile=0.75, wariness=6, max_step=1.2, aim=0.55)
+_LARGE_DIM = 8192  # its warm-up is short, and a sparse factor is quicker in a large batch
 _MAX_HUB_MOVES, _STICKY = 2, 0.55  # a transition gets a second one above this autocorrelation
 _WALK_SHARE = 0.2  # of the hubs' moves; jumps alone would not find a tail that their density lacks
 _WALK_ACCEPTANCE, _FIRST_STRIDE = 0.3, 2.0  # the usual optimum; the stride is over sqrt(hubs)
@@ -42,6 +46,10 @@ class NestedKernel:
         self._shift, self._stretch = np.zeros(hubs.dim), np.ones(hubs.dim)
         self._path: list[np.ndarray] = []
         self._walks: list[bool] = []  # whether each was accepted
+
+    @staticmethod
+    def tuning(target: Target) -> Tuning:
+        return _TUNING if target.dim <= _LARGE_DIM else _TUNING._replace(chains=FEW_CHAINS)
 
     @property
     def whitened(self) -> np.ndarray:
