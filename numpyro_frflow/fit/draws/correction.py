@@ -110,15 +110,7 @@ def _final_proposals(
     target, fit, proposals = density.target, density.fit, density.proposals
     if not fit.is_usable:
         return proposals, False
-    only_weights = options.correction == "importance"
-    if (
-        is_nested(fit.approximation)
-        and not only_weights
-        and proposals.efficiency < _NESTED_EFFICIENCY
-    ):
-        return proposals, False
-    efficiency = _MIN_EFFICIENCY_WITHOUT_MOVES if only_weights else _MIN_EFFICIENCY
-    proposals = extend(target, fit, proposals, options, efficiency, rng)
+    proposals = extend(target, fit, proposals, options, _min_efficiency(fit, options), rng)
     if options.correction == "auto" and (
         not is_enough(proposals, options) or is_thin_ridge(fit.approximation)
     ):
@@ -129,3 +121,10 @@ def _final_proposals(
     if more > _MIN_MORE:
         proposals = proposals.joined(propose(target, fit, more, rng))
     return proposals, True
+
+
+def _min_efficiency(fit: Fit, options: Options) -> float:
+    """Of proposals of which it pays to draw more."""
+    if options.correction == "importance":
+        return _MIN_EFFICIENCY_WITHOUT_MOVES
+    return _NESTED_EFFICIENCY if is_nested(fit.approximation) else _MIN_EFFICIENCY
