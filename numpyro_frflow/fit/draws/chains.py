@@ -26,6 +26,7 @@ _MAX_DURATION, _MAX_LEAPS = 8 * QUARTER_TURN, 64  # longer ones would leave too 
 _DIVERGENCE = 1000.0  # nats, as in Stan and NumPyro
 _WILD = 20.0  # nats; a step that gives such errors diverges a little further out in the tail
 _STICKY = 0.6  # a lag-one autocorrelation above which longer trajectories are tried
+_REVIEW, _SHORTFALL = 8, 0.08  # transitions, and four standard errors of their acceptance
 _MAX_CORRELATION = 0.99  # a short pilot cannot measure a higher one
 
 # Beyond the draws that are returned, a few times as many are kept for balanced thinning.
@@ -125,9 +126,13 @@ class _Sampler:
         count, dim = self._count, self._target.dim
         draws = np.empty((count, length, dim), self._target.dtype)
         divergences = np.zeros((count, length))
+        scores: list[float] = []
         for index in range(length):
             for _ in range(thinning):
                 errors = self._advance()
+                scores.append(self._acceptance(errors))
+                if len(scores) == _REVIEW:
+                    self._review(float(np.mean(scores)))
                 if self._has_gradient:
                     divergences[:, index] += (errors > _DIVERGENCE) / thinning
             draws[:, index] = self._kernel.points()
@@ -144,14 +149,20 @@ class _Sampler:
         self._leaps_left -= leaps
         return self._kernel.advance(min(self._step_size, self._duration / leaps), leaps)
 
+    def _acceptance(self, errors: np.ndarray) -> float:
+        scores = np.exp(-np.maximum(errors, 0)) - self._tuning.wariness * (errors > _WILD)
+        return max(0.0, scores.mean())
+
+    def _review(self, acceptance: float) -> None:
+        """Add a leap if too little is accepted. Among few, one is more than warm-up can judge."""
+        if self._has_gradient and acceptance < self._tuning.acceptance - _SHORTFALL:
+            self._step_size = min(self._step_size, self._duration / (self._num_leaps + 0.5))
+
     def _adapt(self) -> float:
         """Tune the step size, and return the worst lag-one autocorrelation seen meanwhile."""
         tuning, path = self._tuning, []
         for _ in range(tuning.transitions):
-            errors = self._advance()
-            scores = np.exp(-np.maximum(errors, 0)) - tuning.wariness * (errors > _WILD)
-            acceptance = max(0.0, scores.mean())
-            self._step_size *= math.exp(acceptance - tuning.acceptance)
+            self._step_size *= math.exp(self._acceptance(self._advance()) - tuning.acceptance)
             self._step_size = min(self._step_size, tuning.max_step)
             path.append(self._kernel.whitened)
         return float(np.quantile(lag_one(np.array(path)), tuning.quantile))
