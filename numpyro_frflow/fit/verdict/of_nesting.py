@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ...flow.nesting import Nesting
-from ..density.nested.find import MAX_LOST_MASS
+from ..density.nested.shaping import MAX_LOST_MASS
 from .evidence import Evidence, Fault
 
 _MAX_WIDTH = 1.1  # of the draws, in sds of the spread; it is 0.7 where the hubs are Gaussian

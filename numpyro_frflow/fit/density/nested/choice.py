@@ -18,8 +18,9 @@ from ....target import Target
 from ...families import family_of
 from ...fitted import Fit
 from ..search import Search
-from .find import MAX_LOST_MASS, NestedFit, fit_nested
+from .find import NestedFit, fit_nested
 from .knots import Guess
+from .shaping import MAX_LOST_MASS
 from .split import SMALL_SITE
 
 _LARGE_DIM = 32  # above it, the dense starts and transforms cost more than a whole nested fit

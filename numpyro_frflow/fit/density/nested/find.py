@@ -19,7 +19,6 @@ from .rule import field_flow, steadied
 from .shaping import shape
 from .split import split
 
-MAX_LOST_MASS = 0.005  # it lies some six sds out, where that much moves an sd by a tenth
 # Far from the mass some couplings drown in others. So the split is made again, where the field
 # has flowed to, if that was over so many nats away for each coordinate.
 _MAX_SPLITS, _FAR = 4, 1.0

@@ -37,7 +37,7 @@ class Interpolation(NamedTuple):
         return cls(knots, nesting_through(flow.structure, knots.gaussians, weights, probe))
 
     def extended(
-        self, flow: FieldFlow, hubs: np.ndarray, spread: Mixture, tolerance: float = TOLERANCE
+        self, flow: FieldFlow, hubs: np.ndarray, spread: Mixture, tolerance: float
     ) -> tuple[Interpolation, Knots]:
         """With knots at `hubs` too, and those. Each starts from here, and so measures the error.
 

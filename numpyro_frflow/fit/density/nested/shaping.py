@@ -16,12 +16,16 @@ from ....flow.field import FieldFlow
 from ...fitted import Fit
 from ..search import Search
 from .interpolation import Interpolation
-from .knots import UNSETTLED
+from .knots import TOLERANCE, UNSETTLED
 from .marginal import Gaps, Marginal
 from .reweighting import DEPTH, Outline, reweighted
 
+MAX_LOST_MASS = 0.005  # it lies some six sds out, where that much moves an sd by a tenth
 _MAX_ROUNDS = 10
-_GOOD_ERROR = 0.15  # nats, of the interpolation
+_GOOD_ERROR = 0.1  # nats of the interpolation, beyond the knots' own tolerance
+# A knot need not come much closer to its Gaussian than that is to the field: this share of the gap,
+# up to the nats at which the hubs' moves would suffer.
+_GAP_SHARE, _MAX_TOLERANCE = 0.1, 0.2
 _GOOD_KL_FOR_EACH_HUB, _FEW_HUBS = 0.08, 3  # of the last spread; a mixture's own noise is half that
 _OPEN_DEPTH = 5.0  # nats, enough at a frontier that the interpolation foresaw, and so will pass
 _ADRIFT_KL = 1.0  # with more at the last round, the mixture is still on its way
@@ -47,6 +51,21 @@ class _Survey(NamedTuple):
     error: float = np.inf  # of the interpolation before this one, in nats over the hubs' mass
     lost_mass: float = 0.0
 
+    @property
+    def tolerance(self) -> float:
+        """Of a knot, in nats."""
+        return float(
+            np.fmin(np.fmax(_GAP_SHARE * np.median(self.gaps.nats), TOLERANCE), _MAX_TOLERANCE)
+        )
+
+    @property
+    def good_error(self) -> float:
+        return _GOOD_ERROR + self.tolerance
+
+    @property
+    def is_good(self) -> bool:
+        return self.is_closed and self.error < self.good_error and self.lost_mass <= MAX_LOST_MASS
+
 
 def shape(search: Search, flow: FieldFlow, first: Interpolation, start: Fit) -> Shaped:
     """From a Gaussian that lies where the hubs' mass does."""
@@ -68,7 +87,7 @@ def shape(search: Search, flow: FieldFlow, first: Interpolation, start: Fit) -> 
         approximation = Approximation(outline.hubs, survey.interpolation.nesting)
         fit = fit._replace(approximation=approximation, scouts=outline.spread)
         journal.record("knots", fit.free_energy, approximation)
-        if survey.error < _GOOD_ERROR and outline.kl < good_kl and survey.is_closed:
+        if survey.is_good and outline.kl < good_kl:
             break
     converged = journal.steps_left > 0 and outline.kl < _ADRIFT_KL
     return Shaped(fit._replace(converged=converged), min(1.0, survey.lost_mass))
@@ -79,9 +98,10 @@ def _surveyed(
 ) -> _Survey:
     """With knots along the frontier, and enough at random to settle the terms."""
     spread, frontier = outline.spread, _frontier(marginal, outline, last)
-    unsettled = len(last.interpolation.nesting.pulls) if last.error >= _GOOD_ERROR else 0
+    unsettled = len(last.interpolation.nesting.pulls) if last.error >= last.good_error else 0
     inside = spread.draw(rng, max(spread.dim + 1, unsettled - spread.dim))
-    interpolation, fresh = last.interpolation.extended(flow, np.vstack([frontier, inside]), spread)
+    hubs = np.vstack([frontier, inside])
+    interpolation, fresh = last.interpolation.extended(flow, hubs, spread, last.tolerance)
     new = marginal.gaps(fresh.gaussians)
     is_sound = np.isfinite(new.nats + fresh.free_energy) & (fresh.speed < UNSETTLED)
     gaps = concatenate([last.gaps, take(new, is_sound)])
@@ -91,7 +111,7 @@ def _surveyed(
     log_weights = log_density[len(frontier) :] - spread.log_prob(inside)
     masses = np.nan_to_num(np.exp(np.r_[-depths, log_weights - log_sum_exp(log_weights)]))
     error, lost_mass = masses @ np.fmin(fresh.error, _LOST), masses @ (fresh.error > _LOST)
-    needed = np.where(fresh.error[: len(frontier)] < _GOOD_ERROR, _OPEN_DEPTH, DEPTH)
+    needed = np.where(fresh.error[: len(frontier)] < last.good_error, _OPEN_DEPTH, DEPTH)
     is_closed = bool((depths > needed).all())
     return _Survey(interpolation, gaps, frontier, depths, is_closed, float(error), float(lost_mass))
 
