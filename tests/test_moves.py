@@ -1,8 +1,11 @@
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from scipy import stats
 
-from numpyro_frflow.fit.draws.moves import Chains, jump, move
+from numpyro_frflow.fit.draws.chains import _Sampler
+from numpyro_frflow.fit.draws.moves import Chains, Tuning, jump, move
 from numpyro_frflow.flow.estimators import Jet
 
 from .test_step import random_mixture
@@ -23,3 +26,35 @@ def test_the_moves_leave_the_target_invariant(count, order, leaps):
             chains = jump(mixture, gumbel, move(mixture, gumbel, chains, 0.6, leaps, rng)[0], rng)
     assert (chains.points != start).mean() > 0.9
     assert stats.kstest(chains.points.ravel(), stats.gumbel_r.cdf).statistic < 0.01
+
+
+class Treacherous:
+    """A kernel that accepts all through warm-up, and afterwards only short steps."""
+
+    def __init__(self, longest):
+        self.longest, self.rng, self.leaps = longest, np.random.default_rng(0), []
+        self.is_warm = False
+
+    @property
+    def whitened(self):
+        return self.rng.normal(size=(64, 1))
+
+    def points(self):
+        return self.whitened
+
+    def advance(self, step_size, num_leaps):
+        self.leaps.append(num_leaps)
+        return np.full(64, float(self.is_warm and step_size > self.longest))
+
+    def retune(self):
+        return False
+
+
+@pytest.mark.parametrize(("longest", "leaps"), [(1.0, 2), (0.6, 3)])
+def test_a_leap_is_added_if_sampling_belies_the_warm_up(longest, leaps):
+    kernel, target = Treacherous(longest), SimpleNamespace(order=1, work=1, dim=1, dtype=float)
+    sampler = _Sampler(target, kernel, Tuning(64, acceptance=0.8, transitions=5, max_step=1.2))
+    sampler.warm_up()
+    kernel.is_warm = True
+    sampler.sample(20, 1)
+    assert (kernel.leaps[-20], kernel.leaps[-1]) == (2, leaps)
