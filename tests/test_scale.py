@@ -134,3 +134,18 @@ def test_a_gradient_that_scatters_much_is_taken_in_turn_and_is_the_same(rows, in
     slopes = CompiledModel(traced, Placement(), "auto").target()(x, 1).gradient
     exact = (1 + np.bincount(group)) * x - np.bincount(group, y)
     np.testing.assert_allclose(slopes, exact, rtol=1e-3, atol=0.02)
+
+
+def test_a_stack_whose_gradients_are_taken_in_turn_is_exact():
+    def model(group, y):
+        effect = sample("effect", dist.Normal().expand([3]))
+        sample("y", dist.Normal(effect[group]), obs=y)
+
+    rng = np.random.default_rng(0)
+    groups = rng.integers(3, size=(2, 20_000))
+    ys = rng.normal(groups * np.array([[1], [-1]]))
+    draws = FRFlow(model, progress_bar=False).run_many(KEY, groups, ys).posterior["effect"]
+    for index, (group, y) in enumerate(zip(groups, ys, strict=True)):
+        precision = 1 + np.bincount(group)
+        own = draws.values[0, :, index]
+        assert_moments(own, np.bincount(group, y) / precision, precision**-0.5)

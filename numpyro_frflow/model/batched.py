@@ -51,9 +51,9 @@ def scatters_much(cost: Cost) -> bool:
     return cost.indexed >= _MANY_INDICES and outweighs and jax.default_backend() == "cpu"
 
 
-def vectorise(function: Callable, cost: Cost, in_turn: bool = False) -> Callable:
-    """Map over a leading axis. A callback need not know of batches, so it is called in turn."""
-    if in_turn or cost.callbacks:
+def vectorise(function: Callable, cost: Cost) -> Callable:
+    """Map over a leading axis."""
+    if cost.in_turn:
         return lambda *batches: jax.lax.map(lambda row: function(*row), batches)
     return jax.vmap(function)
 
@@ -75,7 +75,6 @@ class Batched:
         optimise: bool = True,
         is_awaited: bool = False,
         tolerant: bool = False,
-        in_turn: bool = False,
         size: int | None = None,
         max_iterations: int = MAX_ITERATIONS,
     ) -> None:
@@ -86,7 +85,7 @@ class Batched:
         self._threaded = heavy and not cost.callbacks and not placement.devices
 
         def batched(operands: list[Array], *batches: Array) -> Any:
-            over_rows = vectorise(lambda *row: function(operands, *row), cost, in_turn)
+            over_rows = vectorise(lambda *row: function(operands, *row), cost)
             if cost.lapack or cost.loops:
                 over_rows = guarded(over_rows, max_iterations)
             return over_rows(*batches)

@@ -173,15 +173,13 @@ class CompiledModel:
             self._has_loops |= program.cost.loops  # a hand-written derivative may bring its own
             total = values.cost.total * (self.dim if order == 2 else 1)
             cost = program.cost._replace(largest=values.cost.largest, total=total)
+            if order == 1 and scatters_much(values.cost) and not self._placement.devices:
+                cost = cost._replace(in_turn=True)
             rows = (point_shape(self.dim),)
             options = {"order": order, "tolerant": True, "max_iterations": self._max_iterations}
-            options["in_turn"] = order == 1 and self._prefers_turns(values.cost)
             options["is_awaited"] = not self._jets
             self._jets[order] = self._compile(program, jet, rows, cost, **options)
         return self._jets[order]
-
-    def _prefers_turns(self, cost: Cost) -> bool:
-        return scatters_much(cost) and not self._placement.devices
 
     def _compile(
         self, program: Program, function: Callable, rows: tuple, cost: Cost, **options: Any

@@ -33,6 +33,7 @@ class Cost(NamedTuple):
     lapack: bool
     indexed: int  # picked out by arrays of indices
     multiplied: int  # in the matrices of products and solves, which a batch reads only once
+    in_turn: bool  # the points of a batch are taken one by one, not vectorised
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,14 +94,16 @@ class Program:
         at_each_point = jax_internals.operations(self.jaxpr, first_input=len(self.operands))
         sizes = [1] + [size for each in at_each_point for size in each.sizes]
         algebra = [each for each in everything if each.is_product or each.is_lapack]
+        callbacks = any(each.is_callback for each in everything)
         return Cost(
             max(sizes),
             sum(sizes),
             loops=any(each.is_loop for each in at_each_point),
-            callbacks=any(each.is_callback for each in everything),
+            callbacks=callbacks,
             lapack=any(each.is_lapack for each in everything),
             indexed=sum(sum(each.sizes) for each in at_each_point if each.is_indexing),
             multiplied=sum(each.repeats * a.size for each in algebra for a in each.operands),
+            in_turn=callbacks,  # which need not know of batches
         )
 
 

@@ -38,11 +38,10 @@ class StackedModel(CompiledModel):
     ) -> Callable:
         # A point that raises takes its block with it.
         block = 1 if cost.callbacks else options.get("size") or _BLOCK
-        in_turn = options.get("in_turn", False)
 
         def on_block(operands: list[Array], member: Array, *blocks: Array) -> Any:
             own = program.own(operands, member)
-            return vectorise(lambda *row: function(own, *row), cost, in_turn)(*blocks)
+            return vectorise(lambda *row: function(own, *row), cost)(*blocks)
 
         shapes = (jax.ShapeDtypeStruct((block, *row.shape), row.dtype) for row in rows)
         batched = self._batched(
