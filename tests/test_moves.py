@@ -46,7 +46,7 @@ class Treacherous:
         self.leaps.append(num_leaps)
         return np.full(64, float(self.is_warm and step_size > self.longest))
 
-    def retune(self):
+    def retune(self, correlations):
         return False
 
 

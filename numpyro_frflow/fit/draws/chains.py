@@ -14,7 +14,7 @@ from ..options import Options
 from ..weights.assessment import MIN_DRAWS, wanted_ess
 from ..weights.proposals import Proposals
 from .mixing import ess_and_r_hat, lag_one
-from .moves import QUARTER_TURN, Kernel, MixtureKernel, Tuning
+from .moves import AIM, ENOUGH, QUARTER_TURN, Kernel, MixtureKernel, Tuning
 from .nested_moves import NestedKernel
 
 # The budget in gradients: as many as that work buys, but within about what NUTS would spend.
@@ -31,8 +31,6 @@ _MAX_CORRELATION = 0.99  # a short pilot cannot measure a higher one
 
 # Beyond the draws that are returned, a few times as many are kept for balanced thinning.
 _MAX_SURPLUS, _ROOM_TO_EXTEND = 3, 8
-# Shares of the wanted ESS. That of the worst coordinate is a noisy minimum, so less will do.
-_ENOUGH, _AIM = 0.4, 0.55
 
 
 class Mixing(NamedTuple):
@@ -73,9 +71,9 @@ def run_chains(
         ess, r_hat = ess_and_r_hat(draws[..., target.watched])
         room = (_MAX_STORED - draws.size) // draws[:, 0].size
         affordable = min(sampler.affords(thinning), room)
-        if ess.min() >= _ENOUGH * wanted or affordable < least / 2:
+        if ess.min() >= ENOUGH * wanted or affordable < least / 2:
             return Run(draws, divergences, Mixing(ess, r_hat, float(divergences.mean())))
-        shortfall = np.clip(_AIM * wanted / max(ess.min(), 1) - 1, 0.5, 2)
+        shortfall = np.clip(AIM * wanted / max(ess.min(), 1) - 1, 0.5, 2)
         length = min(affordable, math.ceil(shortfall * draws.shape[1]))
         more_draws, more_divergences = sampler.sample(length, thinning)
         draws = np.hstack([draws, more_draws])
@@ -108,18 +106,18 @@ class _Sampler:
     def warm_up(self) -> float:
         """Lengthen trajectories while the chains stick. Returns their autocorrelation."""
         reserve = _RESERVE * self._leaps_left
-        self._adapt()
-        self._kernel.retune()
-        correlation = self._adapt()
-        while self._kernel.retune() and self._leaps_left > reserve:
-            correlation = self._adapt()
+        self._kernel.retune(self._adapt())
+        correlations = self._adapt()
+        while self._kernel.retune(correlations) and self._leaps_left > reserve:
+            correlations = self._adapt()
+        correlation = np.quantile(correlations, self._tuning.quantile)
         while (
             correlation > _STICKY and self._leaps_left > reserve and self._duration < _MAX_DURATION
         ):
             if self._has_gradient:
                 self._duration *= 2
-            correlation = self._adapt()
-        return correlation
+            correlation = np.quantile(self._adapt(), self._tuning.quantile)
+        return float(correlation)
 
     def sample(self, length: int, thinning: int) -> tuple[np.ndarray, np.ndarray]:
         """Draws by chain, and the share of divergent transitions before each."""
@@ -130,9 +128,9 @@ class _Sampler:
         for index in range(length):
             for _ in range(thinning):
                 errors = self._advance()
-                scores.append(self._acceptance(errors))
-                if len(scores) == _REVIEW:
-                    self._review(float(np.mean(scores)))
+                if len(scores) < _REVIEW:
+                    scores.append(self._acceptance(errors))
+                    self._review(scores)
                 if self._has_gradient:
                     divergences[:, index] += (errors > _DIVERGENCE) / thinning
             draws[:, index] = self._kernel.points()
@@ -153,16 +151,18 @@ class _Sampler:
         scores = np.exp(-np.maximum(errors, 0)) - self._tuning.wariness * (errors > _WILD)
         return max(0.0, scores.mean())
 
-    def _review(self, acceptance: float) -> None:
+    def _review(self, scores: list[float]) -> None:
         """Add a leap if too little is accepted. Among few, one is more than warm-up can judge."""
-        if self._has_gradient and acceptance < self._tuning.acceptance - _SHORTFALL:
-            self._step_size = min(self._step_size, self._duration / (self._num_leaps + 0.5))
+        is_due = self._has_gradient and len(scores) == _REVIEW
+        if is_due and np.mean(scores) < self._tuning.acceptance - _SHORTFALL:
+            halfway = self._num_leaps + 1 / 2  # to the next count, where no rounding can blur it
+            self._step_size = min(self._step_size, self._duration / halfway)
 
-    def _adapt(self) -> float:
-        """Tune the step size, and return the worst lag-one autocorrelation seen meanwhile."""
+    def _adapt(self) -> np.ndarray:
+        """Tune the step size, and return the lag-one autocorrelations seen meanwhile."""
         tuning, path = self._tuning, []
         for _ in range(tuning.transitions):
             self._step_size *= math.exp(self._acceptance(self._advance()) - tuning.acceptance)
             self._step_size = min(self._step_size, tuning.max_step)
             path.append(self._kernel.whitened)
-        return float(np.quantile(lag_one(np.array(path)), tuning.quantile))
+        return lag_one(np.array(path))

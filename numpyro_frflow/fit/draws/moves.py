@@ -21,6 +21,8 @@ from ...flow.mixture import Mixture
 from ...target import Target
 from ..fitted import Fit
 
+# Shares of the wanted ESS. That of the worst coordinate is a noisy minimum, so less will do.
+ENOUGH, AIM = 0.4, 0.55
 QUARTER_TURN = math.pi / 2  # gives an independent draw if the fit is exact
 MANY_CHAINS = 64  # one batch of the model
 FEW_CHAINS, _LARGE_DIM = 16, 2048  # in many dimensions, warming up each chain costs too much
@@ -59,8 +61,11 @@ class Kernel(Protocol):
     def advance(self, step_size: float, num_leaps: int) -> np.ndarray:
         """One transition. Returns the error in each chain's Hamiltonian."""
 
-    def retune(self) -> bool:
-        """Learn from the transitions since the last call. Returns whether it needs more."""
+    def retune(self, correlations: np.ndarray) -> bool:
+        """Learn from the transitions since the last call. Returns whether it needs more.
+
+        `correlations` are those of `whitened` over the same transitions, at lag one.
+        """
 
 
 class MixtureKernel:
@@ -95,7 +100,7 @@ class MixtureKernel:
             self._chains = jump(base, self._energy, self._chains, rng)
         return errors
 
-    def retune(self) -> bool:
+    def retune(self, correlations: np.ndarray) -> bool:
         return False
 
 

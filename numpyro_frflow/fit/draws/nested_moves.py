@@ -14,11 +14,13 @@ from ..families import FAMILIES
 from ..fitted import Fit
 from ..weights.proposing import draw_defensively, log_defensive
 from .mixing import lag_one
-from .moves import FEW_CHAINS, MANY_CHAINS, Chains, Tuning, move
+from .moves import AIM, FEW_CHAINS, MANY_CHAINS, Chains, Tuning, move
 
 # Among many coordinates that mix alike, the worst is only the unluckiest in a short pilot.
 # A single leap would strand a skewed coordinate in its tail.
-_TUNING = Tuning(MANY_CHAINS, 0.8, 5, quantile=0.75, wariness=6, max_step=1.2, aim=0.55)
+_TUNING = Tuning(
+    MANY_CHAINS, acceptance=0.8, transitions=5, quantile=0.75, wariness=6, max_step=1.2, aim=AIM
+)
 _LARGE_DIM = 8192  # its warm-up is short, and a sparse factor is quicker in a large batch
 # A transition gets a second one if the hubs' autocorrelation is above this, and above the field's.
 _MAX_HUB_MOVES, _STICKY = 2, 0.55
@@ -46,7 +48,6 @@ class NestedKernel:
         self._hub_moves, self._stride = 1, _FIRST_STRIDE / np.sqrt(hubs.dim)
         self._shift, self._stretch = np.zeros(hubs.dim), np.ones(hubs.dim)
         self._path: list[np.ndarray] = []
-        self._noise_path: list[np.ndarray] = []  # only its end, lest a long run fill the memory
         self._walks: list[bool] = []  # whether each was accepted
 
     @staticmethod
@@ -66,15 +67,14 @@ class NestedKernel:
         for _ in range(self._hub_moves):
             self._move_hubs()
         self._path.append(self._given.hubs)
-        self._noise_path = [*self._noise_path[1 - _TUNING.transitions :], self.whitened]
         return errors
 
-    def retune(self) -> bool:
+    def retune(self, correlations: np.ndarray) -> bool:
         path, count = np.array(self._path), len(self._given.hubs)
         self._stride *= np.exp(2 * (np.mean(self._walks or _WALK_ACCEPTANCE) - _WALK_ACCEPTANCE))
-        if lag_one(path).max() > max(_STICKY, lag_one(np.array(self._noise_path)).max()):
+        if lag_one(path).max() > max(_STICKY, correlations.max()):
             self._hub_moves = _MAX_HUB_MOVES
-        self._path, self._noise_path, self._walks = [], [], []
+        self._path, self._walks = [], []
 
         late, (mean, sds) = (
             np.concatenate(path[len(path) // 2 :]),
