@@ -123,6 +123,7 @@ def test_a_chain_takes_few_levels_and_little_fill():
     plan = Elimination.of(band(10_000, 1), 10_000, 10**6)
     assert len(plan.levels) < 25
     assert plan.num_values < 30_000
+    assert np.prod(plan.core_shape) < 1000
 
 
 @pytest.mark.parametrize(("name", "is_banded"), [("seasonal", True), ("crossed", False)])

@@ -108,16 +108,15 @@ class Elimination:
                 Level(nodes, links, columns, rows, by_column, by_row, left, right, by_target)
             )
         early, late = np.hstack([np.tile(np.arange(len(core.nodes)), (2, 1)), core.edges])
-        width = core.width
         return cls(
             order,
             positions,
             slots_of(*positions[edges]),
             tuple(levels),
             slice(first, size),
-            width,
+            core.width,
             slots_of(first + early, first + late),
-            early * width + late - early if core.is_banded else late * width + early,
+            core.places(early, late),
             core.is_banded,
             size + len(keys),
         )
@@ -157,11 +156,17 @@ class _Core(NamedTuple):
         per_column = np.polyval(_BAND_COST if self.is_banded else _DENSE_COST, self.width)
         return len(self.nodes) * float(per_column)
 
+    def places(self, early: np.ndarray, late: np.ndarray) -> np.ndarray:
+        """Of the entries between those positions, in its flattened band or square."""
+        return early * self.width + late - early if self.is_banded else late * self.width + early
+
 
 def _eliminate(graph: Graph, max_pairs: int) -> tuple[list[_Stage], _Core]:
     """The levels, as far as they pay, and the core that they leave."""
     stages: list[_Stage] = []
-    ends: list[tuple[float, int, _Core]] = []  # the cheapest so far, with its number of levels
+    ends: list[
+        tuple[float, int, _Core]
+    ] = []  # where it could stop: the cost, and the levels before
     remaining, pairs, cost = np.arange(graph.shape[0]), 0, 0
     while len(remaining):
         degrees = degrees_of(graph)
@@ -169,7 +174,7 @@ def _eliminate(graph: Graph, max_pairs: int) -> tuple[list[_Stage], _Core]:
             break
         band = _Core.of(graph, remaining, is_banded=True)
         if degrees.any() and len(remaining) * band.width <= max_pairs:
-            ends = [min([*ends, (cost + band.cost, len(stages), band)])]
+            ends.append((cost + band.cost, len(stages), band))
         is_low = degrees <= np.quantile(degrees, _LOW_SHARE)
         gone = independent_set(graph, ranked(-degrees) * is_low)
         more_pairs = int(degrees[gone] @ (degrees[gone] + 1)) // 2
