@@ -1,0 +1,59 @@
+"""The rules by which the nested flow spends more work, or less."""
+
+import numpy as np
+import pytest
+
+from benchmarks.models.simulated import counts, counts_data
+from numpyro_frflow.fit.density.nested import shaping
+from numpyro_frflow.fit.density.nested.knots import TOLERANCE, UNSETTLED
+from numpyro_frflow.fit.density.nested.marginal import Gaps
+from numpyro_frflow.fit.draws.nested_moves import NestedKernel
+
+from .hierarchies import centred, grouped_data
+from .support import fit
+
+
+def test_shaping_goes_on_while_mass_is_lost(monkeypatch):
+    def rounds():
+        history = fit(centred, *grouped_data(), covariance="sparse").diagnostics.history
+        return sum(record.stage == "knots" for record in history)
+
+    usual, surveyed = rounds(), shaping._surveyed
+    losses = [0.02] * (usual + 1)
+
+    def lossy(*args):
+        return surveyed(*args)._replace(lost_mass=losses.pop() if losses else 0.0)
+
+    monkeypatch.setattr(shaping, "_surveyed", lossy)
+    assert rounds() > usual + 1
+
+
+def test_knots_are_settled_more_loosely_as_the_gap_grows_but_within_bounds():
+    def tolerance(nats):
+        return shaping._Survey(None, Gaps(None, np.full(3, nats), None), None, None).tolerance
+
+    assert tolerance(np.nan) == tolerance(0.0) == TOLERANCE
+    assert TOLERANCE < tolerance(1.0) < tolerance(100.0) < UNSETTLED / 2
+
+
+@pytest.fixture(scope="module")
+def kernel_arguments():
+    found, start = [], NestedKernel.__init__
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(NestedKernel, "__init__", lambda *args: found.append(args) or start(*args))
+        fit(counts, counts_data(1500), covariance="sparse")
+    return found[0][1:]
+
+
+@pytest.mark.parametrize(("field_correlation", "moves"), [(0.1, 2), (1.0, 1)])
+def test_stuck_hubs_get_a_second_move_unless_the_field_is_as_slow(
+    kernel_arguments, field_correlation, moves
+):
+    kernel, calls = NestedKernel(*kernel_arguments), []
+    kernel._move_hubs = lambda: calls.append(None)
+    for _ in range(3):
+        kernel.advance(0.5, 1)
+    kernel.retune(np.array([field_correlation]))
+    calls.clear()
+    kernel.advance(0.5, 1)
+    assert len(calls) == moves
