@@ -161,7 +161,7 @@ class SparseCholesky(NamedTuple):
             x[level.nodes] /= values[level.nodes]
             level.by_row.subtract(values[level.links] * x.take(level.columns, 0), x)
         x[self.plan.core] = self.core.apply_transpose(x[self.plan.core].T).T
-        return x.T.copy()
+        return x.T
 
     def solve(self, rows: np.ndarray) -> np.ndarray:
         if self.plan.is_diagonal:
