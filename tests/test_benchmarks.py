@@ -1,10 +1,15 @@
-"""Every results page has a command that writes it."""
+"""Every results page has a command that writes it, and the score measures what it says."""
 
 import sys
 
+import numpy as np
 import pytest
+from scipy import stats
+from scipy.special import softmax
 
 from benchmarks.__main__ import PAGES, main
+from benchmarks.models import truth
+from benchmarks.runners import score
 from benchmarks.runners.report import RESULTS
 
 
@@ -23,3 +28,35 @@ def test_a_bad_request_is_refused_before_any_page_runs(monkeypatch, capsys, argu
     with pytest.raises(SystemExit):
         main()
     assert cause in capsys.readouterr().err
+
+
+def test_the_score_sees_a_cut_tail_that_the_moments_hardly_show():
+    law = stats.expon()
+    draws = law.ppf(np.linspace(0.015, 0.9999, 4000))
+    found = score.errors({"x": draws}, {"x": truth.of_law(law)})
+    assert max(found.mean, found.sd) < 0.02
+    assert found.quantile == pytest.approx(
+        stats.norm.ppf(0.025) - stats.norm.ppf(0.01 / 0.985), abs=0.01
+    )
+    assert not score.accurate({"x": draws}, {"x": truth.of_law(law)})
+
+
+def test_heavy_tails_are_scored_by_quantiles_alone():
+    law = stats.t(2.5, np.zeros(3))
+    draws = law.rvs((40_000, 3), random_state=0)
+    assert truth.of_law(law).sd is None
+    assert score.errors({"x": draws}, {"x": truth.of_law(law)}) == pytest.approx(
+        (0, 0, 0), abs=0.05
+    )
+
+
+def test_grids_and_mixtures_agree_with_a_closed_form():
+    a, b, log_density = truth.on_plane(lambda a, b: 3 * a - np.exp(a) - (b - a) ** 2 / 2)
+    np.testing.assert_allclose(
+        np.hstack(truth.on_grid(np.exp(a), log_density)),
+        np.hstack(truth.of_law(stats.gamma(3))),
+        rtol=1e-3,
+    )
+    masses = softmax(log_density).sum(1)
+    mixed = truth.of_mixture(masses, stats.norm(a[:, 0]))
+    np.testing.assert_allclose(mixed.quantiles, truth.on_grid(b, log_density).quantiles, atol=1e-3)

@@ -54,7 +54,7 @@ def test_a_wrong_answer_is_never_called_reliable(name):
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", FRFlowWarning)
             flow = fit(model, seed=seed)
-        assert max(errors(flow.get_samples(), reference)) <= 0.25 or not flow.diagnostics.reliable
+        assert errors(flow.get_samples(), reference).worst <= 0.25 or not flow.diagnostics.reliable
 
 
 def test_without_a_gradient_the_moves_are_metropolis():
@@ -63,7 +63,7 @@ def test_without_a_gradient_the_moves_are_metropolis():
         warnings.simplefilter("ignore", FRFlowWarning)
         flow = fit(model, estimator="stein", num_components=1)
     assert (flow.diagnostics.correction, flow.diagnostics.num_gradient_evals) == ("metropolis", 0)
-    assert max(errors(flow.get_samples(), reference)) <= 0.25 or not flow.diagnostics.reliable
+    assert errors(flow.get_samples(), reference).worst <= 0.25 or not flow.diagnostics.reliable
 
 
 def test_an_easy_posterior_stays_one_gaussian():

@@ -1,4 +1,4 @@
-"""Models made to defeat a Gaussian fit, with true means and sds from a closed form or a grid.
+"""Models made to defeat a Gaussian fit, with the truth from a closed form, a grid or exact draws.
 
 Every entry returns `(model, reference)`, where `reference` is as in `posteriors.py`.
 """
@@ -11,17 +11,12 @@ from scipy import stats
 
 from . import problems
 from .posteriors import flat
+from .truth import of_draws, of_law, on_grid
 
 
-def vector(name, means, sds):
-    pairs = zip(*np.broadcast_arrays(means, sds), strict=True)
-    return {f"{name}[{index + 1}]": pair for index, pair in enumerate(pairs)}
-
-
-def on_grid(x, log_density):
-    weights = np.exp(log_density - log_density.max())
-    mean = np.average(x, weights=weights)
-    return mean, np.average((x - mean) ** 2, weights=weights) ** 0.5
+def exact_noise(*shape):
+    """For a truth by simulation, whose quantiles are then within 0.003 probits."""
+    return np.random.default_rng(0).standard_normal((*shape, 1_000_000))
 
 
 def funnel(dim, scale):
@@ -29,28 +24,29 @@ def funnel(dim, scale):
         v = sample("v", dist.Normal(0, scale))
         sample("x", dist.Normal(0, jnp.exp(v / 2)).expand([dim - 1]))
 
-    return model, {"v": (0, scale)} | vector("x", np.zeros(dim - 1), np.exp(scale**2 / 4))
+    v, z = exact_noise(2)
+    return model, {"v": of_law(stats.norm(0, scale)), "x": of_draws(np.exp(scale * v / 2) * z)}
 
 
 def student(dim, df):
     def model():
         sample("x", dist.StudentT(df).expand([dim]))
 
-    return model, vector("x", np.zeros(dim), np.sqrt(df / (df - 2)))
+    return model, {"x": of_law(stats.t(df))}
 
 
 def joint_student(dim, df):
     def model():
         sample("x", dist.MultivariateStudentT(df, jnp.zeros(dim), jnp.eye(dim)))
 
-    return model, vector("x", np.zeros(dim), np.sqrt(df / (df - 2)))
+    return model, {"x": of_law(stats.t(df))}
 
 
 def log_normal(scale):
     def model():
         sample("x", dist.LogNormal(0, scale))
 
-    return model, {"x": (stats.lognorm(scale).mean(), stats.lognorm(scale).std())}
+    return model, {"x": of_law(stats.lognorm(scale))}
 
 
 def banana(dim, width):
@@ -58,15 +54,16 @@ def banana(dim, width):
         a = sample("a", dist.Normal().expand([dim // 2]))
         sample("b", dist.Normal(a**2, width))
 
-    ones = np.ones(dim // 2)
-    return model, vector("a", 0 * ones, 1) | vector("b", ones, np.sqrt(2 + width**2))
+    a, z = exact_noise(2)
+    return model, {"a": of_law(stats.norm()), "b": of_draws(a**2 + width * z)}
 
 
 def wave(width):
     def model():
         sample("b", dist.Normal(jnp.sin(3 * sample("a", dist.Normal())), width))
 
-    return model, {"a": (0, 1), "b": (0, np.sqrt((1 - np.exp(-18)) / 2 + width**2))}
+    a, z = exact_noise(2)
+    return model, {"a": of_law(stats.norm()), "b": of_draws(np.sin(3 * a) + width * z)}
 
 
 def modes(dim, centres, weights, scales, prior_scale):
@@ -92,8 +89,7 @@ def signs(dim):
         sample("y", dist.Normal(x**2, 0.3), obs=jnp.full(dim, 4.0))
 
     x = np.linspace(-5, 5, 100_001)
-    mean, sd = on_grid(x, stats.norm.logpdf(x, 0, 2) + stats.norm.logpdf(4, x**2, 0.3))
-    return model, vector("x", np.full(dim, mean), sd)
+    return model, {"x": on_grid(x, stats.norm.logpdf(x, 0, 2) + stats.norm.logpdf(4, x**2, 0.3))}
 
 
 def shell(dim, width):
@@ -101,9 +97,10 @@ def shell(dim, width):
         x = sample("x", dist.Normal(0, 5).expand([dim]))
         sample("radius", dist.Normal(jnp.linalg.norm(x), width), obs=3.0)
 
-    r = np.linspace(1e-6, 8, 100_001)
-    mean, sd = on_grid(r, (dim - 1) * np.log(r) - r**2 / 50 + stats.norm.logpdf(r, 3, width))
-    return model, vector("x", np.zeros(dim), np.sqrt((mean**2 + sd**2) / dim))
+    x, rest = np.linspace(-4, 4, 2001)[:, None], np.linspace(0.001, 3.999, 2000)
+    r = np.hypot(x, rest)
+    log_density = (dim - 2) * np.log(rest) - r**2 / 50 + stats.norm.logpdf(r, 3, width)
+    return model, {"x": on_grid(x, log_density)}
 
 
 def product():
@@ -125,8 +122,7 @@ def wall():
         x = sample("x", dist.Normal())
         factor("bound", jnp.where(x > 0.5, 0.0, -jnp.inf))
 
-    truth = stats.truncnorm(0.5, np.inf)
-    return model, {"x": (truth.mean(), truth.std())}
+    return model, {"x": of_law(stats.truncnorm(0.5, np.inf))}
 
 
 def skewed(dim):
@@ -134,7 +130,7 @@ def skewed(dim):
         x = flat("x", (dim,))
         factor("gumbel", dist.Gumbel().log_prob(x).sum())
 
-    return model, vector("x", np.full(dim, np.euler_gamma), np.pi / np.sqrt(6))
+    return model, {"x": of_law(stats.gumbel_r())}
 
 
 def plane(name):

@@ -16,6 +16,8 @@ from jax.experimental.ode import odeint
 from numpyro import deterministic, factor, plate, sample
 from numpyro.distributions import constraints
 
+from .truth import of_draws
+
 LONG_RUNS = Path(__file__).parent / "long_nuts_runs.json"  # where posteriordb has no draws
 
 
@@ -204,14 +206,14 @@ def load_data(model, posterior, database):
 
 
 def load_reference(posterior, database):
-    """Reference mean and sd by scalar, such as `beta[1]` (indices count from one)."""
+    """The truth by scalar, such as `beta[1]` (indices count from one)."""
     long_runs = json.loads(LONG_RUNS.read_text())
     if posterior in long_runs:
         return long_runs[posterior]["moments"]
     path = Path(database, "reference_posteriors/draws/draws", posterior + ".json.zip")
     chains = _read_zipped_json(path)
     draws = {name: np.concatenate([chain[name] for chain in chains]) for name in chains[0]}
-    return {name: (x.mean(), x.std()) for name, x in draws.items()}
+    return {name: of_draws(x) for name, x in draws.items()}
 
 
 def load(name, checkout):

@@ -37,25 +37,27 @@ def measure(name, checkout, x64, seeds):
     for seed in range(seeds):
         key = jax.random.PRNGKey(seed)
         flow.run(key, **data)
-        fits.append({"error": max(score.errors(flow.get_samples(), reference)), "plain": None})
+        errors = score.errors(flow.get_samples(), reference)
+        fits.append({"error": errors.worst, "quantile": errors.quantile, "plain": None})
         fits[-1] |= {
             n: getattr(flow.diagnostics, n) for n in ("reliable", "correction", "num_components")
         }
     if name not in HARD and x64:
         plain = FRFlow(model, progress_bar=False, correction=None)
         plain.run(key, **data)
-        fits[-1]["plain"] = max(score.errors(plain.get_samples(), reference))
+        fits[-1]["plain"] = score.errors(plain.get_samples(), reference).worst
     return fits
 
 
 def row(name, fits):
     errors = [fit["error"] for fit in fits]
     corrections = ", ".join(f"{n} {c}" for c, n in Counter(f["correction"] for f in fits).items())
-    plain = fits[-1]["plain"]
+    plain, quantile = fits[-1]["plain"], max(fit["quantile"] for fit in fits)
     return [
         name,
         f"{np.median(errors):.2f}",
         f"{max(errors):.2f}",
+        f"{quantile:.2f}" if quantile else "",
         sum(error <= 0.1 for error in errors),
         sum(fit["reliable"] for fit in fits),
         corrections,
@@ -89,6 +91,7 @@ def main():
         "posterior",
         "median error",
         "worst",
+        "worst of a quantile",
         "accurate",
         "reliable",
         "correction",
@@ -98,8 +101,8 @@ def main():
     write(
         "accuracy",
         "Accuracy and the verdict",
-        f"Default options, {arguments.seeds} seeds each. The error is the worst over all scalars, "
-        "of a mean in reference sds or of a log sd; 0.10 or less is accurate.",
+        f"Default options, {arguments.seeds} seeds each. {score.METHOD} "
+        "An error of 0.10 or less is accurate.",
         table(
             ["error", "fits", "called reliable"],
             [[band, len(own), sum(fit["reliable"] for fit in own)] for band, own in bands.items()],

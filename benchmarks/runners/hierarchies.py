@@ -23,7 +23,7 @@ MARKERS = {"frflow": "o", "nuts": "s", "reparameterised": "D"}
 
 
 def error_of(samples, reference):
-    return float(np.nan_to_num(max(score.errors(samples, reference)), nan=np.inf, posinf=np.inf))
+    return score.errors(samples, reference).worst
 
 
 def fits(name, checkout, x64):

@@ -30,13 +30,13 @@ def measure(name, checkout):
         )
         row.append(int(mcmc.get_extra_fields()["num_steps"].sum()))
     mcmc.run(key, **data)
-    row.append(f"{max(score.errors(mcmc.get_samples(), reference)):.2f}")
+    row.append(f"{score.errors(mcmc.get_samples(), reference).worst:.2f}")
 
     rows = max(len(value) for value in data.values() if np.ndim(value))
     resampled = np.random.default_rng(0).integers(rows, size=rows)
     flow.run(key, **{k: v[resampled] if np.ndim(v) else v for k, v in data.items()})
     flow.refit(key, **data)
-    error = max(score.errors(flow.get_samples(), reference))
+    error = score.errors(flow.get_samples(), reference).worst
     return [*row, cold_steps, flow.diagnostics.num_steps, f"{error:.2f}"]
 
 

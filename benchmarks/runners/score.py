@@ -1,28 +1,56 @@
 """How far draws are from a reference."""
 
 import re
+from typing import NamedTuple
 
 import numpy as np
+from scipy.special import ndtri
 
-MEAN_TOLERANCE = 0.10  # in reference standard deviations
-SD_TOLERANCE = 0.10  # |log(sd / reference sd)|
+from ..models.truth import LEVELS, Truth
+
+ACCURATE = 0.10  # of a mean or a log sd; a quantile may be off by twice as much
+METHOD = (
+    "The error is the worst over all scalars: of a mean in reference sds, of a log sd, or half "
+    "that of a quantile. A quantile's error is |probit(share of draws below the reference's "
+    "quantile) - probit(level)|, at 2.5%, 50% and 97.5%. A scalar whose kurtosis exceeds 50 is "
+    "scored by its quantiles alone."
+)
+
+
+class Errors(NamedTuple):
+    """The worst of each kind over all scalars; zero if the reference has none of that kind."""
+
+    mean: float  # in reference sds
+    sd: float  # of its log
+    quantile: float  # in probits
+
+    @property
+    def worst(self):
+        return max(self.mean, self.sd, self.quantile / 2)
 
 
 def errors(samples, reference):
-    """Worst mean error in reference sds, and worst |log sd ratio|, over all scalars.
+    """`samples` maps a site to its draws, with one leading draw axis.
 
-    `samples` maps a site to its draws, with one leading draw axis. The reference is by scalar,
-    such as `beta[1]`, or by site.
+    `reference` maps a site, or a scalar such as `beta[1]`, to the fields of a `Truth`.
     """
-    mean_errors, sd_errors = [], []
-    for label, (mean, sd) in reference.items():
+    found = []
+    for label, truth in reference.items():
         site, *index = re.findall(r"\w+", label)
         x = np.asarray(samples[site], float)[(slice(None), *(int(i) - 1 for i in index))]
-        mean_errors.append(np.max(np.abs(x.mean(0) - mean) / sd))
-        sd_errors.append(np.max(np.abs(np.log(x.std(0) / sd))))
-    return float(np.max(mean_errors)), float(np.max(sd_errors))
+        found.append(_errors(x, *Truth(*truth)))
+    return Errors(*np.nan_to_num(np.max(found, axis=0), nan=np.inf, posinf=np.inf).tolist())
 
 
 def accurate(samples, reference):
-    mean_error, sd_error = errors(samples, reference)
-    return mean_error <= MEAN_TOLERANCE and sd_error <= SD_TOLERANCE
+    return errors(samples, reference).worst <= ACCURATE
+
+
+def _errors(x, mean, sd, quantiles):
+    of_mean = of_sd = of_quantiles = 0.0
+    if mean is not None:
+        of_mean, of_sd = np.abs(x.mean(0) - mean) / sd, np.abs(np.log(x.std(0) / sd))
+    if quantiles is not None:
+        shares = [(x < quantile).mean(0) for quantile in quantiles]
+        of_quantiles = np.abs(ndtri(shares).T - ndtri(LEVELS))
+    return np.max(of_mean), np.max(of_sd), np.max(of_quantiles)

@@ -27,9 +27,7 @@ def measure(method, name, checkout):
         jax.block_until_ready(samples)
         runs.append({"time": time.perf_counter() - start, **counts})
         if samples is not None:
-            runs[-1]["error"] = np.nan_to_num(
-                max(score.errors(samples, reference)), nan=np.inf, posinf=np.inf
-            )
+            runs[-1]["error"] = score.errors(samples, reference).worst
         start = time.perf_counter()
     return runs
 
@@ -104,7 +102,7 @@ def main():
         "A ratio is the peer's time over FRFlow's.",
         *summarise(found),
         "## First calls",
-        "Time, and the worst error: of a mean in reference sds, or of a log sd. "
+        "Time, and the error as in [accuracy](accuracy.md). "
         "An error above 0.10, in italics, is not accurate. "
         f"A peer fails if it raises or takes over {PEER_LIMIT} s; "
         "NUTS has 600 s for its two calls.",
