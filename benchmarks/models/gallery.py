@@ -162,6 +162,88 @@ def horseshoe(rng):
 
 
 @entry
+def regularised_horseshoe(rng):
+    X = rng.normal(size=(100, 30))
+    y = X[:, :3] @ [2, -1, 0.5] + rng.normal(size=100)
+
+    def model():
+        noise, slab = sample("noise", dist.HalfNormal(2)), sample("slab", dist.InverseGamma(2, 8))
+        overall = sample("overall", dist.HalfCauchy(noise * 3 / (27 * 10)))
+        with plate("column", 30):
+            scales = overall * sample("own", dist.HalfCauchy())
+            z = sample("z", dist.Normal())
+            b = numpyro.deterministic("b", z * scales / jnp.sqrt(1 + scales**2 / slab))
+        sample("y", dist.Normal(X @ b, noise), obs=y)
+
+    return model
+
+
+@entry
+def varying_noise_gp(rng):
+    x, frequency = np.linspace(-1, 1, 130), np.arange(1, 21) * np.pi / 3
+    y = np.sin(4 * x) + np.exp(np.sin(3 * x) - 1.3) * rng.normal(size=130)
+    basis = np.sin(frequency * (x[:, None] + 1.5))
+
+    def process(name):
+        with handlers.scope(prefix=name, divider="_"):
+            size, length = (
+                sample("size", dist.HalfNormal()),
+                sample("length", dist.InverseGamma(5, 2)),
+            )
+            spectrum = size * jnp.sqrt(length) * jnp.exp(-((length * frequency) ** 2) / 4)
+            z = sample("z", dist.Normal().expand([20]))
+            return sample("level", dist.Normal()) + basis @ (spectrum * z)
+
+    def model():
+        sample("y", dist.Normal(process("mean"), jnp.exp(process("noise"))), obs=y)
+
+    return model
+
+
+@entry
+def marketing_mix(rng):
+    spend = rng.gamma(2, 0.5, (104, 3)) * (rng.random((104, 3)) < 0.7)
+    lags, angles = np.arange(8)[:, None], 2 * np.pi * np.arange(104) / 52
+    past = np.stack([np.pad(spend, ((lag, 0), (0, 0)))[:104] for lag in range(8)], 1)
+    seasons = np.c_[np.sin(angles), np.cos(angles)]
+
+    def response(decay, half, slope):
+        stock = (past * decay**lags).sum(1) / (decay**lags).sum(0) + 1e-6
+        return 1 / (1 + (half / stock) ** slope)
+
+    truth = response(np.array([0.6, 0.3, 0.5]), np.array([0.8, 1.2, 0.6]), np.array([1.5, 2, 1]))
+    y = rng.normal(3 + truth @ [1.5, 1, 0.5] + seasons @ [0.3, -0.2], 0.25)
+
+    def model():
+        with plate("channel", 3):
+            decay, half = sample("decay", dist.Beta(2, 2)), sample("half", dist.Gamma(2, 2))
+            slope, effect = sample("slope", dist.Gamma(3, 2)), sample("effect", dist.HalfNormal(2))
+        base = sample("base", dist.Normal(0, 5)) + seasons @ sample(
+            "season", dist.Normal().expand([2])
+        )
+        sales = base + response(decay, half, slope) @ effect
+        sample("y", dist.Normal(sales, sample("noise", dist.HalfNormal())), obs=y)
+
+    return model
+
+
+@entry
+def factor_analysis(rng):
+    below = np.tril_indices(8, -1, 2)
+    loadings = np.tril(rng.normal(0, 0.8, (8, 2)), -1) + 1.2 * np.eye(8, 2)
+    y = rng.normal(rng.normal(size=(100, 2)) @ loadings.T, 0.6)
+
+    def model():
+        leading = np.eye(8, 2) * sample("leading", dist.HalfNormal(2).expand([2]))
+        loadings = leading.at[below].set(sample("others", dist.Normal().expand([len(below[0])])))
+        scores = sample("scores", dist.Normal().expand([100, 2]))
+        noise = sample("noise", dist.Gamma(4, 5).expand([8]))
+        sample("y", dist.Normal(scores @ loadings.T, noise), obs=y)
+
+    return model
+
+
+@entry
 def neural_network(rng):
     x = np.linspace(-1, 1, 40)[:, None]
     y = np.sin(3 * x[:, 0]) + 0.2 * rng.normal(size=40)
