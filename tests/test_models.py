@@ -264,3 +264,17 @@ def test_a_model_that_cannot_be_fitted_is_explained(model, message):
 def test_a_bug_in_the_model_surfaces_as_it_is():
     with pytest.raises(KeyError, match="typo"):
         fit(lambda data: normal_mean(data["typo"]), {"y": Y})
+
+
+def test_the_centring_of_a_reparameteriser_is_not_taken_for_the_users_param():
+    def model(y):
+        with handlers.reparam(config={"mu": LocScaleReparam()}):
+            normal_mean(y)
+
+    def own(y):
+        normal_mean(y + numpyro.param("mu_centered", 0.0))
+
+    y = np.arange(3.0)
+    assert_law(fit(model, y).get_samples()["mu"], normal_mean_truth(y))
+    with pytest.warns(FRFlowWarning, match="param site 'mu_centered' stays fixed"):
+        fit(own, y)

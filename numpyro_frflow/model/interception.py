@@ -16,9 +16,10 @@ from numpyro.primitives import Messenger
 
 from ..errors import ModelError
 from .data import as_array
-from .sites import IMPUTED, INNER_NAME, REVERSED, SCANNED, UNWRAPPED, Site
+from .sites import CENTRING, IMPUTED, INNER_NAME, REVERSED, SCANNED, UNWRAPPED, Site
 
-_OWN_SUFFIXES = {"_unobserved": IMPUTED, "_unwrapped": UNWRAPPED}  # `obs_mask`, `CircularReparam`
+# Of `obs_mask`, `CircularReparam` and `LocScaleReparam`.
+_OWN_SUFFIXES = {"_unobserved": IMPUTED, "_unwrapped": UNWRAPPED, "_centered": CENTRING}
 _ODD_LENGTH = 104_729  # a number of steps that matches no axis by chance
 
 
@@ -43,6 +44,8 @@ class intercept(Messenger):
             msg["value"] = jax.random.PRNGKey(0)
         elif msg["type"] == "control_flow":
             msg["args"] = self._enter(*msg["args"])
+        elif msg["type"] == "param":
+            msg["infer"] = msg.get("infer", {}) | dict.fromkeys(_origins(msg), True)
         elif msg["type"] in ("sample", "deterministic"):
             msg["infer"] = msg.get("infer", {}) | dict.fromkeys(_origins(msg), True)
             if self.marks is not None:
@@ -73,7 +76,8 @@ def _origins(site: Site) -> list[str]:
     """A suffix means something only if NumPyro wrote the statement. A user may pick any name."""
     marks = [mark for suffix, mark in _OWN_SUFFIXES.items() if site["name"].endswith(suffix)]
     frame = inspect.currentframe() if marks else None
-    while frame is not None and frame.f_code is not numpyro.sample.__code__:
+    statement = numpyro.param if site["type"] == "param" else numpyro.sample
+    while frame is not None and frame.f_code is not statement.__code__:
         frame = frame.f_back
     author = frame.f_back.f_globals.get("__name__", "") if frame and frame.f_back else ""
     return marks if author.startswith("numpyro.") else []

@@ -26,6 +26,7 @@ _NEGLIGIBLE = 3  # a site whose score is so many times below the worst is not na
 
 # Marks in a site's `infer`, set by `intercept`.
 IMPUTED, UNWRAPPED, SCANNED, REVERSED = "_imputed", "_unwrapped", "_scanned", "_reversed"
+CENTRING = "_centring"  # the `param` of a `LocScaleReparam`
 INNER_NAME = "_inner_name"  # that a site has within a `scan` or `cond`
 
 _WRAPPERS = dist.ExpandedDistribution, dist.MaskedDistribution
@@ -221,8 +222,11 @@ def _is_numeric(value: Any) -> bool:
 
 
 def _stays_fixed(site: Site, latents: list[Site]) -> bool:
-    """A random module keeps its `param` site, even when priors have replaced all of it."""
-    if site["type"] != "param":
+    """A random module keeps its `param` site, even when priors have replaced all of it.
+
+    Any centring gives the same posterior, so that one is no loss.
+    """
+    if site["type"] != "param" or CENTRING in site["infer"]:
         return False
     module, is_module, _ = site["name"].rpartition("$params")
     scope = re.compile(re.escape(module) + r"[^A-Za-z0-9]")
