@@ -64,6 +64,11 @@ def chunks(size: int, width: int, at_least: int = _MIN_CHUNK) -> list[slice]:
     return [slice(start, min(start + length, size)) for start in range(0, size, length)]
 
 
+def evenly(count: int, size: int) -> np.ndarray:
+    """That many increasing indices, spread over `size`."""
+    return np.arange(count) * size // count
+
+
 def concatenate(trees: list[Tree]) -> Tree:
     """Join pytrees along the first axis of every leaf."""
     return jax.tree.map(lambda *leaves: namespace(leaves).concatenate(leaves), *trees)

@@ -29,9 +29,6 @@ _STICKY = 0.6  # a lag-one autocorrelation above which longer trajectories are t
 _REVIEW, _SHORTFALL = 8, 0.08  # transitions, and four standard errors of their acceptance
 _MAX_CORRELATION = 0.99  # a short pilot cannot measure a higher one
 
-# Beyond the draws that are returned, a few times as many are kept for balanced thinning.
-_MAX_SURPLUS, _ROOM_TO_EXTEND = 3, 8
-
 
 class Mixing(NamedTuple):
     ess: np.ndarray  # by watched coordinate, the lower of the mean's and the variance's
@@ -62,11 +59,8 @@ def run_chains(
 
     least = math.ceil(max(options.num_samples, MIN_DRAWS) / count)
     needed = tuning.aim * wanted * (1 + correlation) / (1 - correlation)
-    repeats = max(1, min(round(needed / (count * least)), sampler.affords(least)))
-    room = _MAX_STORED // (_ROOM_TO_EXTEND * least * count * target.dim)
-    surplus = max(1, min(room, repeats, _MAX_SURPLUS))
-    thinning = repeats // surplus
-    draws, divergences = sampler.sample(least * surplus, thinning)
+    thinning = max(1, min(round(needed / (count * least)), sampler.affords(least)))
+    draws, divergences = sampler.sample(least, thinning)
     while True:
         ess, r_hat = ess_and_r_hat(draws[..., target.watched])
         room = (_MAX_STORED - draws.size) // draws[:, 0].size

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...flow.approximation import draw, is_nested
-from ...flow.arrays import chunks
+from ...flow.arrays import chunks, evenly
 from ...target import Target
 from ..density.find import Density
 from ..density.ridges import is_thin_ridge
@@ -18,7 +18,6 @@ from ..weights.assessment import extend, is_enough
 from ..weights.proposals import Proposals
 from ..weights.proposing import propose
 from .chains import Mixing, run_chains
-from .thinning import thin
 
 _MIN_EFFICIENCY = 0.14  # below it, moves are cheaper than more proposals
 # A field's weights can be far wilder in the hubs' tails than on average, and then thin those out.
@@ -83,7 +82,7 @@ def run_moves(request: Request) -> Draws:
     announce("moves")
     run = run_chains(target, fit, proposals, options, rng)
     points = run.draws.reshape(-1, target.dim)
-    kept = thin(target, points, options.num_samples)
+    kept = evenly(options.num_samples, len(points))
     if len(kept) < len(points):
         points = points[kept]
     stats = {"diverging": run.divergences.reshape(-1)[kept] > 0}
