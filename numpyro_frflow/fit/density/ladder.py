@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import NamedTuple
 
+import numpy as np
+
 from ...flow.approximation import Approximation
 from ..families import family_of
 from ..fitted import Fit
@@ -18,7 +20,8 @@ from .search import Search
 
 _MIN_EFFICIENCY = 0.2  # below it, a better density is cheaper than more proposals
 _ONLY_A_TAIL = 0.3  # an efficiency above which the bulk is right
-_CURVED_KL = 0.3  # a Gaussian further off than this may stop short of a bend
+# A Gaussian further off than this may stop short of a bend. Under a solver, looking is costly.
+_CURVED_KL, _CURVED_KL_WITH_SOLVER = 0.015, 0.3
 _CLIMBS = 2  # the second one uses what the scouts have found
 
 _FAR_OFF_KL = 5.0  # nats, at which no weights help and moves are slow
@@ -102,22 +105,22 @@ RUNGS: tuple[Rung, ...] = (enrich_family, add_transform, add_components)
 
 
 def climb(search: Search, fit: Fit) -> Assessed:
-    """Try each rung in turn until the fit is good. If it is curved, scouts then check its tails."""
+    """Try each rung in turn until the fit is good. Scouts then check its tails."""
     options = search.options
     if not fit.is_usable:
         return Assessed(fit, pilot(search.target, fit, search.rng))
     current = _assess(search, fit)
     if current.proposals.efficiency > _ONLY_A_TAIL and not is_enough(current.proposals, options):
-        current = _add_scouts(search, current)
+        current = _add_scouts(search, current, may_bend=True)
     for _ in range(_CLIMBS):
         for rung in RUNGS:
             can_go_on = not current.fit.runaway and search.journal.steps_left > 0
             if can_go_on and not is_good(current.proposals, options):
                 current = rung(search, current)
-        if not _needs_scouts(current):
+        if current.fit.scouts is not None or current.fit.runaway:
             break
         was_good = is_good(current.proposals, options)
-        current = _add_scouts(search, current)
+        current = _add_scouts(search, current, _may_bend(search, current))
         has_news = was_good and not is_good(current.proposals, options)
         if not has_news:
             break
@@ -125,19 +128,18 @@ def climb(search: Search, fit: Fit) -> Assessed:
     return current._replace(fit=current.fit._replace(converged=converged))
 
 
-def _needs_scouts(current: Assessed) -> bool:
+def _may_bend(search: Search, current: Assessed) -> bool:
     fit, proposals = current
     is_gaussian = fit.approximation.transform is None and fit.approximation.base.num_components == 1
-    is_straight = is_gaussian and proposals.kl < _CURVED_KL
-    return fit.scouts is None and not (fit.runaway or is_straight)
+    bound = _CURVED_KL_WITH_SOLVER if search.target.has_solver else _CURVED_KL
+    return not (is_gaussian and proposals.kl < bound)
 
 
-def _add_scouts(search: Search, current: Assessed) -> Assessed:
-    fit, proposals = current
-    if not family_of(fit.approximation.base).is_complete or search.target.dim > growth.MAX_DIM:
-        return current
+def _add_scouts(search: Search, current: Assessed, may_bend: bool) -> Assessed:
+    (fit, proposals), dim = current, search.target.dim
     search.journal.announce("scouts")
-    scouts = scout_tails(search, fit.approximation, proposals)
+    may_bend = may_bend and family_of(fit.approximation.base).is_complete and dim <= growth.MAX_DIM
+    scouts = scout_tails(search, fit.approximation, proposals, np.arange(dim if may_bend else 0))
     return current if scouts is None else _assess(search, fit._replace(scouts=scouts))
 
 

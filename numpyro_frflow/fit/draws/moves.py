@@ -20,6 +20,7 @@ from ...flow.estimators import Energy, Jet
 from ...flow.mixture import Mixture
 from ...target import Target
 from ..fitted import Fit
+from ..weights.proposing import with_scouts
 
 # Shares of the wanted ESS. That of the worst coordinate is a noisy minimum, so less will do.
 ENOUGH, AIM = 0.4, 0.55
@@ -75,7 +76,7 @@ class MixtureKernel:
         self, target: Target, fit: Fit, starts: np.ndarray, rng: np.random.Generator
     ) -> None:
         self._approximation, self._watched, self._rng = fit.approximation, target.watched, rng
-        self._energy = pull_back(fit.approximation, target)
+        self._energy, self._landings = pull_back(fit.approximation, target), with_scouts(fit)
         self._chains = Chains(starts, self._energy(starts, min(target.order, 1)))
 
     @staticmethod
@@ -96,8 +97,8 @@ class MixtureKernel:
     def advance(self, step_size: float, num_leaps: int) -> np.ndarray:
         base, rng = self._approximation.base, self._rng
         self._chains, errors = move(base, self._energy, self._chains, step_size, num_leaps, rng)
-        if base.num_components > 1:
-            self._chains = jump(base, self._energy, self._chains, rng)
+        if self._landings.num_components > 1:
+            self._chains = jump(self._landings, self._energy, self._chains, rng)
         return errors
 
     def retune(self, correlations: np.ndarray) -> bool:
@@ -153,7 +154,7 @@ def move(
 
 
 def jump(mixture: Mixture, energy: Energy, chains: Chains, rng: np.random.Generator) -> Chains:
-    """An independence move from the fit, which carries chains between its modes."""
+    """An independence move, which carries chains between modes, and in and out of tails."""
     points = mixture.draw(rng, len(chains.points))
     trial = Chains(points, energy(points, chains.energy.order))
     before, after = (

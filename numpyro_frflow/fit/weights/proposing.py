@@ -11,7 +11,7 @@ import math
 import numpy as np
 
 from ...flow.approximation import with_noise
-from ...flow.arrays import chunks, log_sum_exp
+from ...flow.arrays import chunks, concatenate, log_sum_exp
 from ...flow.mixture import Mixture, log_normal
 from ...target import Target
 from ..fitted import Fit
@@ -35,6 +35,16 @@ def propose(target: Target, fit: Fit, size: int, rng: np.random.Generator) -> Pr
         log_fit[part] = log_q - log_g
     log_target[~np.isfinite(log_target)] = -np.inf
     return Proposals(points, log_target, log_fit, target.watched)
+
+
+def with_scouts(fit: Fit) -> Mixture:
+    """The base mixture and its scouts as one."""
+    base, scouts = fit.approximation.base, fit.scouts
+    if scouts is None:
+        return base
+    log_odds = math.log(_SCOUT_SHARE / (1 - _SCOUT_SHARE))
+    scouts = scouts._replace(log_weights=scouts.log_weights + log_odds)
+    return concatenate([base, scouts]).normalised()
 
 
 def draw_defensively(fit: Fit, rng: np.random.Generator, size: int) -> np.ndarray:
