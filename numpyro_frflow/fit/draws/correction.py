@@ -14,14 +14,13 @@ from ..density.find import Density
 from ..density.ridges import is_thin_ridge
 from ..fitted import Fit
 from ..options import Options
-from ..weights.assessment import extend, is_enough
+from ..weights.assessment import NESTED_EFFICIENCY, extend, is_enough
 from ..weights.proposals import Proposals
 from ..weights.proposing import propose
 from .chains import Mixing, run_chains
+from .resampling import resampled
 
 _MIN_EFFICIENCY = 0.14  # below it, moves are cheaper than more proposals
-# A field's weights can be far wilder in the hubs' tails than on average, and then thin those out.
-_NESTED_EFFICIENCY = 0.45
 _MIN_EFFICIENCY_WITHOUT_MOVES = 0.02  # or the proposals would take minutes
 _EVIDENCE_SE = 0.005  # nats, well below any difference that matters between models
 _MAX_EVIDENCE_PROPOSALS, _EVIDENCE_WORK = 20_000, 3e7  # a small share of the time to compile
@@ -70,7 +69,7 @@ def resample(request: Request) -> Draws | None:
     proposals, options = request.proposals, request.options
     if not request.may_resample or (options.correction == "auto" and proposals.are_poor):
         return None
-    index = proposals.resample(request.rng, *options.sample_shape).reshape(-1)
+    index = resampled(proposals, options.num_samples, request.rng)
     log_weights = proposals.log_target - proposals.log_fit
     stats = {"diverging": np.zeros(len(index), bool), "log_weight": log_weights[index]}
     return Draws("importance", proposals.points[index], stats, proposals)
@@ -126,4 +125,4 @@ def _min_efficiency(fit: Fit, options: Options) -> float:
     """Of proposals of which it pays to draw more."""
     if options.correction == "importance":
         return _MIN_EFFICIENCY_WITHOUT_MOVES
-    return _NESTED_EFFICIENCY if is_nested(fit.approximation) else _MIN_EFFICIENCY
+    return NESTED_EFFICIENCY if is_nested(fit.approximation) else _MIN_EFFICIENCY

@@ -17,6 +17,8 @@ _ESS_SHARE = 0.8  # of the draws: just under what a perfect fit's defensive prop
 _ERROR_SLACK = 1.7  # over the Monte Carlo error of even weights with the same ESS
 _TAME_WEIGHT = 10  # even weights; if none is larger, Pareto k does not matter
 _MAX_CLIPPED_MASS = 0.02  # half of what makes weights poor
+# A field's weights can be far wilder in the hubs' tails than on average, and then thin those out.
+NESTED_EFFICIENCY = 0.45
 
 # Without a correction, a fit must be this close itself: to be left alone, and to stop growing.
 GOOD_KL, FINE_KL = 0.02, 0.003

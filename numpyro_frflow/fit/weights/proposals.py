@@ -125,15 +125,3 @@ class Proposals:
         sds = np.sqrt([w @ (points - mean) ** 2 for w, mean in zip(weights, means, strict=True)])
         errors = np.maximum(np.abs(means[0] - means[1]) / sds[0], np.abs(np.log(sds[0] / sds[1])))
         return np.nan_to_num(errors, nan=np.inf)
-
-    def resample(self, rng: np.random.Generator, num_chains: int, num_draws: int) -> np.ndarray:
-        """Indices by systematic resampling. Each chain has proposals of its own, and copies stay
-        adjacent, so that an autocorrelation-based ESS sees them.
-        """
-        chains = []
-        for own in np.array_split(np.arange(len(self)), num_chains):
-            own = own if self.weights[own].any() else np.arange(len(self))
-            cumulative = np.cumsum(self.weights[own])
-            marks = (rng.random() + np.arange(num_draws)) / num_draws * cumulative[-1]
-            chains.append(own[np.searchsorted(cumulative, marks, side="right")])
-        return np.stack(chains)

@@ -1,0 +1,34 @@
+"""Turn weighted proposals into draws, and give each tail its exact share of them."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ...flow.arrays import evenly
+from ..weights.assessment import MIN_DRAWS
+from ..weights.proposals import Proposals
+
+
+def resampled(proposals: Proposals, size: int, rng: np.random.Generator) -> np.ndarray:
+    """Increasing indices. Copies so stay adjacent, where an ESS by autocorrelation sees them.
+
+    A proposal belongs to the tail in which it lies furthest out. Each tail gets its number of
+    draws by systematic resampling, and takes them at the middles of equal parts of its mass.
+    """
+    kept = np.flatnonzero(proposals.weights)
+    weights, points = proposals.weights[kept], proposals.points[np.ix_(kept, proposals.watched)]
+    points = points - weights @ points
+    scores = np.nan_to_num(points / np.sqrt(weights @ points**2))
+    axes = np.abs(scores).argmax(1)
+    furthest = scores[np.arange(len(kept)), axes]
+    tails = 2 * axes + (furthest > 0)
+    order = np.lexsort((furthest, tails))
+
+    count = max(size, MIN_DRAWS)  # the middles of a few parts would be no random sample
+    masses = np.bincount(tails, weights)
+    ends = masses.cumsum()
+    own = np.searchsorted(ends, (rng.random() + np.arange(count)) / count * ends[-1], side="right")
+    ranks = np.arange(count) - np.searchsorted(own, own)
+    marks = ends[own] - masses[own] * (ranks + 1 / 2) / np.bincount(own)[own]
+    chosen = order[np.searchsorted(weights[order].cumsum(), marks).clip(max=len(kept) - 1)]
+    return kept[np.sort(chosen)[evenly(size, count)]]
