@@ -11,16 +11,17 @@ from ...errors import ModelError
 from ...flow.approximation import Approximation
 from ...target import Target
 from ..fitted import Fit
-from ..weights.assessment import is_good, pilot
+from ..weights.assessment import NESTED_EFFICIENCY, is_good, pilot
 from ..weights.proposals import Proposals
-from .first_fit import first_fit
+from .first_fit import FirstFit, first_fit
 from .ladder import climb
-from .nested.choice import nest, nest_after, nests_at_once
+from .nested.choice import has_scale, may_nest, nest, nest_after, nests_at_once
 from .nested.find import NestedFit
 from .ridges import is_thin_ridge
 from .search import Search
 
 _ELBO_MARGIN = 0.2  # nats that a nested fit may lose, since its hubs are made to cover the tails
+_FUNNEL_KL = 0.15  # of a Gaussian; a skewed scale alone gives less
 _OFF_CENTRE = 1e-3  # the mean of a failed fit may be the one point that is finite
 
 
@@ -43,16 +44,39 @@ def find_density(search: Search, warm: Approximation | Fit | None = None) -> Den
         return _assessed(search, nested)
     first = first_fit(search, None if nests_first else warm)
     search = search._replace(target=first.target)
+    if nests_first:
+        return _climbed(search, first)
+    gaussians = first.fit.approximation.base
+    if not _may_be_a_funnel(search, first):
+        density = _climbed(search, first)
+        nested = nest_after(search, gaussians) if _falls_short(search, density) else None
+        return density if nested is None else _better(density, _assessed(search, nested))
+    if (nested := nest_after(search, gaussians)) is None:
+        return _climbed(search, first)
+    other = _assessed(search, nested)
+    if other.proposals.efficiency > NESTED_EFFICIENCY:
+        return other
+    density = _climbed(search, first)
+    return _better(density, other) if _falls_short(search, density) else density
+
+
+def _climbed(search: Search, first: FirstFit) -> Density:
     fit, proposals = climb(search, first.fit)
     density = Density(fit, proposals, first.target, first.more_modes, first.nan_gradients)
     if not (math.isfinite(fit.free_energy) or fit.runaway or search.journal.steps_left <= 0):
         raise _why_not_finite(density)
-    if nests_first or not _falls_short(search, density):
-        return density
-    if (nested := nest_after(search, first.fit.approximation.base)) is None:
-        return density
-    other = _assessed(search, nested)
-    return other if other.proposals.elbo > proposals.elbo - _ELBO_MARGIN else density
+    return density
+
+
+def _may_be_a_funnel(search: Search, first: FirstFit) -> bool:
+    """A Gaussian is poor for a hierarchy with a scale. No rung follows a neck as nesting does."""
+    if not (may_nest(search) and has_scale(search.target) and _can_go_on(search, first)):
+        return False
+    return pilot(search.target, first.fit, search.rng).kl > _FUNNEL_KL
+
+
+def _better(plain: Density, nested: Density) -> Density:
+    return nested if nested.proposals.elbo > plain.proposals.elbo - _ELBO_MARGIN else plain
 
 
 def _assessed(search: Search, nested: NestedFit) -> Density:
@@ -61,12 +85,15 @@ def _assessed(search: Search, nested: NestedFit) -> Density:
     return Density(fit, pilot(target, fit, search.rng), target, False, None, lost_mass, rival)
 
 
+def _can_go_on(search: Search, found: FirstFit | Density) -> bool:
+    """With nothing amiss that a nested fit would hide."""
+    return found.fit.is_usable and found.nan_gradients is None and search.journal.steps_left > 0
+
+
 def _falls_short(search: Search, density: Density) -> bool:
-    """Of what the correction needs; with nothing else amiss, which a nested fit would hide."""
-    is_sound = density.fit.is_usable and density.nan_gradients is None
-    can_go_on = is_sound and search.journal.steps_left > 0
+    """Of what the correction needs."""
     is_poor = not is_good(density.proposals, search.options)
-    return can_go_on and (is_poor or is_thin_ridge(density.fit.approximation))
+    return _can_go_on(search, density) and (is_poor or is_thin_ridge(density.fit.approximation))
 
 
 def _why_not_finite(density: Density) -> Exception:

@@ -24,7 +24,7 @@ from .shaping import MAX_LOST_MASS
 from .split import SMALL_SITE
 
 _LARGE_DIM = 32  # above it, the dense starts and transforms cost more than a whole nested fit
-_MIN_FIELD = 6  # coordinates in one site; fewer are well served by a mixture
+_MIN_FIELD = 3  # coordinates in one site; fewer are well served by a mixture
 _MAX_DENSE_FIELD = 128  # gradients for a Hessian, of which a fit takes some hundreds
 
 
@@ -32,6 +32,16 @@ def nests_at_once(search: Search, warm: Approximation | Fit | None) -> bool:
     """Whether it is tried before any Gaussian: if asked for, if resumed, or if that is costly."""
     is_large = warm is None and search.target.dim > _LARGE_DIM
     return search.options.is_sparse or _resumed(warm) is not None or is_large
+
+
+def may_nest(search: Search) -> bool:
+    """Unasked."""
+    return search.options.may_nest and _looks_hierarchical(search.target)
+
+
+def has_scale(target: Target) -> bool:
+    """A small site with a bounded support."""
+    return any(site.is_constrained and site.size <= SMALL_SITE for site in target.sites)
 
 
 def nest(search: Search, warm: Approximation | Fit | None) -> NestedFit | None:
@@ -61,7 +71,7 @@ def _as_asked(search: Search, guesses: list[Guess]) -> NestedFit | None:
 
 
 def _on_trial(search: Search, guesses: list[Guess]) -> NestedFit | None:
-    if not (search.options.may_nest and _looks_hierarchical(search.target)):
+    if not may_nest(search):
         return None
     options = dataclasses.replace(search.options, covariance="sparse")
     own = search._replace(options=options, rng=search.rng.spawn(1)[0])
@@ -87,8 +97,7 @@ def _looks_hierarchical(target: Target) -> bool:
 
 def _max_border(target: Target) -> int:
     """A field must be mostly sparse, or else be small and have a scale that may shape it."""
-    has_scale = any(site.is_constrained and site.size <= SMALL_SITE for site in target.sites)
-    may_be_dense = has_scale or target.dim <= _LARGE_DIM
+    may_be_dense = has_scale(target) or target.dim <= _LARGE_DIM
     return min(MAX_BORDER, max(target.dim // 2, _MAX_DENSE_FIELD * may_be_dense))
 
 
