@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy.special import ndtri
 
 from ...flow.arrays import log_sum_exp
 from . import psis
@@ -16,6 +18,7 @@ _MAX_MONTE_CARLO_ERROR = 0.05  # half of the error that counts as accurate
 _MAX_WEIGHT = 0.01  # a wild tail of weights below it moves no mean
 _MAX_CLIPPED_MASS = 0.04  # a few sds out, that much mass moves a mean by 0.1 sd
 _GAUSSIAN_SCALE = 4  # var(log sd) is E[(z^2 - 1)^2] / 4n
+_TAIL, _TAIL_DRAWS = 0.025, 512  # the share in a tail, and the draws that roughly find its edge
 
 
 @dataclass(frozen=True)
@@ -105,7 +108,9 @@ class Proposals:
 
     @cached_property
     def monte_carlo_errors(self) -> np.ndarray:
-        """For each watched coordinate, the larger standard error of mean / sd and of log sd."""
+        """For each watched coordinate, the largest standard error: of mean / sd, of log sd,
+        and half that of the probit of either tail's share.
+        """
         weights = self.weights
         centred = self.points[:, self.watched].astype(float)
         centred -= weights @ centred
@@ -114,6 +119,11 @@ class Proposals:
         # Beyond a Gaussian's, the kurtosis is the posterior's own, and no fault of the weights.
         variance = weights**2 @ excess / np.maximum(_GAUSSIAN_SCALE, 2 * weights @ excess)
         variance = np.maximum(variance, weights**2 @ squares)
+        for is_in_tail in _tails(centred, weights):
+            share = weights @ is_in_tail
+            of_share = (1 - 2 * share) * (weights**2 @ is_in_tail) + share**2 * (weights @ weights)
+            slope = np.exp(-(ndtri(np.maximum(share, _TAIL)) ** 2) / 2) / math.sqrt(2 * math.pi)
+            variance = np.maximum(variance, of_share / (2 * slope) ** 2)
         return np.nan_to_num(np.sqrt(variance), nan=np.inf)
 
     @cached_property
@@ -125,3 +135,11 @@ class Proposals:
         sds = np.sqrt([w @ (points - mean) ** 2 for w, mean in zip(weights, means, strict=True)])
         errors = np.maximum(np.abs(means[0] - means[1]) / sds[0], np.abs(np.log(sds[0] / sds[1])))
         return np.nan_to_num(errors, nan=np.inf)
+
+
+def _tails(points: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Whether each value lies in the lower tail of its column, and whether in the upper."""
+    marks = (np.arange(_TAIL_DRAWS) + 1 / 2) / _TAIL_DRAWS
+    draws = points[np.searchsorted(weights.cumsum(), marks)]
+    low, high = np.quantile(draws, [_TAIL, 1 - _TAIL], axis=0)
+    return points <= low, points >= high
