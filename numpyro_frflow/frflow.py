@@ -164,7 +164,8 @@ class FRFlow:
             numpyro.diagnostics.print_summary(
                 {n: x.astype(float) for n, x in samples.items()}, prob
             )
-        print(self.diagnostics.message or f"Reliable (correction: {self.diagnostics.correction}).")
+        found = self.diagnostics
+        print(found.message or f"Reliable (correction: {found.correction}). {found.note}".rstrip())
 
     def add_posterior_predictive(self, key: Array) -> Any:
         """Add replicated data to the last result, as `posterior_predictive`, and return it."""

@@ -21,6 +21,7 @@ from .fit.options import Options
 from .fit.verdict.checks import find_problems
 from .fit.verdict.diagnostics import diagnose
 from .fit.verdict.evidence import Evidence
+from .fit.verdict.notes import note_on_tails
 from .flow.approximation import Approximation
 from .flow.arrays import Array, generator
 from .model.compiled import CompiledModel
@@ -35,7 +36,7 @@ from .numerics import numerics
 from .preparation import compile_model, compile_stack, finish_compiling
 from .results import report
 from .results.last_fit import LastFit
-from .results.progress import keeping_on_interrupt, progress
+from .results.progress import keeping_on_interrupt, progress, tell
 from .results.report import Solution
 from .settings import Settings
 from .target import Meter
@@ -74,6 +75,8 @@ def infer(
     result = report.of_one(solution, labels, options.sample_shape)
     approximation, diagnostics, values, _ = solution
     keep(LastFit(approximation, *known, diagnostics, values.posterior, result))
+    if settings.progress_bar and diagnostics.note:
+        tell(diagnostics.note)
     report.warn_if_unreliable(diagnostics)
     return result
 
@@ -125,10 +128,10 @@ def _attempt(
     values = way_back(index, draws.points, rng)
 
     # Judge
-    latents = {z.name: values.posterior[z.name] for z in compiled.traced.layout.latents}
-    evidence = Evidence(search._replace(target=density.target), density, draws, latents)
+    evidence = Evidence(search._replace(target=density.target), density, draws)
     problems = find_problems(evidence)
-    diagnostics = diagnose(evidence, problems, meter)
+    note = "" if problems else note_on_tails(evidence, values.posterior)
+    diagnostics = diagnose(evidence, problems, note, meter)
     is_spoilt = any(problem.check.blames_loops for problem in problems)
     return Solution(density.fit.approximation, diagnostics, values, draws.stats), is_spoilt
 

@@ -4,11 +4,12 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pytest
-from numpyro import factor, sample
+from numpyro import deterministic, factor, sample
 from scipy import stats
 
 from benchmarks.models.hard import HARD, skewed
 from benchmarks.models.posteriors import flat
+from benchmarks.models.truth import of_law
 from benchmarks.runners.score import accurate, errors
 from numpyro_frflow import FRFlow, FRFlowWarning
 from numpyro_frflow.fit.verdict import checks
@@ -101,6 +102,48 @@ def test_running_out_of_steps_warns():
     assert flow.diagnostics.num_steps == 1
 
 
+def test_running_out_of_steps_is_not_blamed_on_the_prior():
+    x = np.linspace(100, 900, 50)
+
+    def model():
+        rates = jnp.exp(sample("b", dist.Normal(0, 5)) * x)
+        sample("counts", dist.Poisson(rates), obs=np.exp(0.004 * x).round())
+
+    flow = unreliable(model, match="Raise max_steps", max_steps=2)
+    assert "prior" not in flow.diagnostics.message
+
+
+@pytest.mark.parametrize(
+    ("prior", "law"),
+    [
+        (dist.LogNormal(0, 2), stats.lognorm(2)),
+        (dist.HalfCauchy(), stats.halfcauchy()),
+        (dist.StudentT(2.2), stats.t(2.2)),
+        (dist.Cauchy(), stats.cauchy()),
+    ],
+    ids=lambda each: type(each).__name__,
+)
+def test_heavy_tails_get_right_quantiles_and_a_note(prior, law, capsys):
+    def model():
+        sample("light", dist.Normal())
+        sample("heavy", prior)
+
+    flow = FRFlow(model)
+    attrs = flow.run(KEY).posterior.attrs
+    assert errors(flow.get_samples(), {"heavy": of_law(law)}).quantile < 0.2
+    assert attrs["reliable"] == 1
+    assert "(most of all: 'heavy'). Report quantiles" in attrs["note"]
+    flow.print_summary()
+    assert all(attrs["note"] in stream for stream in capsys.readouterr())
+
+
+def test_light_tails_and_a_rare_indicator_get_no_note():
+    def model():
+        deterministic("rare", 1.0 * (sample("x", dist.Gamma(2.0)) > 8))
+
+    assert fit(model).diagnostics.note == ""
+
+
 @pytest.mark.parametrize("options", [{"transform": "planar"}, {"num_components": 4}], ids=str)
 def test_running_out_of_steps_in_a_later_stage_warns(options):
     steps = fit(regression, *regression_data(), num_components=1).diagnostics.num_steps + 2
@@ -169,9 +212,8 @@ def test_a_nan_gradient_is_reported_if_gradients_are_demanded():
     ("found", "reported"),
     [
         ("CAUSE", ""),
-        ("CAUSE CAVEAT", "CAVEAT"),
-        ("CAUSE FAULT CAVEAT", "CAUSE FAULT CAVEAT"),
-        ("FATAL FAULT", "FATAL"),
+        ("CAUSE FAULT FAULT", "CAUSE FAULT FAULT"),
+        ("CAUSE FATAL FAULT", "CAUSE FATAL"),
     ],
 )
 def test_the_kind_of_a_check_settles_what_is_reported(monkeypatch, found, reported):

@@ -24,6 +24,7 @@ FIGURES = (
     "num_components",
     "num_gradient_evals",
     "num_density_evals",
+    "note",
 )
 _NOISE = 1e-12  # it only has to break ties
 _GIVEN = (

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import sys
 from collections.abc import Callable, Iterator
 
 from tqdm.auto import tqdm
@@ -29,6 +30,11 @@ def progress(enabled: bool) -> Iterator[Listener]:
 
         yield show
         bar.set_description_str("done", refresh=False)
+
+
+def tell(note: str) -> None:
+    """Where the bar was. A note is no warning, which callers may have made an error."""
+    tqdm.write(f"FRFlow: {note}", file=sys.stderr)
 
 
 @contextlib.contextmanager

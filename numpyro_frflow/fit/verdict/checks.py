@@ -9,8 +9,6 @@ from typing import NamedTuple
 from . import of_correction, of_density, of_nesting, of_tails
 from .evidence import Evidence, Fault
 
-_MAX_SITES = 3  # named in one finding
-
 _PROPER = "Give it a proper prior, or check that the data identify it."
 _CORRECT = 'Use correction="auto".'
 _REPARAMETERISE = (
@@ -24,10 +22,9 @@ _POOR_WEIGHTS = (
 
 
 class Kind(enum.Enum):
-    FATAL = enum.auto()  # nothing else is worth checking
+    FATAL = enum.auto()  # the cause of whatever else would be found, which is not looked for
     FAULT = enum.auto()  # of the fit
     CAUSE = enum.auto()  # harmless alone, and reported only beside a fault
-    CAVEAT = enum.auto()  # would hold for exact draws too
 
 
 class Check(NamedTuple):
@@ -52,25 +49,33 @@ CHECKS = (
         Kind.CAUSE,
         blames_loops=True,
     ),
+    Check(of_density.ran_out_of_steps, "the flow did not converge", "Raise max_steps.", Kind.FATAL),
     Check(
-        of_tails.has_far_mass,
-        "there is mass far beyond the draws, from a very heavy or an improper tail",
-        "Give it a proper prior with lighter tails.",
+        of_tails.has_level_tail,
+        "the density does not fall off far beyond the draws, so the posterior looks improper",
+        _PROPER,
+        Kind.FATAL,
     ),
     Check(
         of_density.is_too_narrow,
         "the posterior is narrower than floating point can resolve",
         "Centre and scale the data, check that the model is identified, or call "
         "numpyro.enable_x64().",
+        Kind.FATAL,
     ),
     Check(
         of_density.solver_fails_nearby,
         "the model raises or gives NaN at {:.1%} of points beside the draws",
         "Allow its solver more steps, or use one for stiff equations.",
+        Kind.FATAL,
         blames_loops=True,
     ),
     Check(of_tails.ridge_goes_on, "a thin curved ridge goes on beyond the draws", _REPARAMETERISE),
-    Check(of_density.ran_out_of_steps, "the flow did not converge", "Raise max_steps."),
+    Check(
+        of_tails.has_far_mass,
+        "there is mass far beyond the draws",
+        "Give it a prior with lighter tails.",
+    ),
     Check(
         of_density.did_not_settle,
         "the flow did not converge",
@@ -105,12 +110,6 @@ CHECKS = (
         _REPARAMETERISE,
     ),
     Check(of_correction.chains_diverged, "{:.1%} of the HMC moves diverged", _REPARAMETERISE),
-    Check(
-        of_tails.has_heavy_tails,
-        "a few extreme draws dominate a mean or sd",
-        "Report quantiles for those sites, or give them priors with lighter tails.",
-        Kind.CAVEAT,
-    ),
 )
 
 
@@ -120,8 +119,7 @@ class Problem(NamedTuple):
 
     def __str__(self) -> str:
         finding = self.check.finding.format(*self.fault.figures)
-        names = ", ".join(f"'{site}'" for site in self.fault.sites[:_MAX_SITES])
-        return f"{finding} (worst: {names})" if names else finding
+        return f"{finding} (worst: {self.fault.names})" if self.fault.sites else finding
 
 
 def find_problems(evidence: Evidence) -> list[Problem]:
@@ -130,9 +128,7 @@ def find_problems(evidence: Evidence) -> list[Problem]:
     for check in CHECKS:
         if (fault := check.detect(evidence)) is None:
             continue
-        if check.kind is Kind.FATAL:
-            return [Problem(check, fault)]
         problems.append(Problem(check, fault))
-    if any(problem.check.kind is Kind.FAULT for problem in problems):
-        return problems
-    return [problem for problem in problems if problem.check.kind is not Kind.CAUSE]
+        if check.kind is Kind.FATAL:
+            break
+    return problems if any(problem.check.kind is not Kind.CAUSE for problem in problems) else []

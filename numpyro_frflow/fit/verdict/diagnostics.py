@@ -45,9 +45,12 @@ class Diagnostics:
     log_weights: np.ndarray = field(repr=False, compare=False)  # normalised, one a proposal
     hubs: tuple[str, ...] = ()  # of a nested fit
     precision_entries: int = 0  # that a nested fit keeps for its field
+    note: str = ""  # advice on reading the draws of a reliable fit
 
 
-def diagnose(evidence: Evidence, problems: Sequence[Problem], meter: Meter) -> Diagnostics:
+def diagnose(
+    evidence: Evidence, problems: Sequence[Problem], note: str, meter: Meter
+) -> Diagnostics:
     """A fit is reliable if the checks found no problem."""
     fit, history = evidence.density.fit, evidence.search.journal.history
     proposals, mixing = evidence.draws.proposals, evidence.draws.mixing
@@ -56,6 +59,7 @@ def diagnose(evidence: Evidence, problems: Sequence[Problem], meter: Meter) -> D
         reliable=not problems,
         converged=bool(fit.converged),
         message=_message(problems),
+        note=note,
         correction=evidence.draws.correction,
         num_components=fit.approximation.base.num_components,
         num_steps=len(history),

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -15,18 +14,22 @@ from ..density.search import Search
 from ..draws.correction import Draws
 
 _MISFIT_NODES = 64  # one batch of gradients
+_MAX_SITES = 3  # named in one finding
 
 
 class Fault(NamedTuple):
     sites: list[str]  # the worst ones
     figures: tuple[float, ...] = ()  # for the check's finding
 
+    @property
+    def names(self) -> str:
+        return ", ".join(f"'{site}'" for site in self.sites[:_MAX_SITES])
+
 
 class Evidence(NamedTuple):
     search: Search  # on the target as it was fitted, so that a check can probe further
     density: Density
     draws: Draws
-    latents: Mapping[str, np.ndarray]  # the draws of each continuous latent, in its own support
 
     @property
     def target(self) -> Target:

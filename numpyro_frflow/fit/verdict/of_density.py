@@ -33,9 +33,7 @@ def ran_out_of_steps(evidence: Evidence) -> Fault | None:
 
 def did_not_settle(evidence: Evidence) -> Fault | None:
     """The flow gave up with steps to spare."""
-    if evidence.density.fit.converged or evidence.search.journal.steps_left <= 0:
-        return None
-    return evidence.fault_in(evidence.misfit())
+    return None if evidence.density.fit.converged else evidence.fault_in(evidence.misfit())
 
 
 def has_unseen_modes(evidence: Evidence) -> Fault | None:

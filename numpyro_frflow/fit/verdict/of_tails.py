@@ -1,45 +1,46 @@
-"""Mass that lies beyond the draws, or that a few of them stand for."""
+"""Mass that lies beyond the draws."""
 
 from __future__ import annotations
 
 import numpy as np
 
-from ...target import Target
 from ..density.ridges import is_thin_ridge
 from ..density.scouts import unreached_variance
 from .evidence import Evidence, Fault
 
 _MAX_UNREACHED_VARIANCE = 0.02  # small, since scouts give only a lower bound
-_MAX_KURTOSIS = 120.0  # there, the log sd of 4,000 exact draws has a standard error near 0.09
-_MAX_COLUMNS = 512  # of one site whose kurtosis is worked out
+
+# Radii are in sds. The tail near one holds about its density times the radius in mass, and times
+# the radius cubed in variance; each bound below is on that product.
+_ENDLESS, _LEVEL_MASS = 2.0**20, 0.002
+_FAR, _FAR_MASS = np.array([32.0, 256.0, 4096.0]), 0.025  # which is 1% of a Gaussian's mass
+_FAR_VARIANCE = np.array([3.0, 0.1, 0.1])  # very far out a tail should hold none
+_SEEN, _SEEN_MARGIN = (
+    1 / 4,
+    10,
+)  # draws beyond this share of a radius vouch for a multiple of theirs
 
 _ONE_SD = 0.84, 0.16  # the quantiles of a Gaussian
-_RADII = np.array([-256.0, -32.0, 32.0, 256.0])  # in sds
-# The log of the variance that a tail may hold at each radius. Very far out it should hold none.
-_MAX_LOG_VARIANCE = np.array([-2, 1, 1, -2])
-_VARIANCE_POWER = 3  # a tail's variance is about its density times the radius to this power
 _ORIGINS = 6  # a heavy tail must show from each
 _PROBED_ELEMENTS = 4096  # axes times dimensions, which bounds the cost
 _SOLVER_REACH = 4  # in unconstrained units, within which a solver is likely to finish
 
 
+def has_level_tail(evidence: Evidence) -> Fault | None:
+    """There is still mass a million sds out along an axis."""
+    return _Axes(evidence).denser_than(np.array([_ENDLESS]), np.array([_LEVEL_MASS / _ENDLESS]))
+
+
 def has_far_mass(evidence: Evidence) -> Fault | None:
-    """Look along each axis, far beyond any draw, for a tail with most of the variance."""
-    target, points = evidence.target, evidence.draws.points
-    stride = max(1, len(target.watched) * target.dim // _PROBED_ELEMENTS)
-    axes = target.watched[::stride]
-    spread = np.subtract(*np.quantile(points[:, axes], _ONE_SD, axis=0)) / 2
-    is_far = spread > 0
-    if target.has_solver:
-        is_far &= _RADII.max() * spread < _SOLVER_REACH
-    # From draws, not the mean, since the density at the middle of a funnel's neck is unbounded.
-    for origin in points[np.linspace(0, len(points) - 1, _ORIGINS).astype(int)].astype(float):
-        is_far[is_far] = _holds_variance(target, origin, axes[is_far], spread[is_far])
-        if not is_far.any():
-            return None
-    scores = np.zeros(target.dim)
-    scores[axes] = is_far
-    return evidence.fault_in(scores)
+    """A tail holds enough mass to move a quantile, and far more than the draws give it."""
+    axes = _Axes(evidence)
+    seen = np.array([(axes.distances > _SEEN * radius).mean(0) for radius in _FAR])
+    return axes.denser_than(_FAR, (_FAR_MASS + _SEEN_MARGIN * seen) / _FAR[:, None])
+
+
+def has_far_variance(evidence: Evidence) -> Fault | None:
+    """A tail far out holds much of the variance, if there is one."""
+    return _Axes(evidence).denser_than(_FAR, _FAR_VARIANCE / _FAR**3)
 
 
 def ridge_goes_on(evidence: Evidence) -> Fault | None:
@@ -52,29 +53,36 @@ def ridge_goes_on(evidence: Evidence) -> Fault | None:
     return evidence.fault_in(beyond) if beyond.max() > _MAX_UNREACHED_VARIANCE else None
 
 
-def has_heavy_tails(evidence: Evidence) -> Fault | None:
-    """Even exact draws give a poor sd when a few of them make most of it."""
-    kurtoses = {name: _highest_kurtosis(values) for name, values in evidence.latents.items()}
-    heavy = [name for name, kurtosis in kurtoses.items() if kurtosis > _MAX_KURTOSIS]
-    return Fault(sorted(heavy, key=lambda name: -kurtoses[name])) if heavy else None
+class _Axes:
+    """Coordinates along which the density is probed."""
 
+    def __init__(self, evidence: Evidence) -> None:
+        target, points, self._evidence = evidence.target, evidence.draws.points, evidence
+        self._axes = target.watched[:: max(1, len(target.watched) * target.dim // _PROBED_ELEMENTS)]
+        self._values = points[:, self._axes]
+        self._sds = np.subtract(*np.quantile(self._values, _ONE_SD, axis=0)) / 2
+        # Draws and not the mean, since the density at the middle of a funnel's neck is unbounded.
+        self._origins = points[np.linspace(0, len(points) - 1, _ORIGINS).astype(int)].astype(float)
 
-def _holds_variance(
-    target: Target, origin: np.ndarray, axes: np.ndarray, spread: np.ndarray
-) -> np.ndarray:
-    """For each axis, whether the density falls too slowly along it from `origin`."""
-    probes = np.tile(origin, (len(_RADII), len(axes), 1))
-    probes[:, np.arange(len(axes)), axes] += _RADII[:, None] * spread
-    energies = target(np.vstack([origin, *probes]), 0).value
-    rise = energies[1:].reshape(len(_RADII), -1) - energies[0]
-    log_variance = _VARIANCE_POWER * np.log(np.abs(_RADII))[:, None] - rise
-    return (log_variance > _MAX_LOG_VARIANCE[:, None]).any(0)
+    @property
+    def distances(self) -> np.ndarray:
+        """Of the draws from their median, in sds."""
+        return np.abs(self._values - np.median(self._values, axis=0)) / self._sds
 
-
-def _highest_kurtosis(values: np.ndarray) -> float:
-    columns = values.reshape(len(values), -1)
-    columns = columns[:, :: max(1, columns.shape[1] // _MAX_COLUMNS)].astype(float)
-    squares = (columns - columns.mean(0)) ** 2
-    varies = squares.any(0)
-    kurtoses = (squares**2).mean(0)[varies] / squares.mean(0)[varies] ** 2
-    return np.nan_to_num(kurtoses, nan=np.inf).max(initial=0)
+    def denser_than(self, radii: np.ndarray, bounds: np.ndarray) -> Fault | None:
+        """Where the density at a radius exceeds that share of the density at each origin."""
+        target = self._evidence.target
+        steps = np.multiply.outer([-radii, radii], self._sds)
+        least_rises = np.broadcast_to(-np.log(bounds).reshape(len(radii), -1), steps.shape)
+        axes = np.broadcast_to(self._axes, steps.shape)
+        is_dense = (steps != 0) & (np.abs(steps) < (_SOLVER_REACH if target.has_solver else np.inf))
+        for origin in self._origins:
+            if not is_dense.any():
+                break
+            probes = np.tile(origin, (1 + is_dense.sum(), 1))
+            probes[np.arange(1, len(probes)), axes[is_dense]] += steps[is_dense]
+            energies = target(probes, 0).value
+            is_dense[is_dense] = energies[1:] - energies[0] < least_rises[is_dense]
+        if not is_dense.any():
+            return None
+        return self._evidence.fault_in(np.isin(np.arange(target.dim), axes[is_dense]))
