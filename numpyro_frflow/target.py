@@ -57,6 +57,14 @@ class Target:
         return found
 
     @property
+    def is_constrained(self) -> np.ndarray:
+        """Whether each coordinate belongs to a site with a bounded support."""
+        found = np.zeros(self.dim, bool)
+        for site in self.sites:
+            found[site.part] = site.is_constrained
+        return found
+
+    @property
     def precision(self) -> float:
         """The relative rounding error of the model's floats."""
         return float(np.finfo(self.dtype).eps)

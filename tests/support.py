@@ -4,9 +4,10 @@ import jax
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
+import pytest
 from scipy import stats
 
-from numpyro_frflow import FRFlow
+from numpyro_frflow import FRFlow, FRFlowWarning
 
 KEY = jax.random.PRNGKey(0)
 
@@ -14,6 +15,16 @@ KEY = jax.random.PRNGKey(0)
 def fit(model, *args, seed=0, data=None, **options):
     flow = FRFlow(model, progress_bar=False, **options)
     flow.result = flow.run(jax.random.PRNGKey(seed), *args, **(data or {}))
+    return flow
+
+
+def unreliable(model, *args, match, **options):
+    with pytest.warns(FRFlowWarning, match=match) as caught:
+        flow = fit(model, *args, **options)
+    assert sum(w.category is FRFlowWarning for w in caught) == 1
+    assert all(w.filename.endswith("support.py") for w in caught if w.category is FRFlowWarning)
+    assert flow.result.posterior.attrs["reliable"] == 0
+    assert not any(np.isnan(draws).any() for draws in flow.get_samples().values())
     return flow
 
 

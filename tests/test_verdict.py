@@ -17,17 +17,7 @@ from numpyro_frflow.fit.verdict.evidence import Fault
 from numpyro_frflow.fit.weights import psis
 from numpyro_frflow.target import Target
 
-from .support import KEY, assert_law, fit, regression, regression_data
-
-
-def unreliable(model, *args, match, **options):
-    with pytest.warns(FRFlowWarning, match=match) as caught:
-        flow = fit(model, *args, **options)
-    assert sum(w.category is FRFlowWarning for w in caught) == 1
-    assert all(w.filename.endswith("support.py") for w in caught if w.category is FRFlowWarning)
-    assert flow.result.posterior.attrs["reliable"] == 0
-    assert not any(np.isnan(draws).any() for draws in flow.get_samples().values())
-    return flow
+from .support import KEY, assert_law, fit, regression, regression_data, unreliable
 
 
 @pytest.mark.parametrize(
@@ -185,13 +175,6 @@ def level_tail():
 )
 def test_an_improper_posterior_is_named(model, options):
     unreliable(model, match=r"reliable: [^;]*worst: 'loose'", **options)
-
-
-def test_a_posterior_below_the_resolution_of_float32_is_named():
-    def model():
-        sample("t", dist.Normal(1.7e9, 10.0))
-
-    unreliable(model, match="floating point.*'t'.*enable_x64")
 
 
 def guarded_root():

@@ -6,7 +6,7 @@ import enum
 from collections.abc import Callable
 from typing import NamedTuple
 
-from . import of_correction, of_density, of_nesting, of_tails
+from . import of_correction, of_density, of_floats, of_nesting, of_tails
 from .evidence import Evidence, Fault
 
 _PROPER = "Give it a proper prior, or check that the data identify it."
@@ -51,16 +51,28 @@ CHECKS = (
     ),
     Check(of_density.ran_out_of_steps, "the flow did not converge", "Raise max_steps.", Kind.FATAL),
     Check(
+        of_floats.underflows,
+        "some mass lies closer to a bound, or further out, than floating point can reach",
+        "Call numpyro.enable_x64(), or use a less vague prior.",
+        Kind.FATAL,
+    ),
+    Check(
         of_tails.has_level_tail,
         "the density does not fall off far beyond the draws, so the posterior looks improper",
         _PROPER,
         Kind.FATAL,
     ),
     Check(
-        of_density.is_too_narrow,
+        of_floats.is_too_narrow,
         "the posterior is narrower than floating point can resolve",
         "Centre and scale the data, check that the model is identified, or call "
         "numpyro.enable_x64().",
+        Kind.FATAL,
+    ),
+    Check(
+        of_floats.is_noisy,
+        "rounding in float32 changes the log density by {:.1f} nats or more",
+        "Call numpyro.enable_x64().",
         Kind.FATAL,
     ),
     Check(

@@ -1,4 +1,4 @@
-"""Faults of the fitted density, and of the model's arithmetic around it."""
+"""Faults of the fitted density, and of the model's gradient and solver around it."""
 
 from __future__ import annotations
 
@@ -8,8 +8,6 @@ import numpy as np
 
 from .evidence import Evidence, Fault
 
-_MAX_COARSENESS = 0.5  # the gap between neighbouring floats, in conditional sds
-_COARSENESS_NODES = 16  # the sds are needed only roughly
 _MAX_FAILURES = 0.003  # of draws nudged by half an sd: a cut 2.6 sd from the mean gives this
 _NUDGES = 1024  # enough to see that share
 _NUDGE = math.sqrt(8)  # a difference of two draws, divided by it, has half their sd
@@ -48,15 +46,6 @@ def has_nan_gradient(evidence: Evidence) -> Fault | None:
     """The flow met NaN gradients near the mass, and could not do without gradients."""
     coordinates = evidence.density.nan_gradients
     return None if coordinates is None else evidence.fault_in(coordinates)
-
-
-def is_too_narrow(evidence: Evidence) -> Fault | None:
-    """Too few floats lie within the posterior."""
-    gaussian, target = evidence.heaviest_gaussian, evidence.target
-    nodes = evidence.search.rng.standard_normal((_COARSENESS_NODES, target.dim))
-    inverse_sds = gaussian.roots.solve_transpose(nodes).std(0)
-    coarseness = target.precision * np.abs(gaussian.means) * inverse_sds
-    return evidence.fault_in(coarseness) if coarseness.max() > _MAX_COARSENESS else None
 
 
 def solver_fails_nearby(evidence: Evidence) -> Fault | None:

@@ -1,0 +1,66 @@
+"""What float32 cannot compute is named, and what it can is left alone."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+from jax.scipy.special import logit
+from numpyro import sample
+from scipy import stats
+
+from .support import assert_law, fit, unreliable
+
+
+def test_a_posterior_below_the_resolution_of_float32_is_named():
+    unreliable(
+        lambda: sample("t", dist.Normal(1.7e9, 10.0)), match="floating point.*'t'.*enable_x64"
+    )
+
+
+def trials(n, k):
+    sample("k", dist.Binomial(n, logits=logit(sample("p", dist.Uniform()))), obs=k)
+
+
+def counts(k):
+    sample("k", dist.Poisson(jnp.exp(sample("log_rate", dist.Normal(0, 10)))), obs=k)
+
+
+@pytest.mark.parametrize(("model", "data"), [(trials, (5_000_000, 3800)), (counts, (30_000_000,))])
+def test_a_density_that_rounding_spoils_is_named(model, data):
+    unreliable(model, *data, match="rounding in float32.*enable_x64")
+
+
+@pytest.mark.parametrize(("n", "is_double"), [(20_000, False), (5_000_000, True)])
+def test_slight_rounding_is_harmless(n, is_double):
+    with jax.enable_x64(is_double):
+        draws = fit(trials, n, 3800).get_samples()["p"]
+    assert_law(draws, stats.beta(3801.0, n - 3799.0))
+
+
+def test_true_jumps_in_the_density_are_not_taken_for_rounding():
+    days = np.arange(40)
+    y = np.random.default_rng(0).normal(days > 20)
+
+    def model():
+        sample("y", dist.Normal(1.0 * (days > sample("switch", dist.Normal(20, 4)))), obs=y)
+
+    assert fit(model).diagnostics.reliable
+
+
+@pytest.mark.parametrize(
+    "prior",
+    [dist.Gamma(0.01, 0.01), dist.InverseGamma(0.01, 0.01), dist.Beta(0.1, 0.1)],
+    ids=lambda prior: type(prior).__name__,
+)
+def test_mass_beyond_the_last_float_is_named(prior):
+    def model():
+        sample("fine", dist.LogNormal(20, 1))
+        sample("vague", prior)
+
+    unreliable(model, match=r"floating point can reach \(worst: 'vague'\).*enable_x64")
+
+
+def test_a_long_tail_within_the_floats_is_harmless():
+    draws = fit(lambda: sample("x", dist.Gamma(0.15))).get_samples()["x"]
+    assert (draws < stats.gamma(0.15).ppf(0.025)).mean() == pytest.approx(0.025, abs=0.01)
