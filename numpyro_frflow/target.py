@@ -19,6 +19,7 @@ class Span(NamedTuple):
 
     name: str
     part: slice
+    shape: tuple[int, ...]
     is_constrained: bool
 
     @property

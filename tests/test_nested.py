@@ -215,7 +215,10 @@ def test_a_dense_model_falls_back_after_few_gradients():
     X = np.random.default_rng(0).normal(size=(10, 400)) / 20
     unasked, plain = (fit(model, X, X[:, 0], **own) for own in ({}, {"transform": None}))
     np.testing.assert_array_equal(unasked.get_samples()["a"], plain.get_samples()["a"])
-    assert unasked.diagnostics.num_gradient_evals < plain.diagnostics.num_gradient_evals + 400
+    starts = 32 * 4 * 5  # its own rough ones, by their nodes and steps
+    assert (
+        unasked.diagnostics.num_gradient_evals < plain.diagnostics.num_gradient_evals + starts + 400
+    )
 
 
 def test_two_modes_of_a_large_field_fall_back_to_a_mixture():

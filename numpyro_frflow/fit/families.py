@@ -23,7 +23,7 @@ RANK = 16  # a step costs four gradients for each direction
 # many for each direction it would stall, so then every direction is kept.
 _ROOM = 6
 _MAX_DENSE_DIM = 1024  # a dense step costs d^3
-_FINE_SIGNS = 32  # pairs of nodes with which a diagonal fit finishes
+_PAIRS, _FINE_PAIRS = 8, 32  # the fewest nodes of a step, and those that finish a diagonal fit
 
 
 class Limits(NamedTuple):
@@ -70,8 +70,8 @@ class Family(Protocol):
     def holds(self, mixture: Mixture) -> bool:
         """Exactly one family does."""
 
-    def start(self, means: Array, scale: float) -> Mixture:
-        """Round components. They may belong to a cheaper family."""
+    def start(self, means: Array, scale: Array) -> Mixture:
+        """Components with those sds and no correlation. They may belong to a cheaper family."""
 
     def adopt(self, start: Mixture, rng: np.random.Generator) -> Mixture:
         """The same density as a member, for what has flowed from `start`."""
@@ -105,8 +105,8 @@ class Dense:
     def holds(self, mixture: Mixture) -> bool:
         return isinstance(mixture.roots, DenseRoot)
 
-    def start(self, means: Array, scale: float) -> Mixture:
-        return Mixture.even(means, scale * np.eye(means.shape[-1]))
+    def start(self, means: Array, scale: Array) -> Mixture:
+        return Mixture.even(means, np.expand_dims(scale, -1) * np.eye(means.shape[-1]))
 
     def adopt(self, start: Mixture, rng: np.random.Generator) -> Mixture:
         return start
@@ -147,14 +147,14 @@ class LowRank:
     is_complete, has_own_nodes = False, True
     start_steps = 40  # a diagonal start need only reach the basin
 
-    def __init__(self, rank: int) -> None:
-        self.rank, self.is_noisy = rank, rank > 0
+    def __init__(self, rank: int, pairs: int = _PAIRS) -> None:
+        self.rank, self.is_noisy, self._pairs = rank, rank > 0, pairs
 
     def holds(self, mixture: Mixture) -> bool:
         roots = mixture.roots
         return isinstance(roots, LowRankRoot) and (roots.rank > 0) == (self.rank > 0)
 
-    def start(self, means: Array, scale: float) -> Mixture:
+    def start(self, means: Array, scale: Array) -> Mixture:
         return Mixture.even(means, low_rank.diagonal_root(np.full(means.shape, scale)))
 
     def adopt(self, start: Mixture, rng: np.random.Generator) -> Mixture:
@@ -175,16 +175,16 @@ class LowRank:
         rng: np.random.Generator,
     ) -> Stepper:
         rank, dim = _thin(mixture).rank, mixture.dim
-        fixed = low_rank.random_signs(_FINE_SIGNS if fine and not rank else 0, dim, rng)
+        fixed = low_rank.random_signs(_FINE_PAIRS if fine and not rank else self._pairs, dim, rng)
 
         def advance(state: low_rank.State, energy: Energy) -> tuple[low_rank.State, step.Info]:
-            signs = low_rank.random_signs(rank, dim, rng) if self.is_noisy else fixed
+            signs = self._signs(rank, dim, rng) if self.is_noisy else fixed
             return low_rank.step(state, energy, signs, limits.max_step, limits.precision)
 
         return Stepper(lambda mixture, _: low_rank.init(mixture, rng, limits.max_step), advance)
 
     def carry(self, mixture: Mixture, estimation: Estimation, rng: np.random.Generator) -> Carry:
-        signs = low_rank.random_signs(_thin(mixture).rank, mixture.dim, rng)
+        signs = self._signs(_thin(mixture).rank, mixture.dim, rng)
         _, step_size, probes = low_rank.init(mixture, rng)
         return Carry(step_size, Rule(signs, np.full(len(signs), 1 / len(signs))), probes)
 
@@ -198,6 +198,9 @@ class LowRank:
         rule = carry.rule._replace(nodes=signs)
         return state.mixture, Carry(state.step_size, rule, state.probes), info
 
+    def _signs(self, rank: int, dim: int, rng: np.random.Generator) -> np.ndarray:
+        return low_rank.random_signs(max(self._pairs, 1 << (rank - 1).bit_length()), dim, rng)
+
 
 def _thin(mixture: Mixture) -> LowRankRoot:
     assert isinstance(mixture.roots, LowRankRoot)
@@ -206,6 +209,13 @@ def _thin(mixture: Mixture) -> LowRankRoot:
 
 # By the value of the option `covariance`.
 FAMILIES: dict[str, Family] = {"full": Dense(), "low_rank": LowRank(RANK), "diagonal": LowRank(0)}
+
+
+def conditional_sds(mixture: Mixture) -> np.ndarray:
+    """Of each coordinate given the others; the marginal ones where those would be costly."""
+    if family_of(mixture).is_complete:
+        return 1 / np.linalg.norm(mixture.roots.solve(np.eye(mixture.dim)), axis=-1)
+    return np.sqrt(mixture.roots.variances())
 
 
 def family_of(mixture: Mixture) -> Family:

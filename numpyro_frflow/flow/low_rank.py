@@ -48,9 +48,12 @@ def init(mixture: Mixture, rng: np.random.Generator, step_size: float = 1.0) -> 
     return State(mixture, np.full(mixture.log_weights.shape, step_size), probes)
 
 
-def random_signs(rank: int, dim: int, rng: np.random.Generator) -> Float[Array, "n d"]:
-    """The noise that `step` takes: mirrored signs, which give a separable Hessian exactly."""
-    half = rng.choice([-1.0, 1.0], (1 << max(3, (rank - 1).bit_length()), dim))
+def random_signs(pairs: int, dim: int, rng: np.random.Generator) -> Float[Array, "n d"]:
+    """The noise that `step` takes: mirrored signs, which give a separable Hessian exactly.
+
+    The pairs must be a power of two, and no fewer than the rank.
+    """
+    half = rng.choice([-1.0, 1.0], (pairs, dim))
     return np.vstack([half, -half])
 
 

@@ -72,7 +72,12 @@ class CompiledModel:
             work=cost.total + _WORK_OF_A_COORDINATE * self.dim,
             has_solver=cost.loops or cost.callbacks,
             sites=tuple(
-                Span(latent.name, part, latent.support.kind != "real")
+                Span(
+                    latent.name,
+                    part,
+                    latent.shape if latent.free is None else (latent.size,),
+                    latent.support.kind != "real",
+                )
                 for latent, part in zip(layout.latents, layout.slices.values(), strict=True)
             ),
             watched=layout.watched,

@@ -13,7 +13,7 @@ from ...flow.arrays import put, take
 from ...flow.estimators import Energy
 from ...flow.mixture import Mixture
 from ...flow.transforms import Warp
-from ..families import Limits, family_of
+from ..families import Family, Limits, family_of
 from ..fitted import Fit
 from .search import Search
 from .stopping import Stopping, has_run_away
@@ -46,13 +46,14 @@ def descend(
     retire: Retire | None = None,
     energies: Callable[[np.ndarray], Energy] | None = None,
     transform: Warp | None = None,
+    family: Family | None = None,
 ) -> Outcome:
     """Flow each of `mixtures` until it stops, to a `tolerance` in nats.
 
     `energies(members)` serves a batch whose targets differ. Steps with no `stage` are not steps
-    of the fit, and stay out of its journal.
+    of the fit, and stay out of its journal. A `family` may stand in for the mixtures' own.
     """
-    target, count, family = search.target, len(mixtures.means), family_of(mixtures)
+    target, count, family = search.target, len(mixtures.means), family or family_of(mixtures)
     shared = pull_back(Approximation(mixtures, transform), target)
     energies = energies or (lambda members: shared)
     limits = Limits(max_step, ROUNDING * target.precision, _LEASH if target.has_solver else None)

@@ -3,15 +3,21 @@
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from ...flow.approximation import Approximation
 from ...flow.arrays import concatenate, take
 from ...flow.mixture import Mixture
+from ...target import Target
+from ..families import conditional_sds
 from ..fitted import Fit
+from .basins import leaders_of
 from .descent import Outcome, descend
+from .mirrors import mirror_images
 from .ridges import isolated
+from .screening import screen
 from .search import Search
 from .starts import finite_points, narrow
 from .stopping import size_factor
@@ -20,10 +26,18 @@ START_TOLERANCE = 0.02  # nats: enough to tell modes apart and weigh them
 NEGLIGIBLE = 10.0  # nats of free energy behind the best mode
 # The highest dimension, the starts in a round, and the most rounds. A start's cost grows with d.
 _EFFORT = (2, 16, 8), (16, 8, 8), (128, 4, 3), (math.inf, 2, 3)
+_SCREENED_DIM = 16  # above it, dense starts cost more than many rough ones
+_REFLECTIONS = 6  # in a row, each of which must find a better mode
 _INSIDE = 4  # two sds, squared, beyond a Gaussian's own shell
 _UNSEEN_MASS = 0.05  # less than that is not worth another round
 # A start that has had its grace retires unless some spans at its recent pace would catch the best.
 _GRACE, _SPAN, _SPANS = 20, 10, 3
+
+
+class Round(NamedTuple):
+    starts: Mixture
+    ends: Outcome
+    hits: np.ndarray  # the starts that each stands for
 
 
 def find_modes(search: Search) -> tuple[Fit, bool]:
@@ -31,20 +45,19 @@ def find_modes(search: Search) -> tuple[Fit, bool]:
 
     It goes on starting while new starts may still find some.
     """
-    outcomes, known = [], 1
+    rounds, known = [], 1
     for attempt in range(_effort(search)[1]):
-        starts = _starts(search, attempt)
-        outcomes.append(_flow_starts(search, starts))
-        found, hits = _distinct(concatenate(outcomes))
+        rounds.append(round_of_starts(search, attempt))
+        found, hits = _distinct(concatenate(rounds))
         best, free_energy, converged, runaway = take(found, 0)
         fit = Fit(Approximation(best), float(free_energy), bool(converged), bool(runaway))
         if not fit.is_usable:
-            last = best if runaway else take(starts, 0)
+            last = best if runaway else take(rounds[-1].starts, 0)
             return fit._replace(approximation=Approximation(last), converged=False), False
         matters = found.converged & (found.free_energy < fit.free_energy + NEGLIGIBLE)
         matters[0] = True
         modes = _joined(take(found, matters))
-        once, twice = _rarely_reached_mass(modes, hits[matters])
+        once, twice = _rarely_reached_mass(search.target, modes, hits[matters])
         optima = take(found.mixture, (found.converged, 0))
         is_news = len(optima.means) > known and isolated(optima).any()
         known = max(known, len(optima.means))
@@ -54,9 +67,25 @@ def find_modes(search: Search) -> tuple[Fit, bool]:
     return fit._replace(approximation=Approximation(modes)), once > _UNSEEN_MASS
 
 
-def round_of_starts(search: Search) -> Outcome:
-    """Where each start of a first round ends."""
-    return _flow_starts(search, _starts(search, 0))
+def round_of_starts(search: Search, attempt: int = 0) -> Round:
+    """Starts, and then the mirror images of the best end, for as long as those do better."""
+    starts, hits = _starts(search, attempt)
+    found = Round(starts, _flow_starts(search, starts), hits)
+    for _ in range(_REFLECTIONS):
+        best = take(found.ends, found.ends.free_energy.argmin())
+        if best.runaway or not np.isfinite(best.free_energy) or search.journal.steps_left <= 0:
+            break
+        images = mirror_images(search.target, best.mixture)
+        known = take(found.ends.mixture, found.ends.free_energy < best.free_energy + NEGLIGIBLE)
+        images = images[~lie_inside(known, images).any(0)]
+        if not len(images):
+            break
+        starts = search.family.start(images[:, None], conditional_sds(best.mixture))
+        ends = _flow_starts(search, starts)
+        found = concatenate([found, Round(starts, ends, np.ones(len(images)))])
+        if not ends.free_energy.min() < best.free_energy - NEGLIGIBLE:
+            break
+    return found
 
 
 def lie_inside(gaussian: Mixture, points: np.ndarray) -> np.ndarray:
@@ -69,9 +98,16 @@ def _effort(search: Search) -> list[int]:
     return next(effort for dim, *effort in _EFFORT if search.target.dim <= dim)
 
 
-def _starts(search: Search, attempt: int) -> Mixture:
-    points = finite_points(search.target, _effort(search)[0], search.rng, attempt)
-    return narrow(points, search.family)
+def _starts(search: Search, attempt: int) -> tuple[Mixture, np.ndarray]:
+    """And the number of starts that each stands for. Under a solver every start is costly."""
+    target, is_small = (
+        search.target,
+        search.family.is_complete and search.target.dim <= _SCREENED_DIM,
+    )
+    if is_small or not target.order or target.has_solver:
+        points = finite_points(target, _effort(search)[0], search.rng, attempt)
+        return narrow(points, search.family), np.ones(len(points))
+    return screen(search, attempt)
 
 
 def _flow_starts(search: Search, starts: Mixture) -> Outcome:
@@ -92,12 +128,13 @@ def _joined(gaussians: Outcome) -> Mixture:
     return components._replace(log_weights=-gaussians.free_energy).normalised()
 
 
-def _rarely_reached_mass(modes: Mixture, hits: np.ndarray) -> tuple[float, float]:
+def _rarely_reached_mass(target: Target, modes: Mixture, hits: np.ndarray) -> tuple[float, float]:
     """That of the true modes reached once, and at most twice.
 
     As Good and Turing found, they stand for those not reached at all.
     """
-    apart = isolated(modes) & (modes.num_components > 1)
+    leaders = leaders_of(target, modes.means)
+    apart = isolated(modes) & (np.bincount(leaders)[leaders] == 1) & (modes.num_components > 1)
     return modes.weights[apart & (hits <= 1)].sum(), modes.weights[apart & (hits <= 2)].sum()
 
 
@@ -125,8 +162,10 @@ def _hopeless(outcome: Outcome, trace: np.ndarray) -> np.ndarray:
     return joined | ~(behind <= _SPANS * pace)
 
 
-def _distinct(outcome: Outcome) -> tuple[Outcome, np.ndarray]:
+def _distinct(found: Round) -> tuple[Outcome, np.ndarray]:
     """One start for each mode, best first, and how many reached it."""
-    leaders, hits = np.unique(_leaders(outcome), return_counts=True)
+    outcome = found.ends
+    leaders, places = np.unique(_leaders(outcome), return_inverse=True)
+    hits = np.bincount(places, found.hits)
     order = np.argsort(outcome.free_energy[leaders], kind="stable")
     return take(outcome, leaders[order]), hits[order]

@@ -85,7 +85,7 @@ def _split(transform: Warp | Nesting | None, target: Target) -> dict[str, Any]:
     if not isinstance(transform, Nesting):
         return {}
     is_hub, names = np.isin(np.arange(target.dim), transform.structure.pattern.hubs), []
-    for name, part, _ in target.sites:
+    for name, part, *_ in target.sites:
         own = np.flatnonzero(is_hub[part])
         names += [name] if 0 < len(own) == len(is_hub[part]) else [f"{name}[{i}]" for i in own]
     return {"hubs": tuple(names), "precision_entries": transform.structure.num_entries}

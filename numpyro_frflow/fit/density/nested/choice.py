@@ -8,14 +8,12 @@ from __future__ import annotations
 
 import dataclasses
 
-import numpy as np
-
 from ....flow.approximation import Approximation, is_nested
 from ....flow.mixture import Mixture
 from ....flow.sparse.elimination import TooDense
 from ....flow.sparse.precision import MAX_BORDER
 from ....target import Target
-from ...families import family_of
+from ...families import conditional_sds
 from ...fitted import Fit
 from ..search import Search
 from .find import NestedFit, fit_nested
@@ -102,10 +100,6 @@ def _max_border(target: Target) -> int:
 
 
 def _guesses(mixture: Mixture) -> list[Guess]:
-    """Heaviest first, with conditional sds where those are cheap."""
+    """Heaviest first."""
     heaviest = mixture.heaviest(mixture.num_components)
-    if family_of(mixture).is_complete:
-        sds = 1 / np.linalg.norm(heaviest.roots.solve(np.eye(mixture.dim)), axis=-1)
-    else:
-        sds = np.sqrt(heaviest.roots.variances())
-    return list(map(Guess, heaviest.means, sds))
+    return list(map(Guess, heaviest.means, conditional_sds(heaviest)))

@@ -10,7 +10,8 @@ from ....flow.arrays import take
 from ....flow.field import FieldFlow
 from ....target import Target
 from ...fitted import Fit
-from ..modes import lie_inside, round_of_starts
+from ..basins import leaders_of
+from ..modes import round_of_starts
 from ..search import Search
 from .knots import STEPS_FROM_A_GUESS, TOLERANCE, UNSETTLED, Guess, Knots, settle
 from .locating import locate
@@ -69,14 +70,12 @@ def _first_knot(search: Search, guess: Guess, max_border: int) -> tuple[FieldFlo
 
 
 def _ends_of_starts(search: Search) -> list[Guess]:
-    """Best first, without those that lie inside a better one. None of them need have converged."""
-    outcome = round_of_starts(search)
+    """Best first, and one for each basin. None of them need have converged."""
+    outcome = round_of_starts(search).ends
     order = np.argsort(outcome.free_energy)
-    if outcome.runaway[order[0]] or not np.isfinite(outcome.free_energy[order[0]]):
+    is_usable = (np.isfinite(outcome.free_energy) & ~outcome.runaway)[order]
+    if not is_usable[0]:
         return []
-    ends, kept = take(outcome.mixture, (slice(None), 0)), order[:1].tolist()
-    for index in order[1:]:
-        is_usable = np.isfinite(outcome.free_energy[index]) and not outcome.runaway[index]
-        if is_usable and not any(lie_inside(take(ends, [k]), ends.means[[index]]) for k in kept):
-            kept.append(index)
-    return list(map(Guess, ends.means[kept], np.sqrt(ends.roots.variances()[kept])))
+    ends = take(outcome.mixture, (order[is_usable], 0))
+    ends = take(ends, np.unique(leaders_of(search.target, ends.means)))
+    return list(map(Guess, ends.means, np.sqrt(ends.roots.variances())))
