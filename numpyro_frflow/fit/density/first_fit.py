@@ -12,6 +12,7 @@ from ...flow.arrays import Array
 from ...flow.estimators import Jet
 from ...target import Target
 from ..fitted import Fit
+from ..weights.assessment import pilot
 from . import warping
 from .modes import find_modes
 from .polishing import polish, with_components
@@ -19,6 +20,7 @@ from .search import Search
 
 _RESUME_STEPS = 60  # a last fit that needs more is no better than a fresh start
 _MAX_STEIN_FALLBACK_DIM = 30  # the Stein form's nodes grow as d^2
+_MIN_ESS_FOR_A_CENTRE = 20  # it need only lie in the right half of the turn
 
 
 class FirstFit(NamedTuple):
@@ -50,7 +52,7 @@ def first_fit(search: Search, warm: Approximation | Fit | None) -> FirstFit:
 def _from_starts(search: Search) -> FirstFit:
     found = _polished_modes(search)
     if search.target.periodic.any():
-        search = _centred(search, found.fit.approximation)
+        search = _centred_by_weights(search, found.fit)
         found = _polished_modes(search)
     is_broken = found.nan_gradients is not None or not math.isfinite(found.fit.free_energy)
     if is_broken and _can_do_without_gradient(search):
@@ -62,6 +64,15 @@ def _centred(search: Search, approximation: Approximation) -> Search:
     """With the seam of each angle opposite its mass."""
     heaviest = approximation.means[approximation.weights.argmax()]
     return search.on_target_with(centres=heaviest[search.target.periodic])
+
+
+def _centred_by_weights(search: Search, fit: Fit) -> Search:
+    """Mass that lay on the seam is in two parts, and a Gaussian over both has its mean opposite."""
+    proposals = pilot(search.target, fit, search.rng)
+    if proposals.ess < _MIN_ESS_FOR_A_CENTRE:
+        return _centred(search, fit.approximation)
+    turns = np.exp(1j * proposals.points[:, search.target.periodic])
+    return search.on_target_with(centres=np.angle(proposals.weights @ turns))
 
 
 def _can_do_without_gradient(search: Search) -> bool:
