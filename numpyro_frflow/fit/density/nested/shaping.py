@@ -22,6 +22,8 @@ from .reweighting import DEPTH, Outline, reweighted
 
 MAX_LOST_MASS = 0.005  # it lies some six sds out, where that much moves an sd by a tenth
 _MAX_ROUNDS = 10
+# Rounds that come good have lost less than this by the second, the third and so on.
+_HOPELESS_LOSSES = np.inf, 1.0, 0.3, 0.1
 _GOOD_ERROR = 0.1  # nats of the interpolation, beyond the knots' own tolerance
 # A knot need not come much closer to its Gaussian than that is to the field: this share of the gap,
 # up to the nats at which the hubs' moves would suffer.
@@ -81,13 +83,16 @@ def shape(search: Search, flow: FieldFlow, first: Interpolation, start: Fit) -> 
     survey = _Survey(first, marginal.gaps(best), best.hubs, np.full(1, DEPTH))
     fit, outline = start, outlined(survey, Outline.of(start.approximation.base))
     good_kl = _GOOD_KL_FOR_EACH_HUB * max(_FEW_HUBS, outline.hubs.dim)
-    for _ in range(min(_MAX_ROUNDS, journal.steps_left)):
+    least_lost = np.inf
+    for done in range(min(_MAX_ROUNDS, journal.steps_left)):
         survey = _surveyed(flow, marginal, outline, survey, search.rng)
         outline = outlined(survey, outline)
         approximation = Approximation(outline.hubs, survey.interpolation.nesting)
         fit = fit._replace(approximation=approximation, scouts=outline.spread)
         journal.record("knots", fit.free_energy, approximation)
-        if survey.is_good and outline.kl < good_kl:
+        least_lost = min(least_lost, survey.lost_mass)
+        is_hopeless = least_lost > min(_HOPELESS_LOSSES[: done + 1])
+        if is_hopeless or (survey.is_good and outline.kl < good_kl):
             break
     converged = journal.steps_left > 0 and outline.kl < _ADRIFT_KL
     return Shaped(fit._replace(converged=converged), min(1.0, survey.lost_mass))
