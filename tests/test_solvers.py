@@ -105,7 +105,7 @@ def test_failures_in_one_data_set_do_not_reach_another():
 @pytest.mark.parametrize("solve", [stalling, raising])
 def test_failures_that_cut_the_posterior_short_are_reported(solve):
     with pytest.warns(FRFlowWarning, match="raises or gives NaN.*'x'.*more steps"):
-        fit(fragile(solve, 0.22), 0.0, correction="importance", num_components=1)
+        fit(fragile(solve, 0.22), 0.0, correction=None, num_components=1)
 
 
 @pytest.mark.parametrize("limit", [0.05, -np.inf])

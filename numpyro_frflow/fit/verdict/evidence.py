@@ -49,6 +49,11 @@ class Evidence(NamedTuple):
         everywhere[self.target.watched] = scores
         return self.fault_in(everywhere, *figures)
 
+    def fault_in_modes(self) -> Fault:
+        """At the sites in which the components differ most."""
+        mixture = self.density.fit.approximation.mixture
+        return self.fault_in(mixture.means.std(0) / mixture.moments()[1])
+
     def misfit(self) -> np.ndarray:
         """By coordinate, how far the target's score is from the fit's, relative to the fit's."""
         gaussian = self.heaviest_gaussian

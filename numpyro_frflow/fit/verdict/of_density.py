@@ -36,10 +36,7 @@ def did_not_settle(evidence: Evidence) -> Fault | None:
 
 def has_unseen_modes(evidence: Evidence) -> Fault | None:
     """The last round of starts still found new modes."""
-    if not evidence.density.more_modes:
-        return None
-    mixture = evidence.density.fit.approximation.mixture
-    return evidence.fault_in(mixture.means.std(0) / mixture.moments()[1])
+    return evidence.fault_in_modes() if evidence.density.more_modes else None
 
 
 def has_nan_gradient(evidence: Evidence) -> Fault | None:
@@ -51,7 +48,10 @@ def has_nan_gradient(evidence: Evidence) -> Fault | None:
 def solver_fails_nearby(evidence: Evidence) -> Fault | None:
     """Where a solver gives up there is taken to be no mass, which is wrong near the draws."""
     proposals, target = evidence.draws.proposals, evidence.target
-    if not target.has_solver or np.isfinite(proposals.log_target).all():
+    # Several Gaussians can line a cut so closely that no proposal crosses it.
+    fit = evidence.density.fit
+    is_plain = fit.approximation.base.num_components == 1 and fit.scouts is None
+    if not target.has_solver or (is_plain and np.isfinite(proposals.log_target).all()):
         return None
     chosen = evidence.search.rng.choice(len(proposals), (3, _NUDGES), p=proposals.weights)
     own, first, second = proposals.points[chosen]
