@@ -14,11 +14,11 @@ from .errors import ModelError, naming
 from .fit.density.find import find_density
 from .fit.density.search import Search
 from .fit.density.together import HeadStart, fit_together
-from .fit.draws.correction import correct
+from .fit.draws.correction import by_nuts, correct
 from .fit.fitted import Fit
 from .fit.journal import Journal, Listener, Record
 from .fit.options import Options
-from .fit.verdict.checks import find_problems
+from .fit.verdict.checks import call_for_nuts, find_problems
 from .fit.verdict.diagnostics import diagnose
 from .fit.verdict.evidence import Evidence
 from .fit.verdict.notes import note_on_tails
@@ -121,15 +121,19 @@ def _attempt(
 
     # Fit
     density = find_density(search, warm)
+    journal.announce("importance", density.fit.approximation if density.fit.is_usable else None)
 
-    # Correct
+    # Correct and judge; if NUTS could mend what is found, do both again
     draws = correct(density, options, rng, journal.announce)
-    journal.announce("sites")
-    values = way_back(index, draws.points, rng)
-
-    # Judge
     evidence = Evidence(search._replace(target=density.target), density, draws)
     problems = find_problems(evidence)
+    if options.may_run_nuts(density.target.order) and call_for_nuts(problems):
+        draws = by_nuts(density, draws, options, rng, journal.announce)
+        evidence = evidence._replace(draws=draws)
+        problems = find_problems(evidence)
+
+    journal.announce("sites")
+    values = way_back(index, draws.points, rng)
     note = "" if problems else note_on_tails(evidence, values.posterior)
     diagnostics = diagnose(evidence, problems, note, meter)
     is_spoilt = any(problem.check.blames_loops for problem in problems)

@@ -3,15 +3,21 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .flow.angles import confine_angles
 from .flow.arrays import Array
 from .flow.estimators import Energy, Jet
+
+# A function in JAX of the traceable energy and of a pytree. It returns another pytree, and the
+# number of gradients that it took. Compiled, it maps over a leading axis of that argument.
+Routine = Callable[[Energy, Any], tuple[Any, Array]]
+# (a name that settles the routine, the routine, the shapes of its argument) -> compiled
+Compiler = Callable[[Hashable, Routine, Any], Callable[[Any], tuple[Any, np.ndarray]]]
 
 
 class Span(NamedTuple):
@@ -35,6 +41,7 @@ class Target:
     """
 
     energy: Energy  # infinite where the model fails; it repeats along an angle
+    compile: Compiler
     dim: int
     order: int  # the highest derivative to use
     dtype: np.dtype  # in which the model sees a point
@@ -92,4 +99,14 @@ class Meter:
             self.values += len(points)
             return target.fails(points)
 
-        return dataclasses.replace(target, energy=energy, fails=fails)
+        def compile(*request: Any) -> Callable:
+            routine = target.compile(*request)
+
+            def counted(argument: Any) -> tuple[Any, np.ndarray]:
+                found, gradients = routine(argument)
+                self.gradients += int(gradients.sum())
+                return found, gradients
+
+            return counted
+
+        return dataclasses.replace(target, energy=energy, compile=compile, fails=fails)

@@ -70,6 +70,17 @@ def test_version_1_files_still_open(name):
     assert_moments(new["y"], X[:2] @ mean, np.sqrt((X @ covariance @ X.T).diagonal()[:2] + 0.25))
 
 
+def test_a_note_and_a_bounded_correction_still_open():
+    flow = FRFlow.load(FIXTURES / "version_2_note.npz", heavy)
+    assert "heavy tails (most of all: 'x')" in flow.diagnostics.note
+    assert flow.approximation.covariances.item() == pytest.approx(9, rel=0.01)
+    assert FRFlow.load(VERSION_2, centred).diagnostics.note == ""
+
+
+def heavy():
+    sample("x", dist.LogNormal(0, 3))
+
+
 def test_version_2_files_still_open():
     flow, (moments, log_evidence) = FRFlow.load(VERSION_2, centred), grouped_truth(*grouped_data())
     assert_moments(flow.approximation.sample(KEY, 20_000)[:, 2:], *moments["effect"])

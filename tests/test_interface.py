@@ -108,7 +108,7 @@ def test_summary_repr_and_progress(capsys):
     "options",
     [
         {"estimator": "newton"},
-        {"correction": "hmc"},
+        {"correction": "nuts"},
         {"covariance": None},
         {"num_components": 0},
         {"num_components": 2.5},

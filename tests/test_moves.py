@@ -54,7 +54,7 @@ class Treacherous:
 def test_a_leap_is_added_if_sampling_belies_the_warm_up(longest, leaps):
     kernel, target = Treacherous(longest), SimpleNamespace(order=1, work=1, dim=1, dtype=float)
     sampler = _Sampler(target, kernel, Tuning(64, acceptance=0.8, transitions=5, max_step=1.2))
-    sampler.warm_up()
+    sampler.warm_up(lambda _: False)
     kernel.is_warm = True
     sampler.sample(20, 1)
     assert (kernel.leaps[-20], kernel.leaps[-1]) == (2, leaps)

@@ -1,4 +1,5 @@
 import warnings
+from types import SimpleNamespace
 
 import jax.numpy as jnp
 import numpy as np
@@ -49,7 +50,7 @@ def test_a_wrong_answer_is_never_called_reliable(name):
 
 
 def test_without_a_gradient_the_moves_are_metropolis():
-    model, reference = skewed(20)
+    model, reference = skewed(14)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FRFlowWarning)
         flow = fit(model, estimator="stein", num_components=1)
@@ -192,17 +193,25 @@ def test_a_nan_gradient_is_reported_if_gradients_are_demanded():
 
 
 @pytest.mark.parametrize(
-    ("found", "reported"),
+    ("found", "correction", "reported", "calls_for_nuts"),
     [
-        ("CAUSE", ""),
-        ("CAUSE FAULT FAULT", "CAUSE FAULT FAULT"),
-        ("CAUSE FATAL FAULT", "CAUSE FATAL"),
+        ("CAUSE", "hmc", "", False),
+        ("CAUSE OF_MODES", "hmc", "CAUSE OF_MODES", False),
+        ("OF_MODES OF_DRAWS", "hmc", "OF_MODES OF_DRAWS", True),
+        ("CAUSE FATAL OF_DRAWS", "hmc", "CAUSE FATAL", False),
+        ("OF_FIT", "hmc", "OF_FIT", True),
+        ("OF_FIT", "nuts", "", False),
+        ("OF_FIT OF_MODES", "nuts", "OF_FIT OF_MODES", True),
     ],
 )
-def test_the_kind_of_a_check_settles_what_is_reported(monkeypatch, found, reported):
+def test_the_kind_of_a_check_settles_what_follows(
+    monkeypatch, found, correction, reported, calls_for_nuts
+):
     failing = [checks.Check(lambda _: Fault([]), k, "", checks.Kind[k]) for k in found.split()]
     monkeypatch.setattr(checks, "CHECKS", failing)
-    assert " ".join(map(str, checks.find_problems(None))) == reported
+    problems = checks.find_problems(SimpleNamespace(draws=SimpleNamespace(correction=correction)))
+    assert " ".join(map(str, problems)) == reported
+    assert checks.call_for_nuts(problems) == calls_for_nuts
 
 
 def test_an_interrupt_keeps_the_last_good_approximation(monkeypatch):

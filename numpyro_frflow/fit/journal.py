@@ -44,6 +44,6 @@ class Journal:
         usable = approximation if np.isfinite(free_energy) else None
         self._listener(record, len(self._records), usable)
 
-    def announce(self, stage: str) -> None:
-        """Name a stage that takes no flow steps."""
-        self._listener(self._records[-1]._replace(stage=stage), len(self._records), None)
+    def announce(self, stage: str, approximation: Approximation | None = None) -> None:
+        """Name a stage that takes no flow steps, and perhaps the density that it works on."""
+        self._listener(self._records[-1]._replace(stage=stage), len(self._records), approximation)

@@ -37,7 +37,7 @@ class Options:
                 object.__setattr__(self, name, int(value))
         _check_choice("estimator", self.estimator, ("auto", *ORDERS))
         _check_choice("covariance", self.covariance, ("auto", *FAMILIES, "sparse"))
-        _check_choice("correction", self.correction, ("auto", "importance", None))
+        _check_choice("correction", self.correction, ("auto", "hmc", "importance", None))
         _check_count("num_samples", self.num_samples)
         _check_count("max_steps", self.max_steps)
         if self.num_components != "auto":
@@ -66,6 +66,15 @@ class Options:
         """Whether the form of the density is left open, so that it may be nested unasked."""
         is_open = self.covariance == self.transform == self.num_components == "auto"
         return is_open and self._needs_full is None
+
+    @property
+    def may_move(self) -> bool:
+        """Whether Markov chains may correct the fit."""
+        return self.correction in ("auto", "hmc")
+
+    def may_run_nuts(self, order: int) -> bool:
+        """For a target with derivatives up to `order`."""
+        return self.correction == "auto" and order > 0
 
     @property
     def layers(self) -> tuple[Transform, ...]:

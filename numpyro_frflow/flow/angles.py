@@ -14,11 +14,10 @@ from .estimators import Jet
 _SOFTNESS = 0.4
 
 
-def confine_angles(energy: Jet, x: Array, periodic: np.ndarray, centres: np.ndarray) -> Jet:
+def confine_angles(energy: Jet, x: Array, periodic: np.ndarray, centres: Array) -> Jet:
     """Add -log(sigmoid((t + pi) / s) - sigmoid((t - pi) / s)), with t = x - centre."""
     xp = namespace(x, energy)
-    offsets = np.zeros(len(periodic))
-    offsets[periodic] = centres
+    offsets = centres[periodic.cumsum() - 1]  # of no effect where there is no angle
     above, below = (x - offsets - np.pi) / _SOFTNESS, (offsets - x - np.pi) / _SOFTNESS
     walls = xp.logaddexp(0.0, above) + xp.logaddexp(0.0, below)
     value = energy.value + (periodic * (walls - np.log(-np.expm1(-2 * np.pi / _SOFTNESS)))).sum(-1)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from functools import cached_property, partial
 from typing import Any, Self
 
@@ -15,7 +15,7 @@ from ..flow.angles import confine_angles
 from ..flow.arrays import Array
 from ..flow.estimators import ORDERS, Energy, Jet
 from ..guards import FEW_ITERATIONS, MAX_ITERATIONS
-from ..target import Span, Target
+from ..target import Routine, Span, Target
 from . import explain, replay
 from .batched import Batched, for_few_calls, scatters_much, vectorise
 from .derivatives import differentiate, values_of
@@ -28,6 +28,7 @@ from .traced import TracedModel, point_shape, seed_shape, stage
 # values, gradients and the way back. Above it, each gets a function of its own.
 _LIGHT = 50_000
 _WORK_OF_A_COORDINATE = 20  # what the fit itself spends on a point, in the same units
+_GRADIENTS_OF_A_ROUTINE = 1 << 16  # so many that it is worth two threads and full optimisation
 
 
 class CompiledModel:
@@ -66,6 +67,7 @@ class CompiledModel:
         members, layout, cost = np.array([index]), self.traced.layout, self._energy.cost
         return Target(
             energy=partial(self.energy, members),
+            compile=partial(self._compile_routine, members),
             dim=self.dim,
             order=self.order,
             dtype=point_shape().dtype,
@@ -150,6 +152,31 @@ class CompiledModel:
         function = self.compile_sites(lambda sites: {n: sites.posterior[n] for n in names}, False)
         values = function(members, points, np.zeros((len(points), 2)))
         return np.hstack([value.reshape(len(points), -1) for value in values.values()])
+
+    def _compile_routine(
+        self, members: np.ndarray, name: Hashable, routine: Routine, shapes: Any
+    ) -> Callable:
+        program, jet = differentiate(self._energy, self._stage, self.traced.layout, 1)
+        rows, structure = jax.tree.flatten(shapes)
+
+        def function(operands: list[Array], *leaves: Array) -> Any:
+            def energy(x: Array, order: int) -> Jet:
+                parts, gradient, _ = jet(operands, x)
+                return Jet(parts.sum(), gradient)
+
+            return routine(energy, jax.tree.unflatten(structure, leaves))
+
+        cost = program.cost._replace(
+            total=program.cost.total * _GRADIENTS_OF_A_ROUTINE, in_turn=True
+        )
+        options = {
+            "order": name,
+            "size": 1,
+            "tolerant": True,
+            "max_iterations": self._max_iterations,
+        }
+        compiled = self._compile(program, function, tuple(rows), cost, **options)
+        return lambda argument: compiled(members, *jax.tree.leaves(argument))
 
     def _compile_derivatives(self, estimator: str) -> int:
         """Returns their order, which under "auto" is zero if the model has no gradient."""

@@ -14,11 +14,12 @@ from ..density.find import Density
 from ..density.ridges import is_thin_ridge
 from ..fitted import Fit
 from ..options import Options
-from ..weights.assessment import NESTED_EFFICIENCY, extend, is_enough
+from ..weights.assessment import MIN_DRAWS, NESTED_EFFICIENCY, extend, is_enough
 from ..weights.proposals import Proposals
 from ..weights.proposing import propose
-from .chains import Mixing, run_chains
+from .chains import Mixing, Run, run_chains
 from .resampling import resampled
+from .separate_modes import nuts_by_mode
 
 _MIN_EFFICIENCY = 0.14  # below it, moves are cheaper than more proposals
 _MIN_EFFICIENCY_WITHOUT_MOVES = 0.02  # or the proposals would take minutes
@@ -67,7 +68,7 @@ def draw_plainly(request: Request) -> Draws | None:
 def resample(request: Request) -> Draws | None:
     """By the importance weights, if those are sound or were asked for."""
     proposals, options = request.proposals, request.options
-    if not request.may_resample or (options.correction == "auto" and proposals.are_poor):
+    if not request.may_resample or (options.may_move and proposals.are_poor):
         return None
     index = resampled(proposals, options.num_samples, request.rng)
     log_weights = proposals.log_target - proposals.log_fit
@@ -80,12 +81,7 @@ def run_moves(request: Request) -> Draws:
     target, fit, proposals, _, options, rng, announce = request
     announce("moves")
     run = run_chains(target, fit, proposals, options, rng)
-    points = run.draws.reshape(-1, target.dim)
-    kept = evenly(options.num_samples, len(points))
-    if len(kept) < len(points):
-        points = points[kept]
-    stats = {"diverging": run.divergences.reshape(-1)[kept] > 0}
-    return Draws("hmc" if target.order else "metropolis", points, stats, proposals, run.mixing)
+    return _of_run("hmc" if target.order else "metropolis", run, proposals, options)
 
 
 RUNGS: tuple[Rung, ...] = (draw_plainly, resample, run_moves)  # the last one always answers
@@ -101,6 +97,28 @@ def correct(
     return next(draws for draws in answers if draws is not None)
 
 
+def by_nuts(
+    density: Density,
+    last: Draws,
+    options: Options,
+    rng: np.random.Generator,
+    announce: Callable[[str], None],
+) -> Draws:
+    """Afresh, from where the `last` draws lie."""
+    size, fit = max(options.num_samples, MIN_DRAWS), density.fit.approximation
+    run = nuts_by_mode(density.target, fit, last.points, size, rng, announce)
+    return _of_run("nuts", run, last.proposals, options)
+
+
+def _of_run(correction: str, run: Run, proposals: Proposals, options: Options) -> Draws:
+    points = run.draws.reshape(-1, run.draws.shape[-1])
+    kept = evenly(options.num_samples, len(points))
+    if len(kept) != len(points):
+        points = points[kept]
+    stats = {"diverging": run.divergences.reshape(-1)[kept] > 0}
+    return Draws(correction, points, stats, proposals, run.mixing)
+
+
 def _final_proposals(
     density: Density, options: Options, rng: np.random.Generator
 ) -> tuple[Proposals, bool]:
@@ -109,9 +127,7 @@ def _final_proposals(
     if not fit.is_usable:
         return proposals, False
     proposals = extend(target, fit, proposals, options, _min_efficiency(fit, options), rng)
-    if options.correction == "auto" and (
-        not is_enough(proposals, options) or is_thin_ridge(fit.approximation)
-    ):
+    if options.may_move and (not is_enough(proposals, options) or is_thin_ridge(fit.approximation)):
         return proposals, False
     # Where draws are cheap, take enough of them for model comparison.
     wanted = len(proposals) * (proposals.log_evidence_se / _EVIDENCE_SE) ** 2

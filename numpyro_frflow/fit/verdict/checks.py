@@ -3,27 +3,24 @@
 from __future__ import annotations
 
 import enum
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from . import of_correction, of_density, of_floats, of_nesting, of_tails
 from .evidence import Evidence, Fault
 
 _PROPER = "Give it a proper prior, or check that the data identify it."
+_REPARAMETERISE = "Reparameterise: LocScaleReparam, for one, straightens a funnel."
 _CORRECT = 'Use correction="auto".'
-_REPARAMETERISE = (
-    "Reparameterise (LocScaleReparam straightens a funnel), "
-    "or run NUTS from flow.nuts_warm_start()."
-)
+_ORDER = "If they are copies, as in label switching, break the symmetry with an ordering."
 _OTHER_HUBS = 'Name other hubs, or use covariance="full".'
-_POOR_WEIGHTS = (
-    "the importance weights are poor, with an effective size of {:.0f} in {} and Pareto k {:.2f}"
-)
 
 
 class Kind(enum.Enum):
     FATAL = enum.auto()  # the cause of whatever else would be found, which is not looked for
-    FAULT = enum.auto()  # of the fit
+    OF_MODES = enum.auto()  # which NUTS would not see
+    OF_DRAWS = enum.auto()  # which NUTS may mend
+    OF_FIT = enum.auto()  # as the last, but only a cause once NUTS has given the draws
     CAUSE = enum.auto()  # harmless alone, and reported only beside a fault
 
 
@@ -31,7 +28,7 @@ class Check(NamedTuple):
     detect: Callable[[Evidence], Fault | None]
     finding: str  # formatted with the fault's figures
     remedy: str
-    kind: Kind = Kind.FAULT
+    kind: Kind = Kind.OF_DRAWS
     blames_loops: bool = False  # cutting a loop short can cause it
 
 
@@ -92,25 +89,38 @@ CHECKS = (
         of_density.did_not_settle,
         "the flow did not converge",
         f"The posterior may be improper, or cut off by a hard bound. {_PROPER}",
+        Kind.OF_FIT,
     ),
     Check(
         of_density.has_unseen_modes,
         "new starts kept finding new modes",
-        "If they are copies, as in label switching, break the symmetry with an ordering.",
+        _ORDER,
+        Kind.OF_MODES,
     ),
     Check(
         of_nesting.has_rival_mode,
         "another start ended in a separate mode, which a nested fit cannot hold",
         'Break the symmetry, or use covariance="full".',
+        Kind.OF_MODES,
     ),
     Check(
         of_nesting.field_is_lost,
         "the field is far from its fit over {:.1%} of the hubs' mass",
         _OTHER_HUBS,
+        Kind.OF_FIT,
     ),
-    Check(of_nesting.hubs_outgrew_knots, "the hubs reach further than their fit", _OTHER_HUBS),
-    Check(of_correction.weights_fail, _POOR_WEIGHTS, _REPARAMETERISE),
-    Check(of_correction.weights_need_moves, _POOR_WEIGHTS, _CORRECT),
+    Check(
+        of_nesting.hubs_outgrew_knots,
+        "the hubs reach further than their fit",
+        _OTHER_HUBS,
+        Kind.OF_FIT,
+    ),
+    Check(
+        of_correction.weights_are_poor,
+        "the importance weights are poor, with an effective size of {:.0f} in {} "
+        "and Pareto k {:.2f}",
+        _REPARAMETERISE,
+    ),
     Check(
         of_correction.needs_correction,
         "a mean or sd of the uncorrected fit is off by {:.2f} sd",
@@ -122,6 +132,12 @@ CHECKS = (
         _REPARAMETERISE,
     ),
     Check(of_correction.chains_diverged, "{:.1%} of the HMC moves diverged", _REPARAMETERISE),
+    Check(
+        of_correction.modes_are_unweighed,
+        "the weights of separate modes are uncertain",
+        _ORDER,
+        Kind.OF_MODES,
+    ),
 )
 
 
@@ -143,4 +159,22 @@ def find_problems(evidence: Evidence) -> list[Problem]:
         problems.append(Problem(check, fault))
         if check.kind is Kind.FATAL:
             break
-    return problems if any(problem.check.kind is not Kind.CAUSE for problem in problems) else []
+    harmless = {Kind.CAUSE, Kind.OF_FIT} if evidence.draws.correction == "nuts" else {Kind.CAUSE}
+    return [] if _kinds(problems) <= harmless else problems
+
+
+def call_for_nuts(problems: Sequence[Problem]) -> bool:
+    """Whether it could give better draws."""
+    kinds = _kinds(problems)
+    return Kind.FATAL not in kinds and bool(kinds & {Kind.OF_DRAWS, Kind.OF_FIT})
+
+
+def remedy(evidence: Evidence, problems: Sequence[Problem]) -> str:
+    """That of the gravest problem, unless the options held back a rung that could mend it."""
+    gravest, options = problems[0].check, evidence.search.options
+    rungs_left = not options.may_move or (options.correction == "hmc" and evidence.target.order)
+    return _CORRECT if rungs_left and gravest.kind is Kind.OF_DRAWS else gravest.remedy
+
+
+def _kinds(problems: Sequence[Problem]) -> set[Kind]:
+    return {problem.check.kind for problem in problems}

@@ -13,7 +13,7 @@ from ...flow.nesting import Nesting
 from ...flow.transforms import Warp
 from ...target import Meter, Target
 from ..journal import Record
-from .checks import Problem
+from .checks import Problem, remedy
 from .evidence import Evidence
 
 _MIN_ESS_FOR_EVIDENCE = 50  # below it, the weights cannot estimate their own error
@@ -58,7 +58,7 @@ def diagnose(
     return Diagnostics(
         reliable=not problems,
         converged=bool(fit.converged),
-        message=_message(problems),
+        message=_message(evidence, problems),
         note=note,
         correction=evidence.draws.correction,
         num_components=fit.approximation.base.num_components,
@@ -91,8 +91,8 @@ def _split(transform: Warp | Nesting | None, target: Target) -> dict[str, Any]:
     return {"hubs": tuple(names), "precision_entries": transform.structure.num_entries}
 
 
-def _message(problems: Sequence[Problem]) -> str:
+def _message(evidence: Evidence, problems: Sequence[Problem]) -> str:
     if not problems:
         return ""
     findings = "; ".join(map(str, problems[:_MAX_FINDINGS]))
-    return f"This fit is not reliable: {findings}. {problems[0].check.remedy}"
+    return f"This fit is not reliable: {findings}. {remedy(evidence, problems)}"

@@ -4,23 +4,23 @@ from __future__ import annotations
 
 import numpy as np
 
+from ..draws import chains, nuts
 from ..weights.proposals import MIN_ESS
 from .evidence import Evidence, Fault
 
 _MAX_UNCORRECTED_ERROR = 0.12  # in sds: accurate, plus the noise of measuring it
 _MAX_R_HAT = 1.07  # over many short chains, so well above the usual bound for four long ones
-_MAX_DIVERGENCES = 0.01  # more than that leave a neck unvisited
+_MAX_WEIGHT_ERROR = 0.03  # of the mass; twice as much moves a median by 0.15 probits
 _MAX_SCORE = 1e3  # so that infinite errors can be ranked along with the others
 
 
-def weights_fail(evidence: Evidence) -> Fault | None:
-    """The weights are poor, and no other correction was possible."""
-    return _poor_weights(evidence) if evidence.search.options.correction == "auto" else None
-
-
-def weights_need_moves(evidence: Evidence) -> Fault | None:
-    """The weights are poor, and the options rule out moves."""
-    return None if evidence.search.options.correction == "auto" else _poor_weights(evidence)
+def weights_are_poor(evidence: Evidence) -> Fault | None:
+    """And no chains have taken their place."""
+    proposals = evidence.draws.proposals
+    if evidence.draws.mixing is not None or not proposals.are_poor:
+        return None
+    scores = np.minimum(proposals.fit_errors, _MAX_SCORE) ** 2
+    return evidence.fault_in_watched(scores, proposals.ess, len(proposals), proposals.pareto_k)
 
 
 def needs_correction(evidence: Evidence) -> Fault | None:
@@ -38,7 +38,7 @@ def chains_did_not_mix(evidence: Evidence) -> Fault | None:
     """Too small an effective size, or chains that disagree."""
     if evidence.draws.mixing is None:
         return None
-    ess, r_hat, _ = evidence.draws.mixing
+    ess, r_hat, *_ = evidence.draws.mixing
     if not (ess.min() < MIN_ESS or r_hat.max() > _MAX_R_HAT):
         return None
     return evidence.fault_in_watched(1 / (1 + ess), ess.min(), r_hat.max())
@@ -47,14 +47,15 @@ def chains_did_not_mix(evidence: Evidence) -> Fault | None:
 def chains_diverged(evidence: Evidence) -> Fault | None:
     """Too many moves met a curvature that their step size cannot follow."""
     mixing = evidence.draws.mixing
-    if mixing is None or not mixing.divergence_rate > _MAX_DIVERGENCES:
+    bound = nuts.MAX_DIVERGENCES if evidence.draws.correction == "nuts" else chains.MAX_DIVERGENCES
+    if mixing is None or not mixing.divergence_rate > bound:
         return None
     return evidence.fault_in(evidence.misfit(), mixing.divergence_rate)
 
 
-def _poor_weights(evidence: Evidence) -> Fault | None:
-    proposals = evidence.draws.proposals
-    if evidence.draws.mixing is not None or not proposals.are_poor:
+def modes_are_unweighed(evidence: Evidence) -> Fault | None:
+    """NUTS ran in each mode, and their masses could not be measured or some were left out."""
+    mixing = evidence.draws.mixing
+    if mixing is None or mixing.weight_error <= _MAX_WEIGHT_ERROR:
         return None
-    scores = np.minimum(proposals.fit_errors, _MAX_SCORE) ** 2
-    return evidence.fault_in_watched(scores, proposals.ess, len(proposals), proposals.pareto_k)
+    return evidence.fault_in_modes()

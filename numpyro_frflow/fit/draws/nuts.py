@@ -1,0 +1,88 @@
+"""The last rung: NUTS, started where the fit and its draws have found the mass."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from ...flow.arrays import evenly
+from ...target import Target
+from ..weights.proposals import MIN_ESS
+from .chains import MAX_STORED, Mixing, Run
+from .mixing import ess_and_r_hat
+from .nuts_chains import CHAINS, WARM_UP, Frame, NutsChains, Stretch
+
+MAX_DIVERGENCES = 0.0025  # more leave a neck unvisited, even at the highest target acceptance
+_ACCEPTANCES = 0.9, 0.99  # where moves have failed, the usual 0.8 nearly always diverges
+_ENOUGH_ESS, _MARGIN = 800, 1.2  # the error of a quantile at 2.5% is then about 0.1 probits
+_MAX_LENGTH = 4  # times the draws that were asked for
+_POINTS_FOR_EACH_DIM, _MAX_DENSE_DIM = 8, 128  # beyond them a dense frame is noisy, or slow
+_RIDGE = 1e-9  # keeps the correlations positive definite
+_CANDIDATES, _SOUND_CANDIDATES = 64, 48  # for starts; the last draws may hold some wild ones
+
+
+def run_nuts(
+    target: Target,
+    near: np.ndarray,
+    size: int,
+    rng: np.random.Generator,
+    announce: Callable[[str], None],
+) -> Run:
+    """`size` draws or more, from the mode in which the points `near` lie.
+
+    If the chains diverge they warm up again, with a higher target acceptance.
+    """
+    announce("nuts")
+    candidates = near[rng.choice(len(near), _CANDIDATES)].astype(float)
+    starts = candidates[np.argsort(target(candidates, 0).value)[evenly(CHAINS, _SOUND_CANDIDATES)]]
+    chains, length = NutsChains(target, _frame(near), starts, rng), math.ceil(size / CHAINS)
+    for acceptance in _ACCEPTANCES:
+        allowed = 1.0 if acceptance == _ACCEPTANCES[-1] else MAX_DIVERGENCES
+        run = _attempt(target, chains, length, acceptance, allowed, announce)
+        if run.mixing.divergence_rate <= MAX_DIVERGENCES:
+            break
+    return run
+
+
+def _attempt(
+    target: Target,
+    chains: NutsChains,
+    length: int,
+    acceptance: float,
+    allowed: float,
+    announce: Callable[[str], None],
+) -> Run:
+    """Until the chains have mixed or will not, or more than the share `allowed` must diverge."""
+    longest = min(_MAX_LENGTH * length, max(length, MAX_STORED // (CHAINS * target.dim)))
+
+    def advance(done: int) -> Stretch:
+        announce(f"nuts at {acceptance}, {100 * (WARM_UP + done) // (WARM_UP + length)}%")
+        return chains.advance()
+
+    chains.restart(acceptance)
+    for done in range(-WARM_UP, 0, chains.length):
+        advance(done)
+    stretches: list[Stretch] = []
+    done = diverged = 0
+    while True:
+        while done < length and diverged <= allowed * CHAINS * length:
+            stretches.append(advance(done))
+            done, diverged = done + chains.length, diverged + int(stretches[-1].diverging.sum())
+        draws, diverging = map(np.hstack, zip(*stretches, strict=True))
+        if done < length:
+            return Run.abandoned(target, draws, diverging, rate=1.0)
+        ess, r_hat = ess_and_r_hat(draws[..., target.watched])
+        if ess.min() >= _ENOUGH_ESS or done >= longest or ess.min() * longest < MIN_ESS * done:
+            return Run(draws, diverging, Mixing(ess, r_hat, float(diverging.mean())))
+        length = min(longest, math.ceil(_MARGIN * done * _ENOUGH_ESS / ess.min()))
+
+
+def _frame(points: np.ndarray) -> Frame:
+    points = points[np.unique(points[:, 0], return_index=True)[1]].astype(float)
+    centre, sds, dim = points.mean(0), points.std(0), points.shape[1]
+    if dim > min(_MAX_DENSE_DIM, len(points) / _POINTS_FOR_EACH_DIM) or not sds.all():
+        return Frame(centre, np.where(sds > 0, sds, 1.0))
+    correlations = np.corrcoef(points.T) + _RIDGE * np.eye(dim)
+    return Frame(centre, sds[:, None] * np.linalg.cholesky(correlations))
