@@ -56,14 +56,22 @@ def test_separate_modes_keep_their_weights(hopeless):
     assert (x[x < 0].std(), x[x > 0].std()) == pytest.approx((1, 0.5), rel=0.1)
 
 
-def test_divergences_raise_the_target_acceptance_and_are_reported(monkeypatch):
-    restart, targets = NutsChains.restart, []
-    monkeypatch.setattr(
-        NutsChains, "restart", lambda *args: targets.append(args[1]) or restart(*args)
-    )
-    flow = unreliable(skewed, np.float32(0), np.float32(5), match="Reparameterise")
-    assert flow.diagnostics.correction == "nuts"
-    assert targets[:2] == [0.9, 0.99]
+@pytest.mark.parametrize("mended_at", [0.99, 1.0])
+def test_divergences_raise_the_target_acceptance_and_are_reported(hopeless, monkeypatch, mended_at):
+    advance, targets = NutsChains.advance, []
+
+    def diverging(self):
+        stretch = advance(self)
+        targets.append(self._acceptance)
+        stretch.diverging[:, :2] |= self._acceptance < mended_at
+        return stretch
+
+    monkeypatch.setattr(NutsChains, "advance", diverging)
+    if mended_at < 1:
+        fit(skewed, *ONE_MODE)
+    else:
+        unreliable(skewed, *ONE_MODE, match="4.0% of the HMC moves diverged.*Reparameterise")
+    assert targets.count(0.9) < targets.count(0.99) / 2
 
 
 def test_hmc_stops_before_nuts_and_says_how_to_go_on():
