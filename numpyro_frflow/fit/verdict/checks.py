@@ -104,18 +104,6 @@ CHECKS = (
         Kind.OF_MODES,
     ),
     Check(
-        of_nesting.field_is_lost,
-        "the field is far from its fit over {:.1%} of the hubs' mass",
-        _OTHER_HUBS,
-        Kind.OF_FIT,
-    ),
-    Check(
-        of_nesting.hubs_outgrew_knots,
-        "the hubs reach further than their fit",
-        _OTHER_HUBS,
-        Kind.OF_FIT,
-    ),
-    Check(
         of_correction.weights_are_poor,
         "the importance weights are poor, with an effective size of {:.0f} in {} "
         "and Pareto k {:.2f}",
@@ -132,6 +120,18 @@ CHECKS = (
         _REPARAMETERISE,
     ),
     Check(of_correction.chains_diverged, "{:.1%} of the HMC moves diverged", _REPARAMETERISE),
+    Check(
+        of_nesting.field_is_lost,
+        "the field is far from its fit over {:.1%} of the hubs' mass",
+        _OTHER_HUBS,
+        Kind.OF_FIT,
+    ),
+    Check(
+        of_nesting.hubs_outgrew_knots,
+        "the hubs reach further than their fit",
+        _OTHER_HUBS,
+        Kind.OF_FIT,
+    ),
     Check(
         of_correction.modes_are_unweighed,
         "the weights of separate modes are uncertain",
