@@ -11,6 +11,8 @@ from numpyro.infer import MCMC, NUTS
 from numpyro_frflow import FRFlow
 
 from ..models.gallery import GALLERY
+from ..models.truth import of_draws
+from . import score
 from .report import in_fresh_process, table, write
 
 
@@ -28,14 +30,16 @@ def measure(name):
     mcmc.run(key)
     chains = jax.device_get(mcmc.get_samples(group_by_chain=True))
     clock.append(time.perf_counter())
-    gaps, r_hats = [], []
-    for site, theirs in chains.items():
+    samples, reference, r_hats = {}, {}, []
+    for index, (site, theirs) in enumerate(chains.items()):
         theirs, ours = theirs.reshape(2, 2000, -1), flow.get_samples()[site].reshape(4000, -1)
-        varies = ours.std(0) > 1e-12
-        ours, theirs = ours[:, varies], theirs[..., varies]
-        sd = theirs.std((0, 1))
-        gaps += [*abs(ours.mean(0) - theirs.mean((0, 1))) / sd, *abs(np.log(ours.std(0) / sd))]
-        r_hats += list(split_gelman_rubin(theirs))
+        for column in np.flatnonzero(ours.std(0) > 1e-12):
+            label = f"x{index}_{column}"
+            samples[label], reference[label] = (
+                ours[:, column],
+                of_draws(theirs[..., column].ravel()),
+            )
+            r_hats.append(split_gelman_rubin(theirs[..., column]))
     found, (own, peer) = flow.diagnostics, np.diff(clock)
     verdict = "reliable" if found.reliable else "warns"
     divergences = int(mcmc.get_extra_fields()["diverging"].sum())
@@ -43,11 +47,11 @@ def measure(name):
     return [
         name,
         dim,
-        f"{max(gaps):.2f}",
+        f"{score.errors(samples, reference).worst:.2f}",
         verdict,
         found.correction,
         f"{peer / own:.1f}",
-        f"{max(r_hats):.2f}",
+        f"{max(r_hats):.3f}",
         divergences,
     ]
 
@@ -57,8 +61,8 @@ def main():
         "gallery",
         "The gallery",
         "Default options, one seed, float64, simulated data. NUTS runs 2 parallel chains of 1,000 "
-        "+ 2,000, after FRFlow in the same process. The gap is the worst difference of a mean in "
-        "NUTS's sds, or of a log sd; it includes NUTS's own Monte Carlo error.",
+        "+ 2,000, after FRFlow in the same process. The gap is the error as in "
+        "[accuracy](accuracy.md) against NUTS's draws, and includes their own Monte Carlo error.",
         table(
             [
                 "model",
