@@ -144,9 +144,8 @@ def test_a_stack_whose_gradients_are_taken_in_turn_is_exact():
     rng = np.random.default_rng(0)
     groups = rng.integers(3, size=(2, 20_000))
     ys = rng.normal(groups * np.array([[1], [-1]]))
-    flow = FRFlow(model, num_samples=1000, progress_bar=False)
-    draws = flow.run_many(KEY, groups, ys).posterior["effect"]
+    draws = FRFlow(model, progress_bar=False).run_many(KEY, groups, ys).posterior["effect"]
     for index, (group, y) in enumerate(zip(groups, ys, strict=True)):
         precision = 1 + np.bincount(group)
-        own = draws.values[0, :, index]
+        own = draws.values[:, :, index].reshape(-1, 3)
         assert_moments(own, np.bincount(group, y) / precision, precision**-0.5)
