@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import contextlib
+import math
+import time
 from collections.abc import Callable, Hashable
 from typing import Any
 
@@ -22,7 +24,7 @@ _MIN_BATCH = 16  # below it, reading the data again for each batch costs more th
 _CACHE_ELEMENTS = 1 << 18  # the largest intermediate of a batch should stay near the processor
 _MEMORY_ELEMENTS = 1 << 28  # and all of them together must stay within this
 _TINY = 5000
-_WORTH_A_THREAD = 1 << 19
+_WORTH_A_THREAD = 3e-4  # seconds a batch. It is measured, since no result depends on it
 # In elements a point. XLA's lighter level leaves sums of transcendental functions unvectorised.
 # The fit waits for its derivatives to compile, and for nothing else.
 _WORTH_FULL_OPTIMISATION, _WORTH_WAITING_FOR = 1 << 16, 1 << 20
@@ -81,8 +83,8 @@ class Batched:
         self.size = (size or batch_size(cost)) * placement.batch_multiple
         self._operands, self._rows, self._placement = operands, rows, placement
         self._tolerant = tolerant and cost.callbacks
-        heavy = cost.loops or cost.total * self.size >= _WORTH_A_THREAD
-        self._threaded = heavy and not cost.callbacks and not placement.devices
+        self._may_share = not cost.callbacks and not placement.devices
+        self._seconds = math.inf  # of the last batch
 
         def batched(operands: list[Array], *batches: Array) -> Any:
             over_rows = vectorise(lambda *row: function(operands, *row), cost)
@@ -109,10 +111,12 @@ class Batched:
         remaining = iter(range(0, count, stride))
 
         def fill(part: slice) -> None:
+            began = time.perf_counter()
             batches = [self._batch(a[part], row) for a, row in zip(inputs, self._rows, strict=True)]
             results = jax.tree.leaves(pick(compiled(self._operands, *batches)))
             for output, result in zip(outputs, results, strict=True):
                 output[part] = np.asarray(result)[: part.stop - part.start]
+            self._seconds = time.perf_counter() - began
 
         def work() -> None:
             for start in remaining:
@@ -129,7 +133,8 @@ class Batched:
             with jax.enable_x64(x64):  # the caller's own setting, which may be local to its thread
                 work()
 
-        helper = in_background(assist) if self._threaded and count > self.size else None
+        is_long = count > self.size and self._seconds > _WORTH_A_THREAD
+        helper = in_background(assist) if self._may_share and is_long else None
         try:
             with unlogged() if self._tolerant else contextlib.nullcontext():
                 work()
