@@ -28,7 +28,6 @@ from .traced import TracedModel, point_shape, seed_shape, stage
 # values, gradients and the way back. Above it, each gets a function of its own.
 _LIGHT = 50_000
 _WORK_OF_A_COORDINATE = 20  # what the fit itself spends on a point, in the same units
-_GRADIENTS_OF_A_ROUTINE = 1 << 16  # so many that it is worth two threads and full optimisation
 
 
 class CompiledModel:
@@ -140,6 +139,11 @@ class CompiledModel:
     def _shares_function(self) -> bool:
         return self._values is not self._energy
 
+    @property
+    def _for_any_point(self) -> dict[str, Any]:
+        """The options of a function that must survive wild points."""
+        return {"tolerant": True, "max_iterations": self._max_iterations}
+
     @cached_property
     def _prior_draws(self) -> np.ndarray:
         return self._starts(np.arange(replay.NUM_PRIOR_DRAWS)).astype(float)
@@ -166,15 +170,8 @@ class CompiledModel:
 
             return routine(energy, jax.tree.unflatten(structure, leaves))
 
-        cost = program.cost._replace(
-            total=program.cost.total * _GRADIENTS_OF_A_ROUTINE, in_turn=True
-        )
-        options = {
-            "order": name,
-            "size": 1,
-            "tolerant": True,
-            "max_iterations": self._max_iterations,
-        }
+        cost = program.cost._replace(in_turn=True)
+        options = {"order": name, "size": 1, "is_awaited": True, **self._for_any_point}
         compiled = self._compile(program, function, tuple(rows), cost, **options)
         return lambda argument: compiled(members, *jax.tree.leaves(argument))
 
@@ -208,8 +205,7 @@ class CompiledModel:
             if order == 1 and scatters_much(values.cost) and not self._placement.devices:
                 cost = cost._replace(in_turn=True)
             rows = (point_shape(self.dim),)
-            options = {"order": order, "tolerant": True, "max_iterations": self._max_iterations}
-            options["is_awaited"] = not self._jets
+            options = {"order": order, "is_awaited": not self._jets, **self._for_any_point}
             self._jets[order] = self._compile(program, jet, rows, cost, **options)
         return self._jets[order]
 
