@@ -144,3 +144,15 @@ def test_a_low_rank_fit_reaches_every_scale_just_above_its_rank(dim):
     start = family.adopt(family.start(np.ones((1, dim)), 0.1), np.random.default_rng(0))
     found = flowed(family, start, energy, 100)
     np.testing.assert_allclose(found.moments()[1], sd, rtol=0.05)
+
+
+def test_a_prepared_mixture_is_the_same_density(member):
+    points = member.draw(np.random.default_rng(0), 5)
+    wider = member._replace(roots=member.roots.prepared().scaled(2.0))
+    np.testing.assert_allclose(wider.moments()[1], 2 * member.moments()[1])
+    for found, expected in zip(
+        member.prepared().log_prob_and_derivatives(points, 2),
+        member.log_prob_and_derivatives(points, 2),
+        strict=True,
+    ):
+        np.testing.assert_allclose(found, expected)

@@ -50,6 +50,10 @@ class Mixture(NamedTuple):
         total = log_sum_exp(self.log_weights, keepdims=True)
         return self._replace(log_weights=self.log_weights - total)
 
+    def prepared(self) -> Mixture:
+        """For many evaluations of its density."""
+        return self._replace(roots=self.roots.prepared())
+
     def heaviest(self, count: int = 1) -> Mixture:
         """The mixture of that many components, heaviest first. NumPy only."""
         return take(self, np.argsort(-self.log_weights, kind="stable")[:count]).normalised()

@@ -36,6 +36,9 @@ class Root(Protocol):
     def dense(self) -> DenseRoot:
         """L as a matrix."""
 
+    def prepared(self) -> Root:
+        """The same root, with the work done that many solves would repeat."""
+
 
 class DenseRoot(NamedTuple):
     """Any invertible matrix; it need not be triangular."""
@@ -66,11 +69,47 @@ class DenseRoot(NamedTuple):
     def dense(self) -> DenseRoot:
         return self
 
+    def prepared(self) -> _InvertedRoot:
+        return _InvertedRoot(self, self._inverse(), self.log_det())
+
     def _inverse(self) -> Array:
         # Pivoting is not blind to the units of the parameters, so take them out first.
         xp = namespace(self)
         units = xp.sqrt(self.variances())[..., None]
         return xp.linalg.inv(self.matrix / units) / units.mT
+
+
+class _InvertedRoot(NamedTuple):
+    root: DenseRoot
+    inverse: Float[Array, "*batch d d"]
+    log_volume: Float[Array, "*batch"]
+
+    def apply(self, rows: Array) -> Array:
+        return self.root.apply(rows)
+
+    def apply_transpose(self, rows: Array) -> Array:
+        return self.root.apply_transpose(rows)
+
+    def solve(self, rows: Array) -> Array:
+        return rows @ self.inverse.mT
+
+    def solve_transpose(self, rows: Array) -> Array:
+        return rows @ self.inverse
+
+    def log_det(self) -> Float[Array, "*batch"]:
+        return self.log_volume
+
+    def variances(self) -> Float[Array, "*batch d"]:
+        return self.root.variances()
+
+    def scaled(self, factor: float) -> _InvertedRoot:
+        return self.root.scaled(factor).prepared()
+
+    def dense(self) -> DenseRoot:
+        return self.root
+
+    def prepared(self) -> _InvertedRoot:
+        return self
 
 
 class LowRankRoot(NamedTuple):
@@ -112,6 +151,9 @@ class LowRankRoot(NamedTuple):
 
     def dense(self) -> DenseRoot:
         return DenseRoot(self.apply(namespace(self).eye(self.scale.shape[-1])).mT)
+
+    def prepared(self) -> LowRankRoot:
+        return self
 
     def _stretched(self, rows: Array, stretch: Array) -> Array:
         if stretch.shape[-1] == 0:

@@ -76,7 +76,8 @@ class MixtureKernel:
         self, target: Target, fit: Fit, starts: np.ndarray, rng: np.random.Generator
     ) -> None:
         self._approximation, self._watched, self._rng = fit.approximation, target.watched, rng
-        self._energy, self._landings = pull_back(fit.approximation, target), with_scouts(fit)
+        self._base, self._landings = fit.approximation.base.prepared(), with_scouts(fit).prepared()
+        self._energy = pull_back(fit.approximation, target)
         self._chains = Chains(starts, self._energy(starts, min(target.order, 1)))
 
     @staticmethod
@@ -95,7 +96,7 @@ class MixtureKernel:
         return self._approximation.push(self._chains.points)
 
     def advance(self, step_size: float, num_leaps: int) -> np.ndarray:
-        base, rng = self._approximation.base, self._rng
+        base, rng = self._base, self._rng
         self._chains, errors = move(base, self._energy, self._chains, step_size, num_leaps, rng)
         if self._landings.num_components > 1:
             self._chains = jump(self._landings, self._energy, self._chains, rng)
