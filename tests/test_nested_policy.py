@@ -1,10 +1,12 @@
 """The rules by which the nested flow spends more work, or less."""
 
 import numpy as np
+import numpyro.distributions as dist
 import pytest
+from numpyro import sample
 
 from benchmarks.models.simulated import counts, counts_data
-from numpyro_frflow.fit.density.nested import shaping
+from numpyro_frflow.fit.density.nested import choice, shaping
 from numpyro_frflow.fit.density.nested.knots import TOLERANCE, UNSETTLED
 from numpyro_frflow.fit.density.nested.marginal import Gaps
 from numpyro_frflow.fit.draws.nested_moves import NestedKernel
@@ -57,3 +59,20 @@ def test_stuck_hubs_get_a_second_move_unless_the_field_is_as_slow(
     calls.clear()
     kernel.advance(0.5, 1)
     assert len(calls) == moves
+
+
+def test_a_trial_that_overspends_gives_way_but_a_request_does_not(monkeypatch):
+    data = grouped_data()
+    assert fit(centred, *data).diagnostics.hubs
+    monkeypatch.setattr(choice, "_TRIAL_GRADIENTS", 100)
+    assert not fit(centred, *data).diagnostics.hubs
+    assert fit(centred, *data, covariance="sparse").diagnostics.hubs
+
+
+def test_a_field_that_is_smaller_than_its_hubs_is_not_nested_unasked():
+    def model():
+        scales = sample("scales", dist.LogNormal().expand([4]))
+        sample("field", dist.Normal(0, scales[:3] * scales[3]))
+
+    assert "knots" not in {record.stage for record in fit(model).diagnostics.history}
+    assert fit(model, covariance="sparse").diagnostics.hubs == ("scales",)

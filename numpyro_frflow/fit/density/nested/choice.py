@@ -9,21 +9,30 @@ from __future__ import annotations
 import dataclasses
 
 from ....flow.approximation import Approximation, is_nested
+from ....flow.arrays import Array
+from ....flow.estimators import Jet
 from ....flow.mixture import Mixture
 from ....flow.sparse.elimination import TooDense
 from ....flow.sparse.precision import MAX_BORDER
-from ....target import Target
+from ....target import Meter, Target
 from ...families import conditional_sds
 from ...fitted import Fit
+from ...options import MAX_AUTO_FULL_DIM
 from ..search import Search
 from .find import NestedFit, fit_nested
 from .knots import Guess
 from .shaping import MAX_LOST_MASS
-from .split import SMALL_SITE
+from .split import SMALL_SITE, Bounds
 
 _LARGE_DIM = 32  # above it, the dense starts and transforms cost more than a whole nested fit
 _MIN_FIELD = 3  # coordinates in one site; fewer are well served by a mixture
 _MAX_DENSE_FIELD = 128  # gradients for a Hessian, of which a fit takes some hundreds
+# Trials that come good take up to 50,000, and NUTS on such a model takes some 300,000.
+_TRIAL_GRADIENTS = 80_000
+
+
+class _OverBudget(Exception):
+    pass
 
 
 def nests_at_once(search: Search, warm: Approximation | Fit | None) -> bool:
@@ -60,7 +69,7 @@ def _resumed(warm: Approximation | Fit | None) -> Approximation | None:
 
 def _as_asked(search: Search, guesses: list[Guess]) -> NestedFit | None:
     try:
-        return fit_nested(search, guesses, MAX_BORDER)
+        return fit_nested(search, guesses, Bounds(MAX_BORDER, search.target.dim))
     except TooDense as error:
         raise ValueError(
             f'covariance="sparse" does not suit the precision of this model: {error}. '
@@ -72,10 +81,10 @@ def _on_trial(search: Search, guesses: list[Guess]) -> NestedFit | None:
     if not may_nest(search):
         return None
     options = dataclasses.replace(search.options, covariance="sparse")
-    own = search._replace(options=options, rng=search.rng.spawn(1)[0])
+    own = Search(_on_a_budget(search.target), options, search.rng.spawn(1)[0], search.journal)
     try:
-        found = fit_nested(own, guesses, _max_border(search.target))
-    except TooDense:
+        found = fit_nested(own, guesses, _bounds(search.target))
+    except (TooDense, _OverBudget):
         return None
     if found is None or search.journal.steps_left <= 0:
         return found
@@ -93,10 +102,29 @@ def _looks_hierarchical(target: Target) -> bool:
     return has_both and target.order == 1 and not target.has_solver
 
 
-def _max_border(target: Target) -> int:
-    """A field must be mostly sparse, or else be small and have a scale that may shape it."""
+def _bounds(target: Target) -> Bounds:
+    """A field must be mostly sparse, or else be small and have a scale that may shape it.
+
+    One that is smaller than its hubs would not repay their knots.
+    """
     may_be_dense = has_scale(target) or target.dim <= _LARGE_DIM
-    return min(MAX_BORDER, max(target.dim // 2, _MAX_DENSE_FIELD * may_be_dense))
+    border = min(MAX_BORDER, max(target.dim // 2, _MAX_DENSE_FIELD * may_be_dense))
+    return Bounds(border, hubs=target.dim // 2)
+
+
+def _on_a_budget(target: Target) -> Target:
+    """It raises `_OverBudget`, if a dense Gaussian and NUTS could serve instead."""
+    if target.dim > MAX_AUTO_FULL_DIM:
+        return target
+    meter = Meter()
+    counted = meter.attached_to(target)
+
+    def energy(points: Array, order: int) -> Jet:
+        if meter.gradients > _TRIAL_GRADIENTS:
+            raise _OverBudget
+        return counted.energy(points, order)
+
+    return dataclasses.replace(target, energy=energy)
 
 
 def _guesses(mixture: Mixture) -> list[Guess]:

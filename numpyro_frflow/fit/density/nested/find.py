@@ -18,7 +18,7 @@ from .locating import locate
 from .rivals import find_rival
 from .rule import field_flow, steadied
 from .shaping import shape
-from .split import split
+from .split import Bounds, split
 
 # Far from the mass some couplings drown in others. So the split is made again, where the field
 # has flowed to, if that was over so many nats away for each coordinate.
@@ -32,7 +32,7 @@ class NestedFit(NamedTuple):
     rival: np.ndarray | None = None  # by coordinate, how many sds away another mode lies
 
 
-def fit_nested(search: Search, warm: list[Guess], max_border: int) -> NestedFit | None:
+def fit_nested(search: Search, warm: list[Guess], bounds: Bounds) -> NestedFit | None:
     """From guesses, best first, or else from starts. None if the field never settles.
 
     Raises `TooDense`.
@@ -44,7 +44,7 @@ def fit_nested(search: Search, warm: list[Guess], max_border: int) -> NestedFit 
     if not guesses:
         return None
     best, *others = guesses
-    if (found := _first_knot(search, best, max_border)) is None:
+    if (found := _first_knot(search, best, bounds)) is None:
         return None
     flow, first = found
     interpolation, fit = locate(search, flow, first, best.sds[flow.structure.pattern.hubs])
@@ -54,10 +54,10 @@ def fit_nested(search: Search, warm: list[Guess], max_border: int) -> NestedFit 
     return NestedFit(fit, search.target, lost_mass, find_rival(flow, fit, others))
 
 
-def _first_knot(search: Search, guess: Guess, max_border: int) -> tuple[FieldFlow, Knots] | None:
+def _first_knot(search: Search, guess: Guess, bounds: Bounds) -> tuple[FieldFlow, Knots] | None:
     """The field's flow, and its end at the hubs of the guess."""
     for _ in range(_MAX_SPLITS):
-        flow = field_flow(search, split(search, guess, max_border))
+        flow = field_flow(search, split(search, guess, bounds))
         first = settle(flow, guess.on(flow.structure), TOLERANCE, STEPS_FROM_A_GUESS)
         if not np.isfinite(first.free_energy + first.speed).all():
             return None

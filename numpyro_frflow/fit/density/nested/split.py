@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import itertools
+from typing import NamedTuple
 
 import numpy as np
 
 from ....flow.arrays import chunks
+from ....flow.sparse.elimination import TooDense
 from ....flow.sparse.precision import Structure
 from ....flow.sparse.probing import find_pattern
 from ....target import Span, Target
@@ -23,8 +25,15 @@ _MIN_GAIN = 0.1  # nats; a scale gains a half or more, and an intercept some hun
 _NUDGE = 0.25  # in sds, short enough to give a derivative and long enough for float32
 
 
-def split(search: Search, guess: Guess, max_border: int) -> Structure:
-    """Raises `TooDense`, as it does if over `max_border` coordinates touch most others."""
+class Bounds(NamedTuple):
+    """On numbers of coordinates."""
+
+    border: int  # those of the field that touch most others
+    hubs: int
+
+
+def split(search: Search, guess: Guess, bounds: Bounds) -> Structure:
+    """Raises `TooDense`, as it does beyond the `bounds`."""
     target, names, rng = search.target, search.options.hubs, search.rng
     if names is None:
         candidates = _candidates(target)
@@ -38,10 +47,12 @@ def split(search: Search, guess: Guess, max_border: int) -> Structure:
         candidates,
         target.precision,
         rng,
-        max_border,
+        bounds.border,
     )
     whole = Structure.of(pattern)
     hubs = candidates if names else _choose_hubs(search, whole, candidates, guess)
+    if len(hubs) > bounds.hubs:
+        raise TooDense(f"it has {len(hubs)} hubs, and the limit is {bounds.hubs}")
     return whole.with_hubs(np.sort(hubs))
 
 
