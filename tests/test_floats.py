@@ -9,6 +9,11 @@ from jax.scipy.special import logit
 from numpyro import sample
 from scipy import stats
 
+from benchmarks.models.exact import FAMILIES
+from benchmarks.runners.score import errors
+from numpyro_frflow.fit.density.mirages import are_mirages
+from numpyro_frflow.flow.estimators import Jet
+
 from .support import assert_law, fit, unreliable
 
 
@@ -64,3 +69,24 @@ def test_mass_beyond_the_last_float_is_named(prior):
 def test_a_long_tail_within_the_floats_is_harmless():
     draws = fit(lambda: sample("x", dist.Gamma(0.15))).get_samples()["x"]
     assert (draws < stats.gamma(0.15).ppf(0.025)).mean() == pytest.approx(0.025, abs=0.01)
+
+
+def test_mass_that_rounding_invents_in_a_far_tail_is_left_out():
+    """A negative binomial whose concentration has a half-Cauchy prior."""
+    model, reference = FAMILIES["overdispersion"](np.random.default_rng(21))
+    assert errors(fit(model).get_samples(), reference).quantile < 0.2
+
+
+@pytest.mark.parametrize(
+    ("slope", "cliff", "is_scale", "is_mirage"),
+    [(1, 15, True, True), (0, 15, True, False), (2, 5, True, False), (1, 15, False, False)],
+    ids=["mirage", "level tail", "real jump", "no scale"],
+)
+def test_only_a_cliff_far_down_the_tail_of_a_scale_is_put_down_to_rounding(
+    slope, cliff, is_scale, is_mirage
+):
+    def target(x, order):
+        return Jet(np.where(x < cliff, slope * x, -20.0)[:, 0])
+
+    target.dim, target.precision, target.is_constrained = 1, 2.0**-23, np.array([is_scale])
+    assert are_mirages(target, np.zeros(1), np.full((1, 1), 30.0)) == [is_mirage]

@@ -5,8 +5,6 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import NamedTuple
 
-import numpy as np
-
 from ...flow.approximation import Approximation
 from ..families import family_of
 from ..fitted import Fit
@@ -139,7 +137,7 @@ def _add_scouts(search: Search, current: Assessed, may_bend: bool) -> Assessed:
     (fit, proposals), dim = current, search.target.dim
     search.journal.announce("scouts")
     may_bend = may_bend and family_of(fit.approximation.base).is_complete and dim <= growth.MAX_DIM
-    scouts = scout_tails(search, fit.approximation, proposals, np.arange(dim if may_bend else 0))
+    scouts = scout_tails(search, fit.approximation, proposals, may_bend)
     return current if scouts is None else _assess(search, fit._replace(scouts=scouts))
 
 

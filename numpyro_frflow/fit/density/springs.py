@@ -15,6 +15,8 @@ from .descent import descend
 from .search import Search
 
 _TOLERANCE = 0.1  # nats; a scout's place and mass are needed only roughly
+STEPS_IN_PLACE = 15  # for a scout that starts near its end
+_COORDINATES, _MIN_SCOUTS, _MAX_SCOUTS = 2048, 4, 40  # of the scouts that go together, and how many
 
 
 class Springs(NamedTuple):
@@ -28,6 +30,23 @@ class Springs(NamedTuple):
     def stretches(self, places: np.ndarray) -> np.ndarray:
         """In slacks, and positive short of the anchor."""
         return self.sides * (self.anchors - places) / self.slacks
+
+
+class Frame(NamedTuple):
+    """Where the mass lies, in the coordinates of the base."""
+
+    mean: np.ndarray
+    sds: np.ndarray
+
+    @classmethod
+    def of(cls, base: Mixture, points: np.ndarray, weights: np.ndarray) -> Frame:
+        mean = weights @ points
+        return cls(mean, np.maximum(np.sqrt(weights @ (points - mean) ** 2), base.moments()[1]))
+
+    def springs(self, axes: np.ndarray, reaches: np.ndarray, slacks: Array) -> Springs:
+        """`reaches` and `slacks` are in sds."""
+        sds = self.sds[axes]
+        return Springs(axes, np.sign(reaches), self.mean[axes] + reaches * sds, slacks * sds)
 
 
 class Scouts(NamedTuple):
@@ -106,6 +125,21 @@ def moved_to(gaussians: Mixture, axes: np.ndarray, places: np.ndarray) -> Mixtur
     covariances = gaussians.roots.apply(gaussians.roots.apply_transpose(units))[:, 0]
     lengths = (places - _along(gaussians.means, axes)) / _along(covariances, axes)
     return gaussians._replace(means=gaussians.means + lengths[:, None] * covariances)
+
+
+def furthest(base: Mixture, springs: Springs) -> np.ndarray:
+    """The labels of `outermost`."""
+    return (springs.sides * base.means[:, springs.axes]).argmax(0)
+
+
+def outermost(base: Mixture, springs: Springs) -> Mixture:
+    """The component that lies furthest towards each anchor."""
+    return take(base, furthest(base, springs))
+
+
+def batch_size(fit: Approximation) -> int:
+    """The most scouts that go out together."""
+    return int(np.clip(_COORDINATES // fit.dim, _MIN_SCOUTS, _MAX_SCOUTS))
 
 
 def _along(rows: np.ndarray, axes: np.ndarray) -> np.ndarray:

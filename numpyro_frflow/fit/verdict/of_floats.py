@@ -15,6 +15,7 @@ _COARSENESS_NODES = 16  # the sds are needed only roughly
 _MAX_ROUNDING = 0.3  # nats; a staircase with that error moves a quantile by about 0.1 probits
 _STRIDES = 1 / 64, 1 / 8, 1.0  # in sds
 _MISMATCH = 0.25  # of the change that a stride should bring
+_UTTER = 1000.0  # nats, which are reported for any larger error, or an infinite one
 _SEGMENTS = 32  # their ends make one batch
 
 _TAIL_LEVELS = 0.025, 0.1  # between which the length of an exponential tail is measured
@@ -47,7 +48,7 @@ def is_noisy(evidence: Evidence) -> Fault | None:
         errors = np.abs(values[1] - values[0] - (slopes.mean(0) * (ends[1] - ends[0])).sum(-1))
         if not np.median(errors) > min(_MISMATCH * stride, _MAX_ROUNDING):
             return None
-    return Fault([], (float(np.sqrt(np.mean(errors**2) / 2)),))
+    return Fault([], (float(np.fmin(np.sqrt(np.mean(errors**2) / 2), _UTTER)),))
 
 
 def underflows(evidence: Evidence) -> Fault | None:

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
+from ...flow.arrays import evenly
+from ..density.mirages import are_mirages
 from ..density.ridges import is_thin_ridge
 from ..density.scouts import unreached_variance
 from .evidence import Evidence, Fault
@@ -15,10 +17,8 @@ _MAX_UNREACHED_VARIANCE = 0.02  # small, since scouts give only a lower bound
 _ENDLESS, _LEVEL_MASS = 2.0**20, 0.002
 _FAR, _FAR_MASS = np.array([32.0, 256.0, 4096.0]), 0.025  # which is 1% of a Gaussian's mass
 _FAR_VARIANCE = np.array([3.0, 0.1, 0.1])  # very far out a tail should hold none
-_SEEN, _SEEN_MARGIN = (
-    1 / 4,
-    10,
-)  # draws beyond this share of a radius vouch for a multiple of theirs
+# Draws beyond this share of a radius vouch for that multiple of their mass.
+_SEEN, _SEEN_MARGIN = 1 / 4, 10
 
 _ONE_SD = 0.84, 0.16  # the quantiles of a Gaussian
 _ORIGINS = 6  # a heavy tail must show from each
@@ -62,7 +62,7 @@ class _Axes:
         self._values = points[:, self._axes]
         self._sds = np.subtract(*np.quantile(self._values, _ONE_SD, axis=0)) / 2
         # Draws and not the mean, since the density at the middle of a funnel's neck is unbounded.
-        self._origins = points[np.linspace(0, len(points) - 1, _ORIGINS).astype(int)].astype(float)
+        self._origins = points[evenly(_ORIGINS, len(points))].astype(float)
 
     @property
     def distances(self) -> np.ndarray:
@@ -76,13 +76,17 @@ class _Axes:
         least_rises = np.broadcast_to(-np.log(bounds).reshape(len(radii), -1), steps.shape)
         axes = np.broadcast_to(self._axes, steps.shape)
         is_dense = (steps != 0) & (np.abs(steps) < (_SOLVER_REACH if target.has_solver else np.inf))
+
+        def moved(origin: np.ndarray) -> np.ndarray:
+            probes = np.tile(origin, (is_dense.sum(), 1))
+            probes[np.arange(len(probes)), axes[is_dense]] += steps[is_dense]
+            return probes
+
         for origin in self._origins:
-            if not is_dense.any():
-                break
-            probes = np.tile(origin, (1 + is_dense.sum(), 1))
-            probes[np.arange(1, len(probes)), axes[is_dense]] += steps[is_dense]
-            energies = target(probes, 0).value
-            is_dense[is_dense] = energies[1:] - energies[0] < least_rises[is_dense]
+            if is_dense.any():
+                energies = target(np.vstack([origin, moved(origin)]), 0).value
+                is_dense[is_dense] = energies[1:] - energies[0] < least_rises[is_dense]
+        is_dense[is_dense] = ~are_mirages(target, origin, moved(origin))
         if not is_dense.any():
             return None
         return self._evidence.fault_in(np.isin(np.arange(target.dim), axes[is_dense]))
