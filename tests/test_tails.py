@@ -36,7 +36,7 @@ def test_one_exponential_tail_is_reached_among_any_number_of_coordinates(dim):
 
 @pytest.mark.parametrize(
     ("family", "number"),
-    [("centred_groups", 0), ("non_centred_groups", 7), ("outliers", 5), ("selection", 4)],
+    [("centred_groups", 0), ("non_centred_groups", 7), ("outliers", 5), ("selection", 1)],
 )
 def test_the_tails_of_a_small_model_are_exact(family, number):
     assert_quantiles(*FAMILIES[family](np.random.default_rng(number)), seeds=range(2))

@@ -12,6 +12,7 @@ from ...flow.mixture import Mixture
 from ...flow.roots import DenseRoot
 from ..families import family_of
 from ..weights.proposals import Proposals
+from .starts import START_SCALE
 
 MAX_DIM = 20  # above it, a handful of components covers too little to pay
 MIN_NEW = 3  # components a round, since one alone often joins its neighbour
@@ -23,11 +24,16 @@ _SAME = 0.1  # nats lost by a merger, for each unit of the lighter weight
 
 
 def grown(
-    approximation: Approximation, proposals: Proposals, count: int, rng: np.random.Generator
+    approximation: Approximation,
+    proposals: Proposals,
+    count: int,
+    rng: np.random.Generator,
+    is_narrow: bool = False,
 ) -> Approximation:
     """With `count` more components.
 
     Each starts at a proposal drawn by its missing mass, shaped like the nearest component.
+    It takes one that `is_narrow` to stay on a spike.
     """
     base, warp = approximation.base, approximation.transform
     # The square root gives a chance to mass that only one stray proposal has seen.
@@ -41,7 +47,7 @@ def grown(
     new = Mixture(
         np.full(count, np.log(_NEW_MASS / count)),
         means,
-        take(base.roots, nearest).scaled(_NEW_SCALE),
+        take(base.roots, nearest).scaled(START_SCALE if is_narrow else _NEW_SCALE),
     )
     # The parents shrink too, or one that spans several modes would stay where it is.
     parents = np.isin(np.arange(base.num_components), nearest)

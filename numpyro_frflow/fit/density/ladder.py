@@ -87,7 +87,7 @@ def add_components(search: Search, current: Assessed) -> Assessed:
         if present >= limit or failures == _MAX_FAILURES or is_good(proposals, options, FINE_KL):
             break
         more = min(limit - present, max(growth.MIN_NEW, present // 2))
-        start = growth.grown(fit.approximation, proposals, more, search.rng)
+        start = growth.grown(fit.approximation, proposals, more, search.rng, is_narrow=failures > 0)
         grown = polish(search, start, "growth", _GROWTH_STEPS)
         if grown.runaway:
             return current._replace(fit=grown)
