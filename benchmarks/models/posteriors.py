@@ -209,7 +209,7 @@ def load_reference(posterior, database):
     """The truth by scalar, such as `beta[1]` (indices count from one)."""
     long_runs = json.loads(LONG_RUNS.read_text())
     if posterior in long_runs:
-        return long_runs[posterior]["moments"]
+        return long_runs[posterior]["truths"]
     path = Path(database, "reference_posteriors/draws/draws", posterior + ".json.zip")
     chains = _read_zipped_json(path)
     draws = {name: np.concatenate([chain[name] for chain in chains]) for name in chains[0]}
