@@ -164,7 +164,7 @@ def horseshoe(rng):
 @entry
 def regularised_horseshoe(rng):
     X = rng.normal(size=(100, 30))
-    y = X[:, :3] @ [2, -1, 0.5] + rng.normal(size=100)
+    y = X[:, :3] @ [2, -1, 0.5] + 2 * rng.normal(size=100)
 
     def model():
         noise, slab = sample("noise", dist.HalfNormal(2)), sample("slab", dist.InverseGamma(2, 8))
@@ -187,8 +187,8 @@ def varying_noise_gp(rng):
     def process(name):
         with handlers.scope(prefix=name, divider="_"):
             size, length = (
-                sample("size", dist.HalfNormal()),
-                sample("length", dist.InverseGamma(5, 2)),
+                sample("size", dist.LogNormal(0, 0.5)),
+                sample("length", dist.Gamma(10, 25)),
             )
             spectrum = size * jnp.sqrt(length) * jnp.exp(-((length * frequency) ** 2) / 4)
             z = sample("z", dist.Normal().expand([20]))
@@ -216,8 +216,8 @@ def marketing_mix(rng):
 
     def model():
         with plate("channel", 3):
-            decay, half = sample("decay", dist.Beta(2, 2)), sample("half", dist.Gamma(2, 2))
-            slope, effect = sample("slope", dist.Gamma(3, 2)), sample("effect", dist.HalfNormal(2))
+            decay, half = sample("decay", dist.Beta(2, 2)), sample("half", dist.Gamma(6, 6))
+            slope, effect = sample("slope", dist.Gamma(9, 6)), sample("effect", dist.HalfNormal(2))
         base = sample("base", dist.Normal(0, 5)) + seasons @ sample(
             "season", dist.Normal().expand([2])
         )
@@ -234,10 +234,10 @@ def factor_analysis(rng):
     y = rng.normal(rng.normal(size=(100, 2)) @ loadings.T, 0.6)
 
     def model():
-        leading = np.eye(8, 2) * sample("leading", dist.HalfNormal(2).expand([2]))
+        leading = np.eye(8, 2) * sample("leading", dist.LogNormal(0, 0.5).expand([2]))
         loadings = leading.at[below].set(sample("others", dist.Normal().expand([len(below[0])])))
         scores = sample("scores", dist.Normal().expand([100, 2]))
-        noise = sample("noise", dist.Gamma(4, 5).expand([8]))
+        noise = sample("noise", dist.Gamma(9, 12).expand([8]))
         sample("y", dist.Normal(scores @ loadings.T, noise), obs=y)
 
     return model
