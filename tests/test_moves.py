@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from numpyro_frflow.fit.draws.chains import _Sampler
 from numpyro_frflow.fit.draws.moves import Chains, Tuning, jump, move
+from numpyro_frflow.fit.draws.sampler import Sampler
 from numpyro_frflow.flow.estimators import Jet
 
 from .test_step import random_mixture
@@ -53,8 +53,31 @@ class Treacherous:
 @pytest.mark.parametrize(("longest", "leaps"), [(1.0, 2), (0.6, 3)])
 def test_a_leap_is_added_if_sampling_belies_the_warm_up(longest, leaps):
     kernel, target = Treacherous(longest), SimpleNamespace(order=1, work=1, dim=1, dtype=float)
-    sampler = _Sampler(target, kernel, Tuning(64, acceptance=0.8, transitions=5, max_step=1.2))
-    sampler.warm_up(lambda _: False)
+    sampler = Sampler(target, kernel, Tuning(64, acceptance=0.8, transitions=5, max_step=1.2))
+    sampler.warm_up()
     kernel.is_warm = True
     sampler.sample(20, 1)
     assert (kernel.leaps[-20], kernel.leaps[-1]) == (2, leaps)
+
+
+class Sticky(Treacherous):
+    """Longer trajectories shorten its steps, and mix no better."""
+
+    position = np.random.default_rng(1).normal(size=(64, 1))
+
+    @property
+    def whitened(self):
+        return self.position
+
+    def advance(self, step_size, num_leaps):
+        self.leaps.append(num_leaps)
+        self.position = 0.8 * self.position + 0.6 * self.rng.normal(size=(64, 1))
+        return np.full(64, float(step_size * num_leaps**0.5 > 1))
+
+
+def test_hopeless_moves_are_noticed_within_a_tenth_of_their_budget():
+    kernel, target = Sticky(None), SimpleNamespace(order=1, work=1, dim=1, dtype=float)
+    sampler = Sampler(target, kernel, Tuning(64, acceptance=0.85, transitions=8))
+    budget = sampler._leaps_left
+    assert not sampler.warm_up(ess=1760)
+    assert sum(kernel.leaps) < budget / 10

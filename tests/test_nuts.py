@@ -10,8 +10,9 @@ from scipy import stats
 from benchmarks.models.truth import of_law
 from benchmarks.runners.score import errors
 from numpyro_frflow import FRFlow
-from numpyro_frflow.fit.draws import chains, correction, nuts_chains
+from numpyro_frflow.fit.draws import correction, nuts_chains, separate_modes
 from numpyro_frflow.fit.draws.nuts_chains import NutsChains
+from numpyro_frflow.fit.draws.sampler import Sampler
 
 from .support import KEY, fit, unreliable
 
@@ -33,7 +34,7 @@ ONE_MODE = np.float32(0), np.float32(0)
 def hopeless(monkeypatch):
     """Neither weights nor moves get anywhere."""
     monkeypatch.setattr(correction, "is_enough", lambda *_: False)
-    monkeypatch.setattr(chains._Sampler, "affords", lambda *_: 0)
+    monkeypatch.setattr(Sampler, "warm_up", lambda *_: False)
 
 
 def test_nuts_follows_hopeless_moves_and_is_exact(hopeless, capsys):
@@ -108,3 +109,9 @@ def test_nuts_serves_a_stack_with_an_angle_and_linear_algebra(hopeless):
         truth = of_law(stats.invgamma(5, scale=2 + y @ y / 2))
         assert errors(draws, {"scale": truth}).quantile < 0.2
         assert np.cos(draws["angle"] - 3).mean() == pytest.approx(0.698, abs=0.04)
+
+
+def test_a_mode_whose_mass_cannot_be_measured_leaves_the_weights_uncertain(hopeless, monkeypatch):
+    masses = iter([(0.0, 0.01), (-1000.0, np.inf)])
+    monkeypatch.setattr(separate_modes, "_log_mass", lambda *_: next(masses))
+    unreliable(skewed, np.float32(0.2), np.float32(0), match="weights of separate modes")

@@ -13,6 +13,7 @@ from benchmarks.models.posteriors import flat
 from benchmarks.models.truth import of_law
 from benchmarks.runners.score import accurate, errors
 from numpyro_frflow import FRFlow, FRFlowWarning
+from numpyro_frflow.fit.draws.correction import Draws
 from numpyro_frflow.fit.verdict import checks
 from numpyro_frflow.fit.verdict.evidence import Fault
 from numpyro_frflow.fit.weights import psis
@@ -209,7 +210,7 @@ def test_the_kind_of_a_check_settles_what_follows(
 ):
     failing = [checks.Check(lambda _: Fault([]), k, "", checks.Kind[k]) for k in found.split()]
     monkeypatch.setattr(checks, "CHECKS", failing)
-    problems = checks.find_problems(SimpleNamespace(draws=SimpleNamespace(correction=correction)))
+    problems = checks.find_problems(SimpleNamespace(draws=Draws(correction, None, {}, None)))
     assert " ".join(map(str, problems)) == reported
     assert checks.call_for_nuts(problems) == calls_for_nuts
 

@@ -17,8 +17,9 @@ from ..options import Options
 from ..weights.assessment import MIN_DRAWS, NESTED_EFFICIENCY, extend, is_enough
 from ..weights.proposals import Proposals
 from ..weights.proposing import propose
-from .chains import Mixing, Run, run_chains
+from .chains import run_chains
 from .resampling import resampled
+from .runs import Mixing, Run
 from .separate_modes import nuts_by_mode
 
 _MIN_EFFICIENCY = 0.14  # below it, moves are cheaper than more proposals
@@ -34,6 +35,11 @@ class Draws(NamedTuple):
     stats: dict[str, np.ndarray]  # for ArviZ's `sample_stats`; always with "diverging"
     proposals: Proposals
     mixing: Mixing | None = None  # if they come from chains
+
+    @property
+    def lean_on_the_fit(self) -> bool:
+        """NUTS only starts from it."""
+        return self.correction != "nuts"
 
 
 class Request(NamedTuple):

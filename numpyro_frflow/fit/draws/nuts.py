@@ -8,13 +8,15 @@ from collections.abc import Callable
 import numpy as np
 
 from ...flow.arrays import evenly
+from ...flow.mixture import Mixture
 from ...target import Target
+from ..families import FAMILIES
 from ..weights.proposals import MIN_ESS
-from .chains import MAX_STORED, Mixing, Run
 from .mixing import ess_and_r_hat
-from .nuts_chains import CHAINS, WARM_UP, Frame, NutsChains, Stretch
+from .nuts_chains import CHAINS, WARM_UP, NutsChains, Stretch
+from .runs import MAX_STORED, Mixing, Run
 
-MAX_DIVERGENCES = 0.0025  # more leave a neck unvisited, even at the highest target acceptance
+_MAX_DIVERGENCES = 0.0025  # fewer than the moves may have, since its steps are more careful
 _ACCEPTANCES = 0.9, 0.99  # where moves have failed, the usual 0.8 nearly always diverges
 _ENOUGH_ESS, _MARGIN = 800, 1.2  # the error of a quantile at 2.5% is then about 0.1 probits
 _MAX_LENGTH = 4  # times the draws that were asked for
@@ -39,9 +41,8 @@ def run_nuts(
     starts = candidates[np.argsort(target(candidates, 0).value)[evenly(CHAINS, _SOUND_CANDIDATES)]]
     chains, length = NutsChains(target, _frame(near), starts, rng), math.ceil(size / CHAINS)
     for acceptance in _ACCEPTANCES:
-        allowed = 1.0 if acceptance == _ACCEPTANCES[-1] else MAX_DIVERGENCES
-        run = _attempt(target, chains, length, acceptance, allowed, announce)
-        if run.mixing.divergence_rate <= MAX_DIVERGENCES:
+        run = _attempt(target, chains, length, acceptance, announce)
+        if not run.mixing.has_diverged:
             break
     return run
 
@@ -51,10 +52,10 @@ def _attempt(
     chains: NutsChains,
     length: int,
     acceptance: float,
-    allowed: float,
     announce: Callable[[str], None],
 ) -> Run:
-    """Until the chains have mixed or will not, or more than the share `allowed` must diverge."""
+    """Until the chains have mixed or will not, or a higher acceptance is sure to be needed."""
+    allowed = 1.0 if acceptance == _ACCEPTANCES[-1] else _MAX_DIVERGENCES
     longest = min(_MAX_LENGTH * length, max(length, MAX_STORED // (CHAINS * target.dim)))
 
     def advance(done: int) -> Stretch:
@@ -71,18 +72,19 @@ def _attempt(
             stretches.append(advance(done))
             done, diverged = done + chains.length, diverged + int(stretches[-1].diverging.sum())
         draws, diverging = map(np.hstack, zip(*stretches, strict=True))
-        if done < length:
-            return Run.abandoned(target, draws, diverging, rate=1.0)
         ess, r_hat = ess_and_r_hat(draws[..., target.watched])
-        if ess.min() >= _ENOUGH_ESS or done >= longest or ess.min() * longest < MIN_ESS * done:
-            return Run(draws, diverging, Mixing(ess, r_hat, float(diverging.mean())))
+        is_hopeless = done < length or done >= longest or ess.min() * longest < MIN_ESS * done
+        if ess.min() >= _ENOUGH_ESS or is_hopeless:
+            mixing = Mixing(ess, r_hat, float(diverging.mean()), _MAX_DIVERGENCES)
+            return Run(draws, diverging, mixing)
         length = min(longest, math.ceil(_MARGIN * done * _ENOUGH_ESS / ess.min()))
 
 
-def _frame(points: np.ndarray) -> Frame:
+def _frame(points: np.ndarray) -> Mixture:
+    """One Gaussian, with the moments of the points."""
     points = points[np.unique(points[:, 0], return_index=True)[1]].astype(float)
     centre, sds, dim = points.mean(0), points.std(0), points.shape[1]
     if dim > min(_MAX_DENSE_DIM, len(points) / _POINTS_FOR_EACH_DIM) or not sds.all():
-        return Frame(centre, np.where(sds > 0, sds, 1.0))
+        return FAMILIES["diagonal"].start(centre[None], np.where(sds > 0, sds, 1.0))
     correlations = np.corrcoef(points.T) + _RIDGE * np.eye(dim)
-    return Frame(centre, sds[:, None] * np.linalg.cholesky(correlations))
+    return Mixture.even(centre[None], sds[:, None] * np.linalg.cholesky(correlations))

@@ -13,8 +13,9 @@ from numpyro.infer.hmc import HMCState, hmc
 from numpyro.infer.util import ParamInfo
 
 from ...flow.angles import confine_angles
-from ...flow.arrays import Array, select
+from ...flow.arrays import Array, select, take
 from ...flow.estimators import Energy
+from ...flow.mixture import Mixture
 from ...target import Target
 
 CHAINS = 4
@@ -22,25 +23,6 @@ WARM_UP = 250  # transitions; the chains start in the mass, and with a fair metr
 # Transitions in a stretch: the most for which trees of full depth still take only seconds.
 _STRETCHES, _STRETCH_WORK = (50, 10, 1), 5e6
 _FIRST_STEP = 0.25  # in a frame in which the posterior is roughly white
-
-
-class Frame(NamedTuple):
-    """x = centre + root z. The chains move in z, and adapt a diagonal metric there."""
-
-    centre: Array
-    root: Array  # a matrix, or its diagonal
-
-    def apply(self, z: Array) -> Array:
-        return self.centre + (z @ self.root.T if self.root.ndim == 2 else z * self.root)
-
-    def solve(self, x: np.ndarray) -> np.ndarray:
-        offsets = x - self.centre
-        return (
-            np.linalg.solve(self.root, offsets.T).T if self.root.ndim == 2 else offsets / self.root
-        )
-
-    def pull_back(self, gradient: Array) -> Array:
-        return gradient @ self.root if self.root.ndim == 2 else gradient * self.root
 
 
 class Stretch(NamedTuple):
@@ -54,15 +36,18 @@ class _Chain(NamedTuple):
     state: HMCState  # without its keys; at transition zero its adaptation starts afresh
     seed: Array
     acceptance: Array
-    frame: Frame
+    frame: Mixture
     centres: Array  # of the angles
 
 
 class NutsChains:
-    """They must `restart` before they first `advance`."""
+    """They move in the whitened coordinates of one Gaussian, and adapt a diagonal metric there.
+
+    They must `restart` before they first `advance`.
+    """
 
     def __init__(
-        self, target: Target, frame: Frame, starts: np.ndarray, rng: np.random.Generator
+        self, target: Target, frame: Mixture, starts: np.ndarray, rng: np.random.Generator
     ) -> None:
         self._target, self._frame, self._rng = target, frame, rng
         fits = (n for n in _STRETCHES if n * target.work <= _STRETCH_WORK and not target.has_solver)
@@ -72,9 +57,9 @@ class NutsChains:
         blank = jax.tree.map(lambda a: np.ones((CHAINS, *a.shape), a.dtype), shapes)
         value, gradient, _ = target(starts, 1)
         self._state = blank._replace(
-            z=frame.solve(starts),
+            z=frame.whiten(starts)[0],
             potential_energy=value,
-            z_grad=frame.pull_back(gradient),
+            z_grad=frame.roots.apply_transpose(gradient)[0],
             adapt_state=blank.adapt_state._replace(step_size=np.full(CHAINS, _FIRST_STEP)),
         )
         self._acceptance = 0.0
@@ -92,7 +77,7 @@ class NutsChains:
         has_failed = np.isnan(state.potential_energy)
         z[has_failed], diverging[has_failed] = self._state.z[has_failed, None], True
         self._state = select(has_failed, self._state, state)
-        return Stretch(self._frame.apply(z).astype(self._target.dtype), diverging)
+        return Stretch(take(self._frame, 0).place(z).astype(self._target.dtype), diverging)
 
     def _chains(self) -> _Chain:
         shared = np.array(self._acceptance), self._frame, self._target.centres
@@ -124,11 +109,12 @@ def _stretch(length: int, periodic: np.ndarray, energy: Energy, chain: _Chain) -
     def potential(z: Array) -> Array:
         """The model's own gradient, which may be hand-written, is passed off as a linear term."""
         held = jax.lax.stop_gradient(z)
-        found = energy(x := frame.apply(held), 1)
+        found = energy(x := frame.place(held[None])[0, 0], 1)
         if periodic.any():
             found = confine_angles(found, x, periodic, centres)
+        assert found.gradient is not None
         value = jnp.where(jnp.isfinite(found.value), found.value, jnp.inf)
-        return value + frame.pull_back(found.gradient) @ (z - held)
+        return value + frame.roots.apply_transpose(found.gradient[None])[0, 0] @ (z - held)
 
     fresh, transition = _kernel(
         potential,

@@ -14,9 +14,9 @@ from ...flow.arrays import evenly, take
 from ...target import Target
 from ..density.ridges import mode_labels
 from ..weights.assessment import MIN_DRAWS
-from .chains import Mixing, Run
 from .nuts import run_nuts
 from .nuts_chains import CHAINS
+from .runs import Mixing, Run
 
 _MAX_RUNS = 4  # each takes as long as NUTS does
 _SLIGHT = 0.005  # the weight of a mode that moves no quantile by much
@@ -49,8 +49,8 @@ def nuts_by_mode(
     log_masses, errors = np.transpose([_log_mass(target, *each, rng) for each in found])
     shares = softmax(log_masses)
     # An error in the mass of one mode moves its share only by the part that the others hold.
-    error = np.linalg.norm(errors * shares * (1 - shares)) + weights.sum()
-    return _mixed([run for run, _ in found], shares, float(error), size, rng)
+    error = np.linalg.norm(np.where(errors < math.inf, errors * shares * (1 - shares), 1))
+    return _mixed([run for run, _ in found], shares, float(error + weights.sum()), size, rng)
 
 
 def _part(fit: Approximation, is_kept: np.ndarray) -> Approximation:
@@ -102,6 +102,7 @@ def _mixed(
         1 / (shares**2 @ [1 / np.maximum(own.ess, 1) for own in each]),
         np.max([own.r_hat for own, share in zip(each, shares, strict=True) if share > _SLIGHT], 0),
         float(shares @ [own.divergence_rate for own in each]),
+        each[0].max_divergence_rate,
         error,
     )
     return Run(draws.reshape(CHAINS, length, -1), diverging.reshape(CHAINS, length), mixing)

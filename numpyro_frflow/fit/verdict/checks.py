@@ -159,7 +159,7 @@ def find_problems(evidence: Evidence) -> list[Problem]:
         problems.append(Problem(check, fault))
         if check.kind is Kind.FATAL:
             break
-    harmless = {Kind.CAUSE, Kind.OF_FIT} if evidence.draws.correction == "nuts" else {Kind.CAUSE}
+    harmless = {Kind.CAUSE} if evidence.draws.lean_on_the_fit else {Kind.CAUSE, Kind.OF_FIT}
     return [] if _kinds(problems) <= harmless else problems
 
 

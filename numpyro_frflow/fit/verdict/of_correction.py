@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..draws import chains, nuts
 from ..weights.proposals import MIN_ESS
 from .evidence import Evidence, Fault
 
@@ -47,8 +46,7 @@ def chains_did_not_mix(evidence: Evidence) -> Fault | None:
 def chains_diverged(evidence: Evidence) -> Fault | None:
     """Too many moves met a curvature that their step size cannot follow."""
     mixing = evidence.draws.mixing
-    bound = nuts.MAX_DIVERGENCES if evidence.draws.correction == "nuts" else chains.MAX_DIVERGENCES
-    if mixing is None or not mixing.divergence_rate > bound:
+    if mixing is None or not mixing.has_diverged:
         return None
     return evidence.fault_in(evidence.misfit(), mixing.divergence_rate)
 

@@ -1,0 +1,120 @@
+"""A batch of chains that tunes itself, and keeps count of its budget."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from ...target import Target
+from .mixing import lag_one
+from .moves import QUARTER_TURN, Kernel, Tuning
+
+# The budget in gradients: as many as that work buys, but within about what NUTS would spend.
+_WORK, _MIN_GRADIENTS, _MAX_GRADIENTS = 3e10, 6e4, 3e5
+_RESERVE = 0.7  # of the budget, which tuning leaves for sampling
+
+_MAX_DURATION, _MAX_LEAPS = 8 * QUARTER_TURN, 64  # longer ones would leave too few draws
+_DIVERGENCE = 1000.0  # nats, as in Stan and NumPyro
+_WILD = 20.0  # nats; a step that gives such errors diverges a little further out in the tail
+_STICKY = 0.6  # a lag-one autocorrelation above which longer trajectories are tried
+_REVIEW, _SHORTFALL = 8, 0.08  # transitions, and four standard errors of their acceptance
+_MAX_CORRELATION = 0.99  # a short pilot cannot measure a higher one
+
+
+class Sampler:
+    """Chains with their step size, their trajectory length and what is left of their budget."""
+
+    def __init__(self, target: Target, kernel: Kernel, tuning: Tuning) -> None:
+        self._target, self._kernel, self._tuning = target, kernel, tuning
+        self._count = len(kernel.whitened)
+        self._has_gradient = target.order > 0
+        self._step_size, self._duration, self._correlation = 0.5, QUARTER_TURN, 1.0
+        budget = int(np.clip(_WORK / target.work, _MIN_GRADIENTS, _MAX_GRADIENTS))
+        self._leaps_left = budget // self._count
+
+    def affords(self, transitions: int) -> int:
+        """How many times the budget allows that many transitions."""
+        return self._leaps_left // (transitions * self._num_leaps)
+
+    def transitions_for(self, ess: float) -> float:
+        """That each chain needs, by the autocorrelation in the last round of warm-up."""
+        correlation = min(self._correlation, _MAX_CORRELATION)
+        return ess * (1 + correlation) / (1 - correlation) / self._count
+
+    def warm_up(self, ess: float = 0.0) -> bool:
+        """Lengthen trajectories while the chains stick. Returns whether `ess` seems affordable.
+
+        It stops as soon as that is out of reach, or would be if its cost went on as it has.
+        """
+        reserve = _RESERVE * self._leaps_left
+        self._kernel.retune(self._adapt())
+        correlations = self._adapt()
+        while self._kernel.retune(correlations) and self._leaps_left > reserve:
+            correlations = self._adapt()
+        cost = self._leaps_for(ess)
+        while self._is_sticky and self._leaps_left > reserve and self._duration < _MAX_DURATION:
+            if self._has_gradient:
+                self._duration *= 2
+            self._adapt()
+            last, cost = cost, self._leaps_for(ess)
+            if ess and self._is_sticky and cost**2 > last * self._leaps_left:
+                return False
+        return not ess or cost <= self._leaps_left
+
+    def sample(self, length: int, thinning: int) -> tuple[np.ndarray, np.ndarray]:
+        """Draws by chain, and the share of divergent transitions before each."""
+        count, dim = self._count, self._target.dim
+        draws = np.empty((count, length, dim), self._target.dtype)
+        divergences = np.zeros((count, length))
+        scores: list[float] = []
+        for index in range(length):
+            for _ in range(thinning):
+                errors = self._advance()
+                if len(scores) < _REVIEW:
+                    scores.append(self._acceptance(errors))
+                    self._review(scores)
+                if self._has_gradient:
+                    divergences[:, index] += (errors > _DIVERGENCE) / thinning
+            draws[:, index] = self._kernel.points()
+        return draws, divergences
+
+    @property
+    def _is_sticky(self) -> bool:
+        return self._correlation > _STICKY
+
+    def _leaps_for(self, ess: float) -> float:
+        return self.transitions_for(ess) * self._num_leaps
+
+    @property
+    def _num_leaps(self) -> int:
+        if not self._has_gradient:
+            return 1
+        return min(math.ceil(self._duration / self._step_size), _MAX_LEAPS)
+
+    def _advance(self) -> np.ndarray:
+        leaps = self._num_leaps
+        self._leaps_left -= leaps
+        return self._kernel.advance(min(self._step_size, self._duration / leaps), leaps)
+
+    def _acceptance(self, errors: np.ndarray) -> float:
+        scores = np.exp(-np.maximum(errors, 0)) - self._tuning.wariness * (errors > _WILD)
+        return max(0.0, scores.mean())
+
+    def _review(self, scores: list[float]) -> None:
+        """Add a leap if too little is accepted. Among few, one is more than warm-up can judge."""
+        is_due = self._has_gradient and len(scores) == _REVIEW
+        if is_due and np.mean(scores) < self._tuning.acceptance - _SHORTFALL:
+            halfway = self._num_leaps + 1 / 2  # to the next count, where no rounding can blur it
+            self._step_size = min(self._step_size, self._duration / halfway)
+
+    def _adapt(self) -> np.ndarray:
+        """Tune the step size, and return the lag-one autocorrelations seen meanwhile."""
+        tuning, path = self._tuning, []
+        for _ in range(tuning.transitions):
+            self._step_size *= math.exp(self._acceptance(self._advance()) - tuning.acceptance)
+            self._step_size = min(self._step_size, tuning.max_step)
+            path.append(self._kernel.whitened)
+        correlations = lag_one(np.array(path))
+        self._correlation = float(np.quantile(correlations, tuning.quantile))
+        return correlations
