@@ -6,13 +6,14 @@ import pytest
 from numpyro import sample
 
 from benchmarks.models.simulated import counts, counts_data
+from numpyro_frflow.fit.density import find
 from numpyro_frflow.fit.density.nested import choice, shaping
 from numpyro_frflow.fit.density.nested.knots import TOLERANCE, UNSETTLED
 from numpyro_frflow.fit.density.nested.marginal import Gaps
 from numpyro_frflow.fit.draws.nested_moves import NestedKernel
 
 from .hierarchies import centred, grouped_data
-from .support import fit
+from .support import fit, unreliable
 
 
 def test_shaping_goes_on_while_mass_is_lost(monkeypatch):
@@ -76,3 +77,13 @@ def test_a_field_that_is_smaller_than_its_hubs_is_not_nested_unasked():
 
     assert "knots" not in {record.stage for record in fit(model).diagnostics.history}
     assert fit(model, covariance="sparse").diagnostics.hubs == ("scales",)
+
+
+def test_a_nested_fit_does_not_hide_that_starts_kept_finding_modes(monkeypatch):
+    first_fit = find.first_fit
+    monkeypatch.setattr(find, "first_fit", lambda *args: first_fit(*args)._replace(more_modes=True))
+
+    def model():
+        sample("field", dist.Normal(0, sample("scale", dist.LogNormal())).expand([8]))
+
+    assert unreliable(model, match="new modes").diagnostics.hubs

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -39,40 +40,42 @@ class Density(NamedTuple):
 
 def find_density(search: Search, warm: Approximation | Fit | None = None) -> Density:
     """`warm` is as in `first_fit`. Raises `ModelError` if no density has a finite free energy."""
-    nests_first = nests_at_once(search, warm)
-    if nests_first and (nested := nest(search, warm)) is not None:
-        return _assessed(search, nested)
-    first = first_fit(search, None if nests_first else warm)
-    search = search._replace(target=first.target)
-    if nests_first:
-        return _climbed(search, first)
-    gaussians = first.fit.approximation.base
-    if not _may_be_a_funnel(search, first):
-        density = _climbed(search, first)
-        nested = nest_after(search, gaussians) if _falls_short(search, density) else None
-        return density if nested is None else _better(density, _assessed(search, nested))
-    if (nested := nest_after(search, gaussians)) is None:
-        return _climbed(search, first)
-    other = _assessed(search, nested)
-    if other.proposals.efficiency > NESTED_EFFICIENCY:
+    if nests_at_once(search, warm):
+        if (nested := nest(search, warm)) is not None:
+            return _assessed(search, nested)
+        first = first_fit(search, None)
+        return _climbed(search, first, pilot(first.target, first.fit, search.rng))
+    first = first_fit(search, warm)
+    return _plain_or_nested(search._replace(target=first.target), first)
+
+
+def _plain_or_nested(search: Search, first: FirstFit) -> Density:
+    """Each is worked out only if it is needed."""
+    proposals = pilot(first.target, first.fit, search.rng)
+
+    @functools.cache
+    def nested() -> Density | None:
+        found = nest_after(search, first.fit.approximation.base)
+        if found is None:
+            return None
+        return _assessed(search, found)._replace(more_modes=first.more_modes)
+
+    # No rung follows a neck as nesting does.
+    is_hierarchy = may_nest(search) and has_scale(search.target) and _can_go_on(search, first)
+    other = nested() if is_hierarchy and proposals.kl > _FUNNEL_KL else None
+    if other is not None and other.proposals.efficiency > NESTED_EFFICIENCY:
         return other
-    density = _climbed(search, first)
-    return _better(density, other) if _falls_short(search, density) else density
+    plain = _climbed(search, first, proposals)
+    other = nested() if _falls_short(search, plain) else None
+    return plain if other is None else _better(plain, other)
 
 
-def _climbed(search: Search, first: FirstFit) -> Density:
-    fit, proposals = climb(search, first.fit)
+def _climbed(search: Search, first: FirstFit, proposals: Proposals) -> Density:
+    fit, proposals = climb(search._replace(target=first.target), first.fit, proposals)
     density = Density(fit, proposals, first.target, first.more_modes, first.nan_gradients)
     if not (math.isfinite(fit.free_energy) or fit.runaway or search.journal.steps_left <= 0):
         raise _why_not_finite(density)
     return density
-
-
-def _may_be_a_funnel(search: Search, first: FirstFit) -> bool:
-    """A Gaussian is poor for a hierarchy with a scale. No rung follows a neck as nesting does."""
-    if not (may_nest(search) and has_scale(search.target) and _can_go_on(search, first)):
-        return False
-    return pilot(search.target, first.fit, search.rng).kl > _FUNNEL_KL
 
 
 def _better(plain: Density, nested: Density) -> Density:

@@ -102,12 +102,12 @@ def add_components(search: Search, current: Assessed) -> Assessed:
 RUNGS: tuple[Rung, ...] = (enrich_family, add_transform, add_components)
 
 
-def climb(search: Search, fit: Fit) -> Assessed:
-    """Try each rung in turn until the fit is good. Scouts then check its tails."""
+def climb(search: Search, fit: Fit, first: Proposals) -> Assessed:
+    """From a fit and its pilot, try each rung until it is good. Scouts then check its tails."""
     options = search.options
     if not fit.is_usable:
-        return Assessed(fit, pilot(search.target, fit, search.rng))
-    current = _assess(search, fit)
+        return Assessed(fit, first)
+    current = _extended(search, fit, first)
     if current.proposals.efficiency > _ONLY_A_TAIL and not is_enough(current.proposals, options):
         current = _add_scouts(search, current, may_bend=True)
     for _ in range(_CLIMBS):
@@ -142,7 +142,10 @@ def _add_scouts(search: Search, current: Assessed, may_bend: bool) -> Assessed:
 
 
 def _assess(search: Search, fit: Fit) -> Assessed:
+    return _extended(search, fit, pilot(search.target, fit, search.rng))
+
+
+def _extended(search: Search, fit: Fit, first: Proposals) -> Assessed:
     target, options, rng, journal = search
     journal.announce("importance")
-    first = pilot(target, fit, rng)
     return Assessed(fit, extend(target, fit, first, options, _MIN_EFFICIENCY, rng))
