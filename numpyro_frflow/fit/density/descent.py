@@ -30,6 +30,10 @@ class Outcome(NamedTuple):
     converged: np.ndarray
     runaway: np.ndarray
 
+    @property
+    def is_usable(self) -> np.ndarray:
+        return np.isfinite(self.free_energy) & ~self.runaway
+
 
 Retire = Callable[[Outcome, np.ndarray], np.ndarray]  # (so far, free energy by step) -> give up
 

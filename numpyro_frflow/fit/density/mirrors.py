@@ -15,11 +15,12 @@ from ...flow.mixture import Mixture
 from ...target import Target
 from ..families import conditional_sds
 from .basins import are_parted
+from .ridges import APART
 
 _SHORT_AXIS = 12  # the most factors, say, of which each is flipped alone
 _MAX_BLOCKS, _MAX_ELEMENTS = 64, 1 << 21
 _MAX_IMAGES = 8
-_APART = 18.0  # nats that the mode's own Gaussian must fall by at an image: six sds
+_FALL = APART / 2  # nats by which the mode's own Gaussian must fall at an image
 _HARDLY = 0.1  # of that fall, by which the posterior may
 
 
@@ -41,12 +42,12 @@ def mirror_images(target: Target, mode: Mixture) -> np.ndarray:
     points = np.where(flips, -mean, mean)
     falls = (mode.whiten(points)[0] ** 2).sum(-1) / 2
     energies = target(np.vstack([mean, points]), 0).value
-    is_image = (falls > _APART) & (energies[1:] - energies[0] < _HARDLY * falls)
+    is_image = (falls > _FALL) & (energies[1:] - energies[0] < _HARDLY * falls)
     is_image[is_image] = are_parted(target, mean, points[is_image])
     images: list[np.ndarray] = []
     for point in take(points[is_image], np.argsort(energies[1:][is_image])):
         offsets = mode.roots.solve(np.reshape(images, (-1, target.dim)) - point)
-        if len(images) < _MAX_IMAGES and ((offsets**2).sum(-1) / 2 > _APART + target.dim).all():
+        if len(images) < _MAX_IMAGES and ((offsets**2).sum(-1) / 2 > _FALL + target.dim).all():
             images.append(point)
     return np.reshape(images, (-1, target.dim))
 

@@ -73,7 +73,7 @@ def round_of_starts(search: Search, attempt: int = 0) -> Round:
     found = Round(starts, _flow_starts(search, starts), hits)
     for _ in range(_REFLECTIONS):
         best = take(found.ends, found.ends.free_energy.argmin())
-        if best.runaway or not np.isfinite(best.free_energy) or search.journal.steps_left <= 0:
+        if not best.is_usable or search.journal.steps_left <= 0:
             break
         images = mirror_images(search.target, best.mixture)
         known = take(found.ends.mixture, found.ends.free_energy < best.free_energy + NEGLIGIBLE)
@@ -100,10 +100,8 @@ def _effort(search: Search) -> list[int]:
 
 def _starts(search: Search, attempt: int) -> tuple[Mixture, np.ndarray]:
     """And the number of starts that each stands for. Under a solver every start is costly."""
-    target, is_small = (
-        search.target,
-        search.family.is_complete and search.target.dim <= _SCREENED_DIM,
-    )
+    target = search.target
+    is_small = search.family.is_complete and target.dim <= _SCREENED_DIM
     if is_small or not target.order or target.has_solver:
         points = finite_points(target, _effort(search)[0], search.rng, attempt)
         return narrow(points, search.family), np.ones(len(points))

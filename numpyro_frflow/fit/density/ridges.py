@@ -10,7 +10,7 @@ from ...flow.mixture import Mixture
 from ..families import family_of
 from .warping import framed
 
-_APART = 36  # six sds, squared, beyond a Gaussian's own shell
+APART = 36  # six sds, squared, beyond a Gaussian's own shell
 _MIN_CHAIN = 6  # components; fewer cannot follow a long bend
 _THIN = 2.5  # log of the volume of a mixture over that of its components
 
@@ -44,4 +44,4 @@ def is_thin_ridge(approximation: Approximation) -> bool:
 def _are_near(modes: Mixture) -> np.ndarray:
     """Each pair of components, in the metric of either."""
     distances = (modes.whiten(modes.means) ** 2).sum(-1)
-    return ~(np.minimum(distances, distances.T) > _APART + modes.dim)
+    return ~(np.minimum(distances, distances.T) > APART + modes.dim)

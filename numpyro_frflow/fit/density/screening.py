@@ -35,7 +35,7 @@ def screen(search: Search, attempt: int) -> tuple[Mixture, np.ndarray]:
         max_steps=min(_STEPS, search.journal.steps_left // 2),
         family=_ROUGH,
     )
-    usable = np.flatnonzero(np.isfinite(outcome.free_energy) & ~outcome.runaway)
+    usable = np.flatnonzero(outcome.is_usable)
     if not len(usable):
         return narrow(points[:2], search.family), np.ones(len(points[:2]))
     ends = take(outcome, usable[np.argsort(outcome.free_energy[usable])])

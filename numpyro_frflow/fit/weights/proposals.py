@@ -140,6 +140,6 @@ class Proposals:
 def _tails(points: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Whether each value lies in the lower tail of its column, and whether in the upper."""
     marks = (np.arange(_TAIL_DRAWS) + 1 / 2) / _TAIL_DRAWS
-    draws = points[np.searchsorted(weights.cumsum(), marks)]
+    draws = points.take(np.searchsorted(weights.cumsum(), marks), axis=0, mode="clip")
     low, high = np.quantile(draws, [_TAIL, 1 - _TAIL], axis=0)
     return points <= low, points >= high

@@ -164,9 +164,8 @@ class _Core(NamedTuple):
 def _eliminate(graph: Graph, max_pairs: int) -> tuple[list[_Stage], _Core]:
     """The levels, as far as they pay, and the core that they leave."""
     stages: list[_Stage] = []
-    ends: list[
-        tuple[float, int, _Core]
-    ] = []  # where it could stop: the cost, and the levels before
+    # Where it could stop: the cost, the levels before, and the core.
+    ends: list[tuple[float, int, _Core]] = []
     remaining, pairs, cost = np.arange(graph.shape[0]), 0, 0
     while len(remaining):
         degrees = degrees_of(graph)

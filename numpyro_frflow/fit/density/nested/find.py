@@ -73,7 +73,7 @@ def _ends_of_starts(search: Search) -> list[Guess]:
     """Best first, and one for each basin. None of them need have converged."""
     outcome = round_of_starts(search).ends
     order = np.argsort(outcome.free_energy)
-    is_usable = (np.isfinite(outcome.free_energy) & ~outcome.runaway)[order]
+    is_usable = outcome.is_usable[order]
     if not is_usable[0]:
         return []
     ends = take(outcome.mixture, (order[is_usable], 0))
