@@ -7,12 +7,13 @@ import pytest
 from numpyro import factor, sample
 from numpyro.infer import init_to_value
 
+from numpyro_frflow import FRFlow
 from numpyro_frflow.fit.density.basins import leaders_of
 from numpyro_frflow.model.compiled import CompiledModel
 from numpyro_frflow.model.placement import Placement
 from numpyro_frflow.model.traced import trace_model
 
-from .support import fit
+from .support import KEY, fit
 
 
 @pytest.mark.parametrize("is_misled", [False, True])
@@ -57,3 +58,15 @@ def test_points_share_a_basin_unless_a_barrier_parts_them():
     target = CompiledModel(traced, Placement(), "auto").target()
     points = np.array([[3.0], [8.0], [-3.0], [1.0], [-5.0]])
     assert leaders_of(target, points).tolist() == [0, 0, 2, 0, 2]
+
+
+def test_neither_a_stack_nor_a_refit_stays_in_a_mirror_image():
+    def model(side):
+        x = sample("x", dist.Normal(side, 1))
+        sample("y", dist.Normal(x**2, 0.5), obs=9.0)
+
+    flow = FRFlow(model, progress_bar=False, init_strategy=init_to_value(values={"x": 3.0}))
+    means = flow.run_many(KEY, np.array([3.0, -3.0])).posterior["x"].mean(("chain", "draw"))
+    np.testing.assert_allclose(means, [3, -3], atol=0.05)
+    flow.run(KEY, 3.0)
+    assert flow.refit(KEY, -3.0).posterior["x"].mean() == pytest.approx(-3, abs=0.05)

@@ -14,7 +14,7 @@ from ...target import Target
 from ..fitted import Fit
 from ..weights.assessment import pilot
 from . import warping
-from .modes import find_modes
+from .modes import find_modes, has_new_images
 from .polishing import polish, with_components
 from .search import Search
 
@@ -37,7 +37,7 @@ def first_fit(search: Search, warm: Approximation | Fit | None) -> FirstFit:
         warm = polish(search, warm, steps=_RESUME_STEPS)
     elif warm is not None:
         search.journal.record("flow", warm.free_energy, warm.approximation)
-    if warm is not None and warm.converged:
+    if warm is not None and _will_do(search, warm):
         found = FirstFit(warm, search.target)
     else:
         found = _from_starts(search)
@@ -47,6 +47,11 @@ def first_fit(search: Search, warm: Approximation | Fit | None) -> FirstFit:
     if fit.is_usable and options.layers:
         fit = _with_given_transform(search, fit.approximation)
     return found._replace(fit=fit)
+
+
+def _will_do(search: Search, warm: Fit) -> bool:
+    """It has had few starts or none, so it may lie in the wrong one of two mirror images."""
+    return warm.converged and not has_new_images(search.target, warm.approximation.mixture)
 
 
 def _from_starts(search: Search) -> FirstFit:

@@ -75,9 +75,8 @@ def round_of_starts(search: Search, attempt: int = 0) -> Round:
         best = take(found.ends, found.ends.free_energy.argmin())
         if not best.is_usable or search.journal.steps_left <= 0:
             break
-        images = mirror_images(search.target, best.mixture)
         known = take(found.ends.mixture, found.ends.free_energy < best.free_energy + NEGLIGIBLE)
-        images = images[~lie_inside(known, images).any(0)]
+        images = _new_images(search.target, best.mixture, known)
         if not len(images):
             break
         starts = search.family.start(images[:, None], conditional_sds(best.mixture))
@@ -88,10 +87,21 @@ def round_of_starts(search: Search, attempt: int = 0) -> Round:
     return found
 
 
+def has_new_images(target: Target, modes: Mixture) -> bool:
+    """Whether the heaviest has a mirror image that is not among them."""
+    return bool(len(_new_images(target, modes.heaviest(), take(modes, (slice(None), None)))))
+
+
 def lie_inside(gaussian: Mixture, points: np.ndarray) -> np.ndarray:
     """Whether points belong to the mode of a one-component mixture."""
     distances = (gaussian.whiten(points)[..., 0, :, :] ** 2).sum(-1)
     return distances < _INSIDE + gaussian.dim
+
+
+def _new_images(target: Target, mode: Mixture, known: Mixture) -> np.ndarray:
+    """`known` is a batch of one-component mixtures."""
+    images = mirror_images(target, mode)
+    return images[~lie_inside(known, images).any(0)]
 
 
 def _effort(search: Search) -> list[int]:
