@@ -10,6 +10,7 @@ from numpyro_frflow.fit.density import find
 from numpyro_frflow.fit.density.nested import choice, shaping
 from numpyro_frflow.fit.density.nested.knots import TOLERANCE, UNSETTLED
 from numpyro_frflow.fit.density.nested.marginal import Gaps
+from numpyro_frflow.fit.draws import correction
 from numpyro_frflow.fit.draws.nested_moves import NestedKernel
 
 from .hierarchies import centred, grouped_data
@@ -64,7 +65,12 @@ def test_stuck_hubs_get_a_second_move_unless_the_field_is_as_slow(
 
 def test_a_trial_that_overspends_gives_way_but_a_request_does_not(monkeypatch):
     data = grouped_data()
-    assert fit(centred, *data).diagnostics.hubs
+    needed = fit(centred, *data).diagnostics.num_gradient_evals
+    with monkeypatch.context() as patch:  # the moves that follow are not on the trial's budget
+        patch.setattr(choice, "_TRIAL_GRADIENTS", needed)
+        patch.setattr(correction, "is_enough", lambda *_: False)
+        found = fit(centred, *data).diagnostics
+    assert (found.hubs, found.correction) == (("tau",), "hmc")
     monkeypatch.setattr(choice, "_TRIAL_GRADIENTS", 100)
     assert not fit(centred, *data).diagnostics.hubs
     assert fit(centred, *data, covariance="sparse").diagnostics.hubs

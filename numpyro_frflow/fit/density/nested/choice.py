@@ -86,10 +86,12 @@ def _on_trial(search: Search, guesses: list[Guess]) -> NestedFit | None:
         found = fit_nested(own, guesses, _bounds(search.target))
     except (TooDense, _OverBudget):
         return None
-    if found is None or search.journal.steps_left <= 0:
-        return found
+    if found is None:
+        return None
     is_sound = found.fit.converged and found.rival is None and found.lost_mass <= MAX_LOST_MASS
-    return found if is_sound else None
+    if not is_sound and search.journal.steps_left > 0:
+        return None
+    return found._replace(target=dataclasses.replace(found.target, energy=search.target.energy))
 
 
 def _looks_hierarchical(target: Target) -> bool:
