@@ -14,7 +14,7 @@ from . import score
 from .report import in_fresh_process, table, write
 
 ACCURATE, WRONG = 0.2, 0.4  # in a quantile
-FIRST = 1000  # the models with lower numbers serve development and the tests
+FIRST = 2000  # the models with lower numbers serve development and the tests
 
 
 def measure(name, numbers):
