@@ -22,6 +22,8 @@ from .support import (
     regression_truth,
 )
 
+pytestmark = pytest.mark.numerical
+
 VARIANTS = [
     {},
     {"estimator": "stein"},
