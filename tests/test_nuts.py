@@ -10,7 +10,7 @@ from scipy import stats
 from benchmarks.models.truth import of_law
 from benchmarks.runners.score import errors
 from numpyro_frflow import FRFlow
-from numpyro_frflow.fit.draws import correction, nuts_chains, separate_modes
+from numpyro_frflow.fit.draws import correction, nuts, nuts_chains, separate_modes
 from numpyro_frflow.fit.draws.nuts_chains import NutsChains
 from numpyro_frflow.fit.draws.sampler import Sampler
 
@@ -115,3 +115,10 @@ def test_a_mode_whose_mass_cannot_be_measured_leaves_the_weights_uncertain(hopel
     masses = iter([(0.0, 0.01), (-1000.0, np.inf)])
     monkeypatch.setattr(separate_modes, "_log_mass", lambda *_: next(masses))
     unreliable(skewed, np.float32(0.2), np.float32(0), match="weights of separate modes")
+
+
+def test_cheap_chains_run_on_to_twice_the_effective_size(hopeless, monkeypatch):
+    monkeypatch.setattr(nuts, "_ENOUGH_ESS", 2000)
+    assert fit(skewed, *ONE_MODE).diagnostics.mcmc_ess > 4000
+    monkeypatch.setattr(nuts, "_CHEAP", 0)
+    assert 2000 < fit(skewed, *ONE_MODE).diagnostics.mcmc_ess < 4000

@@ -19,6 +19,7 @@ from .runs import MAX_STORED, Mixing, Run
 _MAX_DIVERGENCES = 0.0025  # fewer than the moves may have, since its steps are more careful
 _ACCEPTANCES = 0.9, 0.99  # where moves have failed, the usual 0.8 nearly always diverges
 _ENOUGH_ESS, _MARGIN = 800, 1.2  # the error of a quantile at 2.5% is then about 0.1 probits
+_CHEAP = 1e9  # in the units of the model's work, about a second; within it they aim twice as high
 _MAX_LENGTH = 4  # times the draws that were asked for
 _POINTS_FOR_EACH_DIM, _MAX_DENSE_DIM = 8, 128  # beyond them a dense frame is noisy, or slow
 _RIDGE = 1e-9  # keeps the correlations positive definite
@@ -74,10 +75,11 @@ def _attempt(
         draws, diverging = map(np.hstack, zip(*stretches, strict=True))
         ess, r_hat = ess_and_r_hat(draws[..., target.watched])
         is_hopeless = done < length or done >= longest or ess.min() * longest < MIN_ESS * done
-        if ess.min() >= _ENOUGH_ESS or is_hopeless:
+        enough = _ENOUGH_ESS * (2 if chains.work < _CHEAP else 1)
+        if ess.min() >= enough or is_hopeless:
             mixing = Mixing(ess, r_hat, float(diverging.mean()), _MAX_DIVERGENCES)
             return Run(draws, diverging, mixing)
-        length = min(longest, math.ceil(_MARGIN * done * _ENOUGH_ESS / ess.min()))
+        length = min(longest, math.ceil(_MARGIN * done * enough / ess.min()))
 
 
 def _frame(points: np.ndarray) -> Mixture:

@@ -62,7 +62,7 @@ class NutsChains:
             z_grad=frame.roots.apply_transpose(gradient)[0],
             adapt_state=blank.adapt_state._replace(step_size=np.full(CHAINS, _FIRST_STEP)),
         )
-        self._acceptance = 0.0
+        self._acceptance, self.work = 0.0, 0
         rows = jax.tree.map(_shape_of_a_row, self._chains())
         name = "nuts", self.length, target.periodic.tobytes()
         self._run = target.compile(name, partial(_stretch, self.length, target.periodic), rows)
@@ -73,7 +73,8 @@ class NutsChains:
 
     def advance(self) -> Stretch:
         """By `length` transitions. A chain at which the model raises stays, and has diverged."""
-        (state, z, diverging), _ = self._run(self._chains())
+        (state, z, diverging), gradients = self._run(self._chains())
+        self.work += int(gradients.sum()) * self._target.work
         has_failed = np.isnan(state.potential_energy)
         z[has_failed], diverging[has_failed] = self._state.z[has_failed, None], True
         self._state = select(has_failed, self._state, state)
