@@ -5,6 +5,7 @@ import pytest
 from scipy import stats
 
 from numpyro_frflow import Antithetic, GaussHermite, Stroud
+from numpyro_frflow.flow.quadrature import latin_noise
 
 RULES = [(GaussHermite(p), d) for p in (2, 3, 4) for d in (1, 3)]
 RULES += [(Stroud(), d) for d in (1, 2, 3, 6, 12)] + [(Antithetic(8), d) for d in (1, 7)]
@@ -38,3 +39,10 @@ def test_the_rules_for_high_dimension_grow_polynomially():
 def test_a_rule_past_a_million_nodes_is_refused():
     with pytest.raises(ValueError, match=r"quadrature=.*1,000,000 nodes.*Antithetic"):
         GaussHermite(4).rule(10)
+
+
+def test_latin_noise_has_exact_rows_and_exact_tails():
+    noise = latin_noise(np.random.default_rng(0), (1000, 2000))
+    assert set((noise < stats.norm.ppf(0.025)).sum(0)) == {25}
+    assert stats.kstest(noise[0], stats.norm.cdf).pvalue > 1e-3
+    assert stats.kstest((noise**2).sum(1), stats.chi2(2000).cdf).pvalue > 1e-3

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import jax
@@ -101,16 +102,18 @@ def warp_of(approximation: Approximation) -> Warp | None:
     return approximation.transform
 
 
-def with_noise(approximation: Approximation, u: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+def with_noise(approximation: Approximation, u: np.ndarray, noise: Callable) -> np.ndarray:
     """Points of the base mixture, followed by the white noise that the transform takes, if any."""
     if not is_nested(approximation):
         return u
-    return np.hstack([u, rng.standard_normal((len(u), approximation.dim - u.shape[1]))])
+    return np.hstack([u, noise((len(u), approximation.dim - u.shape[1]))])
 
 
 def draw(approximation: Approximation, rng: np.random.Generator, size: int) -> np.ndarray:
     """In NumPy."""
-    return approximation.push(with_noise(approximation, approximation.base.draw(rng, size), rng))
+    return approximation.push(
+        with_noise(approximation, approximation.base.draw(rng, size), rng.standard_normal)
+    )
 
 
 def pull(approximation: Approximation, x: Array) -> Array:

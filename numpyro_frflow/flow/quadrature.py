@@ -9,10 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
+from scipy.special import ndtri
 
 from .arrays import Array
 
 MAX_NODES = 1_000_000
+_MIN_STRATA = 512  # fewer rows come in large dimensions, where strata would only cost time
+_TINY = 2.0**-53  # keeps a share within (0, 1)
 
 
 class Rule(NamedTuple):
@@ -154,3 +157,15 @@ def _factorial_columns(dim: int) -> list[int]:
         sums[0].add(column)
         columns.append(column)
     return columns
+
+
+def latin_noise(rng: np.random.Generator, shape: tuple[int, int]) -> np.ndarray:
+    """White noise in which each column falls once in each of its equally likely strata.
+
+    Every row is an exact draw, and a coordinate's tails get their share of the rows.
+    """
+    count, dim = shape
+    if count < _MIN_STRATA:
+        return rng.standard_normal(shape)
+    strata = rng.permuted(np.tile(np.arange(count, dtype=float), (dim, 1)), axis=1).T
+    return ndtri(np.clip((strata + rng.random(shape)) / count, _TINY, 1 - _TINY))

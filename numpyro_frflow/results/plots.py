@@ -116,7 +116,7 @@ def _draw_density(
     size = min(_DRAWS, max(2000, 10**8 // approximation.dim))
     labels_drawn = rng.choice(base.num_components, size, p=base.weights / base.weights.sum())
     noise = rng.standard_normal((size, base.dim))
-    u = with_noise(approximation, base.place_each(labels_drawn, noise), rng)
+    u = with_noise(approximation, base.place_each(labels_drawn, noise), rng.standard_normal)
     pairs = project(approximation.push(u))
 
     low, high = np.quantile(pairs, [0.001, 0.999], axis=0)

@@ -7,12 +7,14 @@ fit is too narrow for is seen and not merely suspected.
 from __future__ import annotations
 
 import math
+from functools import partial
 
 import numpy as np
 
 from ...flow.approximation import with_noise
 from ...flow.arrays import chunks, concatenate, log_sum_exp
 from ...flow.mixture import Mixture, log_normal
+from ...flow.quadrature import latin_noise
 from ...target import Target
 from ..fitted import Fit
 from .proposals import Proposals
@@ -28,7 +30,7 @@ def propose(target: Target, fit: Fit, size: int, rng: np.random.Generator) -> Pr
     log_target, log_fit = np.empty(size), np.empty(size)
     for part in chunks(size, max(target.dim, base.dim * base.num_components)):
         u, log_g, log_q = _draw(base, fit.scouts, rng, part.stop - part.start)
-        u = with_noise(fit.approximation, u, rng)
+        u = with_noise(fit.approximation, u, partial(latin_noise, rng))
         x, log_det = (u, 0.0) if warp is None else warp.forward(u)
         points[part] = np.nan_to_num(x.astype(points.dtype), copy=False)
         log_target[part] = log_det - target(x, 0).value - log_g - log_normal(u[:, base.dim :])
@@ -63,7 +65,7 @@ def _draw(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Draws from the proposal density g, with log g and log q."""
     labels = rng.choice(mixture.num_components, size, p=mixture.weights / mixture.weights.sum())
-    noise = rng.standard_normal((size, mixture.dim))
+    noise = latin_noise(rng, (size, mixture.dim))
     noise[rng.random(size) < _WIDE_SHARE] *= _widening(mixture.dim)
     points = mixture.place_each(labels, noise)
     if scouts is not None:
