@@ -50,7 +50,7 @@ def measure(name):
         f"{score.errors(samples, reference).worst:.2f}",
         verdict,
         found.correction,
-        f"{peer / own:.1f}",
+        f"{peer / own:.2f}",
         f"{max(r_hats):.3f}",
         divergences,
     ]
