@@ -78,13 +78,14 @@ def test_a_trial_that_overspends_gives_way_but_a_request_does_not(monkeypatch):
     assert fit(centred, *data, covariance="sparse").diagnostics.hubs
 
 
-def test_a_field_that_is_smaller_than_its_hubs_is_not_nested_unasked():
+@pytest.mark.parametrize(("sites", "is_tried"), [("a", True), ("ab", False)])
+def test_a_field_is_not_nested_unasked_under_many_more_hubs(monkeypatch, sites, is_tried):
     def model():
-        scales = sample("scales", dist.LogNormal().expand([4]))
+        scales = sum(sample(name, dist.LogNormal(0, 0.2).expand([4])) for name in sites)
         sample("field", dist.Normal(0, scales[:3] * scales[3]))
 
-    assert "knots" not in {record.stage for record in fit(model).diagnostics.history}
-    assert fit(model, covariance="sparse").diagnostics.hubs == ("scales",)
+    monkeypatch.setattr(find, "_FUNNEL_KL", -1.0)
+    assert any(record.stage == "hubs" for record in fit(model).diagnostics.history) == is_tried
 
 
 def test_a_nested_fit_does_not_hide_that_starts_kept_finding_modes(monkeypatch):

@@ -26,6 +26,7 @@ from .split import SMALL_SITE, Bounds
 
 _LARGE_DIM = 32  # above it, the dense starts and transforms cost more than a whole nested fit
 _MIN_FIELD = 3  # coordinates in one site; fewer are well served by a mixture
+_FEW_HUBS = 5  # their knots take about a second
 _MAX_DENSE_FIELD = 128  # gradients for a Hessian, of which a fit takes some hundreds
 # Trials that come good take up to 50,000, and NUTS on such a model takes some 300,000.
 _TRIAL_GRADIENTS = 80_000
@@ -107,11 +108,11 @@ def _looks_hierarchical(target: Target) -> bool:
 def _bounds(target: Target) -> Bounds:
     """A field must be mostly sparse, or else be small and have a scale that may shape it.
 
-    One that is smaller than its hubs would not repay their knots.
+    One that is smaller than its hubs would not repay their knots, unless they are few.
     """
     may_be_dense = has_scale(target) or target.dim <= _LARGE_DIM
     border = min(MAX_BORDER, max(target.dim // 2, _MAX_DENSE_FIELD * may_be_dense))
-    return Bounds(border, hubs=target.dim // 2)
+    return Bounds(border, hubs=max(_FEW_HUBS, target.dim // 2))
 
 
 def _on_a_budget(target: Target) -> Target:
