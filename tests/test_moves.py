@@ -4,8 +4,10 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from numpyro_frflow.fit.draws.mixing import lag_one
 from numpyro_frflow.fit.draws.moves import Chains, Tuning, jump, move
 from numpyro_frflow.fit.draws.sampler import Sampler
+from numpyro_frflow.fit.families import FAMILIES
 from numpyro_frflow.flow.estimators import Jet
 
 from .test_step import random_mixture
@@ -83,3 +85,37 @@ def test_hopeless_moves_are_noticed_within_a_tenth_of_their_budget():
     budget = sampler._leaps_left
     assert not sampler.warm_up(ess=1760)
     assert sum(kernel.leaps) < budget / 10
+
+
+class TooNarrow(Treacherous):
+    """A standard normal as the fit of a Gaussian whose second coordinate is wider."""
+
+    sds, fit = np.array([1.0, 2.2]), FAMILIES["diagonal"].start(np.zeros((1, 2)), 1.0)
+
+    def __init__(self):
+        self.rng = np.random.default_rng(0)
+        start = self.sds * self.rng.normal(size=(64, 2))
+        self.chains = Chains(start, self.energy(start, 1))
+
+    def energy(self, x, order):
+        return Jet(((x / self.sds) ** 2).sum(-1) / 2, x / self.sds**2)
+
+    @property
+    def whitened(self):
+        return self.chains.points
+
+    def advance(self, step_size, num_leaps):
+        self.chains, errors = move(
+            self.fit, self.energy, self.chains, step_size, num_leaps, self.rng
+        )
+        return errors
+
+
+def test_long_trajectories_still_mix_the_size_of_a_well_fitted_coordinate():
+    target = SimpleNamespace(order=1, work=1, dim=2, dtype=float)
+    sampler = Sampler(target, TooNarrow(), Tuning(64, acceptance=0.85, transitions=8, max_step=0.4))
+    sampler.warm_up()
+    path = sampler.sample(100, 1)[0].swapaxes(0, 1)
+    assert lag_one(path)[1] < 0.5
+    assert lag_one(path**2)[0] < 0.6  # 0.8 if each is half a turn
+    np.testing.assert_allclose(path.std((0, 1)), TooNarrow.sds, rtol=0.05)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 
 import numpy as np
@@ -15,6 +16,8 @@ _WORK, _MIN_GRADIENTS, _MAX_GRADIENTS = 3e10, 6e4, 3e5
 _RESERVE = 0.7  # of the budget, which tuning leaves for sampling
 
 _MAX_DURATION, _MAX_LEAPS = 8 * QUARTER_TURN, 64  # longer ones would leave too few draws
+# Of a long trajectory, in turn. Half a turn alone would flip each coordinate and keep its size.
+_LENGTHS = 1.0, 0.5, 1.25, 0.75, 1.5
 _DIVERGENCE = 1000.0  # nats, as in Stan and NumPyro
 _WILD = 20.0  # nats; a step that gives such errors diverges a little further out in the tail
 _STICKY = 0.6  # a lag-one autocorrelation above which longer trajectories are tried
@@ -32,6 +35,7 @@ class Sampler:
         self._step_size, self._duration, self._correlation = 0.5, QUARTER_TURN, 1.0
         budget = int(np.clip(_WORK / target.work, _MIN_GRADIENTS, _MAX_GRADIENTS))
         self._leaps_left = budget // self._count
+        self._lengths = itertools.cycle(_LENGTHS)
 
     def affords(self, transitions: int) -> int:
         """How many times the budget allows that many transitions."""
@@ -94,8 +98,11 @@ class Sampler:
 
     def _advance(self) -> np.ndarray:
         leaps = self._num_leaps
+        step_size = min(self._step_size, self._duration / leaps)
+        if self._duration > QUARTER_TURN:
+            leaps = max(1, round(leaps * next(self._lengths)))
         self._leaps_left -= leaps
-        return self._kernel.advance(min(self._step_size, self._duration / leaps), leaps)
+        return self._kernel.advance(step_size, leaps)
 
     def _acceptance(self, errors: np.ndarray) -> float:
         scores = np.exp(-np.maximum(errors, 0)) - self._tuning.wariness * (errors > _WILD)
