@@ -15,13 +15,22 @@ class ModelError(ValueError):
     """The model or its data cannot be fitted. The message names the site and the remedy."""
 
 
-@contextlib.contextmanager
-def naming(culprit: str) -> Iterator[None]:
-    """Put `culprit` before the message of a `ModelError`."""
-    try:
-        yield
-    except ModelError as error:
-        raise ModelError(f"{culprit}: {error}") from error
+class Refusals:
+    """The data sets of a stack that cannot be fitted. Unless they are tolerated, one raises."""
+
+    def __init__(self, size: int, are_tolerated: bool) -> None:
+        self._size, self.are_tolerated = size, are_tolerated
+        self.causes: dict[int, str] = {}
+
+    @contextlib.contextmanager
+    def noting(self, index: int) -> Iterator[None]:
+        """A `ValueError` refuses that data set. If none is left, the model is likely at fault."""
+        try:
+            yield
+        except ValueError as error:
+            self.causes[index] = str(error)
+            if not self.are_tolerated or len(self.causes) == self._size:
+                raise ModelError(f"Data set {index}: {error}") from error
 
 
 def warn(message: str, category: type[Warning] = FRFlowWarning, *, stacklevel: int) -> None:

@@ -52,6 +52,8 @@ class FRFlow:
         devices: JAX devices to spread the work over, which may belong to several processes.
         shard: What to spread over `devices`: the "nodes" of a batch or the "rows" of the data.
         hubs: The sites to take as hubs, in place of those found. It implies "sparse".
+        on_error: What `run_many` does about a data set that cannot be fitted: "raise", or "flag"
+            it in the diagnostics and go on with the others.
     """
 
     def __init__(
@@ -73,6 +75,7 @@ class FRFlow:
         devices: Sequence[Any] | None = None,
         shard: str = "nodes",
         hubs: Sequence[str] | None = None,
+        on_error: str = "raise",
     ) -> None:
         if not callable(model):
             raise TypeError(f"model must be a NumPyro model function; got {type(model).__name__}.")
@@ -84,6 +87,8 @@ class FRFlow:
         for name, value in (("coords", coords), ("dims", dims)):
             if not isinstance(value, Mapping | None):
                 raise ValueError(f"{name} must be a dict, as in ArviZ; got {value!r}.")
+        if on_error not in ("raise", "flag"):
+            raise ValueError(f'on_error must be "raise" or "flag"; got {on_error!r}.')
         self.model = model
         options = Options(
             num_components,
@@ -97,7 +102,9 @@ class FRFlow:
             hubs,
         )
         placement, labels = Placement.of(devices, shard), (dict(coords or {}), dict(dims or {}))
-        self._settings = Settings(options, placement, init_strategy, progress_bar, *labels)
+        self._settings = Settings(
+            options, placement, init_strategy, progress_bar, *labels, on_error
+        )
         self._last: LastFit | None = None
 
     def run(self, key: Array, /, *args: Any, **kwargs: Any) -> Any:

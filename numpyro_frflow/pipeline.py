@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .errors import ModelError, naming
+from .errors import ModelError
 from .fit.density.find import find_density
 from .fit.density.search import Search
 from .fit.density.together import HeadStart, fit_together
@@ -86,7 +86,7 @@ def infer_many(model: Callable, settings: Settings, key: Array, data: Arguments)
     options, rng = settings.options, generator(key)
 
     # Trace
-    stack = Stack(model, data, rng, settings.init_strategy)
+    stack = Stack(model, data, rng, settings.init_strategy, settings.on_error == "flag")
     labels, num_draws = settings.labels(stack.traced, "dataset"), options.num_samples * stack.size
     compiled = compile_stack(stack, settings)
     report.warn_of_omissions(stack.traced, num_draws)
@@ -95,7 +95,7 @@ def infer_many(model: Callable, settings: Settings, key: Array, data: Arguments)
     with progress(settings.progress_bar) as show:
         job = _Job(compiled, finish_compiling(compiled, num_draws), options, rng)
         with numerics(compiled.dim, compiled.calls_lapack):
-            solutions = report.gather(_solve_each(job, stack, show), stack.size)
+            solutions = report.gather(_solve_each(job, stack, show), stack.size, stack.refusals)
 
     # Report
     result = report.of_stack(solutions, labels, options.sample_shape)
@@ -155,16 +155,18 @@ def _solve(job: _Job, index: int, head_start: HeadStart) -> Solution:
 
 
 def _solve_each(job: _Job, stack: Stack, show: Listener) -> Iterator[tuple[int, Solution]]:
-    """The first flows run as one batch. Each data set then goes on alone."""
+    """The first flows run as one batch. Each data set then goes on alone, or is refused."""
     compiled, options, gaps = job.compiled, job.options, set(stack.with_gaps())
     search = Search(compiled.target(), options, job.rng, Journal(options.max_steps))
     head_starts = fit_together(search, compiled.energy, stack.size)
     # The doubtful ones go first, so that bad data are refused before most of the work is done.
     order = sorted(range(stack.size), key=lambda index: head_starts[index].warm is not None)
     for done, index in enumerate(order, 1):
-        with naming(f"Data set {index}"):
+        if index in stack.refusals.causes:
+            continue
+        with stack.refusals.noting(index):
             if index in gaps:
                 check_observations(compiled.data_set(index))
             solution = _solve(job, index, head_starts[index])
-        show(Record(f"{stack.size} data sets", -solution.diagnostics.elbo, 1), done, None)
-        yield index, solution
+            show(Record(f"{stack.size} data sets", -solution.diagnostics.elbo, 1), done, None)
+            yield index, solution

@@ -19,6 +19,7 @@ class Settings(NamedTuple):
     progress_bar: bool
     coords: Mapping[str, Any]
     dims: Mapping[str, Sequence[str]]
+    on_error: str
 
     def labels(self, model: TracedModel | FittedModel, *more_leading: str) -> Labels:
         """For arrays that lead with chain, draw and `more_leading`."""

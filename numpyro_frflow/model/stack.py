@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 from collections.abc import Callable
 from functools import cached_property, partial
@@ -10,16 +11,25 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..errors import ModelError
-from ..flow.arrays import Array
+from ..errors import ModelError, Refusals
+from ..flow.arrays import Array, evenly
 from .batched import for_few_calls
 from .binding import Binding
 from .data import Arguments, as_array, is_frame, is_labelled, leaves, with_leaves
 from .program import Program
-from .traced import point_shape, precision, seed_shape, stage, trace_model, trace_outputs
+from .traced import (
+    TracedModel,
+    point_shape,
+    precision,
+    seed_shape,
+    stage,
+    trace_model,
+    trace_outputs,
+)
 
 _PROBES = 4  # points at which the two ways of tracing are compared
 _ROUNDING = 64  # units in the last place by which they may differ
+_LEADS = 16  # data sets that may fail to be traced before the model takes the blame
 
 
 class Stack:
@@ -31,6 +41,7 @@ class Stack:
         data: Arguments,
         rng: np.random.Generator,
         init_strategy: Callable | None,
+        is_tolerant: bool,
     ) -> None:
         self._data = data
         found = {place: _rows(leaf) for place, leaf in enumerate(leaves(data))}
@@ -42,7 +53,10 @@ class Stack:
                 f"{sorted(lengths)}. Bind arrays that all share with functools.partial(model, ...)."
             )
         (self.size,) = lengths
-        self._first = trace_model(model, *self._arguments(0), rng, init_strategy, compact=False)
+        self.refusals = Refusals(self.size, is_tolerant)
+        self._lead, self._first = self._trace_lead(
+            lambda own: trace_model(model, *own, rng, init_strategy, compact=False)
+        )
         outputs = self._outputs_if_traceable()
         self.stage = self._stage_each if outputs is None else self._stage_once
         outputs = outputs or trace_outputs(self.stage, self._first.layout)
@@ -69,6 +83,16 @@ class Stack:
         numeric = (a for a in self._arrays.values() if jax.dtypes.issubdtype(a.dtype, np.number))
         return [np.asarray(rows).reshape(self.size, -1) for rows in numeric]
 
+    def _trace_lead(self, trace: Callable[[Arguments], TracedModel]) -> tuple[int, TracedModel]:
+        """The data set that gives the layout and the starts, and so had better be sound."""
+        whole = np.setdiff1d(np.arange(self.size), self.with_gaps()).tolist() or range(self.size)
+        count = min(_LEADS, len(whole)) if self.refusals.are_tolerated else 1
+        *others, last = (whole[place] for place in evenly(count, len(whole)))
+        for index in others:
+            with contextlib.suppress(ValueError):
+                return index, trace(self._arguments(index))
+        return last, trace(self._arguments(last))
+
     def _stage_once(self, function: Callable, *inputs: Any) -> Program:
         def on_tracers(rows: list[Array], *inputs: Array) -> Any:
             tracers = dict(zip(self._arrays, rows, strict=True))
@@ -86,19 +110,22 @@ class Stack:
         def trace(index: int) -> Program:
             return Program.trace(partial(function, self[index]), *inputs, is_data=lambda _: True)
 
-        first = trace(0)
-        columns = [[operand] for operand in first.operands]
-        for index in range(1, self.size):
-            try:
-                program = trace(index)
-            except ValueError as error:
-                raise ModelError(f"Data set {index}: {error}") from error
-            if program.fingerprint != first.fingerprint:
+        def like_the_lead(index: int) -> Program:
+            """The lead's program stands in for that of a refused data set."""
+            with self.refusals.noting(index):
+                program = first if index == self._lead else trace(index)
+                if program.fingerprint == first.fingerprint:
+                    return program
                 raise ModelError(
-                    f"run_many needs one computation for all data sets, but the model does another "
-                    f"for data set {index} than for the first. Use jax.numpy on the data and do "
+                    "run_many needs one computation for all data sets, but the model does another "
+                    f"for data set {index} than for {self._lead}. Use jax.numpy on the data and do "
                     "not branch on their values, or call run for each data set."
                 )
+            return first
+
+        first = trace(self._lead)
+        columns = [[operand] for operand in like_the_lead(0).operands]
+        for program in map(like_the_lead, range(1, self.size)):
             for column, operand in zip(columns, program.operands, strict=True):
                 is_same = operand is column[0] or bool((operand == column[0]).all())
                 column.append(column[0] if is_same else operand)
@@ -115,18 +142,21 @@ class Stack:
             return None
         for index in self._most_fragile():
             own = self._first.outputs
-            if index:
-                own = trace_outputs(partial(stage, self[index]), layout)
+            if index != self._lead:
+                try:
+                    own = trace_outputs(partial(stage, self[index]), layout)
+                except ValueError:  # tracing each data set will refuse this one
+                    return None
             if not _agree(_probe(own, layout.dim), _probe(shared.member(index), layout.dim)):
                 return None
         return shared
 
     def _most_fragile(self) -> list[int]:
-        """The data sets with the largest numbers, and with the largest for their spread."""
-        chosen = {0}
+        """The data sets with the largest finite numbers, and with the largest for their spread."""
+        chosen = {self._lead}
         for rows in filter(np.size, self._numbers):
-            rows = np.abs(np.nan_to_num(rows))
-            chosen |= {rows.max(1).argmax(), (rows.std(1) / (rows.max(1) + 1e-300)).argmin()}
+            sizes = np.ma.masked_invalid(np.abs(rows).astype(float))
+            chosen |= {sizes.max(1).argmax(), (sizes.std(1) / (sizes.max(1) + 1e-300)).argmin()}
         return sorted(map(int, chosen))
 
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ..errors import warn
+from ..errors import Refusals, warn
 from ..fit.verdict.diagnostics import Diagnostics
 from ..flow.approximation import Approximation
 from ..model.traced import MAX_LOG_LIKELIHOOD_VALUES, TracedModel
@@ -50,8 +50,11 @@ def of_stack(solutions: Solutions, labels: Labels, sample_shape: tuple[int, int]
     return inference_data.assemble(groups)
 
 
-def gather(solutions: Iterable[tuple[int, Solution]], size: int) -> Solutions:
-    """Copy each solution into place as it arrives, so that the draws are held only once."""
+def gather(solutions: Iterable[tuple[int, Solution]], size: int, refusals: Refusals) -> Solutions:
+    """Copy each solution into place as it arrives, so that the draws are held only once.
+
+    A data set with no solution is among the `refusals` by then, and is left blank.
+    """
     draws, observed, verdicts = None, {}, {}
     for index, (_, diagnostics, values, stats) in solutions:
         own = values.posterior, values.log_likelihood, {"diverging": stats["diverging"]}
@@ -60,6 +63,11 @@ def gather(solutions: Iterable[tuple[int, Solution]], size: int) -> Solutions:
         for whole, part in zip(jax.tree.leaves(draws), jax.tree.leaves(own), strict=True):
             whole[:, index] = part
         observed[index], verdicts[index] = values.observed, diagnostics
+    for index, cause in refusals.causes.items():
+        for whole in jax.tree.leaves(draws):
+            whole[:, index] = _blank(whole[0, 0])
+        observed[index] = jax.tree.map(_blank, values.observed)
+        verdicts[index] = Diagnostics.of_refusal(cause)
     posterior, log_likelihood, stats = jax.tree.map(
         lambda a: a.reshape(len(a) * size, *a.shape[2:]), draws
     )
@@ -102,3 +110,8 @@ def warn_of_omissions(traced: TracedModel, num_draws: int) -> None:
             "flow.get_samples() to numpyro.infer.log_likelihood."
         )
         warn(message, UserWarning, stacklevel=_USER)
+
+
+def _blank(like: np.ndarray) -> np.ndarray:
+    """NaN, or what stands for it in a type that has none."""
+    return np.full_like(like, {"i": -1, "u": 0, "b": False}.get(like.dtype.kind, np.nan))

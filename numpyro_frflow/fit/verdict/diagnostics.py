@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from typing import Any
 
 import numpy as np
@@ -46,6 +46,15 @@ class Diagnostics:
     hubs: tuple[str, ...] = ()  # of a nested fit
     precision_entries: int = 0  # that a nested fit keeps for its field
     note: str = ""  # advice on reading the draws of a reliable fit
+
+    @classmethod
+    def of_refusal(cls, cause: str) -> Diagnostics:
+        """For a data set of a stack that could not be fitted."""
+        blanks = {"bool": False, "int": 0, "float": math.nan}
+        figures: dict[str, Any] = {f.name: blanks[f.type] for f in fields(cls) if f.type in blanks}
+        return cls(
+            **figures, message=cause, correction="refused", history=(), log_weights=np.empty(0)
+        )
 
 
 def diagnose(

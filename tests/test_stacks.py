@@ -1,0 +1,80 @@
+"""Stacks in which some data sets cannot be fitted."""
+
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+from numpyro import plate, sample
+from scipy import stats
+
+from numpyro_frflow import FRFlow, FRFlowWarning
+
+from .support import KEY, assert_law, normal_mean
+
+
+def flagging(model):
+    return FRFlow(model, on_error="flag", progress_bar=False)
+
+
+def rate(exposure, counts):
+    level = sample("level", dist.Gamma(2, 1))
+    with plate("row", len(counts)):
+        sample("counts", dist.Poisson(level * exposure), obs=counts)
+
+
+def rate_by_numpy(exposure, counts):
+    rate(np.asarray(exposure), counts)
+
+
+def rate_with_a_check(exposure, counts):
+    if not (np.isfinite(exposure).all() and (exposure > 0).all() and (counts >= 0).all()):
+        raise ValueError("These are no counts.")
+    rate(exposure, counts)
+
+
+def spoilt():
+    rng = np.random.default_rng(0)
+    exposure, counts = rng.uniform(1, 2, (7, 10)), rng.poisson(3, (7, 10)).astype(float)
+    counts[0], counts[1, 3], exposure[3, 0], exposure[6, 1] = np.nan, -1, -2, np.inf
+    return exposure, counts
+
+
+BY_SITE = ["'counts' hold 10 NaN", "1 of its values lie outside", "'counts'", "'counts'"]
+
+
+@pytest.mark.parametrize(
+    ("model", "causes"),
+    [(rate, BY_SITE), (rate_by_numpy, BY_SITE), (rate_with_a_check, ["These are no counts."] * 4)],
+)
+def test_bad_data_sets_are_flagged_and_the_others_fitted(model, causes):
+    exposure, counts = spoilt()
+    with pytest.warns(FRFlowWarning, match=r"4 of 7 fits.*Data set 0"):
+        result = flagging(model).run_many(KEY, exposure, counts)
+    verdicts, draws = result.diagnostics, result.posterior["level"].values.reshape(-1, 7)
+    assert verdicts["reliable"].values.tolist() == [0, 0, 1, 0, 1, 1, 0]
+    for index, cause in zip([0, 1, 3, 6], causes, strict=True):
+        assert cause in verdicts["message"].values[index]
+        assert verdicts["correction"].values[index] == "refused"
+        assert np.isnan(draws[:, index]).all()
+    for index in (2, 4, 5):
+        truth = stats.gamma(2 + counts[index].sum(), scale=1 / (1 + exposure[index].sum()))
+        assert_law(draws[:, index], truth)
+        np.testing.assert_array_equal(result.observed_data["counts"][index], counts[index])
+
+
+def test_a_data_set_that_numpyro_refuses_is_named_or_flagged():
+    def model(noise):
+        sample("y", dist.Normal(sample("on", dist.Bernoulli(0.5)), noise), obs=1.0)
+
+    with pytest.raises(ValueError, match=r"Data set 1: .*invalid scale"):
+        FRFlow(model, progress_bar=False).run_many(KEY, np.array([1.0, -1.0]))
+    with pytest.warns(FRFlowWarning, match=r"Data set 0: .*invalid scale"):
+        states = flagging(model).run_many(KEY, np.array([-1.0, 1.0])).posterior["on"].values
+    assert (states[..., 0] == -1).all()
+    assert states[..., 1].mean() == pytest.approx(1 / (1 + np.exp(-0.5)), abs=0.03)
+
+
+def test_a_stack_with_nothing_to_fit_raises_in_any_case():
+    with pytest.raises(ValueError, match="site 'y' hold 2 NaN"):
+        flagging(normal_mean).run_many(KEY, np.full((3, 2), np.nan))
+    with pytest.raises(ValueError, match='on_error must be "raise" or "flag"'):
+        FRFlow(normal_mean, on_error="ignore")
