@@ -78,3 +78,12 @@ def test_a_stack_with_nothing_to_fit_raises_in_any_case():
         flagging(normal_mean).run_many(KEY, np.full((3, 2), np.nan))
     with pytest.raises(ValueError, match='on_error must be "raise" or "flag"'):
         FRFlow(normal_mean, on_error="ignore")
+
+
+def test_more_bad_data_sets_compile_nothing_more(compilations):
+    y = np.random.default_rng(0).normal(size=(6, 11))
+    for count in (1, 4):
+        compilations.clear()
+        with pytest.warns(FRFlowWarning, match=f"{count} of 6"):
+            flagging(normal_mean).run_many(KEY, np.where(np.arange(6)[:, None] < count, np.nan, y))
+    assert not compilations

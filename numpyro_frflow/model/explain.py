@@ -10,14 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..errors import ModelError
-from ..flow.arrays import Array
-from ..guards import MAX_ITERATIONS, guarded
+from ..flow.arrays import Array, take
+from ..guards import MAX_ITERATIONS
 from . import replay
+from .batched import for_few_calls
 from .callbacks import raised_by_model, unlogged
 from .outputs import Sites
 from .program import tracing
 from .sites import log_prob
-from .traced import TracedModel
+from .traced import TracedModel, point_shape, stage
 
 _EAGER_STARTS = 4
 _MAX_MISENUMERATED = 0.02  # a few uncorrected draws may have no finite density
@@ -104,11 +105,11 @@ def _refuse_bare_nan(faults: dict[str, _Faults]) -> None:
 
 
 def _faults(traced: TracedModel, point: np.ndarray) -> dict[str, _Faults]:
-    @jax.jit  # so that an invalid parameter gives NaN, and every site is seen
-    @guarded
-    def count(x: Array) -> dict[str, _Faults]:
+    """Compiled, so that an invalid parameter gives NaN and every site is seen."""
+
+    def count(model: replay.Bound, x: Array) -> dict[str, _Faults]:
         found = {}
-        for name, site in replay.trace_at(traced.binding, traced.layout, x).items():
+        for name, site in replay.trace_at(model, traced.layout, x).items():
             if site["type"] == "sample":
                 bad = ~jnp.isfinite(log_prob(site))
                 gaps = outside = jnp.zeros_like(bad)
@@ -118,8 +119,10 @@ def _faults(traced: TracedModel, point: np.ndarray) -> dict[str, _Faults]:
                 found[name] = _Faults(bad.sum(), (bad & gaps).sum(), (bad & outside).sum())
         return found
 
-    with tracing(), unlogged():
-        found = jax.device_get(count(point))
+    row = point_shape(traced.layout.dim)
+    function = for_few_calls(stage(traced.binding, count, row), row, size=1, tolerant=False)
+    with unlogged():
+        found = take(function(point[None]), 0)
     return {name: found[name] for name in traced.layout.axes if name in found}
 
 
