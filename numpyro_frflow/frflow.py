@@ -16,7 +16,7 @@ from .flow.approximation import Approximation
 from .flow.arrays import Array
 from .flow.quadrature import Quadrature
 from .model.placement import Placement
-from .results import files, inference_data, plots, predictive
+from .results import files, inference_data, log_likelihood, plots, predictive
 from .results.archive import PathLike
 from .results.guide import Guide
 from .results.last_fit import LastFit
@@ -185,6 +185,18 @@ class FRFlow:
         dataset = self._settings.labels(fitted).dataset(replicas, shape)
         inference_data.add_group(last.result, "posterior_predictive", dataset)
         return last.result
+
+    def add_log_likelihood(self, num_draws: int | None = None) -> Any:
+        """Add `log_likelihood` to the last result, at `num_draws` evenly spaced draws.
+
+        By default it takes as many as 100 million values allow. It returns the result with every
+        group at just those draws, which is what ArviZ's LOO assumes.
+        """
+        last, fitted = self._fitted, _needs_run(self._fitted.model, "data")
+        samples, shape = self.get_samples(), self._settings.options.sample_shape
+        return log_likelihood.add_to(
+            last.result, fitted, samples, self._settings.labels(fitted), shape, num_draws
+        )
 
     def nuts_warm_start(
         self, num_chains: int = 1, **nuts_options: Any

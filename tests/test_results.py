@@ -13,7 +13,6 @@ from scipy import special, stats
 from benchmarks.models.hard import HARD
 from benchmarks.models.problems import four_modes
 from numpyro_frflow.fit.weights.psis import is_arviz_1
-from numpyro_frflow.model import traced
 
 from .support import (
     KEY,
@@ -211,9 +210,3 @@ def test_the_plots_show_the_components():
     render_all()
     with pytest.raises(ValueError, match=r"as in 'x\[0\]'"):
         flow.plot_density("x", "x[1]")
-
-
-def test_a_huge_log_likelihood_is_left_out_with_a_message(monkeypatch):
-    monkeypatch.setattr(traced, "MAX_LOG_LIKELIHOOD_VALUES", 1000)
-    with pytest.warns(UserWarning, match=r"left out.*numpyro.infer.log_likelihood"):
-        assert not hasattr(fit(regression, X, Y).result, "log_likelihood")

@@ -20,14 +20,14 @@ def check_memory(options: Options, dim: int, itemsize: int) -> None:
     family = options.family(dim)
     count = 2 if isinstance(options.num_components, str) else max(2, options.num_components)
     if family.is_complete:
-        _require(
+        require_memory(
             _FLOAT64 * _MATRICES * count * dim * dim,
             f'covariance="full" at d = {dim:,}',
             'Use covariance="low_rank", with estimator, quadrature and transform at "auto".',
         )
     if not family.has_own_nodes:
         _check_nodes(options, dim, count)
-    _require(
+    require_memory(
         _DRAW_COPIES * itemsize * options.num_samples * dim,
         f"num_samples={options.num_samples:,} at d = {dim:,}",
         "Lower num_samples.",
@@ -41,14 +41,15 @@ def _check_nodes(options: Options, dim: int, count: int) -> None:
         quadrature = default_quadrature(estimator, dim, fine=True)
     check_size(quadrature, dim)
     width = max(dim**2 if estimator == "hessian" else dim, count * dim)
-    _require(
+    require_memory(
         _FLOAT64 * _NODE_COPIES * count * quadrature.size(dim) * width,
         f"{count} components on {quadrature} with estimator={estimator!r} at d = {dim:,}",
         'Use fewer components, or quadrature and estimator "auto".',
     )
 
 
-def _require(needed: int, what: str, remedy: str) -> None:
+def require_memory(needed: int, what: str, remedy: str) -> None:
+    """Raise `ValueError` if this machine has fewer bytes."""
     try:
         available = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
     except (AttributeError, ValueError):  # Windows

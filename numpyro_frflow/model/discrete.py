@@ -15,7 +15,7 @@ from ..flow.arrays import Array
 from .enumeration import explained, marginal
 from .pointwise import pointwise
 from .replay import Bound
-from .sites import IMPUTED, SCANNED, Layout, Site, Trace, log_prob, mask_of, scaled
+from .sites import IMPUTED, SCANNED, Conditions, Layout, Site, Trace, log_prob, mask_of, scaled
 
 _ROUNDING = 1e-5  # of the sum of the terms' magnitudes, as float32 adds them in another order
 
@@ -23,7 +23,7 @@ _ROUNDING = 1e-5  # of the sum of the terms' magnitudes, as float32 adds them in
 class Drawn(NamedTuple):
     trace: Trace  # with the discrete latents drawn from their posterior
     log_likelihood: dict[str, Array]
-    conditions: dict[str, dict[str, None]]
+    conditions: Conditions
     misenumerated: Array
 
 
@@ -48,15 +48,30 @@ def draw(model: Bound, layout: Layout, trace: Trace, enumerated: Trace, seed: Ar
     with explained(layout):
         values, log_joint = _draw(model, layout, trace, _num_values(enumerated, layout), key)
         drawn = handlers.trace(handlers.substitute(model, values)).get_trace()
-        points = {n: pointwise(n, enumerated, drawn, layout) for n in layout.scored}
+        log_likelihood, conditions = _scored(enumerated, drawn, layout)
     # A model that mixes the entries of a plate, say, is another model once it is enumerated.
     terms = [scaled(site, log_prob(site)) for site in drawn.values() if site["type"] == "sample"]
     error = log_joint - sum(term.sum() for term in terms)
     return Drawn(
         drawn,
+        log_likelihood,
+        conditions,
+        ~(jnp.abs(error) <= _ROUNDING * (1 + sum(jnp.abs(term).sum() for term in terms))),
+    )
+
+
+def score(model: Bound, layout: Layout, drawn: Trace) -> tuple[dict[str, Array], Conditions]:
+    """The log likelihood in a trace with the discrete latents drawn. In `model` they are free."""
+    _, enumerated = marginal(model, layout)
+    with explained(layout):
+        return _scored(enumerated, drawn, layout)
+
+
+def _scored(enumerated: Trace, drawn: Trace, layout: Layout) -> tuple[dict[str, Array], Conditions]:
+    points = {name: pointwise(name, enumerated, drawn, layout) for name in layout.scored}
+    return (
         {name: log_likelihood for name, (log_likelihood, _) in points.items()},
         {name: dict.fromkeys(given) for name, (_, given) in points.items() if given},
-        ~(jnp.abs(error) <= _ROUNDING * (1 + sum(jnp.abs(term).sum() for term in terms))),
     )
 
 

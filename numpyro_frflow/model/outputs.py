@@ -10,8 +10,9 @@ import numpyro.distributions as dist
 
 from ..errors import ModelError
 from ..flow.arrays import Array
-from .replay import Bound, at_point, trace_at
+from .replay import Bound, at_point, given, trace_at, trace_given
 from .sites import (
+    Conditions,
     Layout,
     Site,
     Trace,
@@ -45,8 +46,7 @@ class Outputs(NamedTuple):
     energy: Array  # partial sums, to be added in float64
     sites: Sites
     observations: Observations
-    # The discrete latents on whose draws each log likelihood depends, as keys, which JAX keeps.
-    conditions: dict[str, dict[str, None]]
+    conditions: Conditions
 
 
 def energy(model: Bound, layout: Layout, x: Array) -> Array:
@@ -70,6 +70,17 @@ def evaluate(model: Bound, layout: Layout, x: Array, seed: Array) -> Outputs:
         Observations({name: trace[name]["value"] for name in layout.observed}, masks),
         conditions,
     )
+
+
+def log_likelihood_at(
+    model: Bound, layout: Layout, values: dict[str, Array]
+) -> tuple[dict[str, Array], Conditions]:
+    """As in `evaluate`, but from the values of all latent sites."""
+    trace = trace_given(model, values)
+    if not layout.discrete:
+        return {name: log_prob(trace[name]) for name in layout.scored}, {}
+    continuous = {name: value for name, value in values.items() if name not in layout.discrete}
+    return _discrete(layout).score(given(model, continuous), layout, trace)
 
 
 def _density(model: Bound, layout: Layout, x: Array) -> tuple[Array, Trace, dict[str, Any]]:

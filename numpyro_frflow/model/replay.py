@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 import jax
@@ -114,6 +114,16 @@ def trace_at(model: Bound, layout: Layout, x: Array) -> Trace:
     """Discrete latents take an arbitrary value."""
     fixed = handlers.substitute(at_point(model, layout, x), substitute_fn=_any_discrete_value)
     return handlers.trace(fixed).get_trace()
+
+
+def given(model: Bound, values: Mapping[str, Array]) -> Bound:
+    """The model with those latents set, each to a value in its support."""
+    return handlers.substitute(intercept(model), values)
+
+
+def trace_given(model: Bound, values: Mapping[str, Array]) -> Trace:
+    """`values` has every latent."""
+    return handlers.trace(given(model, values)).get_trace()
 
 
 def _shape(site: Site) -> tuple[int, ...]:

@@ -19,6 +19,8 @@ from .supports import Support
 
 Site = dict[str, Any]
 Trace = dict[str, Site]
+# The discrete latents on whose draws each log likelihood depends, as keys, which JAX keeps.
+Conditions = dict[str, dict[str, None]]
 
 _ALL_WATCHED, _WATCHED_IN_A_SITE = 512, 128  # so that diagnostics cost no more as d grows
 _WORST = 3  # sites, as many as a message can name

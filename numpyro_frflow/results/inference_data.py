@@ -158,13 +158,14 @@ def groups(
     """`leading` is (chains, draws), and then the number of data sets if there is a stack."""
     return {
         "posterior": labels.dataset(outputs.posterior, leading),
-        "log_likelihood": _log_likelihood(labels, outputs, leading),
+        "log_likelihood": log_likelihood(labels, outputs, leading),
         "observed_data": labels.dataset(outputs.observed, leading[2:]),
         "sample_stats": labels.for_statistics().dataset(stats, leading),
     }
 
 
-def _log_likelihood(labels: Labels, outputs: SiteValues, leading: tuple[int, ...]) -> Any:
+def log_likelihood(labels: Labels, outputs: SiteValues, leading: tuple[int, ...]) -> Any:
+    """The group of that name."""
     dataset = labels.dataset(outputs.log_likelihood, leading, pointwise=True)
     for site, latents in outputs.conditions.items():
         if site in outputs.log_likelihood:
@@ -220,6 +221,16 @@ def add_group(result: Any, name: str, dataset: Any) -> None:
         result[name] = dataset
     else:
         result.extend(type(result)(**{name: dataset}), join="right")
+
+
+def thinned(result: Any, places: np.ndarray, length: int) -> Any:
+    """A new result, in which each group with chains of that `length` has only those draws."""
+    if is_arviz_1():
+        datasets = {name: node.to_dataset() for name, node in result.children.items()}
+    else:
+        datasets = dict(result.items())
+    whole = {name: own for name, own in datasets.items() if own.sizes.get("draw") == length}
+    return assemble(datasets | {name: own.isel(draw=places) for name, own in whole.items()})
 
 
 def _printable(name: str) -> str:

@@ -2,26 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
-from numpyro import handlers
 
 from ..flow.arrays import Array
-from ..guards import guarded
 from ..model.fitted import FittedModel
-from ..model.interception import intercept
-from ..model.program import Program
-from ..model.sites import Trace, in_step_order
+from ..model.replay import trace_given
+from ..model.sites import in_step_order
+from .over_draws import Values, over_draws
 
 _DRAWS_FOR_EACH_DIM = 8  # with fewer, a dense metric is mostly noise
 _RIDGE = 1e-6  # keeps it positive definite in float32
 _MAX_DENSE_MASS = 256
-_BATCH_ELEMENTS = 1 << 22
 
 
 def replicate(
@@ -31,8 +28,8 @@ def replicate(
     fitted.check_unchanged()
     layout = fitted.layout
 
-    def draw(trace: Trace, key: Array) -> dict[str, Array]:
-        replicas = {}
+    def draw(values: Values, key: Array) -> dict[str, Array]:
+        trace, replicas = trace_given(fitted.binding, values), {}
         for name, own in zip(
             layout.observed, jax.random.split(key, len(layout.observed)), strict=True
         ):
@@ -41,7 +38,7 @@ def replicate(
             replicas[name] = fn.expand(np.broadcast_shapes(batch, fn.batch_shape)).sample(own)
         return replicas
 
-    return _over_draws(draw, fitted, samples, key, fitted.num_observations)
+    return over_draws(draw, fitted, samples, key, fitted.num_observations)
 
 
 def warm_start(
@@ -52,11 +49,12 @@ def warm_start(
     if not names:
         raise ValueError("The model has no continuous latent site, so NUTS has nothing to sample.")
 
-    def unconstrain(trace: Trace, key: Array) -> dict[str, Array]:
+    def unconstrain(values: Values, key: Array) -> dict[str, Array]:
+        trace = trace_given(fitted.binding, values)
         free = {n: dist.biject_to(trace[n]["fn"].support).inv(trace[n]["value"]) for n in names}
         return {name: in_step_order(trace[name], free[name]) for name in names}
 
-    draws = _over_draws(unconstrain, fitted, samples, jax.random.PRNGKey(0), fitted.layout.dim)
+    draws = over_draws(unconstrain, fitted, samples, jax.random.PRNGKey(0), fitted.layout.dim)
     flat = np.hstack([draws[name].reshape(len(draws[name]), -1) for name in names]).astype(float)
     usable = np.flatnonzero(np.isfinite(flat).all(1))  # a draw may round onto its bound
     flat = flat[usable]
@@ -73,29 +71,3 @@ def warm_start(
     chosen = usable[np.linspace(0, len(usable) - 1, num_chains + 2).astype(int)[1:-1]]
     index = chosen if num_chains > 1 else chosen[0]
     return {**mass, "adapt_mass_matrix": False}, {n: jnp.asarray(draws[n][index]) for n in names}
-
-
-def _over_draws(
-    function: Callable[[Trace, Array], dict[str, Array]],
-    fitted: FittedModel,
-    samples: Mapping[str, np.ndarray],
-    key: Array,
-    width: int,
-) -> dict[str, np.ndarray]:
-    layout = fitted.layout
-    latents = {name: samples[name] for name in layout.sampled}
-    latents |= {name: samples[name][:, ::-1] for name in layout.backwards}
-    keys = jax.random.split(key, len(latents[layout.sampled[0]]))
-
-    def one(values: dict[str, Array], key: Array) -> dict[str, Array]:
-        model = handlers.substitute(intercept(fitted.binding), values)
-        return function(handlers.trace(model).get_trace(), key)
-
-    def over_rows(rows: Any) -> dict[str, Array]:
-        size = max(1, _BATCH_ELEMENTS // max(width, 1))
-        divisor = next(n for n in range(min(size, len(keys)), 0, -1) if len(keys) % n == 0)
-        return jax.lax.map(lambda row: one(*row), rows, batch_size=divisor)
-
-    program = Program.trace(over_rows, (latents, keys))
-    found = jax.jit(guarded(program))(program.operands, *jax.tree.leaves((latents, keys)))
-    return jax.tree.map(np.asarray, found)

@@ -106,8 +106,8 @@ def warn_of_omissions(traced: TracedModel, num_draws: int) -> None:
     if not traced.keeps_log_likelihood(num_draws):
         message = (
             f"log_likelihood is left out, since it would hold more than "
-            f"{MAX_LOG_LIKELIHOOD_VALUES:,} values. Lower num_samples, or pass some of "
-            "flow.get_samples() to numpyro.infer.log_likelihood."
+            f"{MAX_LOG_LIKELIHOOD_VALUES:,} values. Lower num_samples, or after run "
+            "call flow.add_log_likelihood(num_draws=...)."
         )
         warn(message, UserWarning, stacklevel=_USER)
 

@@ -1,0 +1,81 @@
+"""The pointwise log likelihood after the fit, at as many draws as there is room for."""
+
+from __future__ import annotations
+
+import dataclasses
+import numbers
+from typing import Any
+
+import jax
+import numpy as np
+
+from ..fit.memory import require_memory
+from ..flow.arrays import Array, evenly, take
+from ..model.fitted import FittedModel
+from ..model.outputs import log_likelihood_at
+from ..model.replay import trace_given
+from ..model.sites import mask_of
+from ..model.traced import MAX_LOG_LIKELIHOOD_VALUES, point_shape
+from ..model.way_back import SiteValues
+from . import inference_data
+from .inference_data import Labels
+from .over_draws import Values, over_draws
+
+_MIN_DRAWS = 100  # unless asked for; with fewer, Pareto k says next to nothing
+
+
+def add_to(
+    result: Any,
+    fitted: FittedModel,
+    samples: dict[str, np.ndarray],
+    labels: Labels,
+    shape: tuple[int, int],
+    num_draws: int | None,
+) -> Any:
+    """Returns `result` at the chosen draws, since ArviZ takes the posterior's ESS for theirs."""
+    (chains, length), places = shape, _choose_draws(fitted, shape, num_draws)
+    chosen = (length * np.arange(chains)[:, None] + places).ravel()
+    values = _evaluate(fitted, {name: samples[name][chosen] for name in fitted.layout.sampled})
+    draws = labels.coords.get("draw", np.arange(length))[places]
+    labels = dataclasses.replace(labels, coords=labels.coords | {"draw": draws})
+    dataset = inference_data.log_likelihood(labels, values, (chains, len(places)))
+    inference_data.add_group(result, "log_likelihood", dataset)
+    return result if len(places) == length else inference_data.thinned(result, places, length)
+
+
+def _choose_draws(fitted: FittedModel, shape: tuple[int, int], num_draws: int | None) -> np.ndarray:
+    """Their places within each chain. `shape` is that of all draws."""
+    (chains, length), size = shape, fitted.num_observations
+    if not fitted.layout.scored:
+        raise ValueError("The model has no observed site and no factor, so it has no likelihood.")
+    if num_draws is None:
+        num_draws = min(chains * length, MAX_LOG_LIKELIHOOD_VALUES // max(size, 1))
+        if num_draws < min(chains * length, _MIN_DRAWS):
+            raise ValueError(
+                f"With {size:,} observations, even {_MIN_DRAWS} draws give over "
+                f"{MAX_LOG_LIKELIHOOD_VALUES:,} values. Pass num_draws to allow that."
+            )
+    if not (isinstance(num_draws, numbers.Integral) and chains <= num_draws <= chains * length):
+        raise ValueError(
+            f"num_draws must be an integer from {chains} to {chains * length}; got {num_draws!r}."
+        )
+    needed = int(num_draws) * size * point_shape().dtype.itemsize
+    require_memory(needed, f"A log likelihood of {num_draws:,} draws", "Lower num_draws.")
+    return evenly(num_draws // chains, length)
+
+
+def _evaluate(fitted: FittedModel, samples: dict[str, np.ndarray]) -> SiteValues:
+    """At each of `samples`, with what labels it: its masks and its conditions."""
+    fitted.check_unchanged()
+    model, layout, key = fitted.binding, fitted.layout, jax.random.PRNGKey(0)
+
+    def score(values: Values, key: Array) -> tuple:
+        return log_likelihood_at(model, layout, values)
+
+    def find_masks(values: Values, key: Array) -> dict[str, Array | None]:
+        trace = trace_given(model, values)
+        return {name: mask_of(trace[name]["fn"]) for name in layout.scored}
+
+    found, conditions = over_draws(score, fitted, samples, key, fitted.num_observations)
+    masks = over_draws(find_masks, fitted, take(samples, slice(1)), key, fitted.num_observations)
+    return SiteValues({}, found, {}, take(masks, 0), conditions)
