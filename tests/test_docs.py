@@ -2,6 +2,8 @@
 
 import re
 import runpy
+import subprocess
+import sys
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -44,6 +46,15 @@ def test_links_lead_somewhere(page):
 @pytest.mark.parametrize("name", ["hierarchical", "multimodal", "model_comparison", "no_gradient"])
 def test_an_example_runs(name):
     assert run_example(name)["flow"].diagnostics.reliable
+
+
+def test_two_processes_find_the_slopes():
+    command = [sys.executable, ROOT / "examples/many_processes.py"]
+    printed = subprocess.run(
+        command, capture_output=True, text=True, timeout=200, check=True
+    ).stdout
+    slopes = [float(mean) for mean in re.findall(r"slopes\[\d\] +(\S+)", printed)]
+    assert slopes == pytest.approx([1.0, -0.5, 0.0, 0.25], abs=0.05) and "Reliable" in printed
 
 
 def test_the_quick_start_agrees_with_nuts():

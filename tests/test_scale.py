@@ -17,6 +17,7 @@ from numpyro_frflow.model.derivatives import values_of
 from numpyro_frflow.model.placement import Placement
 from numpyro_frflow.model.traced import trace_model
 
+from . import spread
 from .support import (
     KEY,
     assert_law,
@@ -97,11 +98,11 @@ def test_a_bad_stack_is_explained():
         flow.run_many(KEY, np.ones((2, 4)), np.ones((3, 4)))
 
 
-def run_sharded(tmp_path, processes, devices):
+def run_processes(module, tmp_path, processes, *arguments):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
-    command = [sys.executable, "-m", "tests.sharded", tmp_path, port, processes, devices]
+    command = [sys.executable, "-m", module, tmp_path, port, *arguments]
     children = [
         subprocess.Popen(list(map(str, [*command, rank])), cwd=Path(__file__).parent.parent)
         for rank in range(processes)
@@ -116,9 +117,18 @@ def run_sharded(tmp_path, processes, devices):
 
 @pytest.mark.parametrize(("processes", "devices"), [(1, 4), (2, 1)])
 def test_sharding_changes_nothing_but_rounding(tmp_path, processes, devices):
-    for draws in run_sharded(tmp_path, processes, devices):
+    for draws in run_processes("tests.sharded", tmp_path, processes, processes, devices):
         for name in ("nodes 32", "rows 32", "rows 31"):
             np.testing.assert_allclose(draws[name], draws[f"single {name[-2:]}"], atol=1e-8)
+
+
+@pytest.mark.filterwarnings("ignore:log_likelihood is left out")
+def test_rows_spread_over_two_processes_are_never_gathered_and_give_the_same(tmp_path, x64):
+    whole = map(np.concatenate, zip(spread.rows_of(0), spread.rows_of(1), strict=True))
+    expected = fit(spread.model, *whole).get_samples()
+    for draws in run_processes("tests.spread", tmp_path, 2):
+        for name in expected:
+            np.testing.assert_allclose(draws[name], expected[name], atol=1e-7)
 
 
 @pytest.mark.parametrize(("rows", "in_turn"), [(2000, False), (20_000, True)])

@@ -153,8 +153,8 @@ class Batched:
 
 
 def for_few_calls(program: Program, *rows: jax.ShapeDtypeStruct, **options: Any) -> Batched:
-    """Compiled as quickly as can be, on the default device, and tolerant unless told."""
-    here = Placement()
+    """Compiled as quickly as can be, where its data are, and tolerant unless told."""
+    here = Placement().following(program.operands)
     operands = here.put_operands(program.operands)
     options = {"optimise": False, "tolerant": True} | options
     return Batched(program.fingerprint, program, operands, rows, program.cost, here, **options)

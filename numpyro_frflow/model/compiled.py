@@ -47,10 +47,11 @@ class CompiledModel:
         max_iterations: int = MAX_ITERATIONS,
         stager: Callable[..., Program] | None = None,
     ) -> None:
-        self.traced, self.dim, self._placement = traced, traced.layout.dim, placement
+        self.traced, self.dim = traced, traced.layout.dim
+        self._placement = placement.following(traced.outputs.operands)
         self._stage = stager or partial(stage, traced.binding)
         self._max_iterations, self._has_loops = max_iterations, False
-        self._operands = placement.put_operands(traced.outputs.operands)
+        self._operands = self._placement.put_operands(traced.outputs.operands)
         self._energy = values_of(traced.outputs)
         whole = values_of(traced.outputs, with_sites=True)
         self.calls_lapack = whole.cost.lapack
@@ -228,7 +229,8 @@ class CompiledModel:
 
 def _is_light(cost: Cost, traced: TracedModel, estimator: str) -> bool:
     is_costly = cost.total > _LIGHT or cost.loops or cost.callbacks or estimator == "hessian"
-    return not (is_costly or traced.layout.discrete)  # discrete draws need a seed
+    # Discrete draws need a seed, and a log likelihood would gather all rows.
+    return not (is_costly or traced.layout.discrete or traced.is_spread)
 
 
 def traceable_energy(traced: TracedModel) -> Energy:

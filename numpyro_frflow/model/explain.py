@@ -16,6 +16,7 @@ from . import replay
 from .batched import for_few_calls
 from .callbacks import raised_by_model, unlogged
 from .outputs import Sites
+from .placement import is_spread
 from .program import tracing
 from .sites import log_prob
 from .traced import TracedModel, point_shape, stage
@@ -127,6 +128,6 @@ def _faults(traced: TracedModel, point: np.ndarray) -> dict[str, _Faults]:
 
 
 def _is_local_float(array: Array) -> bool:
-    if isinstance(array, jax.core.Tracer) or not getattr(array, "is_fully_addressable", True):
+    if isinstance(array, jax.core.Tracer) or is_spread(array):
         return False
     return jnp.issubdtype(array.dtype, np.floating)

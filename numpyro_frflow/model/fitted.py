@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from .binding import Binding
+from .placement import is_spread
 from .program import Program
 from .sites import Layout
 from .traced import TracedModel, stage, trace_outputs
@@ -23,14 +24,26 @@ class FittedModel:
     num_observations: int
     checksum: int  # of all the numbers that the model read
     x64: bool
+    is_spread: bool
 
     @classmethod
     def of(cls, traced: TracedModel) -> FittedModel:
         sizes, x64 = (traced.shapes, traced.num_observations), jax.config.jax_enable_x64
-        return cls(traced.kept, traced.layout, *sizes, _checksum(traced.outputs), x64)
+        return cls(
+            traced.kept, traced.layout, *sizes, _checksum(traced.outputs), x64, traced.is_spread
+        )
 
-    def check_unchanged(self) -> None:
-        """The arguments were copied, but what the model reads from elsewhere could not be."""
+    def check_data(self) -> None:
+        """Raise unless they are all here, and as they were.
+
+        The arguments were copied, but what the model reads from elsewhere could not be.
+        """
+        if self.is_spread:
+            raise RuntimeError(
+                "The rows of the data are spread over processes, and this would gather them. Pass "
+                "get_samples() and each process's own rows to NumPyro's Predictive or "
+                "log_likelihood."
+            )
         if self.x64 != jax.config.jax_enable_x64:  # then every number is another
             return
         if _checksum(trace_outputs(partial(stage, self.binding), self.layout)) != self.checksum:
@@ -44,6 +57,6 @@ def _checksum(program: Program) -> int:
     total = 0
     for operand in program.operands:
         is_key = jax.dtypes.issubdtype(operand.dtype, jax.dtypes.prng_key)
-        if not is_key and getattr(operand, "is_fully_addressable", True):
+        if not (is_key or is_spread(operand)):
             total = zlib.crc32(np.ascontiguousarray(operand).reshape(-1).view(np.uint8).data, total)
     return total

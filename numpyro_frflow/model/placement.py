@@ -42,6 +42,15 @@ class Placement:
     def batch_multiple(self) -> int:
         return len(self.devices) if self.devices and self.shard == "nodes" else 1
 
+    def following(self, arrays: Sequence[Any]) -> Placement:
+        """By rows over the devices of any array that is spread, and otherwise as it is."""
+        for array in filter(is_spread, arrays):
+            return Placement(tuple(array.sharding.devices_indices_map(array.shape)), "rows")
+        return self
+
+    def sharding(self, split: bool) -> NamedSharding:
+        return NamedSharding(self._mesh, PartitionSpec("shards") if split else PartitionSpec())
+
     def put_operands(self, operands: Sequence[Array]) -> list[Array]:
         arrays = [a if isinstance(a, jax.Array) else _canonical(a) for a in operands]
         if not self.devices:
@@ -61,23 +70,20 @@ class Placement:
 
         def constrained(operands: list[Array], *batches: Array) -> Any:
             # An input must divide evenly over the devices, but an intermediate need not.
-            rows, split = self._sharding(True), self._row_arrays(operands)
+            rows, split = self.sharding(True), self._row_arrays(operands)
             operands = [
                 jax.lax.with_sharding_constraint(array, rows) if is_rows else array
                 for array, is_rows in zip(operands, split, strict=True)
             ]
             return function(operands, *batches)
 
-        sharding = self._sharding(self.shard == "nodes")
+        sharding = self.sharding(self.shard == "nodes")
         shapes = [jax.ShapeDtypeStruct(b.shape, b.dtype, sharding=sharding) for b in batches]
-        return jax.jit(constrained, out_shardings=self._sharding(False)).lower(operands, *shapes)
+        return jax.jit(constrained, out_shardings=self.sharding(False)).lower(operands, *shapes)
 
     @cached_property
     def _mesh(self) -> Mesh:
         return Mesh(np.array(self.devices), ("shards",))
-
-    def _sharding(self, split: bool) -> NamedSharding:
-        return NamedSharding(self._mesh, PartitionSpec("shards") if split else PartitionSpec())
 
     def _row_arrays(self, arrays: Sequence[Array]) -> list[bool]:
         """The rows of the data are the longest leading axis."""
@@ -85,13 +91,20 @@ class Placement:
         return [self.shard == "rows" and a.ndim > 0 and a.shape[:1] == longest for a in arrays]
 
     def _put(self, array: Array, split: bool) -> Array:
-        if not getattr(array, "is_fully_addressable", True):
-            return array  # the caller has spread it over the processes already
+        if is_spread(array):
+            return array
         if jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key):
             data = self._put(jax.random.key_data(array), split)
             return jax.random.wrap_key_data(data, impl=jax.random.key_impl(array))
         host = np.asarray(array)
-        return jax.make_array_from_callback(host.shape, self._sharding(split), host.__getitem__)
+        return jax.make_array_from_callback(host.shape, self.sharding(split), host.__getitem__)
+
+
+def is_spread(array: Any) -> bool:
+    """Whether it is a JAX array of which this process holds only a part."""
+    if not isinstance(array, jax.Array) or isinstance(array, jax.core.Tracer):
+        return False
+    return not (array.is_fully_addressable or array.is_fully_replicated)
 
 
 def _on_devices(names: list[tuple[str, int]], shard: str) -> Placement:

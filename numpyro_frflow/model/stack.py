@@ -16,6 +16,7 @@ from ..flow.arrays import Array, evenly
 from .batched import for_few_calls
 from .binding import Binding
 from .data import Arguments, as_array, is_frame, is_labelled, leaves, with_leaves
+from .placement import is_spread
 from .program import Program
 from .traced import (
     TracedModel,
@@ -43,6 +44,11 @@ class Stack:
         init_strategy: Callable | None,
         is_tolerant: bool,
     ) -> None:
+        if any(map(is_spread, leaves(data))):
+            raise ValueError(
+                "run_many cannot take an array that is spread over processes. "
+                "Call it in each process, on that process's own data sets."
+            )
         self._data = data
         found = {place: _rows(leaf) for place, leaf in enumerate(leaves(data))}
         self._arrays = {place: rows for place, rows in found.items() if rows is not None}

@@ -19,9 +19,11 @@ from . import replay
 from .binding import WAYS, Binding
 from .data import leaves, snapshot, watch
 from .outputs import Observations, evaluate
+from .placement import is_spread
 from .program import Program
 from .refusals import check_closure, check_sites
 from .sites import Layout, read_layout
+from .spread import check_on_one_mesh, on_one_mesh
 
 MAX_LOG_LIKELIHOOD_VALUES = 100_000_000
 _IN_FORMULAS = 0.0, 1.0, -0.5, math.pi, 2 * math.pi
@@ -38,20 +40,27 @@ class TracedModel:
     has_given_start: bool  # `starts` follows an `init_strategy`
 
     @property
+    def is_spread(self) -> bool:
+        """Whether other processes hold some of its data. No result then has a value by row."""
+        return any(map(is_spread, self.outputs.operands))
+
+    @property
     def num_observations(self) -> int:
         return sum(shape.size for shape in self.outputs.shapes.sites.log_likelihood.values())
 
     @property
     def shapes(self) -> dict[str, tuple[int, ...]]:
-        """Of each site in the posterior and each observed one, in model order."""
+        """Of each site in the posterior and each observed one that is kept, in model order."""
         sites = self.outputs.shapes.sites
-        found = sites.log_likelihood | sites.posterior
-        for name, data in self.outputs.shapes.observations.values.items():
-            found[name] = data if data.size >= found[name].size else found[name]
+        found = dict(sites.posterior)
+        if not self.is_spread:
+            found |= sites.log_likelihood
+            for name, data in self.outputs.shapes.observations.values.items():
+                found[name] = data if data.size >= found[name].size else found[name]
         return {name: found[name].shape for name in self.layout.axes if name in found}
 
     def keeps_log_likelihood(self, num_draws: int) -> bool:
-        return self.num_observations * num_draws <= MAX_LOG_LIKELIHOOD_VALUES
+        return self.num_observations * num_draws <= MAX_LOG_LIKELIHOOD_VALUES and not self.is_spread
 
 
 def point_shape(*shape: int) -> jax.ShapeDtypeStruct:
@@ -78,7 +87,7 @@ def trace_model(
     compact: bool = True,
 ) -> TracedModel:
     """If `compact`, the values that `obs_mask` marks as observed get no coordinates."""
-    seed, data = rng.integers(1 << 63), (args, kwargs)
+    seed, data = rng.integers(1 << 63), on_one_mesh((args, kwargs))
     saved = snapshot(data)
     undo_changes = watch(data, saved)
 
@@ -141,6 +150,7 @@ def _trace_binding(
 
     starts = stage(binding, start, jax.ShapeDtypeStruct((), np.uint32)).pruned()
     program = stage(binding, outputs, point_shape(layouts[0].dim), seed_shape())
+    check_on_one_mesh(program.operands)
     kept = dataclasses.replace(binding, data=saved)
     return TracedModel(
         binding, kept, layouts[0], starts, program, known[0], init_strategy is not None

@@ -66,7 +66,7 @@ def _choose_draws(fitted: FittedModel, shape: tuple[int, int], num_draws: int | 
 
 def _evaluate(fitted: FittedModel, samples: dict[str, np.ndarray]) -> SiteValues:
     """At each of `samples`, with what labels it: its masks and its conditions."""
-    fitted.check_unchanged()
+    fitted.check_data()
     model, layout, key = fitted.binding, fitted.layout, jax.random.PRNGKey(0)
 
     def score(values: Values, key: Array) -> tuple:

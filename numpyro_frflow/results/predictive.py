@@ -25,7 +25,7 @@ def replicate(
     fitted: FittedModel, samples: Mapping[str, np.ndarray], key: Array
 ) -> dict[str, np.ndarray]:
     """New observations for each draw, each given the real observations that it depends on."""
-    fitted.check_unchanged()
+    fitted.check_data()
     layout = fitted.layout
 
     def draw(values: Values, key: Array) -> dict[str, Array]:
