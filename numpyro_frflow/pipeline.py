@@ -59,6 +59,7 @@ def infer(
         start.signature.check_sizes(traced.layout)
     labels, known = settings.labels(traced), (Signature.of(traced.layout), FittedModel.of(traced))
     compiled = compile_model(traced, settings)
+    compiled.placement.check_same_key(key)
     report.warn_of_omissions(traced, options.num_samples)
 
     # Fit, correct and judge
@@ -89,6 +90,7 @@ def infer_many(model: Callable, settings: Settings, key: Array, data: Arguments)
     stack = Stack(model, data, rng, settings.init_strategy, settings.on_error == "flag")
     labels, num_draws = settings.labels(stack.traced, "dataset"), options.num_samples * stack.size
     compiled = compile_stack(stack, settings)
+    compiled.placement.check_same_key(key)
     report.warn_of_omissions(stack.traced, num_draws)
 
     # Fit, correct and judge

@@ -60,6 +60,8 @@ def main(folder, port, rank):
     assert FRFlow.load(f"{folder}/fit_{rank}.npz", model).refit(key, X, group, y)
     with pytest.raises(ValueError, match="site 'y' hold 1 NaN"):
         flow.run(key, X, group, spread(np.where(np.arange(HALF) < rank, np.nan, own[2])))
+    with pytest.raises(ValueError, match="different keys"):
+        flow.run(jax.random.PRNGKey(rank), X, group, y)
     with pytest.raises(ValueError, match="along its first axis alone"):
         flow.run(key, spread(own[0], None), group, y)
     with pytest.raises(ValueError, match="Pass it to run as an argument"):

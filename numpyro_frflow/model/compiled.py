@@ -48,10 +48,10 @@ class CompiledModel:
         stager: Callable[..., Program] | None = None,
     ) -> None:
         self.traced, self.dim = traced, traced.layout.dim
-        self._placement = placement.following(traced.outputs.operands)
+        self.placement = placement.following(traced.outputs.operands)
         self._stage = stager or partial(stage, traced.binding)
         self._max_iterations, self._has_loops = max_iterations, False
-        self._operands = self._placement.put_operands(traced.outputs.operands)
+        self._operands = self.placement.put_operands(traced.outputs.operands)
         self._energy = values_of(traced.outputs)
         whole = values_of(traced.outputs, with_sites=True)
         self.calls_lapack = whole.cost.lapack
@@ -203,7 +203,7 @@ class CompiledModel:
             self._has_loops |= program.cost.loops  # a hand-written derivative may bring its own
             total = values.cost.total * (self.dim if order == 2 else 1)
             cost = program.cost._replace(largest=values.cost.largest, total=total)
-            if order == 1 and scatters_much(values.cost) and not self._placement.devices:
+            if order == 1 and scatters_much(values.cost) and not self.placement.devices:
                 cost = cost._replace(in_turn=True)
             rows = (point_shape(self.dim),)
             options = {"order": order, "is_awaited": not self._jets, **self._for_any_point}
@@ -222,9 +222,9 @@ class CompiledModel:
         """The cache knows `function` by `program` and the option `order`, which must settle it."""
         operands = self._operands
         if program.operands is not self.traced.outputs.operands:
-            operands = self._placement.put_operands(program.operands)
+            operands = self.placement.put_operands(program.operands)
         key = program.fingerprint, options.pop("order", None)
-        return Batched(key, function, operands, rows, cost, self._placement, **options)
+        return Batched(key, function, operands, rows, cost, self.placement, **options)
 
 
 def _is_light(cost: Cost, traced: TracedModel, estimator: str) -> bool:

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from ..flow.arrays import Array
+from ..flow.arrays import Array, generator
 
 
 @dataclass(frozen=True)
@@ -50,6 +50,16 @@ class Placement:
 
     def sharding(self, split: bool) -> NamedSharding:
         return NamedSharding(self._mesh, PartitionSpec("shards") if split else PartitionSpec())
+
+    def check_same_key(self, key: Array) -> None:
+        """Processes with other keys would add up densities at different points, and then hang."""
+        if len({device.process_index for device in self.devices}) < 2:
+            return
+        own, size = generator(key).integers(1 << 31, size=1, dtype=np.int32), len(self.devices)
+        marks = jax.make_array_from_callback((size,), self.sharding(True), lambda _: own)
+        gathered = jax.jit(lambda marks: marks, out_shardings=self.sharding(False))(marks)
+        if (np.asarray(gathered) != own).any():
+            raise ValueError("The processes were given different keys. Pass each the same key.")
 
     def put_operands(self, operands: Sequence[Array]) -> list[Array]:
         arrays = [a if isinstance(a, jax.Array) else _canonical(a) for a in operands]
