@@ -83,12 +83,20 @@ def describe(run):
     return f"{run['time']:.1f} s, " + (f"{error:.2f}" if error <= TOLERANCE else f"*{error:.2g}*")
 
 
+def annotate(ax, points):
+    """Each name goes on the side away from its nearest neighbour."""
+    for name, point in points.items():
+        offsets = [np.log(np.divide(other, point)) for key, other in points.items() if key != name]
+        side, align = (-1, "right") if min(offsets, key=np.linalg.norm)[0] > 0 else (1, "left")
+        ax.annotate(name, point, (4 * side, 5), textcoords="offset points", ha=align, fontsize=8)
+
+
 def chart(runs):
     figure, ax = plt.subplots(figsize=(8.5, 4.6), layout="constrained")
-    for name, own in runs.items():
+    for own in runs.values():
         path = [(own[method]["time"], own[method]["error"]) for method in ("frflow", "nuts")]
         ax.plot(*np.transpose(path), color="0.85", linewidth=1, zorder=0)
-        ax.annotate(name, path[0], (0, -11), textcoords="offset points", ha="center", fontsize=8)
+    annotate(ax, {name: (r["frflow"]["time"], r["frflow"]["error"]) for name, r in runs.items()})
     for method, label in LABELS.items():
         points = [
             (own[method]["time"], own[method]["error"]) for own in runs.values() if own.get(method)
@@ -96,8 +104,9 @@ def chart(runs):
         ax.scatter(*np.transpose(points), marker=MARKERS[method], label=label)
     ax.axhline(TOLERANCE, color="0.5", linestyle=":", label="accurate below")
     ax.set(xscale="log", yscale="log", xlabel="first call (s)", ylabel="worst error")
+    ax.margins(x=0.1)
     ax.xaxis.set_major_formatter("{x:g}")
-    ax.set_yticks(ticks := [0.05, 0.1, 0.2, 0.5], map(str, ticks))
+    ax.set_yticks(ticks := [0.02, 0.05, 0.1, 0.2, 0.5, 1, 10], map(str, ticks))
     ax.tick_params(which="minor", labelleft=False)
     ax.legend()
     return save_figure(figure, "hierarchies")
