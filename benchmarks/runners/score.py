@@ -12,8 +12,8 @@ ACCURATE = 0.10  # of a mean or a log sd; a quantile may be off by twice as much
 METHOD = (
     "The error is the worst over all scalars: of a mean in reference sds, of a log sd, or half "
     "that of a quantile. A quantile's error is |probit(share of draws below the reference's "
-    "quantile) - probit(level)|, at 2.5%, 50% and 97.5%. A scalar whose kurtosis exceeds 50 is "
-    "scored by its quantiles alone."
+    "quantile) - probit(level)|, at 2.5%, 50% and 97.5%, and is infinite if all draws lie on one "
+    "side. A scalar whose kurtosis exceeds 50 is scored by its quantiles alone."
 )
 
 
