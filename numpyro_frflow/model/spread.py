@@ -37,10 +37,10 @@ def on_one_mesh(data: Arguments) -> Arguments:
     return map_leaves(moved, data) if placement.devices else data
 
 
-def check_on_one_mesh(operands: list[Array]) -> None:
+def check_on_one_mesh(arrays: list[Array]) -> None:
     """What a model reads from elsewhere than its arguments could not be moved."""
-    placement = Placement().following(operands)
-    for array in filter(is_spread, operands):
+    placement = Placement().following(arrays)
+    for array in filter(is_spread, arrays):
         if getattr(array.sharding, "mesh", None) != placement.sharding(split=True).mesh:
             raise ModelError(
                 f"The model reads an array of shape {array.shape} that is spread over processes, "

@@ -140,6 +140,7 @@ def _trace_binding(
         trace, from_box = replay.trace_at_start(model, index, rng, init_strategy)
         layouts.append(read_layout(trace, compact))
         check_sites(trace, layouts[0])
+        check_on_one_mesh([site["value"] for site in trace.values()])  # before a density trips
         return replay.flat_point(trace, layouts[0], from_box)
 
     def outputs(model: Binding, x: Array, seed: Array) -> Any:
