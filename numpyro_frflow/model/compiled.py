@@ -229,8 +229,7 @@ class CompiledModel:
 
 def _is_light(cost: Cost, traced: TracedModel, estimator: str) -> bool:
     is_costly = cost.total > _LIGHT or cost.loops or cost.callbacks or estimator == "hessian"
-    # Discrete draws need a seed, and a log likelihood would gather all rows.
-    return not (is_costly or traced.layout.discrete or traced.is_spread)
+    return not (is_costly or traced.layout.discrete)  # discrete draws need a seed
 
 
 def traceable_energy(traced: TracedModel) -> Energy:

@@ -29,21 +29,24 @@ class FittedModel:
     @classmethod
     def of(cls, traced: TracedModel) -> FittedModel:
         sizes, x64 = (traced.shapes, traced.num_observations), jax.config.jax_enable_x64
-        return cls(
-            traced.kept, traced.layout, *sizes, _checksum(traced.outputs), x64, traced.is_spread
-        )
+        spread = any(map(is_spread, traced.outputs.operands))
+        return cls(traced.kept, traced.layout, *sizes, _checksum(traced.outputs), x64, spread)
 
     def check_data(self) -> None:
-        """Raise unless they are all here, and as they were.
+        """Raise unless the model can be run on its data again."""
+        self._check_all_here()
+        self._check_unchanged()
 
-        The arguments were copied, but what the model reads from elsewhere could not be.
-        """
+    def _check_all_here(self) -> None:
         if self.is_spread:
             raise RuntimeError(
                 "The rows of the data are spread over processes, and this would gather them. Pass "
                 "get_samples() and each process's own rows to NumPyro's Predictive or "
                 "log_likelihood."
             )
+
+    def _check_unchanged(self) -> None:
+        """The arguments were copied, but what the model reads from elsewhere could not be."""
         if self.x64 != jax.config.jax_enable_x64:  # then every number is another
             return
         if _checksum(trace_outputs(partial(stage, self.binding), self.layout)) != self.checksum:

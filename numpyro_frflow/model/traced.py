@@ -18,7 +18,7 @@ from ..jax_internals import is_remembered_wrongly
 from . import replay
 from .binding import WAYS, Binding
 from .data import leaves, snapshot, watch
-from .outputs import Observations, evaluate
+from .outputs import Observations, Outputs, evaluate
 from .placement import is_spread
 from .program import Program
 from .refusals import check_closure, check_sites
@@ -40,11 +40,6 @@ class TracedModel:
     has_given_start: bool  # `starts` follows an `init_strategy`
 
     @property
-    def is_spread(self) -> bool:
-        """Whether other processes hold some of its data. No result then has a value by row."""
-        return any(map(is_spread, self.outputs.operands))
-
-    @property
     def num_observations(self) -> int:
         return sum(shape.size for shape in self.outputs.shapes.sites.log_likelihood.values())
 
@@ -52,15 +47,18 @@ class TracedModel:
     def shapes(self) -> dict[str, tuple[int, ...]]:
         """Of each site in the posterior and each observed one that is kept, in model order."""
         sites = self.outputs.shapes.sites
-        found = dict(sites.posterior)
-        if not self.is_spread:
-            found |= sites.log_likelihood
-            for name, data in self.outputs.shapes.observations.values.items():
-                found[name] = data if data.size >= found[name].size else found[name]
+        found = sites.posterior | sites.log_likelihood
+        for name, data in self.outputs.shapes.observations.values.items():
+            found[name] = data if data.size >= found[name].size else found[name]
         return {name: found[name].shape for name in self.layout.axes if name in found}
 
     def keeps_log_likelihood(self, num_draws: int) -> bool:
-        return self.num_observations * num_draws <= MAX_LOG_LIKELIHOOD_VALUES and not self.is_spread
+        return num_draws <= draws_with_log_likelihood(self.num_observations)
+
+
+def draws_with_log_likelihood(num_observations: int) -> int:
+    """The most that keep theirs unasked."""
+    return MAX_LOG_LIKELIHOOD_VALUES // max(num_observations, 1)
 
 
 def point_shape(*shape: int) -> jax.ShapeDtypeStruct:
@@ -152,10 +150,18 @@ def _trace_binding(
     starts = stage(binding, start, jax.ShapeDtypeStruct((), np.uint32)).pruned()
     program = stage(binding, outputs, point_shape(layouts[0].dim), seed_shape())
     check_on_one_mesh(program.operands)
+    if any(map(is_spread, program.operands)):
+        program, known[0] = program.only(_without_rows), Observations({}, {})
     kept = dataclasses.replace(binding, data=saved)
     return TracedModel(
         binding, kept, layouts[0], starts, program, known[0], init_strategy is not None
     )
+
+
+def _without_rows(outputs: Outputs) -> Outputs:
+    """A result with a value for each observation would gather them from all processes."""
+    sites = outputs.sites._replace(log_likelihood={})
+    return outputs._replace(sites=sites, observations=Observations({}, {}))
 
 
 def stage(binding: Binding, function: Callable, *inputs: Any) -> Program:

@@ -11,7 +11,7 @@ import numpy as np
 from ..flow.arrays import take
 from .compiled import CompiledModel
 from .explain import check_draws
-from .outputs import Observations, Sites
+from .outputs import Sites
 
 _SEEDS = 1 << 32
 
@@ -35,8 +35,7 @@ class WayBack:
             return sites if keep else sites._replace(log_likelihood={})
 
         self._sites = compiled.compile_sites(choose)
-        self._known = Observations({}, {}) if traced.is_spread else traced.observations
-        if self._known is None:
+        if traced.observations is None:
             program = traced.outputs.only(lambda outputs: outputs.observations)
             self._observations = compiled.compile_program(program, optimise=False, size=1)
 
@@ -46,7 +45,7 @@ class WayBack:
         seeds = rng.integers(_SEEDS, size=(len(points), 2), dtype=np.uint32)
         sites = self._sites(members, points, seeds)
         check_draws(traced, sites)
-        observations = self._known
+        observations = traced.observations
         if observations is None:
             observations = take(self._observations(members, points[:1], seeds[:1]), 0)
         posterior = {name: sites.posterior[name] for name in traced.layout.posterior}

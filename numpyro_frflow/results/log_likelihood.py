@@ -15,7 +15,7 @@ from ..model.fitted import FittedModel
 from ..model.outputs import log_likelihood_at
 from ..model.replay import trace_given
 from ..model.sites import mask_of
-from ..model.traced import MAX_LOG_LIKELIHOOD_VALUES, point_shape
+from ..model.traced import draws_with_log_likelihood, point_shape
 from ..model.way_back import SiteValues
 from . import inference_data
 from .inference_data import Labels
@@ -49,11 +49,11 @@ def _choose_draws(fitted: FittedModel, shape: tuple[int, int], num_draws: int | 
     if not fitted.layout.scored:
         raise ValueError("The model has no observed site and no factor, so it has no likelihood.")
     if num_draws is None:
-        num_draws = min(chains * length, MAX_LOG_LIKELIHOOD_VALUES // max(size, 1))
+        num_draws = min(chains * length, draws_with_log_likelihood(size))
         if num_draws < min(chains * length, _MIN_DRAWS):
             raise ValueError(
-                f"With {size:,} observations, even {_MIN_DRAWS} draws give over "
-                f"{MAX_LOG_LIKELIHOOD_VALUES:,} values. Pass num_draws to allow that."
+                f"With {size:,} observations there is room for only {num_draws} draws, and LOO "
+                f"needs {_MIN_DRAWS} or more. Pass num_draws to allow more values."
             )
     if not (isinstance(num_draws, numbers.Integral) and chains <= num_draws <= chains * length):
         raise ValueError(

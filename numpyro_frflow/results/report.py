@@ -103,7 +103,7 @@ def warn_of_omissions(traced: TracedModel, num_draws: int) -> None:
             "To infer it, give it a prior with numpyro.sample."
         )
         warn(message, stacklevel=_USER)
-    if not (traced.keeps_log_likelihood(num_draws) or traced.is_spread):
+    if not traced.keeps_log_likelihood(num_draws):
         message = (
             f"log_likelihood is left out, since it would hold more than "
             f"{MAX_LOG_LIKELIHOOD_VALUES:,} values. Lower num_samples, or after run "
