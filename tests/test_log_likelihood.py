@@ -96,3 +96,11 @@ def test_too_many_values_and_bad_counts_are_refused(left_out, monkeypatch):
     monkeypatch.setattr("os.sysconf", lambda _: 100)
     with pytest.raises(ValueError, match=r"400 draws needs.*Lower num_draws"):
         left_out.add_log_likelihood(400)
+
+
+def test_adding_again_compiles_nothing(left_out, compilations):
+    for _ in range(2):
+        compilations.clear()
+        left_out.add_log_likelihood()
+        left_out.add_posterior_predictive(KEY)
+    assert not compilations

@@ -63,13 +63,19 @@ def evaluate(model: Bound, layout: Layout, x: Array, seed: Array) -> Outputs:
     else:
         log_likelihood = {name: details[name] for name in layout.scored}
         conditions, misenumerated = {}, None
-    masks = {name: mask_of(trace[name]["fn"]) for name in layout.scored}
     return Outputs(
         parts,
         Sites(_posterior(trace, layout), log_likelihood, invalid_parameters(trace), misenumerated),
-        Observations({name: trace[name]["value"] for name in layout.observed}, masks),
+        Observations(
+            {name: trace[name]["value"] for name in layout.observed}, masks_of(trace, layout)
+        ),
         conditions,
     )
+
+
+def masks_of(trace: Trace, layout: Layout) -> dict[str, Array | None]:
+    """Of the sites in the log likelihood."""
+    return {name: mask_of(trace[name]["fn"]) for name in layout.scored}
 
 
 def log_likelihood_at(

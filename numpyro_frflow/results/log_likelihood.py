@@ -6,20 +6,18 @@ import dataclasses
 import numbers
 from typing import Any
 
-import jax
 import numpy as np
 
 from ..fit.memory import require_memory
-from ..flow.arrays import Array, evenly, take
+from ..flow.arrays import evenly, take
 from ..model.fitted import FittedModel
-from ..model.outputs import log_likelihood_at
+from ..model.outputs import log_likelihood_at, masks_of
 from ..model.replay import trace_given
-from ..model.sites import mask_of
 from ..model.traced import draws_with_log_likelihood, point_shape
 from ..model.way_back import SiteValues
 from . import inference_data
 from .inference_data import Labels
-from .over_draws import Values, over_draws
+from .over_draws import over_draws
 
 _MIN_DRAWS = 100  # unless asked for; with fewer, Pareto k says next to nothing
 
@@ -67,15 +65,10 @@ def _choose_draws(fitted: FittedModel, shape: tuple[int, int], num_draws: int | 
 def _evaluate(fitted: FittedModel, samples: dict[str, np.ndarray]) -> SiteValues:
     """At each of `samples`, with what labels it: its masks and its conditions."""
     fitted.check_data()
-    model, layout, key = fitted.binding, fitted.layout, jax.random.PRNGKey(0)
-
-    def score(values: Values, key: Array) -> tuple:
-        return log_likelihood_at(model, layout, values)
-
-    def find_masks(values: Values, key: Array) -> dict[str, Array | None]:
-        trace = trace_given(model, values)
-        return {name: mask_of(trace[name]["fn"]) for name in layout.scored}
-
-    found, conditions = over_draws(score, fitted, samples, key, fitted.num_observations)
-    masks = over_draws(find_masks, fitted, take(samples, slice(1)), key, fitted.num_observations)
+    model, layout = fitted.binding, fitted.layout
+    found, conditions = over_draws(
+        lambda z, _: log_likelihood_at(model, layout, z), layout, samples
+    )
+    first = take(samples, slice(1))
+    masks = over_draws(lambda z, _: masks_of(trace_given(model, z), layout), layout, first)
     return SiteValues({}, found, {}, take(masks, 0), conditions)

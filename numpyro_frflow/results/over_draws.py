@@ -9,33 +9,37 @@ import jax
 import numpy as np
 
 from ..flow.arrays import Array
-from ..guards import guarded
-from ..model.fitted import FittedModel
+from ..model.batched import Batched
+from ..model.placement import Placement
 from ..model.program import Program
+from ..model.sites import Layout
 
 Values = dict[str, Array]  # of the latent sites, as the model takes them
-
-_BATCH_ELEMENTS = 1 << 22
 
 
 def over_draws(
     function: Callable[[Values, Array], Any],
-    fitted: FittedModel,
+    layout: Layout,
     samples: Mapping[str, np.ndarray],
-    key: Array,
-    width: int,
+    key: Array | None = None,
 ) -> Any:
-    """`function(values, key)` stacked over the draws. `width` is about the size of its result."""
-    layout = fitted.layout
+    """`function(values, key)` stacked over the draws, each with a key of its own."""
     latents = {name: samples[name] for name in layout.sampled}
     latents |= {name: samples[name][:, ::-1] for name in layout.backwards}
-    keys = jax.random.split(key, len(latents[layout.sampled[0]]))
+    keys = jax.random.split(
+        jax.random.key(0) if key is None else key, len(samples[layout.sampled[0]])
+    )
+    kind = jax.random.key_impl(keys)
+    columns = latents, np.asarray(jax.random.key_data(keys))
+    rows = jax.tree.map(_row_of, columns)
+    program = Program.trace(
+        lambda values, seed: function(values, jax.random.wrap_key_data(seed, impl=kind)), *rows
+    )
+    here = Placement()
+    operands, shapes = here.put_operands(program.operands), tuple(jax.tree.leaves(rows))
+    batched = Batched(program.fingerprint, program, operands, shapes, program.cost, here)
+    return batched(*jax.tree.leaves(columns))
 
-    def over_rows(rows: Any) -> Any:
-        size = max(1, _BATCH_ELEMENTS // max(width, 1))
-        divisor = next(n for n in range(min(size, len(keys)), 0, -1) if len(keys) % n == 0)
-        return jax.lax.map(lambda row: function(*row), rows, batch_size=divisor)
 
-    program = Program.trace(over_rows, (latents, keys))
-    found = jax.jit(guarded(program))(program.operands, *jax.tree.leaves((latents, keys)))
-    return jax.tree.map(np.asarray, found)
+def _row_of(column: np.ndarray) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(column.shape[1:], jax.dtypes.canonicalize_dtype(column.dtype))

@@ -38,7 +38,7 @@ def replicate(
             replicas[name] = fn.expand(np.broadcast_shapes(batch, fn.batch_shape)).sample(own)
         return replicas
 
-    return over_draws(draw, fitted, samples, key, fitted.num_observations)
+    return over_draws(draw, layout, samples, key)
 
 
 def warm_start(
@@ -54,7 +54,7 @@ def warm_start(
         free = {n: dist.biject_to(trace[n]["fn"].support).inv(trace[n]["value"]) for n in names}
         return {name: in_step_order(trace[name], free[name]) for name in names}
 
-    draws = over_draws(unconstrain, fitted, samples, jax.random.PRNGKey(0), fitted.layout.dim)
+    draws = over_draws(unconstrain, fitted.layout, samples)
     flat = np.hstack([draws[name].reshape(len(draws[name]), -1) for name in names]).astype(float)
     usable = np.flatnonzero(np.isfinite(flat).all(1))  # a draw may round onto its bound
     flat = flat[usable]
