@@ -66,6 +66,8 @@ def main(folder, port, rank):
         flow.run(key, spread(own[0], None), group, y)
     with pytest.raises(ValueError, match="Pass it to run as an argument"):
         FRFlow(lambda: sample("y", dist.Normal(sample("mu", dist.Normal())), obs=y)).run(key)
+    with pytest.raises(ValueError, match="Pass it to run as an argument"):
+        FRFlow(lambda y: model(X, group, y)).run(key, y)
     with pytest.raises(ValueError, match="own data sets"):
         flow.run_many(key, X, group, y)
     for add in (flow.add_log_likelihood, lambda: flow.add_posterior_predictive(key)):

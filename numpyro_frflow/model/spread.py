@@ -12,6 +12,8 @@ from ..flow.arrays import Array
 from .data import Arguments, leaves, map_leaves
 from .placement import Placement, is_spread
 
+_AS_AN_ARGUMENT = "Pass it to run as an argument, or in a dict or tuple."
+
 
 def on_one_mesh(data: Arguments) -> Arguments:
     """The same shards, on a mesh where the compiler decides how every other array is divided.
@@ -44,5 +46,15 @@ def check_on_one_mesh(arrays: list[Array]) -> None:
         if getattr(array.sharding, "mesh", None) != placement.sharding(split=True).mesh:
             raise ModelError(
                 f"The model reads an array of shape {array.shape} that is spread over processes, "
-                "from a closure or an object. Pass it to run as an argument, or in a dict or tuple."
+                f"from a closure or an object. {_AS_AN_ARGUMENT}"
             )
+
+
+def check_meshes_agreed(error: Exception) -> None:
+    """Such an array may also trip JAX before the trace is whole. Its errors have no one type."""
+    is_of_meshes = any(word in str(error).lower() for word in ("mesh", "sharding"))
+    if is_of_meshes and jax.process_count() > 1:
+        raise ModelError(
+            "The model seems to read an array that is spread over processes, from a closure or an "
+            f"object. {_AS_AN_ARGUMENT} JAX says: {error}"
+        ) from error

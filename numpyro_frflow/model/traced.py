@@ -23,7 +23,7 @@ from .placement import is_spread
 from .program import Program
 from .refusals import check_closure, check_sites
 from .sites import Layout, read_layout
-from .spread import check_on_one_mesh, on_one_mesh
+from .spread import check_meshes_agreed, check_on_one_mesh, on_one_mesh
 
 MAX_LOG_LIKELIHOOD_VALUES = 100_000_000
 _IN_FORMULAS = 0.0, 1.0, -0.5, math.pi, 2 * math.pi
@@ -122,7 +122,9 @@ def _first_that_runs(
                 return traced
         return traced
     # With adapters a model gets past what JAX makes of a frame, and on to its real fault.
-    raise next((error for error in errors if isinstance(error, ModelError)), errors[1])
+    fault = next((error for error in errors if isinstance(error, ModelError)), errors[1])
+    check_meshes_agreed(fault)
+    raise fault
 
 
 def _trace_binding(
@@ -138,7 +140,6 @@ def _trace_binding(
         trace, from_box = replay.trace_at_start(model, index, rng, init_strategy)
         layouts.append(read_layout(trace, compact))
         check_sites(trace, layouts[0])
-        check_on_one_mesh([site["value"] for site in trace.values()])  # before a density trips
         return replay.flat_point(trace, layouts[0], from_box)
 
     def outputs(model: Binding, x: Array, seed: Array) -> Any:
