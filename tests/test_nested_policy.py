@@ -86,6 +86,7 @@ def test_a_field_is_not_nested_unasked_under_many_more_hubs(monkeypatch, sites, 
 
     monkeypatch.setattr(find, "_FUNNEL_KL", -1.0)
     assert any(record.stage == "hubs" for record in fit(model).diagnostics.history) == is_tried
+    assert fit(model, covariance="sparse").diagnostics.hubs == tuple(sites)
 
 
 def test_a_nested_fit_does_not_hide_that_starts_kept_finding_modes(monkeypatch):
