@@ -158,7 +158,7 @@ def _solve(job: _Job, index: int, head_start: HeadStart) -> Solution:
 
 def _solve_each(job: _Job, stack: Stack, show: Listener) -> Iterator[tuple[int, Solution]]:
     """The first flows run as one batch. Each data set then goes on alone, or is refused."""
-    compiled, options, gaps = job.compiled, job.options, set(stack.with_gaps())
+    compiled, options, gaps = job.compiled, job.options, set(stack.with_gaps)
     search = Search(compiled.target(), options, job.rng, Journal(options.max_steps))
     head_starts = fit_together(search, compiled.energy, stack.size)
     # The doubtful ones go first, so that bad data are refused before most of the work is done.

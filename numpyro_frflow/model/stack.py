@@ -60,17 +60,18 @@ class Stack:
             )
         (self.size,) = lengths
         self.refusals = Refusals(self.size, is_tolerant)
-        self._lead, self._first = self._trace_lead(
+        self._lead, self._lead_trace = self._trace_lead(
             lambda own: trace_model(model, *own, rng, init_strategy, compact=False)
         )
         outputs = self._outputs_if_traceable()
         self.stage = self._stage_each if outputs is None else self._stage_once
-        outputs = outputs or trace_outputs(self.stage, self._first.layout)
-        self.traced = dataclasses.replace(self._first, outputs=outputs, observations=None)
+        outputs = outputs or trace_outputs(self.stage, self._lead_trace.layout)
+        self.traced = dataclasses.replace(self._lead_trace, outputs=outputs, observations=None)
 
     def __getitem__(self, index: int) -> Binding:
-        return dataclasses.replace(self._first.binding, data=self._arguments(index))
+        return dataclasses.replace(self._lead_trace.binding, data=self._arguments(index))
 
+    @cached_property
     def with_gaps(self) -> np.ndarray:
         """The data sets that hold NaN."""
         gaps = [np.isnan(rows).any(1) for rows in self._numbers]
@@ -91,7 +92,7 @@ class Stack:
 
     def _trace_lead(self, trace: Callable[[Arguments], TracedModel]) -> tuple[int, TracedModel]:
         """The data set that gives the layout and the starts, and so had better be sound."""
-        whole = np.setdiff1d(np.arange(self.size), self.with_gaps()).tolist() or range(self.size)
+        whole = np.setdiff1d(np.arange(self.size), self.with_gaps).tolist() or range(self.size)
         count = min(_LEADS, len(whole)) if self.refusals.are_tolerated else 1
         *others, last = (whole[place] for place in evenly(count, len(whole)))
         for index in others:
@@ -104,7 +105,7 @@ class Stack:
             tracers = dict(zip(self._arrays, rows, strict=True))
             own = (tracers.get(place, leaf) for place, leaf in enumerate(leaves(self._data)))
             data = with_leaves(self._data, own)
-            return function(dataclasses.replace(self._first.binding, data=data), *inputs)
+            return function(dataclasses.replace(self._lead_trace.binding, data=data), *inputs)
 
         arrays = list(self._arrays.values())
         program = Program.trace(on_tracers, [rows[0, ...] for rows in arrays], *inputs)
@@ -141,13 +142,13 @@ class Stack:
 
     def _outputs_if_traceable(self) -> Program | None:
         """Traced data are narrowed to 32 bits and change type, so check that it does not matter."""
-        layout = self._first.layout
+        layout = self._lead_trace.layout
         try:
             shared = trace_outputs(self._stage_once, layout)
         except Exception:
             return None
         for index in self._most_fragile():
-            own = self._first.outputs
+            own = self._lead_trace.outputs
             if index != self._lead:
                 try:
                     own = trace_outputs(partial(stage, self[index]), layout)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -50,10 +50,26 @@ class Diagnostics:
     @classmethod
     def of_refusal(cls, cause: str) -> Diagnostics:
         """For a data set of a stack that could not be fitted."""
-        blanks = {"bool": False, "int": 0, "float": math.nan}
-        figures: dict[str, Any] = {f.name: blanks[f.type] for f in fields(cls) if f.type in blanks}
         return cls(
-            **figures, message=cause, correction="refused", history=(), log_weights=np.empty(0)
+            reliable=False,
+            converged=False,
+            message=cause,
+            correction="refused",
+            num_components=0,
+            num_steps=0,
+            num_gradient_evals=0,
+            num_density_evals=0,
+            elbo=math.nan,
+            log_evidence=math.nan,
+            log_evidence_se=math.nan,
+            pareto_k=math.nan,
+            importance_ess=math.nan,
+            num_proposals=0,
+            mcmc_ess=math.nan,
+            r_hat=math.nan,
+            divergence_rate=math.nan,
+            history=(),
+            log_weights=np.empty(0),
         )
 
 
