@@ -131,7 +131,7 @@ def _attempt(
     problems = find_problems(evidence)
     if options.may_run_nuts(density.target.order) and call_for_nuts(problems):
         draws = by_nuts(density, draws, options, rng, journal.announce)
-        evidence = evidence._replace(draws=draws)
+        evidence = Evidence(evidence.search, density, draws)
         problems = find_problems(evidence)
 
     journal.announce("sites")

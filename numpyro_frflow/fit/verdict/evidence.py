@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +14,7 @@ from ...target import Target
 from ..density.find import Density
 from ..density.search import Search
 from ..draws.correction import Draws
+from .axes import Axes
 
 _MISFIT_NODES = 64  # one batch of gradients
 _MAX_SITES = 3  # named in one finding
@@ -26,7 +29,8 @@ class Fault(NamedTuple):
         return ", ".join(f"'{site}'" for site in self.sites[:_MAX_SITES])
 
 
-class Evidence(NamedTuple):
+@dataclass(frozen=True)
+class Evidence:
     search: Search  # on the target as it was fitted, so that a check can probe further
     density: Density
     draws: Draws
@@ -34,6 +38,10 @@ class Evidence(NamedTuple):
     @property
     def target(self) -> Target:
         return self.density.target
+
+    @cached_property
+    def axes(self) -> Axes:
+        return Axes(self.target, self.draws.points)
 
     @property
     def heaviest_gaussian(self) -> Mixture:
