@@ -8,12 +8,13 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from ..flow.arrays import take
+from ..flow.arrays import evenly, take
 from .compiled import CompiledModel
 from .explain import check_draws
 from .outputs import Sites
 
 _SEEDS = 1 << 32
+_CHECKED_DRAWS = 5  # a parameter is suspected only if it is out of range in most
 
 
 class SiteValues(NamedTuple):
@@ -32,9 +33,14 @@ class WayBack:
         keep = traced.keeps_log_likelihood(num_draws)
 
         def choose(sites: Sites) -> Sites:
-            return sites if keep else sites._replace(log_likelihood={})
+            return sites if keep else sites._replace(log_likelihood={}, invalid={})
 
         self._sites = compiled.compile_sites(choose)
+        self._invalid = None
+        if traced.outputs.shapes.sites.invalid and not keep:
+            # Without the log likelihood, this alone would cost each draw a pass over the data.
+            program = traced.outputs.only(lambda outputs: outputs.sites.invalid)
+            self._invalid = compiled.compile_program(program, optimise=False, size=1)
         if traced.observations is None:
             program = traced.outputs.only(lambda outputs: outputs.observations)
             self._observations = compiled.compile_program(program, optimise=False, size=1)
@@ -44,6 +50,9 @@ class WayBack:
         traced, members = self._compiled.data_set(index), np.array([index])
         seeds = rng.integers(_SEEDS, size=(len(points), 2), dtype=np.uint32)
         sites = self._sites(members, points, seeds)
+        if self._invalid is not None:
+            few = evenly(_CHECKED_DRAWS, len(points))
+            sites = sites._replace(invalid=self._invalid(members, points[few], seeds[few]))
         check_draws(traced, sites)
         observations = traced.observations
         if observations is None:
