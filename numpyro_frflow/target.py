@@ -19,6 +19,9 @@ Routine = Callable[[Energy, Any], tuple[Any, Array]]
 # (a name that settles the routine, the routine, the shapes of its argument) -> compiled
 Compiler = Callable[[Hashable, Routine, Any], Callable[[Any], tuple[Any, np.ndarray]]]
 
+# From so many rows, and so many for each coordinate, passes over the data outweigh compiling.
+_MANY_ROWS, _ROWS_FOR_EACH_DIM = 50_000, 200
+
 
 class Span(NamedTuple):
     """The coordinates of one latent site."""
@@ -46,6 +49,7 @@ class Target:
     order: int  # the highest derivative to use
     dtype: np.dtype  # in which the model sees a point
     work: int  # array elements computed for one point
+    rows: int  # in the largest of those arrays
     has_solver: bool  # a loop of unknown length or a callback: a wild point may take very long
     sites: tuple[Span, ...]
     watched: np.ndarray  # the coordinates that diagnostics follow
@@ -71,6 +75,10 @@ class Target:
         for site in self.sites:
             found[site.part] = site.is_constrained
         return found
+
+    @property
+    def has_many_rows(self) -> bool:
+        return self.rows >= max(_MANY_ROWS, _ROWS_FOR_EACH_DIM * self.dim)
 
     @property
     def precision(self) -> float:

@@ -79,6 +79,13 @@ def test_a_note_and_a_bounded_correction_still_open():
     assert FRFlow.load(VERSION_2, centred).diagnostics.note == ""
 
 
+def test_an_error_bound_still_opens():
+    flow = FRFlow.load(FIXTURES / "version_2_bound.npz", normal_mean)
+    assert 0 < flow.diagnostics.error_bound < 0.1
+    assert flow.approximation.covariances.item() == pytest.approx(1 / 60_000, rel=0.01)
+    assert np.isnan(FRFlow.load(VERSION_2, centred).diagnostics.error_bound)
+
+
 def heavy():
     sample("x", dist.LogNormal(0, 3))
 

@@ -68,6 +68,11 @@ class Options:
         return is_open and self._needs_full is None
 
     @property
+    def may_be_one_gaussian(self) -> bool:
+        """Whether a plain Gaussian would do, found by gradients at nodes of the fit's choice."""
+        return self.num_components in ("auto", 1) and self._needs_full is None
+
+    @property
     def may_move(self) -> bool:
         """Whether Markov chains may correct the fit."""
         return self.correction in ("auto", "hmc")

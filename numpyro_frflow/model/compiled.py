@@ -72,6 +72,7 @@ class CompiledModel:
             order=self.order,
             dtype=point_shape().dtype,
             work=cost.total + _WORK_OF_A_COORDINATE * self.dim,
+            rows=cost.largest,
             has_solver=cost.loops or cost.callbacks,
             sites=tuple(
                 Span(
@@ -100,6 +101,8 @@ class CompiledModel:
     def energy(self, members: np.ndarray, points: Array, order: int) -> Jet:
         """Computed in the user's precision and returned as float64."""
         function, flat = self._jet_up_to(order), points.reshape(-1, self.dim)
+        if len(flat) == order == 1 and self.target().has_many_rows:
+            function = self._single_gradient
         parts, *derivatives = function(members, flat, pick=lambda found: found[: order + 1])
         value = parts.sum(-1, dtype=float)
         value[~np.isfinite(value)] = np.inf
@@ -114,6 +117,7 @@ class CompiledModel:
         """The same model with its loops allowed to run to the limit."""
         patient = copy.copy(self)
         patient._max_iterations, patient._jets = MAX_ITERATIONS, {}
+        vars(patient).pop("_single_gradient", None)
         for order in self._jets:
             patient._jet(order)
         return patient
@@ -144,6 +148,11 @@ class CompiledModel:
     def _for_any_point(self) -> dict[str, Any]:
         """The options of a function that must survive wild points."""
         return {"tolerant": True, "max_iterations": self._max_iterations}
+
+    @cached_property
+    def _single_gradient(self) -> Callable:
+        """A batch of one point and much padding would cost as much as a full one."""
+        return self._compile_jet(1, size=1)
 
     @cached_property
     def _prior_draws(self) -> np.ndarray:
@@ -198,17 +207,19 @@ class CompiledModel:
 
     def _jet(self, order: int) -> Callable:
         if order not in self._jets:
-            values = self._values
-            program, jet = differentiate(values, self._stage, self.traced.layout, order)
-            self._has_loops |= program.cost.loops  # a hand-written derivative may bring its own
-            total = values.cost.total * (self.dim if order == 2 else 1)
-            cost = program.cost._replace(largest=values.cost.largest, total=total)
-            if order == 1 and scatters_much(values.cost) and not self.placement.devices:
-                cost = cost._replace(in_turn=True)
-            rows = (point_shape(self.dim),)
-            options = {"order": order, "is_awaited": not self._jets, **self._for_any_point}
-            self._jets[order] = self._compile(program, jet, rows, cost, **options)
+            self._jets[order] = self._compile_jet(order, is_awaited=not self._jets)
         return self._jets[order]
+
+    def _compile_jet(self, order: int, **options: Any) -> Callable:
+        values = self._values
+        program, jet = differentiate(values, self._stage, self.traced.layout, order)
+        self._has_loops |= program.cost.loops  # a hand-written derivative may bring its own
+        total = values.cost.total * (self.dim if order == 2 else 1)
+        cost = program.cost._replace(largest=values.cost.largest, total=total)
+        if order == 1 and scatters_much(values.cost) and not self.placement.devices:
+            cost = cost._replace(in_turn=True)
+        options |= {"order": order, **self._for_any_point}
+        return self._compile(program, jet, (point_shape(self.dim),), cost, **options)
 
     def _compile(
         self, program: Program, function: Callable, rows: tuple, cost: Cost, **options: Any

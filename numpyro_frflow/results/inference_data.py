@@ -25,6 +25,7 @@ FIGURES = (
     "num_gradient_evals",
     "num_density_evals",
     "note",
+    "error_bound",
 )
 _NOISE = 1e-12  # it only has to break ties
 _GIVEN = (

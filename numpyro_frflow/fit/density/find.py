@@ -13,11 +13,13 @@ from ...flow.approximation import Approximation
 from ...target import Target
 from ..fitted import Fit
 from ..weights.assessment import NESTED_EFFICIENCY, is_good, pilot
+from ..weights.closeness import measure_closeness
 from ..weights.proposals import Proposals
 from .first_fit import FirstFit, first_fit
 from .ladder import climb
 from .nested.choice import has_scale, may_nest, nest, nest_after, nests_at_once
 from .nested.find import NestedFit
+from .newton import by_newton
 from .ridges import is_thin_ridge
 from .search import Search
 
@@ -36,10 +38,18 @@ class Density(NamedTuple):
     nan_gradients: np.ndarray | None
     lost_mass: float = 0.0  # this and the next are as in `NestedFit`
     rival: np.ndarray | None = None
+    error_bound: float | None = None  # as in `Closeness`, if the fit needs no weights
 
 
 def find_density(search: Search, warm: Approximation | Fit | None = None) -> Density:
     """`warm` is as in `first_fit`. Raises `ModelError` if no density has a finite free energy."""
+    if (fit := by_newton(search, warm)) is not None:
+        closeness = measure_closeness(search.target, fit.approximation.base, search.rng)
+        proposals, bound = closeness
+        if closeness.needs_no_weights and search.options.correction != "importance":
+            return Density(fit, proposals, search.target, False, None, error_bound=bound)
+        if proposals.kl < _FUNNEL_KL:
+            warm = fit.approximation
     if nests_at_once(search, warm):
         if (nested := nest(search, warm)) is not None:
             return _assessed(search, nested)

@@ -9,6 +9,7 @@ import numpy as np
 
 from ...flow.approximation import draw, is_nested
 from ...flow.arrays import chunks, evenly
+from ...flow.quadrature import latin_noise
 from ...target import Target
 from ..density.find import Density
 from ..density.ridges import is_thin_ridge
@@ -35,6 +36,12 @@ class Draws(NamedTuple):
     stats: dict[str, np.ndarray]  # for ArviZ's `sample_stats`; always with "diverging"
     proposals: Proposals
     mixing: Mixing | None = None  # if they come from chains
+    error_bound: float | None = None  # if they come from a fit that needs no weights
+
+    @property
+    def lean_on_weights(self) -> bool:
+        """For their correction, or for the proof that they need none."""
+        return self.mixing is None and self.error_bound is None
 
     @property
     def lean_on_the_fit(self) -> bool:
@@ -96,7 +103,9 @@ RUNGS: tuple[Rung, ...] = (draw_plainly, resample, run_moves)  # the last one al
 def correct(
     density: Density, options: Options, rng: np.random.Generator, announce: Callable[[str], None]
 ) -> Draws:
-    """The draws of the first rung that answers."""
+    """The draws of the first rung that answers, unless the fit is known to need none."""
+    if density.error_bound is not None:
+        return _of_close_fit(density, options.num_samples, rng)
     proposals, may_resample = _final_proposals(density, options, rng)
     request = Request(density.target, density.fit, proposals, may_resample, options, rng, announce)
     answers = (rung(request) for rung in RUNGS)
@@ -114,6 +123,14 @@ def by_nuts(
     size, fit = max(options.num_samples, MIN_DRAWS), density.fit.approximation
     run = nuts_by_mode(density.target, fit, last.points, size, rng, announce)
     return _of_run("nuts", run, last.proposals, options)
+
+
+def _of_close_fit(density: Density, size: int, rng: np.random.Generator) -> Draws:
+    target, stats = density.target, {"diverging": np.zeros(size, bool)}
+    (points,) = density.fit.approximation.base.place(latin_noise(rng, (size, target.dim)))
+    return Draws(
+        "none", points.astype(target.dtype), stats, density.proposals, None, density.error_bound
+    )
 
 
 def _of_run(correction: str, run: Run, proposals: Proposals, options: Options) -> Draws:

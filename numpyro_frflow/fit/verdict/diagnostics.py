@@ -46,6 +46,7 @@ class Diagnostics:
     hubs: tuple[str, ...] = ()  # of a nested fit
     precision_entries: int = 0  # that a nested fit keeps for its field
     note: str = ""  # advice on reading the draws of a reliable fit
+    error_bound: float = math.nan  # in sds, on the quantiles of a fit that needed no correction
 
     @classmethod
     def of_refusal(cls, cause: str) -> Diagnostics:
@@ -79,7 +80,10 @@ def diagnose(
     """A fit is reliable if the checks found no problem."""
     fit, history = evidence.density.fit, evidence.search.journal.history
     proposals, mixing = evidence.draws.proposals, evidence.draws.mixing
+    bound = evidence.draws.error_bound
     is_measurable = proposals.ess >= _MIN_ESS_FOR_EVIDENCE and not fit.runaway
+    # Every row rounds a term such as log(scale) the same way, which no number of points averages.
+    rounding = evidence.target.precision * proposals.log_evidence / 2
     return Diagnostics(
         reliable=not problems,
         converged=bool(fit.converged),
@@ -92,13 +96,16 @@ def diagnose(
         num_density_evals=meter.values,
         elbo=proposals.elbo,
         log_evidence=proposals.log_evidence,
-        log_evidence_se=proposals.log_evidence_se if is_measurable else math.inf,
-        pareto_k=proposals.pareto_k,
+        log_evidence_se=math.hypot(proposals.log_evidence_se, rounding)
+        if is_measurable
+        else math.inf,
+        pareto_k=proposals.pareto_k if bound is None else -math.inf,
         importance_ess=float(proposals.ess),
         num_proposals=len(proposals),
         mcmc_ess=math.nan if mixing is None else float(mixing.ess.min()),
         r_hat=math.nan if mixing is None else float(mixing.r_hat.max()),
         divergence_rate=math.nan if mixing is None else mixing.divergence_rate,
+        error_bound=math.nan if bound is None else bound,
         history=history,
         log_weights=np.log(proposals.raw_weights),
         **_split(fit.approximation.transform, evidence.target),

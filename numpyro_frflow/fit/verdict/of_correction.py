@@ -14,9 +14,9 @@ _MAX_SCORE = 1e3  # so that infinite errors can be ranked along with the others
 
 
 def weights_are_poor(evidence: Evidence) -> Fault | None:
-    """And no chains have taken their place."""
+    """And nothing has taken their place."""
     proposals = evidence.draws.proposals
-    if evidence.draws.mixing is not None or not proposals.are_poor:
+    if not (evidence.draws.lean_on_weights and proposals.are_poor):
         return None
     scores = np.minimum(proposals.fit_errors, _MAX_SCORE) ** 2
     return evidence.fault_in_watched(scores, proposals.ess, len(proposals), proposals.pareto_k)
@@ -25,7 +25,8 @@ def weights_are_poor(evidence: Evidence) -> Fault | None:
 def needs_correction(evidence: Evidence) -> Fault | None:
     """Sound weights would move a mean or sd of draws that were left uncorrected."""
     proposals = evidence.draws.proposals
-    if evidence.search.options.correction is not None or proposals.are_poor:
+    is_uncorrected = evidence.search.options.correction is None and evidence.draws.lean_on_weights
+    if not is_uncorrected or proposals.are_poor:
         return None
     errors = proposals.fit_errors
     if not errors.max() > _MAX_UNCORRECTED_ERROR:

@@ -37,7 +37,8 @@ def is_noisy(evidence: Evidence) -> Fault | None:
     A true jump in the density spoils only the long ones, and slight rounding only the short.
     """
     target, points, rng = evidence.target, evidence.draws.points, evidence.search.rng
-    if not target.order or target.dtype == np.float64:
+    rests_on_gradients = evidence.draws.error_bound is not None
+    if not target.order or target.dtype == np.float64 or rests_on_gradients:
         return None
     starts, gaussian = points[evenly(_SEGMENTS, len(points))], evidence.heaviest_gaussian
     directions = gaussian.roots.apply(rng.standard_normal(starts.shape)) / math.sqrt(target.dim)

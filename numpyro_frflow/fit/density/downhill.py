@@ -1,0 +1,60 @@
+"""Descend the energy from one point, a single gradient at a time."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import minimize
+
+from ...flow.roots import Root
+from ...target import Target
+
+_MEMORY = 40  # pairs that L-BFGS keeps, which cost nothing beside a pass over the data
+_WALL = 1000.0  # stands for an infinite energy, and is above the arsinh of any float
+
+
+class Place(NamedTuple):
+    point: np.ndarray
+    energy: float
+
+
+class _Stop(Exception):
+    pass
+
+
+def downhill(
+    target: Target,
+    start: np.ndarray,
+    root: Root,
+    floor: float,
+    is_done: Callable[[Sequence[Place]], bool],
+) -> Place:
+    """L-BFGS, whitened by `root`, whose size is also that of the first step.
+
+    `is_done` sees the lowest place after each gradient. `floor` is a guess at the lowest energy.
+    From a nat a row above it, the energy is taken by its logarithm, which makes a slope of an
+    exponential wall.
+    """
+    lowest = [Place(start, np.inf)]
+
+    def objective(z: np.ndarray) -> tuple[float, np.ndarray]:
+        point = start + root.apply(z[None])
+        energy, gradient, _ = target(point, 1)
+        assert gradient is not None
+        height, is_finite = (energy[0] - floor) / target.rows, np.isfinite(energy + gradient).all()
+        is_lower = is_finite and energy[0] < lowest[-1].energy
+        lowest.append(Place(point[0], energy[0]) if is_lower else lowest[-1])
+        if is_done(lowest[1:]):
+            raise _Stop
+        if not is_finite:
+            return _WALL * target.rows, np.zeros_like(z)
+        slope = root.apply_transpose(gradient)[0] / np.hypot(1, height)
+        return target.rows * np.arcsinh(height), slope
+
+    options = {"maxcor": _MEMORY, "ftol": 0, "gtol": 0}
+    with contextlib.suppress(_Stop):
+        minimize(objective, np.zeros_like(start), jac=True, method="L-BFGS-B", options=options)
+    return lowest[-1]
