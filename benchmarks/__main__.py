@@ -18,6 +18,7 @@ PAGES = {
     "reuse": ["reuse", CHECKOUT],
     "gallery": ["gallery"],
     "scale": ["scale"],
+    "rows": ["rows"],
     "densities": ["densities"],
     "calibration": ["calibration"],
     "paper_linear": ["paper.linear"],

@@ -4,9 +4,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
-from numpyro import deterministic, factor, plate, sample
+from numpyro import deterministic, factor, handlers, plate, sample
 from scipy import signal, stats
-from scipy.special import logsumexp
+from scipy.special import expit, logsumexp
 
 from .posteriors import flat
 
@@ -30,6 +30,30 @@ def regression_data(*shape):
     return X, X @ rng.standard_normal(shape[-1], np.float32) + rng.standard_normal(
         shape[:-1], np.float32
     )
+
+
+def logistic(X, y, scale=1.0):
+    beta = sample("beta", dist.Normal(0, LOGISTIC_PRIOR_SD).expand([X.shape[1]]))
+    with handlers.scale(scale=scale):
+        sample("y", dist.Bernoulli(logits=X @ beta), obs=y)
+
+
+def logistic_data(rows, columns):
+    rng = np.random.default_rng(0)
+    beta, X = rng.normal(0, 0.3, columns), rng.standard_normal((rows, columns), np.float32)
+    return X, (rng.random(rows) < expit(X @ beta.astype(np.float32))).astype(np.float32)
+
+
+def logistic_truth(X, y):
+    """The mode and the sds there, by Newton's method in float64, a part of the rows at a time."""
+    beta, parts = np.zeros(X.shape[1]), max(1, len(y) // 50_000)
+    for _ in range(7):
+        slope, curvature = -beta / LOGISTIC_PRIOR_SD**2, np.eye(len(beta)) / LOGISTIC_PRIOR_SD**2
+        for own, seen in zip(np.array_split(X, parts), np.array_split(y, parts), strict=True):
+            p = expit(own @ beta)
+            slope, curvature = slope + (seen - p) @ own, curvature + own.T * p * (1 - p) @ own
+        beta += np.linalg.solve(curvature, slope)
+    return beta, np.linalg.inv(curvature).diagonal() ** 0.5
 
 
 def small_hierarchy(y):
