@@ -35,7 +35,8 @@ def laplace(search: Search, guess: Mixture) -> Mixture | None:
             return None
         hessian = symmetric_part((sides[0] - sides[1]) @ root) / (2 * _DIFFERENCE)
         curvatures, axes = np.linalg.eigh(hessian)
-        root = root @ axes / np.sqrt(np.maximum(np.abs(curvatures), _FLATTEST))
+        # Turned back again, since rounding alone picks the axes among equal curvatures.
+        root = root @ (axes / np.sqrt(np.maximum(np.abs(curvatures), _FLATTEST))) @ axes.T
         gaussian = Mixture.even(point[None], root)
         free_energy = energy + gaussian.log_terms(np.zeros((1, target.dim))).item()
         journal.record("newton", free_energy, Approximation(gaussian))

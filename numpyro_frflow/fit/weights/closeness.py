@@ -28,6 +28,7 @@ _STANDARD_ERRORS = 3.0
 # that first order is enough, and no skew can hide between the axes that moves a quantile by 0.2.
 _MAX_ROUGHNESS = 0.07
 _POINCARE_SLACK = 1.25  # for the noise on either side of the inequality
+_HARMLESS = 1e-3  # nats; a long plain sum in float64 loses many of its last places
 _FAR, _FAR_FACTOR = 10.0, 2.0  # sds out, where the energy's rise must be the Gaussian's within that
 
 
@@ -48,7 +49,7 @@ def measure_closeness(target: Target, fit: Mixture, rng: np.random.Generator) ->
     assert slopes is not None
     proposals = Proposals(points, -values, np.zeros(_POINTS), target.watched)
     roughness = (slopes**2).sum(-1).mean()
-    rounding = target.precision * max(np.abs(found.value).max(), target.rows)
+    rounding = _HARMLESS + target.precision * max(np.abs(found.value).max(), target.rows)
     # By Poincare's inequality the weights vary no more than their gradient allows, or they jump.
     is_smooth = values.std() <= _POINCARE_SLACK * math.sqrt(roughness) + rounding
     if not (is_smooth and roughness < _MAX_ROUGHNESS):
