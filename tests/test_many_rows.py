@@ -47,13 +47,20 @@ def test_twenty_columns_take_few_passes_whatever_their_scales(spread):
     assert 0 < flow.result.posterior.attrs["error_bound"] == flow.diagnostics.error_bound <= 0.1
 
 
+@pytest.fixture
+def rows(monkeypatch):
+    """Fewer count as many, so that the fits which end in weights are quick."""
+    monkeypatch.setattr("numpyro_frflow.target._MANY_ROWS", 5000)
+    return 6000
+
+
 def rare(y):
     sample("y", dist.Poisson(sample("rate", dist.Gamma(1, 1))), obs=y)
 
 
 @pytest.mark.parametrize("events", [3, 30, 300, 3000])
-def test_the_bound_holds_where_it_is_given_and_skew_is_corrected_elsewhere(events):
-    flow, law = fit(rare, np.arange(ROWS) < events), stats.gamma(1 + events, scale=1 / (1 + ROWS))
+def test_the_bound_holds_where_it_is_given_and_skew_is_corrected_elsewhere(rows, events):
+    flow, law = fit(rare, np.arange(rows) < events), stats.gamma(1 + events, scale=1 / (1 + rows))
     found, sd = flow.diagnostics, special.polygamma(1, 1 + events) ** 0.5
     exact, gaussian = np.log(law.ppf(LEVELS)), flow.approximation
     fitted = stats.norm(gaussian.means.item(), gaussian.covariances.item() ** 0.5).ppf(LEVELS)
@@ -66,9 +73,9 @@ def test_the_bound_holds_where_it_is_given_and_skew_is_corrected_elsewhere(event
 
 
 @pytest.mark.numerical
-def test_a_rare_category_among_the_columns_is_corrected():
-    is_rare = np.arange(ROWS) < 12
-    y = np.where(is_rare, np.arange(ROWS) == 0, np.arange(ROWS) % 3 == 0)
+def test_a_rare_category_among_the_columns_is_corrected(rows):
+    is_rare = np.arange(rows) < 12
+    y = np.where(is_rare, np.arange(rows) == 0, np.arange(rows) % 3 == 0)
     flow, grid = fit(logistic, np.stack([is_rare, ~is_rare], 1) * 1.0, y), np.linspace(-15, 5, 4001)
     density = np.exp(grid - 12 * np.logaddexp(0, grid) - grid**2 / 50)
     exact = np.interp(LEVELS, density.cumsum() / density.sum(), grid)
@@ -78,18 +85,18 @@ def test_a_rare_category_among_the_columns_is_corrected():
 
 @pytest.mark.numerical
 @pytest.mark.parametrize("middle", [0.0, 0.5])
-def test_a_second_mode_is_not_missed(middle):
+def test_a_second_mode_is_not_missed(rows, middle):
     def model(y):
         sample("y", dist.Normal((sample("x", dist.Normal(middle, 2)) - middle) ** 2), obs=y)
 
-    x = fit(model, np.random.default_rng(0).normal(0.5, 1, ROWS)).get_samples()["x"]
+    x = fit(model, np.random.default_rng(0).normal(0.5, 1, rows)).get_samples()["x"]
     assert (x > middle).mean() == pytest.approx(0.5, abs=0.03)
 
 
 @pytest.mark.numerical
 @pytest.mark.parametrize(("edge", "drop"), [(2.3, jnp.inf), (0.5, 1.0)])
-def test_a_step_that_no_gradient_shows_gets_no_bound(edge, drop):
-    y = np.random.default_rng(0).normal(size=ROWS)
+def test_a_step_that_no_gradient_shows_gets_no_bound(rows, edge, drop):
+    y = np.random.default_rng(0).normal(size=rows)
     law, grid = normal_mean_truth(y), np.linspace(-6, 6, 4001)
 
     def model(y):
