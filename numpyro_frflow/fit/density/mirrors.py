@@ -25,31 +25,44 @@ _HARDLY = 0.1  # of that fall, by which the posterior may
 
 
 def mirror_images(target: Target, mode: Mixture) -> np.ndarray:
-    """Of a one-component mixture, lowest energy first.
-
-    Each block is flipped, and with it every coordinate that a Newton step would then flip too.
-    """
-    mean, is_free = mode.means[0], ~(target.is_constrained | target.periodic)
-    blocks = list(_blocks(target))[: min(_MAX_BLOCKS, _MAX_ELEMENTS // target.dim)]
-    if not blocks or target.has_solver:
-        return np.empty((0, target.dim))
-    flips = np.zeros((len(blocks), target.dim), bool)
-    for own, block in zip(flips, blocks, strict=True):
-        own[block] = is_free[block]
-    if target.order:
-        steps = target(np.where(flips, -mean, mean), 1).gradient * conditional_sds(mode) ** 2
-        flips = np.vstack([flips, flips | (is_free & (mean * (mean - steps) < 0))])
-    points = np.where(flips, -mean, mean)
-    falls = (mode.whiten(points)[0] ** 2).sum(-1) / 2
-    energies = target(np.vstack([mean, points]), 0).value
-    is_image = (falls > _FALL) & (energies[1:] - energies[0] < _HARDLY * falls)
-    is_image[is_image] = are_parted(target, mean, points[is_image])
+    """Of a one-component mixture, lowest energy first."""
+    points, rises = _candidates(target, mode)
+    is_image = np.isfinite(rises)
+    is_image[is_image] = are_parted(target, mode.means[0], points[is_image])
     images: list[np.ndarray] = []
-    for point in take(points[is_image], np.argsort(energies[1:][is_image])):
+    for point in take(points[is_image], np.argsort(rises[is_image])):
         offsets = mode.roots.solve(np.reshape(images, (-1, target.dim)) - point)
         if len(images) < _MAX_IMAGES and ((offsets**2).sum(-1) / 2 > _FALL + target.dim).all():
             images.append(point)
     return np.reshape(images, (-1, target.dim))
+
+
+def may_have_images(target: Target, modes: Mixture) -> np.ndarray:
+    """For a batch of one-component mixtures."""
+    return np.isfinite(_candidates(target, modes)[1]).any(-1)
+
+
+def _candidates(target: Target, mode: Mixture) -> tuple[np.ndarray, np.ndarray]:
+    """Points, and the energy's rise at each, which is infinite where it rules an image out.
+
+    Each block is flipped, and with it every coordinate that a Newton step would then flip too.
+    """
+    mean, is_free = mode.means, ~(target.is_constrained | target.periodic)
+    blocks = list(_blocks(target))[: min(_MAX_BLOCKS, _MAX_ELEMENTS // target.dim)]
+    if not blocks or target.has_solver:
+        return mean, np.full(mean.shape[:-1], np.inf)
+    flips = np.zeros((len(blocks), target.dim), bool)
+    for own, block in zip(flips, blocks, strict=True):
+        own[block] = is_free[block]
+    points = np.where(flips, -mean, mean)
+    if target.order:
+        steps = target(points, 1).gradient * conditional_sds(mode) ** 2
+        flips = flips | (is_free & (mean * (mean - steps) < 0))
+        points = np.concatenate([points, np.where(flips, -mean, mean)], -2)
+    falls = (mode.whiten(points)[..., 0, :, :] ** 2).sum(-1) / 2
+    energies = target(np.concatenate([mean, points], -2), 0).value
+    rises = energies[..., 1:] - energies[..., :1]
+    return points, np.where((falls > _FALL) & (rises < _HARDLY * falls), rises, np.inf)
 
 
 def _blocks(target: Target) -> Iterator[np.ndarray]:

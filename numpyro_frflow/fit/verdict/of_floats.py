@@ -7,16 +7,19 @@ import math
 import numpy as np
 
 from ...flow.arrays import evenly
+from ...flow.mixture import Mixture
+from ...flow.roots import Root
+from ...target import Target
 from .evidence import Evidence, Fault
 
-_MAX_COARSENESS = 0.5  # the gap between neighbouring floats, in conditional sds
+MAX_COARSENESS = 0.5  # the gap between neighbouring floats, in conditional sds
 _COARSENESS_NODES = 16  # the sds are needed only roughly
 
 _MAX_ROUNDING = 0.3  # nats; a staircase with that error moves a quantile by about 0.1 probits
 _STRIDES = 1 / 64, 1 / 8, 1.0  # in sds
 _MISMATCH = 0.25  # of the change that a stride should bring
 _UTTER = 1000.0  # nats, which are reported for any larger error, or an infinite one
-_SEGMENTS = 32  # their ends make one batch
+SEGMENTS = 32  # their ends make one batch
 
 _TAIL_LEVELS = 0.025, 0.1  # between which the length of an exponential tail is measured
 _MAX_LOST = 0.004  # of the mass; with more, the quantile at 2.5% is off by 0.07 probits
@@ -24,32 +27,52 @@ _MAX_LOST = 0.004  # of the mass; with more, the quantile at 2.5% is off by 0.07
 
 def is_too_narrow(evidence: Evidence) -> Fault | None:
     """Too few floats lie within the posterior."""
-    gaussian, target = evidence.heaviest_gaussian, evidence.target
-    nodes = evidence.search.rng.standard_normal((_COARSENESS_NODES, target.dim))
-    inverse_sds = gaussian.roots.solve_transpose(nodes).std(0)
-    coarseness = target.precision * np.abs(gaussian.means) * inverse_sds
-    return evidence.fault_in(coarseness) if coarseness.max() > _MAX_COARSENESS else None
+    found = coarseness(evidence.target, evidence.heaviest_gaussian, evidence.search.rng)
+    return evidence.fault_in(found) if found.max() > MAX_COARSENESS else None
+
+
+def coarseness(target: Target, gaussians: Mixture, rng: np.random.Generator) -> np.ndarray:
+    """In the shape of their means."""
+    nodes = rng.standard_normal((_COARSENESS_NODES, target.dim))
+    inverse_sds = gaussians.roots.solve_transpose(nodes).std(-2)
+    return target.precision * np.abs(gaussians.means) * inverse_sds
 
 
 def is_noisy(evidence: Evidence) -> Fault | None:
-    """The density's values disagree with its gradient, over short strides as over long ones.
+    """Rounding changes the density, and the draws rest on its values."""
+    if evidence.draws.error_bound is not None:
+        return None
+    points, root = evidence.draws.points, evidence.heaviest_gaussian.roots
+    nats = noise(evidence.target, root, points[evenly(SEGMENTS, len(points))], evidence.search.rng)
+    return Fault([], (float(nats),)) if nats else None
+
+
+def noise(target: Target, root: Root, starts: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """The nats by which values disagree with gradients, if they do over short strides and long.
 
     A true jump in the density spoils only the long ones, and slight rounding only the short.
+    Leading axes are a batch.
     """
-    target, points, rng = evidence.target, evidence.draws.points, evidence.search.rng
-    rests_on_gradients = evidence.draws.error_bound is not None
-    if not target.order or target.dtype == np.float64 or rests_on_gradients:
-        return None
-    starts, gaussian = points[evenly(_SEGMENTS, len(points))], evidence.heaviest_gaussian
-    directions = gaussian.roots.apply(rng.standard_normal(starts.shape)) / math.sqrt(target.dim)
+    if not target.order or target.dtype == np.float64:
+        return np.zeros(starts.shape[:-2])
+    directions = root.apply(rng.standard_normal(starts.shape)) / math.sqrt(target.dim)
+    disagrees = np.ones(starts.shape[:-2], bool)
     for stride in _STRIDES:
-        ends = np.stack([starts, starts + stride * directions]).astype(target.dtype).astype(float)
+        ends = np.stack([starts, starts + stride * directions], -3)
+        ends = ends.astype(target.dtype).astype(float)
         values, slopes, _ = target(ends, 1)
         assert slopes is not None
-        errors = np.abs(values[1] - values[0] - (slopes.mean(0) * (ends[1] - ends[0])).sum(-1))
-        if not np.median(errors) > min(_MISMATCH * stride, _MAX_ROUNDING):
-            return None
-    return Fault([], (float(np.fmin(np.sqrt(np.mean(errors**2) / 2), _UTTER)),))
+        expected = np.vecdot(slopes.mean(-3, keepdims=True), np.diff(ends, axis=-3))
+        errors = np.abs(np.diff(values, axis=-2) - expected)[..., 0, :]
+        disagrees &= np.median(errors, -1) > min(_MISMATCH * stride, _MAX_ROUNDING)
+        if not disagrees.any():
+            break
+    return disagrees * np.fmin(np.sqrt(np.mean(errors**2, -1) / 2), _UTTER)
+
+
+def safe_reach(target: Target) -> float:
+    """No bijection runs out of floats before it has covered their relative precision."""
+    return -math.log(target.precision) - 1
 
 
 def underflows(evidence: Evidence) -> Fault | None:
@@ -59,11 +82,10 @@ def underflows(evidence: Evidence) -> Fault | None:
     outer, inner = (np.quantile(points[:, axes], [p, 1 - p], axis=0) for p in _TAIL_LEVELS)
     lengths = (outer - inner) / math.log(_TAIL_LEVELS[1] / _TAIL_LEVELS[0])
     ends = (outer + lengths * math.log(_TAIL_LEVELS[0] / _MAX_LOST)).ravel()
-    # No bijection runs out of floats before it has covered their relative precision.
-    suspects = np.flatnonzero(np.abs(ends) > -math.log(target.precision) - 1)
+    suspects = np.flatnonzero(np.abs(ends) > safe_reach(target))
     if not len(suspects):
         return None
-    suspects = suspects[np.argsort(-np.abs(ends[suspects]))[:_SEGMENTS]]
+    suspects = suspects[np.argsort(-np.abs(ends[suspects]))[:SEGMENTS]]
     axes, ends = np.tile(axes, 2)[suspects], ends[suspects]
     probes = np.tile(np.median(points, axis=0).astype(float), (2, len(axes), 1))
     probes[:, np.arange(len(axes)), axes] = ends, ends + np.sign(ends)
