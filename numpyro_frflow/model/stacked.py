@@ -54,18 +54,20 @@ class StackedModel(CompiledModel):
 
         def call(members: np.ndarray, *inputs: np.ndarray, **options: Any) -> Any:
             count, each = len(members), len(inputs[0]) // len(members)
-            padded = np.minimum(np.arange(each + -each % block), each - 1)
-            index = (each * np.arange(count)[:, None] + padded).reshape(-1, block)
-            found = batched(
-                np.repeat(members, len(padded) // block),
-                *(a[index] for a in inputs),
-                **options,
-            )
+            padded = each + -each % block
+            blocks = (_padded(a, count, padded).reshape(-1, block, *a.shape[1:]) for a in inputs)
+            found = batched(np.repeat(members, padded // block), *blocks, **options)
             return jax.tree.map(
-                lambda a: a.reshape(count, len(padded), *a.shape[2:])[:, :each].reshape(
+                lambda a: a.reshape(count, padded, *a.shape[2:])[:, :each].reshape(
                     count * each, *a.shape[2:]
                 ),
                 found,
             )
 
         return call
+
+
+def _padded(rows: np.ndarray, count: int, length: int) -> np.ndarray:
+    """In `count` equal parts, each filled up with its last row."""
+    parts = rows.reshape(count, len(rows) // count, *rows.shape[1:])
+    return parts if parts.shape[1] == length else parts.take(np.arange(length), 1, mode="clip")
