@@ -1,11 +1,13 @@
 """A whole fit on one page: trace, fit, correct, judge, report.
 
-`infer` and `infer_many` trace and report. In between, every data set goes through `_attempt`.
+`infer` and `infer_many` trace and report. In between, a data set goes through `_attempt`,
+unless it is one of a stack and plain enough for `_solve_stack` to finish along with others.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,31 +15,32 @@ import numpy as np
 from .errors import ModelError
 from .fit.density.find import find_density
 from .fit.density.search import Search
-from .fit.density.together import HeadStart, fit_together
 from .fit.draws.correction import by_nuts, correct
 from .fit.fitted import Fit
 from .fit.journal import Journal, Listener, Record
 from .fit.options import Options
+from .fit.stack.finish import finish_together
+from .fit.stack.flow import fit_together
+from .fit.stack.targets import Targets
 from .fit.verdict.checks import call_for_nuts, find_problems
 from .fit.verdict.diagnostics import diagnose
 from .fit.verdict.evidence import Evidence
-from .fit.verdict.notes import note_on_tails
+from .fit.verdict.notes import note_on_tails, notes_on_kurtosis
 from .flow.approximation import Approximation
 from .flow.arrays import Array, generator
 from .model.compiled import CompiledModel
 from .model.data import Arguments
-from .model.explain import check_observations
 from .model.fitted import FittedModel
 from .model.signature import Signature
 from .model.stack import Stack
 from .model.traced import trace_model
 from .model.way_back import WayBack
 from .numerics import numerics
-from .preparation import compile_model, compile_stack, finish_compiling
+from .preparation import compile_model, compile_stack, finish_compiling, without_bare_nan
 from .results import report
 from .results.last_fit import LastFit
 from .results.progress import keeping_on_interrupt, progress, tell
-from .results.report import Solution
+from .results.report import Part, Solution
 from .settings import Settings
 from .target import Meter
 
@@ -63,14 +66,14 @@ def infer(
     report.warn_of_omissions(traced, options.num_samples)
 
     # Fit, correct and judge
-    head_start = HeadStart(None if start is None else start.approximation)
+    warm = None if start is None else start.approximation
     with (
         progress(settings.progress_bar) as show,
         keeping_on_interrupt(show, lambda latest: keep(LastFit(latest, *known))) as listener,
     ):
         way_back = finish_compiling(compiled, options.num_samples)
         with numerics(compiled.dim, compiled.calls_lapack):
-            solution = _solve(_Job(compiled, way_back, options, rng, listener), 0, head_start)
+            solution = _solve(_Job(compiled, way_back, options, rng, listener), 0, warm, Meter())
 
     # Report
     result = report.of_one(solution, labels, options.sample_shape)
@@ -97,7 +100,8 @@ def infer_many(model: Callable, settings: Settings, key: Array, data: Arguments)
     with progress(settings.progress_bar) as show:
         job = _Job(compiled, finish_compiling(compiled, num_draws), options, rng)
         with numerics(compiled.dim, compiled.calls_lapack):
-            solutions = report.gather(_solve_each(job, stack, show), stack.size, stack.refusals)
+            parts = _shown(_solve_stack(job, stack), stack.size, show)
+            solutions = report.gather(parts, stack.size, stack.refusals)
 
     # Report
     result = report.of_stack(solutions, labels, options.sample_shape)
@@ -142,9 +146,8 @@ def _attempt(
     return Solution(density.fit.approximation, diagnostics, values, draws.stats), is_spoilt
 
 
-def _solve(job: _Job, index: int, head_start: HeadStart) -> Solution:
+def _solve(job: _Job, index: int, warm: Approximation | Fit | None, meter: Meter) -> Solution:
     """Loops are cut short at first, which makes wild points cheap, and in full if that mattered."""
-    warm, meter = head_start.warm, Meter(head_start.gradients, head_start.values)
     try:
         solution, is_spoilt = _attempt(job, index, warm, meter)
         if not (is_spoilt and job.compiled.cuts_loops_short):
@@ -156,19 +159,40 @@ def _solve(job: _Job, index: int, head_start: HeadStart) -> Solution:
     return _attempt(patient, index, None if isinstance(warm, Fit) else warm, meter)[0]
 
 
-def _solve_each(job: _Job, stack: Stack, show: Listener) -> Iterator[tuple[int, Solution]]:
-    """The first flows run as one batch. Each data set then goes on alone, or is refused."""
-    compiled, options, gaps = job.compiled, job.options, set(stack.with_gaps)
-    search = Search(compiled.target(), options, job.rng, Journal(options.max_steps))
-    head_starts = fit_together(search, compiled.energy, stack.size)
-    # The doubtful ones go first, so that bad data are refused before most of the work is done.
-    order = sorted(range(stack.size), key=lambda index: head_starts[index].warm is not None)
-    for done, index in enumerate(order, 1):
-        if index in stack.refusals.causes:
-            continue
+def _solve_stack(job: _Job, stack: Stack) -> Iterator[Part]:
+    """As many as can be go together. Each of the others goes alone, or is refused."""
+    compiled, way_back, options, rng, _ = job
+    search = Search(compiled.target(), options, rng, Journal(options.max_steps))
+    targets = Targets(search.target, compiled.energy, stack.size)
+    members = without_bare_nan(stack, compiled)
+
+    def alone(index: int, warm: Fit | None) -> list[Part]:
         with stack.refusals.noting(index):
-            if index in gaps:
-                check_observations(compiled.data_set(index))
-            solution = _solve(job, index, head_starts[index])
-            show(Record(f"{stack.size} data sets", -solution.diagnostics.elbo, 1), done, None)
-            yield index, solution
+            return [Part.of_one(index, _solve(job, index, warm, targets.meter(index)))]
+        return []
+
+    # Fit. Those that fail go first, so that bad data are refused before most of the work is done.
+    fits = fit_together(search, targets, members)
+    for index in np.setdiff1d(members, [] if fits is None else fits.members).tolist():
+        yield from alone(index, None)
+    if fits is None:
+        return
+
+    # Correct and judge
+    is_done = np.zeros(stack.size, bool)
+    for own, points, verdicts in finish_together(search, targets, fits):
+        values, is_suspect = way_back.of_many(own, points, rng)
+        notes = notes_on_kurtosis(values.posterior, len(own))
+        verdicts = [replace(each, note=note) for each, note in zip(verdicts, notes, strict=True)]
+        is_done[own] = ~is_suspect  # a second part for a data set replaces the first
+        yield Part(own, verdicts, values, np.zeros(points.shape[:2], bool))
+    for place in np.flatnonzero(~is_done[fits.members]).tolist():
+        yield from alone(int(fits.members[place]), fits.fit(place))
+
+
+def _shown(parts: Iterator[Part], size: int, show: Listener) -> Iterator[Part]:
+    done: set[int] = set()
+    for part in parts:
+        done.update(part.members)
+        show(Record(f"{size} data sets", -part.verdicts[-1].elbo, 1), len(done), None)
+        yield part

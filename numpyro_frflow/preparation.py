@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import dataclasses
 
+import numpy as np
+
 from .fit.memory import check_memory
 from .fit.options import Options
 from .fit.weights import psis
@@ -50,6 +52,17 @@ def finish_compiling(compiled: CompiledModel, num_draws: int) -> WayBack:
     way_back = WayBack(compiled, num_draws)
     psis.load()
     return way_back
+
+
+def without_bare_nan(stack: Stack, compiled: CompiledModel) -> np.ndarray:
+    """The data sets that are left once those with NaN that no mask hides have been refused."""
+    suspects = np.setdiff1d(stack.with_gaps, list(stack.refusals.causes))
+    if len(suspects):  # the check traces the model again, and a finite energy spares it
+        energies = compiled.energy(suspects, np.zeros((len(suspects), compiled.dim)), 0).value
+        for index in suspects[~np.isfinite(energies)].tolist():
+            with stack.refusals.noting(index):
+                check_observations(compiled.data_set(index))
+    return np.setdiff1d(np.arange(stack.size), list(stack.refusals.causes))
 
 
 def _check_hubs(options: Options, layout: Layout) -> None:

@@ -38,6 +38,7 @@ def importers(part, forbidden):
         ("fit/weights", ("fit.density", "fit.draws", "fit.verdict")),
         ("fit/density", ("fit.draws", "fit.verdict")),
         ("fit/draws", ("fit.verdict",)),
+        ("fit/verdict", ("fit.stack",)),
         ("results", OUTER),
     ],
 )

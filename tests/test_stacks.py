@@ -1,9 +1,10 @@
 """Stacks in which some data sets cannot be fitted."""
 
+import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pytest
-from numpyro import plate, sample
+from numpyro import handlers, plate, sample
 from scipy import stats
 
 from numpyro_frflow import FRFlow, FRFlowWarning
@@ -87,3 +88,17 @@ def test_more_bad_data_sets_compile_nothing_more(compilations):
         with pytest.warns(FRFlowWarning, match=f"{count} of 6"):
             flagging(normal_mean).run_many(KEY, np.where(np.arange(6)[:, None] < count, np.nan, y))
     assert not compilations
+
+
+def test_masked_padding_does_not_have_each_data_set_traced():
+    def model(y):
+        traces.append(None)
+        mu = sample("mu", dist.Normal(0, 2))
+        with handlers.mask(mask=~jnp.isnan(y)):
+            sample("y", dist.Normal(mu), obs=y)
+
+    traces, lengths = [], np.arange(1, 41)
+    y = np.where(np.arange(41) < lengths[:, None], 1.0, np.nan)
+    draws = flagging(model).run_many(KEY, y).posterior["mu"].values.reshape(-1, 40)
+    assert_law(draws, stats.norm(lengths / (lengths + 1 / 4), (lengths + 1 / 4) ** -0.5))
+    assert len(traces) < 20

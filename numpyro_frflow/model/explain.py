@@ -22,6 +22,7 @@ from .sites import log_prob
 from .traced import TracedModel, point_shape, stage
 
 _EAGER_STARTS = 4
+_MAX_INVALID = 0.5  # of the draws; with fewer, the model may well be sound
 _MAX_MISENUMERATED = 0.02  # a few uncorrected draws may have no finite density
 
 _START = "If the model is right, start it with init_strategy=init_to_value(values=...)."
@@ -57,8 +58,16 @@ def check_draws(traced: TracedModel, sites: Sites) -> None:
             "along its plate, and do not use a scan's states after the scan."
         )
     for name, invalid in sites.invalid.items():
-        if invalid.mean() > 0.5 and (error := _numpyro_refuses(traced)) is not None:
+        if invalid.mean() > _MAX_INVALID and (error := _numpyro_refuses(traced)) is not None:
             raise ModelError(f"At site '{name}', NumPyro's check fails: {error}") from error
+
+
+def are_suspect(sites: Sites) -> np.ndarray:
+    """Whether `check_draws` may refuse each data set along the first axis."""
+    found = [invalid.mean(1) > _MAX_INVALID for invalid in sites.invalid.values()]
+    if sites.misenumerated is not None:
+        found.append(sites.misenumerated.mean(1) > _MAX_MISENUMERATED)
+    return np.any(found, axis=0)
 
 
 def _numpyro_refuses(traced: TracedModel) -> ValueError | None:

@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
-from typing import NamedTuple
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from ..flow.arrays import evenly, take
 from .compiled import CompiledModel
-from .explain import check_draws
+from .explain import are_suspect, check_draws
 from .outputs import Sites
 
 _SEEDS = 1 << 32
@@ -24,6 +24,10 @@ class SiteValues(NamedTuple):
     masks: dict[str, np.ndarray | None]
     conditions: Mapping[str, Iterable[str]]  # the discrete latents that a log likelihood is given
 
+    def picked(self, index: Any) -> SiteValues:
+        """With that index on the first axis of every array."""
+        return SiteValues(*take(self[:-1], index), self.conditions)
+
 
 class WayBack:
     """Compiles in the background, so create it before the fit."""
@@ -36,7 +40,7 @@ class WayBack:
             return sites if keep else sites._replace(log_likelihood={}, invalid={})
 
         self._sites = compiled.compile_sites(choose)
-        self._invalid = None
+        self._invalid = self._observations = None
         if traced.outputs.shapes.sites.invalid and not keep:
             # Without the log likelihood, this alone would cost each draw a pass over the data.
             program = traced.outputs.only(lambda outputs: outputs.sites.invalid)
@@ -47,17 +51,42 @@ class WayBack:
 
     def __call__(self, index: int, points: np.ndarray, rng: np.random.Generator) -> SiteValues:
         """For data set `index`. Raises `ModelError` if the values show a fault of the model."""
-        traced, members = self._compiled.data_set(index), np.array([index])
-        seeds = rng.integers(_SEEDS, size=(len(points), 2), dtype=np.uint32)
-        sites = self._sites(members, points, seeds)
+        sites, observations = take(self._at(np.array([index]), points[None], rng), 0)
+        check_draws(self._compiled.data_set(index), sites)
+        return self._values(sites, observations)
+
+    def of_many(
+        self, members: np.ndarray, points: np.ndarray, rng: np.random.Generator
+    ) -> tuple[SiteValues, np.ndarray]:
+        """With the data sets along the first axis, and whether each may show such a fault."""
+        sites, observations = self._at(members, points, rng)
+        return self._values(sites, observations), np.broadcast_to(are_suspect(sites), len(members))
+
+    def _at(
+        self, members: np.ndarray, points: np.ndarray, rng: np.random.Generator
+    ) -> tuple[Sites, Any]:
+        seeds = rng.integers(_SEEDS, size=(*points.shape[:2], 2), dtype=np.uint32)
+
+        def evaluate(function: Callable, draws: Any) -> Any:
+            rows = (a[:, draws].reshape(-1, a.shape[-1]) for a in (points, seeds))
+            found = function(members, *rows)
+            return jax.tree.map(
+                lambda a: a.reshape(len(members), len(a) // len(members), *a.shape[1:]), found
+            )
+
+        sites = evaluate(self._sites, slice(None))
         if self._invalid is not None:
-            few = evenly(_CHECKED_DRAWS, len(points))
-            sites = sites._replace(invalid=self._invalid(members, points[few], seeds[few]))
-        check_draws(traced, sites)
-        observations = traced.observations
-        if observations is None:
-            observations = take(self._observations(members, points[:1], seeds[:1]), 0)
+            few = evenly(_CHECKED_DRAWS, points.shape[1])
+            sites = sites._replace(invalid=evaluate(self._invalid, few))
+        if self._observations is None:
+            return sites, jax.tree.map(
+                lambda a: np.array(a)[None], self._compiled.traced.observations
+            )
+        return sites, take(evaluate(self._observations, slice(1)), (slice(None), 0))
+
+    def _values(self, sites: Sites, observations: Any) -> SiteValues:
+        traced = self._compiled.traced
         posterior = {name: sites.posterior[name] for name in traced.layout.posterior}
-        values, masks = jax.tree.map(np.array, observations)
+        values, masks = jax.tree.map(np.asarray, observations)
         conditions = traced.outputs.shapes.conditions
         return SiteValues(posterior, sites.log_likelihood, values, masks, conditions)

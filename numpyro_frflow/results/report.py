@@ -11,6 +11,7 @@ import numpy as np
 from ..errors import Refusals, warn
 from ..fit.verdict.diagnostics import Diagnostics
 from ..flow.approximation import Approximation
+from ..flow.arrays import put
 from ..model.traced import MAX_LOG_LIKELIHOOD_VALUES, TracedModel
 from ..model.way_back import SiteValues
 from . import inference_data
@@ -24,6 +25,20 @@ class Solution(NamedTuple):
     diagnostics: Diagnostics
     values: SiteValues
     stats: dict[str, np.ndarray]
+
+
+class Part(NamedTuple):
+    """Of a stack. Its data sets lie along the first axis, and their draws along the second."""
+
+    members: np.ndarray
+    verdicts: list[Diagnostics]
+    values: SiteValues
+    diverging: np.ndarray
+
+    @classmethod
+    def of_one(cls, index: int, solution: Solution) -> Part:
+        values, diverging = solution.values.picked(None), solution.stats["diverging"][None]
+        return cls(np.array([index]), [solution.diagnostics], values, diverging)
 
 
 class Solutions(NamedTuple):
@@ -50,30 +65,29 @@ def of_stack(solutions: Solutions, labels: Labels, sample_shape: tuple[int, int]
     return inference_data.assemble(groups)
 
 
-def gather(solutions: Iterable[tuple[int, Solution]], size: int, refusals: Refusals) -> Solutions:
-    """Copy each solution into place as it arrives, so that the draws are held only once.
+def gather(parts: Iterable[Part], size: int, refusals: Refusals) -> Solutions:
+    """Copy each part into place as it arrives, so that the draws are held only once.
 
-    A data set with no solution is among the `refusals` by then, and is left blank.
+    A data set that is in no part is among the `refusals` by then, and is left blank.
     """
-    draws, observed, verdicts = None, {}, {}
-    for index, (_, diagnostics, values, stats) in solutions:
-        own = values.posterior, values.log_likelihood, {"diverging": stats["diverging"]}
+    draws = None
+    verdicts: dict[int, Diagnostics] = {}
+    for members, own_verdicts, values, diverging in parts:
+        own = values.posterior, values.log_likelihood, {"diverging": diverging}
         if draws is None:
-            draws = jax.tree.map(lambda a: np.empty((len(a), size, *a.shape[1:]), a.dtype), own)
-        for whole, part in zip(jax.tree.leaves(draws), jax.tree.leaves(own), strict=True):
-            whole[:, index] = part
-        observed[index], verdicts[index] = values.observed, diagnostics
+            draws = jax.tree.map(lambda a: _room(a.swapaxes(0, 1), size, axis=1), own)
+            observed = jax.tree.map(lambda a: _room(a, size, axis=0), values.observed)
+            by_data_set = jax.tree.map(lambda a: a.swapaxes(0, 1), draws), observed
+        put(by_data_set, members, (own, values.observed))
+        verdicts |= dict(zip(members.tolist(), own_verdicts, strict=True))
     for index, cause in refusals.causes.items():
-        for whole in jax.tree.leaves(draws):
-            whole[:, index] = _blank(whole[0, 0])
-        observed[index] = jax.tree.map(_blank, values.observed)
+        put(by_data_set, index, jax.tree.map(_blank, by_data_set))
         verdicts[index] = Diagnostics.of_refusal(cause)
     posterior, log_likelihood, stats = jax.tree.map(
         lambda a: a.reshape(len(a) * size, *a.shape[2:]), draws
     )
     in_model_order = {name: posterior[name] for name in values.posterior}
-    data = jax.tree.map(lambda *rows: np.stack(rows), *(observed[i] for i in range(size)))
-    values = SiteValues(in_model_order, log_likelihood, data, {}, values.conditions)
+    values = SiteValues(in_model_order, log_likelihood, observed, {}, values.conditions)
     return Solutions(values, stats, [verdicts[index] for index in range(size)])
 
 
@@ -112,6 +126,10 @@ def warn_of_omissions(traced: TracedModel, num_draws: int) -> None:
         warn(message, UserWarning, stacklevel=_USER)
 
 
-def _blank(like: np.ndarray) -> np.ndarray:
+def _room(like: np.ndarray, size: int, axis: int) -> np.ndarray:
+    return np.empty((*like.shape[:axis], size, *like.shape[axis + 1 :]), like.dtype)
+
+
+def _blank(like: np.ndarray) -> float:
     """NaN, or what stands for it in a type that has none."""
-    return np.full_like(like, {"i": -1, "u": 0, "b": False}.get(like.dtype.kind, np.nan))
+    return {"i": -1, "u": 0, "b": False}.get(like.dtype.kind, np.nan)

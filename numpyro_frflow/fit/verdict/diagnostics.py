@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
+from ...flow.arrays import Array
 from ...flow.nesting import Nesting
 from ...flow.transforms import Warp
 from ...target import Meter, Target
@@ -51,27 +52,35 @@ class Diagnostics:
     @classmethod
     def of_refusal(cls, cause: str) -> Diagnostics:
         """For a data set of a stack that could not be fitted."""
-        return cls(
-            reliable=False,
-            converged=False,
-            message=cause,
-            correction="refused",
-            num_components=0,
-            num_steps=0,
-            num_gradient_evals=0,
-            num_density_evals=0,
-            elbo=math.nan,
-            log_evidence=math.nan,
-            log_evidence_se=math.nan,
-            pareto_k=math.nan,
-            importance_ess=math.nan,
-            num_proposals=0,
-            mcmc_ess=math.nan,
-            r_hat=math.nan,
-            divergence_rate=math.nan,
-            history=(),
-            log_weights=np.empty(0),
-        )
+        return replace(BLANK, message=cause, correction="refused")
+
+
+BLANK = Diagnostics(
+    reliable=False,
+    converged=False,
+    message="",
+    correction="none",
+    num_components=0,
+    num_steps=0,
+    num_gradient_evals=0,
+    num_density_evals=0,
+    elbo=math.nan,
+    log_evidence=math.nan,
+    log_evidence_se=math.nan,
+    pareto_k=math.nan,
+    importance_ess=math.nan,
+    num_proposals=0,
+    mcmc_ess=math.nan,
+    r_hat=math.nan,
+    divergence_rate=math.nan,
+    history=(),
+    log_weights=np.empty(0),
+)
+
+
+def with_rounding(error: Array, log_evidence: Array, target: Target) -> Array:
+    """Every row rounds a term such as log(scale) the same way, which no number of points mends."""
+    return np.hypot(error, target.precision * log_evidence / 2)
 
 
 def diagnose(
@@ -82,8 +91,7 @@ def diagnose(
     proposals, mixing = evidence.draws.proposals, evidence.draws.mixing
     bound = evidence.draws.error_bound
     is_measurable = proposals.ess >= _MIN_ESS_FOR_EVIDENCE and not fit.runaway
-    # Every row rounds a term such as log(scale) the same way, which no number of points averages.
-    rounding = evidence.target.precision * proposals.log_evidence / 2
+    error = with_rounding(proposals.log_evidence_se, proposals.log_evidence, evidence.target)
     return Diagnostics(
         reliable=not problems,
         converged=bool(fit.converged),
@@ -96,9 +104,7 @@ def diagnose(
         num_density_evals=meter.values,
         elbo=proposals.elbo,
         log_evidence=proposals.log_evidence,
-        log_evidence_se=math.hypot(proposals.log_evidence_se, rounding)
-        if is_measurable
-        else math.inf,
+        log_evidence_se=float(error) if is_measurable else math.inf,
         pareto_k=proposals.pareto_k if bound is None else -math.inf,
         importance_ess=float(proposals.ess),
         num_proposals=len(proposals),
