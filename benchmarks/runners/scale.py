@@ -1,4 +1,4 @@
-"""Time and peak memory as rows, parameters, components and data sets grow. Float32 throughout."""
+"""Time and peak memory as parameters, components and data sets grow. Float32 throughout."""
 
 import gc
 import time
@@ -22,6 +22,11 @@ from .report import in_fresh_process, peak_gigabytes, table, write
 
 KEY = jax.random.PRNGKey(0)
 DATA_SETS, LOOPED = 1000, 100
+STACKS = {
+    "run_many": (DATA_SETS, 3000, 10_000),
+    "a loop of run": (DATA_SETS,),
+    "vectorised NUTS": (DATA_SETS,),
+}
 
 
 def timed(model, *data, **options):
@@ -43,17 +48,6 @@ def error(draws, mean, sd):
     return (
         f"{max(np.max(abs(draws.mean(0) - mean) / sd), np.max(abs(np.log(draws.std(0) / sd)))):.2f}"
     )
-
-
-def rows(count):
-    X, y = regression_data(count, 20)
-    flow, figures = timed(regression, X, y)
-    inverse = np.linalg.inv((X := X.astype(float)).T @ X)
-    mean = inverse @ X.T @ y
-    return [
-        *figures,
-        error(flow.get_samples()["beta"], mean, np.std(y - X @ mean) * inverse.diagonal() ** 0.5),
-    ]
 
 
 def parameters(count):
@@ -88,10 +82,10 @@ def refits():
     )
 
 
-def many(method):
+def many(method, count):
     import arviz  # noqa: F401
 
-    (X, y), start = regression_data(DATA_SETS, 30, 2), time.perf_counter()
+    (X, y), start = regression_data(count, 30, 2), time.perf_counter()
     flow = FRFlow(regression, num_samples=2000, progress_bar=False)
     if method == "run_many":
         result = flow.run_many(KEY, X, y)
@@ -103,7 +97,7 @@ def many(method):
             flow.run(KEY, X[i], y[i]).posterior["beta"].values.mean((0, 1))
             for i in range(1, LOOPED)
         ]
-        start -= (time.perf_counter() - first) * (DATA_SETS - LOOPED) / (LOOPED - 1)
+        start -= (time.perf_counter() - first) * (count - LOOPED) / (LOOPED - 1)
     else:
 
         def chain(key, X, y):
@@ -111,16 +105,15 @@ def many(method):
             mcmc.run(key, X, y)
             return mcmc.get_samples()["beta"].mean(0)
 
-        means = np.asarray(jax.jit(jax.vmap(chain))(jax.random.split(KEY, DATA_SETS), X, y))
+        means = np.asarray(jax.jit(jax.vmap(chain))(jax.random.split(KEY, count), X, y))
     seconds, (X, y) = time.perf_counter() - start, (X[: len(means)], y[: len(means)])
     inverse = np.linalg.inv(X.mT @ X)
     gaps = (means - (inverse @ X.mT @ y[..., None])[..., 0]) / np.diagonal(inverse, 0, 1, 2) ** 0.5
-    return [method, seconds, peak_gigabytes(), f"{np.sqrt((gaps**2).mean()):.3f}"]
+    return [method, count, seconds, peak_gigabytes(), f"{np.sqrt((gaps**2).mean()):.3f}"]
 
 
 def main():
     sizes = {
-        "rows": (10**5, 10**6),
         "parameters": (10**4, 20_000, 10**5),
         "groups": (10**4, 10**5),
         "components": (4, 40),
@@ -131,17 +124,17 @@ def main():
         for size in sizes[what]
     ]
     stacks = [
-        in_fresh_process("scale", "many", m)
-        for m in ("run_many", "a loop of run", "vectorised NUTS")
+        in_fresh_process("scale", "many", method, count)
+        for method in STACKS
+        for count in STACKS[method]
     ]
     write(
         "scale",
         "Scale",
-        "Default options, float32, each in a fresh process, with compilation. Rows are those of a "
-        "regression on 20 columns, parameters the group effects of a centred hierarchy, components "
-        "those of the range problem. The error is that of the coefficients, or of the global mean, "
-        "against the large-sample closed form. Groups have five Poisson counts each and an unknown "
-        "spread, whose error is against quadrature.",
+        "Default options, float32, each in a fresh process, with compilation. Parameters are the "
+        "group effects of a centred hierarchy, and the error is that of its global mean against "
+        "the large-sample closed form. Groups have five Poisson counts each and an unknown spread, "
+        "whose error is against quadrature. Components are those of the range problem.",
         table(
             [
                 "what grows",
@@ -155,13 +148,15 @@ def main():
             grown,
         ),
         in_fresh_process("scale", "refits"),
-        f"## {DATA_SETS:,} small regressions",
+        "## Many small regressions",
         f"30 rows and 2,000 draws each. The loop's time is scaled up from {LOOPED} fits. "
         "NUTS is one chain with 500 warm-up steps for each data set, under `vmap`. "
-        "The error is the RMS distance of the means from least squares, in sds.",
+        "The error is the RMS distance of the means from least squares, in sds. "
+        f"The last column is the time for one data set, over that of `run_many` on {DATA_SETS:,}, "
+        "which is the only size at which it keeps the log likelihood.",
         table(
-            ["method", "time (s)", "peak memory (GB)", "error", "over run_many"],
-            [[*s, s[1] / stacks[0][1]] for s in stacks],
+            ["method", "data sets", "time (s)", "peak memory (GB)", "error", "over run_many"],
+            [[*s, s[2] / s[1] / (stacks[0][2] / DATA_SETS)] for s in stacks],
         ),
     )
 
