@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
+from numpyro.contrib.module import ParamShape
 from numpyro.distributions import biject_to, constraints
 
 from ..errors import ModelError
@@ -232,7 +233,8 @@ def _stays_fixed(site: Site, latents: list[Site]) -> bool:
         return False
     module, is_module, _ = site["name"].rpartition("$params")
     scope = re.compile(re.escape(module) + r"[^A-Za-z0-9]")
-    given = sum(np.size(leaf) for leaf in jax.tree.leaves(site["value"]))
+    weights = jax.tree.leaves(site["value"], is_leaf=lambda node: isinstance(node, ParamShape))
+    given = sum(math.prod(np.shape(leaf)) for leaf in weights)
     return given > sum(np.size(z["value"]) for z in latents if is_module and scope.match(z["name"]))
 
 
