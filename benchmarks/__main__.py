@@ -19,6 +19,7 @@ PAGES = {
     "gallery": ["gallery"],
     "scale": ["scale"],
     "rows": ["rows"],
+    "params": ["params"],
     "densities": ["densities"],
     "calibration": ["calibration"],
     "paper_linear": ["paper.linear"],

@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeVar
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import numpyro
 
@@ -15,6 +17,7 @@ from .fit.verdict.diagnostics import Diagnostics
 from .flow.approximation import Approximation
 from .flow.arrays import Array
 from .flow.quadrature import Quadrature
+from .model.params import checked, with_params
 from .model.placement import Placement
 from .results import files, inference_data, log_likelihood, plots, predictive
 from .results.archive import PathLike
@@ -54,6 +57,8 @@ class FRFlow:
         hubs: The sites to take as hubs, in place of those found. It implies "sparse".
         on_error: What `run_many` does about a data set that cannot be fitted: "raise", or "flag"
             it in the diagnostics and go on with the others.
+        params: What becomes of the model's `param` sites. "fit" optimises them, as `SVI` does, and
+            a dict fixes their values. By default they keep their initial values, with a warning.
     """
 
     def __init__(
@@ -76,6 +81,7 @@ class FRFlow:
         shard: str = "nodes",
         hubs: Sequence[str] | None = None,
         on_error: str = "raise",
+        params: Mapping[str, Any] | str | None = None,
     ) -> None:
         if not callable(model):
             raise TypeError(f"model must be a NumPyro model function; got {type(model).__name__}.")
@@ -89,6 +95,10 @@ class FRFlow:
                 raise ValueError(f"{name} must be a dict, as in ArviZ; got {value!r}.")
         if on_error not in ("raise", "flag"):
             raise ValueError(f'on_error must be "raise" or "flag"; got {on_error!r}.')
+        if not (
+            isinstance(params, Mapping | None) or (isinstance(params, str) and params == "fit")
+        ):
+            raise ValueError(f'params must be "fit" or a dict of values; got {params!r}.')
         self.model = model
         options = Options(
             num_components,
@@ -102,8 +112,9 @@ class FRFlow:
             hubs,
         )
         placement, labels = Placement.of(devices, shard), (dict(coords or {}), dict(dims or {}))
+        values = params if isinstance(params, str) else checked(params or {})
         self._settings = Settings(
-            options, placement, init_strategy, progress_bar, *labels, on_error
+            options, placement, init_strategy, progress_bar, *labels, on_error, values
         )
         self._last: LastFit | None = None
 
@@ -146,6 +157,11 @@ class FRFlow:
         return _needs_run(self._fitted.diagnostics, "diagnostics")
 
     @property
+    def params(self) -> dict[str, Any]:
+        """The values that the last fit gave to `param` sites, as `Predictive` takes them."""
+        return {name: jax.tree.map(jnp.asarray, own) for name, own in self._fitted.params.items()}
+
+    @property
     def guide(self) -> Callable:
         """A guide for `Predictive(model, guide=flow.guide, num_samples=...)`.
 
@@ -153,7 +169,9 @@ class FRFlow:
         to `Predictive` instead.
         """
         last = self._fitted
-        return Guide(self.model, last.approximation, last.signature, last.model, last.samples)
+        return Guide(
+            self._fitted_model, last.approximation, last.signature, last.model, last.samples
+        )
 
     def get_samples(self, group_by_chain: bool = False) -> dict[str, np.ndarray]:
         """The draws of each latent and deterministic site, as in `MCMC.get_samples`."""
@@ -204,7 +222,7 @@ class FRFlow:
         """A `NUTS` kernel with the posterior's covariance as its metric, and its `init_params`."""
         fitted = _needs_run(self._fitted.model, "data")
         metric, points = predictive.warm_start(fitted, self.get_samples(), num_chains)
-        return numpyro.infer.NUTS(self.model, **(metric | nuts_options)), points
+        return numpyro.infer.NUTS(self._fitted_model, **(metric | nuts_options)), points
 
     def plot_diagnostics(self) -> Any:
         """A Matplotlib figure of the free energy, the components and the importance weights."""
@@ -225,12 +243,13 @@ class FRFlow:
         last = self._fitted
         outline = last.outline
         if last.model is not None:
-            outline = last.signature.outline_for(self.model, last.model.binding.data)
+            outline = last.signature.outline_for(self._fitted_model, last.model.binding.data)
         display = {
             name: getattr(self._settings, name) for name in ("coords", "dims", "progress_bar")
         }
         parts = last.approximation, last.signature, outline, self._settings.options
-        files.save(path, files.Saved(*parts, last.diagnostics, last.samples, display))
+        params = last.params, self._settings.params == "fit"
+        files.save(path, files.Saved(*parts, last.diagnostics, last.samples, display, *params))
 
     @classmethod
     def load(cls, path: PathLike, model: Callable) -> FRFlow:
@@ -238,12 +257,13 @@ class FRFlow:
         saved = files.load(path)
         if saved.arguments is not None:
             try:
-                saved.signature.check_model(model, saved.arguments)
+                saved.signature.check_model(with_params(model, saved.params), saved.arguments)
             except ValueError as error:
                 raise ValueError(f"Cannot load {path}. {error}") from error
-        flow = cls(model, **vars(saved.options), **saved.display)
-        known = saved.approximation, saved.signature, None, saved.diagnostics, saved.samples
-        flow._last = LastFit(*known, outline=saved.arguments)
+        params = "fit" if saved.learns_params else saved.params
+        flow = cls(model, **vars(saved.options), **saved.display, params=params)
+        known = saved.approximation, saved.signature, None, saved.params
+        flow._last = LastFit(*known, saved.diagnostics, saved.samples, outline=saved.arguments)
         return flow
 
     def __repr__(self) -> str:
@@ -259,6 +279,10 @@ class FRFlow:
 
     def _keep(self, last: LastFit) -> None:
         self._last = last
+
+    @property
+    def _fitted_model(self) -> Callable:
+        return with_params(self.model, self._fitted.params)
 
     @property
     def _fitted(self) -> LastFit:

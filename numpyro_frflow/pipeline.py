@@ -28,9 +28,11 @@ from .fit.verdict.evidence import Evidence
 from .fit.verdict.notes import note_on_tails, notes_on_kurtosis
 from .flow.approximation import Approximation
 from .flow.arrays import Array, generator
+from .learning import params_for
 from .model.compiled import CompiledModel
 from .model.data import Arguments
 from .model.fitted import FittedModel
+from .model.params import check_names, with_params
 from .model.signature import Signature
 from .model.stack import Stack
 from .model.traced import trace_model
@@ -57,13 +59,16 @@ def infer(
     options, rng = settings.options, generator(key)
 
     # Trace
-    traced = trace_model(model, *data, rng, settings.init_strategy)
+    params = params_for(model, settings, key, data, {} if start is None else start.params)
+    traced = trace_model(with_params(model, params), *data, rng, settings.init_strategy)
+    check_names(params, traced.layout.params)
     if start is not None:
         start.signature.check_sizes(traced.layout)
-    labels, known = settings.labels(traced), (Signature.of(traced.layout), FittedModel.of(traced))
+    labels = settings.labels(traced)
+    known = Signature.of(traced.layout), FittedModel.of(traced), params
     compiled = compile_model(traced, settings)
     compiled.placement.check_same_key(key)
-    report.warn_of_omissions(traced, options.num_samples)
+    report.warn_of_omissions(traced, params, options.num_samples)
 
     # Fit, correct and judge
     warm = None if start is None else start.approximation
@@ -90,11 +95,13 @@ def infer_many(model: Callable, settings: Settings, key: Array, data: Arguments)
     options, rng = settings.options, generator(key)
 
     # Trace
-    stack = Stack(model, data, rng, settings.init_strategy, settings.on_error == "flag")
+    params, is_tolerant = settings.fixed_params, settings.on_error == "flag"
+    stack = Stack(with_params(model, params), data, rng, settings.init_strategy, is_tolerant)
+    check_names(params, stack.traced.layout.params)
     labels, num_draws = settings.labels(stack.traced, "dataset"), options.num_samples * stack.size
     compiled = compile_stack(stack, settings)
     compiled.placement.check_same_key(key)
-    report.warn_of_omissions(stack.traced, num_draws)
+    report.warn_of_omissions(stack.traced, params, num_draws)
 
     # Fit, correct and judge
     with progress(settings.progress_bar) as show:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 from .fit.options import Options
 from .model.fitted import FittedModel
+from .model.params import Params
 from .model.placement import Placement
 from .model.traced import TracedModel
 from .results.inference_data import Labels
@@ -20,6 +21,17 @@ class Settings(NamedTuple):
     coords: Mapping[str, Any]
     dims: Mapping[str, Sequence[str]]
     on_error: str
+    params: Params | str  # or "fit"
+
+    @property
+    def fixed_params(self) -> Params:
+        """Raises `ValueError` if they are to be learnt."""
+        if isinstance(self.params, str):
+            raise ValueError(
+                'params="fit" is for run and refit. For run_many, init and update, give their '
+                "values: params=flow.params."
+            )
+        return self.params
 
     def labels(self, model: TracedModel | FittedModel, *more_leading: str) -> Labels:
         """For arrays that lead with chain, draw and `more_leading`."""

@@ -14,6 +14,7 @@ from .flow.estimators import ESTIMATORS
 from .guards import MAX_ITERATIONS, guarded
 from .model.compiled import CompiledModel, traceable_energy
 from .model.data import Arguments
+from .model.params import with_params
 from .model.traced import precision, trace_model
 from .numerics import numerics
 from .preparation import compile_model
@@ -27,7 +28,7 @@ def init(model: Callable, settings: Settings, key: Array, data: Arguments) -> FR
             'covariance="sparse" and hubs are for run and refit, and have no single steps. '
             'For init and update, use covariance="auto".'
         )
-    rng = generator(key)
+    model, rng = with_params(model, settings.fixed_params), generator(key)
     traced = trace_model(model, *data, rng, settings.init_strategy)
     compiled = compile_model(traced, settings, MAX_ITERATIONS)
     with numerics(compiled.dim, compiled.calls_lapack):
@@ -38,7 +39,7 @@ def update(
     model: Callable, settings: Settings, state: FRFlowState, data: Arguments
 ) -> tuple[FRFlowState, Array]:
     """The next state and the loss: in JAX under a trace, and otherwise in NumPy."""
-    traced = trace_model(model, *data, np.random.default_rng(0))
+    traced = trace_model(with_params(model, settings.fixed_params), *data, np.random.default_rng(0))
     if traced.layout.dim != state.approximation.base.dim:
         raise ValueError(
             f"With these arguments the model has {traced.layout.dim} dimensions, and the "

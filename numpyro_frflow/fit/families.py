@@ -22,7 +22,7 @@ RANK = 16  # a step costs four gradients for each direction
 # The diagonal learns only outside a subspace of twice the rank. With fewer dimensions than this
 # many for each direction it would stall, so then every direction is kept.
 _ROOM = 6
-_MAX_DENSE_DIM = 1024  # a dense step costs d^3
+MAX_DENSE_DIM = 1024  # a dense step costs d^3
 _PAIRS, _FINE_PAIRS = 8, 32  # the fewest nodes of a step, and those that finish a diagonal fit
 
 
@@ -162,7 +162,7 @@ class LowRank:
         return start._replace(roots=low_rank.with_rank(_thin(start), rank, rng))
 
     def enrich(self, mixture: Mixture) -> Mixture | None:
-        if mixture.dim > _MAX_DENSE_DIM:
+        if mixture.dim > MAX_DENSE_DIM:
             return None
         return mixture._replace(roots=mixture.roots.dense())
 

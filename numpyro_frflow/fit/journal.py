@@ -37,9 +37,10 @@ class Journal:
     def steps_left(self) -> int:
         return self._max_steps - len(self._records)
 
-    def record(self, stage: str, free_energy: float, approximation: Approximation) -> None:
-        """Spend one step."""
-        record = Record(stage, float(free_energy), approximation.base.num_components)
+    def record(self, stage: str, free_energy: float, approximation: Approximation | None) -> None:
+        """Spend one step. It has no `approximation` if it is of the search for params."""
+        size = 1 if approximation is None else approximation.base.num_components
+        record = Record(stage, float(free_energy), size)
         self._records.append(record)
         usable = approximation if np.isfinite(free_energy) else None
         self._listener(record, len(self._records), usable)

@@ -28,7 +28,7 @@ from .sites import (
 def check_closure(model: Callable) -> None:
     """An argument that JAX remembers wrongly can be copied, but not what the model reads itself."""
     try:
-        variables = inspect.getclosurevars(model)
+        variables = inspect.getclosurevars(inspect.unwrap(model))
     except (TypeError, ValueError):  # not a plain function, or a variable is not set yet
         return
     for name, value in {**variables.globals, **variables.nonlocals}.items():

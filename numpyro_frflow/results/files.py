@@ -19,9 +19,10 @@ from ..flow.nesting import Nesting
 from ..flow.quadrature import Antithetic, GaussHermite, Stroud
 from ..flow.roots import DenseRoot, LowRankRoot
 from ..flow.transforms import Planar, Radial, Triangular, Warp
+from ..model.params import Params
 from ..model.signature import Signature
 from ..model.supports import Support
-from . import archive, saved_nesting
+from . import archive, saved_nesting, saved_params
 from .archive import PathLike, Refusal
 from .inference_data import dimension_names
 
@@ -55,6 +56,8 @@ class Saved(NamedTuple):
     diagnostics: Diagnostics | None
     samples: dict[str, np.ndarray] | None
     display: dict[str, Any]  # the options `coords`, `dims` and `progress_bar`
+    params: Params
+    learns_params: bool
 
 
 def save(path: PathLike, saved: Saved) -> None:
@@ -94,6 +97,8 @@ def _pack(saved: Saved) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     if saved.diagnostics is not None:
         diagnostics = dict(vars(saved.diagnostics))
         arrays["proposal_log_weights"] = diagnostics.pop("log_weights")
+    params, leaves = saved_params.pack(saved.params)
+    arrays |= leaves
     header = {
         "parts": [kinds[type(part)] for part in parts],
         "nested": isinstance(warp, Nesting),
@@ -104,6 +109,8 @@ def _pack(saved: Saved) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         "options": {name: _encode(value) for name, value in vars(saved.options).items()},
         "diagnostics": diagnostics,
         "samples": list(samples),
+        "params": params,
+        "learns_params": saved.learns_params,
     }
     return header, {name: np.asarray(array) for name, array in arrays.items()}
 
@@ -166,6 +173,8 @@ def _unpack(header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Save
         diagnostics,
         samples or None,
         _decode_display(**header["display"]) if "display" in header else {},
+        dict(saved_params.unpack(header.get("params"), arrays) or {}),
+        bool(header.get("learns_params")),
     )
 
 

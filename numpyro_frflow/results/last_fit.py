@@ -9,6 +9,7 @@ import numpy as np
 from ..fit.verdict.diagnostics import Diagnostics
 from ..flow.approximation import Approximation
 from ..model.fitted import FittedModel
+from ..model.params import Params
 from ..model.signature import Signature
 
 
@@ -18,6 +19,7 @@ class LastFit(NamedTuple):
     approximation: Approximation
     signature: Signature
     model: FittedModel | None
+    params: Params
     diagnostics: Diagnostics | None = None
     samples: dict[str, np.ndarray] | None = None
     result: Any = None

@@ -12,6 +12,7 @@ from ..errors import Refusals, warn
 from ..fit.verdict.diagnostics import Diagnostics
 from ..flow.approximation import Approximation
 from ..flow.arrays import put
+from ..model.params import Params
 from ..model.traced import MAX_LOG_LIKELIHOOD_VALUES, TracedModel
 from ..model.way_back import SiteValues
 from . import inference_data
@@ -108,12 +109,12 @@ def warn_if_any_unreliable(verdicts: Sequence[Diagnostics]) -> None:
         warn(message, stacklevel=_USER)
 
 
-def warn_of_omissions(traced: TracedModel, num_draws: int) -> None:
-    """Of `param` sites, which are not fitted, and of a log likelihood too large to keep."""
-    if traced.layout.params:
-        names = ", ".join(f"'{name}'" for name in traced.layout.params)
+def warn_of_omissions(traced: TracedModel, params: Params, num_draws: int) -> None:
+    """Of `param` sites that got no value, and of a log likelihood too large to keep."""
+    if names := ", ".join(f"'{name}'" for name in traced.layout.params if name not in params):
         message = (
             f"The param site {names} stays fixed at its initial value. "
+            'Use params="fit" to optimise it as SVI does, or params={...} to set it. '
             "To infer it, give it a prior with numpyro.sample."
         )
         warn(message, stacklevel=_USER)

@@ -31,6 +31,7 @@ def downhill(
     root: Root,
     floor: float,
     is_done: Callable[[Sequence[Place]], bool],
+    memory: int = _MEMORY,
 ) -> Place:
     """L-BFGS, whitened by `root`, whose size is also that of the first step.
 
@@ -54,7 +55,7 @@ def downhill(
         slope = root.apply_transpose(gradient)[0] / np.hypot(1, height)
         return target.rows * np.arcsinh(height), slope
 
-    options = {"maxcor": _MEMORY, "ftol": 0, "gtol": 0}
+    options = {"maxcor": memory, "ftol": 0, "gtol": 0}
     with contextlib.suppress(_Stop):
         minimize(objective, np.zeros_like(start), jac=True, method="L-BFGS-B", options=options)
     return lowest[-1]

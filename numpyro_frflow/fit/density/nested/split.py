@@ -9,7 +9,7 @@ import numpy as np
 
 from ....flow.arrays import chunks
 from ....flow.sparse.elimination import TooDense
-from ....flow.sparse.precision import Structure
+from ....flow.sparse.precision import MAX_BORDER, Pattern, Structure
 from ....flow.sparse.probing import find_pattern
 from ....target import Span, Target
 from ..search import Search
@@ -34,26 +34,33 @@ class Bounds(NamedTuple):
 
 def split(search: Search, guess: Guess, bounds: Bounds) -> Structure:
     """Raises `TooDense`, as it does beyond the `bounds`."""
-    target, names, rng = search.target, search.options.hubs, search.rng
+    target, names = search.target, search.options.hubs
     if names is None:
         candidates = _candidates(target)
     else:
         candidates = _coordinates([site for site in target.sites if site.name in names])
-    pattern = find_pattern(
-        lambda points: target(points, 1).gradient,
-        guess.mean + _NUDGE * guess.sds * rng.uniform(-1, 1, target.dim),  # not a special point
-        guess.sds,
-        [site.part for site in target.sites],
-        candidates,
-        target.precision,
-        rng,
-        bounds.border,
-    )
-    whole = Structure.of(pattern)
+    whole = Structure.of(pattern_near(search, guess, candidates, bounds.border))
     hubs = candidates if names else _choose_hubs(search, whole, candidates, guess)
     if len(hubs) > bounds.hubs:
         raise TooDense(f"it has {len(hubs)} hubs, and the limit is {bounds.hubs}")
     return whole.with_hubs(np.sort(hubs))
+
+
+def pattern_near(
+    search: Search, guess: Guess, border: np.ndarray, max_border: int = MAX_BORDER
+) -> Pattern:
+    """As `find_pattern`, which raises `TooDense`."""
+    target, rng = search.target, search.rng
+    return find_pattern(
+        lambda points: target(points, 1).gradient,
+        guess.mean + _NUDGE * guess.sds * rng.uniform(-1, 1, target.dim),  # not a special point
+        guess.sds,
+        [site.part for site in target.sites],
+        border,
+        target.precision,
+        rng,
+        max_border,
+    )
 
 
 def _candidates(target: Target) -> np.ndarray:

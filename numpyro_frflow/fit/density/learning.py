@@ -1,0 +1,93 @@
+"""Choose the params at which the best Gaussian has the lowest free energy.
+
+L-BFGS moves the params, and at each place the Gaussian flows to rest. There its own change costs
+nothing, so the slope of the free energy is the mean slope of the energy. Steps that alternate
+between the two would crawl wherever the latents say much about the params.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ...flow.arrays import Array, take
+from ...flow.estimators import Jet
+from ...flow.mixture import Mixture
+from ..families import FAMILIES
+from .downhill import Place, downhill
+from .resting import resting
+from .search import Search
+
+STEPS_OF_A_TRIAL = 5  # of `max_steps`, which each value of the params counts for
+_WINDOW, _LEVEL = 20, 0.01  # the search ends when so many trials gain less than so many nats
+# Pairs that L-BFGS keeps, as far as they fit in so many floats. With a third as many, a small
+# network takes twice the trials.
+_MEMORY, _MEMORY_FLOATS = 120, 10_000_000
+_STEEP = 0.1  # nats for each unit of an unconstrained param
+
+# (params, points, weights) -> the energy, and the weighted sum of its slopes in the params
+Joint = Callable[[np.ndarray, Array, Array], tuple[Jet, np.ndarray]]
+
+
+class Learnt(NamedTuple):
+    theta: np.ndarray
+    pace: float  # the nats that the last tenth of the trials gained, if they ran out; else zero
+    wall: np.ndarray | None  # the slope, if a step down it meets a density that is not finite
+
+
+def learn(search: Search, joint: Joint, theta: np.ndarray, gaussian: Mixture) -> Learnt:
+    """From `theta`, and a one-component mixture that is roughly fitted there."""
+    profile = _Profile(search, joint, gaussian)
+    target = dataclasses.replace(search.target, energy=profile, centres=np.empty(0))
+    root = take(FAMILIES["diagonal"].start(theta[None], 1.0).roots, 0)
+    budget = max(1, search.options.max_steps // STEPS_OF_A_TRIAL)
+
+    def is_done(path: Sequence[Place]) -> bool:
+        is_level = len(path) > _WINDOW and path[-_WINDOW - 1].energy - path[-1].energy < _LEVEL
+        return is_level or len(profile.lowest) >= budget
+
+    def descend(start: np.ndarray, floor: float) -> Place:
+        memory = int(np.clip(_MEMORY_FLOATS // theta.size, 1, _MEMORY))
+        return downhill(target, start, root, floor, is_done, memory)
+
+    # Rounding or a kink can end a line search early, so it starts again until that gains nothing.
+    last, end = np.inf, descend(theta, 0.0)
+    while last - end.energy > _LEVEL and len(profile.lowest) < budget:
+        last, end = end.energy, descend(end.point, end.energy)
+    has_run_out = len(profile.lowest) >= budget
+    pace = profile.lowest[budget * 9 // 10 - 1] - end.energy if has_run_out else 0.0
+    return Learnt(end.point, pace, _wall(profile, end.point))
+
+
+class _Profile:
+    """The free energy at rest, as an `Energy` of the params. It flows from the best so far."""
+
+    def __init__(self, search: Search, joint: Joint, gaussian: Mixture) -> None:
+        self._search, self._joint, self._best = search, joint, resting(search, gaussian)
+        self.lowest: list[float] = []
+        self.slope: np.ndarray | None = None  # at the best
+
+    def __call__(self, thetas: np.ndarray, order: int) -> Jet:
+        (theta,), lowest = thetas, self.lowest[-1] if self.lowest else np.inf
+        search = self._search.on_target_with(energy=lambda x, _: self._joint(theta, x, 1.0)[0])
+        gaussian = self._best.under(search.target)
+        points, weights, entropy = gaussian.rule()
+        found, slope = self._joint(theta, points, weights)
+        value = found.value @ weights - entropy
+        if value < lowest and np.isfinite(slope).all():
+            self._best, self.slope, lowest = gaussian, slope, value
+        self.lowest.append(lowest)
+        search.journal.record("params", lowest, None)
+        return Jet(np.array([value]), slope[None])
+
+
+def _wall(profile: _Profile, theta: np.ndarray) -> np.ndarray | None:
+    """A bound with no maximum rises until floating point gives out."""
+    slope = profile.slope
+    if slope is None or (size := np.linalg.norm(slope)) < _STEEP:
+        return None
+    value, beyond, _ = profile((theta - slope / size / max(1, size))[None], 1)
+    return None if np.isfinite(value + beyond).all() else slope

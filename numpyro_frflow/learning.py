@@ -1,0 +1,65 @@
+"""The values of a model's `param` sites for a fit: none, those given, or those learnt first."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable
+
+from .errors import ModelError, warn
+from .fit.density.learning import learn
+from .fit.density.modes import find_modes
+from .fit.density.search import Search
+from .fit.journal import Journal
+from .flow.arrays import Array, generator
+from .model.data import Arguments
+from .model.learnable import Learnable
+from .model.params import Params, with_params
+from .model.traced import trace_model
+from .numerics import numerics
+from .preparation import compile_model
+from .results.progress import progress
+from .settings import Settings
+
+# Nats in the last tenth of the trials. Under one changes no comparison of models. And each param
+# gains a half from noise alone, which a network with many goes on collecting for long.
+_MAX_PACE, _PACE_OF_A_PARAM = 1.0, 0.05
+_USER = 4  # the stack level of a warning: here, the pipeline, `FRFlow`, and its caller
+
+
+def params_for(
+    model: Callable, settings: Settings, key: Array, data: Arguments, last: Params
+) -> Params:
+    """Those that are learnt start from `last`, if there are any."""
+    if settings.params != "fit":
+        return settings.fixed_params
+    rng = generator(key)
+    traced = trace_model(with_params(model, last), *data, rng, settings.init_strategy)
+    if not traced.layout.params:
+        return {}
+    if settings.options.estimator == "stein":
+        raise ValueError('params="fit" needs the gradient of the model. Use estimator="auto".')
+    learnable, compiled = Learnable(traced), compile_model(traced, settings)
+    options = dataclasses.replace(settings.options, num_components=1)
+    with progress(settings.progress_bar) as show, numerics(compiled.dim, compiled.calls_lapack):
+        search = Search(compiled.target(), options, rng, Journal(options.max_steps, show))
+        theta, modes = learnable.start(), find_modes(search)[0]
+        if not modes.is_usable:
+            raise ModelError(
+                "At the initial values of the param sites no density fits the posterior. Run "
+                'without params="fit" to see why, or change those values.'
+            )
+        search = search._replace(journal=Journal(options.max_steps, show))
+        theta, pace, wall = learn(search, learnable, theta, modes.approximation.base.heaviest())
+    if wall is not None:
+        warn(
+            f"The params have no best value: the bound rises with '{learnable.steepest(wall)}' "
+            "until the density is not finite. Give that site a prior, or a tighter constraint.",
+            stacklevel=_USER,
+        )
+    elif not pace <= max(_MAX_PACE, _PACE_OF_A_PARAM * theta.size):
+        warn(
+            f"The params have not settled: the last tenth of their search gained {pace:.1f} nats. "
+            "The draws hold for flow.params as they stand. Raise max_steps, or give them priors.",
+            stacklevel=_USER,
+        )
+    return learnable.params(theta)
