@@ -17,9 +17,10 @@ from .fit.verdict.diagnostics import Diagnostics
 from .flow.approximation import Approximation
 from .flow.arrays import Array
 from .flow.quadrature import Quadrature
+from .model.fitted import FittedModel
 from .model.params import checked, with_params
 from .model.placement import Placement
-from .results import files, inference_data, log_likelihood, plots, predictive
+from .results import files, inference_data, log_likelihood, plots, predictive, prior
 from .results.archive import PathLike
 from .results.guide import Guide
 from .results.last_fit import LastFit
@@ -195,14 +196,25 @@ class FRFlow:
 
     def add_posterior_predictive(self, key: Array) -> Any:
         """Add replicated data to the last result, as `posterior_predictive`, and return it."""
-        last, fitted = self._fitted, _needs_run(self._fitted.model, "data")
+        fitted = self._with_data
         if not fitted.layout.observed:
             raise ValueError("The model has no observed site, so there is nothing to replicate.")
         replicas = predictive.replicate(fitted, self.get_samples(), key)
-        shape = self._settings.options.sample_shape
-        dataset = self._settings.labels(fitted).dataset(replicas, shape)
-        inference_data.add_group(last.result, "posterior_predictive", dataset)
-        return last.result
+        return self._add("posterior_predictive", replicas)
+
+    def add_prior(self, key: Array) -> Any:
+        """Add `prior` and `prior_predictive` to the last result, and return it.
+
+        Raises `ValueError` for a site with an improper prior.
+        """
+        latents, data = prior.draw(self._with_data, self._settings.options.num_samples, key)
+        self._add("prior", latents)
+        return self._add("prior_predictive", data)
+
+    def add_log_prior(self) -> Any:
+        """Add `log_prior` to the last result, for ArviZ's prior sensitivity, and return it."""
+        densities = prior.log_density(self._with_data, self.get_samples())
+        return self._add("log_prior", densities, pointwise=True)
 
     def add_log_likelihood(self, num_draws: int | None = None) -> Any:
         """Add `log_likelihood` to the last result, at `num_draws` evenly spaced draws.
@@ -210,7 +222,7 @@ class FRFlow:
         By default it takes as many as 100 million values allow. It returns the result with every
         group at just those draws, which is what ArviZ's LOO assumes.
         """
-        last, fitted = self._fitted, _needs_run(self._fitted.model, "data")
+        last, fitted = self._fitted, self._with_data
         samples, shape = self.get_samples(), self._settings.options.sample_shape
         return log_likelihood.add_to(
             last.result, fitted, samples, self._settings.labels(fitted), shape, num_draws
@@ -220,8 +232,7 @@ class FRFlow:
         self, num_chains: int = 1, **nuts_options: Any
     ) -> tuple[Any, dict[str, Array]]:
         """A `NUTS` kernel with the posterior's covariance as its metric, and its `init_params`."""
-        fitted = _needs_run(self._fitted.model, "data")
-        metric, points = predictive.warm_start(fitted, self.get_samples(), num_chains)
+        metric, points = predictive.warm_start(self._with_data, self.get_samples(), num_chains)
         return numpyro.infer.NUTS(self._fitted_model, **(metric | nuts_options)), points
 
     def plot_diagnostics(self) -> Any:
@@ -235,8 +246,7 @@ class FRFlow:
 
         `reference` holds draws to show on top, such as `mcmc.get_samples()`. Returns the axes.
         """
-        fitted = _needs_run(self._fitted.model, "data")
-        return plots.plot_density(self.approximation, fitted, (x, y), reference, ax)
+        return plots.plot_density(self.approximation, self._with_data, (x, y), reference, ax)
 
     def save(self, path: PathLike) -> None:
         """Write the fit and its draws, but not the data, to a versioned `.npz` without pickle."""
@@ -279,6 +289,18 @@ class FRFlow:
 
     def _keep(self, last: LastFit) -> None:
         self._last = last
+
+    def _add(self, group: str, draws: Mapping[str, np.ndarray], pointwise: bool = False) -> Any:
+        """To the last result, which it returns. A group with no site is left out."""
+        result = _needs_run(self._fitted.result, "result")
+        labels, shape = self._settings.labels(self._with_data), self._settings.options.sample_shape
+        if draws:
+            inference_data.add_group(result, group, labels.dataset(draws, shape, pointwise))
+        return result
+
+    @property
+    def _with_data(self) -> FittedModel:
+        return _needs_run(self._fitted.model, "data")
 
     @property
     def _fitted_model(self) -> Callable:

@@ -65,12 +65,23 @@ def evaluate(model: Bound, layout: Layout, x: Array, seed: Array) -> Outputs:
         conditions, misenumerated = {}, None
     return Outputs(
         parts,
-        Sites(_posterior(trace, layout), log_likelihood, invalid_parameters(trace), misenumerated),
+        Sites(
+            posterior_of(trace, layout), log_likelihood, invalid_parameters(trace), misenumerated
+        ),
         Observations(
             {name: trace[name]["value"] for name in layout.observed}, masks_of(trace, layout)
         ),
         conditions,
     )
+
+
+def posterior_of(trace: Trace, layout: Layout) -> dict[str, Array]:
+    """The values of the latent and deterministic sites."""
+    posterior = {name: jnp.asarray(trace[name]["value"]) for name in layout.posterior}
+    for name in layout.sampled:
+        if missing_mask(trace[name]) is not None:  # show the data where nothing is missing
+            posterior[name] = posterior.get(name.removesuffix("_unobserved"), posterior[name])
+    return posterior
 
 
 def masks_of(trace: Trace, layout: Layout) -> dict[str, Array | None]:
@@ -113,14 +124,6 @@ def _discrete(layout: Layout) -> ModuleType:
             'install the extra "numpyro-frflow[discrete]".'
         ) from error
     return discrete
-
-
-def _posterior(trace: Trace, layout: Layout) -> dict[str, Array]:
-    posterior = {name: jnp.asarray(trace[name]["value"]) for name in layout.posterior}
-    for name in layout.sampled:
-        if missing_mask(trace[name]) is not None:  # show the data where nothing is missing
-            posterior[name] = posterior.get(name.removesuffix("_unobserved"), posterior[name])
-    return posterior
 
 
 def _log_jacobian(site: Site, z: Array, layout: Layout) -> Array:

@@ -126,6 +126,11 @@ def trace_given(model: Bound, values: Mapping[str, Array]) -> Trace:
     return handlers.trace(given(model, values)).get_trace()
 
 
+def trace_drawn(model: Bound, values: Mapping[str, Array], key: Array) -> Trace:
+    """The latents that `values` lacks are drawn from their priors."""
+    return handlers.trace(handlers.seed(given(model, values), key)).get_trace()
+
+
 def _shape(site: Site) -> tuple[int, ...]:
     return site["kwargs"]["sample_shape"] + site["fn"].shape()
 

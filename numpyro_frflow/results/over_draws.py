@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from ..fit.memory import require_memory
 from ..flow.arrays import Array
 from ..model.batched import Batched
 from ..model.placement import Placement
@@ -26,15 +27,27 @@ def over_draws(
     """`function(values, key)` stacked over the draws, each with a key of its own."""
     latents = {name: samples[name] for name in layout.sampled}
     latents |= {name: samples[name][:, ::-1] for name in layout.backwards}
-    keys = jax.random.split(
-        jax.random.key(0) if key is None else key, len(samples[layout.sampled[0]])
-    )
+    key = jax.random.key(0) if key is None else key
+    return _over_rows(function, latents, len(samples[layout.sampled[0]]), key)
+
+
+def over_keys(function: Callable[[Array], Any], count: int, key: Array) -> Any:
+    """`function(key)` stacked over so many keys."""
+    return _over_rows(lambda _, own: function(own), {}, count, key)
+
+
+def _over_rows(
+    function: Callable[[Values, Array], Any], values: Values, count: int, key: Array
+) -> Any:
+    keys = jax.random.split(key, count)
     kind = jax.random.key_impl(keys)
-    columns = latents, np.asarray(jax.random.key_data(keys))
+    columns = values, np.asarray(jax.random.key_data(keys))
     rows = jax.tree.map(_row_of, columns)
     program = Program.trace(
         lambda values, seed: function(values, jax.random.wrap_key_data(seed, impl=kind)), *rows
     )
+    needed = count * sum(a.size * a.dtype.itemsize for a in jax.tree.leaves(program.shapes))
+    require_memory(needed, f"A group of {count:,} draws", "Lower num_samples, or use fewer rows.")
     here = Placement()
     operands, shapes = here.put_operands(program.operands), tuple(jax.tree.leaves(rows))
     batched = Batched(program.fingerprint, program, operands, shapes, program.cost, here)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
@@ -13,7 +13,7 @@ import numpyro.distributions as dist
 from ..flow.arrays import Array
 from ..model.fitted import FittedModel
 from ..model.replay import trace_given
-from ..model.sites import in_step_order
+from ..model.sites import Trace, in_step_order
 from .over_draws import Values, over_draws
 
 _DRAWS_FOR_EACH_DIM = 8  # with fewer, a dense metric is mostly noise
@@ -26,19 +26,21 @@ def replicate(
 ) -> dict[str, np.ndarray]:
     """New observations for each draw, each given the real observations that it depends on."""
     fitted.check_data()
-    layout = fitted.layout
 
     def draw(values: Values, key: Array) -> dict[str, Array]:
-        trace, replicas = trace_given(fitted.binding, values), {}
-        for name, own in zip(
-            layout.observed, jax.random.split(key, len(layout.observed)), strict=True
-        ):
-            fn, value = trace[name]["fn"], trace[name]["value"]
-            batch = jnp.shape(value)[: jnp.ndim(value) - fn.event_dim]
-            replicas[name] = fn.expand(np.broadcast_shapes(batch, fn.batch_shape)).sample(own)
-        return replicas
+        return replicas(trace_given(fitted.binding, values), fitted.layout.observed, key)
 
-    return over_draws(draw, layout, samples, key)
+    return over_draws(draw, fitted.layout, samples, key)
+
+
+def replicas(trace: Trace, names: Sequence[str], key: Array) -> dict[str, Array]:
+    """A draw for each of those observed sites, in the shape of its data."""
+    found = {}
+    for name, own in zip(names, jax.random.split(key, len(names)), strict=True):
+        fn, value = trace[name]["fn"], trace[name]["value"]
+        batch = jnp.shape(value)[: jnp.ndim(value) - fn.event_dim]
+        found[name] = fn.expand(np.broadcast_shapes(batch, fn.batch_shape)).sample(own)
+    return found
 
 
 def warm_start(
