@@ -20,7 +20,7 @@ from .flow.quadrature import Quadrature
 from .model.fitted import FittedModel
 from .model.params import checked, with_params
 from .model.placement import Placement
-from .results import files, inference_data, log_likelihood, plots, predictive, prior
+from .results import files, inference_data, log_likelihood, plots, predictions, predictive, prior
 from .results.archive import PathLike
 from .results.guide import Guide
 from .results.last_fit import LastFit
@@ -202,6 +202,17 @@ class FRFlow:
         replicas = predictive.replicate(fitted, self.get_samples(), key)
         return self._add("posterior_predictive", replicas)
 
+    def add_predictions(self, key: Array, /, *args: Any, **kwargs: Any) -> Any:
+        """Add `predictions` for new arguments to the last result, and return it.
+
+        Everything after the key goes to the model. The group holds the observed and the
+        deterministic sites, and any latent that the fit did not have.
+        """
+        fitted, settings = self._with_data, self._settings
+        found = predictions.predict(fitted, self.get_samples(), (args, kwargs), key)
+        known = settings.labels(fitted), fitted.layout, settings.coords, settings.dims
+        return self._add("predictions", found.draws, predictions.labels_for(found, *known))
+
     def add_prior(self, key: Array) -> Any:
         """Add `prior` and `prior_predictive` to the last result, and return it.
 
@@ -290,12 +301,19 @@ class FRFlow:
     def _keep(self, last: LastFit) -> None:
         self._last = last
 
-    def _add(self, group: str, draws: Mapping[str, np.ndarray], pointwise: bool = False) -> Any:
+    def _add(
+        self,
+        group: str,
+        draws: Mapping[str, np.ndarray],
+        labels: inference_data.Labels | None = None,
+        pointwise: bool = False,
+    ) -> Any:
         """To the last result, which it returns. A group with no site is left out."""
         result = _needs_run(self._fitted.result, "result")
-        labels, shape = self._settings.labels(self._with_data), self._settings.options.sample_shape
+        labels = labels or self._settings.labels(self._with_data)
         if draws:
-            inference_data.add_group(result, group, labels.dataset(draws, shape, pointwise))
+            dataset = labels.dataset(draws, self._settings.options.sample_shape, pointwise)
+            inference_data.add_group(result, group, dataset)
         return result
 
     @property

@@ -35,5 +35,7 @@ class Settings(NamedTuple):
 
     def labels(self, model: TracedModel | FittedModel, *more_leading: str) -> Labels:
         """For arrays that lead with chain, draw and `more_leading`."""
-        leading = "chain", "draw", *more_leading
-        return Labels.of(model.layout, model.shapes, self.coords, self.dims, leading)
+        sites, leading = model.layout.axes, ("chain", "draw", *more_leading)
+        for name in self.dims.keys() - sites.keys():
+            raise ValueError(f"dims names '{name}', which is none of the sites {list(sites)}.")
+        return Labels.of(sites, model.shapes, self.coords, self.dims, leading)

@@ -4,14 +4,17 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
 
+from ..errors import ModelError
 from .adapter import adapt, distributions_get_arrays
 from .data import Arguments, map_leaves, snapshot
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -39,7 +42,7 @@ class Binding:
         return np.float64(leaf) if type(leaf) is float else adapt(leaf, self.arrays_first)
 
 
-WAYS: tuple[dict[str, Any], ...] = (
+_WAYS: tuple[dict[str, Any], ...] = (
     {},
     {"adapted": True},
     {"adapted": True, "eager": True},
@@ -47,3 +50,15 @@ WAYS: tuple[dict[str, Any], ...] = (
     {"adapted": True, "arrays_first": True},
     {"adapted": True, "arrays_first": True, "eager": True},
 )
+
+
+def in_first_way_that_runs(run: Callable[[Binding], T], binding: Binding) -> T:
+    """If there is none, this raises the most telling error."""
+    errors = []
+    for way in _WAYS:
+        try:
+            return run(replace(binding, **way))
+        except Exception as error:
+            errors.append(error)
+    # With adapters a model gets past what JAX makes of a frame, and on to its real fault.
+    raise next((error for error in errors if isinstance(error, ModelError)), errors[1])

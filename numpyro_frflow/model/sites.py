@@ -20,6 +20,7 @@ from .supports import Support
 
 Site = dict[str, Any]
 Trace = dict[str, Site]
+Axes = dict[str, tuple[str | None, ...]]  # the plate of each axis of each site
 # The discrete latents on whose draws each log likelihood depends, as keys, which JAX keeps.
 Conditions = dict[str, dict[str, None]]
 
@@ -65,7 +66,7 @@ class Layout:
     observed: tuple[str, ...]
     factors: tuple[str, ...]
     params: tuple[str, ...]
-    axes: dict[str, tuple[str | None, ...]]  # the plate of each axis of each site
+    axes: Axes
     plate_depth: int
     backwards: tuple[str, ...]  # in a reversed `scan`
 
@@ -128,6 +129,11 @@ class Layout:
 def is_latent(site: Site) -> bool:
     """Whether it is a sample site with no data."""
     return site["type"] == "sample" and not site["is_observed"]
+
+
+def is_factor(site: Site) -> bool:
+    """Whether `numpyro.factor` made it."""
+    return site["type"] == "sample" and isinstance(unwrapped(site["fn"]), dist.Unit)
 
 
 def is_circular(site: Site) -> bool:
@@ -195,27 +201,31 @@ def read_layout(trace: Trace, compact: bool = True) -> Layout:
     samples = [site for site in trace.values() if site["type"] == "sample"]
     latents = [site for site in samples if is_latent(site)]
     discrete = [site["name"] for site in latents if site["fn"].support.is_discrete]
-    arrays = {
-        name: site
-        for name, site in trace.items()
-        if site["type"] == "sample"
-        or (site["type"] == "deterministic" and _is_numeric(site["value"]))
-    }
-    factors = [site["name"] for site in samples if isinstance(unwrapped(site["fn"]), dist.Unit)]
+    axes, factors = read_axes(trace), [site["name"] for site in samples if is_factor(site)]
     observed = [s["name"] for s in samples if s["is_observed"] and s["name"] not in factors]
     return Layout(
         latents=tuple(_read_latent(z, compact) for z in latents if z["name"] not in discrete),
         discrete=tuple(discrete),
-        posterior=tuple(name for name, site in arrays.items() if not site.get("is_observed")),
+        posterior=tuple(name for name in axes if not trace[name].get("is_observed")),
         observed=tuple(observed),
         factors=tuple(factors),
         params=tuple(name for name, site in trace.items() if _stays_fixed(site, latents)),
-        axes={name: _axes(site) for name, site in arrays.items()},
+        axes=axes,
         plate_depth=max(
             (-f.dim for s in samples for f in s["cond_indep_stack"] if f.dim), default=0
         ),
         backwards=tuple(z["name"] for z in latents if z["infer"].get(REVERSED)),
     )
+
+
+def read_axes(trace: Trace) -> Axes:
+    """Of the sites that hold numbers."""
+    return {
+        name: _axes(site)
+        for name, site in trace.items()
+        if site["type"] == "sample"
+        or (site["type"] == "deterministic" and _is_numeric(site["value"]))
+    }
 
 
 def _is_numeric(value: Any) -> bool:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import math
 from collections.abc import Callable
@@ -12,11 +13,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..errors import ModelError
 from ..flow.arrays import Array
 from ..jax_internals import is_remembered_wrongly
 from . import replay
-from .binding import WAYS, Binding
+from .binding import Binding, in_first_way_that_runs
 from .data import leaves, snapshot, watch
 from .outputs import Observations, Outputs, evaluate
 from .placement import is_spread
@@ -108,23 +108,16 @@ def trace_model(
 def _first_that_runs(
     trace: Callable[[Binding], TracedModel], binding: Binding, compact: bool
 ) -> TracedModel:
-    errors = []
-    for way in WAYS:
-        try:
-            traced = trace(dataclasses.replace(binding, **way))
-        except Exception as error:
-            errors.append(error)
-            continue
-        if compact and any(z.imputed and z.free is None for z in traced.layout.latents):
-            try:  # a traced mask hides what is missing, which costs a coordinate for each value
-                return trace(dataclasses.replace(traced.binding, eager=True))
-            except Exception:
-                return traced
-        return traced
-    # With adapters a model gets past what JAX makes of a frame, and on to its real fault.
-    fault = next((error for error in errors if isinstance(error, ModelError)), errors[1])
-    check_meshes_agreed(fault)
-    raise fault
+    try:
+        traced = in_first_way_that_runs(trace, binding)
+    except Exception as fault:
+        check_meshes_agreed(fault)
+        raise
+    if compact and any(z.imputed and z.free is None for z in traced.layout.latents):
+        # A traced mask hides what is missing, which costs a coordinate for each value.
+        with contextlib.suppress(Exception):
+            return trace(dataclasses.replace(traced.binding, eager=True))
+    return traced
 
 
 def _trace_binding(

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..fit.verdict.diagnostics import Diagnostics
 from ..fit.weights.psis import is_arviz_1
-from ..model.sites import Layout
+from ..model.sites import Axes
 from ..model.way_back import SiteValues
 
 FIGURES = (
@@ -46,17 +46,13 @@ class Labels:
     @classmethod
     def of(
         cls,
-        layout: Layout,
+        plates: Axes,
         shapes: Mapping[str, tuple[int, ...]],
         coords: Mapping[str, Any],
         dims: Mapping[str, Sequence[str]],
         leading: tuple[str, ...] = ("chain", "draw"),
     ) -> Labels:
         """`shapes` has every site that will be stored."""
-        for site in dims.keys() - layout.axes.keys():
-            raise ValueError(
-                f"dims names '{site}', which is none of the sites {list(layout.axes)}."
-            )
         variables: dict[str, str] = {}
         for site in sorted(shapes, key=lambda site: "/" in site):
             variables[site] = _unused(_printable(site), {*leading, *variables.values()}, "_")
@@ -64,7 +60,7 @@ class Labels:
             variables, {}, {d: np.asarray(coords[d]) for d in leading if d in coords}, leading
         )
         for site, shape in shapes.items():
-            axes = layout.axes[site]
+            axes = plates[site]
             if site in dims:
                 given = dimension_names(dims[site])
                 if len(given) > len(shape):

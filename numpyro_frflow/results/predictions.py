@@ -1,0 +1,116 @@
+"""The fitted model on new arguments."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpyro import handlers
+
+from ..errors import ModelError
+from ..flow.arrays import Array
+from ..model.binding import Binding, in_first_way_that_runs
+from ..model.data import Arguments, leaves, snapshot
+from ..model.fitted import FittedModel
+from ..model.placement import is_spread
+from ..model.replay import trace_anywhere, trace_drawn
+from ..model.sites import IMPUTED, REVERSED, SCANNED, Axes, Layout, Site, is_factor, read_axes
+from .inference_data import Labels, dimension_names
+from .over_draws import Values, over_draws
+from .predictive import replicas
+
+
+class Predictions(NamedTuple):
+    draws: dict[str, np.ndarray]
+    axes: Axes
+    kept: list[str]  # the latents that took their fitted values
+
+
+def predict(
+    fitted: FittedModel, samples: Mapping[str, np.ndarray], data: Arguments, key: Array
+) -> Predictions:
+    """Every site but the fitted latents, at each draw. One that is given data is drawn anew."""
+    if any(map(is_spread, leaves(data))):
+        raise ValueError(
+            "add_predictions cannot take an array that is spread over processes. "
+            "Call it in each process, on that process's own rows."
+        )
+    binding = Binding(fitted.binding.model, snapshot(data), copied=True)
+    return in_first_way_that_runs(partial(_predict, fitted.layout, samples, key), binding)
+
+
+def labels_for(
+    found: Predictions,
+    fitted: Labels,
+    layout: Layout,
+    coords: Mapping[str, Any],
+    dims: Mapping[str, Sequence[str]],
+) -> Labels:
+    """The rows are new, and so lose their labels, unless a fitted latent lies along them."""
+    shapes = {name: draws.shape[1:] for name, draws in found.draws.items()}
+    dims = {
+        n: own for n, own in dims.items() if len(dimension_names(own)) <= len(shapes.get(n, ()))
+    }
+    plain = Labels.of(found.axes, shapes, {}, dims)
+    shared = {dim for name in found.kept for dim in fitted.dims[name]}
+    rows = {dim for name in layout.observed for dim in fitted.dims[name][:1]} - shared
+    resized = {dim for dim, own in plain.coords.items() if len(own) != len(coords.get(dim, own))}
+    coords = {dim: own for dim, own in coords.items() if dim not in rows | resized}
+    return Labels.of(found.axes, shapes, coords, dims)
+
+
+def _predict(
+    layout: Layout, samples: Mapping[str, np.ndarray], key: Array, model: Binding
+) -> Predictions:
+    axes: Axes = {}
+    kept: list[str] = []
+
+    def one(values: Values, key: Array) -> Values:
+        of_latents, of_data = jax.random.split(key)
+        outline = trace_anywhere(handlers.seed(model, key))
+        kept[:] = [n for n in values if n in outline and _is_kept(outline[n], layout)]
+        for name in kept:
+            _check_shape(outline[name], values[name].shape)
+        trace = trace_drawn(model, {name: values[name] for name in kept}, of_latents)
+        axes.update(
+            (name, own)
+            for name, own in read_axes(trace).items()
+            if not (name in kept or is_factor(trace[name]) or IMPUTED in trace[name]["infer"])
+        )
+        observed = [name for name in axes if trace[name].get("is_observed")]
+        drawn = {name: jnp.asarray(trace[name]["value"]) for name in axes}
+        return drawn | replicas(trace, observed, of_data)
+
+    draws = over_draws(one, layout, samples, key)
+    if not draws:
+        raise ModelError(
+            "The model has no site besides its latents, so there is nothing to predict. Record "
+            "what you want with numpyro.deterministic."
+        )
+    return Predictions({name: draws[name] for name in axes}, axes, kept)
+
+
+def _is_kept(site: Site, layout: Layout) -> bool:
+    """An imputed value, or the class of a single observation, says nothing of a new one."""
+    if site["type"] != "sample" or site["is_observed"] or IMPUTED in site["infer"]:
+        return False
+    if site["name"] not in layout.discrete or SCANNED in site["infer"]:
+        return True
+    own, *of_data = ({*layout.axes[name]} - {None} for name in (site["name"], *layout.observed))
+    return not own or own not in of_data
+
+
+def _check_shape(site: Site, fitted: tuple[int, ...]) -> None:
+    """A longer `scan` goes on from the fitted steps."""
+    shape, marks = jnp.shape(site["value"]), site["infer"]
+    may_grow = SCANNED in marks and REVERSED not in marks
+    if not (shape == fitted or (may_grow and shape[1:] == fitted[1:] and shape > fitted)):
+        raise ModelError(
+            f"Site '{site['name']}' has shape {fitted} in the fit, but {shape} with these "
+            "arguments. Keep its size. For new groups add a site of another name, which is then "
+            "drawn from its prior."
+        )
