@@ -29,6 +29,7 @@ from .fit.verdict.notes import note_on_tails, notes_on_kurtosis
 from .flow.approximation import Approximation
 from .flow.arrays import Array, generator
 from .learning import params_for
+from .model.arguments import named_arrays
 from .model.compiled import CompiledModel
 from .model.data import Arguments
 from .model.fitted import FittedModel
@@ -65,6 +66,7 @@ def infer(
     if start is not None:
         start.signature.check_sizes(traced.layout)
     labels = settings.labels(traced)
+    constants = settings.constants(named_arrays(model, data), traced.layout, labels)
     known = Signature.of(traced.layout), FittedModel.of(traced), params
     compiled = compile_model(traced, settings)
     compiled.placement.check_same_key(key)
@@ -81,7 +83,7 @@ def infer(
             solution = _solve(_Job(compiled, way_back, options, rng, listener), 0, warm, Meter())
 
     # Report
-    result = report.of_one(solution, labels, options.sample_shape)
+    result = report.of_one(solution, labels, constants, options.sample_shape)
     approximation, diagnostics, values, _ = solution
     keep(LastFit(approximation, *known, diagnostics, values.posterior, result))
     if settings.progress_bar and diagnostics.note:
@@ -99,6 +101,8 @@ def infer_many(model: Callable, settings: Settings, key: Array, data: Arguments)
     stack = Stack(with_params(model, params), data, rng, settings.init_strategy, is_tolerant)
     check_names(params, stack.traced.layout.params)
     labels, num_draws = settings.labels(stack.traced, "dataset"), options.num_samples * stack.size
+    arguments = named_arrays(model, data, with_frames=False)
+    constants = settings.constants(arguments, stack.traced.layout, labels)
     compiled = compile_stack(stack, settings)
     compiled.placement.check_same_key(key)
     report.warn_of_omissions(stack.traced, params, num_draws)
@@ -111,7 +115,7 @@ def infer_many(model: Callable, settings: Settings, key: Array, data: Arguments)
             solutions = report.gather(parts, stack.size, stack.refusals)
 
     # Report
-    result = report.of_stack(solutions, labels, options.sample_shape)
+    result = report.of_stack(solutions, labels, constants, options.sample_shape)
     report.warn_if_any_unreliable(solutions.verdicts)
     return result
 

@@ -9,7 +9,9 @@ from .fit.options import Options
 from .model.fitted import FittedModel
 from .model.params import Params
 from .model.placement import Placement
+from .model.sites import Layout
 from .model.traced import TracedModel
+from .results.constant_data import Constants
 from .results.inference_data import Labels
 
 
@@ -35,7 +37,14 @@ class Settings(NamedTuple):
 
     def labels(self, model: TracedModel | FittedModel, *more_leading: str) -> Labels:
         """For arrays that lead with chain, draw and `more_leading`."""
-        sites, leading = model.layout.axes, ("chain", "draw", *more_leading)
-        for name in self.dims.keys() - sites.keys():
-            raise ValueError(f"dims names '{name}', which is none of the sites {list(sites)}.")
-        return Labels.of(sites, model.shapes, self.coords, self.dims, leading)
+        leading = "chain", "draw", *more_leading
+        return Labels.of(model.layout.axes, model.shapes, self.coords, self.dims, leading)
+
+    def constants(self, arguments: Mapping[str, Any], layout: Layout, sites: Labels) -> Constants:
+        """Raises `ValueError` if `dims` names neither a site nor an argument."""
+        for name in self.dims.keys() - layout.axes.keys() - arguments.keys():
+            raise ValueError(
+                f"dims names '{name}', which is none of the sites {list(layout.axes)} and none of "
+                f"the array arguments {list(arguments)}."
+            )
+        return Constants.of(arguments, sites, layout, self.coords, self.dims)

@@ -16,6 +16,7 @@ from ..model.params import Params
 from ..model.traced import MAX_LOG_LIKELIHOOD_VALUES, TracedModel
 from ..model.way_back import SiteValues
 from . import inference_data
+from .constant_data import Constants
 from .inference_data import Labels
 
 _USER = 4  # the stack level of a warning: here, the pipeline, `FRFlow`, and its caller
@@ -50,17 +51,24 @@ class Solutions(NamedTuple):
     verdicts: list[Diagnostics]
 
 
-def of_one(solution: Solution, labels: Labels, sample_shape: tuple[int, int]) -> Any:
+def of_one(
+    solution: Solution, labels: Labels, constants: Constants, sample_shape: tuple[int, int]
+) -> Any:
     """The result of `run`."""
     groups = inference_data.groups(labels, solution.values, solution.stats, sample_shape)
+    groups["constant_data"] = constants.dataset(solution.values.observed)
     groups["posterior"].attrs |= inference_data.figures(solution.diagnostics)
     return inference_data.assemble(groups)
 
 
-def of_stack(solutions: Solutions, labels: Labels, sample_shape: tuple[int, int]) -> Any:
+def of_stack(
+    solutions: Solutions, labels: Labels, constants: Constants, sample_shape: tuple[int, int]
+) -> Any:
     """The result of `run_many`."""
     values, stats, verdicts = solutions
     groups = inference_data.groups(labels, values, stats, (*sample_shape, len(verdicts)))
+    fitted = np.array([verdict.correction != "refused" for verdict in verdicts])
+    groups["constant_data"] = constants.dataset(values.observed, fitted)
     groups["diagnostics"] = inference_data.verdicts(verdicts, labels)
     groups["posterior"].attrs["reliable"] = int(all(verdict.reliable for verdict in verdicts))
     return inference_data.assemble(groups)

@@ -1,0 +1,75 @@
+"""A model's arguments by name."""
+
+from __future__ import annotations
+
+import inspect
+import itertools
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+from numpyro.primitives import Messenger
+
+from .data import Arguments, as_array, is_frame, is_labelled, leaves
+from .placement import is_spread
+
+_MAX_PARTS = 100  # of one argument; nobody looks through more variables than that
+
+
+def named_arrays(model: Callable, data: Arguments, with_frames: bool = True) -> dict[str, Any]:
+    """What holds numbers along an axis. A part of an argument has a name such as `table.age`."""
+    found: dict[str, Any] = {}
+    for name, value in _named(model, data):
+        parts = dict(itertools.islice(_parts(name, value, with_frames), _MAX_PARTS + 1))
+        found |= parts if len(parts) <= _MAX_PARTS else {}
+    return {name: own for name, own in found.items() if _has_an_axis(own)}
+
+
+def to_numpy(value: Any) -> np.ndarray | None:
+    """A copy in a type that netCDF has, or None if it is no block of real numbers after all."""
+    try:
+        array = as_array(np.asarray(value) if isinstance(value, jax.Array) else value)
+    except ValueError:  # a ragged list
+        return None
+    if array is None or array.dtype.kind == "c":
+        return None
+    return array.astype(np.float32 if array.dtype == np.float16 else array.dtype)
+
+
+def _named(model: Callable, data: Arguments) -> Iterator[tuple[str, Any]]:
+    args, kwargs = data
+    while isinstance(model, Messenger):
+        model = model.fn
+    try:
+        slots = list(inspect.signature(model).parameters.values())
+    except (TypeError, ValueError):
+        slots = []
+    names = [s.name for s in slots if s.kind in (s.POSITIONAL_ONLY, s.POSITIONAL_OR_KEYWORD)]
+    names += [f"arg_{place}" for place in range(len(names), len(args))]
+    yield from zip(names, args, strict=False)
+    yield from kwargs.items()
+
+
+def _parts(name: str, value: Any, with_frames: bool) -> Iterator[tuple[str, Any]]:
+    if is_frame(value):
+        items: Any = ((column, value[column]) for column in value.columns if with_frames)
+    elif isinstance(value, dict):
+        items = value.items()
+    elif isinstance(value, tuple | list) and not any(own is value for own in leaves(value)):
+        items = zip(getattr(value, "_fields", range(len(value))), value, strict=True)
+    else:
+        yield name, value
+        return
+    for key, item in items:
+        # Columns that share a name come as a frame again.
+        yield from _parts(f"{name}.{key}", item, with_frames and not is_frame(value))
+
+
+def _has_an_axis(value: Any) -> bool:
+    if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
+        return False
+    is_array = (
+        type(value) is list or isinstance(value, np.ndarray | jax.Array) or is_labelled(value)
+    )
+    return is_array and not is_spread(value) and len(getattr(value, "shape", (1,))) > 0
