@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 
-from . import pipeline, stepwise
+from . import pipeline, refits, stepwise
 from .fit.density.stepping import FRFlowState
 from .fit.options import Options
 from .fit.verdict.diagnostics import Diagnostics
@@ -238,6 +238,19 @@ class FRFlow:
         return log_likelihood.add_to(
             last.result, fitted, samples, self._settings.labels(fitted), shape, num_draws
         )
+
+    def reloo(self, var_name: str | None = None, max_refits: int = 100) -> Any:
+        """ArviZ's pointwise LOO result, with a refit for each point whose Pareto k is too high.
+
+        Such a point gets its exact value and a k of 0. The last fit stays as it is.
+
+        Args:
+            var_name: The observed site, if there are several.
+            max_refits: If more would be needed, this raises `ValueError` before the first.
+        """
+        fit = self._with_data, self.approximation, self.diagnostics, self.get_samples()
+        whole = refits.Whole(*fit, self._settings)
+        return refits.reloo(whole, self._fitted.result, var_name, max_refits)
 
     def nuts_warm_start(
         self, num_chains: int = 1, **nuts_options: Any

@@ -120,6 +120,20 @@ def infer_many(model: Callable, settings: Settings, key: Array, data: Arguments)
     return result
 
 
+def solve_quietly(
+    model: Callable,
+    settings: Settings,
+    rng: np.random.Generator,
+    data: Arguments,
+    warm: Approximation,
+) -> Solution:
+    """A refit with no result, no warning and no progress bar."""
+    compiled = compile_model(trace_model(model, *data, rng, settings.init_strategy), settings)
+    way_back = finish_compiling(compiled, settings.options.num_samples)
+    with numerics(compiled.dim, compiled.calls_lapack):
+        return _solve(_Job(compiled, way_back, settings.options, rng), 0, warm, Meter())
+
+
 class _Job(NamedTuple):
     compiled: CompiledModel
     way_back: WayBack

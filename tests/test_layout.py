@@ -9,7 +9,7 @@ import pytest
 import numpyro_frflow
 
 PACKAGE = Path(numpyro_frflow.__file__).parent
-OUTER = "pipeline", "frflow", "settings"
+OUTER = "pipeline", "frflow", "settings", "learning", "refits"
 
 
 def imports(path):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import zlib
 from dataclasses import dataclass
 from functools import partial
@@ -21,16 +22,21 @@ class FittedModel:
     binding: Binding  # with a snapshot of the data
     layout: Layout
     shapes: dict[str, tuple[int, ...]]
-    num_observations: int
+    scored_shapes: dict[str, tuple[int, ...]]  # of each site's log likelihood
     checksum: int  # of all the numbers that the model read
     x64: bool
     is_spread: bool
 
     @classmethod
     def of(cls, traced: TracedModel) -> FittedModel:
-        sizes, x64 = (traced.shapes, traced.num_observations), jax.config.jax_enable_x64
+        scored = {n: own.shape for n, own in traced.outputs.shapes.sites.log_likelihood.items()}
+        sizes, x64 = (traced.shapes, scored), jax.config.jax_enable_x64
         spread = any(map(is_spread, traced.outputs.operands))
         return cls(traced.kept, traced.layout, *sizes, _checksum(traced.outputs), x64, spread)
+
+    @property
+    def num_observations(self) -> int:
+        return sum(map(math.prod, self.scored_shapes.values()))
 
     def check_data(self) -> None:
         """Raise unless the model can be run on its data again."""

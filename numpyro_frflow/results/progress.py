@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 
 from tqdm.auto import tqdm
 
@@ -30,6 +30,11 @@ def progress(enabled: bool) -> Iterator[Listener]:
 
         yield show
         bar.set_description_str("done", refresh=False)
+
+
+def counted(items: list[int], what: str, enabled: bool) -> Iterable[int]:
+    """Shows how many are done."""
+    return tqdm(items, f"FRFlow: {what}", disable=not (enabled and items))
 
 
 def tell(note: str) -> None:

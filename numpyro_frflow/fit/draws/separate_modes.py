@@ -7,13 +7,14 @@ import math
 from collections.abc import Callable
 
 import numpy as np
-from scipy.special import expit, softmax
+from scipy.special import softmax
 
 from ...flow.approximation import Approximation, draw, pull
 from ...flow.arrays import evenly, take
 from ...target import Target
 from ..density.ridges import mode_labels
 from ..weights.assessment import MIN_DRAWS
+from ..weights.bridge import Estimate, log_ratio
 from .nuts import run_nuts
 from .nuts_chains import CHAINS
 from .runs import Mixing, Run
@@ -21,7 +22,6 @@ from .runs import Mixing, Run
 _MAX_RUNS = 4  # each takes as long as NUTS does
 _SLIGHT = 0.005  # the weight of a mode that moves no quantile by much
 _SHELL = 3.0  # in sds of a Gaussian's squared radius, beyond which a draw is not inside it
-_BRIDGE_STEPS = 50
 
 
 def nuts_by_mode(
@@ -64,24 +64,14 @@ def _visited(fit: Approximation, run: Run) -> np.ndarray:
     return np.max(squares, axis=0) < bound
 
 
-def _log_mass(
-    target: Target, run: Run, mode: Approximation, rng: np.random.Generator
-) -> tuple[float, float]:
-    """And its standard error, by bridge sampling between the run and the fit (Meng and Wong)."""
+def _log_mass(target: Target, run: Run, mode: Approximation, rng: np.random.Generator) -> Estimate:
+    """By bridge sampling between the run and the fit."""
     points = run.draws.reshape(-1, target.dim)
     of_run, of_fit = (
         np.nan_to_num(-target(x, 0).value - mode.log_prob(x), nan=-np.inf, neginf=-np.inf)
         for x in (points[evenly(MIN_DRAWS, len(points))].astype(float), draw(mode, rng, MIN_DRAWS))
     )
-    log_mass = np.median(of_run)
-    for _ in range(_BRIDGE_STEPS):
-        up, down = expit(of_fit - log_mass), expit(log_mass - of_run)
-        log_mass += np.log(up.mean() / down.mean())
-    ess = max(1.0, float(run.mixing.ess.min()))
-    variance = up.var() / up.mean() ** 2 / len(up) + down.var() / down.mean() ** 2 / ess
-    if not np.isfinite(log_mass + variance):
-        return float(np.median(of_run)), math.inf
-    return float(log_mass), math.sqrt(variance)
+    return log_ratio(of_run, of_fit, (max(1.0, float(run.mixing.ess.min())), MIN_DRAWS))
 
 
 def _mixed(
