@@ -82,6 +82,15 @@ def test_states_classes_and_gaps_are_drawn_too():
     assert list(flow.add_log_prior().log_prior.data_vars) == ["state", "class"]
 
 
+def test_a_class_that_the_likelihood_sums_out_is_not_counted_again():
+    def model():
+        share = sample("share", dist.Beta(2, 2))
+        with plate("row", 3):
+            sample("y", dist.Normal(5 * sample("class", dist.Bernoulli(share))), obs=Y)
+
+    assert list(fit(model).add_log_prior().log_prior.data_vars) == ["share"]
+
+
 class Unsampled(dist.Distribution):
     support = dist.constraints.real
 

@@ -136,6 +136,14 @@ def is_factor(site: Site) -> bool:
     return site["type"] == "sample" and isinstance(unwrapped(site["fn"]), dist.Unit)
 
 
+def is_class_of_a_row(site: Site, layout: Layout) -> bool:
+    """Whether it is a discrete latent in just the plates of an observed site, and in no `scan`."""
+    if site["name"] not in layout.discrete or SCANNED in site["infer"]:
+        return False
+    own, *of_data = ({*layout.axes[name]} - {None} for name in (site["name"], *layout.observed))
+    return bool(own) and own in of_data
+
+
 def is_circular(site: Site) -> bool:
     """Whether its values are angles."""
     support = site["fn"].support

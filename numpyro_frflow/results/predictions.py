@@ -18,7 +18,18 @@ from ..model.data import Arguments, leaves, snapshot
 from ..model.fitted import FittedModel
 from ..model.placement import is_spread
 from ..model.replay import trace_anywhere, trace_drawn
-from ..model.sites import IMPUTED, REVERSED, SCANNED, Axes, Layout, Site, is_factor, read_axes
+from ..model.sites import (
+    IMPUTED,
+    REVERSED,
+    SCANNED,
+    Axes,
+    Layout,
+    Site,
+    is_class_of_a_row,
+    is_factor,
+    is_latent,
+    read_axes,
+)
 from .inference_data import Labels, dimension_names
 from .over_draws import Values, over_draws
 from .predictive import replicas
@@ -96,12 +107,7 @@ def _predict(
 
 def _is_kept(site: Site, layout: Layout) -> bool:
     """An imputed value, or the class of a single observation, says nothing of a new one."""
-    if site["type"] != "sample" or site["is_observed"] or IMPUTED in site["infer"]:
-        return False
-    if site["name"] not in layout.discrete or SCANNED in site["infer"]:
-        return True
-    own, *of_data = ({*layout.axes[name]} - {None} for name in (site["name"], *layout.observed))
-    return not own or own not in of_data
+    return is_latent(site) and not (IMPUTED in site["infer"] or is_class_of_a_row(site, layout))
 
 
 def _check_shape(site: Site, fitted: tuple[int, ...]) -> None:

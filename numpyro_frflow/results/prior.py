@@ -14,7 +14,7 @@ from ..flow.arrays import Array
 from ..model.fitted import FittedModel
 from ..model.outputs import posterior_of
 from ..model.replay import trace_anywhere, trace_drawn, trace_given
-from ..model.sites import IMPUTED, UNWRAPPED, Layout, Site, log_prob, scaled
+from ..model.sites import IMPUTED, UNWRAPPED, Layout, Site, is_class_of_a_row, log_prob, scaled
 from .over_draws import Values, over_draws, over_keys
 from .predictive import replicas
 
@@ -50,18 +50,24 @@ def draw(fitted: FittedModel, count: int, key: Array) -> tuple[Values, Values]:
 
 
 def log_density(fitted: FittedModel, samples: Mapping[str, np.ndarray]) -> Values:
-    """Of each site at each draw. A value that `obs_mask` imputes is a datum, and has no prior."""
+    """Of each site at each draw.
+
+    A value that `obs_mask` imputes is a datum, and the class of a row is summed out in the log
+    likelihood, so neither is part of the prior.
+    """
     fitted.check_data()
     layout = fitted.layout
-    imputed = {latent.name for latent in layout.latents if latent.imputed}
-    names = [name for name in (*layout.sampled, *_factors(layout)) if name not in imputed]
+    names = *layout.sampled, *_factors(layout)
 
     def one(values: Values, _: Array) -> Values:
-        sites = map(trace_given(fitted.binding, values).__getitem__, names)
-        return {site["name"]: scaled(site, log_prob(site)) for site in sites}
+        return {
+            site["name"]: scaled(site, log_prob(site))
+            for site in map(trace_given(fitted.binding, values).__getitem__, names)
+            if not (IMPUTED in site["infer"] or is_class_of_a_row(site, layout))
+        }
 
     found = over_draws(one, layout, samples)
-    return {name: found[name] for name in names}
+    return {name: found[name] for name in names if name in found}
 
 
 def _factors(layout: Layout) -> tuple[str, ...]:
