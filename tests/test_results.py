@@ -207,6 +207,8 @@ def test_the_plots_show_the_components():
     axes = flow.plot_density("x[0]", "x[1]", flow.get_samples())
     centres = [line.get_xydata().mean(0) for line in axes.lines[:4]]
     np.testing.assert_allclose(centres, flow.approximation.means, atol=0.1)
+    shading, contours = axes.collections
+    assert shading.zorder < axes.lines[4].zorder < contours.zorder and not contours.filled
     render_all()
     with pytest.raises(ValueError, match=r"as in 'x\[0\]'"):
         flow.plot_density("x", "x[1]")

@@ -19,6 +19,7 @@ from ..model.fitted import FittedModel
 from .guide import draw_sites
 
 _DRAWS = 40_000
+_CONTOUR = "#08519c"
 _MASSES = (0.99, 0.95, 0.8, 0.5, 0.2)
 
 
@@ -121,12 +122,17 @@ def _draw_density(
 
     low, high = np.quantile(pairs, [0.001, 0.999], axis=0)
     bounds = np.c_[low - (high - low) / 8, high + (high - low) / 8]
+    bounds = bounds.clip(pairs.min(0)[:, None], pairs.max(0)[:, None])  # keeps within the support
     counts, *edges = np.histogram2d(pairs[:, 0], pairs[:, 1], bins=100, range=bounds)
     density = gaussian_filter(counts, 2.0)
     ranked = np.sort(density, axis=None)[::-1]
     levels = ranked[np.searchsorted(ranked.cumsum(), np.multiply(_MASSES, ranked.sum()))]
     centres = [(edge[1:] + edge[:-1]) / 2 for edge in edges]
-    ax.contourf(*centres, density.T, np.unique([*levels, 1.001 * ranked[0]]), cmap="Blues")
+    # The shading is pale and lies under the draws, and the lines lie over them.
+    levels = np.unique(levels)
+    shades = plt.get_cmap("Blues")(np.linspace(0.1, 0.45, len(levels)))
+    ax.contourf(*centres, density.T, [*levels, 1.001 * ranked[0]], colors=shades)
+    ax.contour(*centres, density.T, levels, colors=_CONTOUR, linewidths=1.1, zorder=1.8)
 
     turn = np.linspace(0, 2 * np.pi, 100)
     legend = {"label": "components (1 sd)"}
@@ -137,7 +143,7 @@ def _draw_density(
             own.mean(0) + np.c_[np.cos(turn), np.sin(turn)] * np.abs(variances) ** 0.5 @ axes.T
         )
         width = 0.5 + 1.5 * base.weights[label] / base.weights.max()
-        ax.plot(*outline.T, color="C1", linewidth=width, **legend)
+        ax.plot(*outline.T, "--", color="C1", linewidth=width, **legend)
         legend = {}
     if reference is not None:
         shown = reference[:: max(1, len(reference) // 400)]
@@ -145,12 +151,15 @@ def _draw_density(
             *shown.T,
             ".",
             color="black",
-            markersize=2,
-            alpha=0.5,
+            markersize=3,
+            markeredgewidth=0,
+            alpha=0.6,
             zorder=1.5,
             label="reference draws",
         )
+    ax.plot([], [], color=_CONTOUR, linewidth=1.1, label="fit (20% to 99% of its mass)")
+    ax.use_sticky_edges = False
     ax.set_xlabel(labels[0], parse_math=False)
     ax.set_ylabel(labels[1], parse_math=False)
-    ax.legend(frameon=False, fontsize="small")
+    ax.legend(edgecolor="none", fontsize="small")
     return ax
