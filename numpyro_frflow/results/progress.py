@@ -24,9 +24,10 @@ def progress(enabled: bool) -> Iterator[Listener]:
 
         def show(record: Record, steps: int, _: Approximation | None) -> None:
             bar.set_postfix_str(f"free energy {record.free_energy:.6g}", refresh=False)
-            bar.update(steps - bar.n)
-            if record.stage != bar.desc:
-                bar.set_description_str(record.stage)
+            is_new = record.stage != bar.desc
+            bar.set_description_str(record.stage, refresh=False)
+            if not bar.update(steps - bar.n) and is_new:
+                bar.refresh()
 
         yield show
         bar.set_description_str("done", refresh=False)
