@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 WORKERS ?= 2
 
-.PHONY: demo test lint benchmark
+.PHONY: demo test lint docs benchmark
 
 demo: $(VENV)/.core
 	$(VENV)/bin/python examples/quickstart.py
@@ -15,6 +15,9 @@ lint: $(VENV)/.test
 	$(VENV)/bin/ruff format --check .
 	$(VENV)/bin/mypy
 
+docs: $(VENV)/.docs
+	$(VENV)/bin/python -m sphinx --quiet --fresh-env --fail-on-warning docs build/docs
+
 benchmark: $(VENV)/.benchmarks
 	$(VENV)/bin/python -m benchmarks --posteriordb "$(POSTERIORDB)" $(PAGES)
 
@@ -25,6 +28,6 @@ $(VENV)/.core: pyproject.toml | $(VENV)/bin/python
 	$(VENV)/bin/python -m pip install --quiet --editable .
 	touch $@
 
-$(VENV)/.test $(VENV)/.benchmarks: $(VENV)/.%: pyproject.toml | $(VENV)/bin/python
+$(VENV)/.test $(VENV)/.docs $(VENV)/.benchmarks: $(VENV)/.%: pyproject.toml | $(VENV)/bin/python
 	$(VENV)/bin/python -m pip install --quiet --editable ".[$*]"
 	touch $@

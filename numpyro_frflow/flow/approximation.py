@@ -42,18 +42,22 @@ class Approximation:
 
     @property
     def weights(self) -> Float[Array, " K"]:
+        """Of the K components. They sum to one."""
         return self.base.weights
 
     @property
     def means(self) -> Float[Array, "K d"]:
+        """Of the components, with shape `(K, d)`."""
         return self.mixture.means
 
     @property
     def covariances(self) -> Float[Array, "K d d"]:
+        """Of the components, with shape `(K, d, d)`."""
         base, transform = self.base, self.transform
         return base.covariances if transform is None else transform.covariances(base)
 
     def log_prob(self, x: Float[Array, "*points d"]) -> Float[Array, "*points"]:
+        """The log density at points of shape `(..., d)`."""
         x = namespace(x).asarray(x)
         if x.shape[-1:] != (self.dim,):
             raise ValueError(f"x must have shape (..., {self.dim}); got {x.shape}.")

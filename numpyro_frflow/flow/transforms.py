@@ -34,7 +34,7 @@ class _Settings:
 
 @dataclass(frozen=True)
 class Planar(_Settings):
-    """A composition of `layers` planar maps, u + y tanh(w . u + b)."""
+    """A composition of `layers` planar maps, `u + y tanh(w . u + b)`."""
 
     layers: int = 5
 
@@ -45,7 +45,7 @@ class Planar(_Settings):
 
 @dataclass(frozen=True)
 class Radial(_Settings):
-    """A composition of `layers` radial maps, u + beta (u - c) / (alpha + |u - c|)."""
+    """A composition of `layers` radial maps, `u + beta (u - c) / (alpha + |u - c|)`."""
 
     layers: int = 5
 
@@ -55,7 +55,7 @@ class Radial(_Settings):
 
 @dataclass(frozen=True)
 class Triangular(_Settings):
-    """The triangular map B u + b + exp(C u + c) * u, which straightens funnels."""
+    """The triangular map `B u + b + exp(C u + c) * u`, which straightens funnels."""
 
     layers: int = 1
 
