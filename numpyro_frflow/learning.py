@@ -6,7 +6,7 @@ import dataclasses
 from collections.abc import Callable
 
 from .errors import ModelError, warn
-from .fit.density.learning import learn
+from .fit.density.learning import Learnt, learn
 from .fit.density.modes import find_modes
 from .fit.density.search import Search
 from .fit.journal import Journal
@@ -23,7 +23,7 @@ from .settings import Settings
 # Nats in the last tenth of the trials. Under one changes no comparison of models. And each param
 # gains a half from noise alone, which a network with many goes on collecting for long.
 _MAX_PACE, _PACE_OF_A_PARAM = 1.0, 0.05
-_USER = 4  # the stack level of a warning: here, the pipeline, `FRFlow`, and its caller
+_USER = 5  # the stack level of a warning: two here, the pipeline, `FRFlow`, and its caller
 
 
 def params_for(
@@ -49,17 +49,29 @@ def params_for(
                 'without params="fit" to see why, or change those values.'
             )
         search = search._replace(journal=Journal(options.max_steps, show))
-        theta, pace, wall = learn(search, learnable, theta, modes.approximation.base.heaviest())
-    if wall is not None:
+        learnt = learn(search, learnable, theta, modes.approximation.base.heaviest())
+    _judge(learnt, learnable.steepest(learnt.slope))
+    return learnable.params(learnt.theta)
+
+
+def _judge(learnt: Learnt, steepest: str) -> None:
+    """`steepest` is the site in which the bound changes most, or has no finite slope."""
+    if not learnt.is_finite:
+        raise ModelError(
+            f"The bound or its gradient in the param site '{steepest}' is not finite at the "
+            "initial values. Look for a sqrt or a norm at zero, as on a kernel's diagonal, and "
+            "guard the argument of each jnp.where."
+        )
+    if learnt.is_at_wall:
         warn(
-            f"The params have no best value: the bound rises with '{learnable.steepest(wall)}' "
-            "until the density is not finite. Give that site a prior, or a tighter constraint.",
+            f"The params have no best value: the bound rises with '{steepest}' until the density "
+            "is not finite. Give that site a prior, or a tighter constraint.",
             stacklevel=_USER,
         )
-    elif not pace <= max(_MAX_PACE, _PACE_OF_A_PARAM * theta.size):
+    elif not learnt.pace <= max(_MAX_PACE, _PACE_OF_A_PARAM * learnt.theta.size):
         warn(
-            f"The params have not settled: the last tenth of their search gained {pace:.1f} nats. "
-            "The draws hold for flow.params as they stand. Raise max_steps, or give them priors.",
+            f"The params have not settled: the last tenth of their search gained {learnt.pace:.1f} "
+            "nats. The draws hold for flow.params as they stand. Raise max_steps, or give them "
+            "priors.",
             stacklevel=_USER,
         )
-    return learnable.params(theta)

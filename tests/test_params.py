@@ -164,8 +164,14 @@ def test_a_bound_with_no_maximum_warns():
         sample("x", dist.Normal(param("centre", 0.0)))
         sample("y", dist.Normal(1, param("noise", 1.0, constraint=constraints.positive)), obs=1.0)
 
-    with pytest.warns(FRFlowWarning, match="no best value: the bound rises with 'noise'"):
+    with pytest.warns(FRFlowWarning, match="no best value: the bound rises with 'noise'") as caught:
         fit(model, params="fit")
+    assert caught.pop(FRFlowWarning).filename.endswith("support.py")
+
+
+def with_no_slope():
+    distances = jnp.sqrt((np.arange(3) / param("length", 1.0)) ** 2)
+    sample("x", dist.Normal(param("centre", 0.0) + distances))
 
 
 def with_a_state():
@@ -199,6 +205,7 @@ def at_its_bound():
         (groups, {"spread": -1}, r"params\['spread'\] lies outside"),
         (groups, {"spread": np.ones(3)}, r"params\['spread'\] has shape \(3,\)"),
         (lambda _: in_a_scan(), "fit", "'slope' lies inside scan"),
+        (lambda _: with_no_slope(), "fit", "param site 'length' is not finite"),
         (lambda _: with_a_state(), "fit", "'net' has a mutable state"),
         (lambda _: large_and_dense(), "fit", "needs a sparse posterior precision"),
         (lambda _: at_its_bound(), "fit", "'centre' must start at finite values"),

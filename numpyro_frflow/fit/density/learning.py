@@ -35,7 +35,9 @@ Joint = Callable[[np.ndarray, Array, Array], tuple[Jet, np.ndarray]]
 class Learnt(NamedTuple):
     theta: np.ndarray
     pace: float  # the nats that the last tenth of the trials gained, if they ran out; else zero
-    wall: np.ndarray | None  # the slope, if a step down it meets a density that is not finite
+    slope: np.ndarray
+    is_finite: bool  # or else no value of the params had a finite free energy and slope
+    is_at_wall: bool  # a step down the slope meets a density that is not finite
 
 
 def learn(search: Search, joint: Joint, theta: np.ndarray, gaussian: Mixture) -> Learnt:
@@ -59,7 +61,8 @@ def learn(search: Search, joint: Joint, theta: np.ndarray, gaussian: Mixture) ->
         last, end = end.energy, descend(end.point, end.energy)
     has_run_out = len(profile.lowest) >= budget
     pace = profile.lowest[budget * 9 // 10 - 1] - end.energy if has_run_out else 0.0
-    return Learnt(end.point, pace, _wall(profile, end.point))
+    slope, is_finite = profile.slope, bool(np.isfinite(end.energy))
+    return Learnt(end.point, pace, slope, is_finite, is_finite and _is_at_wall(profile, end.point))
 
 
 class _Profile:
@@ -68,7 +71,7 @@ class _Profile:
     def __init__(self, search: Search, joint: Joint, gaussian: Mixture) -> None:
         self._search, self._joint, self._best = search, joint, resting(search, gaussian)
         self.lowest: list[float] = []
-        self.slope: np.ndarray | None = None  # at the best
+        self.slope = np.empty(0)  # at the best, or else at the first
 
     def __call__(self, thetas: np.ndarray, order: int) -> Jet:
         (theta,), lowest = thetas, self.lowest[-1] if self.lowest else np.inf
@@ -77,6 +80,8 @@ class _Profile:
         points, weights, entropy = gaussian.rule()
         found, slope = self._joint(theta, points, weights)
         value = found.value @ weights - entropy
+        if not self.lowest:
+            self.slope = slope
         if value < lowest and np.isfinite(slope).all():
             self._best, self.slope, lowest = gaussian, slope, value
         self.lowest.append(lowest)
@@ -84,10 +89,9 @@ class _Profile:
         return Jet(np.array([value]), slope[None])
 
 
-def _wall(profile: _Profile, theta: np.ndarray) -> np.ndarray | None:
+def _is_at_wall(profile: _Profile, theta: np.ndarray) -> bool:
     """A bound with no maximum rises until floating point gives out."""
-    slope = profile.slope
-    if slope is None or (size := np.linalg.norm(slope)) < _STEEP:
-        return None
-    value, beyond, _ = profile((theta - slope / size / max(1, size))[None], 1)
-    return None if np.isfinite(value + beyond).all() else slope
+    if (size := float(np.linalg.norm(profile.slope))) < _STEEP:
+        return False
+    value, slope, _ = profile((theta - profile.slope / size / max(1, size))[None], 1)
+    return not np.isfinite(value + slope).all()
