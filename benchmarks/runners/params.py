@@ -5,8 +5,10 @@ import time
 import jax
 import numpy as np
 import numpyro
+from numpyro import handlers
 from numpyro.infer import SVI, Trace_ELBO, init_to_median
 from numpyro.infer.autoguide import AutoMultivariateNormal
+from numpyro.infer.util import log_density
 
 from numpyro_frflow import FRFlow
 
@@ -31,8 +33,26 @@ def svi(name, seed, rate, steps):
     adam = numpyro.optim.Adam(lambda step: rate * 0.01 ** (step / steps))
     fit = SVI(model, guide, adam, Trace_ELBO()).run(key, steps, *data, progress_bar=False)
     params, seconds = jax.block_until_ready(fit.params), time.perf_counter() - start
-    loss = jax.jit(lambda: Trace_ELBO(PARTICLES).loss(key, params, model, guide, *data))()
-    return float(np.nan_to_num(-loss, nan=-np.inf)), seconds
+    return elbo_of(guide, params, key, data), seconds
+
+
+def elbo_of(guide, params, key, data):
+    """With the exact entropy: by rounding, `Trace_ELBO` can give a diverged guide a huge ELBO."""
+
+    def log_joint(params, key):
+        sites = handlers.trace(handlers.seed(handlers.substitute(guide, params), key))
+        sites = {n: s for n, s in sites.get_trace(*data).items() if n in guide.prototype_trace}
+        latents = {n: s for n, s in sites.items() if s["type"] == "sample"}
+        values = params | {name: site["value"] for name, site in latents.items()}
+        jacobian = -sum(site["fn"].log_prob(site["value"]).sum() for site in latents.values())
+        return log_density(guide.model, data, {}, values)[0] + jacobian
+
+    @jax.jit
+    def elbo(params):
+        draws = jax.vmap(log_joint, (None, 0))(params, jax.random.split(key, PARTICLES))
+        return draws.mean() + guide.get_posterior(params).entropy()
+
+    return float(np.nan_to_num(elbo(params), nan=-np.inf, neginf=-np.inf))
 
 
 def best_rate(name, steps):
@@ -61,7 +81,8 @@ def main():
         'keys, in float32, in fresh processes and with compilation. FRFlow has `params="fit"`, '
         "and its time includes the corrected draws. SVI has `AutoMultivariateNormal`, and Adam's "
         f"step falls a hundredfold from the best of {', '.join(map(str, RATES))}. Its time is that "
-        f"of the one run, without the tuning, and its ELBO is the mean over {PARTICLES:,} draws.",
+        "of the one run, without the tuning. Its ELBO is the guide's entropy plus the mean log "
+        f"density over {PARTICLES:,} draws.",
         table(
             ["model", "method", "ELBO", "time (s)", "over FRFlow"],
             [row for name in LEARNT for row in rows(name)],
