@@ -8,7 +8,7 @@ import numpy as np
 import numpyro.distributions as dist
 import pytest
 from jax.sharding import NamedSharding, PartitionSpec
-from numpyro import plate, sample
+from numpyro import param, plate, sample
 
 from numpyro_frflow import FRFlow
 from numpyro_frflow.model import cache
@@ -21,6 +21,11 @@ def model(X, group, y):
     effect = sample("effect", dist.Normal(y.mean()).expand([2]))
     with plate("row", len(y)):
         sample("y", dist.Normal(X @ beta + effect[group], 0.5), obs=y)
+
+
+def with_a_param(y):
+    noise = param("noise", 1.0, constraint=dist.constraints.positive)
+    sample("y", dist.Normal(sample("mean", dist.Normal(0, 10)), noise), obs=y)
 
 
 def rows_of(rank):
@@ -73,6 +78,17 @@ def main(folder, port, rank):
     for add in (flow.add_log_likelihood, lambda: flow.add_posterior_predictive(key)):
         with pytest.raises(RuntimeError, match="would gather them"):
             add()
+    with pytest.raises(ValueError, match="process's own rows"):
+        flow.add_predictions(key, X, group, y)
+    predicted = flow.add_predictions(key, *(column[:200] for column in own)).predictions["y"]
+    means = {name: draws.mean(0) for name, draws in flow.get_samples().items()}
+    expected = own[0][:200] @ means["beta"] + means["effect"][own[1][:200]]
+    np.testing.assert_allclose(predicted.mean(["chain", "draw"]), expected, atol=0.04)
+
+    learnt = FRFlow(with_a_param, params="fit", progress_bar=False)
+    learnt.run(key, y)
+    whole = np.concatenate([rows_of(each)[2] for each in range(2)])
+    np.testing.assert_allclose(learnt.params["noise"], whole.std(ddof=1), rtol=1e-3)
 
 
 if __name__ == "__main__":

@@ -68,7 +68,7 @@ def labels_for(
     }
     plain = Labels.of(found.axes, shapes, {}, dims)
     shared = {dim for name in found.kept for dim in fitted.dims[name]}
-    rows = {dim for name in layout.observed for dim in fitted.dims[name][:1]} - shared
+    rows = {dim for name in layout.observed for dim in fitted.dims.get(name, ())[:1]} - shared
     resized = {dim for dim, own in plain.coords.items() if len(own) != len(coords.get(dim, own))}
     coords = {dim: own for dim, own in coords.items() if dim not in rows | resized}
     return Labels.of(found.axes, shapes, coords, dims)
