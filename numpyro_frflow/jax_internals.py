@@ -36,8 +36,8 @@ class Operation(NamedTuple):
     equation: JaxprEqn
     repeats: int = 1  # the number of times that it runs
 
-    def __call__(self, *operands: Any) -> Any:
-        return self.equation.primitive.bind(*operands, **self.equation.params)
+    def __call__(self, *operands: Any, **changes: Any) -> Any:
+        return self.equation.primitive.bind(*operands, **self.equation.params | changes)
 
     @property
     def operands(self) -> list[Any]:
@@ -63,6 +63,12 @@ class Operation(NamedTuple):
     def is_indexing(self) -> bool:
         """By an array, so that its derivative scatters."""
         return self.equation.primitive.name == "gather"
+
+    @property
+    def is_unchecked_indexing(self) -> bool:
+        """As in `a[indices]`, where nobody has said what lies beyond the array."""
+        unchecked = jax.lax.GatherScatterMode.PROMISE_IN_BOUNDS
+        return self.is_indexing and self.equation.params["mode"] == unchecked
 
     @property
     def is_product(self) -> bool:

@@ -1,11 +1,14 @@
 """The group `predictions`."""
 
+import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
 import pytest
 from numpyro import deterministic, factor, plate, sample
 from numpyro.contrib.control_flow import scan
+
+from numpyro_frflow import FRFlowWarning
 
 from .support import KEY, assert_moments, fit, regression, regression_data, regression_truth
 
@@ -63,6 +66,20 @@ def test_fitted_groups_keep_their_effects_and_labels_and_new_ones_are_drawn():
     assert_moments(flat(found["new_effect"] - posterior["mean"]), 0, 1)
     with pytest.raises(ValueError, match=r"'effect' has shape \(3,\) in the fit, but \(1,\)"):
         flow.add_predictions(KEY, size=1)
+
+
+@pytest.mark.parametrize("likelihood", [dist.Normal, dist.BernoulliLogits])
+def test_an_unknown_group_draws_a_warning_unless_the_model_provides_for_it(likelihood):
+    def model(group, y=None, has_default=False):
+        effect = sample("effect", dist.Normal().expand([3]))[group]
+        sample("y", likelihood(jnp.where(has_default & (group > 2), 0, effect)), obs=y)
+
+    flow = fit(model, np.arange(3), np.ones(3))
+    flow.add_predictions(KEY, np.array([2, -3]))
+    flow.add_predictions(KEY, np.array([0, 3]), has_default=True)
+    with pytest.warns(FRFlowWarning, match="'y' depends on an index that is out of") as caught:
+        flow.add_predictions(KEY, np.array([0, 3]))
+    assert caught.pop(FRFlowWarning).filename == __file__
 
 
 def test_a_longer_scan_is_a_forecast():

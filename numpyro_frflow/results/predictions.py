@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpyro import handlers
 
-from ..errors import ModelError
+from ..errors import ModelError, warn
 from ..flow.arrays import Array
 from ..model.binding import Binding, in_first_way_that_runs
 from ..model.data import Arguments, leaves, snapshot
@@ -25,20 +25,25 @@ from ..model.sites import (
     Axes,
     Layout,
     Site,
+    Trace,
     is_class_of_a_row,
     is_factor,
     is_latent,
     read_axes,
 )
+from .indices import sites_with_clamped_indices
 from .inference_data import Labels, dimension_names
 from .over_draws import Values, over_draws
 from .predictive import replicas
+
+_USER = 3  # the stack level of a warning: here, `FRFlow`, and its caller
 
 
 class Predictions(NamedTuple):
     draws: dict[str, np.ndarray]
     axes: Axes
     kept: list[str]  # the latents that took their fitted values
+    clamped: list[str]  # the sites that depend on an index out of range
 
 
 def predict(
@@ -51,7 +56,14 @@ def predict(
             "Call it in each process, on that process's own rows."
         )
     binding = Binding(fitted.binding.model, snapshot(data), copied=True)
-    return in_first_way_that_runs(partial(_predict, fitted.layout, samples, key), binding)
+    found = in_first_way_that_runs(partial(_predict, fitted.layout, samples, key), binding)
+    if found.clamped:
+        warn(
+            f"Site '{found.clamped[0]}' depends on an index that is out of range, for which JAX "
+            "takes the nearest entry. Count groups from 0, and give new ones their own site.",
+            stacklevel=_USER,
+        )
+    return found
 
 
 def labels_for(
@@ -80,13 +92,16 @@ def _predict(
     axes: Axes = {}
     kept: list[str] = []
 
+    def trace_at(values: Values, key: Array) -> Trace:
+        return trace_drawn(model, {name: values[name] for name in kept}, key)
+
     def one(values: Values, key: Array) -> Values:
         of_latents, of_data = jax.random.split(key)
         outline = trace_anywhere(handlers.seed(model, key))
         kept[:] = [n for n in values if n in outline and _is_kept(outline[n], layout)]
         for name in kept:
             _check_shape(outline[name], values[name].shape)
-        trace = trace_drawn(model, {name: values[name] for name in kept}, of_latents)
+        trace = trace_at(values, of_latents)
         axes.update(
             (name, own)
             for name, own in read_axes(trace).items()
@@ -102,7 +117,9 @@ def _predict(
             "The model has no site besides its latents, so there is nothing to predict. Record "
             "what you want with numpyro.deterministic."
         )
-    return Predictions({name: draws[name] for name in axes}, axes, kept)
+    clamped = sites_with_clamped_indices(trace_at, layout, samples)
+    draws = {name: draws[name] for name in axes}
+    return Predictions(draws, axes, kept, [name for name in axes if name in clamped])
 
 
 def _is_kept(site: Site, layout: Layout) -> bool:
