@@ -15,7 +15,7 @@ from numpyro_frflow import FRFlow
 from ..models.learnt import LEARNT
 from .report import in_fresh_process, table, write
 
-SEEDS, RATES, STEPS, PARTICLES = 3, (0.3, 0.1, 0.03, 0.01), (5000, 20_000), 20_000
+SEEDS, RATES, STEPS, PARTICLES = 3, (0.3, 0.1, 0.03, 0.01, 0.003), (5000, 20_000), 20_000
 
 
 def frflow(name, seed):
