@@ -8,7 +8,7 @@ demo: $(VENV)/.core
 	$(VENV)/bin/python examples/quickstart.py
 
 test: $(VENV)/.test
-	$(VENV)/bin/python -m pytest -q -n $(WORKERS)
+	$(VENV)/bin/python -m pytest -q -n $(WORKERS) --dist worksteal
 
 lint: $(VENV)/.test
 	$(VENV)/bin/ruff check .

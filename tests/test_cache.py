@@ -16,6 +16,8 @@ from numpyro_frflow.model.traced import trace_model
 
 from .support import KEY, assert_law, fit, normal_mean, normal_mean_truth
 
+pytestmark = pytest.mark.oldest_too
+
 
 def squares(y, mu):
     return -((y - mu) ** 2).sum() / 2

@@ -13,6 +13,8 @@ from numpyro_frflow import FRFlow, FRFlowWarning
 
 from .support import KEY, fit, regression, regression_data
 
+pytestmark = pytest.mark.oldest_too
+
 X, Y = regression_data()
 
 

@@ -12,6 +12,8 @@ from scipy import stats
 
 from .support import KEY, assert_law, assert_moments, fit, normal_mean_truth
 
+pytestmark = pytest.mark.oldest_too
+
 TABLE = np.random.default_rng(0).normal(0, 3, (3, 3))
 
 

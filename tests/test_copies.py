@@ -108,6 +108,7 @@ def test_a_file_that_names_no_supports_is_not_read_through_another():
     assert np.isin(predicted(flow, X), flow.get_samples()["beta"].astype("f4")).all()
 
 
+@pytest.mark.oldest_too
 @pytest.mark.parametrize(
     "labels",
     [["a", "b", "c"], [3, 1, 2], pd.date_range("2020", periods=3), pd.Index(["a", "ü", "c"])],

@@ -151,6 +151,7 @@ def test_obs_mask_imputes_them(family):
     )
 
 
+@pytest.mark.oldest_too
 def test_obs_mask_inside_scan():
     def model(y):
         mu = sample("mu", dist.Normal(0, 2))

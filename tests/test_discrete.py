@@ -155,6 +155,7 @@ def test_a_long_chain_with_forbidden_moves_keeps_its_gradient():
     assert flow.result.log_likelihood["y"].attrs["conditional_on"] == "z"
 
 
+@pytest.mark.oldest_too
 def test_loo_is_that_of_the_same_model_written_as_a_mixture():
     def model(y, summed):
         means = sample("means", dist.Normal(jnp.array([-6.0, 6]), 1).to_event(1))

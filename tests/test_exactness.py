@@ -22,8 +22,6 @@ from .support import (
     regression_truth,
 )
 
-pytestmark = pytest.mark.numerical
-
 VARIANTS = [
     {},
     {"estimator": "stein"},

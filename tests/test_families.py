@@ -13,8 +13,6 @@ from numpyro_frflow.flow.estimators import Jet
 
 from .support import fit, regression, regression_data
 
-pytestmark = pytest.mark.numerical
-
 DIM = 150
 MEAN, SD = np.linspace(-3, 3, DIM), np.geomspace(0.3, 3, DIM)
 GRADIENTS = Estimation(order=1)

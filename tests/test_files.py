@@ -29,6 +29,8 @@ from .support import (
     regression_truth,
 )
 
+pytestmark = pytest.mark.oldest_too
+
 X, Y = regression_data()
 FIXTURES = Path(__file__).parent / "fixtures"
 VERSION_1, VERSION_2 = FIXTURES / "version_1.npz", FIXTURES / "version_2_nested.npz"

@@ -14,6 +14,8 @@ from numpyro_frflow.guards import guarded
 
 from .support import KEY, assert_law, assert_moments, fit, grid_moments
 
+pytestmark = pytest.mark.oldest_too
+
 
 def spd(*shape):
     roots = np.random.default_rng(0).normal(size=(*shape, shape[-1]))

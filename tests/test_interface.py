@@ -11,6 +11,8 @@ from numpyro_frflow import Antithetic, FRFlow, GaussHermite, Planar
 
 from .support import KEY, assert_regression, fit, regression, regression_data, regression_truth
 
+pytestmark = pytest.mark.oldest_too
+
 DATA = regression_data()
 
 

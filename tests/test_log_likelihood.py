@@ -26,6 +26,7 @@ def left_out(monkeypatch):
     return flow
 
 
+@pytest.mark.oldest_too
 @pytest.mark.parametrize(("asked", "length"), [(None, 100), (203, 50), (4000, 1000)])
 def test_it_is_added_at_even_draws_and_loo_is_exact(left_out, asked, length):
     left_out.add_posterior_predictive(KEY)

@@ -72,7 +72,6 @@ def test_the_bound_holds_where_it_is_given_and_skew_is_corrected_elsewhere(rows,
     assert np.abs(drawn - exact).max() / sd < 0.1
 
 
-@pytest.mark.numerical
 def test_a_rare_category_among_the_columns_is_corrected(rows):
     is_rare = np.arange(rows) < 12
     y = np.where(is_rare, np.arange(rows) == 0, np.arange(rows) % 3 == 0)
@@ -83,7 +82,6 @@ def test_a_rare_category_among_the_columns_is_corrected(rows):
     np.testing.assert_allclose(special.ndtri(shares), special.ndtri(LEVELS), atol=0.1)
 
 
-@pytest.mark.numerical
 @pytest.mark.parametrize("middle", [0.0, 0.5])
 def test_a_second_mode_is_not_missed(rows, middle):
     def model(y):
@@ -93,7 +91,6 @@ def test_a_second_mode_is_not_missed(rows, middle):
     assert (x > middle).mean() == pytest.approx(0.5, abs=0.03)
 
 
-@pytest.mark.numerical
 @pytest.mark.parametrize(("edge", "drop"), [(2.3, jnp.inf), (0.5, 1.0)])
 def test_a_step_that_no_gradient_shows_gets_no_bound(rows, edge, drop):
     y = np.random.default_rng(0).normal(size=rows)

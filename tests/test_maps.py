@@ -8,8 +8,6 @@ from hypothesis import strategies as st
 from numpyro_frflow.flow.maps import PlanarMap, RadialMap, ShearMap, TriangularMap
 from numpyro_frflow.flow.transforms import Warp
 
-pytestmark = pytest.mark.numerical
-
 DIM = 4
 SHAPES = {
     "planar": (PlanarMap, [(DIM,), (DIM,), ()]),

@@ -33,6 +33,7 @@ from .support import (
 Y = np.array([2.0, 1, 4, 3])
 
 
+@pytest.mark.oldest_too
 def test_constrained_sites():
     def model():
         sample(
@@ -145,6 +146,7 @@ def test_a_model_without_a_hessian_names_the_estimator():
         fit(decay, Y, estimator="hessian")
 
 
+@pytest.mark.oldest_too
 @pytest.mark.parametrize("library", ["flax", "equinox"])
 def test_a_random_module(library):
     X, y = regression_data()

@@ -12,8 +12,6 @@ from numpyro_frflow.flow.estimators import Jet
 
 from .test_step import random_mixture
 
-pytestmark = pytest.mark.numerical
-
 
 def gumbel(x, order):
     return Jet(*((x + np.exp(-x)).sum(-1), 1 - np.exp(-x))[: order + 1])

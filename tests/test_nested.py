@@ -34,8 +34,6 @@ from .hierarchies import (
 )
 from .support import KEY, assert_moments, fit, normal_mean
 
-pytestmark = pytest.mark.numerical
-
 GROUP, Y = grouped_data()
 STEPS = 80
 SERIES = np.random.default_rng(1).normal(np.sin(np.arange(STEPS) / 6), 0.6)

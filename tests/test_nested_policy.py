@@ -16,8 +16,6 @@ from numpyro_frflow.fit.draws.nested_moves import NestedKernel
 from .hierarchies import centred, grouped_data
 from .support import fit, unreliable
 
-pytestmark = pytest.mark.numerical
-
 
 def test_shaping_goes_on_while_mass_is_lost(monkeypatch):
     def rounds():

@@ -37,6 +37,7 @@ def hopeless(monkeypatch):
     monkeypatch.setattr(Sampler, "warm_up", lambda *_: False)
 
 
+@pytest.mark.oldest_too
 def test_nuts_follows_hopeless_moves_and_is_exact(hopeless, capsys):
     flow = FRFlow(skewed, num_samples=1002)
     result = flow.run(KEY, *ONE_MODE)

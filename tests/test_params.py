@@ -55,7 +55,6 @@ def test_empirical_bayes_matches_its_closed_form(size, spread):
     assert flow.diagnostics.log_evidence == pytest.approx(exact, abs=0.05)
 
 
-@pytest.mark.numerical
 def test_a_kernel_maximises_the_marginal_likelihood():
     x = np.linspace(0, 5, 25)
     y, squares = np.random.default_rng(0).normal(np.sin(2 * x), 0.2), (x[:, None] - x) ** 2 / 2
@@ -75,7 +74,6 @@ def test_a_kernel_maximises_the_marginal_likelihood():
     np.testing.assert_allclose(fit(model, params="fit").params["kernel"], best, rtol=0.02)
 
 
-@pytest.mark.numerical
 def test_a_long_series_is_not_biased_towards_weak_correlations():
     def model(y):
         step, noise = param("scales", np.ones(2), constraint=constraints.positive)
@@ -122,6 +120,7 @@ def test_draws_predictions_and_nuts_use_the_learnt_values(learnt):
     assert_law(mcmc.get_samples()["effect"], law)
 
 
+@pytest.mark.oldest_too
 def test_a_copy_keeps_the_values_and_learns_again(learnt, tmp_path):
     learnt.save(tmp_path / "fit.npz")
     for flow in (FRFlow.load(tmp_path / "fit.npz", groups), pickle.loads(pickle.dumps(learnt))):

@@ -25,6 +25,7 @@ def test_the_flows_run_under_jit_and_vmap():
         np.testing.assert_allclose(particles[:, 0], z / 2 + 0.5**0.5, atol=2e-3)
 
 
+@pytest.mark.oldest_too
 def test_a_mixture_learns_the_weights_of_two_modes():
     def log_density(x):
         return jnp.logaddexp(standard(x - 5) + np.log(3), standard(x + 5))

@@ -12,6 +12,8 @@ from numpyro_frflow import FRFlowWarning
 
 from .support import KEY, assert_moments, fit, regression, regression_data, regression_truth
 
+pytestmark = pytest.mark.oldest_too
+
 X, Y = regression_data()
 
 

@@ -14,6 +14,8 @@ from numpyro_frflow.fit.weights.psis import is_arviz_1
 
 from .support import KEY, assert_law, assert_moments, fit
 
+pytestmark = pytest.mark.oldest_too
+
 Y = np.array([4.0, 6.0, 5.0])
 
 

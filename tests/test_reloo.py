@@ -113,6 +113,7 @@ def test_a_point_that_alone_makes_the_posterior_proper_keeps_its_k():
     assert loo.warning and loo.pareto_k[0] > 0.7
 
 
+@pytest.mark.oldest_too
 def test_it_takes_a_thinned_log_likelihood_and_a_named_site():
     def model(X, y):
         regression(X, y)

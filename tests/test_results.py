@@ -24,6 +24,8 @@ from .support import (
     regression_truth,
 )
 
+pytestmark = pytest.mark.oldest_too
+
 X, Y = regression_data()
 
 

@@ -60,6 +60,7 @@ def test_rounding_in_a_long_sum_does_not_blur_the_weights():
     assert flow.diagnostics.log_evidence - flow.diagnostics.elbo < 0.01
 
 
+@pytest.mark.oldest_too
 def test_a_stack_of_data_sets_is_fitted_each_to_its_own_posterior():
     X, y = map(np.stack, zip(*(regression_data(seed=seed) for seed in range(5)), strict=True))
     flow = FRFlow(regression, progress_bar=False, coords={"dataset": list("abcde")})

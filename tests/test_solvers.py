@@ -63,6 +63,7 @@ def count_to(end):
     return jax.lax.while_loop(lambda x: x < end, lambda x: x + 1, 0.0)
 
 
+@pytest.mark.oldest_too
 def test_only_the_endless_loops_of_a_batch_are_cut_off():
     ends = np.array([[0, 3], [np.inf, MAX_ITERATIONS]])
     found = guarded(jax.vmap(jax.vmap(count_to)))(ends)
@@ -123,6 +124,7 @@ def test_a_loop_may_be_long_in_the_gradient_alone():
     assert_law(flow.get_samples()["x"], stats.norm(0, 101**-0.5))
 
 
+@pytest.mark.oldest_too
 @pytest.mark.parametrize(
     ("solve", "cause"), [(stalling, "100,000 iterations"), (raising, "did not converge")]
 )

@@ -10,8 +10,6 @@ from numpyro_frflow.flow.sparse.elimination import Elimination, TooDense
 from numpyro_frflow.flow.sparse.precision import Blocks, Pattern, Structure
 from numpyro_frflow.flow.sparse.probing import find_pattern
 
-pytestmark = pytest.mark.numerical
-
 
 def band(size, width):
     pairs = [(i, j) for i in range(size) for j in range(i + 1, min(size, i + width + 1))]

@@ -62,6 +62,7 @@ def test_bad_data_sets_are_flagged_and_the_others_fitted(model, causes):
         np.testing.assert_array_equal(result.observed_data["counts"][index], counts[index])
 
 
+@pytest.mark.oldest_too
 def test_a_data_set_that_numpyro_refuses_is_named_or_flagged():
     def model(noise):
         sample("y", dist.Normal(sample("on", dist.Bernoulli(0.5)), noise), obs=1.0)

@@ -15,8 +15,6 @@ from numpyro_frflow.model.traced import trace_model
 
 from .support import KEY, fit
 
-pytestmark = pytest.mark.numerical
-
 
 @pytest.mark.parametrize("is_misled", [False, True])
 def test_a_factor_model_does_not_end_in_its_mirror_image(is_misled):

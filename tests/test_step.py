@@ -12,8 +12,6 @@ from numpyro_frflow.flow.estimators import Jet, autodiff_energy, estimate, white
 from numpyro_frflow.flow.mixture import Mixture
 from numpyro_frflow.flow.roots import DenseRoot, LowRankRoot
 
-pytestmark = pytest.mark.numerical
-
 seeds = st.integers(0, 2**32 - 1)
 
 

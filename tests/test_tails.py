@@ -17,8 +17,6 @@ from numpyro_frflow.fit.weights.proposals import Proposals
 
 from .support import fit
 
-pytestmark = pytest.mark.numerical
-
 
 def assert_quantiles(model, reference, seeds=(0,), **options):
     for seed in seeds:

@@ -17,7 +17,7 @@ from numpyro_frflow.flow.particles import parameter_field, particle_field
 from .test_maps import random_map
 from .test_step import bumpy, random_mixture
 
-pytestmark = [pytest.mark.numerical, pytest.mark.usefixtures("x64")]
+pytestmark = pytest.mark.usefixtures("x64")
 MEAN, P, H, R, Z = (array.copy() for array in LINEAR.values())
 TIMES = np.array([0.0, 0.01, 0.1, 0.5, 2.0, 8.0])
 PARTICLES = np.random.default_rng(0).multivariate_normal(MEAN, P, 10)

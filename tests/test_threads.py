@@ -14,6 +14,7 @@ from .support import assert_law, assert_moments, fit, normal_mean_truth
 from .test_hangs import process, process_problem
 
 
+@pytest.mark.oldest_too
 def test_two_gaussian_processes_at_once_leave_the_process_as_it_was():
     problems = [process_problem(80, seed) for seed in range(2)]
     fit(process, *problems[0][0], num_samples=4)  # loads every library

@@ -21,8 +21,6 @@ from numpyro_frflow.target import Target
 
 from .support import KEY, assert_law, fit, regression, regression_data, unreliable
 
-pytestmark = pytest.mark.numerical
-
 
 @pytest.mark.parametrize(
     ("name", "correction"),
