@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import numpyro.distributions as dist
+import pytest
 from numpyro import plate, sample
 from threadpoolctl import threadpool_info, threadpool_limits
 
