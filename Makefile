@@ -1,6 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 WORKERS ?= 2
+TESTS ?= not slow
 
 .PHONY: demo test lint docs benchmark
 
@@ -8,7 +9,7 @@ demo: $(VENV)/.core
 	$(VENV)/bin/python examples/quickstart.py
 
 test: $(VENV)/.test
-	$(VENV)/bin/python -m pytest -q -n $(WORKERS) --dist worksteal
+	$(VENV)/bin/python -m pytest -q -n $(WORKERS) --dist worksteal -m "$(TESTS)"
 
 lint: $(VENV)/.test
 	$(VENV)/bin/ruff check .

@@ -216,6 +216,7 @@ def test_run_many_refuses_data_sets_that_take_different_branches():
         FRFlow(model, progress_bar=False).run_many(KEY, np.array([[1.0], [-1.0]]))
 
 
+@pytest.mark.slow
 def test_a_simulator_reads_the_data_through_its_closure():
     def model(x, y):
         beta = sample("beta", dist.Normal(0, 2).expand([1]))

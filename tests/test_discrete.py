@@ -100,10 +100,10 @@ def nested():
         coin,
         forbidden_moves,
         past_against_future,
-        forbidden_readings,
-        two_chains,
-        second_order,
-        switched_chain,
+        pytest.param(forbidden_readings, marks=pytest.mark.slow),
+        pytest.param(two_chains, marks=pytest.mark.slow),
+        pytest.param(second_order, marks=pytest.mark.slow),
+        pytest.param(switched_chain, marks=pytest.mark.slow),
         chains_in_a_plate,
         nested,
     ],
@@ -138,6 +138,7 @@ def test_a_fit_with_no_continuous_latent_is_a_full_member(tmp_path):
     assert float(replicas.mean()) == pytest.approx(special.expit(0.5), abs=0.07)
 
 
+@pytest.mark.slow
 def test_a_long_chain_with_forbidden_moves_keeps_its_gradient():
     truth = np.repeat([0, 1, 2], 40)
     y = truth + np.random.default_rng(0).normal(0, 0.08, 120)

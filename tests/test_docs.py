@@ -64,6 +64,7 @@ def test_the_quick_start_agrees_with_nuts():
     assert Path("quickstart.png").exists()
 
 
+@pytest.mark.slow
 def test_the_flow_tracks_about_as_well_as_a_large_particle_filter(monkeypatch, capsys):
     monkeypatch.setattr("sys.argv", ["tracking.py", "4"])
     run_example("tracking")

@@ -121,7 +121,9 @@ def test_the_fit_is_invariant_to_the_units_of_a_parameter(x64, scale):
     [
         ({"num_components": 20, "estimator": "stein"}, (0.005, 0.005)),
         ({}, (0.01, 0.02)),
-        ({"num_components": 5, "transform": "planar"}, (0.02, 0.02)),
+        pytest.param(
+            {"num_components": 5, "transform": "planar"}, (0.02, 0.02), marks=pytest.mark.slow
+        ),
         ({"num_components": 5, "transform": "radial"}, (0.02, 0.02)),
     ],
     ids=["20", "auto", "planar", "radial"],
@@ -171,7 +173,7 @@ def test_a_mode_of_negligible_mass_goes():
     assert fit(model).approximation.means.ravel() == pytest.approx([4.93], abs=0.02)
 
 
-@pytest.mark.parametrize("estimator", ["stein", "auto"])
+@pytest.mark.parametrize("estimator", [pytest.param("stein", marks=pytest.mark.slow), "auto"])
 def test_a_likelihood_with_no_gradient(estimator):
     X, y = regression_data()
 

@@ -164,7 +164,10 @@ def test_given_hubs_override_the_split():
     assert_truth(flow, *grouped_truth(GROUP, Y))
 
 
-@pytest.mark.parametrize(("groups", "correction"), [(40, "importance"), (1500, "hmc")])
+@pytest.mark.parametrize(
+    ("groups", "correction"),
+    [(40, "importance"), pytest.param(1500, "hmc", marks=pytest.mark.slow)],
+)
 def test_a_skewed_field_is_corrected(groups, correction):
     y = counts_data(groups)
     flow = nested(counts, y)

@@ -74,6 +74,7 @@ def test_a_kernel_maximises_the_marginal_likelihood():
     np.testing.assert_allclose(fit(model, params="fit").params["kernel"], best, rtol=0.02)
 
 
+@pytest.mark.slow
 def test_a_long_series_is_not_biased_towards_weak_correlations():
     def model(y):
         step, noise = param("scales", np.ones(2), constraint=constraints.positive)

@@ -12,6 +12,7 @@ def standard(x):
     return -(x**2).sum() / 2
 
 
+@pytest.mark.slow
 def test_the_flows_run_under_jit_and_vmap():
     def update(z):
         def log_density(x):

@@ -116,7 +116,9 @@ def run_processes(module, tmp_path, processes, *arguments):
     return [np.load(tmp_path / f"{rank}.npz") for rank in range(processes)]
 
 
-@pytest.mark.parametrize(("processes", "devices"), [(1, 4), (2, 1)])
+@pytest.mark.parametrize(
+    ("processes", "devices"), [(1, 4), pytest.param(2, 1, marks=pytest.mark.slow)]
+)
 def test_sharding_changes_nothing_but_rounding(tmp_path, processes, devices):
     for draws in run_processes("tests.sharded", tmp_path, processes, processes, devices):
         for name in ("nodes 32", "rows 32", "rows 31"):

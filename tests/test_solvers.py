@@ -46,7 +46,10 @@ def infected(b, g):
     return 763 * path[np.size(b) :].reshape(*np.shape(b), -1)
 
 
-@pytest.mark.parametrize(("solve", "spread"), [(by_odeint, 3), (by_odeint, 10), (by_diffrax, 1)])
+@pytest.mark.parametrize(
+    ("solve", "spread"),
+    [pytest.param(by_odeint, 3, marks=pytest.mark.slow), (by_odeint, 10), (by_diffrax, 1)],
+)
 def test_an_epidemic_with_vague_priors(solve, spread):
     def model(y):
         b, g = (sample(name, dist.LogNormal(0, spread)) for name in "bg")
@@ -90,7 +93,7 @@ def fragile(solve, limit):
     return model
 
 
-@pytest.mark.parametrize("solve", [stalling, raising])
+@pytest.mark.parametrize("solve", [stalling, pytest.param(raising, marks=pytest.mark.slow)])
 def test_failures_far_from_the_posterior_cost_nothing(solve, caplog):
     flow = fit(fragile(solve, 0.8), 0.0)
     assert_law(flow.get_samples()["x"], stats.norm(0, 101**-0.5))
@@ -103,7 +106,7 @@ def test_failures_in_one_data_set_do_not_reach_another():
     assert_law(draws, stats.norm([0, -1 / 1.01], 101**-0.5))
 
 
-@pytest.mark.parametrize("solve", [stalling, raising])
+@pytest.mark.parametrize("solve", [stalling, pytest.param(raising, marks=pytest.mark.slow)])
 def test_failures_that_cut_the_posterior_short_are_reported(solve):
     with pytest.warns(FRFlowWarning, match="raises or gives NaN.*'x'.*more steps"):
         fit(fragile(solve, 0.22), 0.0, correction=None, num_components=1)

@@ -33,7 +33,12 @@ def linear(x):
 
 
 @pytest.mark.parametrize(
-    ("estimator", "recover"), [("stein", False), ("gradient", True), ("hessian", False)]
+    ("estimator", "recover"),
+    [
+        pytest.param("stein", False, marks=pytest.mark.slow),
+        ("gradient", True),
+        pytest.param("hessian", False, marks=pytest.mark.slow),
+    ],
 )
 def test_fisher_rao_is_the_exact_flow_in_another_time(estimator, recover):
     pseudo_times = 1 - np.exp(-TIMES)
@@ -72,7 +77,7 @@ def test_distances_are_invariant_and_gauss_hermite_particles_stay_so(gauss_hermi
     close(offsets.mT * rule.weights @ offsets, paths.covariances)
 
 
-@pytest.mark.parametrize("kind", [None, "composition"])
+@pytest.mark.parametrize("kind", [None, pytest.param("composition", marks=pytest.mark.slow)])
 def test_the_field_satisfies_the_liouville_equation(kind):
     rng, rule = np.random.default_rng(0), GaussHermite(3).rule(4)
     density = Approximation(random_mixture(rng, 1, 4), kind and random_map(kind, rng))
