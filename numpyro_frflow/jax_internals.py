@@ -6,7 +6,6 @@ import hashlib
 import math
 import re
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -26,6 +25,10 @@ _LAPACK = (
 )
 _OPAQUE = frozenset({"linear_solve"})  # Lineax's, which calls LAPACK out of a rewrite's sight
 _CUSTOM_DERIVATIVES = "custom_jvp_call", "custom_vjp_call"
+_CALLS = frozenset({"jit", "call", "closed_call", "eval_jaxpr", "remat2", *_CUSTOM_DERIVATIVES}) | {
+    "custom_vmap_call",
+    "custom_linear_solve",
+}
 # The rules of JAX's and NumPyro's elementary functions close over nothing. These two wrap a user's.
 _LIBRARY = re.compile(r"/(jax/_src/(?!custom_|lax/control_flow)|numpyro/distributions/)")
 
@@ -37,7 +40,10 @@ class Operation(NamedTuple):
     repeats: int = 1  # the number of times that it runs
 
     def __call__(self, *operands: Any, **changes: Any) -> Any:
-        return self.equation.primitive.bind(*operands, **self.equation.params | changes)
+        primitive = self.equation.primitive
+        with self.equation.ctx.manager:
+            params = primitive.get_bind_params(self.equation.params | changes)
+            return primitive.bind(*operands, **params)
 
     @property
     def operands(self) -> list[Any]:
@@ -49,6 +55,28 @@ class Operation(NamedTuple):
         """The elements of each result, over all repeats."""
         shapes = (getattr(result.aval, "shape", ()) for result in self.equation.outvars)
         return [self.repeats * math.prod(shape) for shape in shapes]
+
+    @property
+    def bodies(self) -> list[Jaxpr]:
+        """The jaxprs that it runs, such as the branches of a `cond`, in order."""
+        values = self.equation.params.get("branches") or self.equation.params.values()
+        own = [value for value in values if isinstance(value, Jaxpr | ClosedJaxpr)]
+        return own or list(jaxprs_in_params(self.equation.params))
+
+    @property
+    def is_call(self) -> bool:
+        """It runs one body once."""
+        return self.equation.primitive.name in _CALLS
+
+    @property
+    def is_scan(self) -> bool:
+        return self.equation.primitive.name == "scan"
+
+    @property
+    def is_cond(self) -> bool:
+        # The branches of `platform_dependent` compile only on their own platforms.
+        is_chosen_at_run_time = self.equation.params.get("branches_platforms") is None
+        return self.equation.primitive.name == "cond" and is_chosen_at_run_time
 
     @property
     def is_loop(self) -> bool:
@@ -91,13 +119,32 @@ class Operation(NamedTuple):
         rule = self.equation.params.get("jvp_jaxpr_fun")
         return rule is None or not _LIBRARY.search(_rule_name(rule).replace("\\", "/"))
 
-    def as_loop(self, *operands: Any) -> tuple[Callable, Callable, list[Any]]:
-        """A loop's condition and body, as functions of its state, and the first state."""
+    def as_call(self, *operands: Any) -> tuple[Jaxpr, list[Any]]:
+        """A call's body and its arguments."""
+        params = self.equation.params
+        if self.equation.primitive.name != "custom_linear_solve":
+            return self.bodies[0], list(operands)
+        counts = params["const_lengths"]
+        constants = operands[counts.matvec + counts.vecmat :][: counts.solve]
+        return params["jaxprs"].solve, [*constants, *operands[sum(counts) :]]
+
+    def as_loop(self, *operands: Any) -> tuple[tuple[Jaxpr, tuple], tuple[Jaxpr, tuple], list[Any]]:
+        """A loop's condition and body, each with its constants, and the first state."""
         params = self.equation.params
         first, second = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
-        condition = partial(jaxpr_as_fun(params["cond_jaxpr"]), *operands[:first])
-        body = partial(jaxpr_as_fun(params["body_jaxpr"]), *operands[first:second])
-        return condition, body, list(operands[second:])
+        condition = params["cond_jaxpr"], operands[:first]
+        return condition, (params["body_jaxpr"], operands[first:second]), list(operands[second:])
+
+    def as_scan(self, *operands: Any) -> tuple[list[Any], list[Any], list[Any], dict[str, Any]]:
+        """A scan's constants, first carry and sequences, and its options for `lax.scan`."""
+        params = self.equation.params
+        if "ft_in" in params:
+            first, size, _ = map(len, params["ft_in"].unpack())
+        else:  # JAX 0.10
+            first, size = params["num_consts"], params["num_carry"]
+        options = {name: params[name] for name in ("length", "reverse", "unroll")}
+        own = list(operands)
+        return own[:first], own[first : first + size], own[first + size :], options
 
 
 Rule = Callable[[Operation], Callable[..., Sequence] | None]  # what computes an operation instead
@@ -169,6 +216,22 @@ def evaluate(jaxpr: Jaxpr, *arguments: Any) -> list[Any]:
     return jax.core.eval_jaxpr(jaxpr, [], *arguments)
 
 
+def interpreted(
+    jaxpr: Any, arguments: Sequence[Any], apply: Callable[[int, Operation, list[Any]], list[Any]]
+) -> list[Any]:
+    """The outputs, with `apply(position, operation, operands)` giving each operation's results."""
+    constants, jaxpr = getattr(jaxpr, "consts", ()), getattr(jaxpr, "jaxpr", jaxpr)
+    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *arguments], strict=True))
+
+    def read(atoms: Sequence[Any]) -> list[Any]:
+        return [atom.val if isinstance(atom, Literal) else values[atom] for atom in atoms]
+
+    for position, equation in enumerate(jaxpr.eqns):
+        results = apply(position, Operation(equation), read(equation.invars))
+        values.update(zip(equation.outvars, results, strict=True))
+    return read(jaxpr.outvars)
+
+
 def with_outputs(jaxpr: Jaxpr, kept: list[bool]) -> Jaxpr:
     """What is left for computing some of the outputs, from all of the inputs."""
     return partial_eval.dce_jaxpr(jaxpr, kept, instantiate=True)[0]
@@ -183,7 +246,11 @@ def without_unused(jaxpr: Jaxpr, num_optional: int) -> tuple[Jaxpr, list[bool]]:
 
 def operations(jaxpr: Jaxpr, first_input: int | None = None) -> list[Operation]:
     """All, however deeply nested, or those that depend on the inputs from `first_input` on."""
-    return list(_flatten(jaxpr.eqns if first_input is None else _downstream(jaxpr, first_input), 1))
+    equations = jaxpr.eqns
+    if first_input is not None:
+        positions = _dependents(jaxpr, jaxpr.invars[first_input:]).operations
+        equations = [equations[position] for position in sorted(positions)]
+    return list(_flatten(equations, 1))
 
 
 def _flatten(equations: Iterable[JaxprEqn], repeats: int) -> Iterator[Operation]:
@@ -194,12 +261,30 @@ def _flatten(equations: Iterable[JaxprEqn], repeats: int) -> Iterator[Operation]
             yield from _flatten(inner.eqns, repeats * length)
 
 
-def _downstream(jaxpr: Jaxpr, first_input: int) -> Iterator[JaxprEqn]:
-    varying = set(jaxpr.invars[first_input:])
-    for equation in jaxpr.eqns:
-        if any(not isinstance(atom, Literal) and atom in varying for atom in equation.invars):
+class Dependents(NamedTuple):
+    """Positions in a jaxpr. An operation counts as a whole, with all that is nested in it."""
+
+    operations: set[int]
+    outputs: list[int]
+
+
+def dependents(closed: ClosedJaxpr, position: int | None = None) -> Dependents:
+    """What depends on the operation at `position`, or by default on any input."""
+    jaxpr = closed.jaxpr
+    return _dependents(jaxpr, jaxpr.invars if position is None else jaxpr.eqns[position].outvars)
+
+
+def _dependents(jaxpr: Jaxpr, sources: Iterable[Any]) -> Dependents:
+    varying, positions = set(sources), set()
+
+    def varies(atom: Any) -> bool:
+        return not isinstance(atom, Literal) and atom in varying
+
+    for position, equation in enumerate(jaxpr.eqns):
+        if any(map(varies, equation.invars)):
             varying.update(equation.outvars)
-            yield equation
+            positions.add(position)
+    return Dependents(positions, [i for i, atom in enumerate(jaxpr.outvars) if varies(atom)])
 
 
 def rewritten(function: Callable, rule: Rule) -> Callable:

@@ -6,10 +6,10 @@ import dataclasses
 
 import numpy as np
 
+from .compile.loops import FEW_ITERATIONS
 from .fit.memory import check_memory
 from .fit.options import Options
 from .fit.weights import psis
-from .guards import FEW_ITERATIONS
 from .model.compiled import CompiledModel
 from .model.explain import check_observations, holds_nan
 from .model.sites import Layout

@@ -7,11 +7,12 @@ from collections.abc import Callable
 import jax
 import numpy as np
 
+from .compile.loops import MAX_ITERATIONS
 from .fit.density import stepping
 from .fit.density.stepping import FRFlowState
 from .flow.arrays import Array, generator
 from .flow.estimators import ESTIMATORS
-from .guards import MAX_ITERATIONS, guarded
+from .guards import guarded
 from .model.compiled import CompiledModel, traceable_energy
 from .model.data import Arguments
 from .model.params import with_params

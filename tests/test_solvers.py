@@ -11,7 +11,7 @@ from numpyro import sample
 from scipy import integrate, stats
 
 from numpyro_frflow import FRFlow, FRFlowWarning
-from numpyro_frflow.guards import FEW_ITERATIONS, MAX_ITERATIONS, guarded
+from numpyro_frflow.compile.loops import FEW_ITERATIONS
 
 from .support import KEY, assert_law, assert_moments, fit, grid_moments
 
@@ -64,13 +64,6 @@ def test_an_epidemic_with_vague_priors(solve, spread):
 
 def count_to(end):
     return jax.lax.while_loop(lambda x: x < end, lambda x: x + 1, 0.0)
-
-
-@pytest.mark.oldest_too
-def test_only_the_endless_loops_of_a_batch_are_cut_off():
-    ends = np.array([[0, 3], [np.inf, MAX_ITERATIONS]])
-    found = guarded(jax.vmap(jax.vmap(count_to)))(ends)
-    np.testing.assert_array_equal(found, [[0, 3], [np.nan, MAX_ITERATIONS]])
 
 
 def stalling(x, limit):

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
+from ..compile.loops import with_bounded_loops
 from ..guards import guarded
 from .approximation import Approximation, warp_of
 from .arrays import Array, take
@@ -142,7 +143,7 @@ def fisher_rao_flow(
 
     start = Approximation(base, warp), particles[:, : 0 if recover else None]
     start = jax.tree.map(jnp.asarray, start)
-    densities, moved = solve(guarded(field), start, times, tolerance, max_steps)
+    densities, moved = solve(guarded(with_bounded_loops(field)), start, times, tolerance, max_steps)
     path = densities.base.normalised()
     if recover:
         moved = path.place(base.roots.solve(particles - base.means[:, None]))

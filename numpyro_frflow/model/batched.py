@@ -11,8 +11,9 @@ from typing import Any
 import jax
 import numpy as np
 
+from ..compile.loops import MAX_ITERATIONS, with_bounded_loops
 from ..flow.arrays import Array
-from ..guards import MAX_ITERATIONS, guarded
+from ..guards import guarded
 from ..threads import in_background
 from .cache import compile_once
 from .callbacks import raised_by_model, unlogged
@@ -53,8 +54,10 @@ def scatters_much(cost: Cost) -> bool:
     return cost.indexed >= _MANY_INDICES and outweighs and jax.default_backend() == "cpu"
 
 
-def vectorise(function: Callable, cost: Cost) -> Callable:
-    """Map over a leading axis."""
+def vectorise(function: Callable, cost: Cost, max_iterations: int = MAX_ITERATIONS) -> Callable:
+    """Map over a leading axis, with each point's loops cut off at `max_iterations`."""
+    if cost.any_loops:
+        function = with_bounded_loops(function, max_iterations)
     if cost.in_turn:
         return lambda *batches: jax.lax.map(lambda row: function(*row), batches)
     return jax.vmap(function)
@@ -87,10 +90,8 @@ class Batched:
         self._seconds = math.inf  # of the last batch
 
         def batched(operands: list[Array], *batches: Array) -> Any:
-            over_rows = vectorise(lambda *row: function(operands, *row), cost)
-            if cost.lapack or cost.loops:
-                over_rows = guarded(over_rows, max_iterations)
-            return over_rows(*batches)
+            over_rows = vectorise(lambda *row: function(operands, *row), cost, max_iterations)
+            return (guarded(over_rows) if cost.lapack else over_rows)(*batches)
 
         shapes = [jax.ShapeDtypeStruct((self.size, *row.shape), row.dtype) for row in rows]
         worth = _WORTH_WAITING_FOR if is_awaited else _WORTH_FULL_OPTIMISATION

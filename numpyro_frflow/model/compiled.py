@@ -10,11 +10,11 @@ from typing import Any, Self
 import jax
 import numpy as np
 
+from ..compile.loops import FEW_ITERATIONS, MAX_ITERATIONS, with_bounded_loops
 from ..errors import ModelError
 from ..flow.angles import confine_angles
 from ..flow.arrays import Array
 from ..flow.estimators import ORDERS, Energy, Jet
-from ..guards import FEW_ITERATIONS, MAX_ITERATIONS
 from ..target import Routine, Span, Target
 from . import explain, replay
 from .batched import Batched, for_few_calls, scatters_much, vectorise
@@ -174,13 +174,17 @@ class CompiledModel:
         rows, structure = jax.tree.flatten(shapes)
 
         def function(operands: list[Array], *leaves: Array) -> Any:
+            at_point: Callable = partial(jet, operands)
+            if program.cost.any_loops:
+                at_point = with_bounded_loops(at_point, self._max_iterations)
+
             def energy(x: Array, order: int) -> Jet:
-                parts, gradient, _ = jet(operands, x)
+                parts, gradient, _ = at_point(x)
                 return Jet(parts.sum(), gradient)
 
             return routine(energy, jax.tree.unflatten(structure, leaves))
 
-        cost = program.cost._replace(in_turn=True)
+        cost = program.cost._replace(in_turn=True, any_loops=False)  # the routine's own loops end
         options = {"order": name, "size": 1, "is_awaited": True, **self._for_any_point}
         compiled = self._compile(program, function, tuple(rows), cost, **options)
         return lambda argument: compiled(members, *jax.tree.leaves(argument))

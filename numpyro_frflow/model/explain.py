@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..compile.loops import MAX_ITERATIONS
 from ..errors import ModelError
 from ..flow.arrays import Array, take
-from ..guards import MAX_ITERATIONS
 from . import replay
 from .batched import for_few_calls
 from .callbacks import raised_by_model, unlogged
@@ -30,7 +30,7 @@ _SOLVER = "If that is a solver, allow it more steps; with throw=False, Diffrax r
 
 
 class _Faults(NamedTuple):
-    """Counts for one site."""
+    """Counts for one site. They are negative if they depend on a loop that was cut off."""
 
     not_finite: Array
     bare_nan: Array
@@ -94,10 +94,10 @@ def explain_no_finite_start(traced: TracedModel, point: np.ndarray) -> ModelErro
     for name, found in faults.items():
         if found.not_finite:
             cause = "Look for NaN in the arrays that feed it, and for invalid parameters."
-            if found.outside:
+            if found.not_finite < 0:
+                cause = f"It depends on a loop that does not end in {MAX_ITERATIONS:,} iterations."
+            elif found.outside:
                 cause = f"{found.outside} of its values lie outside the distribution's support."
-            elif traced.outputs.cost.loops:
-                cause += f" A loop gives NaN after {MAX_ITERATIONS:,} iterations."
             return ModelError(
                 f"The log density of site '{name}' is not finite at any start. {cause} {_START}"
             )
@@ -106,7 +106,7 @@ def explain_no_finite_start(traced: TracedModel, point: np.ndarray) -> ModelErro
 
 def _refuse_bare_nan(faults: dict[str, _Faults]) -> None:
     for name, found in faults.items():
-        if found.bare_nan:
+        if found.bare_nan > 0:
             raise ModelError(
                 f"The data observed at site '{name}' hold {found.bare_nan} NaN. Mark them as "
                 f'missing: numpyro.sample("{name}", ..., obs=y, obs_mask=~np.isnan(y)) imputes '

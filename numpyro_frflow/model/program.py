@@ -28,7 +28,8 @@ class Cost(NamedTuple):
 
     largest: int
     total: int
-    loops: bool  # holds a `while`, whose cost is unknown
+    loops: bool  # holds a `while` that depends on the point, and whose cost is unknown
+    any_loops: bool  # or one on the data alone
     callbacks: bool
     lapack: bool
     indexed: int  # picked out by arrays of indices
@@ -99,6 +100,7 @@ class Program:
             max(sizes),
             sum(sizes),
             loops=any(each.is_loop for each in at_each_point),
+            any_loops=any(each.is_loop for each in everything),
             callbacks=callbacks,
             lapack=any(each.is_lapack for each in everything),
             indexed=sum(sum(each.sizes) for each in at_each_point if each.is_indexing),

@@ -9,8 +9,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from ..compile.loops import FEW_ITERATIONS, MAX_ITERATIONS
 from ..flow.arrays import Array
-from ..guards import FEW_ITERATIONS
 from .batched import vectorise
 from .compiled import CompiledModel
 from .placement import Placement
@@ -38,17 +38,19 @@ class StackedModel(CompiledModel):
     ) -> Callable:
         # A point that raises takes its block with it.
         block = 1 if cost.callbacks else options.get("size") or _BLOCK
+        limit = options.get("max_iterations", MAX_ITERATIONS)
 
         def on_block(operands: list[Array], member: Array, *blocks: Array) -> Any:
             own = program.own(operands, member)
-            return vectorise(lambda *row: function(own, *row), cost)(*blocks)
+            return vectorise(lambda *row: function(own, *row), cost, limit)(*blocks)
 
         shapes = (jax.ShapeDtypeStruct((block, *row.shape), row.dtype) for row in rows)
         batched = self._batched(
             program,
             on_block,
             (jax.ShapeDtypeStruct((), np.uint32), *shapes),
-            cost._replace(largest=cost.largest * block, total=cost.total * block),
+            # The loops are bounded within a block.
+            cost._replace(largest=cost.largest * block, total=cost.total * block, any_loops=False),
             **options,
         )
 

@@ -11,6 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from ..compile.loops import with_bounded_loops
 from ..fit.verdict.diagnostics import Diagnostics
 from ..flow.approximation import Approximation, with_noise
 from ..flow.arrays import Array, take
@@ -93,7 +94,9 @@ def plot_density(
         return [values[site][(..., *index)].reshape(-1) for site, index in scalars]
 
     def project(points: np.ndarray) -> np.ndarray:
-        sites = jax.vmap(functools.partial(draw_sites, fitted.binding, fitted.layout))
+        sites = jax.vmap(
+            with_bounded_loops(functools.partial(draw_sites, fitted.binding, fitted.layout))
+        )
         keys = jax.random.split(jax.random.PRNGKey(0), len(points))
         columns = jax.jit(guarded(lambda *rows: pick(sites(*rows))))(points, keys)
         return np.column_stack(columns).astype(float)

@@ -1,0 +1,1 @@
+"""Rewrites of a traced model, and what they find out about it."""

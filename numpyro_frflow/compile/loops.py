@@ -1,0 +1,129 @@
+"""Cut off `while` loops, which may never end at a wild point, as in an ODE solver.
+
+Every output that depends on a loop that was cut is undefined: NaN, or the lowest value of a type
+that has no NaN. Marking the loop's own results would not do. A count has no NaN, and a comparison
+hides one.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial, reduce
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from ..flow.arrays import Array
+from ..jax_internals import Jaxpr, Operation, dependents, operations, rewritten
+from .interpreter import Evaluated, Handler, Path, interpret, unchanged
+
+MAX_ITERATIONS = 100_000  # about a second of a small solver
+FEW_ITERATIONS = 5_000  # what a fit allows at first; Diffrax itself stops at 4,096
+# A loop on the data alone meets no wild point, so its limit need only stop one that is endless.
+MAX_ITERATIONS_ON_DATA = 10_000_000
+
+
+def with_bounded_loops(function: Callable, max_iterations: int = MAX_ITERATIONS) -> Callable:
+    """`function` of one point, with the data in its closure.
+
+    Apply it after derivatives, which bring loops of their own, and before `vmap`, so that one
+    point's loop leaves the other points defined.
+    """
+
+    def bounded(*arguments: Any) -> Any:
+        jaxpr, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
+        on_arguments = dependents(jaxpr).operations
+
+        def handle(path: Path, operation: Operation, operands: list[Any]) -> Evaluated:
+            limit = max_iterations if path[0] in on_arguments else MAX_ITERATIONS_ON_DATA
+            return _bounded(limit, path, operation, operands)
+
+        outputs, cuts = interpret(Handler(_hides_a_loop, handle), jaxpr, jax.tree.leaves(arguments))
+        for path, is_cut in cuts.items():
+            for place in dependents(jaxpr, path[0]).outputs:
+                outputs[place] = _undefined_where(is_cut, outputs[place])
+        return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+
+    return bounded
+
+
+def _hides_a_loop(operation: Operation) -> bool:
+    """Whether it is a loop, or holds one where `interpret` cannot enter, as `shard_map` does."""
+    if operation.is_call or operation.is_scan or operation.is_cond:
+        return False
+    nested = (inner for body in operation.bodies for inner in operations(body))
+    return operation.is_loop or any(inner.is_loop for inner in nested)
+
+
+def _bounded(limit: int, path: Path, operation: Operation, operands: list[Any]) -> Evaluated:
+    """The operation's results, and under `path` whether a loop in it was cut."""
+    if operation.is_loop:
+        results, is_cut = _run(limit, operation, *operands)
+        return results, {path: is_cut}
+
+    def marking(loop: Operation, *operands: Any) -> list[Array]:
+        results, is_cut = _run(limit, loop, *operands)
+        return [_undefined_where(is_cut, result) for result in results]
+
+    def rule(inner: Operation) -> Callable | None:
+        return partial(marking, inner) if inner.is_loop else None
+
+    results = rewritten(partial(unchanged, operation), rule)(operands)
+    return results, {path: _any(map(_is_undefined, results))}
+
+
+def _run(limit: int, loop: Operation, *operands: Any) -> tuple[list[Array], Array]:
+    """The last state, and whether this loop or one within it was cut.
+
+    If the model has batched it, the condition has an entry for each leading index of the state.
+    """
+    condition, body, first_state = loop.as_loop(*operands)
+    handler = Handler(_hides_a_loop, partial(_bounded, limit))
+
+    def evaluate(part: tuple[Jaxpr, Sequence], state: list[Array]) -> Evaluated:
+        jaxpr, constants = part
+        return interpret(handler, jaxpr, [*constants, *state])
+
+    def advance(carry: tuple) -> tuple:
+        count, running, state, is_cut = carry
+        moved, in_body = evaluate(body, state)
+        state = list(map(partial(_where, running), moved, state)) if running.ndim else moved
+        (running,), in_condition = evaluate(condition, state)
+        return count + 1, running, state, _any([is_cut, *in_body.values(), *in_condition.values()])
+
+    # Or XLA works out the first condition while compiling, for seconds if the state is large.
+    start = jax.lax.optimization_barrier(first_state)
+    (running,), cuts = evaluate(condition, start)
+    _, running, state, is_cut = jax.lax.while_loop(
+        lambda carry: carry[1].any() & (carry[0] < limit),
+        advance,
+        (0, jnp.asarray(running), start, _any(cuts.values())),
+    )
+    return state, is_cut | running.any()
+
+
+def _where(running: Array, new: Array, old: Array) -> Array:
+    running = jax.lax.broadcast_in_dim(running, old.shape, range(running.ndim))
+    return jax.lax.select(running, new, old)
+
+
+def _any(flags: Iterable[Array]) -> Array:
+    return reduce(jnp.logical_or, flags, jnp.asarray(False))
+
+
+def _undefined_where(is_cut: Array, value: Array) -> Array:
+    dtype = jax.typeof(value).dtype
+    if jnp.issubdtype(dtype, jnp.inexact):
+        return jnp.where(is_cut, jnp.nan, value)
+    if jnp.issubdtype(dtype, jnp.integer):
+        return jnp.where(is_cut, jnp.iinfo(dtype).min, value)
+    return value & ~is_cut if jnp.issubdtype(dtype, bool) else value
+
+
+def _is_undefined(value: Array) -> Array:
+    if jnp.issubdtype(value.dtype, jnp.signedinteger):
+        return (value == jnp.iinfo(value.dtype).min).any()
+    return (
+        jnp.isnan(value).any() if jnp.issubdtype(value.dtype, jnp.inexact) else jnp.asarray(False)
+    )
