@@ -12,6 +12,7 @@ from typing import NamedTuple
 import jax
 from jaxtyping import Float
 
+from ..compile.mapping import mapped
 from .arrays import Array, namespace, symmetric_part
 from .mixture import Mixture
 from .quadrature import Rule
@@ -106,7 +107,7 @@ def autodiff_energy(log_density: Callable[[Array], Array]) -> Energy:
             second = jax.hessian(log_density)(x) if order == 2 else None
             return Jet(*jax.value_and_grad(log_density)(x), second)
 
-        flat = jax.vmap(at)(points.reshape((-1, points.shape[-1])))
+        flat = mapped(at)(points.reshape((-1, points.shape[-1])))
         return jax.tree.map(lambda y: -y.reshape(points.shape[:-1] + y.shape[1:]), flat)
 
     return energy

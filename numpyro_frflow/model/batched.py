@@ -12,6 +12,7 @@ import jax
 import numpy as np
 
 from ..compile.loops import MAX_ITERATIONS, with_bounded_loops
+from ..compile.mapping import in_turn, mapped
 from ..flow.arrays import Array
 from ..guards import guarded
 from ..threads import in_background
@@ -58,9 +59,7 @@ def vectorise(function: Callable, cost: Cost, max_iterations: int = MAX_ITERATIO
     """Map over a leading axis, with each point's loops cut off at `max_iterations`."""
     if cost.any_loops:
         function = with_bounded_loops(function, max_iterations)
-    if cost.in_turn:
-        return lambda *batches: jax.lax.map(lambda row: function(*row), batches)
-    return jax.vmap(function)
+    return in_turn(function) if cost.in_turn else mapped(function)
 
 
 class Batched:

@@ -12,6 +12,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from numpyro.distributions import biject_to, constraints
 
+from ..compile.mapping import mapped
 from ..errors import ModelError
 from ..flow.arrays import Array, take
 from ..flow.estimators import Jet
@@ -116,7 +117,7 @@ def _slopes(layout: Layout, model: Bound, points: Array, weights: Array, theta: 
     constrain = _chart(model, layout)[1]
 
     def total(points: Array, theta: Array) -> tuple[Array, Array]:
-        parts = jax.vmap(partial(energy, with_params(model, constrain(theta)), layout))(points)
+        parts = mapped(partial(energy, with_params(model, constrain(theta)), layout))(points)
         return weights @ parts.sum(-1), parts
 
     slopes, parts = jax.grad(total, (0, 1), has_aux=True)(points, theta)

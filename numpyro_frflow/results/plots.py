@@ -12,6 +12,7 @@ import jax
 import numpy as np
 
 from ..compile.loops import with_bounded_loops
+from ..compile.mapping import mapped
 from ..fit.verdict.diagnostics import Diagnostics
 from ..flow.approximation import Approximation, with_noise
 from ..flow.arrays import Array, take
@@ -94,7 +95,7 @@ def plot_density(
         return [values[site][(..., *index)].reshape(-1) for site, index in scalars]
 
     def project(points: np.ndarray) -> np.ndarray:
-        sites = jax.vmap(
+        sites = mapped(
             with_bounded_loops(functools.partial(draw_sites, fitted.binding, fitted.layout))
         )
         keys = jax.random.split(jax.random.PRNGKey(0), len(points))
