@@ -49,7 +49,7 @@ class Target:
     order: int  # the highest derivative to use
     dtype: np.dtype  # in which the model sees a point
     work: int  # array elements computed for one point
-    rows: int  # in the largest of those arrays
+    rows: int  # observed values
     has_solver: bool  # a loop of unknown length or a callback: a wild point may take very long
     sites: tuple[Span, ...]
     watched: np.ndarray  # the coordinates that diagnostics follow

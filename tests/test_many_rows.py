@@ -8,6 +8,7 @@ from numpyro import factor, sample
 from scipy import special, stats
 
 from numpyro_frflow import FRFlow
+from numpyro_frflow.model.traced import trace_model
 
 from .support import KEY, assert_law, assert_moments, fit, normal_mean, normal_mean_truth
 
@@ -135,3 +136,28 @@ def test_the_bound_is_saved(tmp_path):
     flow.save(tmp_path / "fit.npz")
     loaded = FRFlow.load(tmp_path / "fit.npz", normal_mean)
     assert loaded.diagnostics.error_bound == flow.diagnostics.error_bound < 0.1
+
+
+def process(x):
+    kernel = jnp.exp(-((x[:, None] - x) ** 2) / sample("length", dist.LogNormal()))
+    sample("y", dist.MultivariateNormal(0, kernel + jnp.eye(len(x))), obs=x)
+
+
+def summed(x):
+    factor("y", dist.Normal(sample("mu", dist.Normal())).log_prob(x).sum())
+
+
+def kernel_in_a_factor(x):
+    factor("y", -jnp.exp(-((x[:, None] - x) ** 2) / sample("length", dist.LogNormal())).mean())
+
+
+def in_pairs(x):
+    sample(
+        "y", dist.Normal(sample("mu", dist.Normal())).expand([2]).to_event(1), obs=x.reshape(-1, 2)
+    )
+
+
+@pytest.mark.parametrize("model", [process, normal_mean, summed, kernel_in_a_factor, in_pairs])
+def test_rows_are_observations_however_large_the_arrays_between(model):
+    traced = trace_model(model, (np.linspace(0, 1, 230),), {}, np.random.default_rng(0))
+    assert traced.num_rows == 230

@@ -72,7 +72,7 @@ class CompiledModel:
             order=self.order,
             dtype=point_shape().dtype,
             work=cost.total + _WORK_OF_A_COORDINATE * self.dim,
-            rows=cost.largest,
+            rows=self.traced.num_rows,
             has_solver=cost.loops or cost.callbacks,
             sites=tuple(
                 Span(

@@ -38,6 +38,7 @@ class TracedModel:
     outputs: Program  # of a point and a seed
     observations: Observations | None  # if they take no computing
     has_given_start: bool  # `starts` follows an `init_strategy`
+    num_rows: int  # see `_count_rows`
 
     @property
     def num_observations(self) -> int:
@@ -144,12 +145,25 @@ def _trace_binding(
     starts = stage(binding, start, jax.ShapeDtypeStruct((), np.uint32)).pruned()
     program = stage(binding, outputs, point_shape(layouts[0].dim), seed_shape())
     check_on_one_mesh(program.operands)
+    num_rows = _count_rows(program, layouts[0])
     if any(map(is_spread, program.operands)):
         program, known[0] = program.only(_without_rows), Observations({}, {})
     kept = dataclasses.replace(binding, data=saved)
     return TracedModel(
-        binding, kept, layouts[0], starts, program, known[0], init_strategy is not None
+        binding, kept, layouts[0], starts, program, known[0], init_strategy is not None, num_rows
     )
+
+
+def _count_rows(outputs: Program, layout: Layout) -> int:
+    """The number of observed values, and at least 1.
+
+    A `factor` may hide its data in a sum, so there the longest axis of the data counts too.
+    """
+    shapes = outputs.shapes
+    scored, data = shapes.sites.log_likelihood, shapes.observations.values
+    observed = sum(max(scored[name].size, data[name].size) for name in layout.observed)
+    axes = [size for operand in outputs.operands for size in operand.shape if layout.factors]
+    return max(1, observed, *axes)
 
 
 def _without_rows(outputs: Outputs) -> Outputs:
