@@ -3,9 +3,12 @@
 from __future__ import annotations
 
 import hashlib
+import itertools
 import math
+import os
 import re
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from types import CodeType
 from typing import Any, NamedTuple
 
 import jax
@@ -17,6 +20,7 @@ from jax.interpreters import partial_eval
 CALLBACK_LOGGER = "jax._src.callback"  # which prints the traceback of a callback that raises
 CALLBACK_FAILURE = "error calling callback"  # in the text of the error that JAX raises then
 
+_JAX_FOLDER = os.path.dirname(jax.__file__) + os.sep
 _DIRECT = frozenset({"cholesky", "lu", "triangular_solve"})
 _LAPACK = (
     _DIRECT
@@ -93,10 +97,56 @@ class Operation(NamedTuple):
         return self.equation.primitive.name == "gather"
 
     @property
-    def is_unchecked_indexing(self) -> bool:
-        """As in `a[indices]`, where nobody has said what lies beyond the array."""
-        unchecked = jax.lax.GatherScatterMode.PROMISE_IN_BOUNDS
-        return self.is_indexing and self.equation.params["mode"] == unchecked
+    def indexed_axes(self) -> list[int]:
+        """Those of a read such as `a[i]`, where nobody has said what lies beyond the array.
+
+        With a scalar index, or under `vmap`, only its traceback tells it from `mode="clip"`.
+        """
+        name, params = self.equation.primitive.name, self.equation.params
+        if name not in ("gather", "dynamic_slice"):
+            return []
+        is_unchecked = params.get("mode") == jax.lax.GatherScatterMode.PROMISE_IN_BOUNDS
+        if not (is_unchecked or any(code.co_name == "_getitem" for code in self._jax_frames)):
+            return []
+        sizes = params["slice_sizes"]
+        axes = (
+            params["dimension_numbers"].start_index_map if name == "gather" else range(len(sizes))
+        )
+        return [axis for axis in axes if sizes[axis] == 1]
+
+    def index_of(self, operands: Sequence[Any], axis: int) -> Any:
+        """A read's indices along one of its `indexed_axes`, or None if that operand is None."""
+        if not self.is_indexing:
+            return operands[1 + axis]
+        return None if operands[1] is None else operands[1][..., self._column(axis)]
+
+    def with_index(self, operands: Sequence[Any], axis: int, index: Any) -> list[Any]:
+        """A read's operands with other indices along `axis`."""
+        own, index = list(operands), index.astype(self.operands[1].dtype)
+        if self.is_indexing:
+            own[1] = jax.numpy.asarray(own[1]).at[..., self._column(axis)].set(index)
+        else:
+            own[1 + axis] = index
+        return own
+
+    @property
+    def wrapped_size(self) -> int:
+        """The size of an axis if it adds that to an index, lest it be negative. Else 0."""
+        if self.equation.primitive.name != "add" or self.operands[0].dtype.kind != "i":
+            return 0
+        size = self.equation.invars[1]
+        is_wrap = any(code.co_filename.endswith("indexing.py") for code in self._jax_frames)
+        return int(size.val) if is_wrap and isinstance(size, Literal) and size.val > 1 else 0
+
+    def _column(self, axis: int) -> int:
+        return self.equation.params["dimension_numbers"].start_index_map.index(axis)
+
+    @property
+    def _jax_frames(self) -> Iterator[CodeType]:
+        """JAX's own functions between the statement that made it and the primitive."""
+        traceback = self.equation.source_info.traceback
+        codes: list[CodeType] = [] if traceback is None else traceback.raw_frames()[0]
+        return itertools.takewhile(lambda code: code.co_filename.startswith(_JAX_FOLDER), codes)
 
     @property
     def is_product(self) -> bool:
@@ -268,9 +318,9 @@ class Dependents(NamedTuple):
     outputs: list[int]
 
 
-def dependents(closed: ClosedJaxpr, position: int | None = None) -> Dependents:
+def dependents(jaxpr: Any, position: int | None = None) -> Dependents:
     """What depends on the operation at `position`, or by default on any input."""
-    jaxpr = closed.jaxpr
+    jaxpr = getattr(jaxpr, "jaxpr", jaxpr)
     return _dependents(jaxpr, jaxpr.invars if position is None else jaxpr.eqns[position].outvars)
 
 
@@ -296,6 +346,11 @@ def rewritten(function: Callable, rule: Rule) -> Callable:
         return jax.tree.unflatten(jax.tree.structure(shapes), flat)
 
     return apply
+
+
+def rewritten_jaxpr(jaxpr: Jaxpr, rule: Rule) -> Jaxpr:
+    """As `rewritten`, of a jaxpr."""
+    return _rewrite(jaxpr, rule)
 
 
 def _rewrite(value: Any, rule: Rule) -> Any:

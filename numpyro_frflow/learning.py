@@ -1,20 +1,19 @@
-"""The values of a model's `param` sites for a fit: none, those given, or those learnt first."""
+"""Learn the values of a model's `param` sites, before its fit."""
 
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Callable
+
+import numpy as np
 
 from .errors import ModelError, warn
 from .fit.density.learning import Learnt, learn
 from .fit.density.modes import find_modes
 from .fit.density.search import Search
 from .fit.journal import Journal
-from .flow.arrays import Array, generator
-from .model.data import Arguments
 from .model.learnable import Learnable
-from .model.params import Params, with_params
-from .model.traced import trace_model
+from .model.params import Params
+from .model.traced import TracedModel
 from .numerics import numerics
 from .preparation import compile_model
 from .results.progress import progress
@@ -26,14 +25,8 @@ _MAX_PACE, _PACE_OF_A_PARAM = 1.0, 0.05
 _USER = 5  # the stack level of a warning: two here, the pipeline, `FRFlow`, and its caller
 
 
-def params_for(
-    model: Callable, settings: Settings, key: Array, data: Arguments, last: Params
-) -> Params:
-    """Those that are learnt start from `last`, if there are any."""
-    if settings.params != "fit":
-        return settings.fixed_params
-    rng = generator(key)
-    traced = trace_model(with_params(model, last), *data, rng, settings.init_strategy)
+def learn_params(traced: TracedModel, settings: Settings, rng: np.random.Generator) -> Params:
+    """From the values that they have in `traced`."""
     if not traced.layout.params:
         return {}
     if settings.options.estimator == "stein":

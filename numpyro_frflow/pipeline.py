@@ -6,7 +6,7 @@ unless it is one of a stack and plain enough for `_solve_stack` to finish along 
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -23,16 +23,17 @@ from .fit.stack.finish import finish_together
 from .fit.stack.flow import fit_together
 from .fit.stack.targets import Targets
 from .fit.verdict.checks import call_for_nuts, find_problems
-from .fit.verdict.diagnostics import diagnose
+from .fit.verdict.diagnostics import Diagnostics, diagnose
 from .fit.verdict.evidence import Evidence
 from .fit.verdict.notes import note_on_tails, notes_on_kurtosis
 from .flow.approximation import Approximation
 from .flow.arrays import Array, generator
-from .learning import params_for
+from .learning import learn_params
 from .model.arguments import named_arrays
 from .model.compiled import CompiledModel
 from .model.data import Arguments
 from .model.fitted import FittedModel
+from .model.indices import BadIndex, bad_indices_of_fit, with_consistent_gradient
 from .model.params import check_names, with_params
 from .model.signature import Signature
 from .model.stack import Stack
@@ -60,15 +61,22 @@ def infer(
     options, rng = settings.options, generator(key)
 
     # Trace
-    params = params_for(model, settings, key, data, {} if start is None else start.params)
+    is_learnt = settings.params == "fit"
+    params = ({} if start is None else start.params) if is_learnt else settings.fixed_params
     traced = trace_model(with_params(model, params), *data, rng, settings.init_strategy)
+    bad_indices = bad_indices_of_fit(traced)
+    report.warn_of_bad_indices(bad_indices)
+    if is_learnt:
+        own = settings._replace(options=_suited_to(bad_indices.get(0), options))
+        params, rng = learn_params(traced, own, rng), generator(key)
+        traced = trace_model(with_params(model, params), *data, rng, settings.init_strategy)
     check_names(params, traced.layout.params)
     if start is not None:
         start.signature.check_sizes(traced.layout)
     labels = settings.labels(traced)
     constants = settings.constants(named_arrays(model, data), traced.layout, labels)
     known = Signature.of(traced.layout), FittedModel.of(traced), params
-    compiled = compile_model(traced, settings)
+    compiled = compile_model(with_consistent_gradient(traced, bad_indices), settings)
     compiled.placement.check_same_key(key)
     report.warn_of_omissions(traced, params, options.num_samples)
 
@@ -80,7 +88,8 @@ def infer(
     ):
         way_back = finish_compiling(compiled, options.num_samples)
         with numerics(compiled.dim, compiled.calls_lapack):
-            solution = _solve(_Job(compiled, way_back, options, rng, listener), 0, warm, Meter())
+            job = _Job(compiled, way_back, options, rng, bad_indices, listener)
+            solution = _solve(job, 0, warm, Meter())
 
     # Report
     result = report.of_one(solution, labels, constants, options.sample_shape)
@@ -88,7 +97,7 @@ def infer(
     keep(LastFit(approximation, *known, diagnostics, values.posterior, result))
     if settings.progress_bar and diagnostics.note:
         tell(diagnostics.note)
-    report.warn_if_unreliable(diagnostics)
+    report.warn_if_unreliable(diagnostics, bad_indices)
     return result
 
 
@@ -103,20 +112,22 @@ def infer_many(model: Callable, settings: Settings, key: Array, data: Arguments)
     labels, num_draws = settings.labels(stack.traced, "dataset"), options.num_samples * stack.size
     arguments = named_arrays(model, data, with_frames=False)
     constants = settings.constants(arguments, stack.traced.layout, labels)
-    compiled = compile_stack(stack, settings)
+    bad_indices = bad_indices_of_fit(stack.traced, stack)
+    report.warn_of_bad_indices(bad_indices, stack.size)
+    compiled = compile_stack(stack, with_consistent_gradient(stack.traced, bad_indices), settings)
     compiled.placement.check_same_key(key)
     report.warn_of_omissions(stack.traced, params, num_draws)
 
     # Fit, correct and judge
     with progress(settings.progress_bar) as show:
-        job = _Job(compiled, finish_compiling(compiled, num_draws), options, rng)
+        job = _Job(compiled, finish_compiling(compiled, num_draws), options, rng, bad_indices)
         with numerics(compiled.dim, compiled.calls_lapack):
             parts = _shown(_solve_stack(job, stack), stack.size, show)
             solutions = report.gather(parts, stack.size, stack.refusals)
 
     # Report
     result = report.of_stack(solutions, labels, constants, options.sample_shape)
-    report.warn_if_any_unreliable(solutions.verdicts)
+    report.warn_if_any_unreliable(solutions.verdicts, bad_indices)
     return result
 
 
@@ -128,10 +139,14 @@ def solve_quietly(
     warm: Approximation,
 ) -> Solution:
     """A refit with no result, no warning and no progress bar."""
-    compiled = compile_model(trace_model(model, *data, rng, settings.init_strategy), settings)
+    traced = trace_model(model, *data, rng, settings.init_strategy)
+    bad_indices = bad_indices_of_fit(traced)
+    compiled = compile_model(with_consistent_gradient(traced, bad_indices), settings)
     way_back = finish_compiling(compiled, settings.options.num_samples)
     with numerics(compiled.dim, compiled.calls_lapack):
-        return _solve(_Job(compiled, way_back, settings.options, rng), 0, warm, Meter())
+        return _solve(
+            _Job(compiled, way_back, settings.options, rng, bad_indices), 0, warm, Meter()
+        )
 
 
 class _Job(NamedTuple):
@@ -139,14 +154,31 @@ class _Job(NamedTuple):
     way_back: WayBack
     options: Options
     rng: np.random.Generator
+    bad_indices: Mapping[int, BadIndex]  # by data set
     listener: Listener | None = None
+
+
+def _suited_to(bad_index: BadIndex | None, options: Options) -> Options:
+    is_lost = bad_index is not None and bad_index.is_out_of_range
+    return options.for_a_rough_fit() if is_lost else options
+
+
+def _blaming(bad_index: BadIndex | None, verdict: Diagnostics) -> Diagnostics:
+    """A rough fit has no other finding that means anything."""
+    if bad_index is None:
+        return verdict
+    others = "" if bad_index.is_out_of_range else verdict.message
+    return replace(
+        verdict, reliable=False, message=f"{bad_index.message} {others}".strip(), note=""
+    )
 
 
 def _attempt(
     job: _Job, index: int, warm: Approximation | Fit | None, meter: Meter
 ) -> tuple[Solution, bool]:
     """The solution for one data set, and whether cutting loops short may have spoilt it."""
-    compiled, way_back, options, rng, listener = job
+    compiled, way_back, options, rng, bad_indices, listener = job
+    options = _suited_to(bad_indices.get(index), options)
     journal = Journal(options.max_steps, listener)
     search = Search(meter.attached_to(compiled.target(index)), options, rng, journal)
 
@@ -166,7 +198,7 @@ def _attempt(
     journal.announce("sites")
     values = way_back(index, draws.points, rng)
     note = "" if problems else note_on_tails(evidence, values.posterior)
-    diagnostics = diagnose(evidence, problems, note, meter)
+    diagnostics = _blaming(bad_indices.get(index), diagnose(evidence, problems, note, meter))
     is_spoilt = any(problem.check.blames_loops for problem in problems)
     return Solution(density.fit.approximation, diagnostics, values, draws.stats), is_spoilt
 
@@ -186,7 +218,7 @@ def _solve(job: _Job, index: int, warm: Approximation | Fit | None, meter: Meter
 
 def _solve_stack(job: _Job, stack: Stack) -> Iterator[Part]:
     """As many as can be go together. Each of the others goes alone, or is refused."""
-    compiled, way_back, options, rng, _ = job
+    compiled, way_back, options, rng, bad_indices, _ = job
     search = Search(compiled.target(), options, rng, Journal(options.max_steps))
     targets = Targets(search.target, compiled.energy, stack.size)
     members = without_bare_nan(stack, compiled)
@@ -208,7 +240,10 @@ def _solve_stack(job: _Job, stack: Stack) -> Iterator[Part]:
     for own, points, verdicts in finish_together(search, targets, fits):
         values, is_suspect = way_back.of_many(own, points, rng)
         notes = notes_on_kurtosis(values.posterior, len(own))
-        verdicts = [replace(each, note=note) for each, note in zip(verdicts, notes, strict=True)]
+        verdicts = [
+            _blaming(bad_indices.get(index), replace(verdict, note=note))
+            for index, verdict, note in zip(own.tolist(), verdicts, notes, strict=True)
+        ]
         is_done[own] = ~is_suspect  # a second part for a data set replaces the first
         yield Part(own, verdicts, values, np.zeros(points.shape[:2], bool))
     for place in np.flatnonzero(~is_done[fits.members]).tolist():

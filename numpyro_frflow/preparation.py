@@ -36,12 +36,12 @@ def compile_model(
     return compiled
 
 
-def compile_stack(stack: Stack, settings: Settings) -> CompiledModel:
-    """Raises `ValueError` for too large a request."""
+def compile_stack(stack: Stack, traced: TracedModel, settings: Settings) -> CompiledModel:
+    """`traced` has the density of `stack.traced`. Raises `ValueError` for too large a request."""
     options = settings.options
-    _check_hubs(options, stack.traced.layout)
-    check_memory(options, stack.traced.layout.dim, point_shape().dtype.itemsize * stack.size)
-    compiled = StackedModel(stack, settings.placement, options.estimator)
+    _check_hubs(options, traced.layout)
+    check_memory(options, traced.layout.dim, point_shape().dtype.itemsize * stack.size)
+    compiled = StackedModel(stack, traced, settings.placement, options.estimator)
     _check_without_gradient(compiled, options)
     return compiled
 

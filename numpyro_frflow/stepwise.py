@@ -15,10 +15,12 @@ from .flow.estimators import ESTIMATORS
 from .guards import guarded
 from .model.compiled import CompiledModel, traceable_energy
 from .model.data import Arguments
+from .model.indices import bad_indices_of_fit
 from .model.params import with_params
 from .model.traced import precision, trace_model
 from .numerics import numerics
 from .preparation import compile_model
+from .results.report import warn_of_bad_indices
 from .settings import Settings
 
 
@@ -31,6 +33,7 @@ def init(model: Callable, settings: Settings, key: Array, data: Arguments) -> FR
         )
     model, rng = with_params(model, settings.fixed_params), generator(key)
     traced = trace_model(model, *data, rng, settings.init_strategy)
+    warn_of_bad_indices(bad_indices_of_fit(traced))
     compiled = compile_model(traced, settings, MAX_ITERATIONS)
     with numerics(compiled.dim, compiled.calls_lapack):
         return stepping.init(compiled.target(), settings.options, rng)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import numbers
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -17,6 +18,7 @@ from .families import FAMILIES, Family
 
 MAX_AUTO_FULL_DIM = 256  # a dense step costs d^3
 MAX_CHAINS = 4  # as many as ArviZ's R-hat would like
+_ROUGH_STEPS = 100  # one Gaussian seldom needs half as many
 
 
 @dataclass(frozen=True)
@@ -93,6 +95,15 @@ class Options:
     def sample_shape(self) -> tuple[int, int]:
         """Chains, and draws in each."""
         return self.num_chains, self.num_samples // self.num_chains
+
+    def for_a_rough_fit(self) -> Options:
+        """With no correction, no growth and few steps, for a fit that is known to be unreliable."""
+        return dataclasses.replace(
+            self,
+            num_components=1 if self.num_components == "auto" else self.num_components,
+            correction=None,
+            max_steps=min(self.max_steps, _ROUGH_STEPS),
+        )
 
     def family(self, dim: int, differentiable: bool = True) -> Family:
         """The family of covariance in which a fit begins."""

@@ -2,15 +2,19 @@
 
 from __future__ import annotations
 
+import dataclasses
+import functools
 import inspect
 import itertools
 from collections.abc import Callable, Iterator
+from types import SimpleNamespace
 from typing import Any
 
 import jax
 import numpy as np
 from numpyro.primitives import Messenger
 
+from .binding import Binding
 from .data import Arguments, as_array, is_frame, is_labelled, leaves
 from .placement import is_spread
 
@@ -24,6 +28,30 @@ def named_arrays(model: Callable, data: Arguments, with_frames: bool = True) -> 
         parts = dict(itertools.islice(_parts(name, value, with_frames), _MAX_PARTS + 1))
         found |= parts if len(parts) <= _MAX_PARTS else {}
     return {name: own for name, own in found.items() if _has_an_axis(own)}
+
+
+def named_codes(binding: Binding) -> dict[str, np.ndarray]:
+    """The numbers in each part of an argument, or a categorical's codes.
+
+    It counts what `functools.partial` has bound, and the fields of an object.
+    """
+    model: Any = binding.model
+    named = list(_named(model, binding.data))
+    while model is not None:
+        if isinstance(model, functools.partial):
+            named += _named(model.func, (model.args, model.keywords))
+        wrapped = (getattr(model, name, None) for name in ("__wrapped__", "fn", "func"))
+        model = next(filter(callable, wrapped), None)
+    found = {}
+    for name, value in named:
+        is_record = dataclasses.is_dataclass(value) or isinstance(value, SimpleNamespace)
+        for label, part in _parts(
+            name, getattr(value, "__dict__", {}) if is_record else value, True
+        ):
+            part = getattr(getattr(part, "cat", part), "codes", part)
+            if _has_an_axis(part):
+                found[label] = to_numpy(part)
+    return {name: own for name, own in found.items() if own is not None}
 
 
 def to_numpy(value: Any) -> np.ndarray | None:

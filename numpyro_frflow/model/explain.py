@@ -26,6 +26,10 @@ _MAX_INVALID = 0.5  # of the draws; with fewer, the model may well be sound
 _MAX_MISENUMERATED = 0.02  # a few uncorrected draws may have no finite density
 
 _START = "If the model is right, start it with init_strategy=init_to_value(values=...)."
+_NAN = (
+    "Look for NaN in the arrays that feed it, for invalid parameters, and for an index out of "
+    "range in jnp.take, which counts from 0."
+)
 _SOLVER = "If that is a solver, allow it more steps; with throw=False, Diffrax returns infinity."
 
 
@@ -93,7 +97,7 @@ def explain_no_finite_start(traced: TracedModel, point: np.ndarray) -> ModelErro
     _refuse_bare_nan(faults)
     for name, found in faults.items():
         if found.not_finite:
-            cause = "Look for NaN in the arrays that feed it, and for invalid parameters."
+            cause = _NAN
             if found.not_finite < 0:
                 cause = f"It depends on a loop that does not end in {MAX_ITERATIONS:,} iterations."
             elif found.outside:

@@ -21,6 +21,7 @@ from .sites import (
     log_prob,
     mask_of,
     missing_mask,
+    read_axes,
     scaled,
 )
 from .validity import invalid_parameters
@@ -49,6 +50,13 @@ class Outputs(NamedTuple):
     conditions: Conditions
 
 
+class Terms(NamedTuple):
+    """All that a model says of its sites, by element."""
+
+    densities: dict[str, Array]  # as logs, masked and scaled
+    deterministic: dict[str, Array]
+
+
 def energy(model: Bound, layout: Layout, x: Array) -> Array:
     """-log p(x, data), as partial sums."""
     return _density(model, layout, x)[0]
@@ -73,6 +81,31 @@ def evaluate(model: Bound, layout: Layout, x: Array, seed: Array) -> Outputs:
         ),
         conditions,
     )
+
+
+def terms_at(model: Bound, layout: Layout, x: Array) -> Terms:
+    """With discrete latents, the last observed site also holds the density summed over them."""
+    parts, trace, _ = _density(model, layout, x)
+    found = terms_of(trace)
+    if layout.discrete:
+        last = (*layout.discrete, *layout.scored)[-1]
+        found.densities[last] = jnp.append(found.densities[last], parts)
+    return found
+
+
+def terms_of(trace: Trace) -> Terms:
+    """Of the sites that hold numbers. A draw that has no density stands for itself."""
+    found = Terms({}, {})
+    for name in read_axes(trace):
+        site = trace[name]
+        if site["type"] == "deterministic":
+            found.deterministic[name] = jnp.asarray(site["value"])
+            continue
+        try:
+            found.densities[name] = scaled(site, log_prob(site))
+        except NotImplementedError:
+            found.deterministic[name] = jnp.asarray(site["value"])
+    return found
 
 
 def posterior_of(trace: Trace, layout: Layout) -> dict[str, Array]:

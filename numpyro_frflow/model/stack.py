@@ -49,7 +49,7 @@ class Stack:
                 "run_many cannot take an array that is spread over processes. "
                 "Call it in each process, on that process's own data sets."
             )
-        self._data = data
+        self.data = data
         found = {place: _rows(leaf) for place, leaf in enumerate(leaves(data))}
         self._arrays = {place: rows for place, rows in found.items() if rows is not None}
         lengths = {len(rows) for rows in self._arrays.values()}
@@ -79,11 +79,11 @@ class Stack:
 
     def _arguments(self, index: int) -> Arguments:
         """Data set `index`, as the user would pick it."""
-        own = leaves(self._data)
+        own = leaves(self.data)
         for place, rows in self._arrays.items():
             is_column = is_labelled(own[place]) and rows.ndim == 1
             own[place] = (rows if is_column else own[place])[index]
-        return with_leaves(self._data, own)
+        return with_leaves(self.data, own)
 
     @cached_property
     def _numbers(self) -> list[np.ndarray]:
@@ -103,8 +103,8 @@ class Stack:
     def _stage_once(self, function: Callable, *inputs: Any) -> Program:
         def on_tracers(rows: list[Array], *inputs: Array) -> Any:
             tracers = dict(zip(self._arrays, rows, strict=True))
-            own = (tracers.get(place, leaf) for place, leaf in enumerate(leaves(self._data)))
-            data = with_leaves(self._data, own)
+            own = (tracers.get(place, leaf) for place, leaf in enumerate(leaves(self.data)))
+            data = with_leaves(self.data, own)
             return function(dataclasses.replace(self._lead_trace.binding, data=data), *inputs)
 
         arrays = list(self._arrays.values())

@@ -26,9 +26,11 @@ class StackedModel(CompiledModel):
 
     _may_be_light = False  # over a stack, computing outweighs compiling
 
-    def __init__(self, stack: Stack, placement: Placement, estimator: str) -> None:
+    def __init__(
+        self, stack: Stack, traced: TracedModel, placement: Placement, estimator: str
+    ) -> None:
         self._stack = stack
-        super().__init__(stack.traced, placement, estimator, FEW_ITERATIONS, stack.stage)
+        super().__init__(traced, placement, estimator, FEW_ITERATIONS, stack.stage)
 
     def data_set(self, index: int) -> TracedModel:
         return dataclasses.replace(self.traced, binding=self._stack[index])

@@ -25,10 +25,14 @@ def over_draws(
     key: Array | None = None,
 ) -> Any:
     """`function(values, key)` stacked over the draws, each with a key of its own."""
-    latents = {name: samples[name] for name in layout.sampled}
-    latents |= {name: samples[name][:, ::-1] for name in layout.backwards}
     key = jax.random.key(0) if key is None else key
-    return _over_rows(function, latents, len(samples[layout.sampled[0]]), key)
+    return _over_rows(function, as_given(layout, samples), len(samples[layout.sampled[0]]), key)
+
+
+def as_given(layout: Layout, samples: Mapping[str, np.ndarray]) -> Values:
+    """The draws of the latent sites, with those of a reversed `scan` in the order of its steps."""
+    latents = {name: samples[name] for name in layout.sampled}
+    return latents | {name: samples[name][:, ::-1] for name in layout.backwards}
 
 
 def over_keys(function: Callable[[Array], Any], count: int, key: Array) -> Any:

@@ -12,11 +12,14 @@ import numpy as np
 from numpyro import handlers
 
 from ..errors import ModelError, warn
-from ..flow.arrays import Array
+from ..flow.arrays import Array, take
 from ..model.binding import Binding, in_first_way_that_runs
 from ..model.data import Arguments, leaves, snapshot
 from ..model.fitted import FittedModel
+from ..model.indices import BadIndex, bad_indices
+from ..model.outputs import terms_of
 from ..model.placement import is_spread
+from ..model.program import Program
 from ..model.replay import trace_anywhere, trace_drawn
 from ..model.sites import (
     IMPUTED,
@@ -25,25 +28,24 @@ from ..model.sites import (
     Axes,
     Layout,
     Site,
-    Trace,
     is_class_of_a_row,
     is_factor,
     is_latent,
     read_axes,
 )
-from .indices import sites_with_clamped_indices
 from .inference_data import Labels, dimension_names
-from .over_draws import Values, over_draws
+from .over_draws import Values, as_given, over_draws
 from .predictive import replicas
 
 _USER = 3  # the stack level of a warning: here, `FRFlow`, and its caller
+_NEW_GROUPS = "A new group needs a site of its own."
 
 
 class Predictions(NamedTuple):
     draws: dict[str, np.ndarray]
     axes: Axes
     kept: list[str]  # the latents that took their fitted values
-    clamped: list[str]  # the sites that depend on an index out of range
+    bad_index: BadIndex | None
 
 
 def predict(
@@ -57,12 +59,9 @@ def predict(
         )
     binding = Binding(fitted.binding.model, snapshot(data), copied=True)
     found = in_first_way_that_runs(partial(_predict, fitted.layout, samples, key), binding)
-    if found.clamped:
-        warn(
-            f"Site '{found.clamped[0]}' depends on an index that is out of range, for which JAX "
-            "takes the nearest entry. Count groups from 0, and give new ones their own site.",
-            stacklevel=_USER,
-        )
+    if found.bad_index is not None:
+        message = f"These predictions are not reliable: {found.bad_index} {_NEW_GROUPS}"
+        warn(message, stacklevel=_USER)
     return found
 
 
@@ -91,9 +90,7 @@ def _predict(
 ) -> Predictions:
     axes: Axes = {}
     kept: list[str] = []
-
-    def trace_at(values: Values, key: Array) -> Trace:
-        return trace_drawn(model, {name: values[name] for name in kept}, key)
+    latents: list[str] = []  # those that are drawn
 
     def one(values: Values, key: Array) -> Values:
         of_latents, of_data = jax.random.split(key)
@@ -101,12 +98,13 @@ def _predict(
         kept[:] = [n for n in values if n in outline and _is_kept(outline[n], layout)]
         for name in kept:
             _check_shape(outline[name], values[name].shape)
-        trace = trace_at(values, of_latents)
+        trace = trace_drawn(model, {name: values[name] for name in kept}, of_latents)
         axes.update(
             (name, own)
             for name, own in read_axes(trace).items()
             if not (name in kept or is_factor(trace[name]) or IMPUTED in trace[name]["infer"])
         )
+        latents[:] = [name for name in axes if is_latent(trace[name])]
         observed = [name for name in axes if trace[name].get("is_observed")]
         drawn = {name: jnp.asarray(trace[name]["value"]) for name in axes}
         return drawn | replicas(trace, observed, of_data)
@@ -117,9 +115,14 @@ def _predict(
             "The model has no site besides its latents, so there is nothing to predict. Record "
             "what you want with numpyro.deterministic."
         )
-    clamped = sites_with_clamped_indices(trace_at, layout, samples)
     draws = {name: draws[name] for name in axes}
-    return Predictions(draws, axes, kept, [name for name in axes if name in clamped])
+    # With the drawn values held, a site's density shows any change in its parameters.
+    first = take(as_given(layout, samples), 0)
+    held = {name: first[name] for name in kept} | {name: draws[name][0] for name in latents}
+    terms = Program.trace(
+        lambda: terms_of(trace_drawn(model, jax.tree.map(jnp.asarray, held), key))
+    )
+    return Predictions(draws, axes, kept, bad_indices(terms, list(axes), model).get(0))
 
 
 def _is_kept(site: Site, layout: Layout) -> bool:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -12,6 +12,7 @@ from ..errors import Refusals, warn
 from ..fit.verdict.diagnostics import Diagnostics
 from ..flow.approximation import Approximation
 from ..flow.arrays import put
+from ..model.indices import BadIndex
 from ..model.params import Params
 from ..model.traced import MAX_LOG_LIKELIHOOD_VALUES, TracedModel
 from ..model.way_back import SiteValues
@@ -100,21 +101,37 @@ def gather(parts: Iterable[Part], size: int, refusals: Refusals) -> Solutions:
     return Solutions(values, stats, [verdicts[index] for index in range(size)])
 
 
-def warn_if_unreliable(diagnostics: Diagnostics) -> None:
-    """One `FRFlowWarning`, with the verdict's message."""
-    if not diagnostics.reliable:
+def warn_of_bad_indices(found: Mapping[int, BadIndex], stack_size: int | None = None) -> None:
+    """One `FRFlowWarning`, before the fit of one data set or of a stack."""
+    if found:
+        messages = {index: own.message for index, own in found.items()}
+        warn(
+            messages[0] if stack_size is None else _of_stack(messages, stack_size), stacklevel=_USER
+        )
+
+
+def warn_if_unreliable(diagnostics: Diagnostics, told: Mapping[int, BadIndex]) -> None:
+    """One `FRFlowWarning` with the verdict's message, unless that was `told` before the fit."""
+    if _is_news(diagnostics, told.get(0)):
         warn(diagnostics.message, stacklevel=_USER)
 
 
-def warn_if_any_unreliable(verdicts: Sequence[Diagnostics]) -> None:
-    """One `FRFlowWarning` for a whole stack."""
-    failed = [index for index, verdict in enumerate(verdicts) if not verdict.reliable]
-    if failed:
-        message = (
-            f"{len(failed)} of {len(verdicts)} fits are not reliable; see result.diagnostics. "
-            f"Data set {failed[0]}: {verdicts[failed[0]].message}"
-        )
-        warn(message, stacklevel=_USER)
+def warn_if_any_unreliable(verdicts: Sequence[Diagnostics], told: Mapping[int, BadIndex]) -> None:
+    """The same for a whole stack."""
+    if any(_is_news(verdict, told.get(index)) for index, verdict in enumerate(verdicts)):
+        failed = {index: own.message for index, own in enumerate(verdicts) if not own.reliable}
+        warn(_of_stack(failed, len(verdicts)), stacklevel=_USER)
+
+
+def _is_news(verdict: Diagnostics, told: BadIndex | None) -> bool:
+    return not verdict.reliable and (told is None or verdict.message != told.message)
+
+
+def _of_stack(messages: Mapping[int, str], size: int) -> str:
+    return (
+        f"{len(messages)} of {size} fits are not reliable; see result.diagnostics. "
+        f"Data set {min(messages)}: {messages[min(messages)]}"
+    )
 
 
 def warn_of_omissions(traced: TracedModel, params: Params, num_draws: int) -> None:

@@ -1,0 +1,212 @@
+"""Find an index that is out of range, or pandas' code -1, and the site that depends on it.
+
+A quick look computes the indices alone. Only if one strays is the model run, once as it is and
+once with that index pointed at another entry. If no site changes, the model discards the read.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..compile.lookups import (
+    Lookup,
+    find_strays,
+    has_lookup,
+    redirected,
+    with_clamped_reads,
+)
+from ..flow.arrays import Array
+from ..jax_internals import dependents, operations
+from .arguments import named_codes
+from .batched import for_few_calls
+from .binding import Binding
+from .outputs import Terms, terms_at
+from .placement import is_spread
+from .program import Program
+from .stack import Stack
+from .traced import TracedModel, point_shape, stage
+
+# The sizes of the points at which a model is tried. The small ones keep it from overflowing.
+_SCALES = np.geomspace(2, 1e-3, 8)
+_MEMBER = jax.ShapeDtypeStruct((), np.uint32)
+
+
+class BadIndex(NamedTuple):
+    site: str
+    value: int
+    size: int  # of the axis that it indexes
+    argument: str | None  # whose codes hold the index, if that is -1; else it is out of range
+
+    @property
+    def is_out_of_range(self) -> bool:
+        return self.argument is None
+
+    @property
+    def message(self) -> str:
+        """The verdict on a fit."""
+        return f"This fit is not reliable: {self}"
+
+    def __str__(self) -> str:
+        if self.is_out_of_range:
+            return (
+                f"site '{self.site}' depends on an index that is out of range: {self.value}, on an "
+                f"axis of size {self.size}. JAX takes the nearest entry instead. Count from 0, so "
+                f"that the indices run from 0 to {self.size - 1}. If the nearest entry is meant, "
+                'write x.at[i].get(mode="clip").'
+            )
+        return (
+            f"site '{self.site}' depends on the index -1 in '{self.argument}', which is pandas' "
+            f"code for an unknown label, and picks the last of {self.size} entries. Drop or mask "
+            "those rows, or give them a group of their own."
+        )
+
+
+class _Stray(NamedTuple):
+    """A lookup that strays in some data sets of a stack."""
+
+    reports: np.ndarray  # (data sets, 2), as from `find_strays`
+    argument: str | None
+
+
+def bad_indices_of_fit(traced: TracedModel, stack: Stack | None = None) -> dict[int, BadIndex]:
+    """The gravest one in each data set that has any. An index set by a latent is not looked at."""
+    data, count = traced.binding, 1
+    stager: Callable[..., Program] = partial(stage, data)
+    if stack is not None:
+        data, count, stager = dataclasses.replace(data, data=stack.data), stack.size, stack.stage
+    if not _strays(traced.outputs, data, count):
+        return {}
+    layout = traced.layout
+    program = stager(lambda model, x: terms_at(model, layout, x), point_shape(layout.dim))
+    points = _SCALES[:, None] * np.random.default_rng(0).uniform(-1, 1, (len(_SCALES), layout.dim))
+    return bad_indices(program, list(layout.axes), data, count, points)
+
+
+def bad_indices(
+    program: Program, order: Sequence[str], data: Binding, count: int = 1, *probes: np.ndarray
+) -> dict[int, BadIndex]:
+    """As above, for a `program` that gives `Terms` at the `probes`, with its sites in `order`."""
+    strays = _strays(program, data, count)
+    if not strays:
+        return {}
+    changes = _comparison(program, list(strays), probes)
+    found: dict[int, BadIndex] = {}
+    for lookup in sorted(strays, key=lambda lookup: lookup.is_wrap):
+        reports, argument = strays[lookup]
+        members = np.flatnonzero(reports.any(1))
+        densities, deterministic = changes(lookup, members)
+        # What a density discards is padding, also where a deterministic site shows it.
+        changed = densities if _feeds_a_density(lookup, program) else deterministic
+        for site in filter(changed.__contains__, order):
+            for member in members[changed[site]].tolist():
+                value = lookup.nearest_stray(reports[member])
+                found.setdefault(member, BadIndex(site, value, lookup.size, argument))
+    return found
+
+
+def with_consistent_gradient(traced: TracedModel, found: Mapping[int, BadIndex]) -> TracedModel:
+    """The same density, with a gradient that follows it where an index is out of range."""
+    if not any(own.is_out_of_range for own in found.values()):
+        return traced
+    outputs = dataclasses.replace(traced.outputs, jaxpr=with_clamped_reads(traced.outputs.jaxpr))
+    return dataclasses.replace(traced, outputs=outputs)
+
+
+def _strays(program: Program, data: Binding, count: int) -> dict[Lookup, _Stray]:
+    """Reads that are out of range, and wraps of a -1 that stands in an argument."""
+    if not any(map(has_lookup, operations(program.jaxpr))):
+        return {}
+    unknown = [None] * (len(program.jaxpr.invars) - len(program.operands))
+    screen = _derived(program, lambda own: find_strays(program.jaxpr, [*own, *unknown])).pruned()
+    if not screen.shapes:
+        return {}
+
+    def reports(operands: list[Array]) -> dict[Lookup, np.ndarray]:
+        own = dataclasses.replace(screen, operands=operands)
+        return for_few_calls(own, _MEMBER, size=None if count > 1 else 1)(np.arange(count))
+
+    seen = {lookup: own for lookup, own in reports(screen.operands).items() if own.any()}
+    found = {lookup: _Stray(own, None) for lookup, own in seen.items() if not lookup.is_wrap}
+    if len(found) < len(seen):
+        for name, operands in _without_unknown_codes(screen.operands, named_codes(data)):
+            for lookup, left in reports(operands).items():
+                if lookup.is_wrap and lookup in seen and (gone := seen[lookup] * (left == 0)).any():
+                    found.setdefault(lookup, _Stray(gone, name))
+    return found
+
+
+def _without_unknown_codes(
+    operands: list[Array], arguments: Mapping[str, np.ndarray]
+) -> Iterator[tuple[str, list[Array]]]:
+    """Each argument that holds -1, with operands in which its codes have 0 there."""
+
+    def recoded(codes: np.ndarray, operand: Array) -> Array:
+        if is_spread(operand) or not jnp.issubdtype(operand.dtype, np.number) or not operand.ndim:
+            return operand
+        values = np.unique(own := np.asarray(operand))
+        # A list of positions that the model wrote has each once, and a length of its own.
+        are_rows = len(values) < own.size or len(own) in codes.shape
+        return own * (own != -1) if are_rows and np.isin(values, codes).all() else operand
+
+    for name, codes in arguments.items():
+        if (codes == -1).any():
+            yield name, [recoded(codes, operand) for operand in operands]
+
+
+def _comparison(
+    program: Program, lookups: list[Lookup], probes: Sequence[np.ndarray]
+) -> Callable[[Lookup, np.ndarray], Terms]:
+    """A function that says, by site and for some data sets, if a lookup's strays change it."""
+
+    def digests(own: list[Array], which: Array, share: Array, *probe: Array) -> Terms:
+        chosen = {lookup: which == number for number, lookup in enumerate(lookups)}
+        outputs = redirected(program.jaxpr, [*own, *probe], chosen, share)
+        return jax.tree.unflatten(jax.tree.structure(program.shapes), map(_digest, outputs))
+
+    shares = np.arange(len(_SCALES)) / len(_SCALES)
+    rows = [
+        jax.ShapeDtypeStruct((), np.int32),
+        *(point_shape(*a.shape[1:]) for a in (shares, *probes)),
+    ]
+    function = for_few_calls(_derived(program, digests, *rows), _MEMBER, *rows)
+
+    def changes(lookup: Lookup, members: np.ndarray) -> Terms:
+        member, probe = (a.ravel() for a in np.meshgrid(members, np.arange(len(shares))))
+        before, after = (
+            function(member, np.full(len(probe), which), *(a[probe] for a in (shares, *probes)))
+            for which in (-1, lookups.index(lookup))
+        )
+        return jax.tree.map(lambda a, b: (a != b).reshape(len(shares), -1).any(0), before, after)
+
+    return changes
+
+
+def _feeds_a_density(lookup: Lookup, program: Program) -> bool:
+    places = jax.tree.unflatten(
+        jax.tree.structure(program.shapes), range(len(program.jaxpr.outvars))
+    )
+    fed = dependents(program.jaxpr, lookup.path[0]).outputs
+    return not set(fed).isdisjoint(places.densities.values())
+
+
+def _derived(program: Program, function: Callable, *inputs: Any) -> Program:
+    """The program of `function(operands, *inputs)`, whose first input picks the data set."""
+
+    def of_member(operands: list[Array], member: Array, *inputs: Array) -> Any:
+        return function(program.own(operands, member), *inputs)
+
+    derived = Program.trace(of_member, program.operands, _MEMBER, *inputs)
+    return dataclasses.replace(derived, operands=[*derived.operands, *program.operands])
+
+
+def _digest(values: Array) -> Array:
+    """The sum of the bits of an array, in which all NaN are alike, and so are both zeros."""
+    own = jnp.nan_to_num(jnp.real(values).astype(np.float32), nan=np.pi)
+    return jax.lax.bitcast_convert_type(jnp.where(own == 0, 0, own), np.uint32).sum(dtype=np.uint32)
