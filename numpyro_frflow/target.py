@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -58,6 +59,7 @@ class Target:
     has_given_start: bool  # `prior_draws` then follows the user's `init_strategy`
     prior_draws: Callable[[], np.ndarray]  # NaN where there is none
     fails: Callable[[np.ndarray], np.ndarray]  # where it raises or is NaN, and not merely zero
+    spacing: Callable[[np.ndarray], np.ndarray]  # of the floats in which the energy is summed
     latent_values: Callable[[np.ndarray], np.ndarray]  # in their own supports, side by side
     worst_sites: Callable[[np.ndarray], list[str]]  # those with the highest of d scores
     no_finite_start: Callable[[np.ndarray], Exception]  # explains why a point is not finite
@@ -103,9 +105,9 @@ class Meter:
                 self.values += points.size // target.dim
             return target.energy(points, order)
 
-        def fails(points: np.ndarray) -> np.ndarray:
+        def from_values(function: Callable, points: np.ndarray) -> np.ndarray:
             self.values += len(points)
-            return target.fails(points)
+            return function(points)
 
         def compile(*request: Any) -> Callable:
             routine = target.compile(*request)
@@ -117,4 +119,10 @@ class Meter:
 
             return counted
 
-        return dataclasses.replace(target, energy=energy, compile=compile, fails=fails)
+        return dataclasses.replace(
+            target,
+            energy=energy,
+            compile=compile,
+            fails=partial(from_values, target.fails),
+            spacing=partial(from_values, target.spacing),
+        )

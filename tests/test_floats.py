@@ -11,10 +11,11 @@ from scipy import stats
 
 from benchmarks.models.exact import FAMILIES
 from benchmarks.runners.score import errors
+from numpyro_frflow import FRFlow, FRFlowWarning
 from numpyro_frflow.fit.density.mirages import are_mirages
 from numpyro_frflow.flow.estimators import Jet
 
-from .support import assert_law, fit, unreliable
+from .support import KEY, assert_law, fit, normal_mean, normal_mean_truth, unreliable
 
 
 def test_a_posterior_below_the_resolution_of_float32_is_named():
@@ -90,3 +91,52 @@ def test_only_a_cliff_far_down_the_tail_of_a_scale_is_put_down_to_rounding(
 
     target.dim, target.precision, target.is_constrained = 1, 2.0**-23, np.array([is_scale])
     assert are_mirages(target, np.zeros(1), np.full((1, 1), 30.0)) == [is_mirage]
+
+
+def with_sentinel(value):
+    y = np.random.default_rng(0).normal(1, 1, 1000)
+    return np.where(np.arange(1000) == 17, value, y)
+
+
+@pytest.mark.parametrize(
+    ("value", "options"), [(6000, {}), (9999, {}), (99_999, {}), (3500, {"estimator": "stein"})]
+)
+def test_a_sentinel_that_rounds_the_density_to_a_staircase_is_named(value, options):
+    match = "rounding in float32.*wild observation.*enable_x64"
+    unreliable(normal_mean, with_sentinel(value), match=match, correction="importance", **options)
+
+
+@pytest.mark.parametrize(("value", "is_double"), [(999, False), (99_999, True)])
+def test_a_sentinel_within_the_floats_gives_the_exact_posterior(value, is_double):
+    with jax.enable_x64(is_double):
+        draws = fit(normal_mean, y := with_sentinel(value)).get_samples()["mu"]
+    assert_law(draws, normal_mean_truth(y))
+
+
+def test_a_sentinel_is_named_in_its_own_data_set():
+    flow = FRFlow(normal_mean, progress_bar=False, correction="importance")
+    with pytest.warns(FRFlowWarning, match="1 of 2 fits.*Data set 1.*rounding in float32"):
+        flow.run_many(KEY, np.stack([with_sentinel(1), with_sentinel(9999)]))
+
+
+def with_slope(factor):
+    identity = jax.custom_jvp(lambda x: x)
+    identity.defjvp(lambda x, dx: (x[0], factor * dx[0]))
+    return identity
+
+
+@pytest.mark.parametrize("is_double", [False, True])
+@pytest.mark.parametrize(
+    "through",
+    [with_slope(-1), with_slope(4), jax.lax.stop_gradient, lambda x: jnp.round(2000 * x) / 2000],
+    ids=["wrong sign", "too steep", "stopped", "fine staircase"],
+)
+def test_a_wrong_gradient_is_named_as_that_with_its_site(through, is_double):
+    def model(y):
+        sample("sound", dist.Normal().expand([2]))
+        sample("y", dist.Normal(through(sample("mu", dist.Normal(0, 2)))), obs=y)
+
+    with jax.enable_x64(is_double):
+        match = r"gradient disagrees with the density \(worst: 'mu'\)"
+        flow = unreliable(model, np.ones(20), match=match, correction="importance")
+    assert "rounding" not in flow.diagnostics.message

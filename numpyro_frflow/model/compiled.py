@@ -89,6 +89,7 @@ class CompiledModel:
             has_given_start=self.traced.has_given_start,
             prior_draws=lambda: self._prior_draws,
             fails=partial(self._fails, members),
+            spacing=partial(self._spacing, members),
             latent_values=partial(self._latent_values, members),
             worst_sites=layout.worst_sites,
             no_finite_start=lambda x: explain.explain_no_finite_start(self.data_set(index), x),
@@ -159,7 +160,13 @@ class CompiledModel:
         return self._starts(np.arange(replay.NUM_PRIOR_DRAWS)).astype(float)
 
     def _fails(self, members: np.ndarray, points: np.ndarray) -> np.ndarray:
-        return np.isnan(self._jet_up_to(0)(members, points, pick=lambda found: found[0])).any(-1)
+        return np.isnan(self._partial_sums(members, points)).any(-1)
+
+    def _spacing(self, members: np.ndarray, points: np.ndarray) -> np.ndarray:
+        return np.spacing(np.abs(self._partial_sums(members, points))).max(-1)
+
+    def _partial_sums(self, members: np.ndarray, points: np.ndarray) -> np.ndarray:
+        return self._jet_up_to(0)(members, points, pick=lambda found: found[0])
 
     def _latent_values(self, members: np.ndarray, points: np.ndarray) -> np.ndarray:
         names = [latent.name for latent in self.traced.layout.latents]

@@ -39,8 +39,10 @@ def _strain_floats(target: Target, gaussians: Mixture, rng: np.random.Generator)
     ends = (np.abs(mean) + _REACHES[0] * sds)[:, target.is_constrained]
     coarseness = of_floats.coarseness(target, gaussians, rng).max((1, 2))
     starts = gaussians.place(rng.standard_normal((of_floats.SEGMENTS, target.dim)))
+    spacing = target.precision * np.abs(target(gaussians.means, 0).value[:, 0])  # at most
     return (
         (ends > of_floats.safe_reach(target)).any(1)
+        | (spacing >= of_floats.MAX_SPACING)
         | (_MARGIN * coarseness > of_floats.MAX_COARSENESS)
         | (of_floats.noise(target, gaussians.roots, starts, rng)[:, 0] > 0)
     )

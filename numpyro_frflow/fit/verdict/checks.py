@@ -6,7 +6,7 @@ import enum
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from . import of_correction, of_density, of_floats, of_nesting, of_tails
+from . import of_correction, of_density, of_floats, of_gradient, of_nesting, of_tails
 from .evidence import Evidence, Fault
 
 _PROPER = "Give it a proper prior, or check that the data identify it."
@@ -40,6 +40,14 @@ CHECKS = (
         Kind.FATAL,
     ),
     Check(
+        of_gradient.disagrees_with_density,
+        "the gradient disagrees with the density",
+        "Check each custom_jvp, custom_vjp and stop_gradient, and any cast of a latent to an "
+        "integer. Or use estimator='stein', which needs no gradient.",
+        Kind.FATAL,
+        blames_loops=True,
+    ),
+    Check(
         of_density.has_nan_gradient,
         "the gradient is NaN where the density is finite",
         "Guard the argument as well as the result of each jnp.where, or use estimator='stein'.",
@@ -47,6 +55,13 @@ CHECKS = (
         blames_loops=True,
     ),
     Check(of_density.ran_out_of_steps, "the flow did not converge", "Raise max_steps.", Kind.FATAL),
+    Check(
+        of_floats.is_a_staircase,
+        "the log density is so large that rounding in float{} moves it in steps of {:.2g} nats",
+        "Look for a wild observation, such as 9999 for a missing value. If the data are right, "
+        "float32 needs numpyro.enable_x64().",
+        Kind.FATAL,
+    ),
     Check(
         of_floats.underflows,
         "some mass lies closer to a bound, or further out, than floating point can reach",

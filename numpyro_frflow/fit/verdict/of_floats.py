@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from ...flow.arrays import evenly
+from ...flow.arrays import Array, evenly
 from ...flow.mixture import Mixture
 from ...flow.roots import Root
 from ...target import Target
@@ -15,9 +15,12 @@ from .evidence import Evidence, Fault
 MAX_COARSENESS = 0.5  # the gap between neighbouring floats, in conditional sds
 _COARSENESS_NODES = 16  # the sds are needed only roughly
 
+MAX_SPACING = 0.5  # nats between floats; at this a quantile moves by 0.2 probits, at half by 0.1
+_SPACING_POINTS = 4  # the least counts, since a stray draw may have any density
+
 _MAX_ROUNDING = 0.3  # nats; a staircase with that error moves a quantile by about 0.1 probits
 _STRIDES = 1 / 64, 1 / 8, 1.0  # in sds
-_MISMATCH = 0.25  # of the change that a stride should bring
+_MISMATCH = 0.25  # of the change that a stride should bring, or that the gradient says it does
 _UTTER = 1000.0  # nats, which are reported for any larger error, or an infinite one
 SEGMENTS = 32  # their ends make one batch
 
@@ -36,6 +39,18 @@ def coarseness(target: Target, gaussians: Mixture, rng: np.random.Generator) -> 
     nodes = rng.standard_normal((_COARSENESS_NODES, target.dim))
     inverse_sds = gaussians.roots.solve_transpose(nodes).std(-2)
     return target.precision * np.abs(gaussians.means) * inverse_sds
+
+
+def is_a_staircase(evidence: Evidence) -> Fault | None:
+    """The log density is so large that the floats around it are far apart.
+
+    One wild observation does that. Gradients keep their digits, so a fit with a bound is spared.
+    """
+    if evidence.draws.error_bound is not None:
+        return None
+    points = evidence.draws.points
+    nats = np.fmin.reduce(evidence.target.spacing(points[evenly(_SPACING_POINTS, len(points))]))
+    return Fault([], (np.finfo(evidence.target.dtype).bits, nats)) if nats >= MAX_SPACING else None
 
 
 def is_noisy(evidence: Evidence) -> Fault | None:
@@ -64,7 +79,10 @@ def noise(target: Target, root: Root, starts: np.ndarray, rng: np.random.Generat
         assert slopes is not None
         expected = np.vecdot(slopes.mean(-3, keepdims=True), np.diff(ends, axis=-3))
         errors = np.abs(np.diff(values, axis=-2) - expected)[..., 0, :]
-        disagrees &= np.median(errors, -1) > min(_MISMATCH * stride, _MAX_ROUNDING)
+        allowed: Array = min(_MISMATCH * stride, _MAX_ROUNDING)
+        if stride < _STRIDES[-1]:  # draws that rounding has held together have gentle slopes
+            allowed = np.fmin(allowed, 2 * _MISMATCH * np.median(np.abs(expected[..., 0, :]), -1))
+        disagrees &= np.median(errors, -1) > allowed
         if not disagrees.any():
             break
     return disagrees * np.fmin(np.sqrt(np.mean(errors**2, -1) / 2), _UTTER)

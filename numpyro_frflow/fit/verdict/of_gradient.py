@@ -1,0 +1,66 @@
+"""A gradient that is not the slope of the density, as from a wrong `custom_jvp`.
+
+Along short segments of unequal steps, differences of the density are compared with the trapezoid
+rule on its gradient. A wrong gradient leaves an error in the slope that changes smoothly from step
+to step. The errors of rounding, of a jump and of the rule itself do not.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from ...flow.arrays import evenly
+from ...target import Target
+from .evidence import Evidence, Fault
+
+_STEPS = np.array([0.8, 1.7, 0.5, 1.3, 0.7])  # in strides
+_SEGMENTS = 21  # their points fill a batch or two
+_STRIDES = 1 / 64, 1 / 8  # in sds; the longer one is for a density that is rough over the shorter
+_SMOOTH = 8  # the error over its scatter, which noise reaches in about one segment of 500
+_MIN_WRONG = 5  # segments
+# Of the typical slope: well under what would pass for rounding.
+# A random direction sees 1 / sqrt(d) of one coordinate's error.
+_MAX_ERROR, _MAX_ERROR_OF_A_COORDINATE = 0.25, 2.0
+
+
+def disagrees_with_density(evidence: Evidence) -> Fault | None:
+    """At the draws. The sites are those along which it disagrees most often."""
+    target, points, rng = evidence.target, evidence.draws.points, evidence.search.rng
+    if not target.order or evidence.draws.error_bound is not None:  # the bound compares them too
+        return None
+    starts = points[evenly(_SEGMENTS, len(points))].astype(float)
+    noise = rng.standard_normal(starts.shape) / math.sqrt(target.dim)
+    directions = evidence.heaviest_gaussian.roots.apply(noise)
+    if _count_wrong(target, starts, directions) < _MIN_WRONG:
+        return None
+    scores = np.zeros(target.dim)
+    for site in target.sites:
+        within = np.zeros_like(directions)
+        within[:, site.part] = directions[:, site.part]
+        scores[site.part] = _count_wrong(target, starts, within)
+    return evidence.fault_in(scores)
+
+
+def _count_wrong(target: Target, starts: np.ndarray, directions: np.ndarray) -> int:
+    """The number of segments whose error in the slope is both large and smooth."""
+    share = min(_MAX_ERROR, _MAX_ERROR_OF_A_COORDINATE / math.sqrt(target.dim))
+    ends = np.r_[0, _STEPS.cumsum()]
+    line = np.vander(ends[1:] - _STEPS / 2, 2)
+    off_the_line = np.eye(len(_STEPS)) - line @ np.linalg.pinv(line)
+    for stride in _STRIDES:
+        points = starts[:, None] + stride * ends[:, None] * directions[:, None]
+        points = points.astype(target.dtype).astype(float)
+        values, gradients, _ = target(points, 1)
+        assert gradients is not None
+        slopes = np.diff(values) / _STEPS
+        expected = np.vecdot(gradients[:, 1:] + gradients[:, :-1], np.diff(points, axis=1)) / 2
+        errors = slopes - expected / _STEPS
+        size, scatter = np.abs(errors.mean(1)), (errors @ off_the_line).std(1, ddof=2)
+        is_large = size > share * np.median(np.nan_to_num(np.abs(slopes)))
+        # Between two steps of a staircase the density is flat, which is smooth enough.
+        count = int((is_large & (size > _SMOOTH * scatter) & slopes.all(1)).sum())
+        if count >= _MIN_WRONG or is_large.sum() < _MIN_WRONG:
+            break
+    return count
