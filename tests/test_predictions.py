@@ -1,12 +1,15 @@
 """The group `predictions`."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
 import pytest
-from numpyro import deterministic, factor, plate, sample
+from flax import linen
+from numpyro import deterministic, factor, param, plate, prng_key, sample
 from numpyro.contrib.control_flow import scan
+from numpyro.contrib.module import flax_module
 
 from numpyro_frflow import FRFlowWarning
 
@@ -117,3 +120,27 @@ def test_a_model_with_nothing_to_predict_says_so():
     flow = fit(lambda: factor("fit", -(sample("x", dist.Normal()) ** 2)))
     with pytest.raises(ValueError, match="nothing to predict"):
         flow.add_predictions(KEY)
+
+
+@pytest.mark.oldest_too
+def test_a_models_own_key_is_fresh_in_each_draw_but_its_modules_stay_the_same():
+    def model(y=None):
+        net = flax_module("net", linen.Dense(1), input_shape=(2,))
+        deterministic("weights", net(jnp.ones(2)) + param("own", jax.random.normal(prng_key())))
+        deterministic("noise", jax.random.normal(prng_key()))
+        scan(
+            lambda *_: (None, deterministic("steps", jax.random.normal(prng_key()))), None, None, 2
+        )
+        sample(
+            "y",
+            dist.Normal(sample("mu", dist.Normal(0, 0.01)) + jax.random.normal(prng_key())),
+            obs=y,
+        )
+
+    with pytest.warns(FRFlowWarning, match="stays fixed"):
+        flow = fit(model, 0.0)
+    weights = flow.get_samples()["weights"]
+    for group in flow.add_predictions(KEY).predictions, flow.add_prior(KEY).prior:
+        np.testing.assert_allclose(flat(group["weights"]), weights, rtol=1e-5)
+        assert_moments(np.c_[flat(group["noise"]), flat(group["steps"])], 0, 1)
+    assert_moments(flat(flow.add_posterior_predictive(KEY).posterior_predictive["y"]), 0, 2**0.5)

@@ -24,23 +24,28 @@ _ODD_LENGTH = 104_729  # a number of steps that matches no axis by chance
 
 
 class intercept(Messenger):
-    """Turn subsampling off, give modules a fixed key, read observations as arrays, mark sites.
+    """Turn subsampling off, read observations as arrays, and mark sites.
 
     If `strict`, refuse a `scan` whose density NumPyro gets wrong. `marks` are for all the sites in
-    the body of a control flow, and None outside one.
+    the body of a control flow, and None outside one. If it `fixes_keys`, `numpyro.prng_key()` is
+    a constant, so that the density is a function of the latents alone.
     """
 
     def __init__(
-        self, fn: Callable, strict: bool = False, marks: tuple[str, ...] | None = None
+        self,
+        fn: Callable,
+        strict: bool = False,
+        marks: tuple[str, ...] | None = None,
+        fixes_keys: bool = True,
     ) -> None:
-        self.strict, self.marks = strict, marks
+        self.strict, self.marks, self.fixes_keys = strict, marks, fixes_keys
         super().__init__(fn)
 
     def process_message(self, msg: Site) -> None:
         if msg["type"] == "plate" and msg["args"][1] is not None:
             size = msg["args"][0]
             msg["value"], msg["args"] = jnp.arange(size), (size, None)
-        elif msg["type"] == "prng_key" and msg["value"] is None:
+        elif msg["type"] == "prng_key" and msg["value"] is None and self.fixes_keys:
             msg["value"] = jax.random.PRNGKey(0)
         elif msg["type"] == "control_flow":
             msg["args"] = self._enter(*msg["args"])
@@ -63,13 +68,14 @@ class intercept(Messenger):
             predicate, *branches, operand = args
             return (
                 predicate,
-                *(intercept(f, self.strict, self.marks or ()) for f in branches),
+                *(intercept(f, self.strict, self.marks or (), self.fixes_keys) for f in branches),
                 operand,
             )
         body, start, xs, length, reverse = args
         steps = jnp.shape(jax.tree.leaves(xs)[0])[0] if length is None else length
         marks = (SCANNED, REVERSED) if reverse else (SCANNED,)
-        return intercept(body, self.strict and steps > 1, marks), start, xs, length, reverse
+        body = intercept(body, self.strict and steps > 1, marks, self.fixes_keys)
+        return body, start, xs, length, reverse
 
 
 def _origins(site: Site) -> list[str]:

@@ -19,6 +19,7 @@ from .sites import Layout, Site, Trace, bijection, in_step_order, is_circular, i
 Bound = Callable[[], Any]  # a model with its arguments filled in
 
 NUM_PRIOR_DRAWS = 32
+_INITIALISED = "param", "mutable"  # the types of site that have an initial value
 
 
 def only_latents(model: Callable, names: Collection[str]) -> Callable:
@@ -127,8 +128,20 @@ def trace_given(model: Bound, values: Mapping[str, Array]) -> Trace:
 
 
 def trace_drawn(model: Bound, values: Mapping[str, Array], key: Array) -> Trace:
-    """The latents that `values` lacks are drawn from their priors."""
-    return handlers.trace(handlers.seed(given(model, values), key)).get_trace()
+    """The latents that `values` lacks are drawn from their priors, and `prng_key()` is fresh.
+
+    A `param` or a module that is initialised at random keeps the value that it had in the fit.
+    """
+    own = handlers.substitute(intercept(model, fixes_keys=False), values)
+    trace = handlers.trace(handlers.seed(own, key)).get_trace()
+    if not any(site["type"] in _INITIALISED for site in trace.values()):
+        return trace
+    initial = {
+        name: site["value"]
+        for name, site in trace_anywhere(handlers.seed(model, key)).items()
+        if site["type"] in _INITIALISED and not site.get("_control_flow_done")
+    }
+    return handlers.trace(handlers.seed(handlers.substitute(own, initial), key)).get_trace()
 
 
 def _shape(site: Site) -> tuple[int, ...]:

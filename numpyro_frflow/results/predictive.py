@@ -12,7 +12,7 @@ import numpyro.distributions as dist
 
 from ..flow.arrays import Array
 from ..model.fitted import FittedModel
-from ..model.replay import trace_given
+from ..model.replay import trace_drawn, trace_given
 from ..model.sites import Trace, in_step_order
 from .over_draws import Values, over_draws
 
@@ -28,7 +28,9 @@ def replicate(
     fitted.check_data()
 
     def draw(values: Values, key: Array) -> dict[str, Array]:
-        return replicas(trace_given(fitted.binding, values), fitted.layout.observed, key)
+        of_model, of_data = jax.random.split(key)
+        trace = trace_drawn(fitted.binding, values, of_model)
+        return replicas(trace, fitted.layout.observed, of_data)
 
     return over_draws(draw, fitted.layout, samples, key)
 
