@@ -175,12 +175,12 @@ class FRFlow:
         )
 
     def get_samples(self, group_by_chain: bool = False) -> dict[str, np.ndarray]:
-        """The draws of each latent and deterministic site, as in `MCMC.get_samples`."""
-        samples = _needs_run(self._fitted.samples, "draws")
-        if not group_by_chain:
-            return dict(samples)
-        shape = self._settings.options.sample_shape
-        return {name: x.reshape(shape + x.shape[1:]) for name, x in samples.items()}
+        """A copy of the draws of each latent and deterministic site, as in `MCMC.get_samples`."""
+        shape = self._settings.options.sample_shape if group_by_chain else None
+        return {
+            name: x.reshape(shape + x.shape[1:] if shape else x.shape).copy()
+            for name, x in self._samples.items()
+        }
 
     def print_summary(self, prob: float = 0.9, exclude_deterministic: bool = True) -> None:
         """As in `MCMC.print_summary`, followed by the verdict."""
@@ -199,7 +199,7 @@ class FRFlow:
         fitted = self._with_data
         if not fitted.layout.observed:
             raise ValueError("The model has no observed site, so there is nothing to replicate.")
-        replicas = predictive.replicate(fitted, self.get_samples(), key)
+        replicas = predictive.replicate(fitted, self._samples, key)
         return self._add("posterior_predictive", replicas)
 
     def add_predictions(self, key: Array, /, *args: Any, **kwargs: Any) -> Any:
@@ -209,7 +209,7 @@ class FRFlow:
         deterministic sites, and any latent that the fit did not have.
         """
         fitted, settings = self._with_data, self._settings
-        found = predictions.predict(fitted, self.get_samples(), (args, kwargs), key)
+        found = predictions.predict(fitted, self._samples, (args, kwargs), key)
         known = settings.labels(fitted), fitted.layout, settings.coords, settings.dims
         return self._add("predictions", found.draws, predictions.labels_for(found, *known))
 
@@ -224,7 +224,7 @@ class FRFlow:
 
     def add_log_prior(self) -> Any:
         """Add `log_prior` to the last result, for ArviZ's prior sensitivity, and return it."""
-        densities = prior.log_density(self._with_data, self.get_samples())
+        densities = prior.log_density(self._with_data, self._samples)
         return self._add("log_prior", densities, pointwise=True)
 
     def add_log_likelihood(self, num_draws: int | None = None) -> Any:
@@ -234,7 +234,7 @@ class FRFlow:
         group at just those draws, which is what ArviZ's LOO assumes.
         """
         last, fitted = self._fitted, self._with_data
-        samples, shape = self.get_samples(), self._settings.options.sample_shape
+        samples, shape = self._samples, self._settings.options.sample_shape
         return log_likelihood.add_to(
             last.result, fitted, samples, self._settings.labels(fitted), shape, num_draws
         )
@@ -248,7 +248,7 @@ class FRFlow:
             var_name: The observed site, if there are several.
             max_refits: If more would be needed, this raises `ValueError` before the first.
         """
-        fit = self._with_data, self.approximation, self.diagnostics, self.get_samples()
+        fit = self._with_data, self.approximation, self.diagnostics, self._samples
         whole = refits.Whole(*fit, self._settings)
         return refits.reloo(whole, self._fitted.result, var_name, max_refits)
 
@@ -256,7 +256,7 @@ class FRFlow:
         self, num_chains: int = 1, **nuts_options: Any
     ) -> tuple[Any, dict[str, Array]]:
         """A `NUTS` kernel with the posterior's covariance as its metric, and its `init_params`."""
-        metric, points = predictive.warm_start(self._with_data, self.get_samples(), num_chains)
+        metric, points = predictive.warm_start(self._with_data, self._samples, num_chains)
         return numpyro.infer.NUTS(self._fitted_model, **(metric | nuts_options)), points
 
     def plot_diagnostics(self) -> Any:
@@ -328,6 +328,10 @@ class FRFlow:
             dataset = labels.dataset(draws, self._settings.options.sample_shape, pointwise)
             inference_data.add_group(result, group, dataset)
         return result
+
+    @property
+    def _samples(self) -> dict[str, np.ndarray]:
+        return _needs_run(self._fitted.samples, "draws")
 
     @property
     def _with_data(self) -> FittedModel:

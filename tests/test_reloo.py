@@ -46,7 +46,7 @@ def test_an_outlier_gets_its_exact_value(error):
     np.testing.assert_allclose(points, truth, atol=0.3)
     assert (total, total + size) == pytest.approx((points.sum(), old_total + old_size))
     assert loo.se == pytest.approx(20**0.5 * truth.std(), rel=0.02)
-    assert flow.get_samples()["beta"] is draws
+    np.testing.assert_array_equal(flow.get_samples()["beta"], draws)
     assert list(az.compare({"exact": loo, "smoothed": before}).index) == ["smoothed", "exact"]
 
 

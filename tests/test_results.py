@@ -214,3 +214,15 @@ def test_the_plots_show_the_components():
     render_all()
     with pytest.raises(ValueError, match=r"as in 'x\[0\]'"):
         flow.plot_density("x", "x[1]")
+
+
+def test_changing_what_a_fit_returns_leaves_its_own_draws_and_data_alone():
+    flow = fit(regression, X, Y)
+    before = flow.get_samples()["beta"].copy()
+    replicas = flow.add_posterior_predictive(KEY).posterior_predictive["y"].values.copy()
+    flow.result.posterior["beta"].values[...] *= 100
+    flow.result.constant_data["X"].values[...] = flow.result.observed_data["y"].values[...] = 0
+    flow.get_samples()["beta"][...] = flow.get_samples(group_by_chain=True)["beta"][...] = 0
+    np.testing.assert_array_equal(flow.get_samples()["beta"], before)
+    again = flow.add_posterior_predictive(KEY).posterior_predictive["y"]
+    np.testing.assert_array_equal(again, replicas)

@@ -57,6 +57,7 @@ def of_one(
 ) -> Any:
     """The result of `run`."""
     groups = inference_data.groups(labels, solution.values, solution.stats, sample_shape)
+    groups["posterior"] = groups["posterior"].copy(deep=True)  # the fit keeps the draws too
     groups["constant_data"] = constants.dataset(solution.values.observed)
     groups["posterior"].attrs |= inference_data.figures(solution.diagnostics)
     return inference_data.assemble(groups)
