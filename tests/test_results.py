@@ -1,4 +1,7 @@
+import warnings
+
 import arviz as az
+import jax
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
@@ -226,3 +229,48 @@ def test_changing_what_a_fit_returns_leaves_its_own_draws_and_data_alone():
     np.testing.assert_array_equal(flow.get_samples()["beta"], before)
     again = flow.add_posterior_predictive(KEY).posterior_predictive["y"]
     np.testing.assert_array_equal(again, replicas)
+
+
+def masked_rows(x, y, mask):
+    beta = sample("beta", dist.Normal(0, 5).expand([3]))
+    with handlers.mask(mask=mask):
+        sample("y", dist.Normal(x @ beta).to_event(y.ndim - np.ndim(mask)), obs=y)
+
+
+@pytest.mark.parametrize(("shape", "batch"), [((30,), (30,)), ((10, 3), (10, 3)), ((15, 2), (15,))])
+@pytest.mark.parametrize("is_late", [False, True])
+def test_every_group_leaves_out_the_same_masked_points(
+    shape, batch, is_late, monkeypatch, tmp_path
+):
+    is_kept, y = (np.arange(np.prod(batch)) % 4 > 0).reshape(batch), Y.reshape(shape)
+    if is_late:
+        monkeypatch.setattr("numpyro_frflow.model.traced.MAX_LOG_LIKELIHOOD_VALUES", 100)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "log_likelihood is left out")
+        flow = fit(masked_rows, X.reshape(*shape, 3), y, is_kept)
+    result = flow.add_posterior_predictive(KEY)
+    if is_late:
+        flow.add_log_likelihood(4000)
+    flow.add_prior(KEY).to_netcdf(tmp_path / "fit.nc")
+    means = (flow.get_samples()["beta"] @ X.T).reshape(4, 1000, *shape)[:, :, is_kept]
+    np.testing.assert_allclose(result.observed_data["y"], y[is_kept], rtol=1e-6)
+    assert (result.posterior_predictive["y"].values - means).std() == pytest.approx(1, abs=0.02)
+    scores = stats.norm(means).logpdf(y[is_kept]).reshape(4, 1000, is_kept.sum(), -1).sum(-1)
+    np.testing.assert_allclose(result.log_likelihood["y"], scores, atol=1e-4)
+    for group in result.posterior_predictive, result.prior_predictive, result.log_likelihood:
+        assert group["y"].dims[2] == result.observed_data["y"].dims[0] == "y_unmasked"
+        np.testing.assert_array_equal(group["y_unmasked"], np.flatnonzero(is_kept))
+
+
+@pytest.mark.parametrize("is_double", [False, True])
+def test_loo_takes_points_on_which_the_latents_bear_little_or_not_at_all(is_double):
+    x, y = np.r_[0, 0, 1e-7, 3e-6, np.linspace(0.5, 1, 20)], np.r_[0.5, 40, np.ones(22)]
+
+    def model():
+        sample("y", dist.Normal(sample("slope", dist.Normal()) * x), obs=y)
+
+    with jax.enable_x64(is_double):
+        loo = az.loo(fit(model).result, pointwise=True)
+    points = loo.elpd_i if hasattr(loo, "elpd_i") else loo.loo_i
+    np.testing.assert_allclose(points[:4], stats.norm.logpdf(y[:4]), rtol=1e-5)
+    assert (loo.pareto_k < 0.7).all()

@@ -12,6 +12,7 @@ from ..fit.verdict.diagnostics import Diagnostics
 from ..fit.weights.psis import is_arviz_1
 from ..model.sites import Axes
 from ..model.way_back import SiteValues
+from .loo_points import at_scored_points, without_masked, without_ties
 
 FIGURES = (
     "reliable",
@@ -27,7 +28,7 @@ FIGURES = (
     "note",
     "error_bound",
 )
-_NOISE = 1e-12  # it only has to break ties
+_OF_OBSERVATIONS = "observed_data", "posterior_predictive", "prior_predictive"
 _GIVEN = (
     "The log likelihood given the drawn values of the discrete latent {}. "
     "If few points inform each of those values, LOO and WAIC flatter the model."
@@ -153,10 +154,11 @@ def groups(
     labels: Labels, outputs: SiteValues, stats: Mapping[str, np.ndarray], leading: tuple[int, ...]
 ) -> dict[str, Any]:
     """`leading` is (chains, draws), and then the number of data sets if there is a stack."""
+    scores = log_likelihood(labels, outputs, leading)
     return {
         "posterior": labels.dataset(outputs.posterior, leading),
-        "log_likelihood": log_likelihood(labels, outputs, leading),
-        "observed_data": labels.dataset(outputs.observed, leading[2:]),
+        "log_likelihood": scores,
+        "observed_data": at_scored_points(labels.dataset(outputs.observed, leading[2:]), scores),
         "sample_stats": labels.for_statistics().dataset(stats, leading),
     }
 
@@ -169,35 +171,13 @@ def log_likelihood(labels: Labels, outputs: SiteValues, leading: tuple[int, ...]
             given = ", ".join(latents)
             attrs = {"conditional_on": given, "description": _GIVEN.format(given)}
             dataset[labels.variables[site]].attrs |= attrs
-    if len(leading) > 2:  # in a stack, each data set has masks of its own
-        return dataset
-    for site in outputs.log_likelihood:
-        name = labels.variables[site]
-        dataset[name] = _fit_for_loo(dataset[name], outputs.masks.get(site))
+    if len(leading) == 2:  # in a stack, each data set has masks of its own
+        for site in outputs.log_likelihood:
+            name = labels.variables[site]
+            dataset[name] = without_masked(dataset[name], outputs.masks.get(site))
+    for name in dataset.data_vars:
+        dataset[name] = without_ties(dataset[name])
     return dataset
-
-
-def _fit_for_loo(values: Any, mask: np.ndarray | None) -> Any:
-    """ArviZ's LOO fails on a point that is zero in every draw. If it is masked, it is left out.
-
-    Otherwise it is so likely that its value has rounded to zero, and ArviZ 1 needs some noise.
-    """
-    chains, draws, *shape = values.shape
-    flat = values.data.reshape(chains * draws, -1)
-    if flat[0].all():
-        return values
-    zero = ~flat.any(0)
-    # The mask is that of one draw, and may depend on a latent.
-    masked = zero & ~np.broadcast_to(True if mask is None else mask, shape).ravel()
-    if is_arviz_1() and (certain := zero & ~masked).any():
-        noise = _NOISE * np.random.default_rng(0).random((len(flat), 1))
-        flat = flat - certain * noise.astype(flat.dtype)
-    if masked.all() or not masked.any():
-        return values.copy(data=flat.reshape(values.shape))
-    dim, kept = f"{values.name}_unmasked", flat[:, ~masked].reshape(chains, draws, -1)
-    return type(values)(
-        kept, {dim: np.flatnonzero(~masked)}, (*values.dims[:2], dim), attrs=values.attrs
-    )
 
 
 def assemble(datasets: Mapping[str, Any]) -> Any:
@@ -213,21 +193,31 @@ def assemble(datasets: Mapping[str, Any]) -> Any:
 
 
 def add_group(result: Any, name: str, dataset: Any) -> None:
-    """In place, replacing any group of that name."""
+    """In place, replacing any group of that name. Observations keep the log likelihood's points."""
+    datasets = _datasets(result) | {name: dataset}
+    changed = {name: dataset}
+    if "log_likelihood" in datasets:
+        for own in filter(datasets.__contains__, _OF_OBSERVATIONS):
+            scored = at_scored_points(datasets[own], datasets["log_likelihood"])
+            changed |= {} if scored is datasets[own] else {own: scored}
     if is_arviz_1():
-        result[name] = dataset
+        for own, contents in changed.items():
+            result[own] = contents
     else:
-        result.extend(type(result)(**{name: dataset}), join="right")
+        result.extend(type(result)(**changed), join="right")
 
 
 def thinned(result: Any, places: np.ndarray, length: int) -> Any:
     """A new result, in which each group with chains of that `length` has only those draws."""
-    if is_arviz_1():
-        datasets = {name: node.to_dataset() for name, node in result.children.items()}
-    else:
-        datasets = dict(result.items())
+    datasets = _datasets(result)
     whole = {name: own for name, own in datasets.items() if own.sizes.get("draw") == length}
     return assemble(datasets | {name: own.isel(draw=places) for name, own in whole.items()})
+
+
+def _datasets(result: Any) -> dict[str, Any]:
+    if is_arviz_1():
+        return {name: node.to_dataset() for name, node in result.children.items()}
+    return dict(result.items())
 
 
 def _printable(name: str) -> str:
