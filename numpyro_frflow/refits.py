@@ -55,6 +55,7 @@ def reloo(whole: Whole, result: Any, var_name: str | None, max_refits: int) -> A
             f"The log likelihood of site '{site}' is given the discrete latent {latents}, and a "
             "refit would measure something else. Sum that latent out in the model."
         )
+    _check_pointwise(whole.model, site)
     smoothed = loo.smoothed(result, variable)
     places = loo.doubtful(smoothed).tolist()
     if len(places) > max_refits:
@@ -78,7 +79,17 @@ def reloo(whole: Whole, result: Any, var_name: str | None, max_refits: int) -> A
             f"Pareto k. The refit without the first of them says: {faults[0]}"
         )
         warn(message, stacklevel=_USER)
-    return loo.amended(smoothed, exact)
+    return loo.amended(smoothed, variable, exact)
+
+
+def _check_pointwise(fitted: FittedModel, site: str) -> None:
+    is_one_term = math.prod(fitted.scored_shapes[site]) == 1
+    if is_one_term and (site in fitted.layout.factors or math.prod(fitted.shapes[site]) > 1):
+        raise ModelError(
+            f"Site '{site}' is one joint observation, with a single log likelihood, so leaving it "
+            "out leaves out all of its data. If its points are independent given the latents, put "
+            "them in a plate, with no to_event or sum."
+        )
 
 
 def _all_but(place: int, variable: Any, shape: tuple[int, ...]) -> np.ndarray:

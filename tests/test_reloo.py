@@ -12,7 +12,14 @@ from numpyro_frflow import FRFlowWarning
 from numpyro_frflow.fit.weights.bridge import log_ratio
 from numpyro_frflow.fit.weights.psis import is_arviz_1
 
-from .support import fit, regression, regression_data, regression_truth
+from .support import (
+    fit,
+    normal_mean,
+    normal_mean_truth,
+    regression,
+    regression_data,
+    regression_truth,
+)
 
 pytestmark = pytest.mark.filterwarnings("ignore:Estimated shape parameter")
 
@@ -149,3 +156,27 @@ def test_a_bridge_knows_its_own_error(distance):
     values, errors = np.transpose([log_ratio(*own, (1000, 1000)) for own in ratios])
     assert (np.abs(values - 3) < 4 * errors)[errors <= 0.2].all()
     assert (errors <= 0.2).all() == (distance <= 4)
+
+
+@pytest.mark.oldest_too
+def test_a_point_too_extreme_to_have_a_pareto_k_is_refitted():
+    y = np.r_[np.random.default_rng(0).normal(size=9), 300.0]
+    loo, law = fit(normal_mean, y).reloo(), normal_mean_truth(y[:-1])
+    points, total, size = figures(loo)
+    predictive = stats.norm(law.mean(), np.hypot(1, law.std()))
+    assert points[-1] == pytest.approx(predictive.logpdf(300), abs=0.1)
+    assert np.isfinite([total, size, loo.se]).all() and not loo.warning
+
+
+@pytest.mark.parametrize(
+    "observe",
+    [
+        lambda mu, y: sample("y", dist.MultivariateNormal(mu, np.eye(5)), obs=y),
+        lambda mu, y: sample("y", dist.Normal(mu).expand([1, 5]).to_event(1), obs=y),
+        lambda mu, y: factor("y", dist.Normal(mu).log_prob(y).sum()),
+    ],
+)
+def test_one_joint_observation_is_refused(observe):
+    flow = fit(lambda: observe(sample("mu", dist.Normal()), np.ones(5)), num_samples=400)
+    with pytest.raises(ValueError, match=r"'y' is one joint observation.*plate"):
+        flow.reloo()
