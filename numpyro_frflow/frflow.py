@@ -20,7 +20,16 @@ from .flow.quadrature import Quadrature
 from .model.fitted import FittedModel
 from .model.params import checked, with_params
 from .model.placement import Placement
-from .results import files, inference_data, log_likelihood, plots, predictions, predictive, prior
+from .results import (
+    files,
+    inference_data,
+    log_likelihood,
+    plots,
+    predictions,
+    predictive,
+    prior,
+    report,
+)
 from .results.archive import PathLike
 from .results.guide import Guide
 from .results.last_fit import LastFit
@@ -183,7 +192,7 @@ class FRFlow:
         }
 
     def print_summary(self, prob: float = 0.9, exclude_deterministic: bool = True) -> None:
-        """As in `MCMC.print_summary`, followed by the verdict."""
+        """As in `MCMC.print_summary`, followed by the fit's stages and the verdict."""
         samples, last = self.get_samples(group_by_chain=True), self._fitted
         if exclude_deterministic:
             samples = {name: samples[name] for name in last.signature.sampled}
@@ -192,6 +201,8 @@ class FRFlow:
                 {n: x.astype(float) for n, x in samples.items()}, prob
             )
         found = self.diagnostics
+        if found.stages:
+            print(report.table_of_stages(found.stages))
         print(found.message or f"Reliable (correction: {found.correction}). {found.note}".rstrip())
 
     def add_posterior_predictive(self, key: Array) -> Any:

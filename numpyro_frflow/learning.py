@@ -11,6 +11,8 @@ from .fit.density.learning import Learnt, learn
 from .fit.density.modes import find_modes
 from .fit.density.search import Search
 from .fit.journal import Journal
+from .flow.arrays import Array
+from .flow.estimators import Jet
 from .model.learnable import Learnable
 from .model.params import Params
 from .model.traced import TracedModel
@@ -18,6 +20,7 @@ from .numerics import numerics
 from .preparation import compile_model
 from .results.progress import progress
 from .settings import Settings
+from .target import Meter
 
 # Nats in the last tenth of the trials. Under one changes no comparison of models. And each param
 # gains a half from noise alone, which a network with many goes on collecting for long.
@@ -25,16 +28,26 @@ _MAX_PACE, _PACE_OF_A_PARAM = 1.0, 0.05
 _USER = 5  # the stack level of a warning: two here, the pipeline, `FRFlow`, and its caller
 
 
-def learn_params(traced: TracedModel, settings: Settings, rng: np.random.Generator) -> Params:
+def learn_params(
+    traced: TracedModel, settings: Settings, rng: np.random.Generator, meter: Meter
+) -> Params:
     """From the values that they have in `traced`."""
     if not traced.layout.params:
         return {}
     if settings.options.estimator == "stein":
         raise ValueError('params="fit" needs the gradient of the model. Use estimator="auto".')
+    meter.begin("params")
     learnable, compiled = Learnable(traced), compile_model(traced, settings)
     options = dataclasses.replace(settings.options, num_components=1)
+
+    def counted(theta: np.ndarray, points: np.ndarray, weights: Array) -> tuple[Jet, np.ndarray]:
+        meter.gradients += points.size // compiled.dim
+        return learnable(theta, points, weights)
+
     with progress(settings.progress_bar) as show, numerics(compiled.dim, compiled.calls_lapack):
-        search = Search(compiled.target(), options, rng, Journal(options.max_steps, show))
+        search = Search(
+            meter.attached_to(compiled.target()), options, rng, Journal(options.max_steps, show)
+        )
         theta, modes = learnable.start(), find_modes(search)[0]
         if not modes.is_usable:
             raise ModelError(
@@ -42,7 +55,7 @@ def learn_params(traced: TracedModel, settings: Settings, rng: np.random.Generat
                 'without params="fit" to see why, or change those values.'
             )
         search = search._replace(journal=Journal(options.max_steps, show))
-        learnt = learn(search, learnable, theta, modes.approximation.base.heaviest())
+        learnt = learn(search, counted, theta, modes.approximation.base.heaviest())
     _judge(learnt, learnable.steepest(learnt.slope))
     return learnable.params(learnt.theta)
 

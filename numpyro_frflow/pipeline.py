@@ -58,9 +58,10 @@ def infer(
     start: LastFit | None = None,
 ) -> Any:
     """Fit one data set, from `start` if given. `keep` gets the fit, even an interrupted one."""
-    options, rng = settings.options, generator(key)
+    options, rng, meter = settings.options, generator(key), Meter()
 
     # Trace
+    meter.begin("compile")
     is_learnt = settings.params == "fit"
     params = ({} if start is None else start.params) if is_learnt else settings.fixed_params
     traced = trace_model(with_params(model, params), *data, rng, settings.init_strategy)
@@ -68,7 +69,8 @@ def infer(
     report.warn_of_bad_indices(bad_indices)
     if is_learnt:
         own = settings._replace(options=_suited_to(bad_indices.get(0), options))
-        params, rng = learn_params(traced, own, rng), generator(key)
+        params, rng = learn_params(traced, own, rng, meter), generator(key)
+        meter.begin("compile")
         traced = trace_model(with_params(model, params), *data, rng, settings.init_strategy)
     check_names(params, traced.layout.params)
     if start is not None:
@@ -89,7 +91,7 @@ def infer(
         way_back = finish_compiling(compiled, options.num_samples)
         with numerics(compiled.dim, compiled.calls_lapack):
             job = _Job(compiled, way_back, options, rng, bad_indices, listener)
-            solution = _solve(job, 0, warm, Meter())
+            solution = _solve(job, 0, warm, meter)
 
     # Report
     result = report.of_one(solution, labels, constants, options.sample_shape)
@@ -179,7 +181,7 @@ def _attempt(
     """The solution for one data set, and whether cutting loops short may have spoilt it."""
     compiled, way_back, options, rng, bad_indices, listener = job
     options = _suited_to(bad_indices.get(index), options)
-    journal = Journal(options.max_steps, listener)
+    journal = Journal(options.max_steps, listener, meter)
     search = Search(meter.attached_to(compiled.target(index)), options, rng, journal)
 
     # Fit
@@ -188,10 +190,12 @@ def _attempt(
 
     # Correct and judge; if NUTS could mend what is found, do both again
     draws = correct(density, options, rng, journal.announce)
+    journal.announce("checks")
     evidence = Evidence(search._replace(target=density.target), density, draws)
     problems = find_problems(evidence)
     if options.may_run_nuts(density.target.order) and call_for_nuts(problems):
         draws = by_nuts(density, draws, options, rng, journal.announce)
+        journal.announce("checks")
         evidence = Evidence(evidence.search, density, draws)
         problems = find_problems(evidence)
 

@@ -47,10 +47,11 @@ def compile_stack(stack: Stack, traced: TracedModel, settings: Settings) -> Comp
 
 
 def finish_compiling(compiled: CompiledModel, num_draws: int) -> WayBack:
-    """Queue what the fit needs later, and do the slow import meanwhile."""
+    """Queue what the fit needs later, do the slow import meanwhile, and wait for the rest."""
     compiled.compile_values()
     way_back = WayBack(compiled, num_draws)
     psis.load()
+    compiled.wait()
     return way_back
 
 

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import dataclasses
+import itertools
+import time
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -88,12 +90,44 @@ class Target:
         return float(np.finfo(self.dtype).eps)
 
 
+class Stage(NamedTuple):
+    """What one stage of a fit cost, over all the times that it ran."""
+
+    name: str
+    seconds: float
+    gradients: int
+    values: int  # of the density alone
+
+
 @dataclass
 class Meter:
-    """Counts the points at which targets are evaluated."""
+    """Counts the points at which targets are evaluated, in all and by stage."""
 
     gradients: int = 0
     values: int = 0
+    # The name of each stage that has begun, with the clock and the counts at that moment.
+    _beginnings: list[Stage] = field(default_factory=list)
+
+    def begin(self, stage: str) -> None:
+        """All that follows belongs to `stage`, until another begins."""
+        self._beginnings.append(self._reading(stage))
+
+    @property
+    def stages(self) -> tuple[Stage, ...]:
+        """Up to now, in the order in which they first began."""
+        totals: dict[str, Stage] = {}
+        for start, end in itertools.pairwise([*self._beginnings, self._reading("")]):
+            _, seconds, gradients, values = totals.get(start.name, Stage("", 0.0, 0, 0))
+            totals[start.name] = Stage(
+                start.name,
+                seconds + end.seconds - start.seconds,
+                gradients + end.gradients - start.gradients,
+                values + end.values - start.values,
+            )
+        return tuple(totals.values())
+
+    def _reading(self, stage: str) -> Stage:
+        return Stage(stage, time.perf_counter(), self.gradients, self.values)
 
     def attached_to(self, target: Target) -> Target:
         """A copy of `target` that this meter counts."""

@@ -45,6 +45,8 @@ def test_nuts_follows_hopeless_moves_and_is_exact(hopeless, capsys):
     assert result.sample_stats["diverging"].shape == (3, 334)
     assert "nuts at 0.9, 40%" in capsys.readouterr().err
     assert flow.diagnostics.num_gradient_evals > 4 * (1000 + nuts_chains.WARM_UP)
+    gradients = {stage.name: stage.gradients for stage in flow.diagnostics.stages}
+    assert gradients["nuts"] > 4 * (1000 + nuts_chains.WARM_UP) and "moves" in gradients
     rest = flow.get_samples()["rest"].ravel()
     assert errors({"rest": rest}, {"rest": of_law(stats.gumbel_r())}).worst < 0.03
 

@@ -274,3 +274,18 @@ def test_loo_takes_points_on_which_the_latents_bear_little_or_not_at_all(is_doub
     points = loo.elpd_i if hasattr(loo, "elpd_i") else loo.loo_i
     np.testing.assert_allclose(points[:4], stats.norm.logpdf(y[:4]), rtol=1e-5)
     assert (loo.pareto_k < 0.7).all()
+
+
+def test_the_stages_account_for_every_evaluation_and_are_printed(capsys):
+    found = (flow := fit(regression, X, Y)).diagnostics
+    stages = {stage.name: stage for stage in found.stages}
+    assert list(stages) == ["compile", "starts", "flow", "importance", "scouts", "checks", "sites"]
+    assert sum(stage.gradients for stage in found.stages) == found.num_gradient_evals
+    assert sum(stage.values for stage in found.stages) == found.num_density_evals
+    assert (stages["importance"].gradients, stages["importance"].values) == (0, found.num_proposals)
+    assert stages["compile"].gradients == 0 < stages["starts"].gradients
+    flow.print_summary()
+    rows = [line.split() for line in capsys.readouterr().out.splitlines()]
+    assert ["starts", f"{stages['starts'].seconds:.2f}", f"{stages['starts'].gradients:,}"] in [
+        row[:3] for row in rows
+    ]

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from ..flow.approximation import Approximation
+from ..target import Meter
 
 
 class Record(NamedTuple):
@@ -25,8 +27,11 @@ Listener = Callable[[Record, int, Approximation | None], None]
 class Journal:
     """Can only be added to. All that a stage learns from it is how many steps are left."""
 
-    def __init__(self, max_steps: int, listener: Listener | None = None) -> None:
+    def __init__(
+        self, max_steps: int, listener: Listener | None = None, meter: Meter | None = None
+    ) -> None:
         self._max_steps, self._listener = max_steps, listener or (lambda *_: None)
+        self._meter = meter or Meter()
         self._records: list[Record] = []
 
     @property
@@ -45,6 +50,10 @@ class Journal:
         usable = approximation if np.isfinite(free_energy) else None
         self._listener(record, len(self._records), usable)
 
-    def announce(self, stage: str, approximation: Approximation | None = None) -> None:
-        """Name a stage that takes no flow steps, and perhaps the density that it works on."""
-        self._listener(self._records[-1]._replace(stage=stage), len(self._records), approximation)
+    def announce(
+        self, stage: str, approximation: Approximation | None = None, detail: str = ""
+    ) -> None:
+        """Begin a stage, perhaps on a density. The `detail` is for the progress bar alone."""
+        self._meter.begin(stage)
+        last = self._records[-1] if self._records else Record(stage, math.nan, 0)
+        self._listener(last._replace(stage=stage + detail), len(self._records), approximation)

@@ -102,6 +102,10 @@ class Batched:
             level,
         )
 
+    def wait(self) -> None:
+        """Until it is compiled."""
+        self._compiled.result()
+
     def __call__(self, *inputs: np.ndarray, pick: Callable = lambda outputs: outputs) -> Any:
         """`pick` chooses the outputs that are worth copying."""
         compiled, count, x64 = self._compiled.result(), len(inputs[0]), jax.config.jax_enable_x64

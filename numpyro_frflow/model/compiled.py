@@ -58,6 +58,7 @@ class CompiledModel:
         is_light = self._may_be_light and _is_light(whole.cost, traced, estimator)
         self._values = whole if is_light else self._energy
         self._jets: dict[int, Callable] = {}
+        self._first: Batched | None = None
         self.order = self._compile_derivatives(estimator)
         index = jax.ShapeDtypeStruct((), np.uint32)
         self._starts = for_few_calls(traced.starts, index, max_iterations=FEW_ITERATIONS)
@@ -122,6 +123,11 @@ class CompiledModel:
         for order in self._jets:
             patient._jet(order)
         return patient
+
+    def wait(self) -> None:
+        """Until the function that a fit needs first is compiled."""
+        if self._first is not None:
+            self._first.wait()
 
     def compile_values(self) -> None:
         """Importance draws need no gradient, and should not pay for a costly one."""
@@ -246,7 +252,9 @@ class CompiledModel:
         if program.operands is not self.traced.outputs.operands:
             operands = self.placement.put_operands(program.operands)
         key = program.fingerprint, options.pop("order", None)
-        return Batched(key, function, operands, rows, cost, self.placement, **options)
+        batched = Batched(key, function, operands, rows, cost, self.placement, **options)
+        self._first = self._first or batched
+        return batched
 
 
 def _is_light(cost: Cost, traced: TracedModel, estimator: str) -> bool:

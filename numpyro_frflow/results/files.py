@@ -22,6 +22,7 @@ from ..flow.transforms import Planar, Radial, Triangular, Warp
 from ..model.params import Params
 from ..model.signature import Signature
 from ..model.supports import Support
+from ..target import Stage
 from . import archive, saved_nesting, saved_params
 from .archive import PathLike, Refusal
 from .inference_data import dimension_names
@@ -93,10 +94,11 @@ def _pack(saved: Saved) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         samples = {}
     for index, values in enumerate(samples.values()):  # NumPy's files know no bfloat16
         arrays[f"samples_{index}"] = values if values.dtype.kind in "biufc" else values.astype("f4")
-    diagnostics = None
+    diagnostics, stages = None, ()
     if saved.diagnostics is not None:
         diagnostics = dict(vars(saved.diagnostics))
         arrays["proposal_log_weights"] = diagnostics.pop("log_weights")
+        stages = diagnostics.pop("stages")
     params, leaves = saved_params.pack(saved.params)
     arrays |= leaves
     header = {
@@ -108,6 +110,7 @@ def _pack(saved: Saved) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         "arguments": saved.arguments,
         "options": {name: _encode(value) for name, value in vars(saved.options).items()},
         "diagnostics": diagnostics,
+        "stages": stages,
         "samples": list(samples),
         "params": params,
         "learns_params": saved.learns_params,
@@ -158,8 +161,9 @@ def _unpack(header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Save
     if diagnostics is not None:
         history = tuple(Record(*record) for record in diagnostics.pop("history"))
         hubs, log_weights = tuple(diagnostics.pop("hubs", ())), arrays["proposal_log_weights"]
+        stages = tuple(Stage(*stage) for stage in header.get("stages", ()))
         diagnostics = Diagnostics(
-            **diagnostics, history=history, log_weights=log_weights, hubs=hubs
+            **diagnostics, history=history, log_weights=log_weights, hubs=hubs, stages=stages
         )
     options = Options(**{name: _decode(value) for name, value in header["options"].items()})
     samples = {name: arrays[f"samples_{index}"] for index, name in enumerate(header["samples"])}

@@ -23,7 +23,8 @@ def progress(enabled: bool) -> Iterator[Listener]:
     with tqdm(desc="compiling", bar_format=_FORMAT) as bar:
 
         def show(record: Record, steps: int, _: Approximation | None) -> None:
-            bar.set_postfix_str(f"free energy {record.free_energy:.6g}", refresh=False)
+            if steps:
+                bar.set_postfix_str(f"free energy {record.free_energy:.6g}", refresh=False)
             is_new = record.stage != bar.desc
             bar.set_description_str(record.stage, refresh=False)
             if not bar.update(steps - bar.n) and is_new:

@@ -16,6 +16,7 @@ from ..model.indices import BadIndex
 from ..model.params import Params
 from ..model.traced import MAX_LOG_LIKELIHOOD_VALUES, TracedModel
 from ..model.way_back import SiteValues
+from ..target import Stage
 from . import inference_data
 from .constant_data import Constants
 from .inference_data import Labels
@@ -100,6 +101,13 @@ def gather(parts: Iterable[Part], size: int, refusals: Refusals) -> Solutions:
     in_model_order = {name: posterior[name] for name in values.posterior}
     values = SiteValues(in_model_order, log_likelihood, observed, {}, values.conditions)
     return Solutions(values, stats, [verdicts[index] for index in range(size)])
+
+
+def table_of_stages(stages: Sequence[Stage]) -> str:
+    """A line for each, under a header, and then an empty line."""
+    rows = [f"{'stage':>10} {'seconds':>9} {'gradients':>11} {'values':>11}"]
+    rows += [f"{s.name:>10} {s.seconds:>9.2f} {s.gradients:>11,} {s.values:>11,}" for s in stages]
+    return "\n".join(rows) + "\n"
 
 
 def warn_of_bad_indices(found: Mapping[int, BadIndex], stack_size: int | None = None) -> None:

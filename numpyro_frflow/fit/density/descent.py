@@ -58,6 +58,8 @@ def descend(
     of the fit, and stay out of its journal. A `family` may stand in for the mixtures' own.
     """
     target, count, family = search.target, len(mixtures.means), family or family_of(mixtures)
+    if stage is not None:
+        search.journal.announce(stage)
     shared = pull_back(Approximation(mixtures, transform), target)
     energies = energies or (lambda members: shared)
     limits = Limits(max_step, ROUNDING * target.precision, _LEASH if target.has_solver else None)

@@ -54,14 +54,14 @@ def find_density(search: Search, warm: Approximation | Fit | None = None) -> Den
         if (nested := nest(search, warm)) is not None:
             return _assessed(search, nested)
         first = first_fit(search, None)
-        return _climbed(search, first, pilot(first.target, first.fit, search.rng))
+        return _climbed(search, first, _pilot(search, first.target, first.fit))
     first = first_fit(search, warm)
     return _plain_or_nested(search._replace(target=first.target), first)
 
 
 def _plain_or_nested(search: Search, first: FirstFit) -> Density:
     """Each is worked out only if it is needed."""
-    proposals = pilot(first.target, first.fit, search.rng)
+    proposals = _pilot(search, first.target, first.fit)
 
     @functools.cache
     def nested() -> Density | None:
@@ -94,8 +94,12 @@ def _better(plain: Density, nested: Density) -> Density:
 
 def _assessed(search: Search, nested: NestedFit) -> Density:
     fit, target, lost_mass, rival = nested
+    return Density(fit, _pilot(search, target, fit), target, False, None, lost_mass, rival)
+
+
+def _pilot(search: Search, target: Target, fit: Fit) -> Proposals:
     search.journal.announce("importance")
-    return Density(fit, pilot(target, fit, search.rng), target, False, None, lost_mass, rival)
+    return pilot(target, fit, search.rng)
 
 
 def _can_go_on(search: Search, found: FirstFit | Density) -> bool:

@@ -105,6 +105,7 @@ def _polished(search: Search, modes: Fit) -> Fit:
 
 def _with_given_transform(search: Search, start: Approximation) -> Fit:
     layers = search.options.layers
+    search.journal.announce("transform")
     if start.transform is None:
         maps = [layer.identity(start.base.dim, search.rng) for layer in layers]
         start = warping.framed(start.base, maps)

@@ -63,6 +63,7 @@ def add_transform(search: Search, current: Assessed) -> Assessed:
     is_possible = search.target.order == 1 and family_of(start.base).is_complete
     if not (is_free and is_possible and start.base.dim > 1):
         return current
+    search.journal.announce("transform")
     if start.transform is None:
         start, at_stake = around_hubs(search.target, start.base, search.rng)
         if not at_stake > _MIN_AT_STAKE:
@@ -142,6 +143,7 @@ def _add_scouts(search: Search, current: Assessed, may_bend: bool) -> Assessed:
 
 
 def _assess(search: Search, fit: Fit) -> Assessed:
+    search.journal.announce("importance")
     return _extended(search, fit, pilot(search.target, fit, search.rng))
 
 

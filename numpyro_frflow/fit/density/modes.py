@@ -69,6 +69,7 @@ def find_modes(search: Search) -> tuple[Fit, bool]:
 
 def round_of_starts(search: Search, attempt: int = 0) -> Round:
     """Starts, and then the mirror images of the best end, for as long as those do better."""
+    search.journal.announce("starts")
     starts, hits = _starts(search, attempt)
     found = Round(starts, _flow_starts(search, starts), hits)
     for _ in range(_REFLECTIONS):

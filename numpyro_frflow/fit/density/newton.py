@@ -38,6 +38,7 @@ def by_newton(search: Search, warm: Approximation | Fit | None) -> Fit | None:
     target, last = search.target, warm.approximation if isinstance(warm, Fit) else warm
     if not _suits(search, last):
         return None
+    search.journal.announce("newton")
     if last is None:
         starts = finite_points(target, _STARTS, search.rng)
         best, *others = starts[np.argsort(target(starts, 0).value)]

@@ -58,7 +58,7 @@ class Request(NamedTuple):
     may_resample: bool  # the proposals are enough, or nothing better was asked for
     options: Options
     rng: np.random.Generator
-    announce: Callable[[str], None]  # names a stage for the progress bar
+    announce: Callable[..., None]  # as in `Journal`
 
 
 # Returns draws, or None to leave the request to the next rung.
@@ -101,7 +101,7 @@ RUNGS: tuple[Rung, ...] = (draw_plainly, resample, run_moves)  # the last one al
 
 
 def correct(
-    density: Density, options: Options, rng: np.random.Generator, announce: Callable[[str], None]
+    density: Density, options: Options, rng: np.random.Generator, announce: Callable[..., None]
 ) -> Draws:
     """The draws of the first rung that answers, unless the fit is known to need none."""
     if density.error_bound is not None:
@@ -117,7 +117,7 @@ def by_nuts(
     last: Draws,
     options: Options,
     rng: np.random.Generator,
-    announce: Callable[[str], None],
+    announce: Callable[..., None],
 ) -> Draws:
     """Afresh, from where the `last` draws lie."""
     size, fit = max(options.num_samples, MIN_DRAWS), density.fit.approximation

@@ -31,7 +31,7 @@ def run_nuts(
     near: np.ndarray,
     size: int,
     rng: np.random.Generator,
-    announce: Callable[[str], None],
+    announce: Callable[..., None],
 ) -> Run:
     """`size` draws or more, from the mode in which the points `near` lie.
 
@@ -53,14 +53,16 @@ def _attempt(
     chains: NutsChains,
     length: int,
     acceptance: float,
-    announce: Callable[[str], None],
+    announce: Callable[..., None],
 ) -> Run:
     """Until the chains have mixed or will not, or a higher acceptance is sure to be needed."""
     allowed = 1.0 if acceptance == _ACCEPTANCES[-1] else _MAX_DIVERGENCES
     longest = min(_MAX_LENGTH * length, max(length, MAX_STORED // (CHAINS * target.dim)))
 
     def advance(done: int) -> Stretch:
-        announce(f"nuts at {acceptance}, {100 * (WARM_UP + done) // (WARM_UP + length)}%")
+        announce(
+            "nuts", detail=f" at {acceptance}, {100 * (WARM_UP + done) // (WARM_UP + length)}%"
+        )
         return chains.advance()
 
     chains.restart(acceptance)

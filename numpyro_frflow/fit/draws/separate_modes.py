@@ -30,7 +30,7 @@ def nuts_by_mode(
     last: np.ndarray,
     size: int,
     rng: np.random.Generator,
-    announce: Callable[[str], None],
+    announce: Callable[..., None],
 ) -> Run:
     """Heaviest first; the modes that a run visits need none of their own. `last` are draws."""
     labels = mode_labels(fit)

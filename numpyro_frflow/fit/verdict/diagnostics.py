@@ -12,7 +12,7 @@ import numpy as np
 from ...flow.arrays import Array
 from ...flow.nesting import Nesting
 from ...flow.transforms import Warp
-from ...target import Meter, Target
+from ...target import Meter, Stage, Target
 from ..journal import Record
 from .checks import Problem, remedy
 from .evidence import Evidence
@@ -48,6 +48,7 @@ class Diagnostics:
     precision_entries: int = 0  # that a nested fit keeps for its field
     note: str = ""  # advice on reading the draws of a reliable fit
     error_bound: float = math.nan  # in sds, on the quantiles of a fit that needed no correction
+    stages: tuple[Stage, ...] = field(default=(), repr=False, compare=False)  # the route taken
 
     @classmethod
     def of_refusal(cls, cause: str) -> Diagnostics:
@@ -113,6 +114,7 @@ def diagnose(
         divergence_rate=math.nan if mixing is None else mixing.divergence_rate,
         error_bound=math.nan if bound is None else bound,
         history=history,
+        stages=meter.stages,
         log_weights=np.log(proposals.raw_weights),
         **_split(fit.approximation.transform, evidence.target),
     )

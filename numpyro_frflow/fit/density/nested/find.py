@@ -44,12 +44,14 @@ def fit_nested(search: Search, warm: list[Guess], bounds: Bounds) -> NestedFit |
     if not guesses:
         return None
     best, *others = guesses
+    search.journal.announce("hubs")
     if (found := _first_knot(search, best, bounds)) is None:
         return None
     flow, first = found
     interpolation, fit = locate(search, flow, first, best.sds[flow.structure.pattern.hubs])
     if not fit.converged:
         return NestedFit(fit, search.target)
+    search.journal.announce("knots")
     fit, lost_mass = shape(search, flow, interpolation, fit)
     return NestedFit(fit, search.target, lost_mass, find_rival(flow, fit, others))
 
