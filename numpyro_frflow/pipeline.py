@@ -6,6 +6,7 @@ unless it is one of a stack and plain enough for `_solve_stack` to finish along 
 
 from __future__ import annotations
 
+import time
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -42,6 +43,7 @@ from .model.way_back import WayBack
 from .numerics import numerics
 from .preparation import compile_model, compile_stack, finish_compiling, without_bare_nan
 from .results import report
+from .results.inference_data import origin
 from .results.last_fit import LastFit
 from .results.progress import keeping_on_interrupt, progress, tell
 from .results.report import Part, Solution
@@ -94,7 +96,8 @@ def infer(
             solution = _solve(job, 0, warm, meter)
 
     # Report
-    result = report.of_one(solution, labels, constants, options.sample_shape)
+    made = origin(sum(stage.seconds for stage in solution.diagnostics.stages))
+    result = report.of_one(solution, labels, constants, options.sample_shape, made)
     approximation, diagnostics, values, _ = solution
     keep(LastFit(approximation, *known, diagnostics, values.posterior, result))
     if settings.progress_bar and diagnostics.note:
@@ -105,7 +108,7 @@ def infer(
 
 def infer_many(model: Callable, settings: Settings, key: Array, data: Arguments) -> Any:
     """Fit each of the data sets that lie along the first axis of every array."""
-    options, rng = settings.options, generator(key)
+    options, rng, began = settings.options, generator(key), time.perf_counter()
 
     # Trace
     params, is_tolerant = settings.fixed_params, settings.on_error == "flag"
@@ -128,7 +131,8 @@ def infer_many(model: Callable, settings: Settings, key: Array, data: Arguments)
             solutions = report.gather(parts, stack.size, stack.refusals)
 
     # Report
-    result = report.of_stack(solutions, labels, constants, options.sample_shape)
+    made = origin(time.perf_counter() - began)
+    result = report.of_stack(solutions, labels, constants, options.sample_shape, made)
     report.warn_if_any_unreliable(solutions.verdicts, bad_indices)
     return result
 

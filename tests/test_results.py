@@ -1,4 +1,6 @@
 import warnings
+from datetime import UTC, datetime
+from importlib import metadata
 
 import arviz as az
 import jax
@@ -15,6 +17,7 @@ from scipy import special, stats
 
 from benchmarks.models.hard import HARD
 from benchmarks.models.problems import four_modes
+from numpyro_frflow import FRFlow
 from numpyro_frflow.fit.weights.psis import is_arviz_1
 
 from .support import (
@@ -25,6 +28,7 @@ from .support import (
     regression,
     regression_data,
     regression_truth,
+    unreliable,
 )
 
 pytestmark = pytest.mark.oldest_too
@@ -289,3 +293,34 @@ def test_the_stages_account_for_every_evaluation_and_are_printed(capsys):
     assert ["starts", f"{stages['starts'].seconds:.2f}", f"{stages['starts'].gradients:,}"] in [
         row[:3] for row in rows
     ]
+
+
+def skewed(y):
+    sample("y", dist.Normal(sample("mu", dist.Normal()), sample("sd", dist.LogNormal())), obs=y)
+
+
+def skewed_log_density(posterior, y):
+    mu, sd = posterior["mu"].values, posterior["sd"].values
+    prior = stats.norm.logpdf(mu) + stats.norm.logpdf(np.log(sd))
+    return prior + stats.norm(mu[..., None], sd[..., None]).logpdf(y).sum(-1)
+
+
+def test_the_verdict_and_its_origin_are_in_the_netcdf_file(tmp_path):
+    before = datetime.now(UTC).replace(microsecond=0)
+    flow = unreliable(skewed, Y[:3], match="uncorrected", correction=None, num_components=1)
+    flow.result.to_netcdf(tmp_path / "fit.nc")
+    sent = az.from_netcdf(tmp_path / "fit.nc")
+    attrs = sent.posterior.attrs
+    assert (attrs["reliable"], attrs["message"]) == (0, flow.diagnostics.message)
+    assert attrs["inference_library_version"] == metadata.version("numpyro-frflow")
+    assert before <= datetime.fromisoformat(attrs["created_at"]) <= datetime.now(UTC)
+    assert attrs["sampling_time"] == sum(stage.seconds for stage in flow.diagnostics.stages)
+    expected = skewed_log_density(sent.posterior, Y[:3])
+    np.testing.assert_allclose(sent.sample_stats["lp"], expected, rtol=1e-5, atol=1e-4)
+
+
+def test_a_stack_has_its_log_density_too():
+    result = FRFlow(skewed, progress_bar=False).run_many(KEY, y := np.stack([Y, 2 * Y]))
+    expected = skewed_log_density(result.posterior, y)
+    np.testing.assert_allclose(result.sample_stats["lp"], expected, rtol=1e-5)
+    assert result.posterior.attrs["message"] == "" and "created_at" in result.posterior.attrs

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
+from datetime import UTC, datetime
 from typing import Any
 
 import numpy as np
@@ -12,10 +13,12 @@ from ..fit.verdict.diagnostics import Diagnostics
 from ..fit.weights.psis import is_arviz_1
 from ..model.sites import Axes
 from ..model.way_back import SiteValues
+from ..version import VERSION
 from .loo_points import at_scored_points, without_masked, without_ties
 
 FIGURES = (
     "reliable",
+    "message",
     "converged",
     "pareto_k",
     "elbo",
@@ -143,9 +146,18 @@ def figures(diagnostics: Diagnostics) -> dict[str, Any]:
     return {name: int(v) if isinstance(v, bool) else v for name, v in values.items()}
 
 
+def origin(seconds: float) -> dict[str, Any]:
+    """What made a result just now, and in how long, under ArviZ's names."""
+    return {
+        "inference_library_version": VERSION,
+        "created_at": datetime.now(UTC).isoformat(timespec="seconds"),
+        "sampling_time": seconds,
+    }
+
+
 def verdicts(diagnostics: Sequence[Diagnostics], labels: Labels) -> Any:
     """The figures of a stack of fits, along `dataset`."""
-    rows = [figures(each) | {"message": each.message} for each in diagnostics]
+    rows = [figures(each) for each in diagnostics]
     columns = {name: np.array([row[name] for row in rows]) for name in rows[0]}
     return labels.for_statistics().dataset(columns, (len(rows),))
 
@@ -159,7 +171,7 @@ def groups(
         "posterior": labels.dataset(outputs.posterior, leading),
         "log_likelihood": scores,
         "observed_data": at_scored_points(labels.dataset(outputs.observed, leading[2:]), scores),
-        "sample_stats": labels.for_statistics().dataset(stats, leading),
+        "sample_stats": labels.for_statistics().dataset({**stats, **outputs.stats}, leading),
     }
 
 

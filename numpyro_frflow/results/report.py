@@ -54,18 +54,26 @@ class Solutions(NamedTuple):
 
 
 def of_one(
-    solution: Solution, labels: Labels, constants: Constants, sample_shape: tuple[int, int]
+    solution: Solution,
+    labels: Labels,
+    constants: Constants,
+    sample_shape: tuple[int, int],
+    origin: Mapping[str, Any],
 ) -> Any:
-    """The result of `run`."""
+    """The result of `run`. `origin` is for its attrs."""
     groups = inference_data.groups(labels, solution.values, solution.stats, sample_shape)
     groups["posterior"] = groups["posterior"].copy(deep=True)  # the fit keeps the draws too
     groups["constant_data"] = constants.dataset(solution.values.observed)
-    groups["posterior"].attrs |= inference_data.figures(solution.diagnostics)
+    groups["posterior"].attrs |= inference_data.figures(solution.diagnostics) | dict(origin)
     return inference_data.assemble(groups)
 
 
 def of_stack(
-    solutions: Solutions, labels: Labels, constants: Constants, sample_shape: tuple[int, int]
+    solutions: Solutions,
+    labels: Labels,
+    constants: Constants,
+    sample_shape: tuple[int, int],
+    origin: Mapping[str, Any],
 ) -> Any:
     """The result of `run_many`."""
     values, stats, verdicts = solutions
@@ -73,7 +81,8 @@ def of_stack(
     fitted = np.array([verdict.correction != "refused" for verdict in verdicts])
     groups["constant_data"] = constants.dataset(values.observed, fitted)
     groups["diagnostics"] = inference_data.verdicts(verdicts, labels)
-    groups["posterior"].attrs["reliable"] = int(all(verdict.reliable for verdict in verdicts))
+    message = _of_verdicts(verdicts)
+    groups["posterior"].attrs |= {"reliable": int(not message), "message": message, **origin}
     return inference_data.assemble(groups)
 
 
@@ -85,7 +94,7 @@ def gather(parts: Iterable[Part], size: int, refusals: Refusals) -> Solutions:
     draws = None
     verdicts: dict[int, Diagnostics] = {}
     for members, own_verdicts, values, diverging in parts:
-        own = values.posterior, values.log_likelihood, {"diverging": diverging}
+        own = values.posterior, values.log_likelihood, values.stats | {"diverging": diverging}
         if draws is None:
             draws = jax.tree.map(lambda a: _room(a.swapaxes(0, 1), size, axis=1), own)
             observed = jax.tree.map(lambda a: _room(a, size, axis=0), values.observed)
@@ -99,7 +108,7 @@ def gather(parts: Iterable[Part], size: int, refusals: Refusals) -> Solutions:
         lambda a: a.reshape(len(a) * size, *a.shape[2:]), draws
     )
     in_model_order = {name: posterior[name] for name in values.posterior}
-    values = SiteValues(in_model_order, log_likelihood, observed, {}, values.conditions)
+    values = SiteValues(in_model_order, log_likelihood, {}, observed, {}, values.conditions)
     return Solutions(values, stats, [verdicts[index] for index in range(size)])
 
 
@@ -128,12 +137,16 @@ def warn_if_unreliable(diagnostics: Diagnostics, told: Mapping[int, BadIndex]) -
 def warn_if_any_unreliable(verdicts: Sequence[Diagnostics], told: Mapping[int, BadIndex]) -> None:
     """The same for a whole stack."""
     if any(_is_news(verdict, told.get(index)) for index, verdict in enumerate(verdicts)):
-        failed = {index: own.message for index, own in enumerate(verdicts) if not own.reliable}
-        warn(_of_stack(failed, len(verdicts)), stacklevel=_USER)
+        warn(_of_verdicts(verdicts), stacklevel=_USER)
 
 
 def _is_news(verdict: Diagnostics, told: BadIndex | None) -> bool:
     return not verdict.reliable and (told is None or verdict.message != told.message)
+
+
+def _of_verdicts(verdicts: Sequence[Diagnostics]) -> str:
+    failed = {index: own.message for index, own in enumerate(verdicts) if not own.reliable}
+    return _of_stack(failed, len(verdicts)) if failed else ""
 
 
 def _of_stack(messages: Mapping[int, str], size: int) -> str:
