@@ -11,6 +11,7 @@ import numpy as np
 import numpyro
 
 from . import pipeline, refits, stepwise
+from .extras import attach
 from .fit.density.stepping import FRFlowState
 from .fit.options import Options
 from .fit.verdict.diagnostics import Diagnostics
@@ -292,9 +293,21 @@ class FRFlow:
         display = {
             name: getattr(self._settings, name) for name in ("coords", "dims", "progress_bar")
         }
-        parts = last.approximation, last.signature, outline, self._settings.options
-        params = last.params, self._settings.params == "fit"
-        files.save(path, files.Saved(*parts, last.diagnostics, last.samples, display, *params))
+        saved = files.Saved(
+            approximation=last.approximation,
+            signature=last.signature,
+            arguments=outline,
+            options=self._settings.options,
+            diagnostics=last.diagnostics,
+            samples=last.samples,
+            display=display,
+            params=last.params,
+            learns_params=self._settings.params == "fit",
+            stats=last.stats or {},
+            origin=last.origin or {},
+            digest=last.whole_digest,
+        )
+        files.save(path, saved)
 
     @classmethod
     def load(cls, path: PathLike, model: Callable) -> FRFlow:
@@ -308,8 +321,26 @@ class FRFlow:
         params = "fit" if saved.learns_params else saved.params
         flow = cls(model, **vars(saved.options), **saved.display, params=params)
         known = saved.approximation, saved.signature, None, saved.params
-        flow._last = LastFit(*known, saved.diagnostics, saved.samples, outline=saved.arguments)
+        flow._last = LastFit(
+            *known,
+            saved.diagnostics,
+            saved.samples,
+            outline=saved.arguments,
+            stats=saved.stats,
+            origin=saved.origin,
+            digest=saved.digest,
+        )
         return flow
+
+    def attach_data(self, *args: Any, **kwargs: Any) -> Any:
+        """Give a loaded fit its data again, and return its result at the saved draws.
+
+        The arguments are those that `run` passed to the model. Nothing is refitted, and every other
+        method then works. Raises `ValueError` for other data, as far as the file can tell.
+        """
+        _needs_run(self._fitted.samples, "draws")
+        self._last = attach.with_data(self.model, self._settings, self._fitted, (args, kwargs))
+        return self._last.result
 
     def __repr__(self) -> str:
         name = getattr(self.model, "__name__", type(self.model).__name__)
@@ -346,7 +377,13 @@ class FRFlow:
 
     @property
     def _with_data(self) -> FittedModel:
-        return _needs_run(self._fitted.model, "data")
+        if self._fitted.model is None:
+            remedy = "refit(key, ...)" if self._fitted.samples is None else "attach_data(...)"
+            raise RuntimeError(
+                "This fit has no data, since it was loaded from a file. "
+                f"Call {remedy} with the data first."
+            )
+        return self._fitted.model
 
     @property
     def _fitted_model(self) -> Callable:
@@ -362,7 +399,7 @@ class FRFlow:
 def _needs_run(value: T | None, what: str) -> T:
     if value is None:
         raise RuntimeError(
-            f"This fit has no {what}, since it was interrupted or loaded from a file. "
+            f"This fit has no {what}, since it was interrupted or was too large to save whole. "
             "Call refit(key, ...) with the data first."
         )
     return value

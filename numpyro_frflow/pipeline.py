@@ -33,6 +33,7 @@ from .learning import learn_params
 from .model.arguments import named_arrays
 from .model.compiled import CompiledModel
 from .model.data import Arguments
+from .model.digest import Digest
 from .model.fitted import FittedModel
 from .model.indices import BadIndex, bad_indices_of_fit, with_consistent_gradient
 from .model.params import check_names, with_params
@@ -96,10 +97,12 @@ def infer(
             solution = _solve(job, 0, warm, meter)
 
     # Report
-    made = origin(sum(stage.seconds for stage in solution.diagnostics.stages))
-    result = report.of_one(solution, labels, constants, options.sample_shape, made)
-    approximation, diagnostics, values, _ = solution
-    keep(LastFit(approximation, *known, diagnostics, values.posterior, result))
+    approximation, diagnostics, values, stats, digest = solution
+    last = LastFit(approximation, *known, diagnostics, values.posterior, digest=digest)
+    seconds = sum(stage.seconds for stage in diagnostics.stages)
+    last = last._replace(stats=stats | values.stats, origin=origin(seconds))
+    result = report.of_one(last, values, labels, constants, options.sample_shape)
+    keep(last._replace(result=result))
     if settings.progress_bar and diagnostics.note:
         tell(diagnostics.note)
     report.warn_if_unreliable(diagnostics, bad_indices)
@@ -205,10 +208,11 @@ def _attempt(
 
     journal.announce("sites")
     values = way_back(index, draws.points, rng)
+    digest = Digest.at_draws(density.target, draws.points)
     note = "" if problems else note_on_tails(evidence, values.posterior)
     diagnostics = _blaming(bad_indices.get(index), diagnose(evidence, problems, note, meter))
     is_spoilt = any(problem.check.blames_loops for problem in problems)
-    return Solution(density.fit.approximation, diagnostics, values, draws.stats), is_spoilt
+    return Solution(density.fit.approximation, diagnostics, values, draws.stats, digest), is_spoilt
 
 
 def _solve(job: _Job, index: int, warm: Approximation | Fit | None, meter: Meter) -> Solution:

@@ -105,10 +105,11 @@ def _without_point(
     """The point's log predictive density, and why it cannot be trusted, if so."""
     fitted, start, with_it, samples, settings = whole
     model = LeavingOut(fitted.binding.model, site, is_kept)
-    _, without, values, _ = pipeline.solve_quietly(model, settings, rng, fitted.binding.data, start)
+    refit = pipeline.solve_quietly(model, settings, rng, fitted.binding.data, start)
+    without = refit.diagnostics
     by_draws = log_ratio(
         _score(fitted, site, is_kept, samples),
-        _score(fitted, site, is_kept, values.posterior),
+        _score(fitted, site, is_kept, refit.values.posterior),
         (_size(with_it, settings), _size(without, settings)),
     )
     by_weights = Estimate(

@@ -30,7 +30,7 @@ def named_arrays(model: Callable, data: Arguments, with_frames: bool = True) -> 
     return {name: own for name, own in found.items() if _has_an_axis(own)}
 
 
-def named_codes(binding: Binding) -> dict[str, np.ndarray]:
+def named_numbers(binding: Binding) -> dict[str, np.ndarray]:
     """The numbers in each part of an argument, or a categorical's codes.
 
     It counts what `functools.partial` has bound, and the fields of an object.

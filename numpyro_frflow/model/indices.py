@@ -24,7 +24,7 @@ from ..compile.lookups import (
 )
 from ..flow.arrays import Array
 from ..jax_internals import dependents, operations
-from .arguments import named_codes
+from .arguments import named_numbers
 from .batched import for_few_calls
 from .binding import Binding
 from .outputs import Terms, terms_at
@@ -135,7 +135,7 @@ def _strays(program: Program, data: Binding, count: int) -> dict[Lookup, _Stray]
     seen = {lookup: own for lookup, own in reports(screen.operands).items() if own.any()}
     found = {lookup: _Stray(own, None) for lookup, own in seen.items() if not lookup.is_wrap}
     if len(found) < len(seen):
-        for name, operands in _without_unknown_codes(screen.operands, named_codes(data)):
+        for name, operands in _without_unknown_codes(screen.operands, named_numbers(data)):
             for lookup, left in reports(operands).items():
                 if lookup.is_wrap and lookup in seen and (gone := seen[lookup] * (left == 0)).any():
                     found.setdefault(lookup, _Stray(gone, name))

@@ -41,6 +41,17 @@ def outline(data: Arguments) -> Any:
         return None
 
 
+def array_shapes(described: Any) -> list[tuple[int, ...]]:
+    """Of the arrays in an outline, sorted. Scalars are left out."""
+    if not isinstance(described, dict):
+        return []
+    if "shape" in described:
+        return [tuple(described["shape"])] if described["shape"] else []
+    (items,) = described.values()
+    items = items.values() if isinstance(items, dict) else items
+    return sorted(shape for item in items for shape in array_shapes(item))
+
+
 def layout_from_outline(model: Callable, described: Any) -> Layout:
     """The model's layout on stand-ins of the described shapes, with nothing computed."""
 

@@ -19,6 +19,7 @@ from ..flow.nesting import Nesting
 from ..flow.quadrature import Antithetic, GaussHermite, Stroud
 from ..flow.roots import DenseRoot, LowRankRoot
 from ..flow.transforms import Planar, Radial, Triangular, Warp
+from ..model.digest import Digest
 from ..model.params import Params
 from ..model.signature import Signature
 from ..model.supports import Support
@@ -59,6 +60,9 @@ class Saved(NamedTuple):
     display: dict[str, Any]  # the options `coords`, `dims` and `progress_bar`
     params: Params
     learns_params: bool
+    stats: dict[str, np.ndarray]  # this and the rest are as in `LastFit`; older files lack them
+    origin: dict[str, Any]
+    digest: Digest | None
 
 
 def save(path: PathLike, saved: Saved) -> None:
@@ -94,6 +98,10 @@ def _pack(saved: Saved) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         samples = {}
     for index, values in enumerate(samples.values()):  # NumPy's files know no bfloat16
         arrays[f"samples_{index}"] = values if values.dtype.kind in "biufc" else values.astype("f4")
+    stats = saved.stats if samples else {}
+    arrays |= {f"stats_{name}": values for name, values in stats.items()}
+    if saved.digest is not None:
+        arrays |= {"digest_points": saved.digest.points, "digest_energies": saved.digest.energies}
     diagnostics, stages = None, ()
     if saved.diagnostics is not None:
         diagnostics = dict(vars(saved.diagnostics))
@@ -112,6 +120,9 @@ def _pack(saved: Saved) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         "diagnostics": diagnostics,
         "stages": stages,
         "samples": list(samples),
+        "stats": list(stats),
+        "origin": saved.origin,
+        "checksums": None if saved.digest is None else saved.digest.checksums,
         "params": params,
         "learns_params": saved.learns_params,
     }
@@ -129,7 +140,8 @@ def _checked_unpack(header: Mapping[str, Any], arrays: Mapping[str, np.ndarray])
 
 def _unpack(header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Saved:
     sites = [(str(name), int(size)) for name, size in header["sites"]]
-    sizes = {"d": max(1, sum(size for _, size in sites))}
+    dim = max(1, sum(size for _, size in sites))
+    sizes = {"d": dim}
 
     def checked(name: str, axes: str) -> np.ndarray:
         array = arrays[name]
@@ -179,7 +191,19 @@ def _unpack(header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Save
         _decode_display(**header["display"]) if "display" in header else {},
         dict(saved_params.unpack(header.get("params"), arrays) or {}),
         bool(header.get("learns_params")),
+        {name: arrays[f"stats_{name}"] for name in header.get("stats", ())},
+        dict(header.get("origin", {})),
+        _unpack_digest(header.get("checksums"), arrays, dim),
     )
+
+
+def _unpack_digest(checksums: Any, arrays: Mapping[str, np.ndarray], dim: int) -> Digest | None:
+    if checksums is None:
+        return None
+    points, energies = arrays["digest_points"], arrays["digest_energies"]
+    if points.dtype.kind != "f" or points.shape != (*energies.shape, dim):
+        raise Refusal("its array 'digest_points' has the wrong shape or type")
+    return Digest(points, energies, dict(checksums))
 
 
 def _encode_display(coords: dict, dims: dict, progress_bar: bool) -> dict[str, Any]:

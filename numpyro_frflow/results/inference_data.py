@@ -171,7 +171,7 @@ def groups(
         "posterior": labels.dataset(outputs.posterior, leading),
         "log_likelihood": scores,
         "observed_data": at_scored_points(labels.dataset(outputs.observed, leading[2:]), scores),
-        "sample_stats": labels.for_statistics().dataset({**stats, **outputs.stats}, leading),
+        "sample_stats": labels.for_statistics().dataset(stats, leading),
     }
 
 

@@ -33,7 +33,8 @@ def add_to(
     """Returns `result` at the chosen draws, since ArviZ takes the posterior's ESS for theirs."""
     (chains, length), places = shape, _choose_draws(fitted, shape, num_draws)
     chosen = (length * np.arange(chains)[:, None] + places).ravel()
-    values = _evaluate(fitted, {name: samples[name][chosen] for name in fitted.layout.sampled})
+    fitted.check_data()
+    values = evaluate(fitted, {name: samples[name][chosen] for name in fitted.layout.sampled})
     draws = labels.coords.get("draw", np.arange(length))[places]
     labels = dataclasses.replace(labels, coords=labels.coords | {"draw": draws})
     dataset = inference_data.log_likelihood(labels, values, (chains, len(places)))
@@ -62,9 +63,8 @@ def _choose_draws(fitted: FittedModel, shape: tuple[int, int], num_draws: int | 
     return evenly(num_draws // chains, length)
 
 
-def _evaluate(fitted: FittedModel, samples: dict[str, np.ndarray]) -> SiteValues:
-    """At each of `samples`, with what labels it: its masks and its conditions."""
-    fitted.check_data()
+def evaluate(fitted: FittedModel, samples: dict[str, np.ndarray]) -> SiteValues:
+    """The log likelihood at each of `samples`, with its masks and its conditions."""
     model, layout = fitted.binding, fitted.layout
     found, conditions = over_draws(
         lambda z, _: log_likelihood_at(model, layout, z), layout, samples

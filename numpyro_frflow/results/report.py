@@ -12,6 +12,7 @@ from ..errors import Refusals, warn
 from ..fit.verdict.diagnostics import Diagnostics
 from ..flow.approximation import Approximation
 from ..flow.arrays import put
+from ..model.digest import Digest
 from ..model.indices import BadIndex
 from ..model.params import Params
 from ..model.traced import MAX_LOG_LIKELIHOOD_VALUES, TracedModel
@@ -20,6 +21,7 @@ from ..target import Stage
 from . import inference_data
 from .constant_data import Constants
 from .inference_data import Labels
+from .last_fit import LastFit
 
 _USER = 4  # the stack level of a warning: here, the pipeline, `FRFlow`, and its caller
 
@@ -29,6 +31,7 @@ class Solution(NamedTuple):
     diagnostics: Diagnostics
     values: SiteValues
     stats: dict[str, np.ndarray]
+    digest: Digest
 
 
 class Part(NamedTuple):
@@ -54,17 +57,14 @@ class Solutions(NamedTuple):
 
 
 def of_one(
-    solution: Solution,
-    labels: Labels,
-    constants: Constants,
-    sample_shape: tuple[int, int],
-    origin: Mapping[str, Any],
+    last: LastFit, values: SiteValues, labels: Labels, constants: Constants, shape: tuple[int, int]
 ) -> Any:
-    """The result of `run`. `origin` is for its attrs."""
-    groups = inference_data.groups(labels, solution.values, solution.stats, sample_shape)
-    groups["posterior"] = groups["posterior"].copy(deep=True)  # the fit keeps the draws too
-    groups["constant_data"] = constants.dataset(solution.values.observed)
-    groups["posterior"].attrs |= inference_data.figures(solution.diagnostics) | dict(origin)
+    """The result of `run`, with draws in that `shape`. It shares no array with `last`."""
+    assert last.diagnostics is not None
+    groups = inference_data.groups(labels, values, last.stats or {}, shape)
+    groups |= {name: groups[name].copy(deep=True) for name in ("posterior", "sample_stats")}
+    groups["constant_data"] = constants.dataset(values.observed)
+    groups["posterior"].attrs |= inference_data.figures(last.diagnostics) | (last.origin or {})
     return inference_data.assemble(groups)
 
 

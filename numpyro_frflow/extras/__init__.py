@@ -1,0 +1,1 @@
+"""Features that call the core, which never calls them."""

@@ -1,0 +1,74 @@
+"""Join a loaded fit with its data again, and rebuild its result at the saved draws."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+import numpy as np
+
+from ..flow.arrays import take
+from ..model.arguments import named_arrays
+from ..model.data import Arguments
+from ..model.fitted import FittedModel
+from ..model.outline import array_shapes, outline
+from ..model.params import with_params
+from ..model.replay import trace_given
+from ..model.signature import Signature
+from ..model.traced import TracedModel, trace_model
+from ..model.way_back import SiteValues
+from ..results import log_likelihood, report
+from ..results.last_fit import LastFit
+from ..results.over_draws import Values, over_draws
+from ..settings import Settings
+
+
+def with_data(model: Callable, settings: Settings, last: LastFit, data: Arguments) -> LastFit:
+    """A copy of `last`, which must have draws, with a model and a result."""
+    assert last.samples is not None and last.diagnostics is not None
+    traced = trace_model(with_params(model, last.params), *data, np.random.default_rng(0))
+    if difference := _difference(last, traced):
+        raise ValueError(
+            f"These are not the data that were fitted, or this is another model: {difference}. "
+            "Pass the arguments that run was given, or call refit(key, ...) to fit these."
+        )
+    fitted, options = FittedModel.of(traced), settings.options
+    labels = settings.labels(traced)
+    constants = settings.constants(named_arrays(model, data), traced.layout, labels)
+    report.warn_of_omissions(traced, last.params, options.num_samples)
+    values = _site_values(fitted, last.samples, traced.keeps_log_likelihood(options.num_samples))
+    result = report.of_one(last, values, labels, constants, options.sample_shape)
+    report.warn_if_unreliable(last.diagnostics, {})
+    return last._replace(signature=Signature.of(traced.layout), model=fitted, result=result)
+
+
+def _difference(last: LastFit, traced: TracedModel) -> str:
+    """A clause that says how `traced` differs from what was fitted. Empty if nothing shows."""
+    saved = {name: draws.shape[1:] for name, draws in (last.samples or {}).items()}
+    given = {name: traced.shapes[name] for name in traced.layout.posterior}
+    if saved != given:
+        return f"the fit has sites of the shapes {saved}, and not {given}"
+    if last.signature.sizes != traced.layout.sizes:
+        return "other values are missing, or a site has another support"
+    if (digest := last.whole_digest) is not None:
+        return digest.difference_from(traced)
+    outlines = last.outline, outline(traced.binding.data)
+    before, now = map(array_shapes, outlines)
+    if None in outlines or before == now:
+        return ""
+    return f"the fitted arrays have the shapes {before}, and not {now}"
+
+
+def _site_values(fitted: FittedModel, samples: Values, with_log_likelihood: bool) -> SiteValues:
+    values = SiteValues(samples, {}, {}, {}, {}, {})
+    if fitted.is_spread:
+        return values
+    if with_log_likelihood and fitted.layout.scored:
+        values = log_likelihood.evaluate(fitted, samples)._replace(posterior=samples)
+
+    def observed(latents: Values, _: np.ndarray) -> Values:
+        trace = trace_given(fitted.binding, latents)
+        return {name: jnp.asarray(trace[name]["value"]) for name in fitted.layout.observed}
+
+    first = take(samples, slice(1))
+    return values._replace(observed=take(over_draws(observed, fitted.layout, first), 0))
