@@ -170,7 +170,8 @@ class FRFlow:
     @property
     def params(self) -> dict[str, Any]:
         """The values that the last fit gave to `param` sites, as `Predictive` takes them."""
-        return {name: jax.tree.map(jnp.asarray, own) for name, own in self._fitted.params.items()}
+        params = self._fitted.whole_params(self._fitted_model)
+        return {name: jax.tree.map(jnp.asarray, own) for name, own in params.items()}
 
     @property
     def guide(self) -> Callable:

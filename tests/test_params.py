@@ -2,23 +2,26 @@
 
 import pickle
 from pathlib import Path
+from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
+import pandas as pd
 import pytest
-from flax import linen
+from flax import linen, nnx
 from numpyro import deterministic, param, plate, sample
 from numpyro.contrib.control_flow import scan
-from numpyro.contrib.module import flax_module, random_flax_module
+from numpyro.contrib.module import eqx_module, flax_module, nnx_module, random_flax_module
 from numpyro.distributions import constraints
 from numpyro.infer import MCMC, Predictive
 from scipy import optimize, stats
 
 from numpyro_frflow import FRFlow, FRFlowWarning
 
-from .support import KEY, assert_law, assert_moments, fit
+from .support import KEY, assert_law, assert_moments, fit, regression_data
 
 FIXTURE = Path(__file__).parent / "fixtures" / "version_2_params.npz"
 
@@ -220,3 +223,77 @@ def test_bad_params_are_explained(model, params, message):
 def test_only_a_whole_single_fit_learns(method):
     with pytest.raises(ValueError, match="is for run and refit"):
         getattr(FRFlow(groups, params="fit"), method)(KEY, np.ones((2, 3)))
+
+
+class Line(NamedTuple):
+    bias: jax.Array
+    weights: jax.Array
+
+
+def by_equinox(X, size=1):
+    return jax.vmap(eqx_module("net", eqx.nn.MLP(3, size, 0, 0, key=KEY)))(X)[:, 0]
+
+
+def by_nnx(X):
+    return nnx_module("net", NNX_LAYER)(X)[:, 0]
+
+
+def by_linen(X):
+    return flax_module("net", linen.Dense(1), input_shape=(3,))(X)[:, 0]
+
+
+def by_a_named_tuple(X):
+    line = param("net$params", Line(np.zeros(()), np.zeros(3)))
+    return X @ line.weights + line.bias
+
+
+NNX_LAYER = nnx.Linear(3, 1, rngs=nnx.Rngs(0))
+
+
+def around(net):
+    def model(X, y=None):
+        sample(
+            "y",
+            dist.Normal(net(jnp.asarray(getattr(X, "values", X))), sample("sd", dist.LogNormal())),
+            obs=y,
+        )
+
+    return model
+
+
+@pytest.mark.oldest_too
+@pytest.mark.parametrize("net", [by_equinox, by_nnx, by_linen, by_a_named_tuple])
+def test_learnt_modules_are_saved_and_predict_as_before(net, tmp_path):
+    model, (X, y) = around(net), regression_data()
+    flow = fit(model, X, y, params="fit", num_samples=400)
+    flow.save(path := tmp_path / "fit.npz")
+    FRFlow.load(path, model).save(path)
+    loaded = FRFlow.load(path, model)
+    assert jax.tree.structure(loaded.params) == jax.tree.structure(flow.params)
+    np.testing.assert_equal(
+        *(jax.device_get(jax.tree.leaves(own.params)) for own in (loaded, flow))
+    )
+    loaded.attach_data(X, y)
+    found = loaded.add_predictions(KEY, X[:4]).predictions["y"].mean(["chain", "draw"])
+    design = np.c_[X, np.ones(len(X))]
+    np.testing.assert_allclose(found, design[:4] @ np.linalg.lstsq(design, y)[0], atol=0.1)
+
+
+def test_a_saved_module_needs_its_own_structure(tmp_path):
+    X, y = regression_data()
+    given = {"net$params": eqx.filter(eqx.nn.MLP(3, 1, 0, 0, key=KEY), eqx.is_inexact_array)}
+    fit(around(by_equinox), pd.DataFrame(X), y, params=given).save(path := tmp_path / "fit.npz")
+    with pytest.raises(ValueError, match=r"'net\$params' has arrays of the shapes"):
+        FRFlow.load(path, around(lambda X: by_equinox(X, size=2))).attach_data(X, y)
+    loaded = FRFlow.load(path, around(by_equinox))
+    with pytest.raises(RuntimeError, match="attach_data"):
+        _ = loaded.params
+    loaded.refit(KEY, X, y)
+    assert eqx.tree_equal(loaded.params, given)
+
+
+def test_a_file_with_a_module_still_opens():
+    flow = FRFlow.load(FIXTURE.with_name("version_2_module.npz"), around(by_equinox))
+    X, y = regression_data()
+    best = np.linalg.lstsq(np.c_[X, np.ones(len(X))], y)[0]
+    np.testing.assert_allclose(flow.params["net$params"].layers[0].weight[0], best[:3], atol=0.01)

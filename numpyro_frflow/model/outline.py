@@ -6,7 +6,7 @@ A saved fit carries an outline, so that a model's sites can be checked before an
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +16,9 @@ from .binding import Binding
 from .data import Arguments, as_array, is_frame
 from .program import tracing
 from .replay import trace_anywhere
-from .sites import Layout, read_layout
+from .sites import Layout, Trace, read_layout
+
+T = TypeVar("T")
 
 
 def outline(data: Arguments) -> Any:
@@ -54,6 +56,19 @@ def array_shapes(described: Any) -> list[tuple[int, ...]]:
 
 def layout_from_outline(model: Callable, described: Any) -> Layout:
     """The model's layout on stand-ins of the described shapes, with nothing computed."""
+    return read_abstractly(lambda: bound_to_outline(model, described), read_layout)
+
+
+def read_abstractly(bind: Callable[[], Binding], read: Callable[[Trace], T]) -> T:
+    """`read(trace)` of the model that `bind` gives, run on tracers. No tracer may be returned."""
+    found = []
+    with tracing():
+        jax.eval_shape(lambda: found.append(read(trace_anywhere(bind()))))
+    return found[0]
+
+
+def bound_to_outline(model: Callable, described: Any) -> Binding:
+    """With stand-ins of the described shapes for its arguments. Call it under a trace."""
 
     def rebuild(value: Any) -> Any:
         if not isinstance(value, dict):
@@ -65,9 +80,4 @@ def layout_from_outline(model: Callable, described: Any) -> Layout:
         ((kind, items),) = value.items()
         return (list if kind == "list" else tuple)(map(rebuild, items))
 
-    found = []
-    with tracing():
-        jax.eval_shape(
-            lambda: found.append(read_layout(trace_anywhere(Binding(model, rebuild(described)))))
-        )
-    return found[0]
+    return Binding(model, rebuild(described))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,31 @@ from ..errors import ModelError
 from .sites import Site
 
 Params = dict[str, Any]  # an array for each site, or a module's tree of them
+
+
+class Flattened(NamedTuple):
+    """A saved tree that is not of plain containers, such as an Equinox module.
+
+    A file holds no classes, so the tree takes its structure from its site's initial value.
+    """
+
+    leaves: dict[str, np.ndarray]  # by their paths
+
+    @classmethod
+    def of(cls, tree: Any) -> Flattened:
+        paths = jax.tree.leaves_with_path(tree)
+        return cls({jax.tree_util.keystr(path): leaf for path, leaf in paths})
+
+    def like(self, initial: Any, name: str) -> Any:
+        """The tree. Raises `ModelError` unless `initial` has the same paths and shapes."""
+        saved, own = (jax.tree.map(np.shape, tree.leaves) for tree in (self, self.of(initial)))
+        if saved != own:
+            raise ModelError(
+                f"The param site '{name}' has arrays of the shapes {own}, and the saved fit has "
+                f"{saved}. Use the module that was fitted."
+            )
+        leaves = [self.leaves[path] for path in self.of(initial).leaves]
+        return jax.tree.unflatten(jax.tree.structure(initial), leaves)
 
 
 def with_params(model: Callable, params: Params) -> Callable:
@@ -68,7 +93,12 @@ class _set_params(Messenger):
                     "its params alone do not fix the density. Use layers without a state."
                 )
         if msg["type"] == "param" and msg["name"] in self.params:
-            _check_value(msg, value := self.params[msg["name"]])
+            value = self.params[msg["name"]]
+            if isinstance(value, Flattened):
+                if (initial := msg["fn"](*msg["args"])) is None:  # a module asks before it sets one
+                    return
+                value = value.like(initial, msg["name"])
+            _check_value(msg, value)
             msg["value"] = jax.tree.map(jnp.asarray, value)  # a copy: a random module writes to it
 
 

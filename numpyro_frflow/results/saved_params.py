@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 from numpyro.contrib.module import ParamShape
 
-from ..model.params import Params
+from ..model.params import Flattened, Params
 from .archive import Refusal
 
 
 def pack(params: Params) -> tuple[Any, dict[str, np.ndarray]]:
-    """Raises `Refusal` for a tree that is not of plain containers, such as an Equinox module."""
+    """A site's tree that is not of plain containers is saved as its leaves alone."""
     arrays: dict[str, np.ndarray] = {}
 
     def encode(node: Any) -> Any:
@@ -22,15 +22,22 @@ def pack(params: Params) -> tuple[Any, dict[str, np.ndarray]]:
             return {"array": name}
         if isinstance(node, ParamShape):  # a weight that has a prior instead
             return {"shape": list(node.shape)}
-        if isinstance(node, Mapping) and all(isinstance(key, str | int) for key in node):
+        if isinstance(node, Flattened):
+            return {"flattened": encode(node.leaves)}
+        if isinstance(node, Mapping):
             return {"dict": [[key, encode(item)] for key, item in node.items()]}
-        if type(node) in (list, tuple):
-            return {type(node).__name__: [encode(item) for item in node]}
-        if node is not None:
-            raise Refusal(f"its params hold an object of the class {type(node).__name__}")
-        return None
+        return None if node is None else {type(node).__name__: [encode(item) for item in node]}
 
-    return encode(params), arrays
+    trees = {name: own if _is_plain(own) else Flattened.of(own) for name, own in params.items()}
+    return encode(trees), arrays
+
+
+def _is_plain(node: Any) -> bool:
+    if isinstance(node, Mapping):
+        return all(isinstance(key, str | int) and _is_plain(item) for key, item in node.items())
+    if type(node) in (list, tuple):
+        return all(map(_is_plain, node))
+    return isinstance(node, np.ndarray | ParamShape | Flattened | None)
 
 
 def unpack(tree: Any, arrays: Mapping[str, np.ndarray]) -> Any:
@@ -44,6 +51,8 @@ def unpack(tree: Any, arrays: Mapping[str, np.ndarray]) -> Any:
         return arrays[contents]
     if kind == "shape":
         return ParamShape(tuple(contents))
+    if kind == "flattened":
+        return Flattened(unpack(contents, arrays))
     if kind == "dict":
         return {key: unpack(item, arrays) for key, item in contents}
     return {"list": list, "tuple": tuple}[kind](unpack(item, arrays) for item in contents)
