@@ -76,6 +76,8 @@ def test_a_reversed_scan_keeps_each_value_in_its_place():
     flow, centres = fit(model), np.array([1.005, 10.05, 100.5])
     assert_law(np.log(flow.get_samples()["y"][:, 1:]), stats.norm(np.log(centres[1:]), 0.1))
     replicas = flow.add_posterior_predictive(KEY).posterior_predictive["y_observed"].values
-    assert_moments(np.log(replicas.reshape(-1, 3)), np.log(centres), 0.1)
+    assert_moments(np.log(replicas.reshape(-1, 1)), np.log(centres[seen]), 0.1)
+    predicted = flow.add_predictions(KEY).predictions["y_observed"].values
+    assert_moments(np.log(predicted.reshape(-1, 3)), np.log(centres), 0.1)
     guided = Predictive(model, guide=flow.guide, num_samples=50, return_sites=["level"])(KEY)
     np.testing.assert_allclose(guided["level"].mean(0), centres, rtol=0.005)

@@ -80,7 +80,7 @@ def test_states_classes_and_gaps_are_drawn_too():
     result = flow.add_prior(KEY)
     assert_moments(flat(result.prior["state"]), 0, np.sqrt([1, 2, 3]))
     assert_law(flat(result.prior["class"]), stats.bernoulli(0.2))
-    assert_moments(flat(result.prior_predictive["y_observed"]), 2, np.sqrt([18, 19, 20]))
+    assert_moments(flat(result.prior_predictive["y_observed"]), 2, np.sqrt([18, 20]))
     assert list(flow.add_log_prior().log_prior.data_vars) == ["state", "class"]
 
 
