@@ -15,7 +15,16 @@ from numpyro_frflow import FRFlow, FRFlowWarning
 from numpyro_frflow.fit.density.mirages import are_mirages
 from numpyro_frflow.flow.estimators import Jet
 
-from .support import KEY, assert_law, fit, normal_mean, normal_mean_truth, unreliable
+from .support import (
+    KEY,
+    assert_law,
+    fit,
+    normal_mean,
+    normal_mean_truth,
+    regression,
+    regression_data,
+    unreliable,
+)
 
 
 def test_a_posterior_below_the_resolution_of_float32_is_named():
@@ -140,3 +149,10 @@ def test_a_wrong_gradient_is_named_as_that_with_its_site(through, is_double):
         match = r"gradient disagrees with the density \(worst: 'mu'\)"
         flow = unreliable(model, np.ones(20), match=match, correction="importance")
     assert "rounding" not in flow.diagnostics.message
+
+
+def test_a_sentinel_in_one_block_of_a_long_sum_is_no_wrong_gradient(monkeypatch):
+    monkeypatch.setattr("numpyro_frflow.model.outputs._LONG_SUM", 100)
+    X, y = regression_data(2000, 6)
+    y[3] = 99_999
+    unreliable(regression, X, y, match="wild observation", correction=None)

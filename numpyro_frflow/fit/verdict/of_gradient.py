@@ -60,7 +60,12 @@ def _count_wrong(target: Target, starts: np.ndarray, directions: np.ndarray) -> 
         size, scatter = np.abs(errors.mean(1)), (errors @ off_the_line).std(1, ddof=2)
         is_large = size > share * np.median(np.nan_to_num(np.abs(slopes)))
         # Between two steps of a staircase the density is flat, which is smooth enough.
-        count = int((is_large & (size > _SMOOTH * scatter) & slopes.all(1)).sum())
+        is_wrong = is_large & (size > _SMOOTH * scatter) & slopes.all(1)
+        if (
+            is_wrong.any()
+        ):  # and so is a staircase in one partial sum, beside others that are smooth
+            is_wrong &= size * _STEPS.sum() > target.spacing(starts)
+        count = int(is_wrong.sum())
         if count >= _MIN_WRONG or is_large.sum() < _MIN_WRONG:
             break
     return count
