@@ -71,7 +71,7 @@ def infer(
     bad_indices = bad_indices_of_fit(traced)
     report.warn_of_bad_indices(bad_indices)
     if is_learnt:
-        own = settings._replace(options=_suited_to(bad_indices.get(0), options))
+        own = settings._replace(options=_suited_to(bad_indices.get(0), options, traced.layout.dim))
         params, rng = learn_params(traced, own, rng, meter), generator(key)
         meter.begin("compile")
         traced = trace_model(with_params(model, params), *data, rng, settings.init_strategy)
@@ -167,9 +167,9 @@ class _Job(NamedTuple):
     listener: Listener | None = None
 
 
-def _suited_to(bad_index: BadIndex | None, options: Options) -> Options:
+def _suited_to(bad_index: BadIndex | None, options: Options, dim: int) -> Options:
     is_lost = bad_index is not None and bad_index.is_out_of_range
-    return options.for_a_rough_fit() if is_lost else options
+    return options.for_a_rough_fit(dim) if is_lost else options
 
 
 def _blaming(bad_index: BadIndex | None, verdict: Diagnostics) -> Diagnostics:
@@ -187,7 +187,7 @@ def _attempt(
 ) -> tuple[Solution, bool]:
     """The solution for one data set, and whether cutting loops short may have spoilt it."""
     compiled, way_back, options, rng, bad_indices, listener = job
-    options = _suited_to(bad_indices.get(index), options)
+    options = _suited_to(bad_indices.get(index), options, compiled.dim)
     journal = Journal(options.max_steps, listener, meter)
     search = Search(meter.attached_to(compiled.target(index)), options, rng, journal)
 

@@ -19,6 +19,7 @@ from .families import FAMILIES, Family
 MAX_AUTO_FULL_DIM = 256  # a dense step costs d^3
 MAX_CHAINS = 4  # as many as ArviZ's R-hat would like
 _ROUGH_STEPS = 100  # one Gaussian seldom needs half as many
+_ROUGH_DIM = 32  # above it, a step for correlations costs several times one without
 
 
 @dataclass(frozen=True)
@@ -96,10 +97,12 @@ class Options:
         """Chains, and draws in each."""
         return self.num_chains, self.num_samples // self.num_chains
 
-    def for_a_rough_fit(self) -> Options:
+    def for_a_rough_fit(self, dim: int) -> Options:
         """With no correction, no growth and few steps, for a fit that is known to be unreliable."""
+        is_diagonal = self.may_be_one_gaussian and self._given_family is None and dim > _ROUGH_DIM
         return dataclasses.replace(
             self,
+            covariance="diagonal" if is_diagonal else self.covariance,
             num_components=1 if self.num_components == "auto" else self.num_components,
             correction=None,
             max_steps=min(self.max_steps, _ROUGH_STEPS),
