@@ -16,7 +16,7 @@ import numpy as np
 from .errors import ModelError
 from .fit.density.find import find_density
 from .fit.density.search import Search
-from .fit.draws.correction import by_nuts, correct
+from .fit.draws.correction import by_nuts, correct, sample_stats
 from .fit.fitted import Fit
 from .fit.journal import Journal, Listener, Record
 from .fit.options import Options
@@ -100,7 +100,7 @@ def infer(
     approximation, diagnostics, values, stats, digest = solution
     last = LastFit(approximation, *known, diagnostics, values.posterior, digest=digest)
     seconds = sum(stage.seconds for stage in diagnostics.stages)
-    last = last._replace(stats=stats | values.stats, origin=origin(seconds))
+    last = last._replace(stats=stats, origin=origin(seconds))
     result = report.of_one(last, values, labels, constants, options.sample_shape)
     keep(last._replace(result=result))
     if settings.progress_bar and diagnostics.note:
@@ -209,10 +209,11 @@ def _attempt(
     journal.announce("sites")
     values = way_back(index, draws.points, rng)
     digest = Digest.at_draws(density.target, draws.points)
+    stats = sample_stats(density.target, draws)
     note = "" if problems else note_on_tails(evidence, values.posterior)
     diagnostics = _blaming(bad_indices.get(index), diagnose(evidence, problems, note, meter))
     is_spoilt = any(problem.check.blames_loops for problem in problems)
-    return Solution(density.fit.approximation, diagnostics, values, draws.stats, digest), is_spoilt
+    return Solution(density.fit.approximation, diagnostics, values, stats, digest), is_spoilt
 
 
 def _solve(job: _Job, index: int, warm: Approximation | Fit | None, meter: Meter) -> Solution:
@@ -249,7 +250,7 @@ def _solve_stack(job: _Job, stack: Stack) -> Iterator[Part]:
 
     # Correct and judge
     is_done = np.zeros(stack.size, bool)
-    for own, points, verdicts in finish_together(search, targets, fits):
+    for own, points, log_densities, verdicts in finish_together(search, targets, fits):
         values, is_suspect = way_back.of_many(own, points, rng)
         notes = notes_on_kurtosis(values.posterior, len(own))
         verdicts = [
@@ -257,7 +258,12 @@ def _solve_stack(job: _Job, stack: Stack) -> Iterator[Part]:
             for index, verdict, note in zip(own.tolist(), verdicts, notes, strict=True)
         ]
         is_done[own] = ~is_suspect  # a second part for a data set replaces the first
-        yield Part(own, verdicts, values, np.zeros(points.shape[:2], bool))
+        yield Part(
+            own,
+            verdicts,
+            values,
+            {"diverging": np.zeros(log_densities.shape, bool), "lp": log_densities},
+        )
     for place in np.flatnonzero(~is_done[fits.members]).tolist():
         yield from alone(int(fits.members[place]), fits.fit(place))
 

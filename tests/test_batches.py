@@ -135,7 +135,7 @@ def test_each_run_of_neighbours_gets_its_share_of_the_draws(seed, size):
     rng, points = np.random.default_rng(seed), np.tile(np.arange(99)[:, None], (3, 1, 1))
     weights = rng.dirichlet(np.ones(99), 3) * rng.integers(2, size=99)
     weights /= weights.sum(1, keepdims=True)
-    drawn = resample(Weighed(points, weights, *[None] * 4), size, rng)[..., 0]
+    drawn = resample(Weighed(points, weights, *[None] * 4, weights), size, rng)[0][..., 0]
     for own, chances in zip(drawn, weights, strict=True):
         copies = np.bincount(own, minlength=99)
         assert np.abs(copies.cumsum() - size * chances.cumsum()).max() < 1

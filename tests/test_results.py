@@ -319,6 +319,15 @@ def test_the_verdict_and_its_origin_are_in_the_netcdf_file(tmp_path):
     np.testing.assert_allclose(sent.sample_stats["lp"], expected, rtol=1e-5, atol=1e-4)
 
 
+def test_resampled_draws_have_their_log_density_also_on_a_circle():
+    result = fit(skewed, Y).result
+    expected = skewed_log_density(result.posterior, Y)
+    np.testing.assert_allclose(result.sample_stats["lp"], expected, rtol=1e-5)
+    result = fit(lambda: sample("angle", dist.VonMises(3.0, 0.5))).result
+    expected = stats.vonmises(0.5, 3.0).logpdf(result.posterior["angle"])
+    np.testing.assert_allclose(result.sample_stats["lp"], expected, atol=1e-4)
+
+
 def test_a_stack_has_its_log_density_too():
     result = FRFlow(skewed, progress_bar=False).run_many(KEY, y := np.stack([Y, 2 * Y]))
     expected = skewed_log_density(result.posterior, y)

@@ -60,7 +60,7 @@ def _difference(last: LastFit, traced: TracedModel) -> str:
 
 
 def _site_values(fitted: FittedModel, samples: Values, with_log_likelihood: bool) -> SiteValues:
-    values = SiteValues(samples, {}, {}, {}, {}, {})
+    values = SiteValues(samples, {}, {}, {}, {})
     if fitted.is_spread:
         return values
     if with_log_likelihood and fitted.layout.scored:

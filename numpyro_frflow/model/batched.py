@@ -6,6 +6,7 @@ import contextlib
 import math
 import time
 from collections.abc import Callable, Hashable
+from functools import cached_property
 from typing import Any
 
 import jax
@@ -109,7 +110,7 @@ class Batched:
     def __call__(self, *inputs: np.ndarray, pick: Callable = lambda outputs: outputs) -> Any:
         """`pick` chooses the outputs that are worth copying."""
         compiled, count, x64 = self._compiled.result(), len(inputs[0]), jax.config.jax_enable_x64
-        shapes, structure = jax.tree.flatten(pick(compiled.out_info))
+        shapes, structure = jax.tree.flatten(pick(self._out_shapes))
         outputs = [np.empty((count, *shape.shape[1:]), shape.dtype) for shape in shapes]
         stride = 1 if self._tolerant else self.size
         remaining = iter(range(0, count, stride))
@@ -148,6 +149,11 @@ class Batched:
             if helper is not None and not helper.cancel():
                 helper.result()
         return jax.tree.unflatten(structure, outputs)
+
+    @cached_property
+    def _out_shapes(self) -> Any:
+        """JAX works them out afresh each time, which takes as long as a small batch."""
+        return self._compiled.result().out_info
 
     def _batch(self, rows: np.ndarray, row: jax.ShapeDtypeStruct) -> Array:
         batch = np.empty((self.size, *row.shape), row.dtype)

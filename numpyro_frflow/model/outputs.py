@@ -34,7 +34,6 @@ class Sites(NamedTuple):
 
     posterior: dict[str, Array]
     log_likelihood: dict[str, Array]
-    stats: dict[str, Array]  # "lp", the log density in unconstrained coordinates
     invalid: dict[str, Array]  # whether a site's distribution has a parameter out of its range
     misenumerated: Array | None  # whether summing out changed the model
 
@@ -72,15 +71,10 @@ def evaluate(model: Bound, layout: Layout, x: Array, seed: Array) -> Outputs:
     else:
         log_likelihood = {name: details[name] for name in layout.scored}
         conditions, misenumerated = {}, None
-    stats = {} if layout.spare else {"lp": -parts.sum()}
     return Outputs(
         parts,
         Sites(
-            posterior_of(trace, layout),
-            log_likelihood,
-            stats,
-            invalid_parameters(trace),
-            misenumerated,
+            posterior_of(trace, layout), log_likelihood, invalid_parameters(trace), misenumerated
         ),
         Observations(
             {name: trace[name]["value"] for name in layout.observed}, masks_of(trace, layout)

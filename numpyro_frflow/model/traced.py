@@ -168,7 +168,7 @@ def _count_rows(outputs: Program, layout: Layout) -> int:
 
 def _without_rows(outputs: Outputs) -> Outputs:
     """A result with a value for each observation would gather them from all processes."""
-    sites = outputs.sites._replace(log_likelihood={}, stats={})
+    sites = outputs.sites._replace(log_likelihood={})
     return outputs._replace(sites=sites, observations=Observations({}, {}))
 
 

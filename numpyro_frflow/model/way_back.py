@@ -20,7 +20,6 @@ _CHECKED_DRAWS = 5  # a parameter is suspected only if it is out of range in mos
 class SiteValues(NamedTuple):
     posterior: dict[str, np.ndarray]
     log_likelihood: dict[str, np.ndarray]
-    stats: dict[str, np.ndarray]  # for ArviZ's `sample_stats`
     observed: dict[str, np.ndarray]
     masks: dict[str, np.ndarray | None]
     conditions: Mapping[str, Iterable[str]]  # the discrete latents that a log likelihood is given
@@ -38,7 +37,7 @@ class WayBack:
         keep = traced.keeps_log_likelihood(num_draws)
 
         def choose(sites: Sites) -> Sites:
-            return sites if keep else sites._replace(log_likelihood={}, stats={}, invalid={})
+            return sites if keep else sites._replace(log_likelihood={}, invalid={})
 
         self._sites = compiled.compile_sites(choose)
         self._invalid = self._observations = None
@@ -90,4 +89,4 @@ class WayBack:
         posterior = {name: sites.posterior[name] for name in traced.layout.posterior}
         values, masks = jax.tree.map(np.asarray, observations)
         conditions = traced.outputs.shapes.conditions
-        return SiteValues(posterior, sites.log_likelihood, sites.stats, values, masks, conditions)
+        return SiteValues(posterior, sites.log_likelihood, values, masks, conditions)

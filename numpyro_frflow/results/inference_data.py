@@ -183,12 +183,14 @@ def log_likelihood(labels: Labels, outputs: SiteValues, leading: tuple[int, ...]
             given = ", ".join(latents)
             attrs = {"conditional_on": given, "description": _GIVEN.format(given)}
             dataset[labels.variables[site]].attrs |= attrs
-    if len(leading) == 2:  # in a stack, each data set has masks of its own
-        for site in outputs.log_likelihood:
-            name = labels.variables[site]
-            dataset[name] = without_masked(dataset[name], outputs.masks.get(site))
-    for name in dataset.data_vars:
-        dataset[name] = without_ties(dataset[name])
+    for site in outputs.log_likelihood:
+        values = dataset[name := labels.variables[site]]
+        # In a stack, each data set has masks of its own.
+        own = without_ties(
+            without_masked(values, outputs.masks.get(site) if len(leading) == 2 else None)
+        )
+        if own is not values:
+            dataset[name] = own
     return dataset
 
 

@@ -71,4 +71,4 @@ def evaluate(fitted: FittedModel, samples: dict[str, np.ndarray]) -> SiteValues:
     )
     first = take(samples, slice(1))
     masks = over_draws(lambda z, _: masks_of(trace_given(model, z), layout), layout, first)
-    return SiteValues({}, found, {}, {}, take(masks, 0), conditions)
+    return SiteValues({}, found, {}, take(masks, 0), conditions)

@@ -11,7 +11,7 @@ import numpy as np
 from ..errors import Refusals, warn
 from ..fit.verdict.diagnostics import Diagnostics
 from ..flow.approximation import Approximation
-from ..flow.arrays import put
+from ..flow.arrays import put, take
 from ..model.digest import Digest
 from ..model.indices import BadIndex
 from ..model.params import Params
@@ -40,12 +40,14 @@ class Part(NamedTuple):
     members: np.ndarray
     verdicts: list[Diagnostics]
     values: SiteValues
-    diverging: np.ndarray
+    stats: dict[str, np.ndarray]  # "diverging" and "lp"
 
     @classmethod
     def of_one(cls, index: int, solution: Solution) -> Part:
-        values, diverging = solution.values.picked(None), solution.stats["diverging"][None]
-        return cls(np.array([index]), [solution.diagnostics], values, diverging)
+        unknown = np.full(len(solution.stats["diverging"]), np.nan)
+        stats = {"diverging": solution.stats["diverging"], "lp": solution.stats.get("lp", unknown)}
+        values = solution.values.picked(None)
+        return cls(np.array([index]), [solution.diagnostics], values, take(stats, None))
 
 
 class Solutions(NamedTuple):
@@ -61,8 +63,10 @@ def of_one(
 ) -> Any:
     """The result of `run`, with draws in that `shape`. It shares no array with `last`."""
     assert last.diagnostics is not None
-    groups = inference_data.groups(labels, values, last.stats or {}, shape)
-    groups |= {name: groups[name].copy(deep=True) for name in ("posterior", "sample_stats")}
+    posterior, stats = (
+        {n: a.copy() for n, a in own.items()} for own in (values.posterior, last.stats or {})
+    )
+    groups = inference_data.groups(labels, values._replace(posterior=posterior), stats, shape)
     groups["constant_data"] = constants.dataset(values.observed)
     groups["posterior"].attrs |= inference_data.figures(last.diagnostics) | (last.origin or {})
     return inference_data.assemble(groups)
@@ -93,8 +97,8 @@ def gather(parts: Iterable[Part], size: int, refusals: Refusals) -> Solutions:
     """
     draws = None
     verdicts: dict[int, Diagnostics] = {}
-    for members, own_verdicts, values, diverging in parts:
-        own = values.posterior, values.log_likelihood, values.stats | {"diverging": diverging}
+    for members, own_verdicts, values, stats in parts:
+        own = values.posterior, values.log_likelihood, stats
         if draws is None:
             draws = jax.tree.map(lambda a: _room(a.swapaxes(0, 1), size, axis=1), own)
             observed = jax.tree.map(lambda a: _room(a, size, axis=0), values.observed)
@@ -108,7 +112,7 @@ def gather(parts: Iterable[Part], size: int, refusals: Refusals) -> Solutions:
         lambda a: a.reshape(len(a) * size, *a.shape[2:]), draws
     )
     in_model_order = {name: posterior[name] for name in values.posterior}
-    values = SiteValues(in_model_order, log_likelihood, {}, observed, {}, values.conditions)
+    values = SiteValues(in_model_order, log_likelihood, observed, {}, values.conditions)
     return Solutions(values, stats, [verdicts[index] for index in range(size)])
 
 

@@ -86,6 +86,8 @@ def resample(request: Request) -> Draws | None:
     index = resampled(proposals, options.num_samples, request.rng)
     log_weights = proposals.log_target - proposals.log_fit
     stats = {"diverging": np.zeros(len(index), bool), "log_weight": log_weights[index]}
+    if not request.target.periodic.any():  # or it holds the window around each angle too
+        stats["lp"] = proposals.log_density[index]
     return Draws("importance", proposals.points[index], stats, proposals)
 
 
@@ -123,6 +125,15 @@ def by_nuts(
     size, fit = max(options.num_samples, MIN_DRAWS), density.fit.approximation
     run = nuts_by_mode(density.target, fit, last.points, size, rng, announce)
     return _of_run("nuts", run, last.proposals, options)
+
+
+def sample_stats(target: Target, draws: Draws) -> dict[str, np.ndarray]:
+    """Those of the draws, with their log density "lp", unless they were to cost no pass at all."""
+    if not target.sites:  # its one coordinate stands for nothing
+        return {name: own for name, own in draws.stats.items() if name != "lp"}
+    if "lp" in draws.stats or draws.error_bound is not None:
+        return draws.stats
+    return draws.stats | {"lp": -target.energy(draws.points, 0).value}
 
 
 def _of_close_fit(density: Density, size: int, rng: np.random.Generator) -> Draws:

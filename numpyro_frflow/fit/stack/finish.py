@@ -31,6 +31,7 @@ _PROBED_ELEMENTS, _WEIGHED_ELEMENTS = 1 << 16, 1 << 19  # of the covariances and
 class Finished(NamedTuple):
     members: np.ndarray
     points: np.ndarray  # (data sets, num_samples, d)
+    log_densities: np.ndarray  # (data sets, num_samples)
     verdicts: list[Diagnostics]
 
 
@@ -58,8 +59,8 @@ def finish_together(search: Search, targets: Targets, fits: Gaussians) -> Iterat
             if not is_enough.all():
                 part, weighed = take((part, weighed), is_enough)
             if is_enough.any():
-                points = resample(weighed, options.num_samples, rng)
-                yield Finished(part.members, points, _verdicts(search, targets, part, weighed))
+                draws = resample(weighed, options.num_samples, rng)
+                yield Finished(part.members, *draws, _verdicts(search, targets, part, weighed))
         fits = take(fits, np.isin(fits.members, np.concatenate(left)))
 
 

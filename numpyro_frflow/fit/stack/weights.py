@@ -50,13 +50,15 @@ class Weighed(NamedTuple):
     elbo: np.ndarray
     log_evidence: np.ndarray
     log_evidence_se: np.ndarray
+    log_density: np.ndarray
 
 
 def weigh(target: Target, gaussians: Mixture, noise: Noise, rng: np.random.Generator) -> Weighed:
     """Each data set mirrors the noise at random, so that their errors do not all lean one way."""
     roots = gaussians.roots.dense().matrix[:, 0] * rng.choice([-1, 1], gaussians.means.shape)
     points = noise.points @ roots.mT + gaussians.means
-    log_target = gaussians.roots.log_det() - noise.log_g - target(points, 0).value
+    log_density = -target(points, 0).value
+    log_target = gaussians.roots.log_det() - noise.log_g + log_density
     top = log_target.max(1, keepdims=True)
     weights = np.exp(log_target - top)
     total, fit_total = weights.sum(1, keepdims=True), log_sum_exp(noise.log_fit)
@@ -72,12 +74,16 @@ def weigh(target: Target, gaussians: Mixture, noise: Noise, rng: np.random.Gener
         / (is_finite @ fit_weights),
         log_evidence=(top + np.log(total))[:, 0] - fit_total,
         log_evidence_se=np.sqrt(np.vecdot(gaps, gaps)),
+        log_density=log_density,
     )
 
 
-def resample(weighed: Weighed, size: int, rng: np.random.Generator) -> np.ndarray:
-    """Systematically along the noise's order, which gives each region its share of the draws.
+def resample(
+    weighed: Weighed, size: int, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """Draws of shape (data sets, size, d), and their log densities.
 
+    They are taken systematically along the noise's order, which gives each region its share.
     They are then shuffled, or those of two data sets would be correlated. Copies stay adjacent.
     """
     count, length, dim = weighed.points.shape
@@ -86,4 +92,5 @@ def resample(weighed: Weighed, size: int, rng: np.random.Generator) -> np.ndarra
     copies = np.diff(passed, prepend=0).ravel()
     order = rng.permuted(np.arange(count * length).reshape(count, length), axis=1).ravel()
     chosen = np.repeat(order, copies[order])
-    return weighed.points.reshape(-1, dim).take(chosen, 0).reshape(count, size, dim)
+    points = weighed.points.reshape(-1, dim).take(chosen, 0).reshape(count, size, dim)
+    return points, weighed.log_density.take(chosen).reshape(count, size)

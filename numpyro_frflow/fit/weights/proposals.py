@@ -29,6 +29,7 @@ class Proposals:
     log_target: np.ndarray  # log p(x, data) - log g(x)
     log_fit: np.ndarray  # log q(x) - log g(x)
     watched: np.ndarray
+    log_density: np.ndarray  # log p(x, data)
 
     def __len__(self) -> int:
         return len(self.points)
@@ -40,6 +41,7 @@ class Proposals:
             np.concatenate([self.log_target, other.log_target]),
             np.concatenate([self.log_fit, other.log_fit]),
             self.watched,
+            np.concatenate([self.log_density, other.log_density]),
         )
 
     @cached_property

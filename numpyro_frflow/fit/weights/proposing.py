@@ -27,16 +27,17 @@ def propose(target: Target, fit: Fit, size: int, rng: np.random.Generator) -> Pr
     """`size` weighted draws, kept in the precision in which the model sees them."""
     base, warp = fit.approximation.base, fit.approximation.transform
     points = np.empty((size, target.dim), target.dtype)
-    log_target, log_fit = np.empty(size), np.empty(size)
+    log_density, log_target, log_fit = np.empty((3, size))
     for part in chunks(size, max(target.dim, base.dim * base.num_components)):
         u, log_g, log_q = _draw(base, fit.scouts, rng, part.stop - part.start)
         u = with_noise(fit.approximation, u, partial(latin_noise, rng))
         x, log_det = (u, 0.0) if warp is None else warp.forward(u)
         points[part] = np.nan_to_num(x.astype(points.dtype), copy=False)
-        log_target[part] = log_det - target(x, 0).value - log_g - log_normal(u[:, base.dim :])
+        log_density[part] = -target(x, 0).value
+        log_target[part] = log_det + log_density[part] - log_g - log_normal(u[:, base.dim :])
         log_fit[part] = log_q - log_g
     log_target[~np.isfinite(log_target)] = -np.inf
-    return Proposals(points, log_target, log_fit, target.watched)
+    return Proposals(points, log_target, log_fit, target.watched, log_density)
 
 
 def with_scouts(fit: Fit) -> Mixture:
