@@ -16,7 +16,7 @@ from ..flow.estimators import Energy
 from ..flow.mixture import Mixture
 from ..flow.quadrature import Rule
 from ..flow.roots import DenseRoot, LowRankRoot
-from .estimation import Estimation
+from .estimation import Estimation, Scheme
 
 RANK = 16  # a step costs four gradients for each direction
 # The diagonal learns only outside a subspace of twice the rank. With fewer dimensions than this
@@ -89,6 +89,9 @@ class Family(Protocol):
     ) -> Stepper:
         """The flow in NumPy. It is `fine` if it should be accurate enough to finish."""
 
+    def scheme(self, mixture: Mixture, estimation: Estimation, fine: bool) -> Scheme:
+        """What `stepper` uses."""
+
     def carry(self, mixture: Mixture, estimation: Estimation, rng: np.random.Generator) -> Carry:
         """What the first `update` needs."""
 
@@ -122,15 +125,18 @@ class Dense:
         fine: bool,
         rng: np.random.Generator,
     ) -> Stepper:
-        rule, order = estimation.scheme(mixture.dim, fine, rng)
+        rule, order = estimation.rule(mixture.dim, fine, rng)
         return Stepper(
             lambda mixture, energy: step.init(mixture, energy, rule, order, limits.max_step),
             lambda state, energy: step.step(state, energy, rule, *limits),
             is_stein=order == 0,
         )
 
+    def scheme(self, mixture: Mixture, estimation: Estimation, fine: bool) -> Scheme:
+        return Scheme.of(*estimation.choice(mixture.dim, fine), mixture.dim)
+
     def carry(self, mixture: Mixture, estimation: Estimation, rng: np.random.Generator) -> Carry:
-        rule, _ = estimation.scheme(mixture.dim, True, rng)
+        rule, _ = estimation.rule(mixture.dim, True, rng)
         return Carry(np.ones(mixture.num_components), rule)
 
     def update(
@@ -175,13 +181,18 @@ class LowRank:
         rng: np.random.Generator,
     ) -> Stepper:
         rank, dim = _thin(mixture).rank, mixture.dim
-        fixed = low_rank.random_signs(_FINE_PAIRS if fine and not rank else self._pairs, dim, rng)
+        fixed = low_rank.random_signs(self._fixed_pairs(rank, fine), dim, rng)
 
         def advance(state: low_rank.State, energy: Energy) -> tuple[low_rank.State, step.Info]:
             signs = self._signs(rank, dim, rng) if self.is_noisy else fixed
             return low_rank.step(state, energy, signs, limits.max_step, limits.precision)
 
         return Stepper(lambda mixture, _: low_rank.init(mixture, rng, limits.max_step), advance)
+
+    def scheme(self, mixture: Mixture, estimation: Estimation, fine: bool) -> Scheme:
+        rank = _thin(mixture).rank
+        pairs = self._fresh_pairs(rank) if self.is_noisy else self._fixed_pairs(rank, fine)
+        return Scheme("gradient", "mirrored random signs", 2 * pairs)
 
     def carry(self, mixture: Mixture, estimation: Estimation, rng: np.random.Generator) -> Carry:
         signs = self._signs(_thin(mixture).rank, mixture.dim, rng)
@@ -199,7 +210,13 @@ class LowRank:
         return state.mixture, Carry(state.step_size, rule, state.probes), info
 
     def _signs(self, rank: int, dim: int, rng: np.random.Generator) -> np.ndarray:
-        return low_rank.random_signs(max(self._pairs, 1 << (rank - 1).bit_length()), dim, rng)
+        return low_rank.random_signs(self._fresh_pairs(rank), dim, rng)
+
+    def _fresh_pairs(self, rank: int) -> int:
+        return max(self._pairs, 1 << (rank - 1).bit_length())
+
+    def _fixed_pairs(self, rank: int, fine: bool) -> int:
+        return _FINE_PAIRS if fine and not rank else self._pairs
 
 
 def _thin(mixture: Mixture) -> LowRankRoot:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from ..flow.approximation import Approximation
 from ..flow.mixture import Mixture
+from .estimation import Scheme
 
 
 class Fit(NamedTuple):
@@ -15,6 +16,7 @@ class Fit(NamedTuple):
     converged: bool
     runaway: bool = False  # the flow left for infinity
     scouts: Mixture | None = None  # further proposals, in the tails of the base
+    scheme: Scheme = Scheme()  # of the flow that gave it
 
     @property
     def is_usable(self) -> bool:

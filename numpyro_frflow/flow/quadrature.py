@@ -14,6 +14,7 @@ from scipy.special import ndtri
 from .arrays import Array
 
 MAX_NODES = 1_000_000
+STEIN_DEGREE = 4  # the least with which values alone give a quadratic's curvature
 _MIN_STRATA = 512  # fewer rows come in large dimensions, where strata would only cost time
 _TINY = 2.0**-53  # keeps a share within (0, 1)
 
@@ -129,7 +130,7 @@ def check_degree(quadrature: object, estimator: str) -> None:
             'quadrature must be "auto", GaussHermite(points), Stroud() or Antithetic(num_nodes); '
             f"got {quadrature!r}."
         )
-    if estimator == "stein" and quadrature.degree < 4:
+    if estimator == "stein" and quadrature.degree < STEIN_DEGREE:
         raise ValueError(
             f"quadrature={quadrature} cannot see curvature without gradients. With "
             'estimator="stein", use Stroud() or GaussHermite of 3 points or more.'

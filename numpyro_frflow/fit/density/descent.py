@@ -112,4 +112,5 @@ def refine(
     )
     mixture, free_energy, converged, runaway = take(outcome, 0)
     approximation = Approximation(mixture, start.transform)
-    return Fit(approximation, float(free_energy), bool(converged and not runaway), bool(runaway))
+    fit = Fit(approximation, float(free_energy), bool(converged and not runaway), bool(runaway))
+    return fit._replace(scheme=family_of(mixture).scheme(mixture, search.estimation, fine=True))

@@ -11,7 +11,7 @@ from ...flow.approximation import Approximation
 from ...flow.arrays import concatenate, take
 from ...flow.mixture import Mixture
 from ...target import Target
-from ..families import conditional_sds
+from ..families import conditional_sds, family_of
 from ..fitted import Fit
 from .basins import leaders_of
 from .descent import Outcome, descend
@@ -51,6 +51,7 @@ def find_modes(search: Search) -> tuple[Fit, bool]:
         found, hits = _distinct(concatenate(rounds))
         best, free_energy, converged, runaway = take(found, 0)
         fit = Fit(Approximation(best), float(free_energy), bool(converged), bool(runaway))
+        fit = fit._replace(scheme=family_of(best).scheme(best, search.estimation, fine=False))
         if not fit.is_usable:
             last = best if runaway else take(rounds[-1].starts, 0)
             return fit._replace(approximation=Approximation(last), converged=False), False

@@ -17,6 +17,7 @@ from ...flow.estimators import estimate, whitened_residual
 from ...flow.mixture import Mixture
 from ...flow.quadrature import default_quadrature
 from ...target import Target
+from ..estimation import Scheme
 from ..fitted import Fit
 from .basins import are_parted
 from .downhill import Place, downhill
@@ -66,7 +67,8 @@ def _suits(search: Search, last: Approximation | None) -> bool:
 def _settled(search: Search, gaussian: Mixture) -> Fit | None:
     """The coarse rule is exact for a cubic energy, and no step is checked but by the next."""
     target, _, rng, journal = search
-    rule = default_quadrature("gradient", target.dim, fine=False).rule(target.dim, rng)
+    quadrature = default_quadrature("gradient", target.dim, fine=False)
+    rule, scheme = quadrature.rule(target.dim, rng), Scheme.of(quadrature, 1, target.dim)
     for _ in range(min(_STEPS, journal.steps_left - 1)):
         found = target(gaussian.place(rule.nodes), 1)
         rates = estimate(rule, whitened_residual(gaussian, rule.nodes, found))
@@ -75,7 +77,9 @@ def _settled(search: Search, gaussian: Mixture) -> Fit | None:
         journal.record("newton", rates.value[0], Approximation(gaussian))
         gaussian = step.advance(gaussian, rates, np.ones(1))
         if rates.speed()[0] < _SETTLED:
-            return Fit(Approximation(gaussian), float(rates.value[0]), converged=True)
+            return Fit(
+                Approximation(gaussian), float(rates.value[0]), converged=True, scheme=scheme
+            )
     return None
 
 

@@ -13,9 +13,9 @@ from ...flow.approximation import Approximation, warp_of
 from ...flow.joint import joint_rates, joint_step
 from ...flow.maps import Map
 from ...flow.mixture import Mixture
-from ...flow.quadrature import Antithetic, Rule
+from ...flow.quadrature import Antithetic, Quadrature, Rule
 from ...flow.transforms import Warp
-from ..estimation import MAX_GRID_DIM
+from ..estimation import MAX_GRID_DIM, Scheme
 from ..fitted import Fit
 from .search import Search
 from .stopping import RUNAWAY
@@ -67,12 +67,15 @@ def fit_transform(
     warp = warp_of(start)
     assert warp is not None
     effort = _thorough(search.target.dim) if thorough else _quick(search.target.dim)
+    scheme = Scheme.of(_quadrature(search, effort), min(search.target.order, 1), search.target.dim)
     best, best_level = _Joint(start.base, warp), np.inf
     joint, step_size, halvings = best, _FIRST_STEP, 0
     for _ in range(min(_MAX_ROUNDS, math.ceil(search.journal.steps_left / effort.round_steps))):
         joint, level = _round(search, joint, gammas, step_size, effort)
         if not np.abs(joint.base.roots.dense().matrix).max() < RUNAWAY:
-            return Fit(Approximation(joint.base, joint.warp), level, False, runaway=True)
+            return Fit(
+                Approximation(joint.base, joint.warp), level, False, runaway=True, scheme=scheme
+            )
         if not level < best_level - effort.tolerance:
             step_size, halvings = step_size / 2, halvings + 1
         if level < best_level + _SETBACK:
@@ -82,7 +85,7 @@ def fit_transform(
         if halvings > effort.halvings:
             break
     converged = halvings > effort.halvings and math.isfinite(best_level)
-    return Fit(Approximation(best.base, best.warp), float(best_level), converged)
+    return Fit(Approximation(best.base, best.warp), float(best_level), converged, scheme=scheme)
 
 
 def _round(
@@ -91,7 +94,7 @@ def _round(
     """Where a round of steps ends, and the median of their free energies."""
     (base, warp, information), order, levels = joint, min(search.target.order, 1), []
     for _ in range(min(effort.round_steps, search.journal.steps_left)):
-        rates = joint_rates(base, warp, search.target, _fresh_rule(search, effort.nodes), order)
+        rates = joint_rates(base, warp, search.target, _fresh_rule(search, effort), order)
         levels.append(base.weights @ rates.base.value)
         search.journal.record("transform", levels[-1], Approximation(base, warp))
         if all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(rates)):
@@ -107,12 +110,17 @@ def _round(
     return _Joint(base, warp, information), level
 
 
-def _fresh_rule(search: Search, num_nodes: int) -> Rule:
-    dim, rng = search.target.dim, search.rng
+def _quadrature(search: Search, effort: _Effort) -> Quadrature:
+    dim = search.target.dim
     if search.options.quadrature != "auto" or (search.target.order == 0 and dim > MAX_GRID_DIM):
-        rule, _ = search.estimation.scheme(dim, True, rng)
-        return rule.rotated(rng)
-    return Antithetic(num_nodes).rule(dim, rng)
+        return search.estimation.choice(dim, True)[0]
+    return Antithetic(effort.nodes)
+
+
+def _fresh_rule(search: Search, effort: _Effort) -> Rule:
+    quadrature = _quadrature(search, effort)
+    rule = quadrature.rule(search.target.dim, search.rng)
+    return rule if isinstance(quadrature, Antithetic) else rule.rotated(search.rng)
 
 
 def _thorough(dim: int) -> _Effort:

@@ -49,6 +49,9 @@ class Diagnostics:
     note: str = ""  # advice on reading the draws of a reliable fit
     error_bound: float = math.nan  # in sds, on the quantiles of a fit that needed no correction
     stages: tuple[Stage, ...] = field(default=(), repr=False, compare=False)  # the route taken
+    estimator: str = ""  # this and the next two are of the flow that finished the density
+    quadrature: str = ""
+    num_nodes: int = 0  # for each component
 
     @classmethod
     def of_refusal(cls, cause: str) -> Diagnostics:
@@ -116,6 +119,7 @@ def diagnose(
         history=history,
         stages=meter.stages,
         log_weights=np.log(proposals.raw_weights),
+        **fit.scheme._asdict(),
         **_split(fit.approximation.transform, evidence.target),
     )
 

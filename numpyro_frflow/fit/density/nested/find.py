@@ -9,6 +9,7 @@ import numpy as np
 from ....flow.arrays import take
 from ....flow.field import FieldFlow
 from ....target import Target
+from ...estimation import Scheme
 from ...fitted import Fit
 from ..basins import leaders_of
 from ..modes import round_of_starts
@@ -49,11 +50,14 @@ def fit_nested(search: Search, warm: list[Guess], bounds: Bounds) -> NestedFit |
         return None
     flow, first = found
     interpolation, fit = locate(search, flow, first, best.sds[flow.structure.pattern.hubs])
+    scheme = Scheme("gradient", "mirrored stratified nodes", len(flow.nodes))
     if not fit.converged:
-        return NestedFit(fit, search.target)
+        return NestedFit(fit._replace(scheme=scheme), search.target)
     search.journal.announce("knots")
     fit, lost_mass = shape(search, flow, interpolation, fit)
-    return NestedFit(fit, search.target, lost_mass, find_rival(flow, fit, others))
+    return NestedFit(
+        fit._replace(scheme=scheme), search.target, lost_mass, find_rival(flow, fit, others)
+    )
 
 
 def _first_knot(search: Search, guess: Guess, bounds: Bounds) -> tuple[FieldFlow, Knots] | None:
