@@ -65,19 +65,14 @@ class Approximation:
         if self.transform is not None:
             u = self.transform.inverse(u)
             _, log_det = self.transform.forward(u)
-        u, noise = u[:, : self.base.dim], u[:, self.base.dim :]
-        return (self.base.log_prob(u) + log_normal(noise) - log_det).reshape(x.shape[:-1])
+        return (_log_prob_before_transform(self, u) - log_det).reshape(x.shape[:-1])
 
     def sample(self, key: Array, sample_shape: int | tuple[int, ...] = ()) -> Array:
         """Draws of shape `(*sample_shape, d)`."""
         shape = tuple(np.atleast_1d(sample_shape).astype(int).tolist())
-        size, dim = math.prod(shape), self.base.dim
+        size = math.prod(shape)
         if isinstance(key, jax.core.Tracer) or namespace(self) is not np:
-            label_key, noise_key = jax.random.split(key)
-            labels = jax.random.categorical(label_key, self.base.log_weights, shape=(size,))
-            noise = jax.random.normal(noise_key, (size, self.dim))
-            u = self.base.place(noise[:, :dim])[labels, jnp.arange(size)]
-            x = self.push(jnp.hstack([u, noise[:, dim:]]))
+            x = self.push(_draw_before_transform(self, key, size))
         else:
             x = draw(self, generator(key), size)
         return x.reshape((*shape, self.dim))
@@ -118,6 +113,26 @@ def draw(approximation: Approximation, rng: np.random.Generator, size: int) -> n
     return approximation.push(
         with_noise(approximation, approximation.base.draw(rng, size), rng.standard_normal)
     )
+
+
+def draw_with_log_prob(approximation: Approximation, key: Array) -> tuple[Array, Array]:
+    """In JAX: one point, of shape (d,), and its log density. No transform is inverted."""
+    u, transform = _draw_before_transform(approximation, key, 1), approximation.transform
+    x, log_det = (u, 0.0) if transform is None else transform.forward(u)
+    return x[0], (_log_prob_before_transform(approximation, u) - log_det)[0]
+
+
+def _draw_before_transform(approximation: Approximation, key: Array, size: int) -> Array:
+    base, (label_key, noise_key) = approximation.base, jax.random.split(key)
+    labels = jax.random.categorical(label_key, base.log_weights, shape=(size,))
+    noise = jax.random.normal(noise_key, (size, approximation.dim))
+    u = base.place(noise[:, : base.dim])[labels, jnp.arange(size)]
+    return jnp.hstack([u, noise[:, base.dim :]])
+
+
+def _log_prob_before_transform(approximation: Approximation, u: Array) -> Array:
+    base = approximation.base
+    return base.log_prob(u[:, : base.dim]) + log_normal(u[:, base.dim :])
 
 
 def pull(approximation: Approximation, x: Array) -> Array:

@@ -83,6 +83,19 @@ def evaluate(model: Bound, layout: Layout, x: Array, seed: Array) -> Outputs:
     )
 
 
+def sites_at(model: Bound, layout: Layout, x: Array, seed: Array) -> tuple[Trace, Array]:
+    """The trace at `x`, and what turns a log density of `x` into one of the latent sites' values.
+
+    That is -log |det J|, plus the log probability of any discrete latents, which are drawn.
+    """
+    if not layout.discrete:
+        trace = trace_at(model, layout, x)
+        return trace, -jnp.asarray(sum(term.sum() for term in _log_jacobians(trace, layout, x)))
+    parts, trace, enumerated = _density(model, layout, x)
+    drawn = _discrete(layout).draw(at_point(model, layout, x), layout, trace, enumerated, seed)[0]
+    return drawn, parts.sum() + sum(term.sum() for term in terms_of(drawn).densities.values())
+
+
 def terms_at(model: Bound, layout: Layout, x: Array) -> Terms:
     """With discrete latents, the last observed site also holds the density summed over them."""
     parts, trace, _ = _density(model, layout, x)
@@ -136,9 +149,7 @@ def log_likelihood_at(
 def _density(model: Bound, layout: Layout, x: Array) -> tuple[Array, Trace, dict[str, Any]]:
     """The energy, the trace, and each site's log density, or the enumerated trace."""
     trace = trace_at(model, layout, x)
-    terms = [_log_jacobian(trace[name], z, layout) for name, z in layout.unflatten(x).items()]
-    if layout.spare:
-        terms.append(dist.Normal().log_prob(x))
+    terms = _log_jacobians(trace, layout, x)
     if layout.discrete:
         total, details = _discrete(layout).log_marginal(at_point(model, layout, x), layout, trace)
         terms.append(total)
@@ -157,6 +168,12 @@ def _discrete(layout: Layout) -> ModuleType:
             'install the extra "numpyro-frflow[discrete]".'
         ) from error
     return discrete
+
+
+def _log_jacobians(trace: Trace, layout: Layout, x: Array) -> list[Array]:
+    """With a standard normal density for each coordinate that stands for no value."""
+    terms = [_log_jacobian(trace[name], z, layout) for name, z in layout.unflatten(x).items()]
+    return [*terms, dist.Normal().log_prob(x)] if layout.spare else terms
 
 
 def _log_jacobian(site: Site, z: Array, layout: Layout) -> Array:

@@ -1,10 +1,11 @@
-"""The fit as a guide for `Predictive`."""
+"""The fit as a guide, for `Predictive` and for NumPyro's ELBOs."""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,15 +16,17 @@ from numpyro import handlers
 from numpyro.distributions import constraints
 from scipy.special import logit
 
-from ..flow.approximation import Approximation
+from ..flow.angles import confine_angles
+from ..flow.approximation import Approximation, draw_with_log_prob
 from ..flow.arrays import Array
+from ..flow.estimators import Jet
 from ..model.binding import Binding
 from ..model.fitted import FittedModel
-from ..model.outputs import evaluate
+from ..model.outputs import posterior_of, sites_at
 from ..model.program import tracing
 from ..model.replay import only_latents
 from ..model.signature import Signature
-from ..model.sites import Latent, Layout
+from ..model.sites import Latent, Layout, Trace
 from ..model.supports import Support
 from ..model.traced import trace_model
 
@@ -35,19 +38,32 @@ _USUAL: dict[Support, Callable] = {
 }
 
 
+class Draw(NamedTuple):
+    """Of the latent sites."""
+
+    values: dict[str, Array]
+    event_dims: dict[str, int]
+    log_density: Array  # of all the values together
+
+
 def draw_sites(binding: Binding, layout: Layout, x: Array, key: Array) -> dict[str, Array]:
     """The latent and deterministic sites at one flat point."""
+    return posterior_of(_sites_at(binding, layout, x, key)[0], layout)
+
+
+def _sites_at(binding: Binding, layout: Layout, x: Array, key: Array) -> tuple[Trace, Array]:
     seed = jax.random.bits(key, (2,), "uint32")
     with tracing(), handlers.block():
-        return evaluate(handlers.seed(binding, key), layout, jnp.asarray(x), seed).sites.posterior
+        return sites_at(handlers.seed(binding, key), layout, jnp.asarray(x), seed)
 
 
 @dataclass(frozen=True, eq=False)
 class Guide:
     """Samples the latent sites from the fitted density, without the correction.
 
+    Each site is a `Delta`, as in NumPyro's autoguides, and together they have the fit's density.
     Discrete latents, and some supports, depend on the data that were fitted. A loaded fit lacks
-    those, so where they matter it picks one of its saved draws instead.
+    those, so where they matter it picks one of its saved draws instead, whose density is NaN.
     """
 
     model: Callable
@@ -61,22 +77,41 @@ class Guide:
         if key is None:
             raise ValueError("The guide needs a key: use Predictive, or numpyro.handlers.seed.")
         if self.fitted is not None:
-            values = self._from_density(self.fitted.binding, self.fitted.layout, key)
+            draw = self._from_density(self.fitted.binding, self.fitted.layout, key)
         else:
-            values = self._without_data(args, kwargs, key)
-        for name in self.signature.backwards:  # `Predictive` takes them in the order of the steps
-            values[name] = values[name][::-1]
-        return {
-            name: numpyro.sample(name, dist.Delta(value, event_dim=value.ndim))
-            for name, value in values.items()
-        }
+            draw = self._without_data(args, kwargs, key)
+        # The first site carries the joint density, spread evenly over its batch.
+        first, sites = next(name for name, value in draw.values.items() if value.size), {}
+        for name, value in draw.values.items():
+            if name in self.signature.backwards:  # the model takes them in the order of the steps
+                value = value[::-1]
+            event_dim = draw.event_dims[name]
+            share = (
+                draw.log_density / math.prod(value.shape[: value.ndim - event_dim])
+                if name == first
+                else 0.0
+            )
+            sites[name] = numpyro.sample(
+                name, dist.Delta(value, share, event_dim, validate_args=False)
+            )
+        return sites
 
-    def _from_density(self, binding: Binding, layout: Layout, key: Array) -> dict[str, Array]:
+    def _from_density(self, binding: Binding, layout: Layout, key: Array) -> Draw:
         point_key, site_key = jax.random.split(key)
-        values = draw_sites(binding, layout, self.approximation.sample(point_key), site_key)
-        return {name: values[name] for name in layout.sampled}
+        x, log_density = draw_with_log_prob(self.approximation, point_key)
+        if layout.periodic.any():  # the window that the fit saw stands for the sum over all turns
+            heaviest = self.approximation.means[self.approximation.weights.argmax()]
+            window = confine_angles(Jet(log_density), x, layout.periodic, heaviest[layout.periodic])
+            log_density = window.value
+        trace, log_factor = _sites_at(binding, layout, x, site_key)
+        values = posterior_of(trace, layout)
+        return Draw(
+            {name: values[name] for name in layout.sampled},
+            {name: trace[name]["fn"].event_dim for name in layout.sampled},
+            log_density + log_factor,
+        )
 
-    def _without_data(self, args: tuple, kwargs: dict[str, Any], key: Array) -> dict[str, Array]:
+    def _without_data(self, args: tuple, kwargs: dict[str, Any], key: Array) -> Draw:
         signature, names = self.signature, self.signature.sampled
         if not signature.discrete:
             model = only_latents(self.model, {*names, *self._unlisted_discrete()})
@@ -95,7 +130,8 @@ class Guide:
                 "Call refit(key, ...) with the data first."
             )
         index = jax.random.randint(key, (), 0, len(self.samples[names[0]]))
-        return {name: jnp.asarray(self.samples[name])[index] for name in names}
+        values = {name: jnp.asarray(self.samples[name])[index] for name in names}
+        return Draw(values, {name: own.ndim for name, own in values.items()}, jnp.nan)
 
     def _unlisted_discrete(self) -> list[str]:
         """Older files do not say which of their draws are of discrete latents."""
