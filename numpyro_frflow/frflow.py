@@ -22,6 +22,7 @@ from .model.fitted import FittedModel
 from .model.params import checked, with_params
 from .model.placement import Placement
 from .results import (
+    comparison,
     files,
     inference_data,
     log_likelihood,
@@ -175,7 +176,7 @@ class FRFlow:
 
     @property
     def guide(self) -> Callable:
-        """A guide for `Predictive(model, guide=flow.guide, num_samples=...)`.
+        """A guide for `Predictive(model, guide=flow.guide, ...)`, and for `Trace_ELBO`.
 
         It is the fitted density without correction. For corrected draws, pass `get_samples()`
         to `Predictive` instead.
@@ -187,15 +188,12 @@ class FRFlow:
 
     def get_samples(self, group_by_chain: bool = False) -> dict[str, np.ndarray]:
         """A copy of the draws of each latent and deterministic site, as in `MCMC.get_samples`."""
-        shape = self._settings.options.sample_shape if group_by_chain else None
-        return {
-            name: x.reshape(shape + x.shape[1:] if shape else x.shape).copy()
-            for name, x in self._samples.items()
-        }
+        samples = self._samples_by_chain if group_by_chain else self._samples
+        return {name: draws.copy() for name, draws in samples.items()}
 
     def print_summary(self, prob: float = 0.9, exclude_deterministic: bool = True) -> None:
         """As in `MCMC.print_summary`, followed by the fit's stages and the verdict."""
-        samples, last = self.get_samples(group_by_chain=True), self._fitted
+        samples, last = self._samples_by_chain, self._fitted
         if exclude_deterministic:
             samples = {name: samples[name] for name in last.signature.sampled}
         with np.errstate(all="ignore"):
@@ -272,18 +270,34 @@ class FRFlow:
         metric, points = predictive.warm_start(self._with_data, self._samples, num_chains)
         return numpyro.infer.NUTS(self._fitted_model, **(metric | nuts_options)), points
 
+    def compare(self, reference: Any) -> Any:
+        """A pandas table of how far the draws are from a reference, with a row for each site.
+
+        Args:
+            reference: An `MCMC` that has run, a dict of draws or an ArviZ result. Sites that it
+                lacks are left out.
+
+        Returns:
+            The columns "mean", "sd", "2.5%" and "97.5%" hold this fit's value less the reference's,
+            in the reference's sds, for the site's scalar where that gap is widest. After each comes
+            its Monte Carlo standard error, as in "mean_mcse". "worst" names the scalar whose gap is
+            the most standard errors, and "within_mcse" says whether chance explains it.
+        """
+        return comparison.compare(self._samples_by_chain, reference, self._labels)
+
     def plot_diagnostics(self) -> Any:
         """A Matplotlib figure of the free energy, the components and the importance weights."""
         return plots.plot_diagnostics(self.diagnostics, self.approximation)
 
-    def plot_density(
-        self, x: str, y: str, reference: Mapping[str, Any] | None = None, ax: Any = None
-    ) -> Any:
+    def plot_density(self, x: str, y: str, reference: Any = None, ax: Any = None) -> Any:
         """Draw the fitted density and its components over two scalars, such as "beta[0]".
 
-        `reference` holds draws to show on top, such as `mcmc.get_samples()`. Returns the axes.
+        A scalar is named as `az.summary` prints it, or by position. `reference` holds draws to
+        show on top, in any form that `compare` takes. Returns the axes.
         """
-        return plots.plot_density(self.approximation, self._with_data, (x, y), reference, ax)
+        fitted = self._with_data
+        labels = self._settings.labels(fitted)
+        return plots.plot_density(self.approximation, fitted, labels, (x, y), reference, ax)
 
     def save(self, path: PathLike) -> None:
         """Write the fit and its draws, but not the data, to a versioned `.npz` without pickle."""
@@ -373,8 +387,22 @@ class FRFlow:
         return result
 
     @property
+    def _labels(self) -> inference_data.Labels:
+        """Without its data a fit knows no plates, and so only the names in `dims`."""
+        if self._fitted.model is not None:
+            return self._settings.labels(self._fitted.model)
+        shapes = {name: draws.shape[1:] for name, draws in self._samples.items()}
+        plates: dict = dict.fromkeys(shapes, ())
+        return inference_data.Labels.of(plates, shapes, self._settings.coords, self._settings.dims)
+
+    @property
     def _samples(self) -> dict[str, np.ndarray]:
         return _needs_run(self._fitted.samples, "draws")
+
+    @property
+    def _samples_by_chain(self) -> dict[str, np.ndarray]:
+        shape = self._settings.options.sample_shape
+        return {name: x.reshape(shape + x.shape[1:]) for name, x in self._samples.items()}
 
     @property
     def _with_data(self) -> FittedModel:

@@ -76,6 +76,12 @@ class Labels:
             labels._name_axes(site, shape, axes, coords)
         return labels
 
+    def of_scalar(self, site: str, index: tuple[int, ...]) -> str:
+        """The name that `az.summary` prints for one number of a site, such as `beta[age]`."""
+        places = zip(self.dims[site], index, strict=True)
+        texts = [_as_text(self.coords[dim][place]) for dim, place in places]
+        return self.variables[site] + (f"[{', '.join(texts)}]" if index else "")
+
     def for_statistics(self) -> Labels:
         """A statistic may share its name with a site."""
         return Labels({}, {}, self.coords, self.leading)
@@ -245,6 +251,13 @@ def _printable(name: str) -> str:
         except ValueError:
             return name.replace("$", r"\$")
     return name
+
+
+def _as_text(label: Any) -> str:
+    """An index keeps a date in seconds at the coarsest."""
+    if isinstance(label, np.datetime64):
+        label = label.astype(np.result_type(label, "M8[s]"))
+    return str(label)
 
 
 def _unused(name: str, taken: Collection[str], suffix: str) -> str:

@@ -19,6 +19,8 @@ from ..flow.arrays import Array, take
 from ..guards import guarded
 from ..model.fitted import FittedModel
 from .guide import draw_sites
+from .inference_data import Labels
+from .reference import draws_of
 
 _DRAWS = 40_000
 _CONTOUR = "#08519c"
@@ -62,16 +64,24 @@ def plot_diagnostics(diagnostics: Diagnostics, approximation: Approximation) -> 
     return figure
 
 
-def _scalar(label: str, shapes: Mapping[str, tuple[int, ...]]) -> tuple[str, tuple[int, ...]]:
-    """The site and index that a label such as `beta[0, 1]` stands for."""
-    match = None if label in shapes else re.fullmatch(r"(.*)\[([\d, ]+)\]", label)
-    site, index = (
-        (match[1], tuple(map(int, re.findall(r"\d+", match[2])))) if match else (label, ())
-    )
+def _scalar(
+    name: str, shapes: Mapping[str, tuple[int, ...]], labels: Labels
+) -> tuple[str, tuple[int, ...]]:
+    """The site and index that a name stands for: by its labels, or else by position."""
+    for site in (site for site in shapes if name.startswith(labels.variables[site])):
+        for index in np.ndindex(shapes[site]):
+            if labels.of_scalar(site, index) == name:
+                return site, index
+    match = None if name in shapes else re.fullmatch(r"(.*?)\[(.*)\]", name)
+    site, places = (match[1], match[2].split(",")) if match else (name, [])
+    site = {labels.variables[own]: own for own in shapes}.get(site, site)
     if site not in shapes:
-        raise ValueError(f"'{label}' is not a site of the posterior; it has {list(shapes)}.")
-    if len(index) != len(shapes[site]) or any(np.greater_equal(index, shapes[site])):
-        example = f"{site}{[0] * len(shapes[site]) or ''}"
+        raise ValueError(f"'{name}' is not a site of the posterior; it has {list(shapes)}.")
+    index = tuple(int(place) for place in places if place.strip().isdecimal())
+    if not len(index) == len(places) == len(shapes[site]) or any(
+        np.greater_equal(index, shapes[site])
+    ):
+        example = labels.of_scalar(site, (0,) * len(shapes[site]))
         raise ValueError(
             f"Site '{site}' has shape {shapes[site]}; name one number, as in '{example}'."
         )
@@ -81,17 +91,18 @@ def _scalar(label: str, shapes: Mapping[str, tuple[int, ...]]) -> tuple[str, tup
 def plot_density(
     approximation: Approximation,
     fitted: FittedModel,
-    labels: tuple[str, str],
-    reference: Mapping[str, Any] | None,
+    labels: Labels,
+    names: tuple[str, str],
+    reference: Any,
     ax: Any,
 ) -> Any:
     """See `FRFlow.plot_density`."""
     shapes = {name: fitted.shapes[name] for name in fitted.layout.posterior}
-    scalars = [_scalar(label, shapes) for label in labels]
+    scalars = [_scalar(name, shapes, labels) for name in names]
 
     def pick(values: Mapping[str, Any]) -> list[Array]:
         for site in {site for site, _ in scalars} - values.keys():
-            raise ValueError(f"reference has no draws of '{site}'; pass mcmc.get_samples().")
+            raise ValueError(f"reference has no draws of '{site}'.")
         return [values[site][(..., *index)].reshape(-1) for site, index in scalars]
 
     def project(points: np.ndarray) -> np.ndarray:
@@ -102,8 +113,11 @@ def plot_density(
         columns = jax.jit(guarded(lambda *rows: pick(sites(*rows))))(points, keys)
         return np.column_stack(columns).astype(float)
 
-    shown = None if reference is None else np.column_stack(pick(reference))
-    return _draw_density(approximation, project, labels, shown, ax)
+    shown = None
+    if reference is not None:
+        wanted = {site: shapes[site] for site, _ in scalars}
+        shown = np.column_stack(pick(draws_of(reference, wanted, labels)))
+    return _draw_density(approximation, project, names, shown, ax)
 
 
 def _draw_density(
