@@ -41,6 +41,10 @@ def geometric_mean(values):
     return float(np.exp(np.mean(np.log(list(values)))))
 
 
+def median_and_range(values):
+    return f"{np.median(values):.2g} ({min(values):.2g} to {max(values):.2g})"
+
+
 def table(header, rows):
     def cell(value):
         if isinstance(value, float):

@@ -10,24 +10,33 @@ from scipy.special import softmax
 from scipy.stats import multivariate_normal
 
 from numpyro_frflow.flow import ode
-from numpyro_frflow.flow.estimators import autodiff_energy, estimate, whitened_residual
+from numpyro_frflow.flow.estimators import autodiff_energy, whitened_residual
 from numpyro_frflow.flow.mixture import Mixture
+from numpyro_frflow.flow.quadrature import Rule
 from numpyro_frflow.flow.roots import DenseRoot
 
 PARTICLES = 1000
 _STEPS = 1.2 ** np.arange(29) / (1.2 ** np.arange(29)).sum()  # in pseudo-time
 
 
+def cubature(dim):
+    """The 2 d points of degree 3 that Lambert et al. use."""
+    return Rule(np.sqrt(dim) * np.vstack([np.eye(dim), -np.eye(dim)]), np.full(2 * dim, 0.5 / dim))
+
+
 def wasserstein_flow(log_density, start, rule, times, tolerance=1e-5):
-    """dm/dt = -E[grad V] and dL/dt = -E[Hess V] L, with the weights fixed. Stacked over `times`."""
-    energy = autodiff_energy(log_density)
+    """dm/dt = -E[grad V] and dP/dt = -2 sym E[(x - m) grad V'], with the weights fixed.
+
+    P is held by its Cholesky factor, on whose columns the nodes lie. Stacked over `times`.
+    """
+    energy, halves = autodiff_energy(log_density), np.tri(start.dim) - np.eye(start.dim) / 2
 
     def field(t, q):
-        rates = estimate(rule, whitened_residual(q, rule.nodes, energy(q.place(rule.nodes), 1)))
-        means = -q.roots.solve_transpose(rates.slope[:, None])[:, 0]
-        return Mixture(
-            0 * q.log_weights, means, DenseRoot(-q.roots.solve_transpose(rates.curvature).mT)
-        )
+        whitened = whitened_residual(q, rule.nodes, energy(q.place(rule.nodes), 1)).gradient
+        gradients = q.roots.solve_transpose(whitened)
+        spread = (rule.weights * rule.nodes.T) @ q.roots.solve(gradients)  # L^-1 E[...] L^-T
+        root = -q.roots.matrix @ (halves * (spread + spread.mT))
+        return Mixture(0 * q.log_weights, -rule.weights @ gradients, DenseRoot(root))
 
     return ode.solve(
         field, jax.tree.map(jnp.asarray, start), jnp.asarray(times), tolerance, 100_000
@@ -39,12 +48,13 @@ def particle_flow_filter(method, means, P, observe, R, z, rng):
 
     "gaussian_sum" linearises at the particles' mean and fits a Gaussian to them. "pf_gmm"
     linearises at each particle, and takes the covariance from an extended Kalman update.
-    "pfpf_gmm" gives those particles importance weights, and fits a Gaussian to that.
+    "pfpf_gmm" linearises along the noise-free path from the mean, which makes the flow an affine
+    map with a known Jacobian. It weighs the particles, and fits a Gaussian to that.
     """
     found = []
     for mean in means:
         start = rng.multivariate_normal(mean, P, PARTICLES)
-        x, log_det = _migrate(start, mean, P, observe, R, z, local=method != "gaussian_sum")
+        x, log_det = _migrate(start, mean, P, observe, R, z, method)
         (h,), (H,) = observe(mean[None])
         innovation = H @ P @ H.T + R
         weights = np.full(PARTICLES, 1 / PARTICLES)
@@ -61,14 +71,17 @@ def particle_flow_filter(method, means, P, observe, R, z, rng):
     return Mixture(log_weights, means, DenseRoot(np.linalg.cholesky(covariances))).normalised()
 
 
-def _migrate(x, mean, P, observe, R, z, local):
-    identity, log_det = np.eye(len(mean)), np.zeros(len(x))
+def _migrate(x, mean, P, observe, R, z, method):
+    """The moved particles, and the log determinant of the flow if its anchors are not random."""
+    identity, log_det = np.eye(len(mean)), 0.0
+    x = np.vstack([mean, x])  # the first follows the noise-free path
     for t, step in zip(np.cumsum(_STEPS), _STEPS, strict=True):
-        anchors = x if local else x.mean(0, keepdims=True)
+        centre = x[1:].mean(0, keepdims=True)
+        anchors = {"gaussian_sum": centre, "pf_gmm": x, "pfpf_gmm": x[:1]}[method]
         h, H = observe(anchors)
         A = -P @ H.mT @ np.linalg.solve(t * H @ P @ H.mT + R, H) / 2
         pull = P @ H.mT @ np.linalg.solve(R, (z - h)[..., None] + H @ anchors[..., None])
         b = (identity + 2 * t * A) @ ((identity + t * A) @ pull + A @ mean[:, None])
         x = x + step * (A @ x[..., None] + b)[..., 0]
-        log_det += np.linalg.slogdet(identity + step * A)[1]
-    return x, log_det
+        log_det += np.linalg.slogdet(identity + step * A[0])[1]
+    return x[1:], log_det

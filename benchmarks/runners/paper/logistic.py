@@ -10,7 +10,7 @@ from numpyro_frflow.flow.mixture import Mixture
 
 from ...models.simulated import LOGISTIC_PRIOR_SD, separable_logistic
 from ..report import save_figure, table, write
-from .baselines import wasserstein_flow
+from .baselines import cubature, wasserstein_flow
 from .cases import flow_from
 
 TIMES = np.array([0, 0.03, 0.1, 0.3, 1, 2, 3, 5, 7, 10])
@@ -38,11 +38,10 @@ def curves(dim):
         densities = [paths.at(index).base for index in range(len(TIMES))]
         yield f"Fisher-Rao, K = {count}, propagated", list(map(elbo, densities, paths.particles))
         yield f"Fisher-Rao, K = {count}, recovered", [elbo(q, q.place(noise)) for q in densities]
-    path = wasserstein_flow(log_density, start, quadrature.rule(dim), TIMES, 1e-4)
-    yield (
-        "Wasserstein, K = 1",
-        [elbo(q := take(path, i), q.place(noise)) for i in range(len(TIMES))],
-    )
+    for name, rule in {"": quadrature.rule(dim), ", cubature": cubature(dim)}.items():
+        path = wasserstein_flow(log_density, start, rule, TIMES, 1e-4)
+        densities = [take(path, index) for index in range(len(TIMES))]
+        yield f"Wasserstein, K = 1{name}", [elbo(q, q.place(noise)) for q in densities]
 
 
 def main():
@@ -58,9 +57,9 @@ def main():
     write(
         "paper_logistic",
         "Logistic regression",
-        f"The ELBO under a N(0, {LOGISTIC_PRIOR_SD:g}²) prior. Every flow uses "
-        f"the gradient estimator on "
-        "`Antithetic(4 d)`, and the ELBO is taken on 500 other particles a component.",
+        f"The ELBO under a N(0, {LOGISTIC_PRIOR_SD:g}²) prior. Every flow uses the gradient "
+        "estimator on `Antithetic(4 d)`, or on the 2 d cubature points where that is said. The "
+        "ELBO is taken on 500 other particles a component.",
         table(["d", "flow", "t = 1", "t = 3", "t = 10"], rows),
         save_figure(figure, "paper_logistic"),
     )

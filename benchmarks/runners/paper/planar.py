@@ -12,8 +12,8 @@ from numpyro_frflow.flow.approximation import Approximation
 from numpyro_frflow.flow.arrays import take
 
 from ...models.problems import grid_kl
-from ..report import save_figure, table, write
-from .baselines import particle_flow_filter, wasserstein_flow
+from ..report import median_and_range, save_figure, table, write
+from .baselines import cubature, particle_flow_filter, wasserstein_flow
 from .cases import CASES, draw_density, flow_from
 
 SEEDS = 5
@@ -45,14 +45,15 @@ def methods(case):
 
         return run
 
-    rule = GaussHermite(8).rule(2)
-    wasserstein = jax.jit(
-        lambda start: take(wasserstein_flow(case.log_density, start, rule, [300.0]), -1)
-    )
+    def wasserstein(rule):
+        flow = jax.jit(lambda start: wasserstein_flow(case.log_density, start, rule, [300.0]))
+        return lambda start, rng: take(flow(start), -1)
+
     return {
         "Fisher-Rao, 4 points": fisher_rao(4),
         "Fisher-Rao, 8 points": fisher_rao(8),
-        "Wasserstein": lambda start, rng: wasserstein(start),
+        "Wasserstein, cubature": wasserstein(cubature(2)),
+        "Wasserstein, 8 points": wasserstein(GaussHermite(8).rule(2)),
         "Gaussian sum flow": filtered("gaussian_sum"),
         "PF-GMM": filtered("pf_gmm"),
         "PFPF-GMM": filtered("pfpf_gmm"),
@@ -64,7 +65,7 @@ def main():
     parser.add_argument("case", choices=CASES)
     name = parser.parse_args().case
     case, rows = CASES[name], []
-    figure, axes = plt.subplots(2, 7, figsize=(14, 4.8), layout="constrained")
+    figure, axes = plt.subplots(2, 8, figsize=(16, 4.8), layout="constrained")
     for ax in axes[:, 0]:
         draw_density(ax, case.density, "posterior")
     for (method, run), column in zip(methods(case).items(), axes.T[1:], strict=True):
@@ -77,13 +78,14 @@ def main():
                 ax.axis("off")
                 continue
             kls = [grid_kl(fit.log_prob, case.density) for fit in fits]
-            rows[-1].append(f"{np.median(kls):.2g} ({min(kls):.2g} to {max(kls):.2g})")
+            rows[-1].append(median_and_range(kls))
             draw_density(ax, fits[0].log_prob, f"{method}\nKL {kls[0]:.2g}")
     write(
         f"paper_{name}",
         f"The {name.replace('_', ' ')} case",
         f"KL(q || p) on a grid: the median and range over {SEEDS} starts. "
-        "The figure shows the first.",
+        "The figure shows the first. Points are Gauss-Hermite's, on each axis. Cubature is the "
+        "rule of the Wasserstein flow's authors, with four nodes in all.",
         table(["method", "1 component", "20 components"], rows),
         save_figure(figure, f"paper_{name}"),
     )
