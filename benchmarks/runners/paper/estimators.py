@@ -13,6 +13,18 @@ from .cases import CASES, flow_from
 
 TIMES = np.linspace(0, 10, 11)
 QUANTITIES = "E[V]", "E[grad V]", "E[Hess V]"
+MEASURES = {
+    "paper": (
+        "## By the paper's measure",
+        "The difference from the Stein form on 4 points an axis: the largest norm over components, "
+        "in the model's own coordinates.",
+    ),
+    "error": (
+        "## By the error",
+        "The difference from the Stein form on 150 points an axis: the largest entry over "
+        "components, in whitened coordinates.",
+    ),
+}
 
 
 def variants(rng):
@@ -41,34 +53,51 @@ def errors_along_the_flow(case):
     def rates(q, rule, order):
         return estimate(rule, whitened_residual(q, rule.nodes, energy(q.place(rule.nodes), order)))
 
-    errors = {name: [] for name in variants(rng)}
+    errors = {measure: {name: [] for name in variants(rng)} for measure in MEASURES}
     for index in range(len(TIMES)):
         q = paths.at(index).base
-        truth = rates(q, GaussHermite(150).rule(2), 0)
+        truth, reference = (rates(q, GaussHermite(points).rule(2), 0) for points in (150, 4))
         for name, variant in variants(rng).items():
-            errors[name].append(
-                [np.abs(a - b).max() for a, b in zip(rates(q, *variant), truth, strict=True)]
+            found = rates(q, *variant)
+            errors["paper"][name].append(differences(q, found, reference))
+            errors["error"][name].append(
+                [np.abs(a - b).max() for a, b in zip(found, truth, strict=True)]
             )
-    return {name: np.array(found) for name, found in errors.items()}
+    return errors
+
+
+def differences(q, found, reference):
+    """The largest norm over components, in the model's own coordinates."""
+    value, slope, curvature = (np.asarray(a - b) for a, b in zip(found, reference, strict=True))
+    inverse = np.linalg.inv(q.roots.matrix)
+    gaps = value, slope[:, None] @ inverse, inverse.mT @ curvature @ inverse
+    return [np.linalg.norm(gap.reshape(len(gap), -1), axis=1).max() for gap in gaps]
+
+
+def section(measure, found):
+    figure, axes = plt.subplots(2, 3, figsize=(12, 6), layout="constrained", sharex=True)
+    rows = []
+    for (name, errors), row in zip(found.items(), axes, strict=True):
+        for colour, (variant, own) in enumerate(errors[measure].items()):
+            if not np.any(own):  # the reference itself
+                continue
+            rows.append([name, variant, *(f"{e:.2g}" for e in np.median(own, 0))])
+            style = f"C{colour}" + ("-" if "Stein" in variant else "--")
+            for ax, quantity, error in zip(row, QUANTITIES, np.transpose(own), strict=True):
+                ax.semilogy(TIMES, error, style, label=variant)
+                ax.set(title=f"{name}: {quantity}", xlabel="t")
+    figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside right center")
+    shown = save_figure(figure, f"paper_estimators_{measure}")
+    return *MEASURES[measure], table(["case", "estimator", *QUANTITIES], rows), shown
 
 
 def main():
-    figure, axes = plt.subplots(2, 3, figsize=(12, 6), layout="constrained", sharex=True)
-    rows = []
-    for (name, case), row in zip(CASES.items(), axes, strict=True):
-        for variant, errors in errors_along_the_flow(case).items():
-            rows.append([name, variant, *(f"{e:.2g}" for e in np.median(errors, 0))])
-            for ax, quantity, error in zip(row, QUANTITIES, errors.T, strict=True):
-                ax.semilogy(TIMES, error, "-" if "Stein" in variant else "--", label=variant)
-                ax.set(title=f"{name}: error in {quantity}", xlabel="t")
-    figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside right center")
+    found = {name: errors_along_the_flow(case) for name, case in CASES.items()}
     write(
         "paper_estimators",
         "The estimators",
-        "The largest error over components, in whitened coordinates, against the Stein form on 150 "
-        "points an axis. The table has the median over time.",
-        table(["case", "estimator", *QUANTITIES], rows),
-        save_figure(figure, "paper_estimators"),
+        "Along one flow of 20 components. The tables have the median over time.",
+        *(part for measure in MEASURES for part in section(measure, found)),
     )
 
 
