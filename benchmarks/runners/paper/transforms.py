@@ -1,105 +1,158 @@
-"""Transforms on the two planar cases, and on the 30-dimensional funnel."""
+"""The paper's third algorithm, from its own starts: the two planar cases and the funnel."""
 
-import warnings
+import functools
+from concurrent.futures import ThreadPoolExecutor
 
 import jax
+import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
 
-from numpyro_frflow import Antithetic, FRFlow, Planar, Radial, Triangular
+from numpyro_frflow import Antithetic, GaussHermite, Planar, Radial, Triangular
+from numpyro_frflow.flow import ode
 from numpyro_frflow.flow.approximation import Approximation
-from numpyro_frflow.flow.estimators import autodiff_energy
-from numpyro_frflow.flow.joint import joint_rates, joint_step
+from numpyro_frflow.flow.arrays import take
+from numpyro_frflow.flow.estimators import ORDERS, autodiff_energy
 from numpyro_frflow.flow.mixture import Mixture
+from numpyro_frflow.flow.particles import parameter_field
+from numpyro_frflow.flow.roots import DenseRoot
 from numpyro_frflow.flow.transforms import Warp, as_layers
 
-from ...models.problems import PLANE, funnel, funnel_density, grid_kl
-from ..report import save_figure, table, write
-from .cases import draw_density
+from ...models.problems import funnel_density, grid_kl
+from ..report import median_and_range, save_figure, table, write
+from .cases import CASES, draw_density
 
+SEEDS, FUNNEL_SEEDS, COMPONENTS = 5, 3, 5
+STARTS = {"four_modes": (5, 15), "range": (4, 1), "funnel": (4, 1)}  # variances: of means, and own
+PLANE_TIME = 30.0
+FUNNEL_TIME, FUNNEL_GAMMA, FUNNEL_NODES = 100.0, 0.1, 512  # the stiffness grows with gamma
 KEY = jax.random.PRNGKey(0)
 
 
-def fit(model, transform, count):
-    flow = FRFlow(
-        model, num_components=count, transform=transform, correction=None, progress_bar=False
-    )
-    flow.run(KEY)
-    return flow.approximation
+def start(name, dim, transform, rng):
+    """The paper's base, and maps at the identity. No two components share their nodes."""
+    of_means, own = STARTS[name]
+    means = of_means**0.5 * rng.normal(size=(COMPONENTS, dim))
+    turns = np.linalg.qr(rng.normal(size=(COMPONENTS, dim, dim))).Q
+    base = Mixture.even(means, DenseRoot(own**0.5 * turns))
+    return base, tuple(layer.identity(dim, rng) for layer in as_layers(transform))
 
 
-def transform_alone(transform, steps=1500):
-    """The maps' half of the joint flow, on a standard normal base that stays as it is."""
-    rng, layers = np.random.default_rng(0), as_layers(transform)
-    base = Mixture.even(np.zeros((1, 30)), np.eye(30))
-    warp = Warp.unframed(30, tuple(layer.identity(30, rng) for layer in layers))
+def joint_flow(log_density, estimator, time, gamma=1.0, moves_base=True):
+    """The Fisher-Rao flow of the base, beside the gradient flow of the maps at `gamma`."""
 
-    def log_density(x):
-        return -(x[0] ** 2) / 18 - 29 * x[0] / 2 - (x[1:] ** 2).sum() * jax.numpy.exp(-x[0]) / 2
+    def pulled_back(maps, u):
+        x, log_det = Warp.unframed(len(u), maps).forward(u)
+        return log_density(x) + log_det
 
-    energy = jax.jit(autodiff_energy(log_density), static_argnums=1)
-    for step_size in np.geomspace(0.5, 0.02, steps):
-        rates = joint_rates(
-            base, warp, lambda x, o: jax.device_get(energy(x, o)), Antithetic(256).rule(30, rng), 1
-        )
-        _, warp = joint_step(base, warp, rates, [1.0] * len(layers), step_size)
-    return Approximation(base, warp)
+    @jax.jit
+    def solve(base, maps, rule):
+        def field(t, state):
+            base, maps = state[0].normalised(), state[1]
+            energy = autodiff_energy(functools.partial(pulled_back, maps))
+            rates = parameter_field(Approximation(base), energy, rule, ORDERS[estimator]).base
+
+            def bound(maps):
+                values = jnp.vectorize(functools.partial(pulled_back, maps), signature="(d)->()")
+                return gamma * base.weights @ values(base.place(rule.nodes)) @ rule.weights
+
+            return jax.tree.map(lambda rate: moves_base * rate, rates), jax.grad(bound)(maps)
+
+        return take(ode.solve(field, (base, maps), jnp.array([time]), 1e-4, 100_000), -1)
+
+    def fit(base, maps, rule):
+        base, maps = jax.device_get(solve(base, maps, rule))
+        return Approximation(base.normalised(), Warp.unframed(base.dim, maps))
+
+    return fit
 
 
-def planar_cases():
-    figure, axes = plt.subplots(2, 6, figsize=(13, 5), layout="constrained")
+def planar_case(name):
+    """For each number of points, the fit from each start."""
+    fit = joint_flow(CASES[name].log_density, "stein", PLANE_TIME)
+    starts = [start(name, 2, Planar(5), np.random.default_rng(seed)) for seed in range(SEEDS)]
+    fits = {n: [fit(*own, GaussHermite(n).rule(2)) for own in starts] for n in (4, 8)}
+    return [Approximation(base) for base, _ in starts], fits
+
+
+def planar_cases(pool):
+    figure, axes = plt.subplots(2, 4, figsize=(9, 5), layout="constrained")
     rows = []
-    for (name, (model, density)), row in zip(PLANE.items(), axes, strict=True):
+    for name, (starts, found), row in zip(CASES, pool.map(planar_case, CASES), axes, strict=True):
+        density = CASES[name].density
+        for points, fits in found.items():
+            columns = {
+                "start": starts,
+                "fit": fits,
+                "its base": [Approximation(q.base) for q in fits],
+            }
+            kls = {
+                title: [grid_kl(q.log_prob, density) for q in own] for title, own in columns.items()
+            }
+            rows.append([name, points, *map(median_and_range, kls.values())])
         draw_density(row[0], density, f"{name}: posterior")
-        panels = iter(row[1:])
-        for transform in (None, "planar", "radial"):
-            q = fit(model, transform, 5)
-            shown = {f"{transform or 'no transform'}": q, "its base": Approximation(q.mixture)}
-            kls = [grid_kl(each.log_prob, density) for each in shown.values()]
-            rows.append([name, transform or "none", *(f"{kl:.2g}" for kl in kls)])
-            for (title, each), kl in list(zip(shown.items(), kls, strict=True))[
-                : 2 if transform else 1
-            ]:
-                draw_density(next(panels), each.log_prob, f"{title}\nKL {kl:.2g}")
-    return table(["case", "transform", "KL", "KL of the base alone"], rows), save_figure(
-        figure, "paper_transforms"
-    )
+        for ax, (title, own) in zip(row[1:], columns.items(), strict=True):
+            draw_density(ax, own[0].log_prob, f"{title}\nKL {kls[title][0]:.2g}")
+    header = ["case", "points", "KL at the start", "KL", "KL of the base alone"]
+    return table(header, rows), save_figure(figure, "paper_transforms")
 
 
-def funnel_case():
-    fits = {"no transform": fit(funnel, None, 5)}
-    for transform in (Triangular(), Planar(5), Planar(10), Radial(5), Radial(10)):
+def log_funnel(x):
+    return -(x[0] ** 2) / 18 - (len(x) - 1) * x[0] / 2 - (x[1:] ** 2).sum() * jnp.exp(-x[0]) / 2
+
+
+def funnel_fits(setting):
+    """The KL of each seed's fit, and its draws."""
+    transform, moves_base = setting
+    fit, found = joint_flow(log_funnel, "gradient", FUNNEL_TIME, FUNNEL_GAMMA, moves_base), []
+    for rng in map(np.random.default_rng, range(FUNNEL_SEEDS)):
+        q = fit(*start("funnel", 30, transform, rng), Antithetic(FUNNEL_NODES).rule(30, rng))
+        x = q.sample(KEY, 50_000)
+        found.append(((q.log_prob(x) - funnel_density(x)).mean(), x))
+    return zip(*found, strict=True)
+
+
+def funnel_case(pool):
+    settings = {}
+    for transform in (Planar(10), Planar(5), Radial(10), Radial(5), Triangular()):
         name = f"{transform.layers} {type(transform).__name__.lower()}"
-        fits[name] = fit(funnel, transform, 5)
+        settings[name] = transform, True
         if transform.layers != 5:
-            fits[f"{name}, alone"] = transform_alone(transform)
-    figure, axes = plt.subplots(
-        2, 5, figsize=(13, 5.5), layout="constrained", sharex=True, sharey=True
-    )
+            settings[f"{name}, alone"] = transform, False
     v, noise = np.random.default_rng(0).normal(size=(2, 2000))
     clouds, rows = {"truth": np.c_[3 * v, np.exp(1.5 * v) * noise]}, []
-    for name, q in fits.items():
-        x = clouds[name] = q.sample(KEY, 50_000)
-        rows.append([name, float((q.log_prob(x) - funnel_density(x)).mean()), float(x[:, 0].std())])
+    for name, (kls, draws) in zip(settings, pool.map(funnel_fits, settings.values()), strict=True):
+        rows.append([name, median_and_range(kls), median_and_range([x[:, 0].std() for x in draws])])
+        clouds[name] = draws[0]
+    figure, axes = plt.subplots(
+        3, 3, figsize=(9, 8), layout="constrained", sharex=True, sharey=True
+    )
     for (name, x), ax in zip(clouds.items(), axes.flat, strict=True):
         ax.plot(x[:2000, 1], x[:2000, 0], ".", markersize=2)
         ax.set(title=name, xlim=(-20, 20), ylim=(-10, 10))
-    return table(["transform", "KL", "sd of the first coordinate (3)"], rows), save_figure(
-        figure, "paper_funnel"
-    )
+    header = ["transform", "KL", "sd of the first coordinate (3)"]
+    return table(header, rows), save_figure(figure, "paper_funnel")
 
 
 def main():
-    warnings.simplefilter("ignore")
+    with ThreadPoolExecutor(2) as pool:
+        planar, funnel = planar_cases(pool), funnel_case(pool)
     write(
         "paper_transforms",
         "Transforms",
-        "`FRFlow` with five components and `correction=None`, on one seed.",
-        *planar_cases(),
+        f"The paper's third algorithm, on {COMPONENTS} components from its stated starts. The "
+        "paper leaves the rest open: here the maps start at the identity, and gamma, the nodes and "
+        "the time are as below. Each figure is a median and range over starts; the pictures show "
+        "the first.",
+        "## The planar cases",
+        "Five planar maps, the Stein form on Gauss-Hermite points, gamma = 1, "
+        f"t = {PLANE_TIME:g} and {SEEDS} starts. The picture is of 8 points.",
+        *planar,
         "## The funnel in 30 dimensions",
-        'KL is over 50,000 draws. "Alone" fits the maps only, on a standard normal base, '
-        "for 1,500 steps.",
-        *funnel_case(),
+        f"The gradient form on `Antithetic({FUNNEL_NODES})`, gamma = {FUNNEL_GAMMA:g}, "
+        f't = {FUNNEL_TIME:g} and {FUNNEL_SEEDS} starts. KL is over 50,000 draws. "Alone" moves '
+        "the maps only, and leaves the base at its start.",
+        *funnel,
     )
 
 
