@@ -12,8 +12,8 @@ ACCURATE = 0.10  # of a mean or a log sd; a quantile may be off by twice as much
 METHOD = (
     "The error is the worst over all scalars: of a mean in reference sds, of a log sd, or half "
     "that of a quantile. A quantile's error is |probit(share of draws below the reference's "
-    "quantile) - probit(level)|, at 2.5%, 50% and 97.5%, and is infinite if all draws lie on one "
-    "side. A scalar whose kurtosis exceeds 50 is scored by its quantiles alone."
+    "quantile) - probit(level)|, at 2.5%, 50% and 97.5%. A share counts as at least half a draw "
+    "from 0 or 1. A scalar whose kurtosis exceeds 50 is scored by its quantiles alone."
 )
 
 
@@ -52,5 +52,6 @@ def _errors(x, mean, sd, quantiles):
         of_mean, of_sd = np.abs(x.mean(0) - mean) / sd, np.abs(np.log(x.std(0) / sd))
     if quantiles is not None:
         shares = [(x < quantile).mean(0) for quantile in quantiles]
+        shares = np.clip(shares, 0.5 / len(x), 1 - 0.5 / len(x))
         of_quantiles = np.abs(ndtri(shares).T - ndtri(LEVELS))
     return np.max(of_mean), np.max(of_sd), np.max(of_quantiles)
