@@ -14,6 +14,7 @@ PAGES = {
     "speed": ["speed", CHECKOUT],
     "hierarchies": ["hierarchies", CHECKOUT],
     "accuracy": ["accuracy", CHECKOUT],
+    "estimators": ["estimators", CHECKOUT],
     "verdict": ["verdict"],
     "reuse": ["reuse", CHECKOUT],
     "gallery": ["gallery"],
