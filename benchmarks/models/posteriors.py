@@ -221,3 +221,31 @@ def load(name, checkout):
     model, posterior = POSTERIORS[name]
     database = Path(checkout, "posterior_database")
     return model, load_data(model, posterior, database), load_reference(posterior, database)
+
+
+_BLOCK = 20  # steps of a series that are resampled together
+
+
+def new_data(name, data, rng):
+    """Another data set of the same shapes, whose posterior lies about as far off as it is wide.
+
+    Rows, persons or blocks of a series are resampled. Where there are under 25, the observations
+    get fresh noise of the size that the model finds in them.
+    """
+    if name.startswith("eight_schools"):
+        return data | {"y": rng.normal(data["y"], data["sigma"]).round().astype(data["y"].dtype)}
+    if name == "gp_regression":
+        return data | {"y": rng.normal(data["y"], 1.3)}
+    if name == "gp_poisson":
+        return data | {"k": rng.poisson(data["k"])}
+    if name == "lotka_volterra":
+        return data | {"y": rng.lognormal(np.log(data["y"]), 0.25)}
+    if name == "item_response":
+        return data | {"y": data["y"][:, rng.integers(data["J"], size=data["J"])]}
+    arrays = {key: values for key, values in data.items() if np.ndim(values)}
+    (size,), block = (
+        set(map(len, arrays.values())),
+        _BLOCK if name in ("arK", "garch", "hmm") else 1,
+    )
+    rows = (rng.integers(size - block + 1, size=(size, 1)) + np.arange(block)).ravel()[:size]
+    return data | {key: values[rows] for key, values in arrays.items()}

@@ -1,6 +1,7 @@
-"""Each method as a generator of `(samples, counts)`: on `data`, then on new data if it can."""
+"""Each method as a generator of `(samples, counts)`: on `data`, and some on `more` data sets."""
 
 import functools
+import time
 
 import jax
 import numpy as np
@@ -12,6 +13,14 @@ from numpyro_frflow import FRFlow
 from numpyro_frflow.model.traced import trace_model
 
 DRAWS = 4000
+SVI_STEPS = 20_000
+# The first and the last of each run, between which it falls geometrically.
+SVI_STEP_SIZES = {
+    "0.1": (0.1, 0.1),
+    "0.01": (0.01, 0.01),
+    "0.001": (1e-3, 1e-3),
+    "decaying": (0.1, 1e-4),
+}
 SETTINGS = """\
 - **frflow**: default options. Its time includes the ArviZ result, \
 with the log likelihood; no peer's does.
@@ -19,7 +28,8 @@ with the log likelihood; no peer's does.
 `jit_model_args=True`, \
 its default start. Its gradients are those after warm-up.
 - **svi**: NumPyro, `AutoMultivariateNormal` started at the prior median, \
-20,000 Adam steps of size 0.01.
+20,000 Adam steps. It runs with step sizes of 0.1, 0.01 and 0.001, and with one that decays from \
+0.1 to 0.0001. The run with the best final loss counts, and the time of the other three does not.
 - **nutpie**: `adaptation="low_rank"`, its default tuning, 2 parallel chains of 2,000 draws. \
 Its gradients include tuning.
 - **pathfinder**: BlackJAX, 4 paths of up to 100 L-BFGS steps judged on 50 draws each, \
@@ -31,34 +41,28 @@ its L-BFGS start, then 1,000 steps on batches of 8.
 The last four get the density without NumPyro's eager initialisation, which would add seconds."""
 
 
-def nudged(data):
-    """New values in the same shapes."""
-    floats = {k: v for k, v in data.items() if np.ndim(v) and v.dtype.kind == "f"}
-    return data | {name: values * (1 + 1e-6) for name, values in floats.items()}
-
-
-def frflow(model, data, key):
+def frflow(model, data, key, *more):
     flow = FRFlow(model, progress_bar=False)
-    for own in (data, nudged(data)):
+    for own in (data, *more):
         flow.run(key, **own)
         found = flow.diagnostics
         counts = {"gradients": found.num_gradient_evals, "values": found.num_density_evals}
-        yield flow.get_samples(), counts
+        yield flow.get_samples(), counts | {"reliable": found.reliable}
 
 
-def nuts(model, data, key):
+def nuts(model, data, key, *more):
     try:
-        yield from _nuts(model, data, key, init_to_uniform)
+        yield from _nuts(model, data, key, more, init_to_uniform)
     except ValueError:  # the default start can be invalid
-        yield from _nuts(model, data, key, init_to_median)
+        yield from _nuts(model, data, key, more, init_to_median)
 
 
-def _nuts(model, data, key, init_strategy):
+def _nuts(model, data, key, more, init_strategy):
     sizes = {name: value for name, value in data.items() if isinstance(value, int)}
     kernel = NUTS(functools.partial(model, **sizes), init_strategy=init_strategy)
     options = {"num_chains": 2, "progress_bar": False, "jit_model_args": True}
     mcmc = MCMC(kernel, num_warmup=1000, num_samples=DRAWS // 2, **options)
-    for own in (data, nudged(data)):
+    for own in (data, *more):
         mcmc.run(key, extra_fields=["num_steps"], **{k: own[k] for k in own if k not in sizes})
         yield mcmc.get_samples(), {"gradients": int(mcmc.get_extra_fields()["num_steps"].sum())}
 
@@ -72,10 +76,26 @@ def nuts_once(model, data, key):
 
 
 def svi(model, data, key):
+    """The run with the best final loss. Its counts hold the seconds that the others took."""
     guide = AutoMultivariateNormal(model, init_loc_fn=init_to_median)
-    fit = SVI(model, guide, numpyro.optim.Adam(0.01), Trace_ELBO())
-    params = fit.run(key, 20_000, progress_bar=False, stable_update=True, **data).params
-    yield guide.sample_posterior(key, params, sample_shape=(DRAWS,), **data), {"gradients": 20_000}
+    fit = SVI(model, guide, numpyro.optim.Adam(0.0), Trace_ELBO())
+    start = fit.init(key, **data)
+
+    def run(first, last):
+        fit.optim = numpyro.optim.Adam(lambda step: first * (last / first) ** (step / SVI_STEPS))
+        return jax.lax.scan(
+            lambda state, _: fit.stable_update(state, **data), start, None, SVI_STEPS
+        )
+
+    compiled, runs = jax.jit(run).lower(0.1, 0.1).compile(), []
+    for name, sizes in SVI_STEP_SIZES.items():
+        began = time.perf_counter()
+        state, losses = jax.block_until_ready(compiled(*sizes))
+        loss = np.nan_to_num(np.nanmean(np.asarray(losses)[-SVI_STEPS // 10 :]), nan=np.inf)
+        runs.append((loss, time.perf_counter() - began, name, state))
+    (_, _, name, state), *others = sorted(runs, key=lambda own: own[0])
+    counts = {"gradients": SVI_STEPS, "step size": name, "tuning": sum(own[1] for own in others)}
+    yield guide.sample_posterior(key, fit.get_params(state), sample_shape=(DRAWS,), **data), counts
 
 
 def flat_problem(model, data):

@@ -13,6 +13,8 @@ from . import peers, score
 from .report import geometric_mean, in_fresh_process, table, write
 
 PEER_LIMIT = 60  # seconds
+LIMITS = {"nuts": 600, "svi": PEER_LIMIT * len(peers.SVI_STEP_SIZES)}
+CALLED_TWICE = "frflow", "nuts"
 
 
 def measure(method, name, checkout):
@@ -22,11 +24,12 @@ def measure(method, name, checkout):
         importlib.import_module(module)
     model, data, reference = posteriors.load(name, checkout)
     key, runs = jax.block_until_ready(jax.random.PRNGKey(0)), []
+    more = [posteriors.new_data(name, data, np.random.default_rng(0))] * (method in CALLED_TWICE)
     start = time.perf_counter()
-    for samples, counts in peers.METHODS[method](model, data, key):
+    for samples, counts in peers.METHODS[method](model, data, key, *more):
         jax.block_until_ready(samples)
-        runs.append({"time": time.perf_counter() - start, **counts})
-        if samples is not None:
+        runs.append({"time": time.perf_counter() - start - counts.get("tuning", 0), **counts})
+        if samples is not None and len(runs) == 1:
             runs[-1]["error"] = score.errors(samples, reference).worst
         start = time.perf_counter()
     return runs
@@ -36,7 +39,8 @@ def describe(runs):
     if runs is None:
         return "failed"
     error = runs[0]["error"]
-    return f"{runs[0]['time']:.1f} s, " + (f"{error:.2f}" if error <= 0.1 else f"*{error:.2g}*")
+    text = f"{runs[0]['time']:.1f} s, " + (f"{error:.2f}" if error <= 0.1 else f"*{error:.2g}*")
+    return text + (f" ({runs[0]['step size']})" if "step size" in runs[0] else "")
 
 
 def summarise(found):
@@ -67,6 +71,10 @@ def summarise(found):
         ],
         [f"The same at its lowest ({slowest})", first[slowest]],
         ["Second call against NUTS's second call, geometric mean", geometric_mean(again)],
+        [
+            "Second calls that are reliable",
+            f"{sum(runs['frflow'][1]['reliable'] for runs in found.values())} of {len(found)}",
+        ],
         ["Accurate and ahead of the fastest accurate peer", f"{sum(ahead)} of {len(ahead)}"],
         [
             "Gradients as a share of nutpie's, median",
@@ -87,7 +95,7 @@ def main():
     methods = ["frflow", "nuts", *arguments.peers]
 
     def run(method, name):
-        limit = 600 if method == "nuts" else PEER_LIMIT
+        limit = LIMITS.get(method, PEER_LIMIT)
         return in_fresh_process("speed", "measure", method, name, arguments.checkout, timeout=limit)
 
     found = {name: {m: run(m, name) for m in [*methods, "floor"]} for name in arguments.posteriors}
@@ -99,13 +107,15 @@ def main():
         "speed",
         "Speed",
         "One seed, float64, 4,000 draws. A time includes compilation and leaves out imports. "
-        "A ratio is the peer's time over FRFlow's.",
+        "A ratio is the peer's time over FRFlow's. The second call is on new data of the same "
+        "shapes: rows or blocks of a series are resampled, and the smallest sets get fresh noise.",
         *summarise(found),
         "## First calls",
         "Time, and the error as in [accuracy](accuracy.md). "
         "An error above 0.10, in italics, is not accurate. "
         f"A peer fails if it raises or takes over {PEER_LIMIT} s; "
-        "NUTS has 600 s for its two calls.",
+        "NUTS has 600 s for its two calls, and SVI 240 s for its four runs. "
+        "SVI's best step size is in brackets.",
         table(["posterior", *methods, "floor"], times),
         "## Settings",
         peers.SETTINGS,
