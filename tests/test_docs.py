@@ -70,3 +70,14 @@ def test_the_flow_tracks_about_as_well_as_a_large_particle_filter(monkeypatch, c
     run_example("tracking")
     rmse = dict(re.findall(r"\| ([a-z ]+) \| ([\d.]+) ", capsys.readouterr().out))
     assert float(rmse["mixture flow"]) < 1.3 * float(rmse["bootstrap"])
+
+
+def test_the_papers_flow_has_a_higher_elbo_than_svi_and_the_bounds_of_nuts():
+    names = run_example("three_methods")
+    table, evidence = names["table"], names["flow"].diagnostics.log_evidence
+    assert table["ELBO"]["SVI"] + 0.1 < table["ELBO"]["paper's flow"] < evidence + 0.02
+    for method in ("paper's flow", "default"):
+        assert table.loc[method, "ceiling 2.5%":].values == pytest.approx(
+            table.loc["NUTS", "ceiling 2.5%":].values, rel=0.1
+        )
+    assert Path("three_methods.png").exists()
