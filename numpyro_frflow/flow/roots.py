@@ -138,6 +138,11 @@ class LowRankRoot(NamedTuple):
     def solve_transpose(self, rows: Array) -> Array:
         return self._stretched(rows, 1 / self.stretch) / self.scale[..., None, :]
 
+    def covariance_times(self, rows: Array) -> Array:
+        """L L' g, for the cost of L alone."""
+        scale = self.scale[..., None, :]
+        return self._stretched(rows * scale, self.stretch**2) * scale
+
     def log_det(self) -> Float[Array, "*batch"]:
         xp = namespace(self)
         return xp.log(self.scale).sum(-1) + xp.log(self.stretch).sum(-1)

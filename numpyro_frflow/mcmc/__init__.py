@@ -1,0 +1,1 @@
+"""Markov chains that start from a fit, and go on to learn the posterior's geometry."""

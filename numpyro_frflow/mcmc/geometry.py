@@ -1,0 +1,148 @@
+"""The coordinates and the metric in which the chains move, and how both are chosen."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from ..flow.arrays import Array, evenly, take
+from ..flow.roots import LowRankRoot
+from .centring import Centring, Roles
+from .learn_centring import learn_centring
+from .metric import Rows, fisher_metric, is_tame
+
+# Fisher divergences, for each coordinate. Below the first, the posterior is Gaussian enough for
+# split HMC (Shahbaba et al., 2014), which in heavy tails does worse than the plain leapfrog.
+_NEARLY_GAUSSIAN = 0.1
+_BENT = 0.5  # in a scale or a location; with less, no centring would repay its learning
+_MIN_DRAWS = 8  # of a sample that gives a metric
+_HELD_OUT = 0.25  # of the chains, on whose draws a new centring must beat the old one
+_GAIN = 0.95  # by this factor, beyond the noise of the comparison
+_DENSE_GAIN = 0.25  # which about halves the steps, and so repays a dense product in each
+# Of L-BFGS: fewer where the draws have many elements, each of which costs that work in each.
+_ITERATIONS, _LEARNING_ELEMENTS, _ELEMENT_WORK = (15, 60), 2e7, 200
+_LEARNING_DRAWS = 384  # several for each coefficient of an effect
+
+
+class Sample(NamedTuple):
+    """Draws, chain after chain, with the gradients of the potential at them."""
+
+    points: Rows
+    gradients: Rows
+
+    def under(self, centring: Centring) -> Sample:
+        """In y."""
+        y, given = centring.inverse(self.points)
+        return Sample(y, centring.pull_back(y, given, self.gradients))
+
+
+class Geometry(NamedTuple):
+    """With x = centring(y), the posterior of y is near N(mean, S), and S is the metric."""
+
+    centring: Centring
+    mean: Float[Array, " d"]
+    root: LowRankRoot  # of S
+    is_split: float = 0.0  # one if that Gaussian's part of the motion is integrated exactly
+
+    @classmethod
+    def blank(cls, roles: Roles, rank: int) -> Geometry:
+        """The identity, in the shapes that a learnt one has."""
+        zeros, ones = np.zeros(roles.dim), np.ones(roles.dim)
+        root = LowRankRoot(ones, np.zeros((rank, roles.dim)), np.ones(rank))
+        return cls(Centring.linear(roles, zeros, ones), zeros, root)
+
+    @property
+    def is_dense(self) -> bool:
+        return self.root.rank == len(self.mean)
+
+    def divergence(self, sample: Sample) -> float:
+        """Fisher's, of the posterior from the Gaussian: E |S^(-1/2) (y - mean) - S^(1/2) g|^2."""
+        return float((self.root.solve(self.misfits(sample)) ** 2).sum(-1).mean())
+
+    def misfits(self, sample: Sample) -> Rows:
+        """y - mean - S g at each draw, which is zero for the Gaussian."""
+        y, gradients = sample.under(self.centring)
+        misfits = y - self.root.covariance_times(gradients)
+        return misfits - misfits.mean(0)
+
+    def time_scale(self, points: Rows) -> float:
+        """In which the slowest coordinate would cross one sd at its usual speed."""
+        variances = self.centring.inverse(points)[0].var(0)
+        return max(1.0, math.sqrt((variances / self.root.variances()).max()))
+
+
+def with_new_metric(geometry: Geometry, sample: Sample, rng: np.random.Generator) -> Geometry:
+    """The same centring, with the metric of the sample. If that has none, the same geometry."""
+    if len(sample.points) < _MIN_DRAWS:
+        return geometry
+    centring = geometry.centring
+    if centring.is_linear:
+        centring = centring.in_units_of(sample.points)
+    y, gradients = sample.under(centring)
+    if not is_tame(y, gradients):
+        return geometry
+    new = Geometry(centring, y.mean(0), fisher_metric(y, gradients, geometry.root.rank, rng))
+    is_split = new.divergence(sample) < _NEARLY_GAUSSIAN * y.shape[1]
+    return new._replace(is_split=float(is_split))
+
+
+def with_best_rank(geometry: Geometry, sample: Sample, rng: np.random.Generator) -> Geometry:
+    """As `with_new_metric`, and dense if a low rank leaves much that the sample can resolve."""
+    geometry, dim = with_new_metric(geometry, sample, rng), len(geometry.mean)
+    seen, held_out = _split(sample)
+    if geometry.is_dense or len(seen.points) < dim or geometry.divergence(sample) < dim:
+        return geometry
+    dense = geometry._replace(root=Geometry.blank(geometry.centring.roles, dim).root)
+    scores = [with_new_metric(own, seen, rng).divergence(held_out) for own in (dense, geometry)]
+    return with_new_metric(dense, sample, rng) if scores[0] < _DENSE_GAIN * scores[1] else geometry
+
+
+def is_bent(geometry: Geometry, sample: Sample) -> bool:
+    """Whether the Gaussian fits a scale or a location so badly that a new centring might help."""
+    roles = geometry.centring.roles
+    if not roles.effects:
+        return False
+    shares = (geometry.misfits(sample) ** 2).mean(0) / geometry.root.variances()
+    parents, local_scales, _ = roles.split(shares[None])
+    return bool(np.hstack([parents, local_scales]).max() > _BENT)
+
+
+def better_centring(
+    geometry: Geometry, sample: Sample, rng: np.random.Generator, afresh: bool = False
+) -> Centring | None:
+    """One that is learnt from most chains, or a linear one, if the other chains find it better.
+
+    The search begins at the present one, unless it is to begin `afresh`.
+    """
+    old, (seen, held_out) = geometry.centring, _split(sample)
+    size, linear = len(seen.points), Centring.linear(old.roles, old.centre, old.unit)
+    some = take(seen, evenly(min(_LEARNING_DRAWS, size), size))
+    iterations = _iterations(some.points.size)
+    learnt = learn_centring(linear if afresh else old, *some, geometry.is_dense, iterations)
+    others = [learnt] if old.is_linear else [learnt, linear]
+
+    def score(centring: Centring) -> float:
+        fitted = with_new_metric(geometry._replace(centring=centring), seen, rng)
+        return float(np.nan_to_num(fitted.divergence(held_out), nan=np.inf))
+
+    scores = [score(centring) for centring in others]
+    return others[np.argmin(scores)] if min(scores) < _GAIN * score(old) else None
+
+
+def learning_work(sample: Sample) -> float:
+    """Of `better_centring`, in the units of `Target.work`."""
+    elements = sample.points[:_LEARNING_DRAWS].size
+    return _ELEMENT_WORK * elements * _iterations(elements)
+
+
+def _iterations(elements: int) -> int:
+    return int(np.clip(_LEARNING_ELEMENTS / elements, *_ITERATIONS))
+
+
+def _split(sample: Sample) -> tuple[Sample, Sample]:
+    """The draws to learn from, and those of the last chains, to judge by."""
+    cut = round((1 - _HELD_OUT) * len(sample.points))
+    return take(sample, slice(cut)), take(sample, slice(cut, None))

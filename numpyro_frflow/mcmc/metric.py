@@ -1,0 +1,75 @@
+"""The metric of least Fisher divergence, from draws and their gradients.
+
+With A = Cov(x) and B = Cov(gradient) it solves S B S = A (Seyboldt et al., arXiv 2603.18845).
+S is the Fisher-Rao midpoint of the Gaussians with covariances A and B^-1. For a Gaussian
+posterior it is the exact covariance, from any d + 1 points.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from jaxtyping import Float
+
+from ..flow.roots import LowRankRoot
+
+Rows = Float[np.ndarray, "n d"]
+
+_RIDGE = 1e-9  # on the unit diagonal, for directions in which no chain has moved
+_CLIPPED_SHARE = 0.02  # of the gradients; a few from a neck would shrink the metric everywhere
+_CUTOFF = 2.0  # in a subspace, an eigenvalue within this factor of one may be noise
+_POWER_ITERATIONS = 2
+
+
+def fisher_metric(draws: Rows, gradients: Rows, rank: int, rng: np.random.Generator) -> LowRankRoot:
+    """A root of S, as a diagonal times a correction in `rank` directions.
+
+    With `rank` equal to d it is dense. Otherwise S is solved for among the leading principal
+    components of the draws and of the gradients, and the directions farthest from the diagonal
+    are kept.
+    """
+    draws, gradients = _clipped(draws - draws.mean(0), gradients - gradients.mean(0))
+    scale = np.sqrt(np.sqrt((draws**2).sum(0) / (gradients**2).sum(0)))
+    scale = np.where(np.isfinite(scale) & (scale > 0), scale, 1.0)
+    draws, gradients = draws / scale, gradients * scale
+    if rank == draws.shape[1]:
+        eigenvalues, vectors = np.linalg.eigh(midpoint(draws, gradients))
+        return LowRankRoot(scale, vectors.T, np.sqrt(np.maximum(eigenvalues, _RIDGE)))
+
+    spans = [_principal_span(rows, rank, rng) for rows in (draws, gradients)]
+    basis = np.linalg.qr(np.hstack(spans)).Q
+    eigenvalues, vectors = np.linalg.eigh(midpoint(draws @ basis, gradients @ basis))
+    logs = np.log(np.maximum(eigenvalues, _RIDGE))
+    kept = np.argsort(-np.abs(logs))[:rank]
+    logs = np.where(np.abs(logs) > np.log(_CUTOFF), logs, 0)
+    return LowRankRoot(scale, (basis @ vectors[:, kept]).T, np.exp(logs[kept] / 2))
+
+
+def is_tame(draws: Rows, gradients: Rows) -> bool:
+    """Whether the products of their covariances are finite, as LAPACK needs them to be."""
+    return bool(np.isfinite(np.vdot(draws, draws) * np.vdot(gradients, gradients)))
+
+
+def midpoint(draws: Rows, gradients: Rows) -> Float[np.ndarray, "d d"]:
+    """S = L (L' B L)^(-1/2) L', where A = L L', from centred rows in units that suit both."""
+    a, b = (rows.T @ rows / len(rows) for rows in (draws, gradients))
+    ridge = np.diag(_RIDGE * (1 + np.maximum(a.diagonal(), b.diagonal())))
+    root = np.linalg.cholesky(a + ridge)
+    eigenvalues, vectors = np.linalg.eigh(root.T @ (b + ridge) @ root)
+    half = root @ vectors / np.maximum(eigenvalues, _RIDGE**2) ** (1 / 4)
+    return half @ half.T
+
+
+def _clipped(draws: Rows, gradients: Rows) -> tuple[Rows, Rows]:
+    """The rows with the largest gradients, shrunk. Their draws shrink too, so S stays exact."""
+    squares = gradients**2
+    norms = np.sqrt(squares @ np.nan_to_num(1 / np.median(squares, axis=0), posinf=0))
+    weights = np.fmin(1, np.quantile(norms, 1 - _CLIPPED_SHARE) / norms)[:, None]
+    return weights * draws, weights * gradients
+
+
+def _principal_span(rows: Rows, rank: int, rng: np.random.Generator) -> np.ndarray:
+    """(d, rank), by randomised subspace iteration (Halko, Martinsson and Tropp, 2011)."""
+    span = rows.T @ rng.standard_normal((len(rows), rank))
+    for _ in range(_POWER_ITERATIONS):
+        span = rows.T @ np.linalg.qr(rows @ span).Q
+    return span

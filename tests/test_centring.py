@@ -1,0 +1,111 @@
+"""The learnt centring: its algebra against JAX's derivatives, and its fit against closed forms."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from numpyro_frflow.mcmc.centring import Centring, Coefficients, Roles
+from numpyro_frflow.mcmc.geometry import Geometry, Sample, with_new_metric
+from numpyro_frflow.mcmc.learn_centring import fisher_divergence, learn_centring
+from numpyro_frflow.target import Span
+
+
+def roles_of(**sizes):
+    """A name that ends in an underscore is constrained."""
+    edges = np.cumsum([0, *sizes.values()]).tolist()
+    sites = [
+        Span(name, slice(start, start + size), (size,), name.endswith("_"))
+        for (name, size), start in zip(sizes.items(), edges, strict=False)
+    ]
+    return Roles.of(sites, edges[-1])
+
+
+ROLES = roles_of(z=9, mu=1, local_=9, tau_=2, w=5, v=9)
+
+
+def random_centring(rng):
+    blank = Centring.linear(ROLES, rng.normal(size=ROLES.dim), rng.lognormal(size=ROLES.dim))
+    own = Coefficients(*(0.4 * rng.normal(size=each.shape) for each in blank.coefficients))
+    return blank._replace(coefficients=own)
+
+
+def test_roles_follow_sizes_and_supports():
+    assert (ROLES.locations, ROLES.scales) == (((9, 10),), ((19, 21),))
+    local = dict(zip(ROLES.effects, ROLES.local_scales, strict=True))
+    assert local == {(0, 9): (10, 19), (21, 26): None, (26, 35): (10, 19)}
+    assert not roles_of(x=100).effects and not roles_of(a=2, b_=3).effects
+    assert roles_of(shape_=1, rate_=500).effects == ((1, 501),)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_inverse_the_jacobian_and_the_gradient_are_right(seed):
+    rng = np.random.default_rng(seed)
+    centring, y = random_centring(rng), rng.normal(size=(1, ROLES.dim))
+    x, given = centring.forward(y)
+    np.testing.assert_allclose(centring.inverse(x)[0], y, atol=1e-12)
+
+    def forward(y):
+        return centring.forward(y[None])[0][0]
+
+    def log_det(y):
+        return jnp.linalg.slogdet(jax.jacfwd(forward)(y))[1]
+
+    with jax.enable_x64():
+        wanted = jax.jit(jax.grad(lambda y: jnp.sin(forward(y)).sum() - log_det(y)))(y[0])
+        assert jax.jit(log_det)(y[0]) == pytest.approx(
+            np.log(given.c).sum() + np.log(centring.unit).sum()
+        )
+    np.testing.assert_allclose(centring.pull_back(y, given, np.cos(x))[0], wanted, atol=1e-10)
+
+
+def test_a_change_of_units_leaves_the_transform_as_it_was():
+    rng = np.random.default_rng(0)
+    old, x = random_centring(rng), 1 + 2 * rng.normal(size=(50, ROLES.dim))
+    before, after = (own.inverse(x)[0] for own in (old, old.in_units_of(x)))
+    standardised = [(y - y.mean(0)) / y.std(0) for y in (before, after)]
+    np.testing.assert_allclose(*standardised, atol=1e-9)
+
+
+@pytest.mark.parametrize(("is_dense", "tolerance"), [(True, 1e-5), (False, 1e-2)])
+def test_the_divergence_has_the_gradient_that_it_claims(is_dense, tolerance):
+    rng = np.random.default_rng(0)
+    own, (x, gradients) = random_centring(rng).coefficients, rng.normal(size=(2, 200, ROLES.dim))
+    divergence = fisher_divergence(ROLES, x, gradients, is_dense)
+    slopes, nudge = divergence(own)[1], tolerance / 10
+    for name, slope in slopes._asdict().items():
+        direction = np.sign(slope) * rng.random(slope.shape)
+        above, below = (
+            divergence(own._replace(**{name: getattr(own, name) + side * direction}))[0]
+            for side in (nudge, -nudge)
+        )
+        rise = (above - below) / (2 * nudge)
+        assert rise == pytest.approx((slope * direction).sum(), rel=tolerance), name
+
+
+@pytest.mark.parametrize("is_dense", [True, False])
+@pytest.mark.parametrize("is_centred", [True, False])
+def test_gaussian_effects_become_independent_of_their_scale(is_centred, is_dense):
+    """Each has a prior N(0, e^2t), and one observation. The marginal of t is a standard normal."""
+    rng, roles = np.random.default_rng(0), roles_of(scale_=1, effect=6)
+    t, noise = rng.normal(size=(400, 1)), rng.normal(size=(400, 6))
+    observed, precision = np.linspace(-2, 3, 6), np.geomspace(0.1, 30, 6)
+
+    def conditional(t):
+        total, unit = precision + jnp.exp(-2 * t), 1 if is_centred else jnp.exp(t)
+        return precision * observed / total / unit, total**-0.5 / unit
+
+    def potential(x):
+        mean, sd = conditional(x[0])
+        return x[0] ** 2 / 2 + (((x[1:] - mean) / sd) ** 2 / 2 + jnp.log(sd)).sum()
+
+    mean, sd = conditional(t)
+    x = np.hstack([t, mean + sd * noise])
+    gradients = np.asarray(jax.jit(jax.vmap(jax.grad(potential)))(x), float)
+    start = Centring.linear(roles, np.zeros(7), np.ones(7))
+    sample, blank = Sample(x, gradients), Geometry.blank(roles, 7)
+    before, after = (
+        with_new_metric(blank._replace(centring=own), sample, rng).divergence(sample)
+        for own in (start, learn_centring(start, x, gradients, is_dense, 300))
+    )
+    assert before > 5 and after < 0.05  # it is zero for a Gaussian
