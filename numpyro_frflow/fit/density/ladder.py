@@ -5,7 +5,10 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import NamedTuple
 
+import numpy as np
+
 from ...flow.approximation import Approximation
+from ...flow.arrays import take
 from ..families import family_of
 from ..fitted import Fit
 from ..weights.assessment import FINE_KL, extend, is_enough, is_good, pilot
@@ -23,6 +26,8 @@ _CURVED_KL, _CURVED_KL_WITH_SOLVER = 0.015, 0.3
 _CLIMBS = 2  # the second one uses what the scouts have found
 
 _FAR_OFF_KL = 5.0  # nats, at which no weights help and moves are slow
+_TOO_SKEWED = 1.0  # nats, which would leave even a dense fit's weights under 14% efficient
+_SKEWNESS_PAIRS = 16  # of nodes
 _ENRICHED_STEPS = 60  # it starts near its end
 
 _MIN_AT_STAKE = 0.02  # nats; less is noise in the hubs' scores
@@ -51,7 +56,7 @@ def enrich_family(search: Search, current: Assessed) -> Assessed:
     if search.options.covariance != "auto" or (fit.converged and proposals.kl < _FAR_OFF_KL):
         return current
     richer = family_of(fit.approximation.base).enrich(fit.approximation.base)
-    if richer is None:
+    if richer is None or (_has_chains(search) and _skewness(search, fit) > _TOO_SKEWED):
         return current
     return _assess(search, polish(search, Approximation(richer), steps=_ENRICHED_STEPS))
 
@@ -116,7 +121,8 @@ def climb(search: Search, fit: Fit, first: Proposals) -> Assessed:
             can_go_on = not current.fit.runaway and search.journal.steps_left > 0
             if can_go_on and not is_good(current.proposals, options):
                 current = rung(search, current)
-        if current.fit.scouts is not None or current.fit.runaway:
+        is_final = current.fit.scouts is not None or current.fit.runaway
+        if is_final or _needs_no_scouts(search, current):
             break
         was_good = is_good(current.proposals, options)
         current = _add_scouts(search, current, _may_bend(search, current))
@@ -125,6 +131,30 @@ def climb(search: Search, fit: Fit, first: Proposals) -> Assessed:
             break
     converged = current.fit.converged and search.journal.steps_left > 0
     return current._replace(fit=current.fit._replace(converged=converged))
+
+
+def _has_chains(search: Search) -> bool:
+    """Those that learn their own geometry, and so need no close fit."""
+    return search.options.may_move and search.target.order > 0
+
+
+def _needs_no_scouts(search: Search, current: Assessed) -> bool:
+    """Chains will give the draws, and go into the tails by themselves."""
+    is_large = search.target.dim > growth.MAX_DIM
+    return _has_chains(search) and is_large and current.proposals.efficiency < _MIN_EFFICIENCY / 2
+
+
+def _skewness(search: Search, fit: Fit) -> float:
+    """The KL that no covariance removes, if it comes from a cubic term in the energy.
+
+    That term is the even part of the gradient, whose mean square is six times the KL.
+    """
+    gaussian = take(fit.approximation.base.heaviest(), 0)
+    noise = search.rng.standard_normal((_SKEWNESS_PAIRS, gaussian.dim))
+    gradients = search.target(gaussian.place(np.stack([noise, -noise])), 1).gradient
+    assert gradients is not None
+    even = gradients.mean(0)
+    return float(gaussian.roots.apply_transpose(even).var(0, ddof=1).sum() / 6)
 
 
 def _may_bend(search: Search, current: Assessed) -> bool:

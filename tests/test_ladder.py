@@ -1,0 +1,33 @@
+"""What is not tried on a fit, because chains will follow it."""
+
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+
+from benchmarks.models.hard import HARD
+from numpyro_frflow.fit.density import ladder
+from numpyro_frflow.fit.families import FAMILIES
+from numpyro_frflow.flow.approximation import Approximation
+from numpyro_frflow.flow.estimators import Jet
+
+from .support import fit
+
+
+@pytest.mark.parametrize("cubic", [0, 0.03])
+def test_the_skewness_is_the_kl_of_a_cubic_term_whatever_the_correlations(cubic):
+    rng, dim = np.random.default_rng(0), 400
+    coupling = rng.normal(size=(dim, dim))
+
+    def energy(x, order):  # a quadratic, and that multiple of the third Hermite polynomial
+        return Jet(None, x @ (coupling + coupling.T) + 3 * cubic * (x**2 - 1))
+
+    white = Approximation(FAMILIES["diagonal"].start(np.zeros((1, dim)), 1.0))
+    search = SimpleNamespace(target=energy, rng=rng)
+    found = ladder._skewness(search, SimpleNamespace(approximation=white))
+    assert found == pytest.approx(3 * cubic**2 * dim, rel=0.15, abs=1e-9)
+
+
+def test_no_scouts_go_out_from_a_large_fit_that_chains_will_follow():
+    stages = fit(HARD["skewed_60d"]()[0]).diagnostics.stages
+    assert "scouts" not in [stage.name for stage in stages]
