@@ -51,9 +51,10 @@ def find_density(search: Search, warm: Approximation | Fit | None = None) -> Den
         if proposals.kl < _FUNNEL_KL:
             warm = fit.approximation
     if nests_at_once(search, warm):
-        if (nested := nest(search, warm)) is not None:
+        nested = nest(search, warm)
+        if nested is not None and not nested.is_unfinished:
             return _assessed(search, nested)
-        first = first_fit(search, None)
+        first = first_fit(search, None if nested is None else _as_plain(search, nested.fit))
         return _climbed(search, first, _pilot(search, first.target, first.fit))
     first = first_fit(search, warm)
     return _plain_or_nested(search._replace(target=first.target), first)
@@ -66,7 +67,7 @@ def _plain_or_nested(search: Search, first: FirstFit) -> Density:
     @functools.cache
     def nested() -> Density | None:
         found = nest_after(search, first.fit.approximation.base)
-        if found is None:
+        if found is None or found.is_unfinished:
             return None
         return _assessed(search, found)._replace(more_modes=first.more_modes)
 
@@ -78,6 +79,13 @@ def _plain_or_nested(search: Search, first: FirstFit) -> Density:
     plain = _climbed(search, first, proposals)
     other = nested() if _falls_short(search, plain) else None
     return plain if other is None else _better(plain, other)
+
+
+def _as_plain(search: Search, nested: Fit) -> Approximation:
+    """One Gaussian, where the nested fit has found the mass."""
+    diagonal = nested.approximation.mixture.heaviest()
+    start = search.family.start(diagonal.means, np.sqrt(diagonal.roots.variances()))
+    return Approximation(search.family.adopt(start, search.rng))
 
 
 def _climbed(search: Search, first: FirstFit, proposals: Proposals) -> Density:
@@ -93,7 +101,7 @@ def _better(plain: Density, nested: Density) -> Density:
 
 
 def _assessed(search: Search, nested: NestedFit) -> Density:
-    fit, target, lost_mass, rival = nested
+    fit, target, lost_mass, rival, _ = nested
     return Density(fit, _pilot(search, target, fit), target, False, None, lost_mass, rival)
 
 

@@ -28,7 +28,7 @@ _LARGE_DIM = 32  # above it, the dense starts and transforms cost more than a wh
 _MIN_FIELD = 3  # coordinates in one site; fewer are well served by a mixture
 _FEW_HUBS = 5  # their knots take about a second
 _MAX_DENSE_FIELD = 128  # gradients for a Hessian, of which a fit takes some hundreds
-# Trials that come good take up to 50,000, and NUTS on such a model takes some 300,000.
+# Trials that come good take up to 50,000, and the chains on such a model take some 100,000.
 _TRIAL_GRADIENTS = 80_000
 
 
@@ -82,9 +82,14 @@ def _on_trial(search: Search, guesses: list[Guess]) -> NestedFit | None:
     if not may_nest(search):
         return None
     options = dataclasses.replace(search.options, covariance="sparse")
-    own = Search(_on_a_budget(search.target), options, search.rng.spawn(1)[0], search.journal)
+    meter = Meter()
+    own = Search(
+        _on_a_budget(search.target, meter), options, search.rng.spawn(1)[0], search.journal
+    )
     try:
-        found = fit_nested(own, guesses, _bounds(search.target))
+        found = fit_nested(
+            own, guesses, _bounds(search.target), meter if options.may_move else None
+        )
     except (TooDense, _OverBudget):
         return None
     if found is None:
@@ -115,15 +120,12 @@ def _bounds(target: Target) -> Bounds:
     return Bounds(border, hubs=max(_FEW_HUBS, target.dim // 2))
 
 
-def _on_a_budget(target: Target) -> Target:
-    """It raises `_OverBudget`, if a dense Gaussian and NUTS could serve instead."""
-    if target.dim > MAX_AUTO_FULL_DIM:
-        return target
-    meter = Meter()
+def _on_a_budget(target: Target, meter: Meter) -> Target:
+    """Counted by `meter`. It raises `_OverBudget`, if a dense Gaussian could serve instead."""
     counted = meter.attached_to(target)
 
     def energy(points: Array, order: int) -> Jet:
-        if meter.gradients > _TRIAL_GRADIENTS:
+        if meter.gradients > _TRIAL_GRADIENTS and target.dim <= MAX_AUTO_FULL_DIM:
             raise _OverBudget
         return counted.energy(points, order)
 

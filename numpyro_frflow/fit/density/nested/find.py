@@ -8,7 +8,7 @@ import numpy as np
 
 from ....flow.arrays import take
 from ....flow.field import FieldFlow
-from ....target import Target
+from ....target import Meter, Target
 from ...estimation import Scheme
 from ...fitted import Fit
 from ..basins import leaders_of
@@ -16,6 +16,7 @@ from ..modes import round_of_starts
 from ..search import Search
 from .knots import STEPS_FROM_A_GUESS, TOLERANCE, UNSETTLED, Guess, Knots, settle
 from .locating import locate
+from .prospects import is_better_left_to_chains
 from .rivals import find_rival
 from .rule import field_flow, steadied
 from .shaping import shape
@@ -31,12 +32,15 @@ class NestedFit(NamedTuple):
     target: Target  # with its angles centred
     lost_mass: float = 0.0  # as in `Shaped`
     rival: np.ndarray | None = None  # by coordinate, how many sds away another mode lies
+    is_unfinished: bool = False  # it can only start a plain flow
 
 
-def fit_nested(search: Search, warm: list[Guess], bounds: Bounds) -> NestedFit | None:
+def fit_nested(
+    search: Search, warm: list[Guess], bounds: Bounds, spent: Meter | None = None
+) -> NestedFit | None:
     """From guesses, best first, or else from starts. None if the field never settles.
 
-    Raises `TooDense`.
+    Given the meter of what it has `spent`, it may be left unfinished. Raises `TooDense`.
     """
     guesses = warm or _ends_of_starts(search)
     if guesses and search.target.periodic.any():
@@ -53,6 +57,11 @@ def fit_nested(search: Search, warm: list[Guess], bounds: Bounds) -> NestedFit |
     scheme = Scheme("gradient", "mirrored stratified nodes", len(flow.nodes))
     if not fit.converged:
         return NestedFit(fit._replace(scheme=scheme), search.target)
+    knots = interpolation.knots
+    best_knot = take(knots.gaussians, [knots.free_energy.argmin()])
+    if spent is not None and is_better_left_to_chains(search, flow, best_knot, spent.gradients):
+        rival = find_rival(flow, fit, others)
+        return NestedFit(fit._replace(scheme=scheme), search.target, 0.0, rival, is_unfinished=True)
     search.journal.announce("knots")
     fit, lost_mass = shape(search, flow, interpolation, fit)
     return NestedFit(
