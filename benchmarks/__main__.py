@@ -13,6 +13,7 @@ CHECKOUT = object()  # stands for the path of posteriordb
 PAGES = {
     "speed": ["speed", CHECKOUT],
     "hierarchies": ["hierarchies", CHECKOUT],
+    "applied": ["applied", CHECKOUT],
     "accuracy": ["accuracy", CHECKOUT],
     "estimators": ["estimators", CHECKOUT],
     "verdict": ["verdict"],

@@ -15,21 +15,26 @@ from ..models.truth import of_draws
 from . import score
 from .report import in_fresh_process, table, write
 
+ACCEPTANCES = 0.8, 0.95, 0.99  # of NUTS, until it does not diverge
+
 
 def measure(name):
     import arviz  # noqa: F401  (imports are not timed)
 
     numpyro.enable_x64()
     numpyro.set_host_device_count(2)
-    model, key, clock = GALLERY[name](), jax.random.PRNGKey(0), [time.perf_counter()]
+    model, key, start = GALLERY[name](), jax.random.PRNGKey(0), time.perf_counter()
     flow = FRFlow(model, progress_bar=False)
     flow.run(key)
-    clock.append(time.perf_counter())
-    kernel = NUTS(model)
-    mcmc = MCMC(kernel, num_warmup=1000, num_samples=2000, num_chains=2, progress_bar=False)
-    mcmc.run(key)
-    chains = jax.device_get(mcmc.get_samples(group_by_chain=True))
-    clock.append(time.perf_counter())
+    own = time.perf_counter() - start
+    for acceptance in ACCEPTANCES:
+        start, kernel = time.perf_counter(), NUTS(model, target_accept_prob=acceptance)
+        mcmc = MCMC(kernel, num_warmup=1000, num_samples=2000, num_chains=2, progress_bar=False)
+        mcmc.run(key)
+        chains = jax.device_get(mcmc.get_samples(group_by_chain=True))
+        peer = time.perf_counter() - start
+        if not (divergences := int(mcmc.get_extra_fields()["diverging"].sum())):
+            break
     samples, reference, r_hats = {}, {}, []
     for index, (site, theirs) in enumerate(chains.items()):
         theirs, ours = theirs.reshape(2, 2000, -1), flow.get_samples()[site].reshape(4000, -1)
@@ -40,9 +45,8 @@ def measure(name):
                 of_draws(theirs[..., column].ravel()),
             )
             r_hats.append(split_gelman_rubin(theirs[..., column]))
-    found, (own, peer) = flow.diagnostics, np.diff(clock)
+    found = flow.diagnostics
     verdict = "reliable" if found.reliable else "warns"
-    divergences = int(mcmc.get_extra_fields()["diverging"].sum())
     dim = flow.approximation.dim
     return [
         name,
@@ -51,6 +55,7 @@ def measure(name):
         verdict,
         found.correction,
         f"{peer / own:.2f}",
+        acceptance,
         f"{max(r_hats):.3f}",
         divergences,
     ]
@@ -61,7 +66,8 @@ def main():
         "gallery",
         "The gallery",
         "Default options, one seed, float64, simulated data. NUTS runs 2 parallel chains of 1,000 "
-        "+ 2,000, after FRFlow in the same process. The gap is the error as in "
+        "+ 2,000, after FRFlow in the same process. If it diverges it runs again with a higher "
+        "target acceptance, and only its last run counts. The gap is the error as in "
         "[accuracy](accuracy.md) against NUTS's draws, and includes their own Monte Carlo error.",
         table(
             [
@@ -71,6 +77,7 @@ def main():
                 "verdict",
                 "correction",
                 "times faster",
+                "NUTS acceptance",
                 "NUTS R-hat",
                 "NUTS divergences",
             ],
