@@ -55,9 +55,9 @@ class FRFlow:
         covariance: "full", "low_rank", "diagonal", "sparse", or "auto" to choose by the model.
             "sparse" is for hierarchical models: a mixture over a few hubs, such as scales, and
             given those a Gaussian with a sparse precision over all the rest.
-        correction: "auto" resamples, adds Markov moves if that is not enough, and ends with NUTS
-            if they fail. "hmc" stops before NUTS, which bounds the wait. "importance" only
-            resamples. None returns plain draws from the fitted density.
+        correction: "auto" resamples, and runs Markov chains if that is not enough. "hmc" gives
+            them fewer gradients, which bounds the wait. "importance" only resamples. None
+            returns plain draws from the fitted density.
         num_samples: The number of draws, over all chains.
         init_strategy: One of NumPyro's. By default starts come from the prior and from a box.
         max_steps: A bound on the flow steps of a whole fit.

@@ -16,14 +16,14 @@ import numpy as np
 from .errors import ModelError
 from .fit.density.find import find_density
 from .fit.density.search import Search
-from .fit.draws.correction import by_nuts, correct, sample_stats
+from .fit.draws.correction import by_chains, correct, sample_stats
 from .fit.fitted import Fit
 from .fit.journal import Journal, Listener, Record
 from .fit.options import Options
 from .fit.stack.finish import finish_together
 from .fit.stack.flow import fit_together
 from .fit.stack.targets import Targets
-from .fit.verdict.checks import call_for_nuts, find_problems
+from .fit.verdict.checks import call_for_chains, find_problems
 from .fit.verdict.diagnostics import Diagnostics, diagnose
 from .fit.verdict.evidence import Evidence
 from .fit.verdict.notes import note_on_tails, notes_on_kurtosis
@@ -195,13 +195,14 @@ def _attempt(
     density = find_density(search, warm)
     journal.announce("importance", density.fit.approximation if density.fit.is_usable else None)
 
-    # Correct and judge; if NUTS could mend what is found, do both again
+    # Correct and judge; if chains could mend what is found, do both again
     draws = correct(density, options, rng, journal.announce)
     journal.announce("checks")
     evidence = Evidence(search._replace(target=density.target), density, draws)
     problems = find_problems(evidence)
-    if options.may_run_nuts(density.target.order) and call_for_nuts(problems):
-        draws = by_nuts(density, draws, options, rng, journal.announce)
+    may_run_chains = options.may_move and density.target.order and draws.lean_on_the_fit
+    if may_run_chains and call_for_chains(problems):
+        draws = by_chains(density, draws.proposals, options, rng, journal.announce)
         journal.announce("checks")
         evidence = Evidence(evidence.search, density, draws)
         problems = find_problems(evidence)

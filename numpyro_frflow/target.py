@@ -16,9 +16,11 @@ from .flow.angles import confine_angles
 from .flow.arrays import Array
 from .flow.estimators import Energy, Jet
 
-# A function in JAX of the traceable energy and of a pytree. It returns another pytree, and the
-# number of gradients that it took. Compiled, it maps over a leading axis of that argument.
-Routine = Callable[[Energy, Any], tuple[Any, Array]]
+# In JAX: points (n, d) -> the partial sums of the energy at each, and its gradients (n, d).
+Potential = Callable[[Array], tuple[Array, Array]]
+# A function in JAX of the potential and of a pytree. It returns another pytree, and the number
+# of gradients that it took. Compiled, it maps over a leading axis of that argument.
+Routine = Callable[[Potential, Any], tuple[Any, Array]]
 # (a name that settles the routine, the routine, the shapes of its argument) -> compiled
 Compiler = Callable[[Hashable, Routine, Any], Callable[[Any], tuple[Any, np.ndarray]]]
 
@@ -52,6 +54,7 @@ class Target:
     order: int  # the highest derivative to use
     dtype: np.dtype  # in which the model sees a point
     work: int  # array elements computed for one point
+    cores: int  # among which the rows of a compiled routine are shared
     rows: int  # observed values
     has_solver: bool  # a loop of unknown length or a callback: a wild point may take very long
     sites: tuple[Span, ...]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import os
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -12,7 +13,9 @@ from typing import Any
 # process. Whoever runs a model or touches the filters holds this.
 process_state = threading.RLock()
 
-_workers = ThreadPoolExecutor(2, thread_name_prefix="frflow")
+CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+_workers = ThreadPoolExecutor(max(2, CORES), thread_name_prefix="frflow")
 
 
 def in_background(function: Callable, *arguments: Any) -> Future:

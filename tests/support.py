@@ -8,6 +8,9 @@ import pytest
 from scipy import stats
 
 from numpyro_frflow import FRFlow, FRFlowWarning
+from numpyro_frflow.model.compiled import CompiledModel
+from numpyro_frflow.model.placement import Placement
+from numpyro_frflow.model.traced import trace_model
 
 KEY = jax.random.PRNGKey(0)
 
@@ -16,6 +19,11 @@ def fit(model, *args, seed=0, data=None, **options):
     flow = FRFlow(model, progress_bar=False, **options)
     flow.result = flow.run(jax.random.PRNGKey(seed), *args, **(data or {}))
     return flow
+
+
+def target_of(model, *args):
+    traced = trace_model(model, args, {}, np.random.default_rng(0))
+    return CompiledModel(traced, Placement(), "auto").target()
 
 
 def unreliable(model, *args, match, **options):

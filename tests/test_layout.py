@@ -32,8 +32,9 @@ def importers(part, forbidden):
 @pytest.mark.parametrize(
     ("part", "forbidden"),
     [
-        ("flow", ("model", "target", "fit", "results", "numpyro", *OUTER)),
-        ("model", ("fit", "results", *OUTER)),
+        ("flow", ("model", "target", "mcmc", "fit", "results", "numpyro", *OUTER)),
+        ("model", ("mcmc", "fit", "results", *OUTER)),
+        ("mcmc", ("model", "fit", "results", *OUTER)),
         ("fit", ("model", "results", *OUTER)),
         ("fit/weights", ("fit.density", "fit.draws", "fit.verdict")),
         ("fit/density", ("fit.draws", "fit.verdict")),

@@ -1,11 +1,11 @@
+import itertools
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from scipy import stats
 
-from numpyro_frflow.fit.draws.mixing import lag_one
-from numpyro_frflow.fit.draws.moves import Chains, Tuning, jump, move
+from numpyro_frflow.fit.draws.moves import Chains, Moved, Tuning, jump, lag_one, move
 from numpyro_frflow.fit.draws.sampler import Sampler
 from numpyro_frflow.fit.families import FAMILIES
 from numpyro_frflow.flow.estimators import Jet
@@ -46,7 +46,7 @@ class Treacherous:
 
     def advance(self, step_size, num_leaps):
         self.leaps.append(num_leaps)
-        return np.full(64, float(self.is_warm and step_size > self.longest))
+        return Moved(np.full(64, float(self.is_warm and step_size > self.longest)), np.zeros(64))
 
     def retune(self, correlations):
         return False
@@ -58,7 +58,7 @@ def test_a_leap_is_added_if_sampling_belies_the_warm_up(longest, leaps):
     sampler = Sampler(target, kernel, Tuning(64, acceptance=0.8, transitions=5, max_step=1.2))
     sampler.warm_up()
     kernel.is_warm = True
-    sampler.sample(20, 1)
+    list(itertools.islice(sampler.sweeps(), 20))
     assert (kernel.leaps[-20], kernel.leaps[-1]) == (2, leaps)
 
 
@@ -74,11 +74,11 @@ class Sticky(Treacherous):
     def advance(self, step_size, num_leaps):
         self.leaps.append(num_leaps)
         self.position = 0.8 * self.position + 0.6 * self.rng.normal(size=(64, 1))
-        return np.full(64, float(step_size * num_leaps**0.5 > 1))
+        return Moved(np.full(64, float(step_size * num_leaps**0.5 > 1)), np.zeros(64))
 
 
 def test_hopeless_moves_are_noticed_within_a_tenth_of_their_budget():
-    kernel, target = Sticky(None), SimpleNamespace(order=1, work=1, dim=1, dtype=float)
+    kernel, target = Sticky(None), SimpleNamespace(order=1, work=1, dim=1000, dtype=float)
     sampler = Sampler(target, kernel, Tuning(64, acceptance=0.85, transitions=8))
     budget = sampler._leaps_left
     assert not sampler.warm_up(ess=1760)
@@ -103,17 +103,17 @@ class TooNarrow(Treacherous):
         return self.chains.points
 
     def advance(self, step_size, num_leaps):
-        self.chains, errors = move(
+        self.chains, moved = move(
             self.fit, self.energy, self.chains, step_size, num_leaps, self.rng
         )
-        return errors
+        return moved
 
 
 def test_long_trajectories_still_mix_the_size_of_a_well_fitted_coordinate():
     target = SimpleNamespace(order=1, work=1, dim=2, dtype=float)
     sampler = Sampler(target, TooNarrow(), Tuning(64, acceptance=0.85, transitions=8, max_step=0.4))
     sampler.warm_up()
-    path = sampler.sample(100, 1)[0].swapaxes(0, 1)
+    path = np.array([sweep.points for sweep in itertools.islice(sampler.sweeps(), 100)])
     assert lag_one(path)[1] < 0.5
     assert lag_one(path**2)[0] < 0.6  # 0.8 if each is half a turn
     np.testing.assert_allclose(path.std((0, 1)), TooNarrow.sds, rtol=0.05)

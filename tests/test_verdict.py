@@ -194,25 +194,26 @@ def test_a_nan_gradient_is_reported_if_gradients_are_demanded():
 
 
 @pytest.mark.parametrize(
-    ("found", "correction", "reported", "calls_for_nuts"),
+    ("found", "lean_on_the_fit", "reported", "calls_for_chains"),
     [
-        ("CAUSE", "hmc", "", False),
-        ("CAUSE OF_MODES", "hmc", "CAUSE OF_MODES", False),
-        ("OF_MODES OF_DRAWS", "hmc", "OF_MODES OF_DRAWS", True),
-        ("CAUSE FATAL OF_DRAWS", "hmc", "CAUSE FATAL", False),
-        ("OF_FIT", "hmc", "OF_FIT", True),
-        ("OF_FIT", "nuts", "", False),
-        ("OF_FIT OF_MODES", "nuts", "OF_FIT OF_MODES", True),
+        ("CAUSE", True, "", False),
+        ("CAUSE OF_MODES", True, "CAUSE OF_MODES", False),
+        ("OF_MODES OF_DRAWS", True, "OF_MODES OF_DRAWS", True),
+        ("CAUSE FATAL OF_DRAWS", True, "CAUSE FATAL", False),
+        ("OF_FIT", True, "OF_FIT", True),
+        ("OF_FIT", False, "", False),
+        ("OF_FIT OF_MODES", False, "OF_FIT OF_MODES", True),
     ],
 )
 def test_the_kind_of_a_check_settles_what_follows(
-    monkeypatch, found, correction, reported, calls_for_nuts
+    monkeypatch, found, lean_on_the_fit, reported, calls_for_chains
 ):
     failing = [checks.Check(lambda _: Fault([]), k, "", checks.Kind[k]) for k in found.split()]
     monkeypatch.setattr(checks, "CHECKS", failing)
-    problems = checks.find_problems(SimpleNamespace(draws=Draws(correction, None, {}, None)))
+    draws = Draws("hmc", None, {}, None, lean_on_the_fit=lean_on_the_fit)
+    problems = checks.find_problems(SimpleNamespace(draws=draws))
     assert " ".join(map(str, problems)) == reported
-    assert checks.call_for_nuts(problems) == calls_for_nuts
+    assert checks.call_for_chains(problems) == calls_for_chains
 
 
 def test_an_interrupt_keeps_the_last_good_approximation(monkeypatch):

@@ -80,10 +80,6 @@ class Options:
         """Whether Markov chains may correct the fit."""
         return self.correction in ("auto", "hmc")
 
-    def may_run_nuts(self, order: int) -> bool:
-        """For a target with derivatives up to `order`."""
-        return self.correction == "auto" and order > 0
-
     @property
     def layers(self) -> tuple[Transform, ...]:
         return () if self.transform == "auto" else as_layers(self.transform)

@@ -30,7 +30,7 @@ _TINY = 5000
 _WORTH_A_THREAD = 3e-4  # seconds a batch. It is measured, since no result depends on it
 # In elements a point. XLA's lighter level leaves sums of transcendental functions unvectorised.
 # The fit waits for its derivatives to compile, and for nothing else.
-_WORTH_FULL_OPTIMISATION, _WORTH_WAITING_FOR = 1 << 16, 1 << 20
+_WORTH_FULL_OPTIMISATION, LONG_WORK = 1 << 16, 1 << 20
 # A batch loses some 5 ns on each scattered element, once they overflow the cache, and gains up to
 # a sixteenth of that on any other.
 _MANY_INDICES, _WORK_OF_A_SCATTER = 1 << 14, 16
@@ -82,11 +82,12 @@ class Batched:
         tolerant: bool = False,
         size: int | None = None,
         max_iterations: int = MAX_ITERATIONS,
+        threads: int = 2,
     ) -> None:
         self.size = (size or batch_size(cost)) * placement.batch_multiple
         self._operands, self._rows, self._placement = operands, rows, placement
         self._tolerant = tolerant and cost.callbacks
-        self._may_share = not cost.callbacks and not placement.devices
+        self._threads = 1 if cost.callbacks or placement.devices else threads
         self._seconds = math.inf  # of the last batch
 
         def batched(operands: list[Array], *batches: Array) -> Any:
@@ -94,7 +95,7 @@ class Batched:
             return (guarded(over_rows) if cost.lapack else over_rows)(*batches)
 
         shapes = [jax.ShapeDtypeStruct((self.size, *row.shape), row.dtype) for row in rows]
-        worth = _WORTH_WAITING_FOR if is_awaited else _WORTH_FULL_OPTIMISATION
+        worth = LONG_WORK if is_awaited else _WORTH_FULL_OPTIMISATION
         level = 0 if not optimise else 1 if cost.total < worth else None
         where = placement, tuple(shapes), tuple((a.shape, a.sharding) for a in operands)
         self._compiled = compile_once(
@@ -138,16 +139,17 @@ class Batched:
             with jax.enable_x64(x64):  # the caller's own setting, which may be local to its thread
                 work()
 
-        is_long = count > self.size and self._seconds > _WORTH_A_THREAD
-        helper = in_background(assist) if self._may_share and is_long else None
+        threads = self._threads if self._seconds > _WORTH_A_THREAD else 1
+        helpers = [in_background(assist) for _ in range(1, min(threads, -(-count // self.size)))]
         try:
             with unlogged() if self._tolerant else contextlib.nullcontext():
                 work()
         finally:
-            for _ in remaining:  # after an interrupt, leave the helper nothing to do
+            for _ in remaining:  # after an interrupt, leave the helpers nothing to do
                 pass
-            if helper is not None and not helper.cancel():
-                helper.result()
+            for helper in helpers:
+                if not helper.cancel():
+                    helper.result()
         return jax.tree.unflatten(structure, outputs)
 
     @cached_property

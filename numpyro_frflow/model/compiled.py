@@ -10,14 +10,15 @@ from typing import Any, Self
 import jax
 import numpy as np
 
-from ..compile.loops import FEW_ITERATIONS, MAX_ITERATIONS, with_bounded_loops
+from ..compile.loops import FEW_ITERATIONS, MAX_ITERATIONS
 from ..errors import ModelError
 from ..flow.angles import confine_angles
 from ..flow.arrays import Array
 from ..flow.estimators import ORDERS, Energy, Jet
 from ..target import Routine, Span, Target
+from ..threads import CORES
 from . import explain, replay
-from .batched import Batched, for_few_calls, scatters_much, vectorise
+from .batched import LONG_WORK, Batched, for_few_calls, scatters_much, vectorise
 from .derivatives import differentiate, values_of
 from .outputs import Sites
 from .placement import Placement
@@ -73,6 +74,7 @@ class CompiledModel:
             order=self.order,
             dtype=point_shape().dtype,
             work=cost.total + _WORK_OF_A_COORDINATE * self.dim,
+            cores=self._cores,
             rows=self.traced.num_rows,
             has_solver=cost.loops or cost.callbacks,
             sites=tuple(
@@ -148,6 +150,13 @@ class CompiledModel:
         return self._compile(program, program, rows, program.cost, **options)
 
     @property
+    def _cores(self) -> int:
+        """Processes that share devices must agree on it."""
+        if self.placement.devices or jax.default_backend() != "cpu":
+            return self.placement.batch_multiple
+        return CORES
+
+    @property
     def _shares_function(self) -> bool:
         return self._values is not self._energy
 
@@ -186,19 +195,15 @@ class CompiledModel:
         program, jet = differentiate(self._energy, self._stage, self.traced.layout, 1)
         rows, structure = jax.tree.flatten(shapes)
 
+        of_batch = self._cost_of_batch(program, 1)
+
         def function(operands: list[Array], *leaves: Array) -> Any:
-            at_point: Callable = partial(jet, operands)
-            if program.cost.any_loops:
-                at_point = with_bounded_loops(at_point, self._max_iterations)
+            potential = vectorise(lambda x: jet(operands, x)[:2], of_batch, self._max_iterations)
+            return routine(potential, jax.tree.unflatten(structure, leaves))
 
-            def energy(x: Array, order: int) -> Jet:
-                parts, gradient, _ = at_point(x)
-                return Jet(parts.sum(), gradient)
-
-            return routine(energy, jax.tree.unflatten(structure, leaves))
-
-        cost = program.cost._replace(in_turn=True, any_loops=False)  # the routine's own loops end
-        options = {"order": name, "size": 1, "is_awaited": True, **self._for_any_point}
+        # The routine's own loops end, and are long enough to repay a full optimisation.
+        cost = program.cost._replace(in_turn=True, any_loops=False, total=LONG_WORK)
+        options = {"order": name, "size": 1, "threads": self._cores, **self._for_any_point}
         compiled = self._compile(program, function, tuple(rows), cost, **options)
         return lambda argument: compiled(members, *jax.tree.leaves(argument))
 
@@ -228,15 +233,20 @@ class CompiledModel:
         return self._jets[order]
 
     def _compile_jet(self, order: int, **options: Any) -> Callable:
-        values = self._values
-        program, jet = differentiate(values, self._stage, self.traced.layout, order)
+        program, jet = differentiate(self._values, self._stage, self.traced.layout, order)
         self._has_loops |= program.cost.loops  # a hand-written derivative may bring its own
-        total = values.cost.total * (self.dim if order == 2 else 1)
-        cost = program.cost._replace(largest=values.cost.largest, total=total)
-        if order == 1 and scatters_much(values.cost) and not self.placement.devices:
-            cost = cost._replace(in_turn=True)
+        cost = self._cost_of_batch(program, order)
         options |= {"order": order, **self._for_any_point}
         return self._compile(program, jet, (point_shape(self.dim),), cost, **options)
+
+    def _cost_of_batch(self, program: Program, order: int) -> Cost:
+        """Of the `program` that gives derivatives up to `order`."""
+        values = self._values.cost
+        total = values.total * (self.dim if order == 2 else 1)
+        cost = program.cost._replace(largest=values.largest, total=total)
+        if order == 1 and scatters_much(values) and not self.placement.devices:
+            return cost._replace(in_turn=True)
+        return cost
 
     def _compile(
         self, program: Program, function: Callable, rows: tuple, cost: Cost, **options: Any

@@ -1,77 +1,74 @@
-"""Run a batch of Markov chains until they have mixed, or will not."""
+"""Run Markov chains from a fit, of the kind that suits it."""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
 from ...flow.approximation import is_nested, pull
+from ...mcmc.run import Start, run_chains
+from ...mcmc.sampling import Plan, Run, collect
 from ...target import Target
+from ..families import family_of
 from ..fitted import Fit
-from ..options import Options
-from ..weights.assessment import MIN_DRAWS, wanted_ess
 from ..weights.proposals import MIN_ESS, Proposals
-from .mixing import ess_and_r_hat
-from .moves import AIM, ENOUGH, MixtureKernel
+from .moves import MixtureKernel
 from .nested_moves import NestedKernel
-from .runs import MAX_STORED, Mixing, Run
 from .sampler import Sampler
 
-_MAX_DIVERGENCES = 0.01
-_TRIAL = 16  # transitions, which show that share
+_ESS_SHARE = 0.3  # of the draws
 
 
-def run_chains(
+def run_hmc(
     target: Target,
     fit: Fit,
     proposals: Proposals,
-    options: Options,
+    size: int,
+    max_gradients: float,
     rng: np.random.Generator,
+    announce: Callable[[str], None],
 ) -> Run:
-    """Start at some of the proposals, warm up, and sample until mixed or out of budget.
+    """`size` draws of chains that only start from the fit, and learn their own geometry."""
+    is_dense = family_of(fit.approximation.base).is_complete and not is_nested(fit.approximation)
+    start = Start(partial(_starts, proposals, rng), is_dense)
+    return run_chains(target, start, size, rng, announce, max_gradients)
 
-    If NUTS can follow, they are abandoned as soon as they look hopeless.
+
+def run_moves(
+    target: Target,
+    fit: Fit,
+    proposals: Proposals,
+    size: int,
+    rng: np.random.Generator,
+    announce: Callable[[str], None],
+) -> Run | None:
+    """`size` draws of chains that move in the fit's own coordinates, and compile nothing.
+
+    With a gradient it is None as soon as they look hopeless, since `run_hmc` can follow.
     """
     kind = NestedKernel if is_nested(fit.approximation) else MixtureKernel
-    tuning, wanted = kind.tuning(target), wanted_ess(options)
-    starts = pull(fit.approximation, _starts(proposals, tuning.chains, rng))
+    tuning, wanted = kind.tuning(target), _ESS_SHARE * size
+    points = np.resize(_starts(proposals, rng, tuning.chains), (tuning.chains, target.dim))
+    starts = pull(fit.approximation, points)
     sampler = Sampler(target, kind(target, fit, starts, rng), tuning)
-    may_give_up = options.may_run_nuts(target.order)
-    if not sampler.warm_up(AIM * wanted if may_give_up else 0):
-        return _abandoned(target, *sampler.sample(_TRIAL, 1))
+    if not sampler.warm_up(wanted if target.order else 0):
+        return None
 
-    least = math.ceil(max(options.num_samples, MIN_DRAWS) / tuning.chains)
-    planned = round(sampler.transitions_for(tuning.aim * wanted) / least)
-    thinning = max(1, min(planned, sampler.affords(least)))
-    draws, divergences = sampler.sample(math.ceil(_TRIAL / thinning), thinning)
-    if may_give_up and divergences.mean() > _MAX_DIVERGENCES:
-        return _abandoned(target, draws, divergences)
+    def wanted_ess(run: Run) -> float:
+        is_hopeless = run.ess * (1 + sampler.affords(1) / run.length) < MIN_ESS
+        is_enough = run.ess >= wanted and run.has_mixed
+        return 0 if is_enough or is_hopeless or run.has_diverged else wanted
 
-    length = least - draws.shape[1]
-    while True:
-        blocks = zip((draws, divergences), sampler.sample(length, thinning), strict=True)
-        draws, divergences = map(np.hstack, blocks)
-        ess, r_hat = ess_and_r_hat(draws[..., target.watched])
-        room = min(sampler.affords(thinning), (MAX_STORED - draws.size) // draws[:, 0].size)
-        falls_short = may_give_up and ess.min() * (1 + room / draws.shape[1]) < MIN_ESS
-        if ess.min() >= ENOUGH * wanted or room < least / 2 or falls_short:
-            mixing = Mixing(ess, r_hat, float(divergences.mean()), _MAX_DIVERGENCES)
-            return Run(draws, divergences, mixing)
-        shortfall = np.clip(AIM * wanted / max(ess.min(), 1) - 1, 0.5, 2)
-        length = min(room, math.ceil(shortfall * draws.shape[1]))
+    each, rate = math.ceil(size / tuning.chains), 1 / sampler.transitions_for(1)
+    plan = Plan(each, rate, wanted_ess, lambda: sampler.affords(1) > 0)
+    return collect(partial(next, sampler.sweeps()), plan, announce)
 
 
-def _abandoned(target: Target, draws: np.ndarray, divergences: np.ndarray) -> Run:
-    """It says where the mass is, and counts as unmixed."""
-    count = len(target.watched)
-    mixing = Mixing(np.zeros(count), np.full(count, np.inf), 0.0, _MAX_DIVERGENCES)
-    return Run(draws, divergences, mixing)
-
-
-def _starts(proposals: Proposals, count: int, rng: np.random.Generator) -> np.ndarray:
+def _starts(proposals: Proposals, rng: np.random.Generator, count: int) -> np.ndarray:
     """By tempered weights, so that the chains start apart even when one weight dominates."""
     log_weights = proposals.log_target / max(1.0, count / max(proposals.ess, 1.0))
     order = np.argsort(-log_weights - rng.gumbel(size=len(proposals)))
-    finite = order[: max(1, np.isfinite(log_weights).sum())]
-    return proposals.points[np.resize(finite, count)]
+    return proposals.points[order[: np.clip(3 * np.isfinite(log_weights).sum() // 4, 1, count)]]

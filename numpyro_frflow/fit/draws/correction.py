@@ -2,32 +2,38 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from ...flow.approximation import draw, is_nested
-from ...flow.arrays import chunks, evenly
+from ...flow.arrays import chunks, evenly, take
 from ...flow.quadrature import latin_noise
-from ...target import Target
+from ...mcmc.diagnostics import in_order_of_disagreement
+from ...mcmc.sampling import Run
+from ...target import Meter, Target
 from ..density.find import Density
 from ..density.ridges import is_thin_ridge
 from ..fitted import Fit
 from ..options import Options
 from ..weights.assessment import MIN_DRAWS, NESTED_EFFICIENCY, extend, is_enough
+from ..weights.bridge import Estimate
 from ..weights.proposals import Proposals
 from ..weights.proposing import propose
-from .chains import run_chains
+from .chains import run_hmc, run_moves
+from .log_evidence import bridged
 from .resampling import resampled
-from .runs import Mixing, Run
-from .separate_modes import nuts_by_mode
+from .separate_modes import Weighed, by_mode
 
 _MIN_EFFICIENCY = 0.14  # below it, moves are cheaper than more proposals
 _MIN_EFFICIENCY_WITHOUT_MOVES = 0.02  # or the proposals would take minutes
 _EVIDENCE_SE = 0.005  # nats, well below any difference that matters between models
 _MAX_EVIDENCE_PROPOSALS, _EVIDENCE_WORK = 20_000, 3e7  # a small share of the time to compile
 _MIN_MORE = 500  # fewer further proposals would not change the error
+# With correction="hmc": as many gradients as that work buys, but within about what NUTS spends.
+_BOUNDED_WORK, _BOUNDED_GRADIENTS = 3e10, (6e4, 3e5)
 
 
 class Draws(NamedTuple):
@@ -35,18 +41,16 @@ class Draws(NamedTuple):
     points: np.ndarray  # (num_samples, d), chain after chain
     stats: dict[str, np.ndarray]  # for ArviZ's `sample_stats`; always with "diverging"
     proposals: Proposals
-    mixing: Mixing | None = None  # if they come from chains
+    run: Run | None = None  # if they come from chains
     error_bound: float | None = None  # if they come from a fit that needs no weights
+    lean_on_the_fit: bool = True  # and did not merely start from it
+    log_evidence: Estimate | None = None  # if it is not that of the proposals
+    weight_error: float = 0.0  # of a mode's share of them, if the chains cannot cross
 
     @property
     def lean_on_weights(self) -> bool:
         """For their correction, or for the proof that they need none."""
-        return self.mixing is None and self.error_bound is None
-
-    @property
-    def lean_on_the_fit(self) -> bool:
-        """NUTS only starts from it."""
-        return self.correction != "nuts"
+        return self.run is None and self.error_bound is None
 
 
 class Request(NamedTuple):
@@ -91,15 +95,36 @@ def resample(request: Request) -> Draws | None:
     return Draws("importance", proposals.points[index], stats, proposals)
 
 
-def run_moves(request: Request) -> Draws:
-    """By Markov chains that use the fit as their metric."""
+def move_within_the_fit(request: Request) -> Draws | None:
+    """By chains in the fit's own coordinates, if it is close or nested, or there is no gradient."""
     target, fit, proposals, _, options, rng, announce = request
-    announce("moves")
-    run = run_chains(target, fit, proposals, options, rng)
-    return _of_run("hmc" if target.order else "metropolis", run, proposals, options)
+    is_close = proposals.efficiency > _MIN_EFFICIENCY or is_nested(fit.approximation)
+    if target.order and not is_close:
+        return None
+    size = max(options.num_samples, MIN_DRAWS)
+    run = run_moves(target, fit, proposals, size, rng, _announcer(announce, "moves"))
+    if run is None or (target.order and not run.is_sound):
+        return None
+    return _of_run(request, "hmc" if target.order else "metropolis", Weighed(run))
 
 
-RUNGS: tuple[Rung, ...] = (draw_plainly, resample, run_moves)  # the last one always answers
+def run_chains(request: Request) -> Draws:
+    """By HMC in each mode, which starts from the fit and learns its own geometry."""
+    target, fit, proposals, _, options, rng, announce = request
+    show, meter, budget = _announcer(announce, "chains"), Meter(), math.inf
+    counted = meter.attached_to(target)
+    if options.correction == "hmc":
+        budget = np.clip(_BOUNDED_WORK / target.work, *_BOUNDED_GRADIENTS)
+
+    def sample(mode: Fit, proposals: Proposals, size: int) -> Run:
+        return run_hmc(counted, mode, proposals, size, budget - meter.gradients, rng, show)
+
+    found = by_mode(target, fit, proposals, max(options.num_samples, MIN_DRAWS), sample, rng)
+    return _of_run(request, "hmc", found)._replace(lean_on_the_fit=False)
+
+
+# The last one always answers.
+RUNGS: tuple[Rung, ...] = (draw_plainly, resample, move_within_the_fit, run_chains)
 
 
 def correct(
@@ -114,17 +139,16 @@ def correct(
     return next(draws for draws in answers if draws is not None)
 
 
-def by_nuts(
+def by_chains(
     density: Density,
-    last: Draws,
+    proposals: Proposals,
     options: Options,
     rng: np.random.Generator,
     announce: Callable[..., None],
 ) -> Draws:
-    """Afresh, from where the `last` draws lie."""
-    size, fit = max(options.num_samples, MIN_DRAWS), density.fit.approximation
-    run = nuts_by_mode(density.target, fit, last.points, size, rng, announce)
-    return _of_run("nuts", run, last.proposals, options)
+    """Whatever the weights of these proposals say."""
+    target, fit = density.target, density.fit
+    return run_chains(Request(target, fit, proposals, False, options, rng, announce))
 
 
 def sample_stats(target: Target, draws: Draws) -> dict[str, np.ndarray]:
@@ -144,13 +168,31 @@ def _of_close_fit(density: Density, size: int, rng: np.random.Generator) -> Draw
     )
 
 
-def _of_run(correction: str, run: Run, proposals: Proposals, options: Options) -> Draws:
-    points = run.draws.reshape(-1, run.draws.shape[-1])
-    kept = evenly(options.num_samples, len(points))
-    if len(kept) != len(points):
-        points = points[kept]
-    stats = {"diverging": run.divergences.reshape(-1)[kept] > 0}
-    return Draws(correction, points, stats, proposals, run.mixing)
+def _announcer(announce: Callable[..., None], stage: str) -> Callable[[str], None]:
+    """Begin that stage. What is returned shows its progress."""
+    announce(stage)
+    return lambda detail: announce(stage, detail=f", {detail}")
+
+
+def _of_run(request: Request, correction: str, found: Weighed) -> Draws:
+    """The chains are joined end to end, since the result has fewer."""
+    (run, log_evidence, weight_error), target = found, request.target
+    order, length = in_order_of_disagreement(run.draws, run.mixing), run.draws.shape[1]
+    chains, places = np.divmod(evenly(request.options.num_samples, len(order) * length), length)
+    points, stats = take((run.draws, run.stats), (order[chains], places))
+    if not run.is_sound:
+        log_evidence = Estimate(math.nan, math.inf)
+    elif log_evidence is None:
+        log_evidence = bridged(target, run, request.fit.approximation, request.rng)
+    return Draws(
+        correction,
+        points,
+        stats,
+        request.proposals,
+        run,
+        log_evidence=log_evidence,
+        weight_error=weight_error,
+    )
 
 
 def _final_proposals(

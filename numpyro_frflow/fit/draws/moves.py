@@ -22,8 +22,6 @@ from ...target import Target
 from ..fitted import Fit
 from ..weights.proposing import with_scouts
 
-# Shares of the wanted ESS. That of the worst coordinate is a noisy minimum, so less will do.
-ENOUGH, AIM = 0.4, 0.55
 QUARTER_TURN = math.pi / 2  # gives an independent draw if the fit is exact
 MANY_CHAINS = 64  # one batch of the model
 FEW_CHAINS, _LARGE_DIM = 16, 2048  # in many dimensions, warming up each chain costs too much
@@ -37,6 +35,13 @@ class Chains(NamedTuple):
     energy: Jet
 
 
+class Moved(NamedTuple):
+    """Of each chain's Hamiltonian in one transition."""
+
+    error: np.ndarray  # at the end of the trajectory
+    energy: np.ndarray  # where the chain now is
+
+
 class Tuning(NamedTuple):
     """What a kernel asks of whoever runs it."""
 
@@ -46,7 +51,6 @@ class Tuning(NamedTuple):
     quantile: float = 1.0  # of the coordinates' autocorrelations, by which the chains are judged
     wariness: float = 0.0  # the rejections that a wild trajectory counts for
     max_step: float = QUARTER_TURN
-    aim: float = 1.0  # the share of the wanted ESS for which the first run is planned
 
 
 class Kernel(Protocol):
@@ -59,8 +63,8 @@ class Kernel(Protocol):
     def points(self) -> np.ndarray:
         """Where the chains are."""
 
-    def advance(self, step_size: float, num_leaps: int) -> np.ndarray:
-        """One transition. Returns the error in each chain's Hamiltonian."""
+    def advance(self, step_size: float, num_leaps: int) -> Moved:
+        """One transition."""
 
     def retune(self, correlations: np.ndarray) -> bool:
         """Learn from the transitions since the last call. Returns whether it needs more.
@@ -95,12 +99,12 @@ class MixtureKernel:
     def points(self) -> np.ndarray:
         return self._approximation.push(self._chains.points)
 
-    def advance(self, step_size: float, num_leaps: int) -> np.ndarray:
+    def advance(self, step_size: float, num_leaps: int) -> Moved:
         base, rng = self._base, self._rng
-        self._chains, errors = move(base, self._energy, self._chains, step_size, num_leaps, rng)
+        self._chains, moved = move(base, self._energy, self._chains, step_size, num_leaps, rng)
         if self._landings.num_components > 1:
             self._chains = jump(self._landings, self._energy, self._chains, rng)
-        return errors
+        return moved
 
     def retune(self, correlations: np.ndarray) -> bool:
         return False
@@ -113,8 +117,8 @@ def move(
     step_size: float,
     num_leaps: int,
     rng: np.random.Generator,
-) -> tuple[Chains, np.ndarray]:
-    """One transition of every chain, and the error in each one's Hamiltonian."""
+) -> tuple[Chains, Moved]:
+    """The chains after one transition, and their Hamiltonians."""
     count, single = len(chains.points), mixture.num_components == 1
     whitened = mixture.whiten(chains.points)
     terms = mixture.log_terms(whitened)
@@ -151,7 +155,10 @@ def move(
         potential, force = residual(state, position)
         momentum = momentum - angle / 2 * force
     error = np.nan_to_num(potential + _half_square(momentum) - before, nan=np.inf, posinf=np.inf)
-    return select(rng.standard_exponential(count) > error, state, chains), error
+    is_accepted = rng.standard_exponential(count) > error
+    return select(is_accepted, state, chains), Moved(
+        error, before + np.where(is_accepted, error, 0)
+    )
 
 
 def jump(mixture: Mixture, energy: Energy, chains: Chains, rng: np.random.Generator) -> Chains:
@@ -162,6 +169,12 @@ def jump(mixture: Mixture, energy: Energy, chains: Chains, rng: np.random.Genera
         state.energy.value + mixture.log_prob(state.points) for state in (chains, trial)
     )
     return select(rng.standard_exponential(len(points)) > after - before, trial, chains)
+
+
+def lag_one(path: np.ndarray) -> np.ndarray:
+    """Each coordinate's autocorrelation over a few steps of many chains; one if it never moves."""
+    jumps = (np.diff(path, axis=0) ** 2).mean((0, 1))
+    return np.nan_to_num(1 - jumps / (2 * np.var(path, axis=(0, 1))), nan=1.0)
 
 
 def _half_square(rows: np.ndarray) -> np.ndarray:

@@ -13,13 +13,12 @@ from ...target import Target
 from ..families import FAMILIES
 from ..fitted import Fit
 from ..weights.proposing import draw_defensively, log_defensive
-from .mixing import lag_one
-from .moves import AIM, FEW_CHAINS, MANY_CHAINS, Chains, Tuning, move
+from .moves import FEW_CHAINS, MANY_CHAINS, Chains, Moved, Tuning, lag_one, move
 
 # Among many coordinates that mix alike, the worst is only the unluckiest in a short pilot.
 # A single leap would strand a skewed coordinate in its tail.
 _TUNING = Tuning(
-    MANY_CHAINS, acceptance=0.8, transitions=5, quantile=0.75, wariness=6, max_step=1.2, aim=AIM
+    MANY_CHAINS, acceptance=0.8, transitions=5, quantile=0.75, wariness=6, max_step=1.2
 )
 _LARGE_DIM = 8192  # its warm-up is short, and a sparse factor is quicker in a large batch
 # A transition gets a second one if the hubs' autocorrelation is above this, and above the field's.
@@ -61,13 +60,13 @@ class NestedKernel:
     def points(self) -> np.ndarray:
         return self._nesting.place(self._given, self._chains.points[:, None])[:, 0]
 
-    def advance(self, step_size: float, num_leaps: int) -> np.ndarray:
+    def advance(self, step_size: float, num_leaps: int) -> Moved:
         energy, rng = self._energy(self._given), self._rng
-        self._chains, errors = move(self._white, energy, self._chains, step_size, num_leaps, rng)
+        self._chains, moved = move(self._white, energy, self._chains, step_size, num_leaps, rng)
         for _ in range(self._hub_moves):
             self._move_hubs()
         self._path.append(self._given.hubs)
-        return errors
+        return moved
 
     def retune(self, correlations: np.ndarray) -> bool:
         path, count = np.array(self._path), len(self._given.hubs)

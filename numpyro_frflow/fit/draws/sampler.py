@@ -4,15 +4,17 @@ from __future__ import annotations
 
 import itertools
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
+from ...mcmc.sampling import Sweep
 from ...target import Target
-from .mixing import lag_one
-from .moves import QUARTER_TURN, Kernel, Tuning
+from .moves import QUARTER_TURN, Kernel, Moved, Tuning, lag_one
 
 # The budget in gradients: as many as that work buys, but within about what NUTS would spend.
 _WORK, _MIN_GRADIENTS, _MAX_GRADIENTS = 3e10, 6e4, 3e5
+_SMALL_DIM = 256  # up to which the chains of `mcmc` do better than moves that need over the least
 _RESERVE = 0.7  # of the budget, which tuning leaves for sampling
 
 _MAX_DURATION, _MAX_LEAPS = 8 * QUARTER_TURN, 64  # longer ones would leave too few draws
@@ -33,7 +35,8 @@ class Sampler:
         self._count = len(kernel.whitened)
         self._has_gradient = target.order > 0
         self._step_size, self._duration, self._correlation = 0.5, QUARTER_TURN, 1.0
-        budget = int(np.clip(_WORK / target.work, _MIN_GRADIENTS, _MAX_GRADIENTS))
+        most = _MIN_GRADIENTS if self._has_gradient and target.dim <= _SMALL_DIM else _MAX_GRADIENTS
+        budget = int(np.clip(_WORK / target.work, _MIN_GRADIENTS, most))
         self._leaps_left = budget // self._count
         self._lengths = itertools.cycle(_LENGTHS)
 
@@ -66,22 +69,22 @@ class Sampler:
                 return False
         return not ess or cost <= self._leaps_left
 
-    def sample(self, length: int, thinning: int) -> tuple[np.ndarray, np.ndarray]:
-        """Draws by chain, and the share of divergent transitions before each."""
-        count, dim = self._count, self._target.dim
-        draws = np.empty((count, length, dim), self._target.dtype)
-        divergences = np.zeros((count, length))
+    def sweeps(self) -> Iterator[Sweep]:
+        """Their transitions, once they are warm."""
         scores: list[float] = []
-        for index in range(length):
-            for _ in range(thinning):
-                errors = self._advance()
-                if len(scores) < _REVIEW:
-                    scores.append(self._acceptance(errors))
-                    self._review(scores)
-                if self._has_gradient:
-                    divergences[:, index] += (errors > _DIVERGENCE) / thinning
-            draws[:, index] = self._kernel.points()
-        return draws, divergences
+        while True:
+            (error, energy), step_size, leaps = self._advance()
+            if len(scores) < _REVIEW:
+                scores.append(self._acceptance(error))
+                self._review(scores)
+            stats = {
+                "diverging": (error > _DIVERGENCE) & self._has_gradient,
+                "acceptance_rate": np.exp(-np.maximum(error, 0)),
+            }
+            if self._has_gradient:
+                stats["energy"], stats["step_size"] = energy, np.full(self._count, step_size)
+                stats["n_steps"] = np.full(self._count, leaps)
+            yield Sweep(self._kernel.points().astype(self._target.dtype), stats)
 
     @property
     def _is_sticky(self) -> bool:
@@ -96,13 +99,14 @@ class Sampler:
             return 1
         return min(math.ceil(self._duration / self._step_size), _MAX_LEAPS)
 
-    def _advance(self) -> np.ndarray:
+    def _advance(self) -> tuple[Moved, float, int]:
+        """One transition, with its step size and its number of steps."""
         leaps = self._num_leaps
         step_size = min(self._step_size, self._duration / leaps)
         if self._duration > QUARTER_TURN:
             leaps = max(1, round(leaps * next(self._lengths)))
         self._leaps_left -= leaps
-        return self._kernel.advance(step_size, leaps)
+        return self._kernel.advance(step_size, leaps), step_size, leaps
 
     def _acceptance(self, errors: np.ndarray) -> float:
         scores = np.exp(-np.maximum(errors, 0)) - self._tuning.wariness * (errors > _WILD)
@@ -119,7 +123,8 @@ class Sampler:
         """Tune the step size, and return the lag-one autocorrelations seen meanwhile."""
         tuning, path = self._tuning, []
         for _ in range(tuning.transitions):
-            self._step_size *= math.exp(self._acceptance(self._advance()) - tuning.acceptance)
+            moved, *_ = self._advance()
+            self._step_size *= math.exp(self._acceptance(moved.error) - tuning.acceptance)
             self._step_size = min(self._step_size, tuning.max_step)
             path.append(self._kernel.whitened)
         correlations = lag_one(np.array(path))

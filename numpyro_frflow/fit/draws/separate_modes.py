@@ -1,56 +1,78 @@
-"""NUTS in each of a fit's separate modes, which it cannot cross, and the modes' weights."""
+"""Chains in each of a fit's separate modes, which they cannot cross, and the modes' weights."""
 
 from __future__ import annotations
 
 import dataclasses
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
-from scipy.special import softmax
+from scipy.special import logsumexp, softmax
 
-from ...flow.approximation import Approximation, draw, pull
-from ...flow.arrays import evenly, take
+from ...flow.approximation import Approximation, pull
+from ...flow.arrays import concatenate, evenly, take
+from ...mcmc.diagnostics import Mixing
+from ...mcmc.sampling import Run
 from ...target import Target
 from ..density.ridges import mode_labels
-from ..weights.assessment import MIN_DRAWS
-from ..weights.bridge import Estimate, log_ratio
-from .nuts import run_nuts
-from .nuts_chains import CHAINS
-from .runs import Mixing, Run
+from ..fitted import Fit
+from ..options import MAX_CHAINS
+from ..weights.assessment import pilot
+from ..weights.bridge import Estimate
+from ..weights.proposals import Proposals
+from .log_evidence import bridged
 
-_MAX_RUNS = 4  # each takes as long as NUTS does
+_MAX_RUNS = 8  # each needs its own warm-up
+_MARGIN, _LEAST_SHARE = 4, 1 / 2  # of a mode's draws over its weight, and of all the draws
 _SLIGHT = 0.005  # the weight of a mode that moves no quantile by much
 _SHELL = 3.0  # in sds of a Gaussian's squared radius, beyond which a draw is not inside it
 
+# (a fit of one mode, its proposals, the number of draws) -> a run
+Sample = Callable[[Fit, Proposals, int], Run]
 
-def nuts_by_mode(
+
+class Weighed(NamedTuple):
+    run: Run
+    log_evidence: Estimate | None = None  # if the modes had to be weighed
+    weight_error: float = 0.0  # of a mode's share of the draws
+
+
+def by_mode(
     target: Target,
-    fit: Approximation,
-    last: np.ndarray,
+    fit: Fit,
+    proposals: Proposals,
     size: int,
+    sample: Sample,
     rng: np.random.Generator,
-    announce: Callable[..., None],
-) -> Run:
-    """Heaviest first; the modes that a run visits need none of their own. `last` are draws."""
-    labels = mode_labels(fit)
+) -> Weighed:
+    """Heaviest first, until a run fails. The modes that a run visits need none of their own."""
+    whole, labels = fit.approximation, mode_labels(fit.approximation)
     if not labels.any():
-        return run_nuts(target, last, size, rng, announce)
+        return Weighed(sample(fit, proposals, size))
     found: list[tuple[Run, Approximation]] = []
-    weights = np.bincount(labels, fit.weights)
+    weights = np.bincount(labels, whole.weights)
     while weights.any() and len(found) < _MAX_RUNS:
         is_own = labels == weights.argmax()
-        run = run_nuts(target, draw(_part(fit, is_own), rng, MIN_DRAWS), size, rng, announce)
-        is_own |= np.isin(labels, labels[_visited(fit, run)]) & (weights[labels] > 0)
-        found.append((run, _part(fit, is_own)))
+        mode = fit._replace(approximation=_part(whole, is_own), scouts=None)
+        share = np.clip(_MARGIN * weights.max(), _LEAST_SHARE, 1) if found else 1
+        run = sample(mode, pilot(target, mode, rng), round(share * size))
+        is_own |= np.isin(labels, labels[_visited(whole, run)]) & (weights[labels] > 0)
+        found.append((run, _part(whole, is_own)))
         weights[labels[is_own]] = 0
+        if not found[0][0].is_sound:
+            break
     if len(found) == 1:
-        return found[0][0]
-    log_masses, errors = np.transpose([_log_mass(target, *each, rng) for each in found])
-    shares = softmax(log_masses)
+        return Weighed(found[0][0], weight_error=float(weights.sum()))
+    log_masses, errors = np.transpose([bridged(target, *each, rng) for each in found])
+    shares, is_measured = softmax(log_masses), errors < math.inf
     # An error in the mass of one mode moves its share only by the part that the others hold.
-    error = np.linalg.norm(np.where(errors < math.inf, errors * shares * (1 - shares), 1))
-    return _mixed([run for run, _ in found], shares, float(error + weights.sum()), size, rng)
+    error = np.linalg.norm(np.where(is_measured, errors * shares * (1 - shares), 1))
+    return Weighed(
+        _mixed([run for run, _ in found], shares, rng),
+        Estimate(float(logsumexp(log_masses)), math.hypot(*errors * shares, weights.sum())),
+        float(error + weights.sum()),
+    )
 
 
 def _part(fit: Approximation, is_kept: np.ndarray) -> Approximation:
@@ -58,41 +80,35 @@ def _part(fit: Approximation, is_kept: np.ndarray) -> Approximation:
 
 
 def _visited(fit: Approximation, run: Run) -> np.ndarray:
-    """Whether every chain has been inside each component."""
+    """Whether each of the result's chains has been inside each component."""
     bound = fit.dim + _SHELL * math.sqrt(2 * fit.dim)
-    squares = [(fit.base.whiten(pull(fit, chain)) ** 2).sum(-1).min(-1) for chain in run.draws]
+    chains = np.array_split(run.draws.reshape(-1, fit.dim), MAX_CHAINS)
+    squares = [(fit.base.whiten(pull(fit, chain)) ** 2).sum(-1).min(-1) for chain in chains]
     return np.max(squares, axis=0) < bound
 
 
-def _log_mass(target: Target, run: Run, mode: Approximation, rng: np.random.Generator) -> Estimate:
-    """By bridge sampling between the run and the fit."""
-    points = run.draws.reshape(-1, target.dim)
-    of_run, of_fit = (
-        np.nan_to_num(-target(x, 0).value - mode.log_prob(x), nan=-np.inf, neginf=-np.inf)
-        for x in (points[evenly(MIN_DRAWS, len(points))].astype(float), draw(mode, rng, MIN_DRAWS))
-    )
-    return log_ratio(of_run, of_fit, (max(1.0, float(run.mixing.ess.min())), MIN_DRAWS))
-
-
-def _mixed(
-    runs: list[Run], shares: np.ndarray, error: float, size: int, rng: np.random.Generator
-) -> Run:
-    """Every chain takes its draws from the runs at random, each by its share."""
-    length = math.ceil(size / CHAINS)
-    marks = (rng.random() + np.arange(CHAINS * length)) / (CHAINS * length)
-    sources = rng.permutation(np.searchsorted(shares.cumsum()[:-1], marks))
-    draws = np.empty((len(sources), runs[0].draws.shape[-1]), runs[0].draws.dtype)
-    diverging = np.empty(len(sources))
-    for index, run in enumerate(runs):
-        kept = evenly(int((sources == index).sum()), run.divergences.size)
-        draws[sources == index] = run.draws.reshape(-1, draws.shape[-1])[kept]
-        diverging[sources == index] = run.divergences.reshape(-1)[kept]
+def _mixed(runs: list[Run], shares: np.ndarray, rng: np.random.Generator) -> Run:
+    """As long as the first. Each draw is from a run at random, by its share."""
+    shape, size = runs[0].draws.shape[:2], runs[0].draws[..., 0].size
+    marks = (rng.random() + np.arange(size)) / size
+    counts = np.bincount(np.searchsorted(shares.cumsum()[:-1], marks), minlength=len(runs))
+    kept = [
+        take(
+            (run.draws, run.stats),
+            np.unravel_index(evenly(count, run.draws[..., 0].size), run.draws.shape[:2]),
+        )
+        for run, count in zip(runs, counts.tolist(), strict=True)
+    ]
+    places = np.argsort(rng.permutation(np.repeat(np.arange(len(runs)), counts)), kind="stable")
+    draws, stats = take(concatenate(kept), np.argsort(places).reshape(shape))
     each = [run.mixing for run in runs]
     mixing = Mixing(
-        1 / (shares**2 @ [1 / np.maximum(own.ess, 1) for own in each]),
-        np.max([own.r_hat for own, share in zip(each, shares, strict=True) if share > _SLIGHT], 0),
-        float(shares @ [own.divergence_rate for own in each]),
-        each[0].max_divergence_rate,
-        error,
+        bulk_ess=1 / (shares**2 @ [1 / np.maximum(own.bulk_ess, 1) for own in each]),
+        tail_ess=1 / (shares**2 @ [1 / np.maximum(own.tail_ess, 1) for own in each]),
+        r_hat=np.max(
+            [own.r_hat for own, share in zip(each, shares, strict=True) if share > _SLIGHT], 0
+        ),
+        num_chains=each[0].num_chains,
     )
-    return Run(draws.reshape(CHAINS, length, -1), diverging.reshape(CHAINS, length), mixing)
+    rate = float(shares @ [run.divergence_rate for run in runs])
+    return Run(draws, stats, mixing, rate, sum(run.length for run in runs))

@@ -18,9 +18,9 @@ _OTHER_HUBS = 'Name other hubs, or use covariance="full".'
 
 class Kind(enum.Enum):
     FATAL = enum.auto()  # the cause of whatever else would be found, which is not looked for
-    OF_MODES = enum.auto()  # which NUTS would not see
-    OF_DRAWS = enum.auto()  # which NUTS may mend
-    OF_FIT = enum.auto()  # as the last, but only a cause once NUTS has given the draws
+    OF_MODES = enum.auto()  # which chains would not see
+    OF_DRAWS = enum.auto()  # which chains may mend
+    OF_FIT = enum.auto()  # as the last, but only a cause once chains have given the draws
     CAUSE = enum.auto()  # harmless alone, and reported only beside a fault
 
 
@@ -134,7 +134,9 @@ CHECKS = (
         "the chains did not mix, with ESS {:.0f} and R-hat {:.2f}",
         _REPARAMETERISE,
     ),
-    Check(of_correction.chains_diverged, "{:.1%} of the HMC moves diverged", _REPARAMETERISE),
+    Check(
+        of_correction.chains_diverged, "{:.1%} of the chains' transitions diverged", _REPARAMETERISE
+    ),
     Check(
         of_nesting.field_is_lost,
         "the field is far from its fit over {:.1%} of the hubs' mass",
@@ -178,8 +180,8 @@ def find_problems(evidence: Evidence) -> list[Problem]:
     return [] if _kinds(problems) <= harmless else problems
 
 
-def call_for_nuts(problems: Sequence[Problem]) -> bool:
-    """Whether it could give better draws."""
+def call_for_chains(problems: Sequence[Problem]) -> bool:
+    """Whether they could give better draws."""
     kinds = _kinds(problems)
     return Kind.FATAL not in kinds and bool(kinds & {Kind.OF_DRAWS, Kind.OF_FIT})
 

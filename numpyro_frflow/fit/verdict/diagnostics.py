@@ -14,10 +14,16 @@ from ...flow.nesting import Nesting
 from ...flow.transforms import Warp
 from ...target import Meter, Stage, Target
 from ..journal import Record
+from ..weights.bridge import Estimate
 from .checks import Problem, remedy
 from .evidence import Evidence
 
 _MIN_ESS_FOR_EVIDENCE = 50  # below it, the weights cannot estimate their own error
+_MAX_BRIDGE_ERROR = 0.3  # nats; a larger one rests on some ten draws, and is itself a guess
+_NO_EVIDENCE = (
+    "log_evidence is NaN, since the fitted density lies too far from the draws to measure it. "
+    "Compare models by az.loo."
+)
 _MAX_FINDINGS = 3  # in a message; the gravest one usually causes the others
 
 
@@ -92,10 +98,10 @@ def diagnose(
 ) -> Diagnostics:
     """A fit is reliable if the checks found no problem."""
     fit, history = evidence.density.fit, evidence.search.journal.history
-    proposals, mixing = evidence.draws.proposals, evidence.draws.mixing
-    bound = evidence.draws.error_bound
-    is_measurable = proposals.ess >= _MIN_ESS_FOR_EVIDENCE and not fit.runaway
-    error = with_rounding(proposals.log_evidence_se, proposals.log_evidence, evidence.target)
+    proposals, run, bound = evidence.draws.proposals, evidence.draws.run, evidence.draws.error_bound
+    log_evidence, error = _log_evidence(evidence)
+    if math.isnan(log_evidence) and not problems:
+        note = f"{note} {_NO_EVIDENCE}".strip()
     return Diagnostics(
         reliable=not problems,
         converged=bool(fit.converged),
@@ -107,14 +113,14 @@ def diagnose(
         num_gradient_evals=meter.gradients,
         num_density_evals=meter.values,
         elbo=proposals.elbo,
-        log_evidence=proposals.log_evidence,
-        log_evidence_se=float(error) if is_measurable else math.inf,
+        log_evidence=log_evidence,
+        log_evidence_se=error,
         pareto_k=proposals.pareto_k if bound is None else -math.inf,
         importance_ess=float(proposals.ess),
         num_proposals=len(proposals),
-        mcmc_ess=math.nan if mixing is None else float(mixing.ess.min()),
-        r_hat=math.nan if mixing is None else float(mixing.r_hat.max()),
-        divergence_rate=math.nan if mixing is None else mixing.divergence_rate,
+        mcmc_ess=math.nan if run is None else float(run.mixing.ess.min()),
+        r_hat=math.nan if run is None else float(run.mixing.r_hat.max()),
+        divergence_rate=math.nan if run is None else run.divergence_rate,
         error_bound=math.nan if bound is None else bound,
         history=history,
         stages=meter.stages,
@@ -122,6 +128,20 @@ def diagnose(
         **fit.scheme._asdict(),
         **_split(fit.approximation.transform, evidence.target),
     )
+
+
+def _log_evidence(evidence: Evidence) -> Estimate:
+    """That of the weights, or after chains that of a bridge, which is NaN unless it is precise."""
+    proposals, found = evidence.draws.proposals, evidence.draws.log_evidence
+    if found is None:
+        is_measurable = proposals.ess >= _MIN_ESS_FOR_EVIDENCE and not evidence.density.fit.runaway
+        error = proposals.log_evidence_se if is_measurable else math.inf
+        found = Estimate(proposals.log_evidence, error)
+    elif not found.error < _MAX_BRIDGE_ERROR:
+        return Estimate(math.nan, math.inf)
+    if math.isinf(found.error):
+        return found
+    return found._replace(error=float(with_rounding(found.error, found.value, evidence.target)))
 
 
 def _split(transform: Warp | Nesting | None, target: Target) -> dict[str, Any]:

@@ -4,11 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..weights.proposals import MIN_ESS
 from .evidence import Evidence, Fault
 
 _MAX_UNCORRECTED_ERROR = 0.12  # in sds: accurate, plus the noise of measuring it
-_MAX_R_HAT = 1.07  # over many short chains, so well above the usual bound for four long ones
 _MAX_WEIGHT_ERROR = 0.03  # of the mass; twice as much moves a median by 0.15 probits
 _MAX_SCORE = 1e3  # so that infinite errors can be ranked along with the others
 
@@ -36,25 +34,21 @@ def needs_correction(evidence: Evidence) -> Fault | None:
 
 def chains_did_not_mix(evidence: Evidence) -> Fault | None:
     """Too small an effective size, or chains that disagree."""
-    if evidence.draws.mixing is None:
+    run = evidence.draws.run
+    if run is None or run.has_mixed:
         return None
-    ess, r_hat, *_ = evidence.draws.mixing
-    if not (ess.min() < MIN_ESS or r_hat.max() > _MAX_R_HAT):
-        return None
-    return evidence.fault_in_watched(1 / (1 + ess), ess.min(), r_hat.max())
+    ess, r_hat = run.mixing.ess, run.mixing.r_hat
+    return evidence.fault_in(1 / (1 + ess), ess.min(), r_hat.max())
 
 
 def chains_diverged(evidence: Evidence) -> Fault | None:
-    """Too many moves met a curvature that their step size cannot follow."""
-    mixing = evidence.draws.mixing
-    if mixing is None or not mixing.has_diverged:
+    """Too many transitions met a curvature that even their shortest steps cannot follow."""
+    run = evidence.draws.run
+    if run is None or not run.has_diverged:
         return None
-    return evidence.fault_in(evidence.misfit(), mixing.divergence_rate)
+    return evidence.fault_in(evidence.misfit(), run.divergence_rate)
 
 
 def modes_are_unweighed(evidence: Evidence) -> Fault | None:
-    """NUTS ran in each mode, and their masses could not be measured or some were left out."""
-    mixing = evidence.draws.mixing
-    if mixing is None or mixing.weight_error <= _MAX_WEIGHT_ERROR:
-        return None
-    return evidence.fault_in_modes()
+    """Chains ran in each mode, and their masses could not be measured or some were left out."""
+    return evidence.fault_in_modes() if evidence.draws.weight_error > _MAX_WEIGHT_ERROR else None

@@ -1,0 +1,79 @@
+"""How many chains to run, and for how long, from what a gradient costs.
+
+No clock is read, so the same key gives the same draws. Work is in the units of `Target.work`, of
+which two cores do some 3e9 in a second.
+"""
+
+from __future__ import annotations
+
+import math
+
+import jax
+import numpy as np
+
+from ..target import Target
+from .geometry import Sample
+
+_CHAINS, _FEW_CHAINS, _HEAVY_WORK = 16, 8, 1e6  # each has to warm up
+_ACCELERATOR_CHAINS = 64  # which take little longer there than one
+_MIN_BLOCK = 4  # chains on a core, which share each read of the data
+_TINY_WORK = 4000  # a trajectory then takes less than handing it to another core
+_MAX_DENSE_DIM, _RANKS = 128, (8, 32)
+
+ESS_SHARE = 0.25  # of the draws; 1,000 put a quantile at 2.5% within 0.08 probits
+# Chains that are cheap go on to twice that, and costly ones stop at a part of it.
+_CHEAP_WORK, _COSTLY_WORK, _COSTLY_SHARE = 3e9, 1.5e10, 0.6
+_STEP_WORK, _TRANSITION_WORK = 5e3, 3e6  # beside the model's own: for a chain, and for them all
+
+# The limit is twice the transitions of default NUTS, and the work of its compiling on top.
+_NUTS_TRANSITIONS, _NUTS_STEPS, _FREE_WORK = 2 * 6000, (31, 1023), 2e10
+
+
+def num_chains(target: Target) -> int:
+    if jax.default_backend() != "cpu":
+        return _ACCELERATOR_CHAINS
+    return _FEW_CHAINS if target.work > _HEAVY_WORK or target.has_solver else _CHAINS
+
+
+def block_size(target: Target) -> int:
+    """The chains in one compiled call. Under a solver, one wild point would hold up the others."""
+    if target.has_solver:
+        return 1
+    cores = target.cores if target.work > _TINY_WORK else 1
+    return max(_MIN_BLOCK, math.ceil(num_chains(target) / cores))
+
+
+def metric_rank(target: Target) -> int:
+    """Dense if it is small, and otherwise so that a step spends less on it than on the model."""
+    if target.dim <= _MAX_DENSE_DIM:
+        return target.dim
+    return int(np.clip(target.work // target.dim, *_RANKS))
+
+
+def work_of(target: Target, gradients: float, transitions: float) -> float:
+    """Under a solver it is unknown, and counts as infinite."""
+    if target.has_solver:
+        return math.inf
+    return gradients * (target.work + _STEP_WORK) + transitions * _TRANSITION_WORK
+
+
+def wanted_ess(target: Target, size: int, ess: float, gradients: int, transitions: int) -> float:
+    """Of `size` draws, once so many gradients and transitions have given that `ess`."""
+    wanted = ESS_SHARE * size
+    work = work_of(target, gradients, transitions) * wanted / max(ess, 1)
+    if math.isinf(work):
+        return wanted
+    return wanted * (2 if 2 * work < _CHEAP_WORK else _COSTLY_SHARE if work > _COSTLY_WORK else 1)
+
+
+def max_gradients(target: Target, sample: Sample) -> float:
+    """The limit, from an estimate of the steps that NUTS would take on this sample's posterior.
+
+    Under its diagonal metric a step falls as the fourth root of the sum of the squared curvatures
+    (Beskos et al., 2013), and a trajectory lasts about pi.
+    """
+    first, second = np.array_split(sample.gradients * sample.points.std(0), 2)
+    products = first @ second.T
+    steps = np.pi * ((products**2).sum() / max(1, products.size)) ** (1 / 4)
+    free = _FREE_WORK / work_of(target, 1, 0)
+    return _NUTS_TRANSITIONS * float(np.clip(np.nan_to_num(steps), *_NUTS_STEPS)) + free

@@ -1,0 +1,125 @@
+"""A whole run of the chains: from a fit's draws, through the warm-up, to the posterior's."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from ..flow.arrays import take
+from ..target import Meter, Target
+from . import budget
+from .centring import Roles
+from .diagnostics import MIN_ESS
+from .geometry import Geometry, Sample, with_best_rank
+from .sampling import Plan, Run, Sweep, collect
+from .thinning import Thinned
+from .trajectory import compile_integrator
+from .warm_up import Chains, Context, Visit, as_sample, transition, warm_up, warm_up_again
+
+_FIT_DRAWS, _FIT_ELEMENTS = (64, 256), 1 << 21  # which give the first metric
+_POOR_ESS = 0.04  # of the draws; below it, a better geometry is worth more than they are
+_MAX_RESTARTS, _ROOM_TO_RESTART = 4, 4  # the second is in runs of the least length
+_MAX_LENGTH = 16  # of a run, over the least; it bounds the time of short transitions
+
+
+class Start(NamedTuple):
+    """What the chains take from a fit."""
+
+    points: Callable[[int], np.ndarray]  # up to so many of its likelier draws, (n, d)
+    is_dense: bool  # its covariance, which then takes over d draws to pass on
+
+
+def run_chains(
+    target: Target,
+    start: Start,
+    size: int,
+    rng: np.random.Generator,
+    announce: Callable[[str], None],
+    max_gradients: float = math.inf,
+) -> Run:
+    """At least `size` draws in all, unless the gradients run out first.
+
+    A run that mixes badly counts as more warm-up, and the chains go on from it.
+    """
+    meter, count = Meter(), budget.num_chains(target)
+    target = meter.attached_to(target)
+    blank = Geometry.blank(Roles.of(target.sites, target.dim), budget.metric_rank(target))
+    integrator = compile_integrator(target, blank, budget.block_size(target))
+    of_fit = _sample_of_fit(target, start)
+    limit = budget.max_gradients(target, of_fit)
+    context = Context(
+        integrator=integrator,
+        gradients_left=lambda: (min(limit, max_gradients) - meter.gradients) / count,
+        work_of=lambda length, steps: budget.work_of(target, count * length * steps, length),
+        size=math.ceil(size / count),
+        wanted_ess=budget.ESS_SHARE * size / count,
+        rng=rng,
+        announce=announce,
+    )
+    starts = np.resize(start.points(count).astype(float), (count, target.dim))
+    chains = warm_up(context, with_best_rank(blank, of_fit, rng), of_fit, starts)
+    for _ in range(_MAX_RESTARTS):
+        run, chains, visits = _sample(context, target, meter, chains, may_restart=True)
+        if visits is None:
+            return run
+        limit = max(limit, budget.max_gradients(target, as_sample(visits)))
+        chains = warm_up_again(context, chains, visits)
+    return _sample(context, target, meter, chains, may_restart=False)[0]
+
+
+def _sample_of_fit(target: Target, start: Start) -> Sample:
+    """Its draws with the posterior's gradients, from which the flow took its covariance too."""
+    size = int(np.clip(_FIT_ELEMENTS // target.dim, *_FIT_DRAWS))
+    points = start.points(max(size, 2 * target.dim * start.is_dense)).astype(float)
+    value, gradients, _ = target(points, 1)
+    assert gradients is not None
+    return take(Sample(points, gradients), np.isfinite(value + gradients.sum(-1)))
+
+
+def _sample(
+    context: Context, target: Target, meter: Meter, chains: Chains, may_restart: bool
+) -> tuple[Run, Chains, list[Visit] | None]:
+    """A run, the chains at its end, and its path if they should warm up again from that."""
+    path, count = Thinned[Visit](chains.sample_length), len(chains.state.point)
+    max_steps, first_left = context.max_steps, context.gradients_left()
+
+    def advance() -> Sweep:
+        nonlocal chains
+        state, info = transition(chains, max_steps, context.rng)
+        chains = chains._replace(state=state)
+        path.add(Visit.of(state))
+        stats = {
+            "diverging": info.is_divergent,
+            "lp": state.log_density,
+            "energy": info.energy,
+            "acceptance_rate": info.acceptance,
+            "step_size": info.step_size / info.refinement,
+            "n_steps": info.num_steps * info.refinement,
+        }
+        return Sweep(state.point.astype(target.dtype), stats)
+
+    def affordable(run: Run) -> float:
+        """Further transitions, at the cost of this run's."""
+        return run.length * context.gradients_left() / (first_left - context.gradients_left())
+
+    def restarts(run: Run) -> bool:
+        is_poor = run.ess < _POOR_ESS * count * context.size or run.has_diverged
+        # Not at this run's cost, of which one stuck chain's retries may be the most.
+        has_room = context.gradients_left() > _ROOM_TO_RESTART * context.size * chains.num_steps
+        return may_restart and is_poor and has_room
+
+    def wanted_ess(run: Run) -> float:
+        size = count * context.size
+        wanted = budget.wanted_ess(target, size, run.ess, meter.gradients, run.length)
+        longest = min(run.length + affordable(run), _MAX_LENGTH * context.size)
+        is_hopeless = run.length >= longest or run.ess * longest < MIN_ESS * run.length
+        is_enough = run.ess >= wanted and run.has_mixed
+        return 0 if is_enough or is_hopeless or run.has_diverged or restarts(run) else wanted
+
+    rate = count / max(1, chains.autocorrelation_time)
+    plan = Plan(context.size, rate, wanted_ess, lambda: context.gradients_left() > 0)
+    run = collect(advance, plan, context.announce)
+    return run, chains, path.spaced() if restarts(run) else None

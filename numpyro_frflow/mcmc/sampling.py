@@ -1,0 +1,87 @@
+"""Keep the draws of tuned chains, until there are enough effective ones or there will not be."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from .diagnostics import MIN_ESS, Draws, Mixing, mixing
+from .thinning import Thinned
+
+_MAX_DIVERGENCES = 0.0025  # with more, the chains leave a neck unvisited
+_MIN_LENGTH = 8  # transitions, from which the diagnostics can be worked out
+_MARGIN, _GROWTH = 1.1, (1.2, 2.0)  # on the length that the ESS so far asks for, and its bounds
+_ANNOUNCED = 0.2  # seconds between two reports of progress
+
+
+class Sweep(NamedTuple):
+    """One transition of n chains."""
+
+    points: np.ndarray  # (n, d)
+    stats: dict[str, np.ndarray]  # each (n,), under ArviZ's names, and always with "diverging"
+
+
+class Run(NamedTuple):
+    """Evenly spaced draws of each chain."""
+
+    draws: Draws
+    stats: dict[str, np.ndarray]  # each (chains, draws); "diverging" is of any up to the next draw
+    mixing: Mixing
+    divergence_rate: float  # over all transitions
+    length: int  # the transitions of each chain
+
+    @property
+    def ess(self) -> float:
+        """The least, of the bulk or a tail of any coordinate."""
+        return float(self.mixing.ess.min())
+
+    @property
+    def has_mixed(self) -> bool:
+        return self.ess >= MIN_ESS and self.mixing.agree
+
+    @property
+    def has_diverged(self) -> bool:
+        return self.divergence_rate > _MAX_DIVERGENCES
+
+    @property
+    def is_sound(self) -> bool:
+        return self.has_mixed and not self.has_diverged
+
+
+class Plan(NamedTuple):
+    size: int  # the draws of each chain to return
+    ess_rate: float  # that is expected of a sweep, to show until the first check
+    wanted_ess: Callable[[Run], float]  # to go on to from that run; zero stops it
+    has_budget: Callable[[], bool]
+
+
+def collect(advance: Callable[[], Sweep], plan: Plan, announce: Callable[[str], None]) -> Run:
+    """The run at the first check that asks for no more, or at the end of the budget."""
+    points, stats = Thinned[np.ndarray](plan.size), list[dict[str, np.ndarray]]()
+    length, ess_rate = plan.size, plan.ess_rate
+    began, announced = time.perf_counter(), -math.inf
+    while True:
+        while len(stats) < length and (plan.has_budget() or len(stats) < _MIN_LENGTH):
+            sweep = advance()
+            points.add(sweep.points)
+            stats.append(sweep.stats)
+            if (now := time.perf_counter()) > announced + _ANNOUNCED:
+                announced, left = now, (now - began) * (length / len(stats) - 1)
+                announce(f"least ESS {ess_rate * len(stats):.0f}, {left:.0f} s left")
+        run = _run(points, stats)
+        if not (plan.has_budget() and (wanted := plan.wanted_ess(run))):
+            return run
+        ess_rate = run.ess / length
+        length = math.ceil(length * np.clip(_MARGIN * wanted / max(run.ess, 1), *_GROWTH))
+
+
+def _run(points: Thinned[np.ndarray], stats: list[dict[str, np.ndarray]]) -> Run:
+    draws = np.stack(points.spaced(), axis=1)
+    every = {name: np.stack([own[name] for own in stats], axis=1) for name in stats[0]}
+    thinned = {name: own[:, points.places] for name, own in every.items()}
+    thinned["diverging"] = np.logical_or.reduceat(every["diverging"], points.places, axis=1)
+    return Run(draws, thinned, mixing(draws), float(every["diverging"].mean()), len(stats))

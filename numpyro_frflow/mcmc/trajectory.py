@@ -1,0 +1,139 @@
+"""Hamiltonian trajectories of many chains in lockstep, each in one compiled call.
+
+The geometry, the steps and their number are arguments, so it is compiled once for a model.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from ..flow.angles import confine_angles
+from ..flow.arrays import Array
+from ..flow.estimators import Jet
+from ..target import Potential, Target
+from .geometry import Geometry
+
+
+class State(NamedTuple):
+    """Of n chains, under one geometry."""
+
+    position: Float[Array, "n d"]  # y less the geometry's mean
+    acceleration: Float[Array, "n d"]  # -S times the gradient in y
+    potential: Float[Array, " n"]  # of y, up to a constant; infinite where the model fails
+    point: Float[Array, "n d"]  # x
+    gradient: Float[Array, "n d"]  # of the potential in x
+    log_density: Float[Array, " n"]  # of x
+
+
+# (state, velocities, step size, number of steps) -> the state and the velocities at the end
+Integrator = Callable[[State, np.ndarray, float, int], tuple[State, np.ndarray]]
+
+
+def compile_integrator(
+    target: Target, likely: Geometry, block: int
+) -> Callable[[Geometry], Integrator]:
+    """The leapfrog integrator of a geometry, for any number of chains, `block` of them to a core.
+
+    That for the rank of the `likely` geometry begins to compile at once, in the background.
+    """
+    by_rank = {likely.root.rank: _compile(target, likely, block)}
+
+    def under(geometry: Geometry) -> Integrator:
+        if geometry.root.rank not in by_rank:
+            by_rank[geometry.root.rank] = _compile(target, geometry, block)
+        leaves = map(np.ravel, jax.tree.leaves((geometry, target.centres)))
+        return partial(by_rank[geometry.root.rank], np.concatenate([*leaves], dtype=target.dtype))
+
+    return under
+
+
+def _compile(target: Target, like: Geometry, block: int) -> Callable:
+    """An integrator that first takes the arrays of a geometry, as one."""
+    leaves, structure = jax.tree.flatten((like, target.centres))
+    shapes = tuple(np.shape(leaf) for leaf in leaves)
+    # Each array that crosses to the device costs as much as several steps of a small model.
+    arguments = (
+        jax.ShapeDtypeStruct([sum(map(np.size, leaves))], target.dtype),
+        jax.ShapeDtypeStruct([2], target.dtype),
+        jax.ShapeDtypeStruct([block, 3, target.dim], target.dtype),
+    )
+    name = "leapfrog", structure, shapes, target.periodic.tobytes()
+    routine = partial(_leapfrog, structure, shapes, target.periodic)
+    compiled = target.compile(name, routine, arguments)
+
+    def integrate(
+        shared: np.ndarray, state: State, velocity: np.ndarray, step_size: float, num_steps: int
+    ) -> tuple[State, np.ndarray]:
+        count = len(velocity)
+        padded = np.arange(count + -count % block).reshape(-1, block) % count
+        starts = np.stack([state.position, state.acceleration, velocity], axis=1)[padded]
+        steps = np.tile([step_size, num_steps], (len(padded), 1))
+        found, _ = compiled((np.broadcast_to(shared, (len(padded), len(shared))), steps, starts))
+        ends, sums = (a.reshape(-1, *a.shape[2:])[:count].astype(float, copy=False) for a in found)
+        position, acceleration, velocity, point, gradient = ends.swapaxes(0, 1)
+        value = sums[:, 1:].sum(-1)
+        value[~np.isfinite(value)] = np.inf
+        potential = value - sums[:, 0]
+        if target.periodic.any():
+            unconfined = Jet(potential, gradient)
+            potential, gradient, _ = confine_angles(
+                unconfined, point, target.periodic, target.centres
+            )
+        return State(position, acceleration, potential, point, gradient, -value), velocity
+
+    return integrate
+
+
+class _Carry(NamedTuple):
+    count: Array
+    position: Array
+    acceleration: Array
+    velocity: Array
+    point: Array
+    gradient: Array
+    partial_sums: Array  # of the potential in x, which are added up in float64
+    spreads: Array  # of the effects; their product is the Jacobian
+
+
+def _leapfrog(
+    structure: Any, shapes: tuple, periodic: np.ndarray, potential: Potential, arguments: tuple
+) -> tuple[tuple[Array, Array], Array]:
+    """One block's ends, their log Jacobians beside their partial sums, and the gradients taken."""
+    shared, (step, num_steps), starts = arguments
+    edges = np.cumsum([np.prod(shape, dtype=int) for shape in shapes])[:-1]
+    leaves = map(jnp.reshape, jnp.split(shared, edges), shapes)
+    (centring, mean, root, is_split), centres = jax.tree.unflatten(structure, leaves)
+    potential = jax.jit(potential)  # so that it is traced once
+    # Split, the drift is the exact flow of the Gaussian, and a kick adds only what that misses.
+    cosine, sine = jnp.where(is_split, jnp.cos(step), 1), jnp.where(is_split, jnp.sin(step), step)
+
+    def advance(last: _Carry) -> _Carry:
+        velocity = last.velocity + step / 2 * (last.acceleration + is_split * last.position)
+        position = cosine * last.position + sine * velocity
+        velocity = cosine * velocity - is_split * sine * last.position
+        point, given = centring.forward(mean + position)
+        sums, gradient = potential(point)
+        confined = gradient
+        if periodic.any():
+            confined = confine_angles(Jet(0.0, gradient), point, periodic, centres).gradient
+        acceleration = -root.covariance_times(centring.pull_back(mean + position, given, confined))
+        velocity += step / 2 * (acceleration + is_split * position)
+        count = last.count + 1
+        return _Carry(count, position, acceleration, velocity, point, gradient, sums, given.c)
+
+    def goes_on(last: _Carry) -> Array:
+        return (last.count < num_steps) & jnp.isfinite(last.velocity.sum(-1)).any()
+
+    position, acceleration, velocity = starts.swapaxes(0, 1)
+    sums = jnp.zeros_like(jax.eval_shape(potential, position)[0])
+    unset = position, position, sums, centring.roles.split(position).effects
+    end = jax.lax.while_loop(goes_on, advance, _Carry(0, position, acceleration, velocity, *unset))
+    sums = jnp.hstack([jnp.log(end.spreads).sum(-1, keepdims=True), end.partial_sums])
+    return (jnp.stack(end[1:6], axis=1), sums), end.count * len(starts)

@@ -1,0 +1,230 @@
+"""Adapt the chains in windows that grow, as Stan does. After each, the geometry is learnt anew."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from . import hmc
+from .adaptation import DualAveraging, Jumps, length_factor
+from .geometry import (
+    Geometry,
+    Sample,
+    better_centring,
+    is_bent,
+    learning_work,
+    with_best_rank,
+    with_new_metric,
+)
+from .thinning import Thinned
+from .trajectory import Integrator, State
+
+# Transitions, and the most steps in one. Long trajectories are wasted under a poor metric.
+_FIRST_WINDOWS = (8, 8), (8, 16)
+_WINDOWS = (12, 32), (16, 64), (24, 128), (32, 128), (48, 256), (64, 256), (96, 256)
+_LAST_WINDOW = 16  # tunes the step to the last geometry
+_MAX_STEPS = 512  # on average as many as in NUTS's deepest tree
+
+_ACCEPTANCE = 0.8
+# A retry holds up every chain, so it counts as so many rejections. At most 2% are then retried.
+_RETRY_WEIGHT = 6.0
+_MAX_STEP_SIZE = 2.0  # beyond which a step is unstable even for the Gaussian
+_JITTER = 0.5  # of the length, to either side, so that no coordinate returns to its start
+_FIRST_LENGTH, _LENGTHS = 1.3, (1.0, 12.0)  # in time scales; a Gaussian's quarter turn is 1.57
+
+_SHARE_OF_SAMPLING, _SHARE_OF_BUDGET = 0.2, 1 / 3  # that is spent on making sampling cheaper
+_DRIFT = 0.4  # sds of the potential, between the halves of a window
+_LOST_SDS, _LOST_NATS = 6.0, 10.0  # of potential above the other chains
+_MAX_FAILURES = 2  # to find a better centring in many dimensions, where each search is costly
+_SAMPLE_SIZES, _SAMPLE_ELEMENTS = (64, 768), 1 << 22  # of the draws that a geometry is learnt from
+
+
+class Context(NamedTuple):
+    """What is the same throughout a run. Its figures are for each chain."""
+
+    integrator: Callable[[Geometry], Integrator]
+    gradients_left: Callable[[], float]
+    work_of: Callable[[float, float], float]  # so many transitions of so many steps, of them all
+    size: int  # the draws to return
+    wanted_ess: float
+    rng: np.random.Generator
+    announce: Callable[[str], None]
+
+    @property
+    def max_steps(self) -> int:
+        """In a trajectory, so that the budget has room for the draws."""
+        return int(np.clip(self.gradients_left() / self.size, 1, _MAX_STEPS))
+
+
+class Chains(NamedTuple):
+    """Where they are, and how they move."""
+
+    state: State
+    geometry: Geometry
+    integrate: Integrator  # under that geometry
+    step_size: float
+    time_scale: float = 1.0
+    length: float = _FIRST_LENGTH  # of the mean trajectory, in time scales
+    autocorrelation: float = 0.0  # at lag one, of the slowest coordinate in the last window
+    failures: int = 0  # in a row, to find a better centring
+
+    @property
+    def num_steps(self) -> float:
+        """In the mean trajectory."""
+        return self.length * self.time_scale / self.step_size + 1 / 2
+
+    @property
+    def autocorrelation_time(self) -> float:
+        return (1 + self.autocorrelation) / max(1 - self.autocorrelation, 1e-3)
+
+    @property
+    def sample_length(self) -> int:
+        """The draws of each that a geometry is learnt from."""
+        count, dim = self.state.point.shape
+        return max(2, int(np.clip(_SAMPLE_ELEMENTS // dim, *_SAMPLE_SIZES)) // count)
+
+
+class Visit(NamedTuple):
+    """What is kept of a state, to learn from."""
+
+    points: np.ndarray  # (chains, d)
+    gradients: np.ndarray
+    potentials: np.ndarray  # (chains,)
+
+    @classmethod
+    def of(cls, state: State) -> Visit:
+        return cls(state.point.copy(), state.gradient.copy(), state.potential)
+
+
+def transition(chains: Chains, max_steps: int, rng: np.random.Generator) -> tuple[State, hmc.Info]:
+    """One of a random length, in equal steps that are no longer than the chains' own."""
+    length = chains.length * chains.time_scale * rng.uniform(1 - _JITTER, 1 + _JITTER)
+    num_steps = math.ceil(min(length / chains.step_size, max_steps))
+    step_size = min(chains.step_size, length / num_steps)
+    return hmc.step(chains.integrate, chains.geometry.root, chains.state, step_size, num_steps, rng)
+
+
+def warm_up(context: Context, geometry: Geometry, of_fit: Sample, starts: np.ndarray) -> Chains:
+    """Tuned chains, from `starts` (chains, d) and the `geometry` of a sample of the fit.
+
+    It ends once the potential has stopped drifting, and more windows would not repay their cost.
+    """
+    budget, integrate = context.gradients_left(), context.integrator(geometry)
+    step_size = 0.7 * starts.shape[1] ** (-1 / 4)  # the rate of Beskos et al., 2013
+    chains = Chains(hmc.init(integrate, geometry, starts), geometry, integrate, step_size)
+
+    last: list[Visit] = []
+    for size, max_steps in _FIRST_WINDOWS:
+        chains, last = _window(context, chains, size, max_steps, retry_weight=0)
+        sample = Sample(*map(np.vstack, zip(as_sample(last), of_fit, strict=True)))
+        geometry = with_new_metric(chains.geometry, sample, context.rng)
+        chains = _moved(context, chains, geometry, sample, last)
+
+    for index, (size, max_steps) in enumerate(_WINDOWS):
+        # Until a centring has been tried, the step could only shrink in vain.
+        chains, visits = _window(context, chains, size, max_steps, _RETRY_WEIGHT * (index > 0))
+        spent = budget - context.gradients_left()
+        sampling = _expected_length(context, chains) * chains.num_steps
+        chains, last = _relearnt(context, chains, last, visits), visits
+        has_settled = index > 0 and spent > _SHARE_OF_SAMPLING * sampling and not _drifts(visits)
+        if has_settled or spent > _SHARE_OF_BUDGET * budget:
+            break
+    return _window(context, chains, _LAST_WINDOW, _MAX_STEPS, _RETRY_WEIGHT)[0]
+
+
+def warm_up_again(context: Context, chains: Chains, visits: list[Visit]) -> Chains:
+    """After a run that has mixed badly, and has seen more of the posterior than the warm-up did."""
+    chains = _relearnt(context, chains, [], visits)
+    return _window(context, chains, 2 * _LAST_WINDOW, _MAX_STEPS, _RETRY_WEIGHT)[0]
+
+
+def as_sample(visits: list[Visit]) -> Sample:
+    """Their draws, chain after chain."""
+    points, gradients, _ = (np.stack(own, axis=1) for own in zip(*visits, strict=True))
+    return Sample(*(own.reshape(-1, own.shape[-1]) for own in (points, gradients)))
+
+
+def _expected_length(context: Context, chains: Chains) -> float:
+    """Of the run that these chains would need, in transitions."""
+    return max(context.size, context.wanted_ess * chains.autocorrelation_time)
+
+
+def _window(
+    context: Context, chains: Chains, size: int, max_steps: int, retry_weight: float
+) -> tuple[Chains, list[Visit]]:
+    """The chains after so many transitions that adapt the step and the length, and their path."""
+    averaging, max_steps = DualAveraging.init(chains.step_size), min(max_steps, context.max_steps)
+    path, jumps = Thinned[Visit](chains.sample_length), []
+    for _ in range(size):
+        context.announce("warming up")
+        state, info = transition(chains, max_steps, context.rng)
+        retried = ((info.refinement > 1) & ~info.is_divergent).mean()
+        acceptance = np.where(info.is_outside, _ACCEPTANCE, info.acceptance).mean()
+        averaging = averaging.update(_ACCEPTANCE - acceptance + retry_weight * retried)
+        if averaging.iterate > math.log(_MAX_STEP_SIZE):
+            averaging = DualAveraging.init(_MAX_STEP_SIZE)
+        chains = chains._replace(state=state, step_size=math.exp(averaging.iterate))
+        path.add(Visit.of(state))
+        jumps.append(Jumps.of(info))
+
+    visits, mean = path.spaced(), Jumps.mean(jumps)
+    variances = chains.geometry.centring.inverse(as_sample(visits).points)[0].var(0)
+    chains = chains._replace(
+        step_size=math.exp(averaging.average), autocorrelation=mean.autocorrelation(variances)
+    )
+    factor = length_factor(mean, variances) if chains.num_steps < max_steps else 1
+    return chains._replace(length=float(np.clip(factor * chains.length, *_LENGTHS))), visits
+
+
+def _relearnt(
+    context: Context, chains: Chains, earlier: list[Visit], visits: list[Visit]
+) -> Chains:
+    """Under the geometry of the last window's visits, and of as many earlier ones as have room."""
+    sample, rng = as_sample((earlier + visits)[-chains.sample_length :]), context.rng
+    geometry = with_best_rank(chains.geometry, sample, rng)
+    at_stake = context.work_of(_expected_length(context, chains), chains.num_steps)
+    may_pay = geometry.is_dense or (
+        chains.failures < _MAX_FAILURES and at_stake > 2 * learning_work(sample)
+    )
+    if may_pay and is_bent(geometry, sample):
+        centring = better_centring(geometry, sample, rng, afresh=chains.failures % 2 == 1)
+        chains = chains._replace(failures=chains.failures + 1 if centring is None else 0)
+        if centring is not None:
+            geometry = with_new_metric(geometry._replace(centring=centring), sample, rng)
+    return _moved(context, chains, geometry, sample, visits)
+
+
+def _moved(
+    context: Context, chains: Chains, geometry: Geometry, sample: Sample, visits: list[Visit]
+) -> Chains:
+    """Into the geometry of that sample. Any that are lost start again from one of the others."""
+    points, is_lost = chains.state.point.copy(), _are_lost(visits)
+    if not is_lost.all():
+        points[is_lost] = context.rng.choice(points[~is_lost], is_lost.sum())
+    integrate = context.integrator(geometry)
+    return chains._replace(
+        state=hmc.init(integrate, geometry, points),
+        geometry=geometry,
+        integrate=integrate,
+        time_scale=geometry.time_scale(sample.points),
+    )
+
+
+def _are_lost(visits: list[Visit]) -> np.ndarray:
+    """Whether each chain has not moved at all, or has stayed far above the others."""
+    early, late = _halves(visits)
+    bound = np.median(late) + _LOST_SDS * np.median(late.std(0)) + _LOST_NATS
+    return ~(late.min(0) < bound) | (early[0] == late[-1])
+
+
+def _drifts(visits: list[Visit]) -> bool:
+    early, late = _halves(visits)
+    return bool(abs(late.mean() - early.mean()) > _DRIFT * late.std())
+
+
+def _halves(visits: list[Visit]) -> list[np.ndarray]:
+    """Of the potentials, each of shape (visits, chains)."""
+    return np.array_split([visit.potentials for visit in visits], 2)
