@@ -118,7 +118,7 @@ def test_dims_may_name_the_first_axes_only():
 
 @pytest.mark.parametrize("hold", [np.array, np.float32, np.ndarray.tolist, pd.DataFrame])
 def test_replicas_are_of_the_data_as_they_were_fitted(hold):
-    design = hold(X)
+    design = hold(X.copy())  # before pandas 3 a frame shares its array
     flow = fit(regression, design, Y)
     for row in range(30):
         getattr(design, "iloc", design)[row] = [0.0] * 3
