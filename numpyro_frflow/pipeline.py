@@ -200,7 +200,7 @@ def _attempt(
     journal.announce("checks")
     evidence = Evidence(search._replace(target=density.target), density, draws)
     problems = find_problems(evidence)
-    may_run_chains = options.may_move and density.target.order and draws.lean_on_the_fit
+    may_run_chains = options.may_run_chains(density.target.order) and draws.lean_on_the_fit
     if may_run_chains and call_for_chains(problems):
         draws = by_chains(density, draws.proposals, options, rng, journal.announce)
         journal.announce("checks")

@@ -80,6 +80,10 @@ class Options:
         """Whether Markov chains may correct the fit."""
         return self.correction in ("auto", "hmc")
 
+    def may_run_chains(self, order: int) -> bool:
+        """Whether those that learn their own geometry may, given derivatives up to `order`."""
+        return self.may_move and order > 0
+
     @property
     def layers(self) -> tuple[Transform, ...]:
         return () if self.transform == "auto" else as_layers(self.transform)

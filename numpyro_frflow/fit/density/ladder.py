@@ -56,7 +56,8 @@ def enrich_family(search: Search, current: Assessed) -> Assessed:
     if search.options.covariance != "auto" or (fit.converged and proposals.kl < _FAR_OFF_KL):
         return current
     richer = family_of(fit.approximation.base).enrich(fit.approximation.base)
-    if richer is None or (_has_chains(search) and _skewness(search, fit) > _TOO_SKEWED):
+    has_chains = search.options.may_run_chains(search.target.order)
+    if richer is None or (has_chains and _skewness(search, fit) > _TOO_SKEWED):
         return current
     return _assess(search, polish(search, Approximation(richer), steps=_ENRICHED_STEPS))
 
@@ -133,15 +134,11 @@ def climb(search: Search, fit: Fit, first: Proposals) -> Assessed:
     return current._replace(fit=current.fit._replace(converged=converged))
 
 
-def _has_chains(search: Search) -> bool:
-    """Those that learn their own geometry, and so need no close fit."""
-    return search.options.may_move and search.target.order > 0
-
-
 def _needs_no_scouts(search: Search, current: Assessed) -> bool:
     """Chains will give the draws, and go into the tails by themselves."""
     is_large = search.target.dim > growth.MAX_DIM
-    return _has_chains(search) and is_large and current.proposals.efficiency < _MIN_EFFICIENCY / 2
+    has_chains = search.options.may_run_chains(search.target.order)
+    return has_chains and is_large and current.proposals.efficiency < _MIN_EFFICIENCY / 2
 
 
 def _skewness(search: Search, fit: Fit) -> float:

@@ -25,6 +25,7 @@ from ..weights.proposing import propose
 from .chains import run_hmc, run_moves
 from .log_evidence import bridged
 from .resampling import resampled
+from .sampler import bounded_gradients
 from .separate_modes import Weighed, by_mode
 
 _MIN_EFFICIENCY = 0.14  # below it, moves are cheaper than more proposals
@@ -32,8 +33,6 @@ _MIN_EFFICIENCY_WITHOUT_MOVES = 0.02  # or the proposals would take minutes
 _EVIDENCE_SE = 0.005  # nats, well below any difference that matters between models
 _MAX_EVIDENCE_PROPOSALS, _EVIDENCE_WORK = 20_000, 3e7  # a small share of the time to compile
 _MIN_MORE = 500  # fewer further proposals would not change the error
-# With correction="hmc": as many gradients as that work buys, but within about what NUTS spends.
-_BOUNDED_WORK, _BOUNDED_GRADIENTS = 3e10, (6e4, 3e5)
 
 
 class Draws(NamedTuple):
@@ -114,7 +113,7 @@ def run_chains(request: Request) -> Draws:
     show, meter, budget = _announcer(announce, "chains"), Meter(), math.inf
     counted = meter.attached_to(target)
     if options.correction == "hmc":
-        budget = np.clip(_BOUNDED_WORK / target.work, *_BOUNDED_GRADIENTS)
+        budget = bounded_gradients(target)
 
     def sample(mode: Fit, proposals: Proposals, size: int) -> Run:
         return run_hmc(counted, mode, proposals, size, budget - meter.gradients, rng, show)

@@ -21,4 +21,4 @@ def bridged(target: Target, run: Run, fit: Approximation, rng: np.random.Generat
         np.nan_to_num(-target(x, 0).value - fit.log_prob(x), nan=-np.inf, neginf=-np.inf)
         for x in (points[evenly(size, len(points))].astype(float), draw(fit, rng, size))
     )
-    return log_ratio(of_run, of_fit, (float(np.clip(run.mixing.ess.min(), 1, size)), size))
+    return log_ratio(of_run, of_fit, (float(np.clip(run.ess, 1, size)), size))

@@ -27,6 +27,11 @@ _REVIEW, _SHORTFALL = 8, 0.08  # transitions, and four standard errors of their 
 _MAX_CORRELATION = 0.99  # a short pilot cannot measure a higher one
 
 
+def bounded_gradients(target: Target, most: float = _MAX_GRADIENTS) -> float:
+    """The budget of a run whose wait is to be short, by the model's cost."""
+    return float(np.clip(_WORK / target.work, _MIN_GRADIENTS, most))
+
+
 class Sampler:
     """Chains with their step size, their trajectory length and what is left of their budget."""
 
@@ -36,7 +41,7 @@ class Sampler:
         self._has_gradient = target.order > 0
         self._step_size, self._duration, self._correlation = 0.5, QUARTER_TURN, 1.0
         most = _MIN_GRADIENTS if self._has_gradient and target.dim <= _SMALL_DIM else _MAX_GRADIENTS
-        budget = int(np.clip(_WORK / target.work, _MIN_GRADIENTS, most))
+        budget = int(bounded_gradients(target, most))
         self._leaps_left = budget // self._count
         self._lengths = itertools.cycle(_LENGTHS)
 

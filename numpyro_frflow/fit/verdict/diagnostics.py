@@ -118,7 +118,7 @@ def diagnose(
         pareto_k=proposals.pareto_k if bound is None else -math.inf,
         importance_ess=float(proposals.ess),
         num_proposals=len(proposals),
-        mcmc_ess=math.nan if run is None else float(run.mixing.ess.min()),
+        mcmc_ess=math.nan if run is None else run.ess,
         r_hat=math.nan if run is None else float(run.mixing.r_hat.max()),
         divergence_rate=math.nan if run is None else run.divergence_rate,
         error_bound=math.nan if bound is None else bound,
