@@ -179,6 +179,10 @@ def test_an_improper_posterior_is_named(model, options):
     unreliable(model, match=r"reliable: [^;]*worst: 'loose'", **options)
 
 
+def test_chains_that_run_away_are_not_blamed_for_their_mixing():
+    unreliable(level_tail, match=r"reliable: [^;]*looks improper")
+
+
 def guarded_root():
     x = sample("x", dist.Normal())
     factor("f", 0 * jnp.where(x > 0, jnp.sqrt(x), 0.0))

@@ -6,6 +6,7 @@ import math
 
 import numpy as np
 
+from ..density.stopping import RUNAWAY
 from .evidence import Evidence, Fault
 
 _MAX_FAILURES = 0.003  # of draws nudged by half an sd: a cut 2.6 sd from the mean gives this
@@ -14,12 +15,15 @@ _NUDGE = math.sqrt(8)  # a difference of two draws, divided by it, has half thei
 
 
 def ran_away(evidence: Evidence) -> Fault | None:
-    """The flow left for infinity."""
-    fit = evidence.density.fit
-    if not fit.runaway:
+    """The flow left for infinity, or most of the chains did."""
+    fit, run = evidence.density.fit, evidence.draws.run
+    if fit.runaway:
+        mean, sd = fit.approximation.mixture.moments()
+        return evidence.fault_in(np.abs(mean) + sd)
+    if run is None:
         return None
-    mean, sd = fit.approximation.mixture.moments()
-    return evidence.fault_in(np.abs(mean) + sd)
+    is_lost = np.median(np.abs(run.draws[:, -1]), axis=0) > RUNAWAY
+    return evidence.fault_in(is_lost) if is_lost.any() else None
 
 
 def ran_out_of_steps(evidence: Evidence) -> Fault | None:
