@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import hashlib
 import itertools
 import math
@@ -200,13 +201,31 @@ class Operation(NamedTuple):
 Rule = Callable[[Operation], Callable[..., Sequence] | None]  # what computes an operation instead
 
 
-def compiler_options(level: int | None) -> dict[str, Any] | None:
+def compiler_options(level: int | None, for_trajectories: bool = False) -> dict[str, Any] | None:
     """For XLA's optimisation `level` on the CPU. None is its default."""
-    if level is None or jax.default_backend() != "cpu":
+    if jax.default_backend() != "cpu":
         return None
-    # JAX 0.10 still has the older emitters, which compile in half the time.
-    older = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__[:2] == (0, 10) else {}
-    return {"xla_backend_optimization_level": level, **older}
+    options = dict(_loop_options()) if for_trajectories else {}
+    if level is not None:
+        options["xla_backend_optimization_level"] = level
+        if jax.__version_info__[:2] == (0, 10):  # its older emitters compile in half the time
+            options["xla_cpu_use_fusion_emitters"] = False
+    return options or None
+
+
+@functools.cache
+def _loop_options() -> dict[str, Any]:
+    """They suit a long loop over small arrays. None are given to an XLA that has dropped one."""
+    options = {
+        # YNNPACK's reductions over a short axis, as in a softmax, double the time of a gradient.
+        "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
+        "xla_cpu_prefer_vector_width": 512,
+    }
+    try:
+        jax.jit(lambda: ()).lower().compile(options)
+    except jax.errors.JaxRuntimeError:
+        return {}
+    return options
 
 
 def trace_open(

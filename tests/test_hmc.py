@@ -9,6 +9,7 @@ import pytest
 from numpyro import sample
 from scipy import signal, stats
 
+from numpyro_frflow import jax_internals
 from numpyro_frflow.mcmc import hmc
 from numpyro_frflow.mcmc.adaptation import DualAveraging, Jumps, length_factor
 from numpyro_frflow.mcmc.centring import Coefficients, Roles
@@ -83,6 +84,11 @@ def test_a_trajectory_is_reversible_and_its_error_is_of_second_order():
         return np.median(np.abs(end.potential - start.potential + kinetic[0] - kinetic[1]))
 
     assert error(4) / error(8) == pytest.approx(4, rel=0.1)
+
+
+@pytest.mark.oldest_too
+def test_xla_still_has_the_options_for_trajectories():
+    assert jax_internals.compiler_options(None, for_trajectories=True)
 
 
 def test_dual_averaging_gives_the_steps_of_blackjax():

@@ -98,7 +98,6 @@ class _Carry(NamedTuple):
     velocity: Array
     point: Array
     gradient: Array
-    partial_sums: Array  # of the potential in x, which are added up in float64
     spreads: Array  # of the effects; their product is the Jacobian
 
 
@@ -119,21 +118,21 @@ def _leapfrog(
         position = cosine * last.position + sine * velocity
         velocity = cosine * velocity - is_split * sine * last.position
         point, given = centring.forward(mean + position)
-        sums, gradient = potential(point)
+        gradient = potential(point)[1]
         confined = gradient
         if periodic.any():
             confined = confine_angles(Jet(0.0, gradient), point, periodic, centres).gradient
         acceleration = -root.covariance_times(centring.pull_back(mean + position, given, confined))
         velocity += step / 2 * (acceleration + is_split * position)
         count = last.count + 1
-        return _Carry(count, position, acceleration, velocity, point, gradient, sums, given.c)
+        return _Carry(count, position, acceleration, velocity, point, gradient, given.c)
 
     def goes_on(last: _Carry) -> Array:
         return (last.count < num_steps) & jnp.isfinite(last.velocity.sum(-1)).any()
 
     position, acceleration, velocity = starts.swapaxes(0, 1)
-    sums = jnp.zeros_like(jax.eval_shape(potential, position)[0])
-    unset = position, position, sums, centring.roles.split(position).effects
+    unset = position, position, centring.roles.split(position).effects
     end = jax.lax.while_loop(goes_on, advance, _Carry(0, position, acceleration, velocity, *unset))
-    sums = jnp.hstack([jnp.log(end.spreads).sum(-1, keepdims=True), end.partial_sums])
+    # Only the end needs a value, which is a third of a gradient's cost.
+    sums = jnp.hstack([jnp.log(end.spreads).sum(-1, keepdims=True), potential(end.point)[0]])
     return (jnp.stack(end[1:6], axis=1), sums), end.count * len(starts)

@@ -16,6 +16,7 @@ from ..compile.loops import MAX_ITERATIONS, with_bounded_loops
 from ..compile.mapping import in_turn, mapped
 from ..flow.arrays import Array
 from ..guards import guarded
+from ..jax_internals import compiler_options
 from ..threads import in_background
 from .cache import compile_once
 from .callbacks import raised_by_model, unlogged
@@ -30,7 +31,7 @@ _TINY = 5000
 _WORTH_A_THREAD = 3e-4  # seconds a batch. It is measured, since no result depends on it
 # In elements a point. XLA's lighter level leaves sums of transcendental functions unvectorised.
 # The fit waits for its derivatives to compile, and for nothing else.
-_WORTH_FULL_OPTIMISATION, LONG_WORK = 1 << 16, 1 << 20
+_WORTH_FULL_OPTIMISATION, _LONG_WORK = 1 << 16, 1 << 20
 # A batch loses some 5 ns on each scattered element, once they overflow the cache, and gains up to
 # a sixteenth of that on any other.
 _MANY_INDICES, _WORK_OF_A_SCATTER = 1 << 14, 16
@@ -79,6 +80,7 @@ class Batched:
         placement: Placement,
         optimise: bool = True,
         is_awaited: bool = False,
+        for_trajectories: bool = False,
         tolerant: bool = False,
         size: int | None = None,
         max_iterations: int = MAX_ITERATIONS,
@@ -95,13 +97,13 @@ class Batched:
             return (guarded(over_rows) if cost.lapack else over_rows)(*batches)
 
         shapes = [jax.ShapeDtypeStruct((self.size, *row.shape), row.dtype) for row in rows]
-        worth = LONG_WORK if is_awaited else _WORTH_FULL_OPTIMISATION
+        worth = _LONG_WORK if is_awaited else _WORTH_FULL_OPTIMISATION
         level = 0 if not optimise else 1 if cost.total < worth else None
         where = placement, tuple(shapes), tuple((a.shape, a.sharding) for a in operands)
         self._compiled = compile_once(
             (key, where, cost.loops and max_iterations),
             lambda: placement.lower(batched, operands, *shapes),
-            level,
+            compiler_options(None if for_trajectories else level, for_trajectories),
         )
 
     def wait(self) -> None:

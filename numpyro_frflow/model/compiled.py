@@ -18,7 +18,7 @@ from ..flow.estimators import ORDERS, Energy, Jet
 from ..target import Routine, Span, Target
 from ..threads import CORES
 from . import explain, replay
-from .batched import LONG_WORK, Batched, for_few_calls, scatters_much, vectorise
+from .batched import Batched, for_few_calls, scatters_much, vectorise
 from .derivatives import differentiate, values_of
 from .outputs import Sites
 from .placement import Placement
@@ -201,10 +201,11 @@ class CompiledModel:
             potential = vectorise(lambda x: jet(operands, x)[:2], of_batch, self._max_iterations)
             return routine(potential, jax.tree.unflatten(structure, leaves))
 
-        # The routine's own loops end, and are long enough to repay a full optimisation.
-        cost = program.cost._replace(in_turn=True, any_loops=False, total=LONG_WORK)
+        cost = program.cost._replace(in_turn=True, any_loops=False)  # its own loops end
         options = {"order": name, "size": 1, "threads": self._cores, **self._for_any_point}
-        compiled = self._compile(program, function, tuple(rows), cost, **options)
+        compiled = self._compile(
+            program, function, tuple(rows), cost, for_trajectories=True, **options
+        )
         return lambda argument: compiled(members, *jax.tree.leaves(argument))
 
     def _compile_derivatives(self, estimator: str) -> int:
