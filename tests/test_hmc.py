@@ -147,9 +147,9 @@ def test_the_metric_is_dense_only_if_a_low_rank_will_not_do(correlated, rank):
     assert found.divergence(fresh) < blank.divergence(fresh) / 4
 
 
-@pytest.mark.parametrize("start", [0.3, 12.0])
-def test_the_length_settles_near_a_quarter_turn_of_the_widest_direction(start):
-    rng, sds, length = np.random.default_rng(0), np.r_[4.0, np.ones(7)], start
+def settled_length(sds, length):
+    """Under the exact flow of a Gaussian."""
+    rng = np.random.default_rng(0)
     for _ in range(12):
         jumps = []
         for time in length * rng.uniform(0.5, 1.5, 32):
@@ -158,7 +158,25 @@ def test_the_length_settles_near_a_quarter_turn_of_the_widest_direction(start):
             moved = cosine * x + sds * sine * v - x, cosine * v - sine * x / sds
             jumps.append(Jumps.of(hmc.Info(time, 1, np.ones(64), None, *moved, None, None, None)))
         length *= length_factor(Jumps.mean(jumps), sds**2)
-    assert 1 < length / 4 < np.pi / 2
+    return length
+
+
+@pytest.mark.parametrize("start", [0.3, 12.0])
+def test_the_length_settles_near_a_quarter_turn_of_the_widest_direction(start):
+    assert 1 < settled_length(np.r_[4.0, np.ones(7)], start) / 4 < np.pi / 2
+
+
+def test_the_length_is_near_that_of_blackjax():
+    """Its ChEES has another criterion and a wider jitter, so the means differ somewhat."""
+    blackjax, optax = pytest.importorskip("blackjax"), pytest.importorskip("optax")
+    sds = np.r_[4.0, np.ones(7)]
+    starts = jnp.array(sds * np.random.default_rng(0).normal(size=(64, 8)))
+    adaptation = blackjax.chees_adaptation(lambda x: -((x / sds) ** 2).sum() / 2, num_chains=64)
+    (_, found), _ = adaptation.run(jax.random.PRNGKey(0), starts, 0.5, optax.adam(0.05), 400)
+    arguments = found.get("integration_steps_params", ())
+    steps = [found["integration_steps_fn"](index, *arguments) for index in jnp.arange(32)]
+    theirs = float(found["step_size"]) * np.mean(steps)
+    assert settled_length(sds, 1.0) == pytest.approx(theirs, rel=0.3)
 
 
 def autoregressive(rng, correlations, chains=16, length=250):
