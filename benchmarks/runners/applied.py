@@ -1,52 +1,13 @@
 """FRFlow against NUTS and nutpie on non-linear and shrinkage posteriors, in fresh processes."""
 
 import argparse
-import importlib
-import time
-
-import jax
-import numpyro
-
-from numpyro_frflow import FRFlow
 
 from ..models import applied
-from . import peers
-from .report import geometric_mean, in_fresh_process, peak_gigabytes, table, write
+from .first_calls import SEEDS, measure
+from .report import geometric_mean, table, write
 
-SEEDS = 3
 NUTPIE_LIMIT = 60  # seconds
 SOUND = "downloads", "ratings", "votes", "splines"  # on which default NUTS is right
-
-
-def fits(name, checkout, x64):
-    """One for each seed. Only the first compiles."""
-    numpyro.enable_x64(x64)
-    importlib.import_module("arviz")
-    model, data, reference = applied.load(name, checkout)
-    found = []
-    for seed in range(SEEDS):
-        flow = FRFlow(model, progress_bar=False)
-        key, start = jax.block_until_ready(jax.random.PRNGKey(seed)), time.perf_counter()
-        flow.run(key, **data)
-        own = {"time": time.perf_counter() - start, "memory": peak_gigabytes()}
-        own |= {n: getattr(flow.diagnostics, n) for n in ("reliable", "mcmc_ess")}
-        own |= {"dim": flow.approximation.dim, "gradients": flow.diagnostics.num_gradient_evals}
-        found.append(own | {"error": max(applied.errors(flow.get_samples(), reference))})
-    return found
-
-
-def peer(method, name, checkout):
-    numpyro.enable_x64()
-    numpyro.set_host_device_count(1 if method == "nutpie" else 2)
-    importlib.import_module(peers.IMPORTS.get(method, "jax"))
-    model, data, reference = applied.load(name, checkout)
-    key, start = jax.block_until_ready(jax.random.PRNGKey(0)), time.perf_counter()
-    if method == "nutpie":
-        samples, _ = next(peers.nutpie(model, data, key))
-    else:
-        samples = peers.nuts_once(model, data, key)
-    jax.block_until_ready(samples)
-    return {"time": time.perf_counter() - start, "error": max(applied.errors(samples, reference))}
 
 
 def describe(run):
@@ -70,13 +31,7 @@ def main():
     checkout = parser.parse_args().checkout
     seeds, runs = {}, {}
     for name in applied.APPLIED:
-        seeds[name] = [
-            in_fresh_process("applied", "fits", name, checkout, x) for x in (True, False)
-        ]
-        runs[name] = {"frflow": seeds[name][0][0]} | {
-            method: in_fresh_process("applied", "peer", method, name, checkout, timeout=limit)
-            for method, limit in (("nuts", 900), ("nutpie", NUTPIE_LIMIT))
-        }
+        seeds[name], runs[name] = measure(name, checkout, {"nuts": 900, "nutpie": NUTPIE_LIMIT})
     ratios = {name: own["nuts"]["time"] / own["frflow"]["time"] for name, own in runs.items()}
     every = [fit for by_precision in seeds.values() for own in by_precision for fit in own]
     is_right = [fit["error"] <= applied.TOLERANCE for fit in every if fit["reliable"]]

@@ -13,48 +13,13 @@ from numpyro_frflow import FRFlow
 
 from ..models import simulated, slow
 from . import peers, score
+from .first_calls import SEEDS, measure
 from .report import geometric_mean, in_fresh_process, save_figure, table, write
 
 TOLERANCE = 0.15  # above the usual 0.10, for the noise of the references
-SEEDS = 3
 NUTPIE_LIMIT = 90  # seconds
 LABELS = {"frflow": "FRFlow", "nuts": "NUTS", "reparameterised": "NUTS, reparameterised"}
 MARKERS = {"frflow": "o", "nuts": "s", "reparameterised": "D"}
-
-
-def error_of(samples, reference):
-    return score.errors(samples, reference).worst
-
-
-def fits(name, checkout, x64):
-    """One for each seed. Only the first compiles."""
-    numpyro.enable_x64(x64)
-    importlib.import_module("arviz")
-    model, data, reference = slow.load(name, checkout)
-    flow, found = FRFlow(model, progress_bar=False), []
-    for seed in range(SEEDS):
-        key, start = jax.block_until_ready(jax.random.PRNGKey(seed)), time.perf_counter()
-        flow.run(key, **data)
-        own = {"time": time.perf_counter() - start, "dim": flow.approximation.dim}
-        own |= {n: getattr(flow.diagnostics, n) for n in ("reliable", "correction", "hubs")}
-        found.append(own | {"error": error_of(flow.get_samples(), reference)})
-    return found
-
-
-def peer(method, name, checkout):
-    numpyro.enable_x64()
-    numpyro.set_host_device_count(1 if method == "nutpie" else 2)
-    importlib.import_module(peers.IMPORTS.get(method, "jax"))
-    model, data, reference = slow.load(name, checkout)
-    key, start = jax.block_until_ready(jax.random.PRNGKey(0)), time.perf_counter()
-    if method == "nutpie":
-        samples, _ = next(peers.nutpie(model, data, key, adaptation="diag"))
-    else:
-        samples = peers.nuts_once(
-            model if method == "nuts" else slow.REPARAMETERISED[name], data, key
-        )
-    jax.block_until_ready(samples)
-    return {"time": time.perf_counter() - start, "error": error_of(samples, reference)}
 
 
 def volatility():
@@ -68,10 +33,11 @@ def volatility():
     draws = jax.block_until_ready(peers.nuts_once(simulated.non_centred_volatility, {"y": y}, key))
     own, other = np.diff([*clock, time.perf_counter()])
     reference = {name: (draws[name].mean(0), draws[name].std(0)) for name in flow.get_samples()}
+    gap = score.errors(flow.get_samples(), reference).worst
     return (
         f"A centred AR(1) volatility model of {len(y):,} simulated days takes {own:.1f} s and "
         f"{'is reliable' if flow.diagnostics.reliable else 'warns'}. NUTS on the non-centred form "
-        f"takes {other:.1f} s. They differ by {error_of(flow.get_samples(), reference):.2f} at "
+        f"takes {other:.1f} s. They differ by {gap:.2f} at "
         "worst, which includes the Monte Carlo error of both."
     )
 
@@ -125,15 +91,9 @@ def main():
     checkout = parser.parse_args().checkout
     seeds, runs = {}, {}
     for name in slow.SLOW:
-        seeds[name] = [
-            in_fresh_process("hierarchies", "fits", name, checkout, x) for x in (True, False)
-        ]
         limits = {"nuts": 900, "nutpie": NUTPIE_LIMIT}
         limits |= {"reparameterised": 900} if name in slow.REPARAMETERISED else {}
-        runs[name] = {"frflow": seeds[name][0][0]} | {
-            method: in_fresh_process("hierarchies", "peer", method, name, checkout, timeout=limit)
-            for method, limit in limits.items()
-        }
+        seeds[name], runs[name] = measure(name, checkout, limits)
     ratios = {name: own["nuts"]["time"] / own["frflow"]["time"] for name, own in runs.items()}
     every = [fit for by_precision in seeds.values() for own in by_precision for fit in own]
     good = sum(fit["reliable"] and fit["error"] <= TOLERANCE for fit in every)
