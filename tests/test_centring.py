@@ -109,3 +109,21 @@ def test_gaussian_effects_become_independent_of_their_scale(is_centred, is_dense
         for own in (start, learn_centring(start, x, gradients, is_dense, 300))
     )
     assert before > 5 and after < 0.05  # it is zero for a Gaussian
+
+
+def test_each_column_of_a_matrix_follows_its_own_scale():
+    rng, rows = np.random.default_rng(0), 20
+    sites = Span("t", slice(0, 2), (2,), True), Span("x", slice(2, 42), (rows, 2), False)
+    roles, t, noise = (
+        Roles.of(sites, 42),
+        rng.normal(size=(384, 2)),
+        rng.normal(size=(384, rows, 2)),
+    )
+    sds = np.exp(t)[:, None]  # of x, in two separate funnels
+    x = np.hstack([t, (sds * noise).reshape(384, -1)])
+    gradients = np.hstack([t + rows - (noise**2).sum(1), (noise / sds).reshape(384, -1)])
+    learnt = learn_centring(
+        Centring.linear(roles, np.zeros(42), np.ones(42)), x, gradients, True, 120
+    )
+    slopes = (learnt.coefficients.k_by_parent / learnt.unit[:2, None]).reshape(2, rows, 2)
+    np.testing.assert_allclose(slopes.mean(1), -2 * np.eye(2), atol=0.1)

@@ -42,6 +42,7 @@ class Roles:
     scales: tuple[Range, ...]  # small constrained sites; with the locations, the parents
     effects: tuple[Range, ...]
     local_scales: tuple[Range | None, ...]  # for each of the effects, a site of the same shape
+    shapes: tuple[tuple[int, ...], ...]  # of the effects
 
     @classmethod
     def of(cls, sites: Sequence[Span], dim: int) -> Roles:
@@ -69,6 +70,7 @@ class Roles:
             tuple(_range(site) for site in parents if site.is_constrained),
             tuple(map(_range, effects)),
             tuple(_range(site) if site and site.name in matched else None for site in partners),
+            tuple(site.shape or (1,) for site in effects),
         )
 
     @property

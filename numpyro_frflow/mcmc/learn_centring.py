@@ -131,12 +131,19 @@ def _from_gaussian(y: Rows, g: Rows, is_dense: bool) -> tuple[float, Rows, Rows]
 
 
 def _from_site(roles: Roles, own: Coefficients) -> Coefficients:
-    """How far the slopes of each effect's k lie from the mean over its site. The rest is zero."""
-    edges = [0, *itertools.accumulate(stop - start for start, stop in roles.effects)]
+    """How far the slopes of each effect's k lie from their mean over its site. The rest is zero.
+
+    That mean is along the longest axis, since each column of a matrix may have its own scale.
+    """
+    edges = [*itertools.accumulate(stop - start for start, stop in roles.effects)][:-1]
+
+    def within(block: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+        shaped = block.reshape(*block.shape[:-1], *shape)
+        mean = shaped.mean(shape.index(max(shape)) - len(shape), keepdims=True)
+        return (shaped - mean).reshape(block.shape)
 
     def deviations(slopes: np.ndarray) -> np.ndarray:
-        means = np.add.reduceat(slopes, edges[:-1], axis=-1) / np.diff(edges)
-        return slopes - np.repeat(means, np.diff(edges), axis=-1)
+        return np.concatenate([*map(within, np.split(slopes, edges, -1), roles.shapes)], -1)
 
     return Coefficients(*map(np.zeros_like, own))._replace(
         k_by_parent=deviations(own.k_by_parent), k_by_local_scale=deviations(own.k_by_local_scale)
