@@ -90,17 +90,15 @@ class Roles:
         )
         return Parts(parents, xp.concatenate([rows[:, :0], *local], axis=1), effects)
 
-    def join(self, rows: Array, effects: Array, **added: Array) -> Array:
-        """`rows` with those effects, and with any `parents` and `local_scales` added to theirs."""
+    def join(self, rows: Array, effects: Array, added: tuple[Array, Array] | None = None) -> Array:
+        """`rows` with those effects, and with `added` to the parents and to the local scales."""
         ranges = {*self.parents, *self.effects, *filter(None, self.local_scales)}
         edges = sorted({0, self.dim, *(edge for own in ranges for edge in own)})
         blocks = {own: rows[:, slice(*own)] for own in itertools.pairwise(edges)}
         blocks |= dict(zip(self.effects, _blocks(effects, self.effects), strict=True))
-        if added:
-            own = self.parents + self.local_scales
-            more = _blocks(added["parents"], self.parents)
-            more += _blocks(added["local_scales"], self.effects)
-            for place, block in zip(own, more, strict=True):
+        if added is not None:
+            more = _blocks(added[0], self.parents) + _blocks(added[1], self.effects)
+            for place, block in zip(self.parents + self.local_scales, more, strict=True):
                 if place is not None:
                     blocks[place] = blocks[place] + block
         return namespace(rows, effects).concatenate(list(blocks.values()), axis=1)
@@ -218,12 +216,8 @@ class Centring(NamedTuple):
         in_effects = self.roles.split(gradient).effects
         offsets = given.c * (self.roles.split(y).effects + given.shift)
         in_k = in_effects * own.slope(given, offsets) + given.s**2 / 2
-        return self.roles.join(
-            gradient,
-            given.c * in_effects,
-            parents=own.to_parents(in_k, in_effects),
-            local_scales=in_k * own.k_by_local_scale,
-        )
+        added = own.to_parents(in_k, in_effects), in_k * own.k_by_local_scale
+        return self.roles.join(gradient, given.c * in_effects, added)
 
 
 def _range(site: Span) -> Range:

@@ -78,12 +78,8 @@ def fisher_divergence(
         slope = own.slope(given, offsets)
         in_k = in_effects * slope + ss / 2
         y = roles.join(draws, offsets / c - shift)
-        g = roles.join(
-            gradients,
-            c * in_effects,
-            parents=own.to_parents(in_k, in_effects),
-            local_scales=in_k * own.k_by_local_scale,
-        )
+        added = own.to_parents(in_k, in_effects), in_k * own.k_by_local_scale
+        g = roles.join(gradients, c * in_effects, added)
         value, by_all_y, by_all_g = _from_gaussian(y - y.mean(0), g - g.mean(0), is_dense)
 
         # `by_name` is the derivative of the value in `name`.
