@@ -127,3 +127,9 @@ def test_each_column_of_a_matrix_follows_its_own_scale():
     )
     slopes = (learnt.coefficients.k_by_parent / learnt.unit[:2, None]).reshape(2, rows, 2)
     np.testing.assert_allclose(slopes.mean(1), -2 * np.eye(2), atol=0.1)
+
+
+def test_a_costly_search_gives_up_where_no_effect_follows_a_scale():
+    roles, x = roles_of(scale_=1, x=200), np.random.default_rng(0).logistic(size=(384, 201))
+    start = Centring.linear(roles, np.zeros(201), np.ones(201))
+    assert learn_centring(start, x, np.tanh(x / 2), False, 60) is None

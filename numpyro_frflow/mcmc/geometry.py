@@ -17,13 +17,13 @@ from .metric import Rows, fisher_metric, is_tame
 # Fisher divergences, for each coordinate. Below the first, the posterior is Gaussian enough for
 # split HMC (Shahbaba et al., 2014), which in heavy tails does worse than the plain leapfrog.
 _NEARLY_GAUSSIAN = 0.1
-_BENT = 0.5  # in a scale or a location; with less, no centring would repay its learning
+_BENT = 1.0  # in a scale or a location; with less, no centring would repay its learning
 _MIN_DRAWS = 8  # of a sample that gives a metric
 _HELD_OUT = 0.25  # of the chains, on whose draws a new centring must beat the old one
 _GAIN = 0.95  # by this factor, beyond the noise of the comparison
 _DENSE_GAIN = 0.25  # which about halves the steps, and so repays a dense product in each
 # Of L-BFGS: fewer where the draws have many elements, each of which costs that work in each.
-_ITERATIONS, _LEARNING_ELEMENTS, _ELEMENT_WORK = (15, 60), 2e7, 200
+_ITERATIONS, _LEARNING_ELEMENTS, _ELEMENT_WORK = (15, 120), 1e7, 200
 _LEARNING_DRAWS = 384  # several for each coefficient of an effect
 
 
@@ -122,7 +122,9 @@ def better_centring(
     some = take(seen, evenly(min(_LEARNING_DRAWS, size), size))
     iterations = _iterations(some.points.size)
     learnt = learn_centring(linear if afresh else old, *some, geometry.is_dense, iterations)
-    others = [learnt] if old.is_linear else [learnt, linear]
+    others = [own for own in (learnt, None if old.is_linear else linear) if own is not None]
+    if not others:
+        return None
 
     def score(centring: Centring) -> float:
         fitted = with_new_metric(geometry._replace(centring=centring), seen, rng)

@@ -22,15 +22,39 @@ _TO_SITE, _TO_ZERO = 0.5, 1e-3
 _OWN_PACE = 0.3  # of an effect's own slopes beside its site's, which so find their sign together
 _MEMORY = 30  # of L-BFGS, in steps; the valley is long and narrow
 _REFUSED = 1e30  # a value from which its line search turns back
+# A search from a linear centring that comes good has by then left at most 0.65 of the divergence.
+_PROBATION, _MAX_LEFT = 12, 0.85
 _DIAGONAL_ITERATIONS = 20  # first, since under a dense S an effect can settle on the wrong sign
 
 
 def learn_centring(
     start: Centring, draws: Rows, gradients: Rows, is_dense: bool, iterations: int
-) -> Centring:
-    """The centring after that many steps of L-BFGS from `start`, in the units of the draws."""
+) -> Centring | None:
+    """The centring after that many steps of L-BFGS from `start`, in the units of the draws.
+
+    In many dimensions a search from a linear one is costly, and is None if it begins badly.
+    """
+    may_give_up = start.is_linear and not is_dense
     if is_dense and start.is_linear:
-        start = learn_centring(start, draws, gradients, False, _DIAGONAL_ITERATIONS)
+        start = _minimised(start, draws, gradients, False, _DIAGONAL_ITERATIONS)
+    try:
+        return _minimised(start, draws, gradients, is_dense, iterations, may_give_up)
+    except _Unpromising:
+        return None
+
+
+class _Unpromising(Exception):
+    pass
+
+
+def _minimised(
+    start: Centring,
+    draws: Rows,
+    gradients: Rows,
+    is_dense: bool,
+    iterations: int,
+    may_give_up: bool = False,
+) -> Centring:
     start = start.in_units_of(draws)
     standard, gradients = (draws - start.centre) / start.unit, gradients * start.unit
     divergence = fisher_divergence(start.roles, standard, gradients, is_dense)
@@ -51,9 +75,12 @@ def learn_centring(
         value += flat @ pull / 2
         if not np.isfinite(value):
             return _REFUSED, np.zeros_like(flat)
+        values.append(value)
+        if may_give_up and len(values) == _PROBATION and min(values) > _MAX_LEFT * values[0]:
+            raise _Unpromising
         return value, preconditioned(_flatten(slopes) + pull)
 
-    origin = _flatten(start.coefficients)
+    origin, values = _flatten(start.coefficients), list[float]()
     limits = {"maxiter": iterations, "maxfun": 2 * iterations, "maxcor": _MEMORY}
     found = minimize(objective, 0 * origin, jac=True, method="L-BFGS-B", options=limits)
     return start._replace(coefficients=unflatten(origin + preconditioned(found.x)))

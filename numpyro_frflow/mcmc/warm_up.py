@@ -35,7 +35,9 @@ _MAX_STEP_SIZE = 2.0  # beyond which a step is unstable even for the Gaussian
 _JITTER = 0.5  # of the length, to either side, so that no coordinate returns to its start
 _FIRST_LENGTH, _LENGTHS = 1.3, (1.0, 12.0)  # in time scales; a Gaussian's quarter turn is 1.57
 
-_SHARE_OF_SAMPLING, _SHARE_OF_BUDGET = 0.2, 1 / 3  # that is spent on making sampling cheaper
+# What may be spent on making sampling cheaper: a share of its cost, which is larger while the
+# centring still improves, and of the budget.
+_SHARE_OF_SAMPLING, _SHARE_WHILE_IMPROVING, _SHARE_OF_BUDGET = 0.2, 0.7, 1 / 3
 _DRIFT = 0.4  # sds of the potential, between the halves of a window
 _LOST_SDS, _LOST_NATS = 6.0, 10.0  # of potential above the other chains
 _MAX_FAILURES = 2  # to find a better centring in many dimensions, where each search is costly
@@ -68,8 +70,9 @@ class Chains(NamedTuple):
     step_size: float
     time_scale: float = 1.0
     length: float = _FIRST_LENGTH  # of the mean trajectory, in time scales
-    autocorrelation: float = 0.0  # at lag one, of the slowest coordinate in the last window
+    autocorrelation_time: float = 1.0  # of the slowest coordinate in the last window
     failures: int = 0  # in a row, to find a better centring
+    is_improving: bool = False  # the last window gave a better one
 
     @property
     def num_steps(self) -> float:
@@ -129,7 +132,8 @@ def warm_up(context: Context, geometry: Geometry, of_fit: Sample, starts: np.nda
         spent = budget - context.gradients_left()
         sampling = _expected_length(context, chains) * chains.num_steps
         chains, last = _relearnt(context, chains, last, visits), visits
-        has_settled = index > 0 and spent > _SHARE_OF_SAMPLING * sampling and not _drifts(visits)
+        share = _SHARE_WHILE_IMPROVING if chains.is_improving else _SHARE_OF_SAMPLING
+        has_settled = index > 0 and spent > share * sampling and not _drifts(visits)
         if has_settled or spent > _SHARE_OF_BUDGET * budget:
             break
     return _window(context, chains, _LAST_WINDOW, _MAX_STEPS, _RETRY_WEIGHT)[0]
@@ -189,11 +193,13 @@ def _relearnt(
     may_pay = geometry.is_dense or (
         chains.failures < _MAX_FAILURES and at_stake > 2 * learning_work(sample)
     )
+    centring = None
     if may_pay and is_bent(geometry, sample):
         centring = better_centring(geometry, sample, rng, afresh=chains.failures % 2 == 1)
         chains = chains._replace(failures=chains.failures + 1 if centring is None else 0)
         if centring is not None:
             geometry = with_new_metric(geometry._replace(centring=centring), sample, rng)
+    chains = chains._replace(is_improving=centring is not None)
     return _moved(context, chains, geometry, sample, visits)
 
 
