@@ -190,15 +190,23 @@ def test_a_horseshoe_is_right_and_cheap_whether_centred_or_not():
     [
         ("regularised_horseshoe", 500_000),
         pytest.param("varying_noise_gp", 700_000, marks=pytest.mark.slow),
-        pytest.param("factor_analysis", 200_000, marks=pytest.mark.slow),
     ],
 )
 def test_a_whole_fit_of_a_hard_model_takes_few_gradients(name, most):
     assert fit(GALLERY[name]()).diagnostics.num_gradient_evals < most
 
 
+def test_a_product_of_latents_is_left_to_the_chains_at_the_first_knot():
+    stages = {
+        own.name: own.gradients for own in fit(GALLERY["factor_analysis"]()).diagnostics.stages
+    }
+    assert stages["hubs"] < 3000 and stages.keys() & {"knots", "moves", "chains"} == {"chains"}
+    assert sum(stages.values()) < 150_000
+
+
 @pytest.mark.parametrize("is_costly", [False, True])
 def test_a_skewed_field_gets_knots_only_if_cheap_and_no_wrong_evidence(monkeypatch, is_costly):
+    monkeypatch.setattr(prospects, "_FEW_HUBS", 0)
     monkeypatch.setattr(prospects, "_COSTLY", 0 if is_costly else np.inf)
     y = np.random.default_rng(0).poisson(np.random.default_rng(1).gamma(1.5, 1.0, 500))
 

@@ -6,7 +6,7 @@ import pytest
 from numpyro import sample
 
 from benchmarks.models.simulated import counts, counts_data
-from numpyro_frflow.fit.density import find
+from numpyro_frflow.fit.density import find, modes
 from numpyro_frflow.fit.density.nested import choice, shaping
 from numpyro_frflow.fit.density.nested.knots import TOLERANCE, UNSETTLED
 from numpyro_frflow.fit.density.nested.marginal import Gaps
@@ -85,6 +85,17 @@ def test_a_field_is_not_nested_unasked_under_many_more_hubs(monkeypatch, sites, 
     monkeypatch.setattr(find, "_FUNNEL_KL", -1.0)
     assert any(record.stage == "hubs" for record in fit(model).diagnostics.history) == is_tried
     assert fit(model, covariance="sparse").diagnostics.hubs == tuple(sites)
+
+
+def test_a_dropped_trial_hands_its_starts_to_the_plain_fit(monkeypatch):
+    screen, calls = modes.screen, []
+    monkeypatch.setattr(modes, "screen", lambda *args: calls.append(args) or screen(*args))
+    monkeypatch.setattr(find, "nest", lambda *_: None)
+
+    def model():
+        sample("field", dist.Normal(sample("mean", dist.Normal())).expand([40]))
+
+    assert not fit(model).diagnostics.hubs and len(calls) == 1
 
 
 def test_a_nested_fit_does_not_hide_that_starts_kept_finding_modes(monkeypatch):

@@ -18,7 +18,7 @@ _CHAINS, _FEW_CHAINS, _HEAVY_WORK = 16, 8, 1e6  # each has to warm up
 _ACCELERATOR_CHAINS = 64  # which take little longer there than one
 _MIN_BLOCK = 4  # chains on a core, which share each read of the data
 _TINY_WORK = 4000  # a trajectory then takes less than handing it to another core
-_MAX_DENSE_DIM, _RANKS = 128, (8, 32)
+MAX_DENSE_DIM, _RANKS = 128, (8, 32)  # of the metric
 
 ESS_SHARE = 0.25  # of the draws; 1,000 put a quantile at 2.5% within 0.08 probits
 # Chains that are cheap go on to twice that, and costly ones stop at a part of it.
@@ -45,7 +45,7 @@ def block_size(target: Target) -> int:
 
 def metric_rank(target: Target) -> int:
     """Dense if it is small, and otherwise so that a step spends less on it than on the model."""
-    if target.dim <= _MAX_DENSE_DIM:
+    if target.dim <= MAX_DENSE_DIM:
         return target.dim
     return int(np.clip(target.work // target.dim, *_RANKS))
 

@@ -16,7 +16,7 @@ from .diagnostics import MIN_ESS
 from .geometry import Geometry, Sample, with_best_rank
 from .sampling import Plan, Run, Sweep, collect
 from .thinning import Thinned
-from .trajectory import compile_integrator
+from .trajectory import Integrator, compile_integrator
 from .warm_up import Chains, Context, Visit, as_sample, transition, warm_up, warm_up_again
 
 _FIT_DRAWS, _FIT_ELEMENTS = (64, 256), 1 << 21  # which give the first metric
@@ -46,8 +46,7 @@ def run_chains(
     """
     meter, count = Meter(), budget.num_chains(target)
     target = meter.attached_to(target)
-    blank = Geometry.blank(Roles.of(target.sites, target.dim), budget.metric_rank(target))
-    integrator = compile_integrator(target, blank, budget.block_size(target))
+    blank, integrator = start_compiling(target)
     of_fit = _sample_of_fit(target, start)
     limit = budget.max_gradients(target, of_fit)
     context = Context(
@@ -68,6 +67,12 @@ def run_chains(
         limit = max(limit, budget.max_gradients(target, as_sample(visits)))
         chains = warm_up_again(context, chains, visits)
     return _sample(context, target, meter, chains, may_restart=False)[0]
+
+
+def start_compiling(target: Target) -> tuple[Geometry, Callable[[Geometry], Integrator]]:
+    """The identity geometry, and the integrator of any other. A second call finds it cached."""
+    blank = Geometry.blank(Roles.of(target.sites, target.dim), budget.metric_rank(target))
+    return blank, compile_integrator(target, blank, budget.block_size(target))
 
 
 def _sample_of_fit(target: Target, start: Start) -> Sample:

@@ -4,12 +4,15 @@ from __future__ import annotations
 
 import functools
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from ...errors import ModelError
 from ...flow.approximation import Approximation
+from ...mcmc.budget import MAX_DENSE_DIM
+from ...mcmc.run import start_compiling
 from ...target import Target
 from ..fitted import Fit
 from ..weights.assessment import NESTED_EFFICIENCY, is_good, pilot
@@ -17,11 +20,14 @@ from ..weights.closeness import measure_closeness
 from ..weights.proposals import Proposals
 from .first_fit import FirstFit, first_fit
 from .ladder import climb
-from .nested.choice import has_scale, may_nest, nest, nest_after, nests_at_once
+from .modes import draw_starts
+from .nested.choice import has_scale, may_nest, nest, nest_after, nests_at_once, resumed
 from .nested.find import NestedFit
+from .nested.prospects import LeftToChains
 from .newton import by_newton
 from .ridges import is_thin_ridge
 from .search import Search
+from .starts import Starts
 
 _ELBO_MARGIN = 0.2  # nats that a nested fit may lose, since its hubs are made to cover the tails
 _FUNNEL_KL = 0.15  # of a Gaussian; a skewed scale alone gives less
@@ -51,13 +57,22 @@ def find_density(search: Search, warm: Approximation | Fit | None = None) -> Den
         if proposals.kl < _FUNNEL_KL:
             warm = fit.approximation
     if nests_at_once(search, warm):
-        nested = nest(search, warm)
-        if nested is not None and not nested.is_unfinished:
-            return _assessed(search, nested)
-        first = first_fit(search, None if nested is None else _as_plain(search, nested.fit))
-        return _climbed(search, first, _pilot(search, first.target, first.fit))
+        return _nested_or_plain(search, resumed(warm) or draw_starts(search))
     first = first_fit(search, warm)
     return _plain_or_nested(search._replace(target=first.target), first)
+
+
+def _nested_or_plain(search: Search, start: Approximation | Starts) -> Density:
+    """The plain fit takes the same starts."""
+    try:
+        if (nested := nest(search, start)) is not None:
+            return _assessed(search, nested)
+    except LeftToChains:
+        start_compiling(search.target)
+        if search.target.dim > MAX_DENSE_DIM:  # the chains would make no use of a dense fit
+            search = search._replace(options=replace(search.options, covariance="low_rank"))
+    first = first_fit(search, None, start if isinstance(start, Starts) else None)
+    return _climbed(search, first, _pilot(search, first.target, first.fit))
 
 
 def _plain_or_nested(search: Search, first: FirstFit) -> Density:
@@ -67,7 +82,7 @@ def _plain_or_nested(search: Search, first: FirstFit) -> Density:
     @functools.cache
     def nested() -> Density | None:
         found = nest_after(search, first.fit.approximation.base)
-        if found is None or found.is_unfinished:
+        if found is None:
             return None
         return _assessed(search, found)._replace(more_modes=first.more_modes)
 
@@ -79,13 +94,6 @@ def _plain_or_nested(search: Search, first: FirstFit) -> Density:
     plain = _climbed(search, first, proposals)
     other = nested() if _falls_short(search, plain) else None
     return plain if other is None else _better(plain, other)
-
-
-def _as_plain(search: Search, nested: Fit) -> Approximation:
-    """One Gaussian, where the nested fit has found the mass."""
-    diagonal = nested.approximation.mixture.heaviest()
-    start = search.family.start(diagonal.means, np.sqrt(diagonal.roots.variances()))
-    return Approximation(search.family.adopt(start, search.rng))
 
 
 def _climbed(search: Search, first: FirstFit, proposals: Proposals) -> Density:
@@ -101,7 +109,7 @@ def _better(plain: Density, nested: Density) -> Density:
 
 
 def _assessed(search: Search, nested: NestedFit) -> Density:
-    fit, target, lost_mass, rival, _ = nested
+    fit, target, lost_mass, rival = nested
     return Density(fit, _pilot(search, target, fit), target, False, None, lost_mass, rival)
 
 

@@ -17,6 +17,7 @@ from . import warping
 from .modes import find_modes, has_new_images
 from .polishing import polish, with_components
 from .search import Search
+from .starts import Starts
 
 _RESUME_STEPS = 60  # a last fit that needs more is no better than a fresh start
 _MAX_STEIN_FALLBACK_DIM = 30  # the Stein form's nodes grow as d^2
@@ -30,8 +31,13 @@ class FirstFit(NamedTuple):
     nan_gradients: np.ndarray | None = None  # the coordinates, if the fit has to live with some
 
 
-def first_fit(search: Search, warm: Approximation | Fit | None) -> FirstFit:
-    """`warm` is a density to start from, or a Gaussian that has been fitted already."""
+def first_fit(
+    search: Search, warm: Approximation | Fit | None, starts: Starts | None = None
+) -> FirstFit:
+    """`warm` is a density to start from, or a Gaussian that has been fitted already.
+
+    Failing that, it flows from the `starts`, or from new ones.
+    """
     if isinstance(warm, Approximation):
         search = _centred(search, warm)
         warm = polish(search, warm, steps=_RESUME_STEPS)
@@ -40,7 +46,7 @@ def first_fit(search: Search, warm: Approximation | Fit | None) -> FirstFit:
     if warm is not None and _will_do(search, warm):
         found = FirstFit(warm, search.target)
     else:
-        found = _from_starts(search)
+        found = _from_starts(search, starts)
     search, fit, options = search._replace(target=found.target), found.fit, search.options
     if fit.is_usable and isinstance(options.num_components, int):
         fit = with_components(search, fit, options.num_components)
@@ -54,8 +60,8 @@ def _will_do(search: Search, warm: Fit) -> bool:
     return warm.converged and not has_new_images(search.target, warm.approximation.mixture)
 
 
-def _from_starts(search: Search) -> FirstFit:
-    found = _polished_modes(search)
+def _from_starts(search: Search, starts: Starts | None) -> FirstFit:
+    found = _polished_modes(search, starts)
     if search.target.periodic.any():
         search = _centred_by_weights(search, found.fit)
         found = _polished_modes(search)
@@ -86,9 +92,9 @@ def _can_do_without_gradient(search: Search) -> bool:
     return is_free and target.order > 0 and target.dim <= _MAX_STEIN_FALLBACK_DIM
 
 
-def _polished_modes(search: Search) -> FirstFit:
+def _polished_modes(search: Search, starts: Starts | None = None) -> FirstFit:
     watch = _NanWatch(search)
-    fit, more_modes = find_modes(watch.search)
+    fit, more_modes = find_modes(watch.search, starts)
     if fit.is_usable:
         watch = _NanWatch(search)  # afresh, since far from the mass overflow makes NaN anyway
         fit = _polished(watch.search, fit)

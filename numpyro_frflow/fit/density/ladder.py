@@ -11,7 +11,7 @@ from ...flow.approximation import Approximation
 from ...flow.arrays import take
 from ..families import family_of
 from ..fitted import Fit
-from ..weights.assessment import FINE_KL, extend, is_enough, is_good, pilot
+from ..weights.assessment import FINE_KL, MIN_EFFICIENCY, extend, is_enough, is_good, pilot
 from ..weights.proposals import Proposals
 from . import growth, warping
 from .hubs import around_hubs
@@ -19,7 +19,7 @@ from .polishing import polish
 from .scouts import scout_tails
 from .search import Search
 
-_MIN_EFFICIENCY = 0.2  # below it, a better density is cheaper than more proposals
+_WORTH_EXTENDING = 0.2  # below it, a better density is cheaper than more proposals
 _ONLY_A_TAIL = 0.3  # an efficiency above which the bulk is right
 # A Gaussian further off than this may stop short of a bend. Under a solver, looking is costly.
 _CURVED_KL, _CURVED_KL_WITH_SOLVER = 0.015, 0.3
@@ -138,7 +138,7 @@ def _needs_no_scouts(search: Search, current: Assessed) -> bool:
     """Chains will give the draws, and go into the tails by themselves."""
     is_large = search.target.dim > growth.MAX_DIM
     has_chains = search.options.may_run_chains(search.target.order)
-    return has_chains and is_large and current.proposals.efficiency < _MIN_EFFICIENCY / 2
+    return has_chains and is_large and current.proposals.efficiency <= MIN_EFFICIENCY
 
 
 def _skewness(search: Search, fit: Fit) -> float:
@@ -177,4 +177,4 @@ def _assess(search: Search, fit: Fit) -> Assessed:
 def _extended(search: Search, fit: Fit, first: Proposals) -> Assessed:
     target, options, rng, journal = search
     journal.announce("importance")
-    return Assessed(fit, extend(target, fit, first, options, _MIN_EFFICIENCY, rng))
+    return Assessed(fit, extend(target, fit, first, options, _WORTH_EXTENDING, rng))

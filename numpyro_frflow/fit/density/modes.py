@@ -19,7 +19,7 @@ from .mirrors import mirror_images
 from .ridges import isolated
 from .screening import screen
 from .search import Search
-from .starts import finite_points, narrow
+from .starts import Starts, finite_points
 from .stopping import size_factor
 
 START_TOLERANCE = 0.02  # nats: enough to tell modes apart and weigh them
@@ -40,14 +40,15 @@ class Round(NamedTuple):
     hits: np.ndarray  # the starts that each stands for
 
 
-def find_modes(search: Search) -> tuple[Fit, bool]:
+def find_modes(search: Search, first: Starts | None = None) -> tuple[Fit, bool]:
     """A mixture of the modes found, and whether there seem to be more.
 
-    It goes on starting while new starts may still find some.
+    It goes on from the `first` starts while new ones may still find some.
     """
     rounds, known = [], 1
     for attempt in range(_effort(search)[1]):
-        rounds.append(round_of_starts(search, attempt))
+        starts = draw_starts(search, attempt) if attempt or first is None else first
+        rounds.append(round_from(search, starts))
         found, hits = _distinct(concatenate(rounds))
         best, free_energy, converged, runaway = take(found, 0)
         fit = Fit(Approximation(best), float(free_energy), bool(converged), bool(runaway))
@@ -68,11 +69,21 @@ def find_modes(search: Search) -> tuple[Fit, bool]:
     return fit._replace(approximation=Approximation(modes)), once > _UNSEEN_MASS
 
 
-def round_of_starts(search: Search, attempt: int = 0) -> Round:
-    """Starts, and then the mirror images of the best end, for as long as those do better."""
+def draw_starts(search: Search, attempt: int = 0) -> Starts:
+    """Others at each attempt. Many are screened, unless they are small or a solver is costly."""
     search.journal.announce("starts")
-    starts, hits = _starts(search, attempt)
-    found = Round(starts, _flow_starts(search, starts), hits)
+    target = search.target
+    is_small = search.family.is_complete and target.dim <= _SCREENED_DIM
+    if is_small or not target.order or target.has_solver:
+        return Starts.at(finite_points(target, _effort(search)[0], search.rng, attempt))
+    return screen(search, attempt)
+
+
+def round_from(search: Search, first: Starts) -> Round:
+    """Flow the starts, and then the mirror images of the best end, while those do better."""
+    search.journal.announce("starts")
+    starts = search.family.start(first.means[:, None], first.sds[:, None])
+    found = Round(starts, _flow_starts(search, starts), first.hits)
     for _ in range(_REFLECTIONS):
         best = take(found.ends, found.ends.free_energy.argmin())
         if not best.is_usable or search.journal.steps_left <= 0:
@@ -108,16 +119,6 @@ def _new_images(target: Target, mode: Mixture, known: Mixture) -> np.ndarray:
 
 def _effort(search: Search) -> list[int]:
     return next(effort for dim, *effort in _EFFORT if search.target.dim <= dim)
-
-
-def _starts(search: Search, attempt: int) -> tuple[Mixture, np.ndarray]:
-    """And the number of starts that each stands for. Under a solver every start is costly."""
-    target = search.target
-    is_small = search.family.is_complete and target.dim <= _SCREENED_DIM
-    if is_small or not target.order or target.has_solver:
-        points = finite_points(target, _effort(search)[0], search.rng, attempt)
-        return narrow(points, search.family), np.ones(len(points))
-    return screen(search, attempt)
 
 
 def _flow_starts(search: Search, starts: Mixture) -> Outcome:

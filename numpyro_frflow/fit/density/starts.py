@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ...flow.mixture import Mixture
@@ -14,6 +16,19 @@ _BOX_RADIUS = 2.0  # as in NumPyro's init_to_uniform
 _RADII = (*[_BOX_RADIUS] * 4, 0.2, 6.0, 20.0)
 _CAUTIOUS_RADIUS, _CAUTIOUS_SPREAD = 3.0, 1.0  # a little beyond the box, and about its sd
 _CAUTIOUS_SHIFT = 3.0  # in prior sds, so that a prior which knows better is still heard
+
+
+class Starts(NamedTuple):
+    """Diagonal Gaussians, from which the flows of any family can start."""
+
+    means: np.ndarray  # (n, d)
+    sds: np.ndarray  # (n, d)
+    hits: np.ndarray  # the starting points that each stands for
+
+    @classmethod
+    def at(cls, points: np.ndarray) -> Starts:
+        """Narrow ones."""
+        return cls(points, np.full_like(points, START_SCALE), np.ones(len(points)))
 
 
 def narrow(points: np.ndarray, family: Family) -> Mixture:

@@ -17,6 +17,7 @@ _ESS_SHARE = 0.8  # of the draws: just under what a perfect fit's defensive prop
 _ERROR_SLACK = 1.7  # over the Monte Carlo error of even weights with the same ESS
 _TAME_WEIGHT = 10  # even weights; if none is larger, Pareto k does not matter
 _MAX_CLIPPED_MASS = 0.02  # half of what makes weights poor
+MIN_EFFICIENCY = 0.14  # below it, chains are cheaper than more proposals
 # A field's weights can be far wilder in the hubs' tails than on average, and then thin those out.
 NESTED_EFFICIENCY = 0.45
 

@@ -19,8 +19,10 @@ from ...families import conditional_sds
 from ...fitted import Fit
 from ...options import MAX_AUTO_FULL_DIM
 from ..search import Search
+from ..starts import Starts
 from .find import NestedFit, fit_nested
 from .knots import Guess
+from .prospects import LeftToChains
 from .shaping import MAX_LOST_MASS
 from .split import SMALL_SITE, Bounds
 
@@ -38,8 +40,8 @@ class _OverBudget(Exception):
 
 def nests_at_once(search: Search, warm: Approximation | Fit | None) -> bool:
     """Whether it is tried before any Gaussian: if asked for, if resumed, or if that is costly."""
-    is_large = warm is None and search.target.dim > _LARGE_DIM
-    return search.options.is_sparse or _resumed(warm) is not None or is_large
+    is_large = warm is None and search.target.dim > _LARGE_DIM and may_nest(search)
+    return search.options.is_sparse or resumed(warm) is not None or is_large
 
 
 def may_nest(search: Search) -> bool:
@@ -52,25 +54,28 @@ def has_scale(target: Target) -> bool:
     return any(site.is_constrained and site.size <= SMALL_SITE for site in target.sites)
 
 
-def nest(search: Search, warm: Approximation | Fit | None) -> NestedFit | None:
-    """From starts of its own, or from the last fit."""
-    last = _resumed(warm)
-    guesses = [] if last is None else _guesses(last.mixture.heaviest())
-    return (_as_asked if search.options.is_sparse else _on_trial)(search, guesses)
+def nest(search: Search, start: Approximation | Starts) -> NestedFit | None:
+    """From those starts, or from the last nested fit. Unasked, it may raise `LeftToChains`."""
+    warm = start if isinstance(start, Starts) else _guesses(start.mixture.heaviest())
+    return (_as_asked if search.options.is_sparse else _on_trial)(search, warm)
 
 
 def nest_after(search: Search, poor: Mixture) -> NestedFit | None:
     """From Gaussians that have proved too poor. They may be modes, or only parts of a funnel."""
-    return _on_trial(search, _guesses(poor))
+    try:
+        return _on_trial(search, _guesses(poor))
+    except LeftToChains:
+        return None
 
 
-def _resumed(warm: Approximation | Fit | None) -> Approximation | None:
+def resumed(warm: Approximation | Fit | None) -> Approximation | None:
+    """`warm`, if it is a nested fit."""
     return warm if isinstance(warm, Approximation) and is_nested(warm) else None
 
 
-def _as_asked(search: Search, guesses: list[Guess]) -> NestedFit | None:
+def _as_asked(search: Search, warm: list[Guess] | Starts) -> NestedFit | None:
     try:
-        return fit_nested(search, guesses, Bounds(MAX_BORDER, search.target.dim))
+        return fit_nested(search, warm, Bounds(MAX_BORDER, search.target.dim))
     except TooDense as error:
         raise ValueError(
             f'covariance="sparse" does not suit the precision of this model: {error}. '
@@ -78,18 +83,13 @@ def _as_asked(search: Search, guesses: list[Guess]) -> NestedFit | None:
         ) from error
 
 
-def _on_trial(search: Search, guesses: list[Guess]) -> NestedFit | None:
+def _on_trial(search: Search, warm: list[Guess] | Starts) -> NestedFit | None:
     if not may_nest(search):
         return None
     options = dataclasses.replace(search.options, covariance="sparse")
-    meter = Meter()
-    own = Search(
-        _on_a_budget(search.target, meter), options, search.rng.spawn(1)[0], search.journal
-    )
+    own = Search(_on_a_budget(search.target), options, search.rng.spawn(1)[0], search.journal)
     try:
-        found = fit_nested(
-            own, guesses, _bounds(search.target), meter if options.may_move else None
-        )
+        found = fit_nested(own, warm, _bounds(search.target), may_decline=options.may_move)
     except (TooDense, _OverBudget):
         return None
     if found is None:
@@ -120,8 +120,9 @@ def _bounds(target: Target) -> Bounds:
     return Bounds(border, hubs=max(_FEW_HUBS, target.dim // 2))
 
 
-def _on_a_budget(target: Target, meter: Meter) -> Target:
-    """Counted by `meter`. It raises `_OverBudget`, if a dense Gaussian could serve instead."""
+def _on_a_budget(target: Target) -> Target:
+    """It raises `_OverBudget` in the end, if a dense Gaussian could serve instead."""
+    meter = Meter()
     counted = meter.attached_to(target)
 
     def energy(points: Array, order: int) -> Jet:

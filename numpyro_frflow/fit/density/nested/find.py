@@ -2,21 +2,24 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from ....flow.arrays import take
 from ....flow.field import FieldFlow
-from ....target import Meter, Target
+from ....target import Target
 from ...estimation import Scheme
 from ...fitted import Fit
 from ..basins import leaders_of
-from ..modes import round_of_starts
+from ..modes import round_from
 from ..search import Search
+from ..starts import Starts
 from .knots import STEPS_FROM_A_GUESS, TOLERANCE, UNSETTLED, Guess, Knots, settle
 from .locating import locate
-from .prospects import is_better_left_to_chains
+from .prospects import check_prospects
 from .rivals import find_rival
 from .rule import field_flow, steadied
 from .shaping import shape
@@ -32,36 +35,32 @@ class NestedFit(NamedTuple):
     target: Target  # with its angles centred
     lost_mass: float = 0.0  # as in `Shaped`
     rival: np.ndarray | None = None  # by coordinate, how many sds away another mode lies
-    is_unfinished: bool = False  # it can only start a plain flow
 
 
 def fit_nested(
-    search: Search, warm: list[Guess], bounds: Bounds, spent: Meter | None = None
+    search: Search, warm: list[Guess] | Starts, bounds: Bounds, may_decline: bool = False
 ) -> NestedFit | None:
     """From guesses, best first, or else from starts. None if the field never settles.
 
-    Given the meter of what it has `spent`, it may be left unfinished. Raises `TooDense`.
+    Raises `TooDense`, and if it `may_decline`, `LeftToChains`.
     """
-    guesses = warm or _ends_of_starts(search)
+    guesses = _ends_of(search, warm) if isinstance(warm, Starts) else warm
     if guesses and search.target.periodic.any():
         search = search.on_target_with(centres=guesses[0].mean[search.target.periodic])
-        guesses = warm or _ends_of_starts(search)
+        guesses = _ends_of(search, warm) if isinstance(warm, Starts) else warm
     if not guesses:
         return None
     best, *others = guesses
+    check = partial(check_prospects, search) if may_decline else lambda *_: None
     search.journal.announce("hubs")
-    if (found := _first_knot(search, best, bounds)) is None:
+    if (found := _first_knot(search, best, bounds, check)) is None:
         return None
     flow, first = found
-    interpolation, fit = locate(search, flow, first, best.sds[flow.structure.pattern.hubs])
+    sds = best.sds[flow.structure.pattern.hubs]
+    interpolation, fit = locate(search, flow, first, sds, partial(check, flow))
     scheme = Scheme("gradient", "mirrored stratified nodes", len(flow.nodes))
     if not fit.converged:
         return NestedFit(fit._replace(scheme=scheme), search.target)
-    knots = interpolation.knots
-    best_knot = take(knots.gaussians, [knots.free_energy.argmin()])
-    if spent is not None and is_better_left_to_chains(search, flow, best_knot, spent.gradients):
-        rival = find_rival(flow, fit, others)
-        return NestedFit(fit._replace(scheme=scheme), search.target, 0.0, rival, is_unfinished=True)
     search.journal.announce("knots")
     fit, lost_mass = shape(search, flow, interpolation, fit)
     return NestedFit(
@@ -69,13 +68,16 @@ def fit_nested(
     )
 
 
-def _first_knot(search: Search, guess: Guess, bounds: Bounds) -> tuple[FieldFlow, Knots] | None:
+def _first_knot(
+    search: Search, guess: Guess, bounds: Bounds, check: Callable[[FieldFlow, Knots], None]
+) -> tuple[FieldFlow, Knots] | None:
     """The field's flow, and its end at the hubs of the guess."""
     for _ in range(_MAX_SPLITS):
         flow = field_flow(search, split(search, guess, bounds))
         first = settle(flow, guess.on(flow.structure), TOLERANCE, STEPS_FROM_A_GUESS)
         if not np.isfinite(first.free_energy + first.speed).all():
             return None
+        check(flow, first)
         if first.error[0] < _FAR * search.target.dim and first.speed[0] < UNSETTLED:
             if (steady := steadied(search, flow, first.gaussians)) is flow:
                 return flow, first
@@ -84,9 +86,9 @@ def _first_knot(search: Search, guess: Guess, bounds: Bounds) -> tuple[FieldFlow
     return None
 
 
-def _ends_of_starts(search: Search) -> list[Guess]:
+def _ends_of(search: Search, starts: Starts) -> list[Guess]:
     """Best first, and one for each basin. None of them need have converged."""
-    outcome = round_of_starts(search).ends
+    outcome = round_from(search, starts).ends
     order = np.argsort(outcome.free_energy)
     is_usable = outcome.is_usable[order]
     if not is_usable[0]:

@@ -7,10 +7,12 @@ Hermite polynomials up to degree two, here on the fewest nodes that determine it
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
 from ....flow.approximation import Approximation
+from ....flow.arrays import take
 from ....flow.field import FieldFlow
 from ....flow.mixture import Mixture
 from ...fitted import Fit
@@ -32,9 +34,12 @@ _ROUGHNESS, _MIN_TOLERANCE = 0.01, 0.2  # of a knot: a share of their difference
 
 
 def locate(
-    search: Search, flow: FieldFlow, first: Knots, sds: np.ndarray
+    search: Search, flow: FieldFlow, first: Knots, sds: np.ndarray, check: Callable[[Knots], None]
 ) -> tuple[Interpolation, Fit]:
-    """From one knot, and the hubs' conditional sds. It has converged if the Gaussian stays."""
+    """From one knot, and the hubs' conditional sds. It has converged if the Gaussian stays.
+
+    `check` is shown the best knot after each round.
+    """
     reach = np.minimum(_FIRST_SPREAD * math.sqrt(flow.nodes.shape[1]) * sds, _MAX_FIRST_SPREAD)
     spread = Mixture.even(first.gaussians.hubs, np.diag(np.maximum(sds, reach)))
     current, span = Interpolation.of(flow, first, spread), (np.maximum(reach / sds, 1) ** 2).mean()
@@ -44,12 +49,13 @@ def locate(
         nodes, tolerance = _nodes(spread.dim, search.rng), max(_MIN_TOLERANCE, _ROUGHNESS * span)
         current, fresh = current.extended(flow, spread.place(nodes)[0], spread, tolerance)
         values, knots = fresh.free_energy, current.knots
+        best = take(knots, [knots.free_energy.argmin()])
+        check(best)
         if np.isfinite(values).all() and values.min() < fit.free_energy + _SETBACK + tolerance:
             hubs, spread, span, has_stayed = _step(spread, *_quadratic(nodes, values))
             retreats = 0
         else:
-            best = knots.gaussians.hubs[[knots.free_energy.argmin()]]
-            hubs = spread = Mixture.even(best, spread.roots.scaled(_RETREAT))
+            hubs = spread = Mixture.even(best.gaussians.hubs, spread.roots.scaled(_RETREAT))
             span, has_stayed, retreats = _RETREAT**2 * span, False, retreats + 1
         level = knots.free_energy.min()
         fit = Fit(Approximation(hubs, current.nesting), level, has_stayed, bool(has_run_away(hubs)))

@@ -1,34 +1,51 @@
-"""Whether it pays to finish a nested fit, judged by its field at one knot."""
+"""Whether a nested fit can pay, judged by its field at one knot."""
 
 from __future__ import annotations
 
 import numpy as np
+from scipy.sparse.csgraph import connected_components
 
-from ....flow.field import FieldFlow, Gaussians
+from ....flow.field import FieldFlow
+from ....flow.sparse.graphs import undirected
+from ....flow.sparse.precision import Pattern
+from ....mcmc.budget import MAX_DENSE_DIM
 from ..search import Search
+from .knots import Knots
 
-# The knots take some five times the work so far. Below this, they and the nested moves together
-# take less time than the chains take to compile and warm up.
-_COSTLY = 5e8
 _DRAWS = 64  # give the variance of the log weights to a fifth
-# Of the field's log weights. Their efficiency is then 70%, and that of the whole fit's under 45%.
-_MAX_VARIANCE = 0.36
-# A coordinate's variance over its variance given all others. It is near one for independent
-# groups, two on a graph, and five or more along a random walk.
-_COUPLED = 1.5
+# Of what the border adds to that, which is a third for fixed effects and several for a product of
+# latents; or of all of it, if the knots are costly.
+_MAX_VARIANCE = 1.0
+# With more hubs and more work, knots and nested moves together take longer than the chains.
+_FEW_HUBS, _COSTLY = 3, 1e5
 
 
-def is_better_left_to_chains(search: Search, flow: FieldFlow, knot: Gaussians, spent: int) -> bool:
-    """Its knots are costly, its field is too far from Gaussian for weights, and it is not coupled.
+class LeftToChains(Exception):
+    """The posterior is too far from Gaussian for weights, and the chains will be quickest."""
 
-    `spent` is the number of gradients that it has taken so far.
+
+def check_prospects(search: Search, flow: FieldFlow, best: Knots) -> None:
+    """Raises `LeftToChains` if the field is far from Gaussian in a way that moves mend slowly.
+
+    Nested moves soon mend the skew of many small groups, but not a border that bends them all at
+    once. A graph is given far more room, since the chains have no sparse metric.
     """
-    if spent * search.target.work < _COSTLY:
-        return False
-    root = flow.structure.root(knot.precisions)
-    noise = search.rng.standard_normal((1, _DRAWS, len(flow.structure.field)))
-    offsets = root.apply(noise)
-    energies = search.target(flow.structure.join(knot.hubs, knot.means[:, None] + offsets), 0).value
-    is_gaussian = ((noise**2).sum(-1) / 2 - energies).var() < _MAX_VARIANCE
-    coupling = offsets.var(1) * root.solve_transpose(noise).var(1)
-    return bool(not is_gaussian and np.median(coupling) < _COUPLED)
+    structure, pattern, knot = flow.structure, flow.structure.pattern, best.gaussians
+    root = structure.root(knot.precisions)
+
+    def log_weights(noise: np.ndarray) -> np.ndarray:
+        points = structure.join(knot.hubs, knot.means[:, None] + root.apply(noise))
+        return (noise**2).sum(-1) / 2 - search.target(points, 0).value
+
+    noise = search.rng.standard_normal((1, _DRAWS, len(structure.field)))
+    unmended, is_graph = log_weights(noise), _is_a_graph(pattern)
+    if is_graph or len(pattern.hubs) <= _FEW_HUBS or search.target.work < _COSTLY:
+        unmended -= log_weights(noise * np.isin(structure.field, pattern.sparse))
+    if not unmended.var() < _MAX_VARIANCE * (structure.dim if is_graph else 1):
+        raise LeftToChains
+
+
+def _is_a_graph(pattern: Pattern) -> bool:
+    """Whether more coordinates hang together than a dense metric could hold."""
+    _, labels = connected_components(undirected(pattern.edges, len(pattern.sparse)))
+    return bool((np.bincount(labels) > MAX_DENSE_DIM).any())
