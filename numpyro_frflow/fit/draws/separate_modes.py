@@ -56,11 +56,11 @@ def by_mode(
         is_own = labels == weights.argmax()
         mode = fit._replace(approximation=_part(whole, is_own), scouts=None)
         share = np.clip(_MARGIN * weights.max(), _LEAST_SHARE, 1) if found else 1
-        run = sample(mode, pilot(target, mode, rng), round(share * size))
+        run = sample(pilot(target, mode, rng), round(share * size))
         is_own |= np.isin(labels, labels[_visited(whole, run)]) & (weights[labels] > 0)
         found.append((run, _part(whole, is_own)))
-        weights[labels[is_own]] = 0
-        if not found[0][0].is_sound:
+        weight, weights[labels[is_own]] = weights.max(), 0
+        if not run.is_sound and weight > _SLIGHT:
             break
     if len(found) == 1:
         return Weighed(found[0][0], weight_error=float(weights.sum()))
