@@ -1,12 +1,9 @@
-import itertools
-from types import SimpleNamespace
-
 import numpy as np
 import pytest
 from scipy import stats
 
-from numpyro_frflow.fit.draws.moves import Chains, Moved, Tuning, jump, lag_one, move
-from numpyro_frflow.fit.draws.sampler import Sampler
+from numpyro_frflow.fit.draws.moves import QUARTER_TURN, Chains, Tuning, jump, move
+from numpyro_frflow.fit.draws.run_moves import warm_up
 from numpyro_frflow.fit.families import FAMILIES
 from numpyro_frflow.flow.estimators import Jet
 
@@ -30,73 +27,17 @@ def test_the_moves_leave_the_target_invariant(count, order, leaps):
     assert stats.kstest(chains.points.ravel(), stats.gumbel_r.cdf).statistic < 0.01
 
 
-class Treacherous:
-    """A kernel that accepts all through warm-up, and afterwards only short steps."""
+class Misfitted:
+    """A standard normal as the fit of a Gaussian with other sds."""
 
-    def __init__(self, longest):
-        self.longest, self.rng, self.leaps = longest, np.random.default_rng(0), []
-        self.is_warm = False
-
-    @property
-    def whitened(self):
-        return self.rng.normal(size=(64, 1))
-
-    def points(self):
-        return self.whitened
-
-    def advance(self, step_size, num_leaps):
-        self.leaps.append(num_leaps)
-        return Moved(np.full(64, float(self.is_warm and step_size > self.longest)), np.zeros(64))
-
-    def retune(self, correlations):
-        return False
-
-
-@pytest.mark.parametrize(("longest", "leaps"), [(1.0, 2), (0.6, 3)])
-def test_a_leap_is_added_if_sampling_belies_the_warm_up(longest, leaps):
-    kernel, target = Treacherous(longest), SimpleNamespace(order=1, work=1, dim=1, dtype=float)
-    sampler = Sampler(target, kernel, Tuning(64, acceptance=0.8, transitions=5, max_step=1.2))
-    sampler.warm_up()
-    kernel.is_warm = True
-    list(itertools.islice(sampler.sweeps(), 20))
-    assert (kernel.leaps[-20], kernel.leaps[-1]) == (2, leaps)
-
-
-class Sticky(Treacherous):
-    """Longer trajectories shorten its steps, and mix no better."""
-
-    position = np.random.default_rng(1).normal(size=(64, 1))
-
-    @property
-    def whitened(self):
-        return self.position
-
-    def advance(self, step_size, num_leaps):
-        self.leaps.append(num_leaps)
-        self.position = 0.8 * self.position + 0.6 * self.rng.normal(size=(64, 1))
-        return Moved(np.full(64, float(step_size * num_leaps**0.5 > 1)), np.zeros(64))
-
-
-def test_hopeless_moves_are_noticed_within_a_tenth_of_their_budget():
-    kernel, target = Sticky(None), SimpleNamespace(order=1, work=1, dim=1000, dtype=float)
-    sampler = Sampler(target, kernel, Tuning(64, acceptance=0.85, transitions=8))
-    budget = sampler._leaps_left
-    assert not sampler.warm_up(ess=1760)
-    assert sum(kernel.leaps) < budget / 10
-
-
-class TooNarrow(Treacherous):
-    """A standard normal as the fit of a Gaussian whose second coordinate is wider."""
-
-    sds, fit = np.array([1.0, 2.2]), FAMILIES["diagonal"].start(np.zeros((1, 2)), 1.0)
-
-    def __init__(self):
-        self.rng = np.random.default_rng(0)
-        start = self.sds * self.rng.normal(size=(64, 2))
-        self.chains = Chains(start, self.energy(start, 1))
+    def __init__(self, sds, order):
+        self.sds, self.rng = sds, np.random.default_rng(0)
+        self.fit = FAMILIES["diagonal"].start(np.zeros((1, len(sds))), 1.0)
+        start = sds * self.rng.normal(size=(64, len(sds)))
+        self.chains = Chains(start, self.energy(start, order))
 
     def energy(self, x, order):
-        return Jet(((x / self.sds) ** 2).sum(-1) / 2, x / self.sds**2)
+        return Jet(*(((x / self.sds) ** 2).sum(-1) / 2, x / self.sds**2)[: order + 1])
 
     @property
     def whitened(self):
@@ -108,12 +49,27 @@ class TooNarrow(Treacherous):
         )
         return moved
 
+    def retune(self, correlations):
+        return False
 
-def test_long_trajectories_still_mix_the_size_of_a_well_fitted_coordinate():
-    target = SimpleNamespace(order=1, work=1, dim=2, dtype=float)
-    sampler = Sampler(target, TooNarrow(), Tuning(64, acceptance=0.85, transitions=8, max_step=0.4))
-    sampler.warm_up()
-    path = np.array([sweep.points for sweep in itertools.islice(sampler.sweeps(), 100)])
-    assert lag_one(path)[1] < 0.5
-    assert lag_one(path**2)[0] < 0.6  # 0.8 if each is half a turn
-    np.testing.assert_allclose(path.std((0, 1)), TooNarrow.sds, rtol=0.05)
+
+@pytest.mark.parametrize("narrowest", [0.7, 0.2, 0.04])
+def test_the_warm_up_finds_a_stable_step_for_a_quarter_turn(narrowest):
+    kernel = Misfitted(np.r_[np.full(10, narrowest), 1.0], order=1)
+    step_size, num_steps, _ = warm_up(kernel, Tuning(64, 0.85, transitions=8), True)
+    errors = np.array([kernel.advance(step_size, num_steps).error for _ in range(20)])
+    assert step_size * num_steps == pytest.approx(QUARTER_TURN)
+    assert 0.4 * narrowest < step_size and np.exp(-np.maximum(errors, 0)).mean() > 0.8
+
+
+def test_without_a_gradient_it_tunes_a_single_step():
+    kernel = Misfitted(np.full(10, 0.3), order=0)
+    step_size, num_steps, _ = warm_up(kernel, Tuning(64, 0.3, transitions=32), False)
+    errors = np.array([kernel.advance(step_size, num_steps).error for _ in range(20)])
+    assert num_steps == 1 and np.exp(-np.maximum(errors, 0)).mean() == pytest.approx(0.3, abs=0.08)
+
+
+def test_the_warm_up_sees_that_a_wide_coordinate_is_slow():
+    """In a quarter turn of the fit, it turns through a fifth of that angle."""
+    tuned = warm_up(Misfitted(np.array([1.0, 5.0]), order=1), Tuning(64, 0.85, 8), True)
+    assert 20 < tuned.autocorrelation_time < 100

@@ -45,6 +45,10 @@ class DualAveraging(NamedTuple):
         average = self.average + (iterate - self.average) * count**-kappa
         return DualAveraging(self.centre, iterate, average, error, count)
 
+    def at_most(self, step_size: float) -> DualAveraging:
+        """Begun again at that bound if it has passed it, lest it be slow to come back."""
+        return self.init(step_size) if self.iterate > math.log(step_size) else self
+
 
 class Jumps(NamedTuple):
     """Means over trajectories, each weighted by its acceptance."""
@@ -68,6 +72,11 @@ class Jumps(NamedTuple):
     def autocorrelation(self, variances: np.ndarray) -> float:
         """At lag one, of the slowest coordinate."""
         return float(1 - np.nan_to_num(self.squared / variances).min() / 2)
+
+
+def autocorrelation_time(lag_one: float) -> float:
+    """Of an AR(1) chain, in transitions: (1 + rho) / (1 - rho), and at least one."""
+    return max(1.0, (1 + lag_one) / max(1 - lag_one, 1e-3))
 
 
 def length_factor(jumps: Jumps, variances: np.ndarray, autocorrelation: float = 0.35) -> float:

@@ -26,7 +26,9 @@ _CHEAP_WORK, _COSTLY_WORK, _COSTLY_SHARE = 3e9, 1.5e10, 0.6
 _STEP_WORK, _TRANSITION_WORK = 5e3, 3e6  # beside the model's own: for a chain, and for them all
 
 # The limit is twice the transitions of default NUTS, and the work of its compiling on top.
-_NUTS_TRANSITIONS, _NUTS_STEPS, _FREE_WORK = 2 * 6000, (31, 1023), 2e10
+_NUTS_TRANSITIONS, _NUTS_STEPS, _FREE_WORK = 2 * 6000, (31, 1023), 1.5e10
+# A short wait has the gradients that this work buys, within those bounds.
+_SHORT_WORK, SHORT_WAIT = 3e10, (6e4, 3e5)
 
 
 def num_chains(target: Target) -> int:
@@ -64,6 +66,11 @@ def wanted_ess(target: Target, size: int, ess: float, gradients: int, transition
     if math.isinf(work):
         return wanted
     return wanted * (2 if 2 * work < _CHEAP_WORK else _COSTLY_SHARE if work > _COSTLY_WORK else 1)
+
+
+def short_wait(target: Target) -> float:
+    """The gradients of a run that is to end soon, whether or not it has mixed."""
+    return float(np.clip(_SHORT_WORK / target.work, *SHORT_WAIT))
 
 
 def max_gradients(target: Target, sample: Sample) -> float:

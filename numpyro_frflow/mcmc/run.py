@@ -12,7 +12,6 @@ from ..flow.arrays import take
 from ..target import Meter, Target
 from . import budget
 from .centring import Roles
-from .diagnostics import MIN_ESS
 from .geometry import Geometry, Sample, with_best_rank
 from .sampling import Plan, Run, Sweep, collect
 from .thinning import Thinned
@@ -22,7 +21,6 @@ from .warm_up import Chains, Context, Visit, as_sample, transition, warm_up, war
 _FIT_DRAWS, _FIT_ELEMENTS = (64, 256), 1 << 21  # which give the first metric
 _POOR_ESS = 0.04  # of the draws; below it, a better geometry is worth more than they are
 _MAX_RESTARTS, _ROOM_TO_RESTART = 4, 4  # the second is in runs of the least length
-_MAX_LENGTH = 16  # of a run, over the least; it bounds the time of short transitions
 
 
 class Start(NamedTuple):
@@ -89,7 +87,7 @@ def _sample(
 ) -> tuple[Run, Chains, list[Visit] | None]:
     """A run, the chains at its end, and its path if they should warm up again from that."""
     path, count = Thinned[Visit](chains.sample_length), len(chains.state.point)
-    max_steps, first_left = context.max_steps, context.gradients_left()
+    max_steps = context.max_steps
 
     def advance() -> Sweep:
         nonlocal chains
@@ -106,10 +104,6 @@ def _sample(
         }
         return Sweep(state.point.astype(target.dtype), stats)
 
-    def affordable(run: Run) -> float:
-        """Further transitions, at the cost of this run's."""
-        return run.length * context.gradients_left() / (first_left - context.gradients_left())
-
     def restarts(run: Run) -> bool:
         is_poor = run.ess < _POOR_ESS * count * context.size or run.has_diverged
         # Not at this run's cost, of which one stuck chain's retries may be the most.
@@ -117,14 +111,12 @@ def _sample(
         return may_restart and is_poor and has_room
 
     def wanted_ess(run: Run) -> float:
-        size = count * context.size
-        wanted = budget.wanted_ess(target, size, run.ess, meter.gradients, run.length)
-        longest = min(run.length + affordable(run), _MAX_LENGTH * context.size)
-        is_hopeless = run.length >= longest or run.ess * longest < MIN_ESS * run.length
-        is_enough = run.ess >= wanted and run.has_mixed
-        return 0 if is_enough or is_hopeless or run.has_diverged or restarts(run) else wanted
+        if restarts(run):
+            return 0
+        return budget.wanted_ess(target, count * context.size, run.ess, meter.gradients, run.length)
 
-    rate = count / max(1, chains.autocorrelation_time)
-    plan = Plan(context.size, rate, wanted_ess, lambda: context.gradients_left() > 0)
+    plan = Plan(
+        context.size, count / chains.autocorrelation_time, wanted_ess, context.gradients_left
+    )
     run = collect(advance, plan, context.announce)
     return run, chains, path.spaced() if restarts(run) else None

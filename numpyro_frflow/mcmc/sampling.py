@@ -55,17 +55,17 @@ class Run(NamedTuple):
 class Plan(NamedTuple):
     size: int  # the draws of each chain to return
     ess_rate: float  # that is expected of a sweep, to show until the first check
-    wanted_ess: Callable[[Run], float]  # to go on to from that run; zero stops it
-    has_budget: Callable[[], bool]
+    wanted_ess: Callable[[Run], float]  # to go on to from that run; zero stops it at once
+    budget_left: Callable[[], float]  # in evaluations of the model
 
 
 def collect(advance: Callable[[], Sweep], plan: Plan, announce: Callable[[str], None]) -> Run:
-    """The run at the first check that asks for no more, or at the end of the budget."""
+    """The run at the first check that finds it enough or hopeless, or when the budget ends."""
     points, stats = Thinned[np.ndarray](plan.size), list[dict[str, np.ndarray]]()
-    length, ess_rate = plan.size, plan.ess_rate
+    length, ess_rate, budget = plan.size, plan.ess_rate, plan.budget_left()
     began, announced = time.perf_counter(), -math.inf
     while True:
-        while len(stats) < length and (plan.has_budget() or len(stats) < _MIN_LENGTH):
+        while len(stats) < length and (plan.budget_left() > 0 or len(stats) < _MIN_LENGTH):
             sweep = advance()
             points.add(sweep.points)
             stats.append(sweep.stats)
@@ -73,10 +73,21 @@ def collect(advance: Callable[[], Sweep], plan: Plan, announce: Callable[[str], 
                 announced, left = now, (now - began) * (length / len(stats) - 1)
                 announce(f"least ESS {ess_rate * len(stats):.0f}, {left:.0f} s left")
         run = _run(points, stats)
-        if not (plan.has_budget() and (wanted := plan.wanted_ess(run))):
+        wanted, left = plan.wanted_ess(run), plan.budget_left()
+        is_enough = run.ess >= wanted and run.has_mixed
+        if not wanted or left <= 0 or is_enough or _is_hopeless(run, budget / (budget - left)):
             return run
         ess_rate = run.ess / length
         length = math.ceil(length * np.clip(_MARGIN * wanted / max(run.ess, 1), *_GROWTH))
+
+
+def _is_hopeless(run: Run, affordable: float) -> bool:
+    """Whether it has diverged, or would not mix at `affordable` times its length.
+
+    No chain gets more transitions than the run has draws, which bounds the time of short ones.
+    """
+    growth = min(affordable, run.draws[..., 0].size / run.length)
+    return run.has_diverged or growth <= 1 or run.ess * growth < MIN_ESS
 
 
 def _run(points: Thinned[np.ndarray], stats: list[dict[str, np.ndarray]]) -> Run:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from . import hmc
-from .adaptation import DualAveraging, Jumps, length_factor
+from .adaptation import DualAveraging, Jumps, autocorrelation_time, length_factor
 from .geometry import (
     Geometry,
     Sample,
@@ -78,10 +78,6 @@ class Chains(NamedTuple):
     def num_steps(self) -> float:
         """In the mean trajectory."""
         return self.length * self.time_scale / self.step_size + 1 / 2
-
-    @property
-    def autocorrelation_time(self) -> float:
-        return (1 + self.autocorrelation) / max(1 - self.autocorrelation, 1e-3)
 
     @property
     def sample_length(self) -> int:
@@ -167,18 +163,16 @@ def _window(
         state, info = transition(chains, max_steps, context.rng)
         retried = ((info.refinement > 1) & ~info.is_divergent).mean()
         acceptance = np.where(info.is_outside, _ACCEPTANCE, info.acceptance).mean()
-        averaging = averaging.update(_ACCEPTANCE - acceptance + retry_weight * retried)
-        if averaging.iterate > math.log(_MAX_STEP_SIZE):
-            averaging = DualAveraging.init(_MAX_STEP_SIZE)
+        shortfall = _ACCEPTANCE - acceptance + retry_weight * retried
+        averaging = averaging.update(shortfall).at_most(_MAX_STEP_SIZE)
         chains = chains._replace(state=state, step_size=math.exp(averaging.iterate))
         path.add(Visit.of(state))
         jumps.append(Jumps.of(info))
 
     visits, mean = path.spaced(), Jumps.mean(jumps)
     variances = chains.geometry.centring.inverse(as_sample(visits).points)[0].var(0)
-    chains = chains._replace(
-        step_size=math.exp(averaging.average), autocorrelation=mean.autocorrelation(variances)
-    )
+    time = autocorrelation_time(mean.autocorrelation(variances))
+    chains = chains._replace(step_size=math.exp(averaging.average), autocorrelation_time=time)
     factor = length_factor(mean, variances) if chains.num_steps < max_steps else 1
     return chains._replace(length=float(np.clip(factor * chains.length, *_LENGTHS))), visits
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -11,24 +12,25 @@ import numpy as np
 from ...flow.approximation import draw, is_nested
 from ...flow.arrays import chunks, evenly, take
 from ...flow.quadrature import latin_noise
+from ...mcmc.budget import short_wait
 from ...mcmc.diagnostics import in_order_of_disagreement
+from ...mcmc.run import Start, run_chains
 from ...mcmc.sampling import Run
 from ...target import Meter, Target
 from ..density.find import Density
 from ..density.ridges import is_thin_ridge
+from ..families import family_of
 from ..fitted import Fit
 from ..options import Options
-from ..weights.assessment import MIN_DRAWS, NESTED_EFFICIENCY, extend, is_enough
+from ..weights.assessment import MIN_DRAWS, MIN_EFFICIENCY, NESTED_EFFICIENCY, extend, is_enough
 from ..weights.bridge import Estimate
 from ..weights.proposals import Proposals
 from ..weights.proposing import propose
-from .chains import run_hmc, run_moves
 from .log_evidence import bridged
-from .resampling import resampled
-from .sampler import bounded_gradients
+from .resampling import dispersed, resampled
+from .run_moves import run_moves
 from .separate_modes import Weighed, by_mode
 
-_MIN_EFFICIENCY = 0.14  # below it, moves are cheaper than more proposals
 _MIN_EFFICIENCY_WITHOUT_MOVES = 0.02  # or the proposals would take minutes
 _EVIDENCE_SE = 0.005  # nats, well below any difference that matters between models
 _MAX_EVIDENCE_PROPOSALS, _EVIDENCE_WORK = 20_000, 3e7  # a small share of the time to compile
@@ -97,7 +99,7 @@ def resample(request: Request) -> Draws | None:
 def move_within_the_fit(request: Request) -> Draws | None:
     """By chains in the fit's own coordinates, if it is close or nested, or there is no gradient."""
     target, fit, proposals, _, options, rng, announce = request
-    is_close = proposals.efficiency > _MIN_EFFICIENCY or is_nested(fit.approximation)
+    is_close = proposals.efficiency > MIN_EFFICIENCY or is_nested(fit.approximation)
     if target.order and not is_close:
         return None
     size = max(options.num_samples, MIN_DRAWS)
@@ -107,23 +109,25 @@ def move_within_the_fit(request: Request) -> Draws | None:
     return _of_run(request, "hmc" if target.order else "metropolis", Weighed(run))
 
 
-def run_chains(request: Request) -> Draws:
+def move_by_chains(request: Request) -> Draws:
     """By HMC in each mode, which starts from the fit and learns its own geometry."""
     target, fit, proposals, _, options, rng, announce = request
-    show, meter, budget = _announcer(announce, "chains"), Meter(), math.inf
-    counted = meter.attached_to(target)
-    if options.correction == "hmc":
-        budget = bounded_gradients(target)
+    show, meter = _announcer(announce, "chains"), Meter()
+    budget = short_wait(target) if options.correction == "hmc" else math.inf
+    is_dense = family_of(fit.approximation.base).is_complete and not is_nested(fit.approximation)
 
-    def sample(mode: Fit, proposals: Proposals, size: int) -> Run:
-        return run_hmc(counted, mode, proposals, size, budget - meter.gradients, rng, show)
+    def sample(proposals: Proposals, size: int) -> Run:
+        start = Start(partial(dispersed, proposals, rng), is_dense)
+        return run_chains(
+            meter.attached_to(target), start, size, rng, show, budget - meter.gradients
+        )
 
     found = by_mode(target, fit, proposals, max(options.num_samples, MIN_DRAWS), sample, rng)
     return _of_run(request, "hmc", found)._replace(lean_on_the_fit=False)
 
 
 # The last one always answers.
-RUNGS: tuple[Rung, ...] = (draw_plainly, resample, move_within_the_fit, run_chains)
+RUNGS: tuple[Rung, ...] = (draw_plainly, resample, move_within_the_fit, move_by_chains)
 
 
 def correct(
@@ -147,7 +151,7 @@ def by_chains(
 ) -> Draws:
     """Whatever the weights of these proposals say."""
     target, fit = density.target, density.fit
-    return run_chains(Request(target, fit, proposals, False, options, rng, announce))
+    return move_by_chains(Request(target, fit, proposals, False, options, rng, announce))
 
 
 def sample_stats(target: Target, draws: Draws) -> dict[str, np.ndarray]:
@@ -216,4 +220,4 @@ def _min_efficiency(fit: Fit, options: Options) -> float:
     """Of proposals of which it pays to draw more."""
     if options.correction == "importance":
         return _MIN_EFFICIENCY_WITHOUT_MOVES
-    return NESTED_EFFICIENCY if is_nested(fit.approximation) else _MIN_EFFICIENCY
+    return NESTED_EFFICIENCY if is_nested(fit.approximation) else MIN_EFFICIENCY

@@ -32,3 +32,13 @@ def resampled(proposals: Proposals, size: int, rng: np.random.Generator) -> np.n
     marks = ends[own] - masses[own] * (ranks + 1 / 2) / np.bincount(own)[own]
     chosen = order[np.searchsorted(weights[order].cumsum(), marks).clip(max=len(kept) - 1)]
     return kept[np.sort(chosen)[evenly(size, count)]]
+
+
+def dispersed(proposals: Proposals, rng: np.random.Generator, count: int) -> np.ndarray:
+    """Up to `count` distinct points, (n, d), from which chains can start.
+
+    They are drawn by tempered weights, and so lie apart even when one weight dominates.
+    """
+    log_weights = proposals.log_target / max(1.0, count / max(proposals.ess, 1.0))
+    order = np.argsort(-log_weights - rng.gumbel(size=len(proposals)))
+    return proposals.points[order[: np.clip(3 * np.isfinite(log_weights).sum() // 4, 1, count)]]

@@ -28,8 +28,8 @@ _MARGIN, _LEAST_SHARE = 4, 1 / 2  # of a mode's draws over its weight, and of al
 _SLIGHT = 0.005  # the weight of a mode that moves no quantile by much
 _SHELL = 3.0  # in sds of a Gaussian's squared radius, beyond which a draw is not inside it
 
-# (a fit of one mode, its proposals, the number of draws) -> a run
-Sample = Callable[[Fit, Proposals, int], Run]
+# (the proposals of one mode, the number of draws) -> a run
+Sample = Callable[[Proposals, int], Run]
 
 
 class Weighed(NamedTuple):
@@ -49,7 +49,7 @@ def by_mode(
     """Heaviest first, until a run fails. The modes that a run visits need none of their own."""
     whole, labels = fit.approximation, mode_labels(fit.approximation)
     if not labels.any():
-        return Weighed(sample(fit, proposals, size))
+        return Weighed(sample(proposals, size))
     found: list[tuple[Run, Approximation]] = []
     weights = np.bincount(labels, whole.weights)
     while weights.any() and len(found) < _MAX_RUNS:

@@ -10,9 +10,9 @@ import numpy as np
 from scipy.special import ndtri
 
 from ...flow.arrays import log_sum_exp
+from ...mcmc.diagnostics import MIN_ESS
 from . import psis
 
-MIN_ESS = 400  # for a Monte Carlo error of 0.05 sd
 MAX_PARETO_K = 0.7  # beyond it, smoothed weights converge too slowly to be of use
 _MAX_MONTE_CARLO_ERROR = 0.05  # half of the error that counts as accurate
 _MAX_WEIGHT = 0.01  # a wild tail of weights below it moves no mean
