@@ -134,6 +134,16 @@ def test_cheap_chains_run_on_to_twice_the_effective_size(poor_weights, monkeypat
     assert 1000 < fit(skewed, *ONE_MODE).diagnostics.mcmc_ess < 2000
 
 
+def test_cheap_moves_run_on_too(monkeypatch):
+    def model():
+        sample("x", dist.Gumbel().expand([16]))
+
+    monkeypatch.setattr(correction, "is_enough", lambda *_: False)
+    found = fit(model, transform=None, num_components=1).diagnostics
+    assert {stage.name for stage in found.stages} & {"moves", "chains"} == {"moves"}
+    assert found.mcmc_ess > 2000
+
+
 def test_the_chains_serve_a_stack_with_an_angle_and_linear_algebra(poor_weights):
     def model(y):
         sample("angle", dist.VonMises(3.0, 2.0))

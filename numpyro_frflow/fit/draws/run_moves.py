@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -23,6 +24,7 @@ _FIRST_STEP, _MAX_STEPS = 0.5, 64  # more steps would leave the budget too few d
 _MAX_WINDOWS, _SETTLED = 8, 0.1  # the warm-up ends once the acceptance is so near its target
 _DIVERGENCE = 1000.0  # nats, as in Stan and NumPyro
 _WILD = 20.0  # nats; a step that gives such errors diverges a little further out in the tail
+_COORDINATE_WORK = 300  # of a step in NumPy, in the units of `Target.work`
 _SMALL_DIM = 256  # up to which the chains of `mcmc` beat moves that need over the least budget
 
 
@@ -68,10 +70,15 @@ def run_moves(
             stats["n_steps"] = np.full(len(error), num_steps)
         return Sweep(kernel.points().astype(target.dtype), stats)
 
+    def wanted_ess(run: Run) -> float:
+        costed = dataclasses.replace(target, work=target.work + _COORDINATE_WORK * target.dim)
+        spent = meter.gradients + meter.values
+        return max(wanted, budget.wanted_ess(costed, size, run.ess, spent, run.length))
+
     plan = Plan(
         size=math.ceil(size / tuning.chains),
         ess_rate=tuning.chains / time,
-        wanted_ess=lambda _: wanted,
+        wanted_ess=wanted_ess,
         budget_left=lambda: limit - meter.gradients - meter.values,
     )
     return collect(advance, plan, announce)
