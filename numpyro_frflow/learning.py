@@ -8,9 +8,9 @@ import numpy as np
 
 from .errors import ModelError, warn
 from .fit.density.learning import Learnt, learn
-from .fit.density.modes import find_modes
 from .fit.density.search import Search
 from .fit.journal import Journal
+from .fit.modes.multistart import find_modes
 from .flow.arrays import Array
 from .flow.estimators import Jet
 from .model.learnable import Learnable
@@ -48,7 +48,7 @@ def learn_params(
         search = Search(
             meter.attached_to(compiled.target()), options, rng, Journal(options.max_steps, show)
         )
-        theta, modes = learnable.start(), find_modes(search)[0]
+        theta, modes = learnable.start(), find_modes(search).fit(search)
         if not modes.is_usable:
             raise ModelError(
                 "At the initial values of the param sites no density fits the posterior. Run "

@@ -62,7 +62,7 @@ class Target:
     periodic: np.ndarray  # whether each coordinate is an angle
     centres: np.ndarray  # of the turn that stands for each angle
     has_given_start: bool  # `prior_draws` then follows the user's `init_strategy`
-    prior_draws: Callable[[], np.ndarray]  # NaN where there is none
+    prior_draws: Callable[[np.ndarray], np.ndarray]  # by their numbers; NaN where there is none
     fails: Callable[[np.ndarray], np.ndarray]  # where it raises or is NaN, and not merely zero
     spacing: Callable[[np.ndarray], np.ndarray]  # of the floats in which the energy is summed
     latent_values: Callable[[np.ndarray], np.ndarray]  # in their own supports, side by side

@@ -1,6 +1,7 @@
 """The nested flow against closed forms and quadrature, and as a full member of the interface."""
 
 import pickle
+import warnings
 
 import jax
 import jax.numpy as jnp
@@ -378,12 +379,18 @@ def test_plain_draws_come_from_the_nested_density():
     assert_truth(flow, grouped_truth(GROUP, Y)[0])
 
 
-@pytest.mark.parametrize("stage", ["starts", "hubs", "knots"])
-def test_max_steps_is_kept(flow, stage):
-    max_steps = 1 + [record.stage for record in flow.diagnostics.history].index(stage)
-    with pytest.warns(FRFlowWarning, match="max_steps"):
-        flow = nested(centred, GROUP, Y, max_steps=max_steps, correction=None)
-    assert flow.diagnostics.num_steps <= max_steps
+def test_max_steps_is_kept_in_every_stage():
+    ended_in = set()
+    for max_steps in range(2, 60):
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", FRFlowWarning)
+            found = nested(centred, GROUP, Y, max_steps=max_steps, correction=None).diagnostics
+        assert found.num_steps <= max_steps
+        if found.converged:
+            break
+        assert "max_steps" in found.message
+        ended_in.add(found.history[-1].stage)
+    assert ended_in >= {"starts", "hubs", "knots"}
 
 
 @pytest.mark.parametrize(

@@ -6,12 +6,13 @@ import pytest
 from numpyro import sample
 
 from benchmarks.models.simulated import counts, counts_data
-from numpyro_frflow.fit.density import find, modes
+from numpyro_frflow.fit.density import find
 from numpyro_frflow.fit.density.nested import choice, shaping
 from numpyro_frflow.fit.density.nested.knots import TOLERANCE, UNSETTLED
 from numpyro_frflow.fit.density.nested.marginal import Gaps
 from numpyro_frflow.fit.draws import correction
 from numpyro_frflow.fit.draws.nested_moves import NestedKernel
+from numpyro_frflow.fit.modes import screening
 
 from .hierarchies import centred, grouped_data
 from .support import fit, unreliable
@@ -88,8 +89,8 @@ def test_a_field_is_not_nested_unasked_under_many_more_hubs(monkeypatch, sites, 
 
 
 def test_a_dropped_trial_hands_its_starts_to_the_plain_fit(monkeypatch):
-    screen, calls = modes.screen, []
-    monkeypatch.setattr(modes, "screen", lambda *args: calls.append(args) or screen(*args))
+    screen, calls = screening.screen, []
+    monkeypatch.setattr(screening, "screen", lambda *args: calls.append(args) or screen(*args))
     monkeypatch.setattr(find, "nest", lambda *_: None)
 
     def model():
@@ -99,8 +100,8 @@ def test_a_dropped_trial_hands_its_starts_to_the_plain_fit(monkeypatch):
 
 
 def test_a_nested_fit_does_not_hide_that_starts_kept_finding_modes(monkeypatch):
-    first_fit = find.first_fit
-    monkeypatch.setattr(find, "first_fit", lambda *args: first_fit(*args)._replace(more_modes=True))
+    first_fit, doubts = find.first_fit, {"more_modes": np.eye(2, 9)}
+    monkeypatch.setattr(find, "first_fit", lambda *args: first_fit(*args)._replace(**doubts))
 
     def model():
         sample("field", dist.Normal(0, sample("scale", dist.LogNormal())).expand([8]))

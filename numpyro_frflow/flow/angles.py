@@ -29,3 +29,10 @@ def confine_angles(energy: Jet, x: Array, periodic: np.ndarray, centres: Array) 
         bend = periodic * (2 - rising**2 - falling**2) / (2 * _SOFTNESS) ** 2
         hessian = hessian + bend[..., None] * np.eye(len(periodic))
     return Jet(value, gradient, hessian)
+
+
+def wrapped(x: np.ndarray, periodic: np.ndarray, centres: np.ndarray) -> np.ndarray:
+    """The points, (..., d), with each angle moved by whole turns to within pi of its centre."""
+    x = x.copy()
+    x[..., periodic] -= 2 * np.pi * np.round((x[..., periodic] - centres) / (2 * np.pi))
+    return x

@@ -17,7 +17,7 @@ from ..flow.arrays import Array
 from ..flow.estimators import ORDERS, Energy, Jet
 from ..target import Routine, Span, Target
 from ..threads import CORES
-from . import explain, replay
+from . import explain
 from .batched import Batched, for_few_calls, scatters_much, vectorise
 from .derivatives import differentiate, values_of
 from .outputs import Sites
@@ -90,7 +90,7 @@ class CompiledModel:
             periodic=layout.periodic,
             centres=np.zeros(layout.periodic.sum()),
             has_given_start=self.traced.has_given_start,
-            prior_draws=lambda: self._prior_draws,
+            prior_draws=lambda numbers: self._starts(numbers).astype(float),
             fails=partial(self._fails, members),
             spacing=partial(self._spacing, members),
             latent_values=partial(self._latent_values, members),
@@ -169,10 +169,6 @@ class CompiledModel:
     def _single_gradient(self) -> Callable:
         """A batch of one point and much padding would cost as much as a full one."""
         return self._compile_jet(1, size=1)
-
-    @cached_property
-    def _prior_draws(self) -> np.ndarray:
-        return self._starts(np.arange(replay.NUM_PRIOR_DRAWS)).astype(float)
 
     def _fails(self, members: np.ndarray, points: np.ndarray) -> np.ndarray:
         return np.isnan(self._partial_sums(members, points)).any(-1)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
@@ -18,7 +19,8 @@ from .sites import Layout, Site, Trace, bijection, in_step_order, is_circular, i
 
 Bound = Callable[[], Any]  # a model with its arguments filled in
 
-NUM_PRIOR_DRAWS = 32
+# The noise of the starts is a table for each site: its bounds in rows, and the elements it aims at.
+_NOISE_ROWS, _NOISE_ELEMENTS = (32, 4096), 1 << 16
 _INITIALISED = "param", "mutable"  # the types of site that have an initial value
 
 
@@ -41,11 +43,14 @@ def trace_at_start(
     """The trace at start number `index`, and the latents that have no draw of their own there."""
     from_box: set[str] = set()
 
+    def row_of(table: np.ndarray) -> Array:
+        return jax.lax.dynamic_index_in_dim(jnp.asarray(table), index % len(table), keepdims=False)
+
     def noise(kind: str, shape: tuple[int, ...]) -> Array:
-        half = getattr(rng, kind)((NUM_PRIOR_DRAWS // 2, 1, *shape))
+        pairs = int(np.clip(_NOISE_ELEMENTS // max(1, math.prod(shape)), *_NOISE_ROWS)) // 2
+        half = getattr(rng, kind)((pairs, 1, *shape))
         mirrored = {"standard_normal": -half, "random": 1 - half}.get(kind, half[::-1])
-        table = jnp.asarray(np.hstack([half, mirrored]).reshape(NUM_PRIOR_DRAWS, *shape))
-        return jax.lax.dynamic_index_in_dim(table, index, keepdims=False)
+        return row_of(np.hstack([half, mirrored]).reshape(2 * pairs, *shape))
 
     def start(site: Site) -> Array | None:
         if not is_latent(site) or site["fn"].support.is_discrete:
@@ -60,8 +65,8 @@ def trace_at_start(
 
     model = intercept(model, strict=True)
     if init_strategy is not None:
-        seeds = jnp.asarray(rng.integers(1 << 32, size=(NUM_PRIOR_DRAWS, 2), dtype=np.uint32))
-        model = handlers.seed(model, jax.random.wrap_key_data(seeds[index], impl="threefry2x32"))
+        seeds = rng.integers(1 << 32, size=(_NOISE_ROWS[1], 2), dtype=np.uint32)
+        model = handlers.seed(model, jax.random.wrap_key_data(row_of(seeds), impl="threefry2x32"))
     return handlers.trace(handlers.substitute(model, substitute_fn=start)).get_trace(), from_box
 
 

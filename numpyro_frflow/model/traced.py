@@ -34,7 +34,7 @@ class TracedModel:
     binding: Binding
     kept: Binding  # the same with a snapshot of the data, for use after the fit
     layout: Layout
-    starts: Program  # of an index below `replay.NUM_PRIOR_DRAWS`
+    starts: Program  # of the number of a start
     outputs: Program  # of a point and a seed
     observations: Observations | None  # if they take no computing
     has_given_start: bool  # `starts` follows an `init_strategy`

@@ -20,14 +20,21 @@ from ..weights.closeness import measure_closeness
 from ..weights.proposals import Proposals
 from .first_fit import FirstFit, first_fit
 from .ladder import climb
-from .modes import draw_starts
-from .nested.choice import has_scale, may_nest, nest, nest_after, nests_at_once, resumed
+from .nested.choice import (
+    has_scale,
+    may_nest,
+    modes_for_nesting,
+    nest,
+    nest_after,
+    nest_again,
+    nests_at_once,
+    resumed,
+)
 from .nested.find import NestedFit
 from .nested.prospects import LeftToChains
 from .newton import by_newton
 from .ridges import is_thin_ridge
 from .search import Search
-from .starts import Starts
 
 _ELBO_MARGIN = 0.2  # nats that a nested fit may lose, since its hubs are made to cover the tails
 _FUNNEL_KL = 0.15  # of a Gaussian; a skewed scale alone gives less
@@ -40,7 +47,7 @@ class Density(NamedTuple):
     fit: Fit
     proposals: Proposals
     target: Target
-    more_modes: bool
+    more_modes: np.ndarray | None
     nan_gradients: np.ndarray | None
     lost_mass: float = 0.0  # this and the next are as in `NestedFit`
     rival: np.ndarray | None = None
@@ -53,25 +60,29 @@ def find_density(search: Search, warm: Approximation | Fit | None = None) -> Den
         closeness = measure_closeness(search.target, fit.approximation.base, search.rng)
         proposals, bound = closeness
         if closeness.needs_no_weights and search.options.correction != "importance":
-            return Density(fit, proposals, search.target, False, None, error_bound=bound)
+            return Density(fit, proposals, search.target, None, None, error_bound=bound)
         if proposals.kl < _FUNNEL_KL:
             warm = fit.approximation
     if nests_at_once(search, warm):
-        return _nested_or_plain(search, resumed(warm) or draw_starts(search))
+        return _nested_or_plain(search, resumed(warm))
     first = first_fit(search, warm)
     return _plain_or_nested(search._replace(target=first.target), first)
 
 
-def _nested_or_plain(search: Search, start: Approximation | Starts) -> Density:
-    """The plain fit takes the same starts."""
+def _nested_or_plain(search: Search, last: Approximation | None) -> Density:
+    """From the `last` nested fit if that still does. The plain fit takes the same modes."""
+    modes = None
     try:
-        if (nested := nest(search, start)) is not None:
+        if last is not None and (nested := nest_again(search, last)) is not None:
             return _assessed(search, nested)
+        search, modes = modes_for_nesting(search)
+        if (nested := nest(search, modes)) is not None:
+            return _assessed(search, nested)._replace(more_modes=modes.doubts)
     except LeftToChains:
         start_compiling(search.target)
         if search.target.dim > MAX_DENSE_DIM:  # the chains would make no use of a dense fit
             search = search._replace(options=replace(search.options, covariance="low_rank"))
-    first = first_fit(search, None, start if isinstance(start, Starts) else None)
+    first = first_fit(search, None, modes)
     return _climbed(search, first, _pilot(search, first.target, first.fit))
 
 
@@ -110,7 +121,7 @@ def _better(plain: Density, nested: Density) -> Density:
 
 def _assessed(search: Search, nested: NestedFit) -> Density:
     fit, target, lost_mass, rival = nested
-    return Density(fit, _pilot(search, target, fit), target, False, None, lost_mass, rival)
+    return Density(fit, _pilot(search, target, fit), target, None, None, lost_mass, rival)
 
 
 def _pilot(search: Search, target: Target, fit: Fit) -> Proposals:

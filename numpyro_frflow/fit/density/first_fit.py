@@ -7,17 +7,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...flow.approximation import Approximation
+from ...flow.approximation import Approximation, is_nested
 from ...flow.arrays import Array
 from ...flow.estimators import Jet
 from ...target import Target
 from ..fitted import Fit
+from ..modes.multistart import Modes, find_modes
+from ..modes.restarts import restarts_agree
 from ..weights.assessment import pilot
 from . import warping
-from .modes import find_modes, has_new_images
 from .polishing import polish, with_components
 from .search import Search
-from .starts import Starts
 
 _RESUME_STEPS = 60  # a last fit that needs more is no better than a fresh start
 _MAX_STEIN_FALLBACK_DIM = 30  # the Stein form's nodes grow as d^2
@@ -27,26 +27,28 @@ _MIN_ESS_FOR_A_CENTRE = 20  # it need only lie in the right half of the turn
 class FirstFit(NamedTuple):
     fit: Fit
     target: Target  # as fitted: its angles centred, and without a gradient that proved broken
-    more_modes: bool = False  # the last round of starts was still finding new ones
+    more_modes: np.ndarray | None = None  # as `Modes.doubts`
     nan_gradients: np.ndarray | None = None  # the coordinates, if the fit has to live with some
 
 
 def first_fit(
-    search: Search, warm: Approximation | Fit | None, starts: Starts | None = None
+    search: Search, warm: Approximation | Fit | None, earlier: Modes | None = None
 ) -> FirstFit:
     """`warm` is a density to start from, or a Gaussian that has been fitted already.
 
-    Failing that, it flows from the `starts`, or from new ones.
+    Failing that, it searches for modes, and goes on from the `earlier` ones.
     """
-    if isinstance(warm, Approximation):
+    if isinstance(warm, Approximation) and is_nested(warm):
+        warm = None
+    elif isinstance(warm, Approximation):
         search = _centred(search, warm)
         warm = polish(search, warm, steps=_RESUME_STEPS)
     elif warm is not None:
         search.journal.record("flow", warm.free_energy, warm.approximation)
-    if warm is not None and _will_do(search, warm):
+    if warm is not None and warm.converged and restarts_agree(search, warm):
         found = FirstFit(warm, search.target)
     else:
-        found = _from_starts(search, starts)
+        found = _from_starts(search, earlier)
     search, fit, options = search._replace(target=found.target), found.fit, search.options
     if fit.is_usable and isinstance(options.num_components, int):
         fit = with_components(search, fit, options.num_components)
@@ -55,16 +57,11 @@ def first_fit(
     return found._replace(fit=fit)
 
 
-def _will_do(search: Search, warm: Fit) -> bool:
-    """It has had few starts or none, so it may lie in the wrong one of two mirror images."""
-    return warm.converged and not has_new_images(search.target, warm.approximation.mixture)
-
-
-def _from_starts(search: Search, starts: Starts | None) -> FirstFit:
-    found = _polished_modes(search, starts)
+def _from_starts(search: Search, earlier: Modes | None) -> FirstFit:
     if search.target.periodic.any():
-        search = _centred_by_weights(search, found.fit)
-        found = _polished_modes(search)
+        rough = _polished_modes(search, earlier, is_thorough=False)
+        search, earlier = _centred_by_weights(search, rough.fit), None
+    found = _polished_modes(search, earlier)
     is_broken = found.nan_gradients is not None or not math.isfinite(found.fit.free_energy)
     if is_broken and _can_do_without_gradient(search):
         return _polished_modes(search.on_target_with(order=0))
@@ -92,13 +89,16 @@ def _can_do_without_gradient(search: Search) -> bool:
     return is_free and target.order > 0 and target.dim <= _MAX_STEIN_FALLBACK_DIM
 
 
-def _polished_modes(search: Search, starts: Starts | None = None) -> FirstFit:
+def _polished_modes(
+    search: Search, earlier: Modes | None = None, is_thorough: bool = True
+) -> FirstFit:
     watch = _NanWatch(search)
-    fit, more_modes = find_modes(watch.search, starts)
+    modes = find_modes(watch.search, earlier, is_thorough)
+    fit = modes.fit(search)
     if fit.is_usable:
         watch = _NanWatch(search)  # afresh, since far from the mass overflow makes NaN anyway
         fit = _polished(watch.search, fit)
-    return FirstFit(fit, search.target, more_modes, watch.seen if watch.seen.any() else None)
+    return FirstFit(fit, search.target, modes.doubts, watch.seen if watch.seen.any() else None)
 
 
 def _polished(search: Search, modes: Fit) -> Fit:

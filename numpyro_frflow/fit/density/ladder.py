@@ -11,7 +11,7 @@ from ...flow.approximation import Approximation
 from ...flow.arrays import take
 from ..families import family_of
 from ..fitted import Fit
-from ..weights.assessment import FINE_KL, MIN_EFFICIENCY, extend, is_enough, is_good, pilot
+from ..weights.assessment import FINE_KL, GOOD_KL, MIN_EFFICIENCY, extend, is_enough, is_good, pilot
 from ..weights.proposals import Proposals
 from . import growth, warping
 from .hubs import around_hubs
@@ -120,7 +120,10 @@ def climb(search: Search, fit: Fit, first: Proposals) -> Assessed:
     for _ in range(_CLIMBS):
         for rung in RUNGS:
             can_go_on = not current.fit.runaway and search.journal.steps_left > 0
-            if can_go_on and not is_good(current.proposals, options):
+            is_mixture = current.fit.approximation.base.num_components > 1
+            if can_go_on and not is_good(
+                current.proposals, options, FINE_KL if is_mixture else GOOD_KL
+            ):
                 current = rung(search, current)
         is_final = current.fit.scouts is not None or current.fit.runaway
         if is_final or _needs_no_scouts(search, current):

@@ -6,32 +6,23 @@ would. At any doubt it gives up, and the fit begins afresh.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from ...flow import step
 from ...flow.approximation import Approximation
-from ...flow.arrays import take
 from ...flow.estimators import estimate, whitened_residual
 from ...flow.mixture import Mixture
 from ...flow.quadrature import default_quadrature
-from ...target import Target
 from ..estimation import Scheme
 from ..fitted import Fit
-from .basins import are_parted
-from .downhill import Place, downhill
+from ..modes.restarts import restarts_agree
+from ..modes.starts import finite_points
 from .laplace import laplace
-from .modes import NEGLIGIBLE, has_new_images, lie_inside
 from .search import Search
-from .starts import finite_points
 
-_STARTS = 8  # as a full search has in few dimensions, where it too follows each to its end
+_STARTS = 8  # of which the best is followed
 _STEPS = 4  # from the mode one is usual, and a rare category takes three
 _SETTLED = 0.05  # nats that a step gains, after which the next would gain about a hundredth of it
-_HOMECOMING = 80  # gradients for another start, where ten to sixty are usual
-# So many starts may be lost, if they are so many nats a row behind. Far out, rounding stalls some.
-_MAX_LOST, _LOST = 2, 0.1
 
 
 def by_newton(search: Search, warm: Approximation | Fit | None) -> Fit | None:
@@ -42,15 +33,12 @@ def by_newton(search: Search, warm: Approximation | Fit | None) -> Fit | None:
     search.journal.announce("newton")
     if last is None:
         starts = finite_points(target, _STARTS, search.rng)
-        best, *others = starts[np.argsort(target(starts, 0).value)]
-        guess = search.family.start(best[None], target.rows**-0.5)
+        guess = search.family.start(starts[[target(starts, 0).value.argmin()]], target.rows**-0.5)
     else:
-        guess, others = last.base, []
+        guess = last.base
     mode = laplace(search, guess)
     fit = None if mode is None else _settled(search, mode)
-    if fit is None or has_new_images(target, fit.approximation.base):
-        return None
-    return fit if _all_come_home(target, fit.approximation.base, others) else None
+    return fit if fit is not None and restarts_agree(search, fit) else None
 
 
 def _suits(search: Search, last: Approximation | None) -> bool:
@@ -81,27 +69,3 @@ def _settled(search: Search, gaussian: Mixture) -> Fit | None:
                 Approximation(gaussian), float(rates.value[0]), converged=True, scheme=scheme
             )
     return None
-
-
-def _all_come_home(target: Target, gaussian: Mixture, starts: Sequence[np.ndarray]) -> bool:
-    """One that stops on the way must be well behind, with no barrier before it."""
-    root, floor, lost = take(gaussian.roots, 0), target(gaussian.means, 0).value[0], 0
-
-    def is_home(place: Place) -> bool:
-        return bool(lie_inside(gaussian, place.point[None])[0])
-
-    def is_done(path: Sequence[Place]) -> bool:
-        return is_home(path[-1]) or len(path) >= _HOMECOMING
-
-    for start in starts:
-        half_way = np.linalg.norm(gaussian.whiten(start[None])) / 2
-        end = downhill(target, start, root.scaled(half_way), floor, is_done)
-        if is_home(end):
-            continue
-        if end.energy < floor + NEGLIGIBLE * target.dim:
-            return False
-        if are_parted(target, gaussian.means[0], end.point[None])[0]:
-            lost += 1
-            if lost > _MAX_LOST or end.energy < floor + _LOST * target.rows:
-                return False
-    return True

@@ -8,23 +8,23 @@ from scipy.sparse.csgraph import connected_components
 from ...flow.approximation import Approximation, is_nested, warp_of
 from ...flow.mixture import Mixture
 from ..families import family_of
+from ..modes.basins import are_near
 from .warping import framed
 
-APART = 36  # six sds, squared, beyond a Gaussian's own shell
 _MIN_CHAIN = 6  # components; fewer cannot follow a long bend
 _THIN = 2.5  # log of the volume of a mixture over that of its components
 
 
 def isolated(modes: Mixture) -> np.ndarray:
     """Whether each component lies far from all others."""
-    return _are_near(modes).sum(0) == 1
+    return are_near(modes).sum(0) == 1
 
 
 def mode_labels(approximation: Approximation) -> np.ndarray:
     """For each component, the number of the chain of neighbours that it belongs to."""
     if is_nested(approximation):  # it holds one mode
         return np.zeros(approximation.base.num_components, int)
-    return connected_components(_are_near(approximation.base), directed=False)[1]
+    return connected_components(are_near(approximation.base), directed=False)[1]
 
 
 def is_thin_ridge(approximation: Approximation) -> bool:
@@ -39,9 +39,3 @@ def is_thin_ridge(approximation: Approximation) -> bool:
     whole = warp_of(framed(mixture, ()))
     assert whole is not None
     return whole.log_det_frame - mixture.weights @ mixture.roots.log_det() > _THIN
-
-
-def _are_near(modes: Mixture) -> np.ndarray:
-    """Each pair of components, in the metric of either."""
-    distances = (modes.whiten(modes.means) ** 2).sum(-1)
-    return ~(np.minimum(distances, distances.T) > APART + modes.dim)

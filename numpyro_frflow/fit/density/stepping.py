@@ -16,9 +16,9 @@ from ...flow.transforms import Warp
 from ...target import Target
 from ..estimation import Estimation
 from ..families import Carry, family_of
+from ..modes.starts import START_SCALE, finite_points
 from ..options import Options
 from .descent import ROUNDING
-from .starts import START_SCALE, finite_points
 
 _JOINT_STEP = 0.2  # short, since nothing checks a joint step
 _JITTER = 0.01  # equal components would never part

@@ -6,7 +6,6 @@ import numpy as np
 
 from ...flow.mixture import Mixture
 from ...target import Target
-from ..density.mirrors import may_have_images
 from ..verdict import of_floats
 
 _REACHES = np.array([10.0, 20, 40, 80, 256, 4096, 2**20])  # in sds, as far as scouts and checks go
@@ -16,11 +15,7 @@ _MARGIN = 2  # on the coarseness of floats, which is measured with noise
 
 def are_doubtful(target: Target, gaussians: Mixture, rng: np.random.Generator) -> np.ndarray:
     """For a batch of one-component mixtures."""
-    return (
-        _have_long_tails(target, gaussians)
-        | _strain_floats(target, gaussians, rng)
-        | may_have_images(target, gaussians)
-    )
+    return _have_long_tails(target, gaussians) | _strain_floats(target, gaussians, rng)
 
 
 def _have_long_tails(target: Target, gaussians: Mixture) -> np.ndarray:

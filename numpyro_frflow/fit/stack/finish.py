@@ -11,6 +11,7 @@ import numpy as np
 
 from ...flow.arrays import take
 from ..density.search import Search
+from ..modes.restarts import restarts_agree_in_stack
 from ..verdict.diagnostics import BLANK, Diagnostics, with_rounding
 from ..weights import psis
 from ..weights.assessment import wanted_ess
@@ -42,7 +43,7 @@ def finish_together(search: Search, targets: Targets, fits: Gaussians) -> Iterat
     if not is_plain or options.correction is None or target.has_solver:
         return
     left = [
-        part.members[~are_doubtful(targets.of(part.members), part.mixtures, rng)]
+        part.members[_are_plain(search, targets, part)]
         for part in _parts(fits, _PROBED_ELEMENTS // target.dim**2)
     ]
     fits = take(fits, np.isin(fits.members, np.concatenate([[], *left])))
@@ -62,6 +63,13 @@ def finish_together(search: Search, targets: Targets, fits: Gaussians) -> Iterat
                 draws = resample(weighed, options.num_samples, rng)
                 yield Finished(part.members, *draws, _verdicts(search, targets, part, weighed))
         fits = take(fits, np.isin(fits.members, np.concatenate(left)))
+
+
+def _are_plain(search: Search, targets: Targets, fits: Gaussians) -> np.ndarray:
+    """Whether each has no other mode, nor anything else that weights cannot show."""
+    members, gaussians, _ = fits
+    agree = restarts_agree_in_stack(search, lambda own: targets.of(members[own]), gaussians)
+    return agree & ~are_doubtful(targets.of(members), gaussians, search.rng)
 
 
 def _parts(fits: Gaussians, length: int) -> Iterator[Gaussians]:

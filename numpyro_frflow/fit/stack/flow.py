@@ -10,12 +10,14 @@ from ...flow.approximation import Approximation
 from ...flow.arrays import concatenate, take
 from ...flow.mixture import Mixture
 from ..density.descent import descend
-from ..density.modes import NEGLIGIBLE, START_TOLERANCE, lie_inside
 from ..density.polishing import FINE_TOLERANCE
 from ..density.search import Search
-from ..density.starts import first_points, narrow
 from ..density.stopping import size_factor
 from ..fitted import Fit
+from ..modes.basins import lie_inside
+from ..modes.ends import START_TOLERANCE
+from ..modes.neighbours import NEGLIGIBLE
+from ..modes.starts import first_points, narrow
 from .targets import Targets
 
 _STARTS = 4  # two from the prior and two from the box

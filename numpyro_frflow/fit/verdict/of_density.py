@@ -39,8 +39,8 @@ def did_not_settle(evidence: Evidence) -> Fault | None:
 
 
 def has_unseen_modes(evidence: Evidence) -> Fault | None:
-    """The last round of starts still found new modes."""
-    return evidence.fault_in_modes() if evidence.density.more_modes else None
+    """The search ended before it had reached each mode that matters several times."""
+    return None if evidence.density.more_modes is None else evidence.fault_in_modes()
 
 
 def has_nan_gradient(evidence: Evidence) -> Fault | None:

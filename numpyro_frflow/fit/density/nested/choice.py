@@ -17,9 +17,11 @@ from ....flow.sparse.precision import MAX_BORDER
 from ....target import Meter, Target
 from ...families import conditional_sds
 from ...fitted import Fit
+from ...modes.multistart import Modes, find_modes
+from ...modes.screening import screen
+from ...modes.starts import Starts
 from ...options import MAX_AUTO_FULL_DIM
 from ..search import Search
-from ..starts import Starts
 from .find import NestedFit, fit_nested
 from .knots import Guess
 from .prospects import LeftToChains
@@ -40,8 +42,8 @@ class _OverBudget(Exception):
 
 def nests_at_once(search: Search, warm: Approximation | Fit | None) -> bool:
     """Whether it is tried before any Gaussian: if asked for, if resumed, or if that is costly."""
-    is_large = warm is None and search.target.dim > _LARGE_DIM and may_nest(search)
-    return search.options.is_sparse or resumed(warm) is not None or is_large
+    is_due = resumed(warm) is not None or (warm is None and search.target.dim > _LARGE_DIM)
+    return search.options.is_sparse or (is_due and may_nest(search))
 
 
 def may_nest(search: Search) -> bool:
@@ -54,10 +56,25 @@ def has_scale(target: Target) -> bool:
     return any(site.is_constrained and site.size <= SMALL_SITE for site in target.sites)
 
 
-def nest(search: Search, start: Approximation | Starts) -> NestedFit | None:
-    """From those starts, or from the last nested fit. Unasked, it may raise `LeftToChains`."""
-    warm = start if isinstance(start, Starts) else _guesses(start.mixture.heaviest())
-    return (_as_asked if search.options.is_sparse else _on_trial)(search, warm)
+def modes_for_nesting(search: Search) -> tuple[Search, Modes]:
+    """The search with its angles centred, and the modes that diagonal Gaussians flow to."""
+    if (periodic := search.target.periodic).any():
+        rough = find_modes(_sparse(search), is_thorough=False)
+        search = search.on_target_with(centres=rough.ends.outcome.mixture.means[0, 0, periodic])
+    return search, find_modes(_sparse(search))
+
+
+def nest(search: Search, modes: Modes) -> NestedFit | None:
+    """From the best of those modes. Unasked, it may raise `LeftToChains`."""
+    return _nest(search, _guesses_at(modes.leaders.as_starts()))
+
+
+def nest_again(search: Search, last: Approximation) -> NestedFit | None:
+    """As `nest`, from the last nested fit. None if new starts lead to a mode that it lacks."""
+    (guess,) = _guesses(last.mixture.heaviest())
+    search = search.on_target_with(centres=guess.mean[search.target.periodic])
+    found = _nest(search, [guess, *_guesses_at(screen(search, stage=None))])
+    return found if found is not None and found.rival is None else None
 
 
 def nest_after(search: Search, poor: Mixture) -> NestedFit | None:
@@ -73,9 +90,17 @@ def resumed(warm: Approximation | Fit | None) -> Approximation | None:
     return warm if isinstance(warm, Approximation) and is_nested(warm) else None
 
 
-def _as_asked(search: Search, warm: list[Guess] | Starts) -> NestedFit | None:
+def _sparse(search: Search) -> Search:
+    return search._replace(options=dataclasses.replace(search.options, covariance="sparse"))
+
+
+def _nest(search: Search, guesses: list[Guess]) -> NestedFit | None:
+    return (_as_asked if search.options.is_sparse else _on_trial)(search, guesses)
+
+
+def _as_asked(search: Search, guesses: list[Guess]) -> NestedFit | None:
     try:
-        return fit_nested(search, warm, Bounds(MAX_BORDER, search.target.dim))
+        return fit_nested(search, guesses, Bounds(MAX_BORDER, search.target.dim))
     except TooDense as error:
         raise ValueError(
             f'covariance="sparse" does not suit the precision of this model: {error}. '
@@ -83,13 +108,12 @@ def _as_asked(search: Search, warm: list[Guess] | Starts) -> NestedFit | None:
         ) from error
 
 
-def _on_trial(search: Search, warm: list[Guess] | Starts) -> NestedFit | None:
+def _on_trial(search: Search, guesses: list[Guess]) -> NestedFit | None:
     if not may_nest(search):
         return None
-    options = dataclasses.replace(search.options, covariance="sparse")
-    own = Search(_on_a_budget(search.target), options, search.rng.spawn(1)[0], search.journal)
+    own = _sparse(search)._replace(target=_on_a_budget(search.target), rng=search.rng.spawn(1)[0])
     try:
-        found = fit_nested(own, warm, _bounds(search.target), may_decline=options.may_move)
+        found = fit_nested(own, guesses, _bounds(search.target), may_decline=own.options.may_move)
     except (TooDense, _OverBudget):
         return None
     if found is None:
@@ -97,7 +121,7 @@ def _on_trial(search: Search, warm: list[Guess] | Starts) -> NestedFit | None:
     is_sound = found.fit.converged and found.rival is None and found.lost_mass <= MAX_LOST_MASS
     if not is_sound and search.journal.steps_left > 0:
         return None
-    return found._replace(target=dataclasses.replace(found.target, energy=search.target.energy))
+    return found._replace(target=search.target)
 
 
 def _looks_hierarchical(target: Target) -> bool:
@@ -137,3 +161,7 @@ def _guesses(mixture: Mixture) -> list[Guess]:
     """Heaviest first."""
     heaviest = mixture.heaviest(mixture.num_components)
     return list(map(Guess, heaviest.means, conditional_sds(heaviest)))
+
+
+def _guesses_at(starts: Starts) -> list[Guess]:
+    return list(map(Guess, starts.means, starts.sds))

@@ -8,15 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ....flow.arrays import take
 from ....flow.field import FieldFlow
 from ....target import Target
 from ...estimation import Scheme
 from ...fitted import Fit
-from ..basins import leaders_of
-from ..modes import round_from
 from ..search import Search
-from ..starts import Starts
 from .knots import STEPS_FROM_A_GUESS, TOLERANCE, UNSETTLED, Guess, Knots, settle
 from .locating import locate
 from .prospects import check_prospects
@@ -38,16 +34,12 @@ class NestedFit(NamedTuple):
 
 
 def fit_nested(
-    search: Search, warm: list[Guess] | Starts, bounds: Bounds, may_decline: bool = False
+    search: Search, guesses: list[Guess], bounds: Bounds, may_decline: bool = False
 ) -> NestedFit | None:
-    """From guesses, best first, or else from starts. None if the field never settles.
+    """From guesses, best first. None if the field never settles.
 
     Raises `TooDense`, and if it `may_decline`, `LeftToChains`.
     """
-    guesses = _ends_of(search, warm) if isinstance(warm, Starts) else warm
-    if guesses and search.target.periodic.any():
-        search = search.on_target_with(centres=guesses[0].mean[search.target.periodic])
-        guesses = _ends_of(search, warm) if isinstance(warm, Starts) else warm
     if not guesses:
         return None
     best, *others = guesses
@@ -84,15 +76,3 @@ def _first_knot(
             return steady, settle(steady, first.gaussians, TOLERANCE, STEPS_FROM_A_GUESS)
         guess = guess.moved_to(flow.structure, first.gaussians)
     return None
-
-
-def _ends_of(search: Search, starts: Starts) -> list[Guess]:
-    """Best first, and one for each basin. None of them need have converged."""
-    outcome = round_from(search, starts).ends
-    order = np.argsort(outcome.free_energy)
-    is_usable = outcome.is_usable[order]
-    if not is_usable[0]:
-        return []
-    ends = take(outcome.mixture, (order[is_usable], 0))
-    ends = take(ends, np.unique(leaders_of(search.target, ends.means)))
-    return list(map(Guess, ends.means, np.sqrt(ends.roots.variances())))

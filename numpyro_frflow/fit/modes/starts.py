@@ -1,4 +1,4 @@
-"""Where flows start: at rough draws from the prior, and in NumPyro's box."""
+"""Where descents start: at rough draws from the prior, and in NumPyro's box."""
 
 from __future__ import annotations
 
@@ -16,6 +16,9 @@ _BOX_RADIUS = 2.0  # as in NumPyro's init_to_uniform
 _RADII = (*[_BOX_RADIUS] * 4, 0.2, 6.0, 20.0)
 _CAUTIOUS_RADIUS, _CAUTIOUS_SPREAD = 3.0, 1.0  # a little beyond the box, and about its sd
 _CAUTIOUS_SHIFT = 3.0  # in prior sds, so that a prior which knows better is still heard
+_CAUTIOUS_SAMPLE = 32  # draws that give the prior's centre and spread
+# Of the sds of a user's start, until the energy rises by no more than a nat for each coordinate.
+_NARROWINGS = 0.1 ** np.arange(6)
 
 
 class Starts(NamedTuple):
@@ -26,9 +29,16 @@ class Starts(NamedTuple):
     hits: np.ndarray  # the starting points that each stands for
 
     @classmethod
-    def at(cls, points: np.ndarray) -> Starts:
-        """Narrow ones."""
-        return cls(points, np.full_like(points, START_SCALE), np.ones(len(points)))
+    def at(cls, target: Target, points: np.ndarray) -> Starts:
+        """Narrow ones. A user's own are so narrow that they do not smooth their mode away."""
+        sds = np.full_like(points, START_SCALE)
+        if target.has_given_start:
+            sds = sds * _narrowing(target, points)[:, None]
+        return cls(points, sds, np.ones(len(points)))
+
+    def gaussians(self, family: Family) -> Mixture:
+        """A batch of one-component mixtures."""
+        return family.start(self.means[:, None], self.sds[:, None])
 
 
 def narrow(points: np.ndarray, family: Family) -> Mixture:
@@ -37,24 +47,24 @@ def narrow(points: np.ndarray, family: Family) -> Mixture:
 
 
 def first_points(target: Target, count: int, rng: np.random.Generator) -> np.ndarray:
-    """`count` points, which may not be finite."""
-    return _candidates(target, _prior_draws(target, 0)[:count], _BOX_RADIUS, rng)[:count]
+    """An even `count` of points, (count, d), which may not be finite."""
+    draws = _prior_draws(target, _numbers(count, rng), 0)
+    return _candidates(target, draws, _BOX_RADIUS, rng)[:count]
 
 
 def finite_points(
     target: Target, count: int, rng: np.random.Generator, attempt: int = 0
 ) -> np.ndarray:
-    """Up to `count` points of finite density, others at each `attempt`. Raises if it finds none."""
+    """Up to `count` points of finite density, (n, d). Raises if it finds none.
+
+    Under a solver they may lie further out at each `attempt`.
+    """
     kept: list[np.ndarray] = []
     size = count + count % 2
     for shift, radius in enumerate(_RADII, attempt):
         if kept and target.has_solver and radius > _BOX_RADIUS:
             break
-        draws = _prior_draws(target, shift)
-        if shift * size < len(draws):
-            draws = draws.take(np.arange(shift * size, (shift + 1) * size), axis=0, mode="wrap")
-        else:  # they have all been used: mix them
-            draws = rng.permuted(draws, axis=0)[np.arange(size) % len(draws)]
+        draws = _prior_draws(target, _numbers(size, rng), shift)
         points = _candidates(target, draws, radius, rng)
         kept += list(points[np.isfinite(target(points, 0).value)])
         if len(kept) >= count:
@@ -80,9 +90,16 @@ def _candidates(
     return np.stack([from_prior, box], 1).reshape(-1, dim)
 
 
-def _prior_draws(target: Target, attempt: int) -> np.ndarray:
-    draws = target.prior_draws()
-    return _cautious(draws, attempt) if target.has_solver and not target.has_given_start else draws
+def _numbers(count: int, rng: np.random.Generator) -> np.ndarray:
+    """Of an even `count` of prior draws, in their mirrored pairs."""
+    return 2 * rng.integers(1 << 30) + np.arange(count)
+
+
+def _prior_draws(target: Target, numbers: np.ndarray, attempt: int) -> np.ndarray:
+    if target.has_given_start or not target.has_solver:
+        return target.prior_draws(numbers)
+    draws = target.prior_draws(np.r_[numbers, np.arange(_CAUTIOUS_SAMPLE)])
+    return _cautious(draws, attempt)[: len(numbers)]
 
 
 def _cautious(prior_draws: np.ndarray, attempt: int) -> np.ndarray:
@@ -96,3 +113,10 @@ def _cautious(prior_draws: np.ndarray, attempt: int) -> np.ndarray:
     shift = np.clip(np.clip(centre, -radius, radius) - centre, -reach, reach)
     shrink = 1 / np.maximum(1, spread / (_CAUTIOUS_SPREAD * (1 + attempt)))
     return centre + shift + shrink * (prior_draws - centre)
+
+
+def _narrowing(target: Target, points: np.ndarray) -> np.ndarray:
+    """For each point, the first of `_NARROWINGS` at which the curvature is mild, or else one."""
+    offsets = START_SCALE * _NARROWINGS[:, None, None] * np.array([[-1.0], [0.0], [1.0]])
+    energies = target(points[:, None, None] + offsets * (-1) ** np.arange(target.dim), 0).value
+    return _NARROWINGS[(energies @ [0.5, -1, 0.5] < target.dim).argmax(1)]

@@ -1,0 +1,256 @@
+"""Descend from many starts, until no mode that matters is likely to be left.
+
+In each round a few narrow Gaussians flow, and many points descend to peaks, from the best of which
+Gaussians flow too. If all agree, one round is enough. Otherwise the points multiply, until each
+mode that matters has been reached several times, and few starts were alone in reaching theirs. As
+Good and Turing found, their share estimates that of the basins not yet seen.
+"""
+
+from __future__ import annotations
+
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+
+from ...flow.approximation import Approximation
+from ...flow.arrays import select, take
+from ...flow.mixture import Mixture
+from ...target import Target
+from ..density.search import Search
+from ..families import conditional_sds, family_of
+from ..fitted import Fit
+from . import peaks
+from .basins import BARRIER, coincide, label_modes, lie_inside, same_mode
+from .ends import Ends, flow_from
+from .neighbours import NEGLIGIBLE, neighbours
+from .screening import draw_starts, promising
+from .starts import Starts, finite_points
+
+_ROUNDS, _ROUNDS_IF_LARGE = 8, 3  # without peaks; large is beyond their reach
+# The budget is as many points as this work buys, about a second, within bounds. The search goes on
+# to so many times that while a mode that matters has been reached too seldom.
+_WORK, _POINTS, _OVERTIME = 3e9, (32, 2048), 8
+# The first round has a share of the budget or so many coordinates, if less, within bounds.
+_FIRST_SHARE, _FIRST_COORDINATES, _FIRST_POINTS = 1 / 8, 512, (8, 32)
+_GROWTH = 4  # of the points in a round, each of which lasts as long as its slowest descent
+# Hits of a mode. After several a like one is missed once in twenty times, and points are cheap.
+_SEVERAL, _MANY = 3, 10
+_FEW_PEAKS = 0.1  # of the descents; where fewer find one, as in a funnel, only flows are counted
+_COMPARABLE = 5 * NEGLIGIBLE  # nats; lone peaks further down say nothing of better ones
+_SLIGHT = 0.05  # of the mass; modes that hold less are not worth another round
+_UNSEEN = 0.4  # the share of unseen basins that is borne, times the share of the budget spent
+_FEW_UNSEEN = 0.15  # at which several hits of one mode will do, once the budget is spent
+_FLOWS, _MAX_MODES = 16, 32  # from peaks at once, and in all; a mixture costs their square
+_MAX_EXPLORED = 8  # modes whose neighbours are tried; each may add as many
+
+
+class Modes(NamedTuple):
+    """What the search has found."""
+
+    ends: Ends  # of the flows
+    labels: np.ndarray  # the mode of each of the first ends that are usable; the best is in mode 0
+    is_complete: bool  # or others that matter may be left
+
+    @property
+    def leaders(self) -> Ends:
+        """The best end of each mode. None need have converged."""
+        return take(self.ends, np.unique(self.labels, return_index=True)[1])
+
+    @property
+    def doubts(self) -> np.ndarray | None:
+        """The means of the best two modes, (2, d), if the search is not complete."""
+        return None if self.is_complete else self.leaders.gaussians.means[:2]
+
+    def fit(self, search: Search) -> Fit:
+        """The mixture of the ends that matter, with the figures of the best."""
+        best, free_energy, converged, runaway = take(self.ends.outcome, 0)
+        scheme = family_of(best).scheme(best, search.estimation, fine=False)
+        fit = Fit(Approximation(best), float(free_energy), False, bool(runaway), scheme=scheme)
+        if not fit.is_usable:
+            return fit
+        mixture = take(self.ends, self.ends.matters).gaussians
+        return fit._replace(approximation=Approximation(mixture), converged=bool(converged))
+
+
+def find_modes(search: Search, earlier: Modes | None = None, is_thorough: bool = True) -> Modes:
+    """The ends of the flows. Unless it `is_thorough`, it stops after one round.
+
+    The modes of an `earlier` search by diagonal Gaussians stand, unless dense ones are to flow.
+    Those then start from them in the first round.
+    """
+    target, journal = search.target, search.journal
+    if earlier is not None and len(earlier.labels) and not search.family.is_complete:
+        return earlier
+    counts = _counts(target)[: None if is_thorough else 1]
+    ends = seen = minor = None  # of the flows; all peaks; and those from which none has flowed
+    explored, drawn = np.empty((0, target.dim)), 0
+    journal.announce("starts")
+    for done, (count, spent) in enumerate(counts):
+        if earlier is not None and len(earlier.labels) and not done:
+            starts = _resumed(target, earlier)
+        else:
+            starts = draw_starts(search, done)
+        ends = flow_from(search, starts).joined(ends)
+        if count and ends.outcome.is_usable[0]:
+            new = peaks_from(search, count)
+            seen, (ends, minor) = new.joined(seen), _with_peaks(search, ends, new.joined(minor))
+        ends, explored = _with_neighbours(search, ends, explored)
+
+        modes = _labelled(target, ends)
+        if not len(modes.labels):
+            break
+        is_settled = bool(done or ends.outcome.converged.any() or not search.family.is_complete)
+        drawn += count
+        counted = seen if seen is not None and seen.hits.sum() > _FEW_PEAKS * drawn else None
+        if _is_rugged(target, modes, counted):
+            modes, is_settled = _judged(modes, counted, minor, spent)
+        if is_settled or journal.steps_left <= 0:
+            break
+    return modes
+
+
+def first_count(target: Target) -> int:
+    """The points that descend to peaks in the first round."""
+    affordable = min(_FIRST_SHARE * _budget(target), _FIRST_COORDINATES / target.dim)
+    return int(np.clip(affordable, *_FIRST_POINTS))
+
+
+def peaks_from(search: Search, count: int) -> Ends:
+    """The distinct peaks that so many new points lead to."""
+    found = peaks.find_peaks(search.target, finite_points(search.target, count, search.rng))
+    return Ends.of(take(found, found.converged), np.ones(found.converged.sum()))
+
+
+def _budget(target: Target) -> int:
+    return int(np.clip(_WORK / peaks.work_of_a_descent(target), *_POINTS))
+
+
+def _counts(target: Target) -> list[tuple[int, float]]:
+    """For each round, the points that descend to peaks, and the share of the budget then spent."""
+    if not peaks.may_seek_peaks(target):
+        rounds = _ROUNDS if target.dim <= peaks.MAX_DIM else _ROUNDS_IF_LARGE
+        return [(0, (done + 1) / rounds) for done in range(rounds)]
+    budget, totals = _budget(target), [0, first_count(target)]
+    for limit in budget, min(_OVERTIME * budget, 2 * _POINTS[1]):
+        while totals[-1] < limit:
+            totals.append(min(_GROWTH * totals[-1], limit))
+    return [(total - last, total / budget) for last, total in itertools.pairwise(totals)]
+
+
+def _resumed(target: Target, earlier: Modes) -> Starts:
+    ends = take(earlier.ends, slice(len(earlier.labels)))
+    return promising(target, ends.as_starts(), ends.outcome.free_energy, earlier.labels)
+
+
+def _with_peaks(search: Search, ends: Ends, minor: Ends) -> tuple[Ends, Ends]:
+    """The ends with the hits of the peaks that may matter, and the peaks that are left."""
+    for _ in range(_MAX_MODES // _FLOWS):
+        ends, minor = _credited(ends, minor)
+        is_chosen = _may_matter(ends, minor)
+        if ends.matters.sum() >= _MAX_MODES:
+            is_chosen &= minor.outcome.free_energy < ends.outcome.free_energy[0] - BARRIER
+        chosen = np.flatnonzero(is_chosen)[:_FLOWS]
+        if not len(chosen) or search.journal.steps_left <= 0:
+            break
+        ends = flow_from(search, take(minor, chosen).as_starts()).joined(ends)
+        minor = take(minor, np.setdiff1d(np.arange(len(minor.hits)), chosen))
+    return ends, minor
+
+
+def _credited(ends: Ends, minor: Ends) -> tuple[Ends, Ends]:
+    """A peak that coincides with the end of a flow needs no flow of its own."""
+    hits = ends.hits.copy()
+    for index in np.flatnonzero(ends.matters & ends.outcome.converged):
+        is_copy = coincide(take(ends.outcome.mixture, index), minor.outcome.mixture)
+        hits[index] += minor.hits[is_copy].sum()
+        minor = take(minor, ~is_copy)
+    return ends._replace(hits=hits), minor
+
+
+def _may_matter(ends: Ends, minor: Ends) -> np.ndarray:
+    """Laplace's estimate may be off by half a nat for each coordinate."""
+    free_energy = minor.outcome.free_energy
+    best = free_energy.min(initial=ends.outcome.free_energy[0])
+    return free_energy < best + NEGLIGIBLE + ends.outcome.mixture.dim / 2
+
+
+def _with_neighbours(search: Search, ends: Ends, explored: np.ndarray) -> tuple[Ends, np.ndarray]:
+    """With flows from the neighbours of each heavy mode, and the means that have been explored.
+
+    A mode that only a neighbour leads to is as well attested as the one that it came from.
+    """
+    target = search.target
+    for _ in range(_MAX_EXPLORED):
+        known = take(ends, ends.matters)
+        is_new = ~lie_inside(known.outcome.mixture, explored).any(-1)
+        is_due = is_new & (known.gaussians.weights > min(_SLIGHT, known.gaussians.weights[0] / 2))
+        has_room = len(known.hits) < _FLOWS or is_new[0]
+        if not (is_due.any() and has_room and ends.outcome.is_usable[0]):
+            break
+        (mode, *_), hits = take(known, is_due.argmax())
+        explored = np.vstack([explored, mode.means])
+        points = neighbours(target, mode, known.gaussians.means)
+        if len(points) and search.journal.steps_left > 0:
+            ends = flow_from(search, _starts_at(target, points, mode)).joined(ends)
+            ends = ends._replace(hits=np.where(ends.hits > 0, ends.hits, hits))
+    return ends, explored
+
+
+def _starts_at(target: Target, points: np.ndarray, mode: Mixture) -> Starts:
+    """At the peak that each point leads to, or failing that at the point, shaped like `mode`."""
+    starts = Starts(points, conditional_sds(mode) + 0 * points, np.zeros(len(points)))
+    if not peaks.may_seek_peaks(target):
+        return starts
+    found = Ends(peaks.find_peaks(target, points), starts.hits)
+    return select(found.outcome.converged, found.as_starts(), starts)
+
+
+def _labelled(target: Target, ends: Ends) -> Modes:
+    first = take(ends, slice(np.cumprod(ends.outcome.is_usable[: 2 * _MAX_MODES]).sum()))
+    labels = label_modes(target, first.outcome) if len(first.hits) else np.zeros(0, int)
+    return Modes(ends, labels, is_complete=True)
+
+
+def _is_rugged(target: Target, modes: Modes, seen: Ends | None) -> bool:
+    """Whether two flows or two descents have converged in different modes, however poor."""
+    if modes.labels[modes.ends.outcome.converged[: len(modes.labels)]].any():
+        return True
+    if seen is None or len(seen.hits) < 2:
+        return False
+    means = seen.gaussians.means
+    return not same_mode(target, means[0], means[1:]).all()
+
+
+def _judged(
+    modes: Modes, seen: Ends | None, minor: Ends | None, spent: float
+) -> tuple[Modes, bool]:
+    """The modes of a rugged posterior, and whether to stop with that share of the budget spent."""
+    first = take(modes.ends, slice(len(modes.labels)))
+    masses = np.bincount(modes.labels, first.gaussians.weights * first.matters)
+    has_peaks = seen is not None
+    # A plateau far below a peak lies in its mode too, but its starts say nothing of other peaks.
+    hits = np.bincount(modes.labels, first.hits * (first.matters | (not has_peaks)))
+    unseen = _unseen_share(modes.leaders if seen is None else seen, first)
+    # Once little is unseen, the ends in a curved valley that few starts reach are no sign of more.
+    is_exhausted = spent >= 1 and unseen < _FEW_UNSEEN
+    borne = (1 - _SLIGHT if is_exhausted else _SLIGHT) * masses.sum()
+
+    are_left = minor is not None and _may_matter(first, minor).any()
+    is_crowded = are_left and first.matters.sum() >= _MAX_MODES
+    # The peaks along one curved ridge can crowd a mixture too, but share a few labels.
+    has_too_many = is_crowded and np.count_nonzero(masses) > _MAX_EXPLORED
+    is_complete = masses[hits < _SEVERAL].sum() <= borne and not has_too_many
+
+    is_sure = masses[hits < (_MANY if has_peaks else _SEVERAL)].sum() <= borne
+    is_sure |= is_complete and is_exhausted
+    is_thorough = spent >= 1 or (unseen <= _UNSEEN * spent and (is_crowded or not are_left))
+    is_settled = is_thorough and (is_sure or is_crowded)
+    return modes._replace(is_complete=bool(is_complete)), bool(is_settled)
+
+
+def _unseen_share(counted: Ends, best: Ends) -> float:
+    """Of the basins of modes that are comparable with the best, counting one lone start more."""
+    is_close = counted.outcome.free_energy < best.outcome.free_energy[0] + _COMPARABLE
+    alone = (counted.hits == 1) & counted.outcome.converged & is_close
+    return (1 + alone.sum()) / (1 + counted.hits.sum())

@@ -1,0 +1,88 @@
+"""Peaks of the density, each with its Laplace approximation.
+
+A start costs far less here than as a flow, and sees peaks that a Gaussian would smooth away. But
+a funnel has no peak near its mass, so peaks only say where flows should start.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ...flow.angles import wrapped
+from ...flow.arrays import symmetric_part, take
+from ...flow.estimators import Energy
+from ...flow.mixture import Mixture
+from ...flow.roots import DenseRoot
+from ...mcmc.budget import work_of
+from ...target import Target
+from ..density.descent import Outcome
+from . import bfgs
+
+MAX_DIM = 64  # a step costs d^2, and larger models are mostly hierarchies
+_STEPS, _STEPS_FOR_EACH_DIM = 120, 4  # a curved valley takes about a hundred
+_WORK_OF_AN_ENTRY = 20  # of the inverse Hessian, in a step
+_NUDGE = 0.1  # in BFGS's own sds: short of any bend, and well above rounding
+_FLATTEST = 1e-2  # in the same units; a lower curvature may be rounding
+_AT_THE_PEAK = 0.05  # nats that a Newton step may still gain
+
+
+def may_seek_peaks(target: Target) -> bool:
+    """Under a solver the far points that a descent tries can take very long."""
+    is_small = target.dim <= MAX_DIM or target.has_many_rows
+    return is_small and target.order > 0 and not target.has_solver
+
+
+def work_of_a_descent(target: Target) -> float:
+    """At most, in the units of `Target.work`."""
+    return _max_steps(target) * (work_of(target, 1, 0) + _WORK_OF_AN_ENTRY * target.dim**2)
+
+
+def descend_to_peaks(
+    target: Target, energies: Callable[[np.ndarray], Energy], starts: np.ndarray
+) -> bfgs.State:
+    """The ends of BFGS from `starts`, (groups, n, d), with `energies` as in `bfgs.minimise`."""
+    scales = np.maximum(starts.std((0, 1)), 1)
+    ends = bfgs.minimise(energies, starts, scales, _max_steps(target), target.precision)
+    return ends._replace(point=wrapped(ends.point, target.periodic, target.centres))
+
+
+def find_peaks(target: Target, starts: np.ndarray) -> Outcome:
+    """A dense Gaussian for each of `starts`, (n, d), with Laplace's estimate of its free energy.
+
+    It has `converged` only if its mean is a strict maximum of the density.
+    """
+    ends = take(descend_to_peaks(target, lambda _: target.energy, starts[:, None]), np.s_[:, 0])
+    is_peak = ends.converged
+    roots = np.zeros((*starts.shape, 1)) + np.eye(target.dim)
+    if is_peak.any():
+        roots[is_peak], is_peak[is_peak] = _laplace_roots(target, take(ends, is_peak))
+    gaussians = Mixture.even(ends.point[:, None], DenseRoot(roots[:, None]))
+    free_energy = ends.energy + gaussians.log_terms(np.zeros((1, target.dim)))[:, 0, 0]
+    return Outcome(gaussians, free_energy, is_peak, np.zeros_like(is_peak))
+
+
+def _max_steps(target: Target) -> int:
+    return _STEPS + _STEPS_FOR_EACH_DIM * target.dim
+
+
+def _laplace_roots(target: Target, ends: bfgs.State) -> tuple[np.ndarray, np.ndarray]:
+    """Roots of the inverse Hessians, by differences of gradients, and whether each is at a peak."""
+    sds = np.sqrt(np.abs(ends.inverse_hessian.diagonal(axis1=1, axis2=2)))[..., None]
+    correlations = np.nan_to_num(ends.inverse_hessian / sds / sds.mT, posinf=0, neginf=0)
+    variances, axes = np.linalg.eigh(correlations)
+    frame = sds * axes * np.sqrt(np.abs(variances))[:, None]
+    nudges = _NUDGE * np.array([1, -1 / 2])[:, None, None, None]
+    sides = target.energy(ends.point[:, None] + nudges * frame.mT, 1).gradient
+    assert sides is not None
+    long, short = (sides - ends.gradient[:, None]) @ frame / nudges
+    long, short = (np.nan_to_num(symmetric_part(own), posinf=0, neginf=0) for own in (long, short))
+    # Along a level ridge all curvature comes from its bend, and falls as the square of the nudge.
+    is_isolated = np.linalg.eigvalsh(short - long / 2)[:, 0] > 0
+    curvatures, axes = np.linalg.eigh((long + 2 * short) / 3)  # the third derivatives cancel
+    roots = frame @ axes / np.sqrt(np.maximum(curvatures, _FLATTEST))[:, None]
+    gains = ((ends.gradient[:, None] @ roots) ** 2).sum((1, 2)) / 2
+    is_finite = np.isfinite(sides).all((0, 2, 3))
+    is_peak = is_finite & is_isolated & (curvatures[:, 0] > 0) & (gains < _AT_THE_PEAK)
+    return np.where(is_peak[:, None, None], roots, np.eye(target.dim)), is_peak

@@ -1,0 +1,94 @@
+"""The first round of the search, for a fit that was found without one.
+
+If it leads anywhere else, the whole search follows.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from ...flow.arrays import take
+from ...flow.mixture import Mixture
+from ...target import Target
+from ..density.downhill import Place, downhill
+from ..density.search import Search
+from ..fitted import Fit
+from .basins import lie_in_any, lie_inside, same_mode
+from .ends import flow_from
+from .multistart import first_count, peaks_from
+from .neighbours import NEGLIGIBLE, have_neighbours, neighbours
+from .peaks import descend_to_peaks, may_seek_peaks
+from .screening import draw_starts, screen
+from .starts import finite_points, first_points
+
+_STACK_POINTS = 16  # for each data set: one block of its compiled energy
+_POINTS_ON_MANY_ROWS, _PASSES = 7, 80  # and gradients for each, where ten to sixty are usual
+# So many may be lost, if they are so many nats a row behind. Far out, rounding stalls some.
+_MAX_LOST, _LOST = 2, 0.1
+
+
+def restarts_agree(search: Search, fit: Fit) -> bool:
+    """Whether new starts, and the neighbours of its heaviest component, all lie in its modes."""
+    target, mixture = search.target, fit.approximation.mixture
+    if len(neighbours(target, mixture.heaviest(), mixture.means)):
+        return False
+    if may_seek_peaks(target) and target.has_many_rows and mixture.num_components == 1:
+        return _agree_on_many_rows(search, mixture)
+    return bool(lie_in_any(target, mixture.means, _ends_of_restarts(search, fit)).all())
+
+
+def restarts_agree_in_stack(
+    search: Search, targets: Callable[[np.ndarray], Target], gaussians: Mixture
+) -> np.ndarray:
+    """The same for a batch of one-component mixtures. `targets(places)` is that of some of them."""
+    count = len(gaussians.means)
+    whole = targets(np.arange(count))
+    agree = ~have_neighbours(whole, gaussians)
+    if not may_seek_peaks(search.target):
+        return agree
+    points = np.tile(first_points(search.target, _STACK_POINTS, search.rng), (count, 1, 1))
+    ends = descend_to_peaks(search.target, targets, points)
+    return agree & (same_mode(whole, gaussians.means, ends.point) | ~ends.converged).all(1)
+
+
+def _ends_of_restarts(search: Search, fit: Fit) -> np.ndarray:
+    """By the cheapest descent that suits the target, (n, d). Its steps are not those of the fit."""
+    target = search.target
+    if may_seek_peaks(target):
+        peaks = peaks_from(search, first_count(target)).outcome
+        means = peaks.mixture.means[:, 0]
+        energies = target(np.vstack([fit.approximation.mixture.heaviest().means, means]), 0).value
+        # The neck of a funnel is denser than its mass, and is no sign of other modes.
+        is_neck = (energies[1:] < energies[0]) & (peaks.free_energy > fit.free_energy + NEGLIGIBLE)
+        return means[~is_neck]
+    if target.order and not target.has_solver:
+        return screen(search, stage=None).means
+    ends = flow_from(search, draw_starts(search), stage=None).outcome
+    return ends.mixture.means[ends.converged, 0]
+
+
+def _agree_on_many_rows(search: Search, gaussian: Mixture) -> bool:
+    """By single gradients. One that stops on the way must be well behind, in the same mode."""
+    target = search.target
+    root, floor, lost = take(gaussian.roots, 0), target(gaussian.means, 0).value[0], 0
+
+    def has_arrived(place: Place) -> bool:
+        return bool(lie_inside(gaussian, place.point[None])[0])
+
+    def is_done(path: Sequence[Place]) -> bool:
+        return has_arrived(path[-1]) or len(path) >= _PASSES
+
+    for start in finite_points(target, _POINTS_ON_MANY_ROWS, search.rng):
+        half_way = np.linalg.norm(gaussian.whiten(start[None])) / 2
+        end = downhill(target, start, root.scaled(half_way), floor, is_done)
+        if has_arrived(end):
+            continue
+        if end.energy < floor + NEGLIGIBLE * target.dim:
+            return False
+        if not same_mode(target, gaussian.means, end.point[None])[0]:
+            lost += 1
+            if lost > _MAX_LOST or end.energy < floor + _LOST * target.rows:
+                return False
+    return True
