@@ -65,7 +65,7 @@ class Target:
     prior_draws: Callable[[np.ndarray], np.ndarray]  # by their numbers; NaN where there is none
     fails: Callable[[np.ndarray], np.ndarray]  # where it raises or is NaN, and not merely zero
     spacing: Callable[[np.ndarray], np.ndarray]  # of the floats in which the energy is summed
-    latent_values: Callable[[np.ndarray], np.ndarray]  # in their own supports, side by side
+    latent_values: Callable[[np.ndarray], dict[str, np.ndarray]]  # by site, in its own support
     worst_sites: Callable[[np.ndarray], list[str]]  # those with the highest of d scores
     no_finite_start: Callable[[np.ndarray], Exception]  # explains why a point is not finite
 

@@ -179,11 +179,10 @@ class CompiledModel:
     def _partial_sums(self, members: np.ndarray, points: np.ndarray) -> np.ndarray:
         return self._jet_up_to(0)(members, points, pick=lambda found: found[0])
 
-    def _latent_values(self, members: np.ndarray, points: np.ndarray) -> np.ndarray:
+    def _latent_values(self, members: np.ndarray, points: np.ndarray) -> dict[str, np.ndarray]:
         names = [latent.name for latent in self.traced.layout.latents]
         function = self.compile_sites(lambda sites: {n: sites.posterior[n] for n in names}, False)
-        values = function(members, points, np.zeros((len(points), 2)))
-        return np.hstack([value.reshape(len(points), -1) for value in values.values()])
+        return function(members, points, np.zeros((len(points), 2)))
 
     def _compile_routine(
         self, members: np.ndarray, name: Hashable, routine: Routine, shapes: Any

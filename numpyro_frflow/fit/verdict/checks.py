@@ -6,14 +6,19 @@ import enum
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from . import of_correction, of_density, of_floats, of_gradient, of_nesting, of_tails
+from . import of_correction, of_density, of_floats, of_gradient, of_modes, of_nesting, of_tails
 from .evidence import Evidence, Fault
 
 _PROPER = "Give it a proper prior, or check that the data identify it."
 _REPARAMETERISE = "Reparameterise: LocScaleReparam, for one, straightens a funnel."
 _CORRECT = 'Use correction="auto".'
 _ORDER = "If they are copies, as in label switching, break the symmetry with an ordering."
+_CHOOSE = (
+    "Rule one out by the prior, or start a fit in each with init_strategy=init_to_value(...) and "
+    "weigh them by their log_evidence."
+)
 _OTHER_HUBS = 'Name other hubs, or use covariance="full".'
+_MAX_DIGITS = 16  # of float64
 
 
 class Kind(enum.Enum):
@@ -107,16 +112,27 @@ CHECKS = (
         Kind.OF_FIT,
     ),
     Check(
-        of_density.has_unseen_modes,
+        of_modes.search_is_incomplete,
         "new starts kept finding new modes",
-        _ORDER,
+        f"{_ORDER} Otherwise narrow the prior, or give an init_strategy.",
         Kind.OF_MODES,
     ),
     Check(
-        of_nesting.has_rival_mode,
+        of_modes.nesting_lacks_a_mode,
         "another start ended in a separate mode, which a nested fit cannot hold",
         'Break the symmetry, or use covariance="full".',
         Kind.OF_MODES,
+    ),
+    Check(
+        of_modes.draws_lack_a_mode,
+        "the draws lack a second mode, which holds about {:.0%} of the mass",
+        _CHOOSE,
+        Kind.OF_MODES,
+    ),
+    Check(
+        of_tails.draws_lack_a_tail,
+        "about {:.0%} of the mass lies in a tail beyond the last draw",
+        _REPARAMETERISE,
     ),
     Check(
         of_correction.weights_are_poor,
@@ -150,7 +166,7 @@ CHECKS = (
         Kind.OF_FIT,
     ),
     Check(
-        of_correction.modes_are_unweighed,
+        of_modes.modes_are_unweighed,
         "the weights of separate modes are uncertain",
         _ORDER,
         Kind.OF_MODES,
@@ -164,6 +180,8 @@ class Problem(NamedTuple):
 
     def __str__(self) -> str:
         finding = self.check.finding.format(*self.fault.figures)
+        if self.fault.places:
+            return f"{finding} ({self.fault.names} at {_told_apart(*self.fault.places)})"
         return f"{finding} (worst: {self.fault.names})" if self.fault.sites else finding
 
 
@@ -195,3 +213,11 @@ def remedy(evidence: Evidence, problems: Sequence[Problem]) -> str:
 
 def _kinds(problems: Sequence[Problem]) -> set[Kind]:
     return {problem.check.kind for problem in problems}
+
+
+def _told_apart(*values: float) -> str:
+    """With the fewest digits, from three, at which they differ."""
+    texts = ([f"{value:.{digits}g}" for value in values] for digits in range(3, _MAX_DIGITS + 1))
+    return " and ".join(
+        next((own for own in texts if len(set(own)) == len(own)), [f"{values[0]:g}"])
+    )

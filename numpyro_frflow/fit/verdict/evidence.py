@@ -8,21 +8,26 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...flow.approximation import draw
 from ...flow.arrays import take
 from ...flow.mixture import Mixture
 from ...target import Target
 from ..density.find import Density
 from ..density.search import Search
 from ..draws.correction import Draws
+from ..draws.resampling import resampled
+from ..modes.sweep import Unvisited, find_unvisited
 from .axes import Axes
 
 _MISFIT_NODES = 64  # one batch of gradients
+_AMPLE = 1000  # draws, beyond which lies a fifth of the mass that the sweep allows
 _MAX_SITES = 3  # named in one finding
 
 
 class Fault(NamedTuple):
     sites: list[str]  # the worst ones
     figures: tuple[float, ...] = ()  # for the check's finding
+    places: tuple[float, ...] = ()  # values of the one site, if the fault lies between them
 
     @property
     def names(self) -> str:
@@ -43,6 +48,24 @@ class Evidence:
     def axes(self) -> Axes:
         return Axes(self.target, self.draws.points)
 
+    @cached_property
+    def unvisited(self) -> Unvisited | None:
+        """A fit with a bound on its error is spared the passes over the data."""
+        if self.draws.error_bound is not None or not any(site.size for site in self.target.sites):
+            return None
+        return find_unvisited(self.target, self._ample_draws(), self.search.rng)
+
+    def _ample_draws(self) -> np.ndarray:
+        """The draws, or more of their kind if so few were asked for that their range is narrow."""
+        draws, rng = self.draws, self.search.rng
+        if len(draws.points) >= _AMPLE:
+            return draws.points
+        if draws.run is not None:
+            return draws.run.draws.reshape(-1, self.target.dim)
+        if draws.correction == "importance":
+            return draws.proposals.points[resampled(draws.proposals, _AMPLE, rng)]
+        return draw(self.density.fit.approximation, rng, _AMPLE)
+
     @property
     def heaviest_gaussian(self) -> Mixture:
         return take(self.density.fit.approximation.mixture.heaviest(), 0)
@@ -57,10 +80,18 @@ class Evidence:
         everywhere[self.target.watched] = scores
         return self.fault_in(everywhere, *figures)
 
-    def fault_in_modes(self) -> Fault:
-        """At the sites in which the components differ most."""
-        mixture = self.density.fit.approximation.mixture
-        return self.fault_in(mixture.means.std(0) / mixture.moments()[1])
+    def fault_at(self, places: np.ndarray, *figures: float) -> Fault:
+        """A fault at the entry of a site in which two points, (2, d), lie furthest apart."""
+        first, second = places[0], places[-1]
+        distances = np.abs(second - first) / np.sqrt(self.heaviest_gaussian.roots.variances())
+        axis = np.nan_to_num(distances).argmax()
+        name = next(site.name for site in self.target.sites if axis < site.part.stop)
+        # A bijection may mix a site's coordinates, so see which entry this one moves most.
+        moved = np.where(np.arange(len(first)) == axis, second, first)
+        values = self.target.latent_values(np.stack([first, second, moved]))[name]
+        index = np.unravel_index(np.abs(values[2] - values[0]).argmax(), values.shape[1:])
+        label = f"{name}[{', '.join(map(str, index))}]" if index else name
+        return Fault([label], figures, tuple(float(own[index]) for own in values[:2]))
 
     def misfit(self) -> np.ndarray:
         """By coordinate, how far the target's score is from the fit's, relative to the fit's."""

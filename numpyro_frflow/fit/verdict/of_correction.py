@@ -7,7 +7,6 @@ import numpy as np
 from .evidence import Evidence, Fault
 
 _MAX_UNCORRECTED_ERROR = 0.12  # in sds: accurate, plus the noise of measuring it
-_MAX_WEIGHT_ERROR = 0.03  # of the mass; twice as much moves a median by 0.15 probits
 _MAX_SCORE = 1e3  # so that infinite errors can be ranked along with the others
 
 
@@ -47,8 +46,3 @@ def chains_diverged(evidence: Evidence) -> Fault | None:
     if run is None or not run.has_diverged:
         return None
     return evidence.fault_in(evidence.misfit(), run.divergence_rate)
-
-
-def modes_are_unweighed(evidence: Evidence) -> Fault | None:
-    """Chains ran in each mode, and their masses could not be measured or some were left out."""
-    return evidence.fault_in_modes() if evidence.draws.weight_error > _MAX_WEIGHT_ERROR else None

@@ -38,11 +38,6 @@ def did_not_settle(evidence: Evidence) -> Fault | None:
     return None if evidence.density.fit.converged else evidence.fault_in(evidence.misfit())
 
 
-def has_unseen_modes(evidence: Evidence) -> Fault | None:
-    """The search ended before it had reached each mode that matters several times."""
-    return None if evidence.density.more_modes is None else evidence.fault_in_modes()
-
-
 def has_nan_gradient(evidence: Evidence) -> Fault | None:
     """The flow met NaN gradients near the mass, and could not do without gradients."""
     coordinates = evidence.density.nan_gradients

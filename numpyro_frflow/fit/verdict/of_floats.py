@@ -107,7 +107,8 @@ def underflows(evidence: Evidence) -> Fault | None:
     axes, ends = np.tile(axes, 2)[suspects], ends[suspects]
     probes = np.tile(np.median(points, axis=0).astype(float), (2, len(axes), 1))
     probes[:, np.arange(len(axes)), axes] = ends, ends + np.sign(ends)
-    near, far = np.split(target.latent_values(probes.reshape(-1, target.dim)), 2)
+    sites = target.latent_values(probes.reshape(-1, target.dim)).values()
+    near, far = np.concatenate([own.reshape(2, len(axes), -1) for own in sites], -1)
     is_stuck = (near == far).all(1) | (np.isfinite(near) & (near != 0) & (far == 0)).any(1)
     overflows = 2 * np.abs(ends) > math.log(np.finfo(target.dtype).max)  # a density may square it
     is_stuck |= overflows & np.isinf(target(probes[0], 0).value)

@@ -11,12 +11,6 @@ from .evidence import Evidence, Fault
 _MAX_WIDTH = 1.1  # of the draws, in sds of the spread; it is 0.7 where the hubs are Gaussian
 
 
-def has_rival_mode(evidence: Evidence) -> Fault | None:
-    """From another start, the field's flow ended in a mode that holds mass too."""
-    rival = evidence.density.rival
-    return None if rival is None else evidence.fault_in(rival)
-
-
 def field_is_lost(evidence: Evidence) -> Fault | None:
     """The last knots found the field far from its interpolation, where the hubs have mass."""
     nesting, lost = evidence.density.fit.approximation.transform, evidence.density.lost_mass

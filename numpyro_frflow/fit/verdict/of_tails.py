@@ -31,6 +31,12 @@ def has_far_mass(evidence: Evidence) -> Fault | None:
     return _denser_than(evidence, _FAR, (_FAR_MASS + _SEEN_MARGIN * seen) / _FAR[:, None])
 
 
+def draws_lack_a_tail(evidence: Evidence) -> Fault | None:
+    """Given the others, one coordinate has mass just beyond its last draw."""
+    found = evidence.unvisited
+    return evidence.fault_at(found.places, found.mass) if found and not found.is_a_mode else None
+
+
 def has_far_variance(evidence: Evidence) -> Fault | None:
     """A tail far out holds much of the variance, if there is one."""
     return _denser_than(evidence, _FAR, _FAR_VARIANCE / _FAR**3)

@@ -30,7 +30,7 @@ class NestedFit(NamedTuple):
     fit: Fit
     target: Target  # with its angles centred
     lost_mass: float = 0.0  # as in `Shaped`
-    rival: np.ndarray | None = None  # by coordinate, how many sds away another mode lies
+    rival: np.ndarray | None = None  # the places of the fit and of a mode that it lacks, (2, d)
 
 
 def fit_nested(

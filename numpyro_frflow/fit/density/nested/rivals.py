@@ -18,7 +18,7 @@ _ELSEWHERE = 5.0  # nats by which a rival must beat what the fit expects of its 
 def find_rival(flow: FieldFlow, fit: Fit, others: list[Guess]) -> np.ndarray | None:
     """Flow the field on from where each other start ended, at its own hubs and at the fit's.
 
-    Returns how many sds away the best rival lies, by coordinate.
+    Returns the places of the fit and of the best rival, (2, d).
     """
     if not others:
         return None
@@ -41,6 +41,4 @@ def find_rival(flow: FieldFlow, fit: Fit, others: list[Guess]) -> np.ndarray | N
     if not is_rival.any():
         return None
     index = np.where(is_rival, behind, np.inf).argmin()
-    points = structure.join(ends.hubs, ends.means[:, None])[:, 0]
-    sds = np.sqrt(fitted.mixture.heaviest().roots.variances()[0])
-    return np.abs(points[index] - points[0]) / sds
+    return structure.join(ends.hubs, ends.means[:, None])[[0, index], 0]
