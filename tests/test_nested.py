@@ -17,6 +17,8 @@ from scipy import stats
 from scipy.special import expit, softmax
 
 from benchmarks.models.simulated import counts, counts_data, counts_truth
+from benchmarks.models.two_modes import two_moded_scale
+from benchmarks.runners import score
 from numpyro_frflow import FRFlow, FRFlowWarning
 from numpyro_frflow.flow.em import mixture_for
 from numpyro_frflow.flow.estimators import Jet
@@ -451,3 +453,11 @@ def test_a_mixture_takes_the_shape_of_weighted_points():
     assert np.average(exact - mixture.log_prob(points), weights=weights) == pytest.approx(
         0, abs=0.02
     )
+
+
+@pytest.mark.parametrize("number", range(3))
+def test_a_scale_with_two_modes_keeps_both_in_proportion(number):
+    model, reference = two_moded_scale(np.random.default_rng(number))
+    flow = fit(model, seed=number)
+    assert flow.diagnostics.hubs == ("scale",)
+    assert score.errors(flow.get_samples(), reference).quantile < 0.2

@@ -49,8 +49,9 @@ class Density(NamedTuple):
     target: Target
     more_modes: np.ndarray | None
     nan_gradients: np.ndarray | None
-    lost_mass: float = 0.0  # this and the next are as in `NestedFit`
+    lost_mass: float = 0.0  # this and the next two are as in `NestedFit`
     rival: np.ndarray | None = None
+    scale_modes: np.ndarray | None = None
     error_bound: float | None = None  # as in `Closeness`, if the fit needs no weights
 
 
@@ -100,7 +101,9 @@ def _plain_or_nested(search: Search, first: FirstFit) -> Density:
     # No rung follows a neck as nesting does.
     is_hierarchy = may_nest(search) and has_scale(search.target) and _can_go_on(search, first)
     other = nested() if is_hierarchy and proposals.kl > _FUNNEL_KL else None
-    if other is not None and other.proposals.efficiency > NESTED_EFFICIENCY:
+    if other is not None and (
+        other.proposals.efficiency > NESTED_EFFICIENCY or other.scale_modes is not None
+    ):
         return other
     plain = _climbed(search, first, proposals)
     other = nested() if _falls_short(search, plain) else None
@@ -116,12 +119,14 @@ def _climbed(search: Search, first: FirstFit, proposals: Proposals) -> Density:
 
 
 def _better(plain: Density, nested: Density) -> Density:
-    return nested if nested.proposals.elbo > plain.proposals.elbo - _ELBO_MARGIN else plain
+    is_as_close = nested.proposals.elbo > plain.proposals.elbo - _ELBO_MARGIN
+    return nested if is_as_close or nested.scale_modes is not None else plain
 
 
 def _assessed(search: Search, nested: NestedFit) -> Density:
-    fit, target, lost_mass, rival = nested
-    return Density(fit, _pilot(search, target, fit), target, None, None, lost_mass, rival)
+    fit, target, lost_mass, rival, scale_modes = nested
+    proposals = _pilot(search, target, fit)
+    return Density(fit, proposals, target, None, None, lost_mass, rival, scale_modes)
 
 
 def _pilot(search: Search, target: Target, fit: Fit) -> Proposals:

@@ -81,9 +81,17 @@ class NestedKernel:
         )
         noise, old = _SIGNIFICANT / np.sqrt(count), self._shift + (self._stretch - 1) * mean
         stretch, offset = late.std(0) / sds, late.mean(0) - mean
-        self._stretch = np.where(stretch > 1 + noise, stretch, 1)
-        self._shift = np.where(np.abs(offset) > noise * sds, offset, 0) + (1 - self._stretch) * mean
+        stretch = np.where(stretch > 1 + noise, stretch, 1)
+        shift = np.where(np.abs(offset) > noise * sds, offset, 0) + (1 - stretch) * mean
+        # Between separate modes the chains' mean says nothing of where each one lies.
+        if self._log_prob(late, shift, stretch) < self._log_prob(late, self._shift, self._stretch):
+            return False
+        self._shift, self._stretch = shift, stretch
         return bool((np.abs(offset - old) > _FAR * sds * self._stretch).any())
+
+    def _log_prob(self, hubs: np.ndarray, shift: np.ndarray, stretch: np.ndarray) -> float:
+        """The mean log density of those hubs under the proposals that were so moved."""
+        return log_defensive(self._fit, (hubs - shift) / stretch).mean() - np.log(stretch).sum()
 
     def _move_hubs(self) -> None:
         fit, rng, (noise, old) = self._fit, self._rng, self._chains

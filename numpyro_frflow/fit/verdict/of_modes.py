@@ -29,7 +29,9 @@ def draws_lack_a_mode(evidence: Evidence) -> Fault | None:
 
 
 def modes_are_unweighed(evidence: Evidence) -> Fault | None:
-    """Chains ran in each mode, and their masses could not be measured or some were left out."""
+    """The chains cannot cross, and the modes' masses were not measured or some were left out."""
+    if evidence.density.scale_modes is not None and not evidence.draws.lean_on_the_fit:
+        return evidence.fault_at(evidence.density.scale_modes)
     if not evidence.draws.weight_error > _MAX_WEIGHT_ERROR:
         return None
     fit = evidence.density.fit.approximation

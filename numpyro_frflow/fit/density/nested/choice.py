@@ -119,7 +119,8 @@ def _on_trial(search: Search, guesses: list[Guess]) -> NestedFit | None:
     if found is None:
         return None
     is_sound = found.fit.converged and found.rival is None and found.lost_mass <= MAX_LOST_MASS
-    if not is_sound and search.journal.steps_left > 0:
+    # The plain fit would not find a second mode of a scale, and so could not warn of it.
+    if not is_sound and found.scale_modes is None and search.journal.steps_left > 0:
         return None
     return found._replace(target=search.target)
 

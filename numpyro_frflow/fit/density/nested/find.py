@@ -16,7 +16,7 @@ from ..search import Search
 from .knots import STEPS_FROM_A_GUESS, TOLERANCE, UNSETTLED, Guess, Knots, settle
 from .locating import locate
 from .prospects import check_prospects
-from .rivals import find_rival
+from .rivals import with_rivals
 from .rule import field_flow, steadied
 from .shaping import shape
 from .split import Bounds, split
@@ -30,7 +30,8 @@ class NestedFit(NamedTuple):
     fit: Fit
     target: Target  # with its angles centred
     lost_mass: float = 0.0  # as in `Shaped`
-    rival: np.ndarray | None = None  # the places of the fit and of a mode that it lacks, (2, d)
+    rival: np.ndarray | None = None  # this and the next are as in `WithRivals`
+    scale_modes: np.ndarray | None = None
 
 
 def fit_nested(
@@ -54,10 +55,13 @@ def fit_nested(
     if not fit.converged:
         return NestedFit(fit._replace(scheme=scheme), search.target)
     search.journal.announce("knots")
-    fit, lost_mass = shape(search, flow, interpolation, fit)
-    return NestedFit(
-        fit._replace(scheme=scheme), search.target, lost_mass, find_rival(flow, fit, others)
+    shaped, ends = (
+        shape(search, flow, interpolation, fit),
+        [own.on(flow.structure) for own in others],
     )
+    shaped, rival, scale_modes = with_rivals(search, flow, shaped, ends, sds)
+    fit = shaped.fit._replace(scheme=scheme)
+    return NestedFit(fit, search.target, shaped.lost_mass, rival, scale_modes)
 
 
 def _first_knot(

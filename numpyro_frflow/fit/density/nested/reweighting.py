@@ -42,10 +42,10 @@ class Outline(NamedTuple):
     kl: float = np.inf  # of that spread
 
     @classmethod
-    def of(cls, gaussian: Mixture) -> Outline:
-        spread = gaussian._replace(roots=gaussian.roots.scaled(POWER**-0.5))
-        axes = np.sqrt(2 * DEPTH) * np.eye(gaussian.dim)
-        return cls(gaussian, spread, gaussian.place(np.vstack([-axes, axes]))[0], axes[:0])
+    def of(cls, modes: Mixture) -> Outline:
+        spread = modes._replace(roots=modes.roots.scaled(POWER**-0.5))
+        axes = np.sqrt(2 * DEPTH) * np.eye(modes.dim)
+        return cls(modes, spread, np.vstack(modes.place(np.vstack([-axes, axes]))), axes[:0])
 
 
 def reweighted(search: Search, last: Outline, outposts: np.ndarray) -> Outline:

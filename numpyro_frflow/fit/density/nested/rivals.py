@@ -1,44 +1,97 @@
-"""Whether another start has ended in a mode that a nested fit leaves out."""
+"""Modes that a nested fit leaves out. It can take in those of its scales, and no others."""
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
-from ....flow.arrays import concatenate
-from ....flow.field import FieldFlow
+from ....flow.approximation import Approximation
+from ....flow.arrays import concatenate, take
+from ....flow.field import FieldFlow, Gaussians
+from ....flow.mixture import Mixture
 from ....flow.nesting import Nesting
 from ...fitted import Fit
 from ...weights.proposing import log_defensive
-from .knots import STEPS_FROM_A_GUESS, TOLERANCE, Guess, settle
+from ..search import Search
+from .interpolation import Interpolation
+from .knots import STEPS_FROM_A_GUESS, TOLERANCE, Knots, settle
+from .locating import locate
 from .reweighting import DEPTH
+from .scan import beyond_valleys
+from .shaping import MAX_LOST_MASS, Shaped, shape
 
 _ELSEWHERE = 5.0  # nats by which a rival must beat what the fit expects of its place
+_OTHER_SCALE = 4.0  # sds from each known mode, in some scale
+_MAX_SCALE_MODES = 3  # each shapes the hubs anew
 
 
-def find_rival(flow: FieldFlow, fit: Fit, others: list[Guess]) -> np.ndarray | None:
-    """Flow the field on from where each other start ended, at its own hubs and at the fit's.
+class WithRivals(NamedTuple):
+    """Each pair of places, (2, d), is that of the fit and that of a second mode."""
 
-    Returns the places of the fit and of the best rival, (2, d).
+    shaped: Shaped
+    rival: np.ndarray | None  # a mode that the fit lacks
+    scale_modes: np.ndarray | None  # one of a scale, which it may have taken in
+
+
+def with_rivals(
+    search: Search, flow: FieldFlow, shaped: Shaped, others: list[Gaussians], sds: np.ndarray
+) -> WithRivals:
+    """The fit with each further mode of its scales, from a scan of them or from `others`.
+
+    Those are where other starts ended. `sds` are the hubs' conditional ones.
+    """
+    is_scale = search.target.is_constrained[flow.structure.pattern.hubs]
+    modes, scale_modes = _one_gaussian(shaped.fit.approximation.base), None
+
+    def located(knot: Knots) -> tuple[Interpolation, Fit]:
+        return locate(search, flow, knot, sds, check=lambda _: None)
+
+    if shaped.fit.converged and shaped.lost_mass <= MAX_LOST_MASS:
+        beyond = beyond_valleys(flow, shaped.interpolation, modes, is_scale)
+        for index in range(len(beyond.free_energy)):
+            knots = located(take(beyond, [index]))[0].knots
+            others = [*others, take(knots.gaussians, [knots.free_energy.argmin()])]
+
+    while (pair := _best_rival(flow, shaped.fit, others)) is not None:
+        places = flow.structure.join(pair.gaussians.hubs, pair.gaussians.means[:, None])[:, 0]
+        scores = np.abs(pair.gaussians.hubs[1] - modes.means) / np.sqrt(modes.roots.variances())
+        if not (scores[:, is_scale] > _OTHER_SCALE).any(1).all():
+            return WithRivals(shaped, places, scale_modes)
+        (more, fit), scale_modes = located(take(pair, [1])), places
+        if not fit.converged or modes.num_components == _MAX_SCALE_MODES:
+            return WithRivals(shaped, places, scale_modes)
+        modes = Mixture.even(*concatenate([modes[1:], fit.approximation.base[1:]]))
+        both = Interpolation.of(flow, concatenate([shaped.interpolation.knots, more.knots]), modes)
+        shaped = shape(search, flow, both, fit._replace(approximation=Approximation(modes)))
+    return WithRivals(shaped, None, scale_modes)
+
+
+def _one_gaussian(hubs: Mixture) -> Mixture:
+    """With the means and sds of a mixture."""
+    mean, sds = hubs.moments()
+    return Mixture.even(mean[None], np.diag(sds))
+
+
+def _best_rival(flow: FieldFlow, fit: Fit, others: list[Gaussians]) -> Knots | None:
+    """Flow the field on from each of `others`, at its own hubs and at the fit's.
+
+    Returns the knot of the fit and that of the best rival, if one has mass where the fit has none.
     """
     if not others:
         return None
-    structure, fitted = flow.structure, fit.approximation
+    fitted = fit.approximation
     nesting, centre = fitted.transform, fitted.base.heaviest().means
     assert isinstance(nesting, Nesting)
-    starts = [guess.on(structure) for guess in others]
-    starts += [start._replace(hubs=centre) for start in starts]
     own = nesting.gaussians(nesting.given(centre))
-    ends, free_energy, speed, _ = settle(
-        flow, concatenate([own, *starts]), TOLERANCE, STEPS_FROM_A_GUESS
-    )
+    starts = [own, *others, *(start._replace(hubs=centre) for start in others)]
+    knots = settle(flow, concatenate(starts), TOLERANCE, STEPS_FROM_A_GUESS)
 
+    ends, free_energy, speed, _ = knots
     given = nesting.given(ends.hubs)
     offsets = ends.means - nesting.gaussians(given).means
     surprise = (given.root.solve(offsets[:, None]) ** 2).sum((1, 2)) / 2
     log_fit = log_defensive(fit, ends.hubs)
     behind, expected = free_energy - free_energy[0], log_fit[0] - log_fit + surprise
     is_rival = (behind < DEPTH) & (expected > np.maximum(behind, 0) + _ELSEWHERE + speed)
-    if not is_rival.any():
-        return None
-    index = np.where(is_rival, behind, np.inf).argmin()
-    return structure.join(ends.hubs, ends.means[:, None])[[0, index], 0]
+    return take(knots, [0, np.where(is_rival, behind, np.inf).argmin()]) if is_rival.any() else None

@@ -40,6 +40,7 @@ _BEYOND, _FAR_BEYOND = 1.25, 2.0
 class Shaped(NamedTuple):
     fit: Fit
     lost_mass: float  # the share of the hubs' mass at which the field was last seen to be far off
+    interpolation: Interpolation
 
 
 class _Survey(NamedTuple):
@@ -70,7 +71,7 @@ class _Survey(NamedTuple):
 
 
 def shape(search: Search, flow: FieldFlow, first: Interpolation, start: Fit) -> Shaped:
-    """From a Gaussian that lies where the hubs' mass does."""
+    """From a Gaussian for each mode of the hubs."""
     journal, marginal = search.journal, Marginal.of(search.target, flow.structure, search.rng)
 
     def outlined(survey: _Survey, last: Outline) -> Outline:
@@ -95,7 +96,9 @@ def shape(search: Search, flow: FieldFlow, first: Interpolation, start: Fit) -> 
         if is_hopeless or (survey.is_good and outline.kl < good_kl):
             break
     converged = journal.steps_left > 0 and outline.kl < _ADRIFT_KL
-    return Shaped(fit._replace(converged=converged), min(1.0, survey.lost_mass))
+    return Shaped(
+        fit._replace(converged=converged), min(1.0, survey.lost_mass), survey.interpolation
+    )
 
 
 def _surveyed(
