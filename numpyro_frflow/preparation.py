@@ -9,7 +9,7 @@ import numpy as np
 from .compile.loops import FEW_ITERATIONS
 from .fit.memory import check_memory
 from .fit.options import Options
-from .fit.weights import psis
+from .importance import psis
 from .model.compiled import CompiledModel
 from .model.explain import check_observations, holds_nan
 from .model.sites import Layout

@@ -18,9 +18,9 @@ import numpy as np
 from . import pipeline
 from .errors import ModelError, warn
 from .fit.verdict.diagnostics import Diagnostics
-from .fit.weights.bridge import Estimate, log_ratio
 from .flow.approximation import Approximation
 from .flow.arrays import Array
+from .importance.bridge import Estimate, log_ratio
 from .model.fitted import FittedModel
 from .model.left_out import LeavingOut
 from .model.outputs import log_likelihood_at

@@ -11,7 +11,7 @@ from scipy import special, stats
 
 from numpyro_frflow import FRFlow, pipeline
 from numpyro_frflow.fit.stack.weights import Weighed, resample
-from numpyro_frflow.fit.weights import psis
+from numpyro_frflow.importance import psis
 
 from .support import KEY, normal_mean
 

@@ -32,11 +32,11 @@ def importers(part, forbidden):
 @pytest.mark.parametrize(
     ("part", "forbidden"),
     [
-        ("flow", ("model", "target", "mcmc", "fit", "results", "numpyro", *OUTER)),
-        ("model", ("mcmc", "fit", "results", *OUTER)),
-        ("mcmc", ("model", "fit", "results", *OUTER)),
+        ("flow", ("model", "target", "mcmc", "importance", "fit", "results", "numpyro", *OUTER)),
+        ("model", ("mcmc", "importance", "fit", "results", *OUTER)),
+        ("mcmc", ("model", "importance", "fit", "results", *OUTER)),
         ("fit", ("model", "results", *OUTER)),
-        ("fit/weights", ("fit.density", "fit.draws", "fit.verdict")),
+        ("importance", ("fit.density", "fit.draws", "fit.verdict")),
         ("fit/density", ("fit.draws", "fit.verdict")),
         ("fit/draws", ("fit.verdict",)),
         ("fit/verdict", ("fit.stack",)),

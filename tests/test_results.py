@@ -18,7 +18,7 @@ from scipy import special, stats
 from benchmarks.models.hard import HARD
 from benchmarks.models.problems import four_modes
 from numpyro_frflow import FRFlow
-from numpyro_frflow.fit.weights.psis import is_arviz_1
+from numpyro_frflow.importance.psis import is_arviz_1
 
 from .support import (
     KEY,

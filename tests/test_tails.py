@@ -13,7 +13,7 @@ from benchmarks.models.hard import HARD
 from benchmarks.models.truth import of_law
 from benchmarks.runners.score import errors
 from numpyro_frflow.fit.draws.resampling import resampled
-from numpyro_frflow.fit.weights.proposals import Proposals
+from numpyro_frflow.importance.proposals import Proposals
 
 from .support import fit
 

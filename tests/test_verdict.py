@@ -16,7 +16,7 @@ from numpyro_frflow import FRFlow, FRFlowWarning
 from numpyro_frflow.fit.draws.correction import Draws
 from numpyro_frflow.fit.verdict import checks
 from numpyro_frflow.fit.verdict.evidence import Fault
-from numpyro_frflow.fit.weights import psis
+from numpyro_frflow.importance import psis
 from numpyro_frflow.target import Target
 
 from .support import KEY, assert_law, fit, regression, regression_data, unreliable

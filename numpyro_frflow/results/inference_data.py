@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ..fit.verdict.diagnostics import Diagnostics
-from ..fit.weights.psis import is_arviz_1
+from ..importance.psis import is_arviz_1
 from ..model.sites import Axes
 from ..model.way_back import SiteValues
 from ..version import VERSION

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 from scipy.special import logsumexp
 
-from ..fit.weights.psis import is_arviz_1
 from ..flow.arrays import evenly
+from ..importance.psis import is_arviz_1
 from ..threads import process_state
 from .inference_data import thinned
 

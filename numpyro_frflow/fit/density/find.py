@@ -11,13 +11,13 @@ import numpy as np
 
 from ...errors import ModelError
 from ...flow.approximation import Approximation
+from ...importance.assessment import NESTED_EFFICIENCY, is_good, pilot
+from ...importance.closeness import measure_closeness
+from ...importance.proposals import Proposals
 from ...mcmc.budget import MAX_DENSE_DIM
 from ...mcmc.run import start_compiling
 from ...target import Target
 from ..fitted import Fit
-from ..weights.assessment import NESTED_EFFICIENCY, is_good, pilot
-from ..weights.closeness import measure_closeness
-from ..weights.proposals import Proposals
 from .first_fit import FirstFit, first_fit
 from .ladder import climb
 from .nested.choice import (

@@ -10,11 +10,11 @@ import numpy as np
 from ...flow.approximation import Approximation, is_nested
 from ...flow.arrays import Array
 from ...flow.estimators import Jet
+from ...importance.assessment import pilot
 from ...target import Target
 from ..fitted import Fit
 from ..modes.multistart import Modes, find_modes
 from ..modes.restarts import restarts_agree
-from ..weights.assessment import pilot
 from . import warping
 from .polishing import polish, with_components
 from .search import Search

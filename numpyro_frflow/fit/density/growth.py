@@ -10,9 +10,9 @@ from ...flow.approximation import Approximation, pull
 from ...flow.arrays import concatenate, select, take
 from ...flow.mixture import Mixture
 from ...flow.roots import DenseRoot
+from ...importance.proposals import Proposals
 from ..families import family_of
 from ..modes.starts import START_SCALE
-from ..weights.proposals import Proposals
 
 MAX_DIM = 20  # above it, a handful of components covers too little to pay
 MIN_NEW = 3  # components a round, since one alone often joins its neighbour

@@ -9,10 +9,18 @@ import numpy as np
 
 from ...flow.approximation import Approximation
 from ...flow.arrays import take
+from ...importance.assessment import (
+    FINE_KL,
+    GOOD_KL,
+    MIN_EFFICIENCY,
+    extend,
+    is_enough,
+    is_good,
+    pilot,
+)
+from ...importance.proposals import Proposals
 from ..families import family_of
 from ..fitted import Fit
-from ..weights.assessment import FINE_KL, GOOD_KL, MIN_EFFICIENCY, extend, is_enough, is_good, pilot
-from ..weights.proposals import Proposals
 from . import growth, warping
 from .hubs import around_hubs
 from .polishing import polish

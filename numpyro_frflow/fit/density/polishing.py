@@ -6,9 +6,9 @@ import dataclasses
 import math
 
 from ...flow.approximation import Approximation
+from ...importance.assessment import pilot
 from ..families import family_of
 from ..fitted import Fit
-from ..weights.assessment import pilot
 from . import growth
 from .descent import refine
 from .search import Search

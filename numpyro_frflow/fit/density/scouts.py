@@ -12,7 +12,7 @@ import numpy as np
 from ...flow.approximation import Approximation, pull
 from ...flow.arrays import concatenate, take
 from ...flow.mixture import Mixture
-from ..weights.proposals import Proposals
+from ...importance.proposals import Proposals
 from .long_tails import along_long_tails
 from .marching import marched
 from .search import Search

@@ -12,6 +12,10 @@ import numpy as np
 from ...flow.approximation import draw, is_nested
 from ...flow.arrays import chunks, evenly, take
 from ...flow.quadrature import latin_noise
+from ...importance.assessment import MIN_DRAWS, MIN_EFFICIENCY, NESTED_EFFICIENCY, extend, is_enough
+from ...importance.bridge import Estimate
+from ...importance.proposals import Proposals
+from ...importance.proposing import propose
 from ...mcmc.budget import short_wait
 from ...mcmc.diagnostics import in_order_of_disagreement
 from ...mcmc.run import Start, run_chains
@@ -22,10 +26,6 @@ from ..density.ridges import is_thin_ridge
 from ..families import family_of
 from ..fitted import Fit
 from ..options import Options
-from ..weights.assessment import MIN_DRAWS, MIN_EFFICIENCY, NESTED_EFFICIENCY, extend, is_enough
-from ..weights.bridge import Estimate
-from ..weights.proposals import Proposals
-from ..weights.proposing import propose
 from .log_evidence import bridged
 from .resampling import dispersed, resampled
 from .run_moves import run_moves

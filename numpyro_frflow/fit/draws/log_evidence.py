@@ -6,9 +6,9 @@ import numpy as np
 
 from ...flow.approximation import Approximation, draw
 from ...flow.arrays import evenly
+from ...importance.bridge import Estimate, log_ratio
 from ...mcmc.sampling import Run
 from ...target import Target
-from ..weights.bridge import Estimate, log_ratio
 
 _SIZES, _ELEMENTS = (128, 2048), 1 << 18  # of each of the two samples
 

@@ -18,9 +18,9 @@ from ...flow.approximation import pull_back
 from ...flow.arrays import select
 from ...flow.estimators import Energy, Jet
 from ...flow.mixture import Mixture
+from ...importance.proposing import with_scouts
 from ...target import Target
 from ..fitted import Fit
-from ..weights.proposing import with_scouts
 
 QUARTER_TURN = math.pi / 2  # gives an independent draw if the fit is exact
 MANY_CHAINS = 64  # one batch of the model

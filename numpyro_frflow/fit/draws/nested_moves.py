@@ -9,10 +9,10 @@ import numpy as np
 from ...flow.arrays import Array, select
 from ...flow.estimators import Energy, Jet
 from ...flow.nesting import Conditional, Nesting
+from ...importance.proposing import draw_defensively, log_defensive
 from ...target import Target
 from ..families import FAMILIES
 from ..fitted import Fit
-from ..weights.proposing import draw_defensively, log_defensive
 from .moves import FEW_CHAINS, MANY_CHAINS, Chains, Moved, Tuning, lag_one, move
 
 # Among many coordinates that mix alike, the worst is only the unluckiest in a short pilot.

@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from ...flow.arrays import evenly
-from ..weights.assessment import MIN_DRAWS
-from ..weights.proposals import Proposals
+from ...importance.assessment import MIN_DRAWS
+from ...importance.proposals import Proposals
 
 
 def resampled(proposals: Proposals, size: int, rng: np.random.Generator) -> np.ndarray:

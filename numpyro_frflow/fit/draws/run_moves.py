@@ -10,12 +10,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ...flow.approximation import is_nested, pull
+from ...importance.proposals import Proposals
 from ...mcmc import budget
 from ...mcmc.adaptation import DualAveraging, autocorrelation_time
 from ...mcmc.sampling import Plan, Run, Sweep, collect
 from ...target import Meter, Target
 from ..fitted import Fit
-from ..weights.proposals import Proposals
 from .moves import QUARTER_TURN, Kernel, MixtureKernel, Moved, Tuning, lag_one
 from .nested_moves import NestedKernel
 from .resampling import dispersed

@@ -12,15 +12,15 @@ from scipy.special import logsumexp, softmax
 
 from ...flow.approximation import Approximation, pull
 from ...flow.arrays import concatenate, evenly, take
+from ...importance.assessment import pilot
+from ...importance.bridge import Estimate
+from ...importance.proposals import Proposals
 from ...mcmc.diagnostics import Mixing
 from ...mcmc.sampling import Run
 from ...target import Target
 from ..density.ridges import mode_labels
 from ..fitted import Fit
 from ..options import MAX_CHAINS
-from ..weights.assessment import pilot
-from ..weights.bridge import Estimate
-from ..weights.proposals import Proposals
 from .log_evidence import bridged
 
 _MAX_RUNS = 8  # each needs its own warm-up

@@ -10,11 +10,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ...flow.arrays import take
+from ...importance import psis
+from ...importance.assessment import wanted_ess
 from ..density.search import Search
 from ..modes.restarts import restarts_agree_in_stack
 from ..verdict.diagnostics import BLANK, Diagnostics, with_rounding
-from ..weights import psis
-from ..weights.assessment import wanted_ess
 from .doubts import are_doubtful
 from .flow import Gaussians
 from .targets import Targets

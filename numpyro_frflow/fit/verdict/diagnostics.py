@@ -12,9 +12,9 @@ import numpy as np
 from ...flow.arrays import Array
 from ...flow.nesting import Nesting
 from ...flow.transforms import Warp
+from ...importance.bridge import Estimate
 from ...target import Meter, Stage, Target
 from ..journal import Record
-from ..weights.bridge import Estimate
 from .checks import Problem, remedy
 from .evidence import Evidence
 

@@ -15,9 +15,9 @@ from ....flow.approximation import Approximation
 from ....flow.arrays import log_sum_exp, take
 from ....flow.em import mixture_for
 from ....flow.mixture import Mixture
+from ....importance import psis
+from ....importance.proposing import propose
 from ...fitted import Fit
-from ...weights import psis
-from ...weights.proposing import propose
 from ..search import Search
 
 POWER = 0.5  # it widens a Gaussian by 1.4, and an exponential tail by 2

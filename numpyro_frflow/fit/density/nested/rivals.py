@@ -11,8 +11,8 @@ from ....flow.arrays import concatenate, take
 from ....flow.field import FieldFlow, Gaussians
 from ....flow.mixture import Mixture
 from ....flow.nesting import Nesting
+from ....importance.proposing import log_defensive
 from ...fitted import Fit
-from ...weights.proposing import log_defensive
 from ..search import Search
 from .interpolation import Interpolation
 from .knots import STEPS_FROM_A_GUESS, TOLERANCE, Knots, settle

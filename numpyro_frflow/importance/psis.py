@@ -11,8 +11,8 @@ from importlib.metadata import version
 import numpy as np
 from scipy.special import softmax
 
-from ...flow.arrays import log_sum_exp
-from ...threads import process_state
+from ..flow.arrays import log_sum_exp
+from ..threads import process_state
 
 _MIN_WEIGHTS = 50  # fewer leave no tail to fit
 _TAIL = 3  # square roots of their number, as in ArviZ

@@ -6,9 +6,9 @@ import math
 
 import numpy as np
 
-from ...target import Target
-from ..fitted import Fit
-from ..options import Options
+from ..fit.fitted import Fit
+from ..fit.options import Options
+from ..target import Target
 from .proposals import MAX_PARETO_K, Proposals
 from .proposing import propose
 

@@ -9,8 +9,8 @@ from functools import cached_property
 import numpy as np
 from scipy.special import ndtri
 
-from ...flow.arrays import log_sum_exp
-from ...mcmc.diagnostics import MIN_ESS
+from ..flow.arrays import log_sum_exp
+from ..mcmc.diagnostics import MIN_ESS
 from . import psis
 
 MAX_PARETO_K = 0.7  # beyond it, smoothed weights converge too slowly to be of use

@@ -13,10 +13,10 @@ import numpy as np
 from numpy.polynomial.hermite_e import hermevander
 from scipy.special import factorial, ndtri
 
-from ...flow.arrays import take
-from ...flow.estimators import whitened_residual
-from ...flow.mixture import Mixture
-from ...target import Target
+from ..flow.arrays import take
+from ..flow.estimators import whitened_residual
+from ..flow.mixture import Mixture
+from ..target import Target
 from .proposals import Proposals
 
 MAX_ERROR_BOUND = 0.1  # in sds: what counts as accurate

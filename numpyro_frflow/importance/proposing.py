@@ -11,12 +11,12 @@ from functools import partial
 
 import numpy as np
 
-from ...flow.approximation import with_noise
-from ...flow.arrays import chunks, concatenate, log_sum_exp
-from ...flow.mixture import Mixture, log_normal
-from ...flow.quadrature import latin_noise
-from ...target import Target
-from ..fitted import Fit
+from ..fit.fitted import Fit
+from ..flow.approximation import with_noise
+from ..flow.arrays import chunks, concatenate, log_sum_exp
+from ..flow.mixture import Mixture, log_normal
+from ..flow.quadrature import latin_noise
+from ..target import Target
 from .proposals import Proposals
 
 _WIDE_SHARE = 1 / 8  # the most that a perfect fit loses in efficiency
