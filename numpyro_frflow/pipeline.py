@@ -1,6 +1,6 @@
 """A whole fit on one page: trace, fit, correct, judge, report.
 
-`infer` and `infer_many` trace and report. In between, a data set goes through `_attempt`,
+`infer` and `infer_many` trace and report. In between, a data set takes `_route`,
 unless it is one of a stack and plain enough for `_solve_stack` to finish along with others.
 """
 
@@ -16,19 +16,26 @@ import numpy as np
 from .errors import ModelError
 from .fit.density.find import find_density
 from .fit.density.search import Search
-from .fit.draws.correction import by_chains, correct, sample_stats
+from .fit.draws.correction import (
+    draw_plainly,
+    move_by_chains,
+    move_within_the_fit,
+    resample,
+    sample_stats,
+    with_final_proposals,
+)
 from .fit.fitted import Fit
 from .fit.journal import Journal, Listener, Record
 from .fit.options import Options
 from .fit.stack.finish import finish_together
 from .fit.stack.flow import fit_together
 from .fit.stack.targets import Targets
-from .fit.verdict.checks import call_for_chains, find_problems
+from .fit.verdict.checks import Verdict, judge
 from .fit.verdict.diagnostics import Diagnostics, diagnose
-from .fit.verdict.evidence import Evidence
 from .fit.verdict.notes import note_on_tails, notes_on_kurtosis
 from .flow.approximation import Approximation
 from .flow.arrays import Array, generator
+from .importance import gate
 from .learning import learn_params
 from .model.arguments import named_arrays
 from .model.compiled import CompiledModel
@@ -182,6 +189,27 @@ def _blaming(bad_index: BadIndex | None, verdict: Diagnostics) -> Diagnostics:
     )
 
 
+def _route(search: Search, warm: Approximation | Fit | None) -> Verdict:
+    """Fit, correct and judge. If chains could mend what is found, they give new draws."""
+    density, options = find_density(search, warm), search.options
+    search = search._replace(target=density.target)
+    if density.error_bound is not None:
+        return judge(search, density, draw_plainly(search, density))
+
+    density = with_final_proposals(search, density)
+    if options.correction is None or not (density.fit.is_usable and density.proposals.ess):
+        draws = draw_plainly(search, density)
+    elif not options.may_move or gate.passes(density.proposals, density.unreached, options):
+        draws = resample(search, density)
+    else:
+        draws = move_within_the_fit(search, density) or move_by_chains(search, density)
+
+    verdict = judge(search, density, draws)
+    if options.may_run_chains(search.target.order) and verdict.calls_for_chains:
+        return judge(search, density, move_by_chains(search, density))
+    return verdict
+
+
 def _attempt(
     job: _Job, index: int, warm: Approximation | Fit | None, meter: Meter
 ) -> tuple[Solution, bool]:
@@ -191,21 +219,8 @@ def _attempt(
     journal = Journal(options.max_steps, listener, meter)
     search = Search(meter.attached_to(compiled.target(index)), options, rng, journal)
 
-    # Fit
-    density = find_density(search, warm)
-    journal.announce("importance", density.fit.approximation if density.fit.is_usable else None)
-
-    # Correct and judge; if chains could mend what is found, do both again
-    draws = correct(density, options, rng, journal.announce)
-    journal.announce("checks")
-    evidence = Evidence(search._replace(target=density.target), density, draws)
-    problems = find_problems(evidence)
-    may_run_chains = options.may_run_chains(density.target.order) and draws.lean_on_the_fit
-    if may_run_chains and call_for_chains(problems):
-        draws = by_chains(density, draws.proposals, options, rng, journal.announce)
-        journal.announce("checks")
-        evidence = Evidence(evidence.search, density, draws)
-        problems = find_problems(evidence)
+    evidence, problems = _route(search, warm)
+    density, draws = evidence.density, evidence.draws
 
     journal.announce("sites")
     values = way_back(index, draws.points, rng)

@@ -10,9 +10,9 @@ from numpyro_frflow.fit.density import find
 from numpyro_frflow.fit.density.nested import choice, shaping
 from numpyro_frflow.fit.density.nested.knots import TOLERANCE, UNSETTLED
 from numpyro_frflow.fit.density.nested.marginal import Gaps
-from numpyro_frflow.fit.draws import correction
 from numpyro_frflow.fit.draws.nested_moves import NestedKernel
 from numpyro_frflow.fit.modes import screening
+from numpyro_frflow.importance import gate
 
 from .hierarchies import centred, grouped_data
 from .support import fit, unreliable
@@ -69,7 +69,7 @@ def test_a_trial_that_overspends_gives_way_but_a_request_does_not(monkeypatch):
     needed = fit(centred, *data).diagnostics.num_gradient_evals
     with monkeypatch.context() as patch:  # the moves that follow are not on the trial's budget
         patch.setattr(choice, "_TRIAL_GRADIENTS", needed)
-        patch.setattr(correction, "is_enough", lambda *_: False)
+        patch.setattr(gate, "passes", lambda *_: False)
         found = fit(centred, *data).diagnostics
     assert (found.hubs, found.correction) == (("tau",), "hmc")
     monkeypatch.setattr(choice, "_TRIAL_GRADIENTS", 100)

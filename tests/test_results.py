@@ -283,10 +283,11 @@ def test_loo_takes_points_on_which_the_latents_bear_little_or_not_at_all(is_doub
 def test_the_stages_account_for_every_evaluation_and_are_printed(capsys):
     found = (flow := fit(regression, X, Y)).diagnostics
     stages = {stage.name: stage for stage in found.stages}
-    assert list(stages) == ["compile", "starts", "flow", "importance", "scouts", "checks", "sites"]
+    assert list(stages) == ["compile", "starts", "flow", "importance", "checks", "sites"]
     assert sum(stage.gradients for stage in found.stages) == found.num_gradient_evals
     assert sum(stage.values for stage in found.stages) == found.num_density_evals
-    assert (stages["importance"].gradients, stages["importance"].values) == (0, found.num_proposals)
+    probes = 2 * (2 * 2 * 3 + 1)  # twice: two lines to each side of three coordinates, and the mean
+    assert stages["importance"][2:] == (0, found.num_proposals + probes)
     assert stages["compile"].gradients == 0 < stages["starts"].gradients
     flow.print_summary()
     rows = [line.split() for line in capsys.readouterr().out.splitlines()]
@@ -307,7 +308,7 @@ def skewed_log_density(posterior, y):
 
 def test_the_verdict_and_its_origin_are_in_the_netcdf_file(tmp_path):
     before = datetime.now(UTC).replace(microsecond=0)
-    flow = unreliable(skewed, Y[:3], match="uncorrected", correction=None, num_components=1)
+    flow = unreliable(skewed, Y[:1], match="uncorrected", correction=None, num_components=1)
     flow.result.to_netcdf(tmp_path / "fit.nc")
     sent = az.from_netcdf(tmp_path / "fit.nc")
     attrs = sent.posterior.attrs
@@ -315,7 +316,7 @@ def test_the_verdict_and_its_origin_are_in_the_netcdf_file(tmp_path):
     assert attrs["inference_library_version"] == metadata.version("numpyro-frflow")
     assert before <= datetime.fromisoformat(attrs["created_at"]) <= datetime.now(UTC)
     assert attrs["sampling_time"] == sum(stage.seconds for stage in flow.diagnostics.stages)
-    expected = skewed_log_density(sent.posterior, Y[:3])
+    expected = skewed_log_density(sent.posterior, Y[:1])
     np.testing.assert_allclose(sent.sample_stats["lp"], expected, rtol=1e-5, atol=1e-4)
 
 

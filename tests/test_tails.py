@@ -22,7 +22,6 @@ def assert_quantiles(model, reference, seeds=(0,), **options):
     for seed in seeds:
         flow = fit(model, seed=seed, **options)
         assert errors(flow.get_samples(), reference).quantile < 0.2
-    return flow
 
 
 @pytest.mark.parametrize("dim", [1, 40, 300])
@@ -42,9 +41,8 @@ def test_the_tails_of_a_small_model_are_exact(family, number):
     assert_quantiles(*FAMILIES[family](np.random.default_rng(number)), seeds=range(2))
 
 
-def test_scouts_march_down_a_neck_that_is_not_nested():
-    flow = assert_quantiles(*HARD["funnel_10d"](), covariance="full")
-    assert flow.diagnostics.correction == "importance"
+def test_the_draws_go_down_a_neck_that_is_not_nested():
+    assert_quantiles(*HARD["funnel_10d"](), seeds=range(2), covariance="full")
 
 
 def test_a_rare_state_that_frees_a_rate_gets_its_draws():

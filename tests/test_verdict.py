@@ -31,7 +31,7 @@ from .support import KEY, assert_law, fit, regression, regression_data, unreliab
         ("skewed_60d", "hmc"),
     ],
 )
-def test_the_ladder_mends_a_hard_posterior(name, correction):
+def test_a_hard_posterior_is_right_by_the_cheapest_correction(name, correction):
     model, reference = HARD[name]()
     flow = fit(model)
     assert accurate(flow.get_samples(), reference)
@@ -206,7 +206,7 @@ def test_a_nan_gradient_is_reported_if_gradients_are_demanded():
         ("CAUSE FATAL OF_DRAWS", True, "CAUSE FATAL", False),
         ("OF_FIT", True, "OF_FIT", True),
         ("OF_FIT", False, "", False),
-        ("OF_FIT OF_MODES", False, "OF_FIT OF_MODES", True),
+        ("OF_FIT OF_MODES", False, "OF_FIT OF_MODES", False),
     ],
 )
 def test_the_kind_of_a_check_settles_what_follows(
@@ -215,9 +215,9 @@ def test_the_kind_of_a_check_settles_what_follows(
     failing = [checks.Check(lambda _: Fault([]), k, "", checks.Kind[k]) for k in found.split()]
     monkeypatch.setattr(checks, "CHECKS", failing)
     draws = Draws("hmc", None, {}, None, lean_on_the_fit=lean_on_the_fit)
-    problems = checks.find_problems(SimpleNamespace(draws=draws))
+    problems = checks.find_problems(evidence := SimpleNamespace(draws=draws))
     assert " ".join(map(str, problems)) == reported
-    assert checks.call_for_chains(problems) == calls_for_chains
+    assert checks.Verdict(evidence, problems).calls_for_chains == calls_for_chains
 
 
 def test_an_interrupt_keeps_the_last_good_approximation(monkeypatch):

@@ -15,7 +15,7 @@ class Fit(NamedTuple):
     free_energy: float
     converged: bool
     runaway: bool = False  # the flow left for infinity
-    scouts: Mixture | None = None  # further proposals, in the tails of the base
+    defensive: Mixture | None = None  # further proposals, in the tails of the base
     scheme: Scheme = Scheme()  # of the flow that gave it
 
     @property

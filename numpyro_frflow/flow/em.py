@@ -15,6 +15,7 @@ from .roots import DenseRoot
 _STEPS = 30  # later ones gain less than the noise of the weights
 _PRIOR_VARIANCE = 0.3  # of the whole, towards which a component of few points is drawn
 _EMPTY = 1e-3  # points that every component is taken to hold
+_TINY = 1e-100  # a share that every point is taken to have in every component
 
 
 def mixture_for(
@@ -39,6 +40,22 @@ def mixture_for(
         mixture = Mixture(np.log(masses), means, DenseRoot(roots)).normalised()
     unframed = DenseRoot(frame.matrix @ mixture.roots.dense().matrix)
     return Mixture(mixture.log_weights, mean + frame.apply(mixture.means), unframed)
+
+
+def moved_to(mixture: Mixture, points: np.ndarray, weights: np.ndarray) -> Mixture:
+    """After one step. A component that has few effective points keeps much of its own shape."""
+    whitened, prior = mixture.whiten(points), mixture.dim + 2
+    terms = mixture.log_terms(whitened)
+    shares = weights * np.exp(terms - log_sum_exp(terms, axis=0)) + _TINY
+    masses = shares.sum(1)
+    shares /= masses[:, None]
+    sizes = 1 / (shares**2).sum(1, keepdims=True)
+    shares *= sizes / (sizes + prior)
+    shifts = shares[:, None] @ whitened
+    squares = (shares[..., None] * whitened).mT @ whitened
+    squares += (1 - shares.sum(1))[:, None, None] * np.eye(mixture.dim)
+    roots = mixture.roots.dense().matrix @ np.linalg.cholesky(squares - shifts.mT @ shifts)
+    return Mixture(np.log(masses), mixture.place(shifts)[:, 0], DenseRoot(roots)).normalised()
 
 
 def _far_apart(

@@ -1,7 +1,7 @@
 """Draw proposals from a fit, defensively.
 
-Some come from a widened copy of the fit, and some from its scouts, so that mass in tails that the
-fit is too narrow for is seen and not merely suspected.
+Some come from a widened copy of the fit, and some from any defensive mixture that it has, so that
+mass in tails that the fit is too narrow for is seen and not merely suspected (Hesterberg, 1995).
 """
 
 from __future__ import annotations
@@ -20,7 +20,7 @@ from ..target import Target
 from .proposals import Proposals
 
 _WIDE_SHARE = 1 / 8  # the most that a perfect fit loses in efficiency
-_SCOUT_SHARE = 1 / 4  # larger, since scouts are sent only where a tail is suspected
+_DEFENSIVE_SHARE = 1 / 4  # larger, since that mixture lies where tails are known to be
 
 
 def propose(target: Target, fit: Fit, size: int, rng: np.random.Generator) -> Proposals:
@@ -29,7 +29,7 @@ def propose(target: Target, fit: Fit, size: int, rng: np.random.Generator) -> Pr
     points = np.empty((size, target.dim), target.dtype)
     log_density, log_target, log_fit = np.empty((3, size))
     for part in chunks(size, max(target.dim, base.dim * base.num_components)):
-        u, log_g, log_q = _draw(base, fit.scouts, rng, part.stop - part.start)
+        u, log_g, log_q = _draw(base, fit.defensive, rng, part.stop - part.start)
         u = with_noise(fit.approximation, u, partial(latin_noise, rng))
         x, log_det = (u, 0.0) if warp is None else warp.forward(u)
         points[part] = np.nan_to_num(x.astype(points.dtype), copy=False)
@@ -40,53 +40,53 @@ def propose(target: Target, fit: Fit, size: int, rng: np.random.Generator) -> Pr
     return Proposals(points, log_target, log_fit, target.watched, log_density)
 
 
-def with_scouts(fit: Fit) -> Mixture:
-    """The base mixture and its scouts as one."""
-    base, scouts = fit.approximation.base, fit.scouts
-    if scouts is None:
+def with_defensive(fit: Fit) -> Mixture:
+    """The base mixture and the defensive one as one."""
+    base, defensive = fit.approximation.base, fit.defensive
+    if defensive is None:
         return base
-    log_odds = math.log(_SCOUT_SHARE / (1 - _SCOUT_SHARE))
-    scouts = scouts._replace(log_weights=scouts.log_weights + log_odds)
-    return concatenate([base, scouts]).normalised()
+    log_odds = math.log(_DEFENSIVE_SHARE / (1 - _DEFENSIVE_SHARE))
+    defensive = defensive._replace(log_weights=defensive.log_weights + log_odds)
+    return concatenate([base, defensive]).normalised()
 
 
 def draw_defensively(fit: Fit, rng: np.random.Generator, size: int) -> np.ndarray:
     """Proposals for the base mixture."""
-    return _draw(fit.approximation.base, fit.scouts, rng, size)[0]
+    return _draw(fit.approximation.base, fit.defensive, rng, size)[0]
 
 
 def log_defensive(fit: Fit, points: np.ndarray) -> np.ndarray:
     """The log density of `draw_defensively`."""
     base = fit.approximation.base
-    return _log_densities(base, fit.scouts, points, base.whiten(points))[0]
+    return _log_densities(base, fit.defensive, points, base.whiten(points))[0]
 
 
 def _draw(
-    mixture: Mixture, scouts: Mixture | None, rng: np.random.Generator, size: int
+    mixture: Mixture, defensive: Mixture | None, rng: np.random.Generator, size: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Draws from the proposal density g, with log g and log q."""
     labels = rng.choice(mixture.num_components, size, p=mixture.weights / mixture.weights.sum())
     noise = latin_noise(rng, (size, mixture.dim))
     noise[rng.random(size) < _WIDE_SHARE] *= _widening(mixture.dim)
     points = mixture.place_each(labels, noise)
-    if scouts is not None:
-        scouting = rng.random(size) < _SCOUT_SHARE
-        points[scouting] = scouts.draw(rng, int(scouting.sum()))
-    is_single = scouts is None and mixture.num_components == 1
+    if defensive is not None:
+        is_defensive = rng.random(size) < _DEFENSIVE_SHARE
+        points[is_defensive] = defensive.draw(rng, int(is_defensive.sum()))
+    is_single = defensive is None and mixture.num_components == 1
     whitened = noise[None] if is_single else mixture.whiten(points)
-    return points, *_log_densities(mixture, scouts, points, whitened)
+    return points, *_log_densities(mixture, defensive, points, whitened)
 
 
 def _log_densities(
-    mixture: Mixture, scouts: Mixture | None, points: np.ndarray, whitened: np.ndarray
+    mixture: Mixture, defensive: Mixture | None, points: np.ndarray, whitened: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Of the mixture blended with its widened copy and its scouts, and of the mixture alone."""
+    """Of the mixture blended with its widened copy and the defensive one, and of it alone."""
     dim, factor = mixture.dim, _widening(mixture.dim)
     log_q = log_sum_exp(mixture.log_terms(whitened), axis=-2)
     log_wide = log_sum_exp(mixture.log_terms(whitened / factor), axis=-2) - dim * math.log(factor)
     log_g = _log_blend(log_q, log_wide, _WIDE_SHARE)
-    if scouts is not None:
-        log_g = _log_blend(log_g, scouts.log_prob(points), _SCOUT_SHARE)
+    if defensive is not None:
+        log_g = _log_blend(log_g, defensive.log_prob(points), _DEFENSIVE_SHARE)
     return log_g, log_q
 
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from ...errors import ModelError
 from ...flow.approximation import Approximation
+from ...importance import gate
 from ...importance.assessment import NESTED_EFFICIENCY, is_good, pilot
 from ...importance.closeness import measure_closeness
 from ...importance.proposals import Proposals
@@ -19,7 +20,7 @@ from ...mcmc.run import start_compiling
 from ...target import Target
 from ..fitted import Fit
 from .first_fit import FirstFit, first_fit
-from .ladder import climb
+from .improvement import improve
 from .nested.choice import (
     has_scale,
     may_nest,
@@ -33,7 +34,6 @@ from .nested.choice import (
 from .nested.find import NestedFit
 from .nested.prospects import LeftToChains
 from .newton import by_newton
-from .ridges import is_thin_ridge
 from .search import Search
 
 _ELBO_MARGIN = 0.2  # nats that a nested fit may lose, since its hubs are made to cover the tails
@@ -52,6 +52,7 @@ class Density(NamedTuple):
     lost_mass: float = 0.0  # this and the next two are as in `NestedFit`
     rival: np.ndarray | None = None
     scale_modes: np.ndarray | None = None
+    unreached: np.ndarray | None = None  # as in the gate; a nested fit has knots beyond its mass
     error_bound: float | None = None  # as in `Closeness`, if the fit needs no weights
 
 
@@ -84,7 +85,7 @@ def _nested_or_plain(search: Search, last: Approximation | None) -> Density:
         if search.target.dim > MAX_DENSE_DIM:  # the chains would make no use of a dense fit
             search = search._replace(options=replace(search.options, covariance="low_rank"))
     first = first_fit(search, None, modes)
-    return _climbed(search, first, _pilot(search, first.target, first.fit))
+    return _improved(search, first, _pilot(search, first.target, first.fit))
 
 
 def _plain_or_nested(search: Search, first: FirstFit) -> Density:
@@ -98,21 +99,25 @@ def _plain_or_nested(search: Search, first: FirstFit) -> Density:
             return None
         return _assessed(search, found)._replace(more_modes=first.more_modes)
 
-    # No rung follows a neck as nesting does.
+    # Neither a transform nor growth follows a neck as nesting does.
     is_hierarchy = may_nest(search) and has_scale(search.target) and _can_go_on(search, first)
     other = nested() if is_hierarchy and proposals.kl > _FUNNEL_KL else None
     if other is not None and (
         other.proposals.efficiency > NESTED_EFFICIENCY or other.scale_modes is not None
     ):
         return other
-    plain = _climbed(search, first, proposals)
-    other = nested() if _falls_short(search, plain) else None
+    plain = _improved(search, first, proposals)
+    may_try = may_nest(search) and _can_go_on(search, plain)
+    other = nested() if may_try and _falls_short(search, plain) else None
     return plain if other is None else _better(plain, other)
 
 
-def _climbed(search: Search, first: FirstFit, proposals: Proposals) -> Density:
-    fit, proposals = climb(search._replace(target=first.target), first.fit, proposals)
+def _improved(search: Search, first: FirstFit, proposals: Proposals) -> Density:
+    fit, proposals = improve(search._replace(target=first.target), first.fit, proposals)
     density = Density(fit, proposals, first.target, first.more_modes, first.nan_gradients)
+    if fit.is_usable:
+        unreached = gate.find_unreached(first.target, fit, proposals.log_evidence)
+        density = density._replace(unreached=unreached)
     if not (math.isfinite(fit.free_energy) or fit.runaway or search.journal.steps_left <= 0):
         raise _why_not_finite(density)
     return density
@@ -141,8 +146,9 @@ def _can_go_on(search: Search, found: FirstFit | Density) -> bool:
 
 def _falls_short(search: Search, density: Density) -> bool:
     """Of what the correction needs."""
-    is_poor = not is_good(density.proposals, search.options)
-    return _can_go_on(search, density) and (is_poor or is_thin_ridge(density.fit.approximation))
+    if search.options.correction is None:
+        return density.unreached is not None or not is_good(density.proposals, search.options)
+    return not gate.passes(density.proposals, density.unreached, search.options)
 
 
 def _why_not_finite(density: Density) -> Exception:

@@ -18,7 +18,7 @@ from ...flow.approximation import pull_back
 from ...flow.arrays import select
 from ...flow.estimators import Energy, Jet
 from ...flow.mixture import Mixture
-from ...importance.proposing import with_scouts
+from ...importance.proposing import with_defensive
 from ...target import Target
 from ..fitted import Fit
 
@@ -80,7 +80,10 @@ class MixtureKernel:
         self, target: Target, fit: Fit, starts: np.ndarray, rng: np.random.Generator
     ) -> None:
         self._approximation, self._watched, self._rng = fit.approximation, target.watched, rng
-        self._base, self._landings = fit.approximation.base.prepared(), with_scouts(fit).prepared()
+        self._base, self._landings = (
+            fit.approximation.base.prepared(),
+            with_defensive(fit).prepared(),
+        )
         self._energy = pull_back(fit.approximation, target)
         self._chains = Chains(starts, self._energy(starts, min(target.order, 1)))
 

@@ -54,7 +54,7 @@ def by_mode(
     weights = np.bincount(labels, whole.weights)
     while weights.any() and len(found) < _MAX_RUNS:
         is_own = labels == weights.argmax()
-        mode = fit._replace(approximation=_part(whole, is_own), scouts=None)
+        mode = fit._replace(approximation=_part(whole, is_own), defensive=None)
         share = np.clip(_MARGIN * weights.max(), _LEAST_SHARE, 1) if found else 1
         run = sample(pilot(target, mode, rng), round(share * size))
         is_own |= np.isin(labels, labels[_visited(whole, run)]) & (weights[labels] > 0)

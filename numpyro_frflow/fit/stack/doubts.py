@@ -5,33 +5,23 @@ from __future__ import annotations
 import numpy as np
 
 from ...flow.mixture import Mixture
+from ...importance.probes import REACH, far_out
 from ...target import Target
 from ..verdict import of_floats
 
-_REACHES = np.array([10.0, 20, 40, 80, 256, 4096, 2**20])  # in sds, as far as scouts and checks go
-_MAX_FAR_VARIANCE = 0.003  # a tail holds about its density times the reach cubed
+_REACHES = REACH, 32.0, 256.0, 4096.0, 2.0**20  # in sds, as far as the gate and the checks go
 _MARGIN = 2  # on the coarseness of floats, which is measured with noise
 
 
 def are_doubtful(target: Target, gaussians: Mixture, rng: np.random.Generator) -> np.ndarray:
     """For a batch of one-component mixtures."""
-    return _have_long_tails(target, gaussians) | _strain_floats(target, gaussians, rng)
-
-
-def _have_long_tails(target: Target, gaussians: Mixture) -> np.ndarray:
-    """Along each axis, with the other coordinates held, and following the fit."""
-    sds, covariances = np.sqrt(gaussians.roots.variances()), gaussians.covariances[:, 0]
-    directions = np.hstack([np.eye(target.dim) * sds, covariances / sds.mT])
-    reaches = np.concatenate([-_REACHES, _REACHES])[:, None]
-    far = gaussians.means[:, None] + reaches[..., None] * directions[:, None]
-    typical = target(gaussians.means, 0).value[..., None] + target.dim / 2
-    variances = np.abs(reaches) ** 3 * np.exp(typical - target(far, 0).value)
-    return ~(variances < _MAX_FAR_VARIANCE).all((1, 2))
+    far = [far_out(target, gaussians, np.arange(target.dim), reach)[1] for reach in _REACHES]
+    return np.any(far, axis=(0, 2, 3)) | _strain_floats(target, gaussians, rng)
 
 
 def _strain_floats(target: Target, gaussians: Mixture, rng: np.random.Generator) -> np.ndarray:
     mean, sds = gaussians.moments()
-    ends = (np.abs(mean) + _REACHES[0] * sds)[:, target.is_constrained]
+    ends = (np.abs(mean) + REACH * sds)[:, target.is_constrained]
     coarseness = of_floats.coarseness(target, gaussians, rng).max((1, 2))
     starts = gaussians.place(rng.standard_normal((of_floats.SEGMENTS, target.dim)))
     spacing = target.precision * np.abs(target(gaussians.means, 0).value[:, 0])  # at most

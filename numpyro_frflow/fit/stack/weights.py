@@ -1,7 +1,7 @@
 """Importance samples of many data sets, all made from one set of noise.
 
 Its densities and its order are then worked out once. It has Student's tails, so that the weights
-of a posterior that is roughly Gaussian are bounded, and need neither scouts nor smoothing.
+of a posterior that is roughly Gaussian are bounded, and need no smoothing.
 """
 
 from __future__ import annotations

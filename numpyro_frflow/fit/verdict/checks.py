@@ -6,6 +6,9 @@ import enum
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+from ..density.find import Density
+from ..density.search import Search
+from ..draws.correction import Draws
 from . import of_correction, of_density, of_floats, of_gradient, of_modes, of_nesting, of_tails
 from .evidence import Evidence, Fault
 
@@ -99,7 +102,6 @@ CHECKS = (
         Kind.FATAL,
         blames_loops=True,
     ),
-    Check(of_tails.ridge_goes_on, "a thin curved ridge goes on beyond the draws", _REPARAMETERISE),
     Check(
         of_tails.has_far_mass,
         "there is mass far beyond the draws",
@@ -132,6 +134,11 @@ CHECKS = (
     Check(
         of_tails.draws_lack_a_tail,
         "about {:.0%} of the mass lies in a tail beyond the last draw",
+        _REPARAMETERISE,
+    ),
+    Check(
+        of_tails.fit_stops_short,
+        "a long tail or a curved ridge goes on beyond the fit",
         _REPARAMETERISE,
     ),
     Check(
@@ -185,6 +192,25 @@ class Problem(NamedTuple):
         return f"{finding} (worst: {self.fault.names})" if self.fault.sites else finding
 
 
+class Verdict(NamedTuple):
+    evidence: Evidence
+    problems: list[Problem]
+
+    @property
+    def calls_for_chains(self) -> bool:
+        """Whether they could give better draws."""
+        kinds = _kinds(self.problems)
+        may_mend = self.evidence.draws.lean_on_the_fit and kinds & {Kind.OF_DRAWS, Kind.OF_FIT}
+        return Kind.FATAL not in kinds and bool(may_mend)
+
+
+def judge(search: Search, density: Density, draws: Draws) -> Verdict:
+    """The problems of those draws of that density."""
+    search.journal.announce("checks")
+    evidence = Evidence(search, density, draws)
+    return Verdict(evidence, find_problems(evidence))
+
+
 def find_problems(evidence: Evidence) -> list[Problem]:
     """In the order of `CHECKS`."""
     problems = []
@@ -198,17 +224,11 @@ def find_problems(evidence: Evidence) -> list[Problem]:
     return [] if _kinds(problems) <= harmless else problems
 
 
-def call_for_chains(problems: Sequence[Problem]) -> bool:
-    """Whether they could give better draws."""
-    kinds = _kinds(problems)
-    return Kind.FATAL not in kinds and bool(kinds & {Kind.OF_DRAWS, Kind.OF_FIT})
-
-
 def remedy(evidence: Evidence, problems: Sequence[Problem]) -> str:
-    """That of the gravest problem, unless the options held back a rung that could mend it."""
+    """That of the gravest problem, unless the options held back what could mend it."""
     gravest, options = problems[0].check, evidence.search.options
-    rungs_left = not options.may_move or (options.correction == "hmc" and evidence.target.order)
-    return _CORRECT if rungs_left and gravest.kind is Kind.OF_DRAWS else gravest.remedy
+    is_held_back = not options.may_move or (options.correction == "hmc" and evidence.target.order)
+    return _CORRECT if is_held_back and gravest.kind is Kind.OF_DRAWS else gravest.remedy
 
 
 def _kinds(problems: Sequence[Problem]) -> set[Kind]:

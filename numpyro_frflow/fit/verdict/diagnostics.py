@@ -98,7 +98,11 @@ def diagnose(
 ) -> Diagnostics:
     """A fit is reliable if the checks found no problem."""
     fit, history = evidence.density.fit, evidence.search.journal.history
-    proposals, run, bound = evidence.draws.proposals, evidence.draws.run, evidence.draws.error_bound
+    proposals, run, bound = (
+        evidence.density.proposals,
+        evidence.draws.run,
+        evidence.draws.error_bound,
+    )
     log_evidence, error = _log_evidence(evidence)
     if math.isnan(log_evidence) and not problems:
         note = f"{note} {_NO_EVIDENCE}".strip()
@@ -132,7 +136,7 @@ def diagnose(
 
 def _log_evidence(evidence: Evidence) -> Estimate:
     """That of the weights, or after chains that of a bridge, which is NaN unless it is precise."""
-    proposals, found = evidence.draws.proposals, evidence.draws.log_evidence
+    proposals, found = evidence.density.proposals, evidence.draws.log_evidence
     if found is None:
         is_measurable = proposals.ess >= _MIN_ESS_FOR_EVIDENCE and not evidence.density.fit.runaway
         error = proposals.log_evidence_se if is_measurable else math.inf

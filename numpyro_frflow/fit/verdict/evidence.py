@@ -63,7 +63,7 @@ class Evidence:
         if draws.run is not None:
             return draws.run.draws.reshape(-1, self.target.dim)
         if draws.correction == "importance":
-            return draws.proposals.points[resampled(draws.proposals, _AMPLE, rng)]
+            return self.density.proposals.points[resampled(self.density.proposals, _AMPLE, rng)]
         return draw(self.density.fit.approximation, rng, _AMPLE)
 
     @property

@@ -46,10 +46,10 @@ def has_nan_gradient(evidence: Evidence) -> Fault | None:
 
 def solver_fails_nearby(evidence: Evidence) -> Fault | None:
     """Where a solver gives up there is taken to be no mass, which is wrong near the draws."""
-    proposals, target = evidence.draws.proposals, evidence.target
+    proposals, target = evidence.density.proposals, evidence.target
     # Several Gaussians can line a cut so closely that no proposal crosses it.
     fit = evidence.density.fit
-    is_plain = fit.approximation.base.num_components == 1 and fit.scouts is None
+    is_plain = fit.approximation.base.num_components == 1 and fit.defensive is None
     if not target.has_solver or (is_plain and np.isfinite(proposals.log_target).all()):
         return None
     chosen = evidence.search.rng.choice(len(proposals), (3, _NUDGES), p=proposals.weights)

@@ -22,7 +22,7 @@ def field_is_lost(evidence: Evidence) -> Fault | None:
 
 def hubs_outgrew_knots(evidence: Evidence) -> Fault | None:
     """The draws spread wider than the knots did, so the interpolation may have held them in."""
-    nesting, spread = evidence.density.fit.approximation.transform, evidence.density.fit.scouts
+    nesting, spread = evidence.density.fit.approximation.transform, evidence.density.fit.defensive
     if not isinstance(nesting, Nesting) or spread is None:
         return None
     hubs, ratios = nesting.structure.pattern.hubs, np.zeros(evidence.target.dim)

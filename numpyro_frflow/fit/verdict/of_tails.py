@@ -4,11 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..density.ridges import is_thin_ridge
-from ..density.scouts import unreached_variance
 from .evidence import Evidence, Fault
-
-_MAX_UNREACHED_VARIANCE = 0.02  # small, since scouts give only a lower bound
 
 # Radii are in sds. The tail near one holds about its density times the radius in mass, and times
 # the radius cubed in variance; each bound below is on that product.
@@ -42,14 +38,13 @@ def has_far_variance(evidence: Evidence) -> Fault | None:
     return _denser_than(evidence, _FAR, _FAR_VARIANCE / _FAR**3)
 
 
-def ridge_goes_on(evidence: Evidence) -> Fault | None:
-    """Scouts find mass along a thin ridge, past the last draws."""
-    approximation, draws = evidence.density.fit.approximation, evidence.draws
-    if not is_thin_ridge(approximation):
+def fit_stops_short(evidence: Evidence) -> Fault | None:
+    """The gate found mass beyond the proposals, and no chains have gone there."""
+    places = evidence.density.unreached
+    if places is None or not evidence.draws.lean_on_the_fit:
         return None
-    log_evidence = draws.proposals.log_evidence
-    beyond = unreached_variance(evidence.search, approximation, draws.points, log_evidence)
-    return evidence.fault_in(beyond) if beyond.max() > _MAX_UNREACHED_VARIANCE else None
+    mean, sds = evidence.density.fit.approximation.mixture.moments()
+    return evidence.fault_in((np.abs(places - mean) / sds).max(0))
 
 
 def _denser_than(evidence: Evidence, radii: np.ndarray, bounds: np.ndarray) -> Fault | None:

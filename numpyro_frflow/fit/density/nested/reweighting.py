@@ -2,7 +2,7 @@
 
 One is fitted to their density. The other, the spread, is fitted to a power of it. That follows
 curved ridges and the exponential tails of log scales to well past the mass, and gives the knots
-and the scouts.
+and the defensive proposals.
 """
 
 from __future__ import annotations
@@ -54,7 +54,7 @@ def reweighted(search: Search, last: Outline, outposts: np.ndarray) -> Outline:
     count = None if isinstance(options.num_components, str) else options.num_components
     size = max(_MIN_DRAWS, _DRAWS_FOR_EACH_HUB * max(target.dim, count or 0))
     size *= _UNCORRECTED if options.correction is None else 1
-    source = Fit(Approximation(last.spread), 0.0, True, scouts=_scouts(last, outposts))
+    source = Fit(Approximation(last.spread), 0.0, True, defensive=_defensive(last, outposts))
     proposals = propose(target, source, size, rng)
     points, log_target, log_fit = proposals.points, proposals.log_target, proposals.log_fit
     if np.isfinite(log_target).sum() < 2 * _MIN_ESS_FOR_EACH_HUB * target.dim:
@@ -72,7 +72,7 @@ def reweighted(search: Search, last: Outline, outposts: np.ndarray) -> Outline:
     return Outline(hubs, spread, ends, refused[: _REFUSED_FOR_EACH_HUB * target.dim], kl)
 
 
-def _scouts(last: Outline, outposts: np.ndarray) -> Mixture:
+def _defensive(last: Outline, outposts: np.ndarray) -> Mixture:
     """At each outpost, a copy of the nearest component of the spread."""
     if not len(outposts):
         return last.hubs

@@ -89,7 +89,7 @@ def shape(search: Search, flow: FieldFlow, first: Interpolation, start: Fit) -> 
         survey = _surveyed(flow, marginal, outline, survey, search.rng)
         outline = outlined(survey, outline)
         approximation = Approximation(outline.hubs, survey.interpolation.nesting)
-        fit = fit._replace(approximation=approximation, scouts=outline.spread)
+        fit = fit._replace(approximation=approximation, defensive=outline.spread)
         journal.record("knots", fit.free_energy, approximation)
         least_lost = min(least_lost, survey.lost_mass)
         is_hopeless = least_lost > min(_HOPELESS_LOSSES[: done + 1])

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from benchmarks.models.hard import HARD
-from numpyro_frflow.fit.density import ladder
+from numpyro_frflow.fit.density import improvement
 from numpyro_frflow.fit.families import FAMILIES
 from numpyro_frflow.flow.approximation import Approximation
 from numpyro_frflow.flow.estimators import Jet
@@ -24,10 +24,10 @@ def test_the_skewness_is_the_kl_of_a_cubic_term_whatever_the_correlations(cubic)
 
     white = Approximation(FAMILIES["diagonal"].start(np.zeros((1, dim)), 1.0))
     search = SimpleNamespace(target=energy, rng=rng)
-    found = ladder._skewness(search, SimpleNamespace(approximation=white))
+    found = improvement._skewness(search, SimpleNamespace(approximation=white))
     assert found == pytest.approx(3 * cubic**2 * dim, rel=0.15, abs=1e-9)
 
 
-def test_no_scouts_go_out_from_a_large_fit_that_chains_will_follow():
+def test_a_large_fit_that_chains_will_follow_gets_no_defensive_mixture():
     stages = fit(HARD["skewed_60d"]()[0]).diagnostics.stages
-    assert "scouts" not in [stage.name for stage in stages]
+    assert "tails" not in [stage.name for stage in stages]

@@ -1,37 +1,33 @@
-"""What is added to the first fit while its importance weights ask for more."""
+"""Improve a fit while its importance weights ask for more: its family, its shape and its tails."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from ...flow.approximation import Approximation
+from ...flow.approximation import Approximation, pull_back
 from ...flow.arrays import take
 from ...importance.assessment import (
     FINE_KL,
     GOOD_KL,
     MIN_EFFICIENCY,
     extend,
-    is_enough,
     is_good,
     pilot,
 )
+from ...importance.defensive import MAX_TAILS, fit_defensive
+from ...importance.gate import is_bent
+from ...importance.probes import in_long_tails
 from ...importance.proposals import Proposals
 from ..families import family_of
 from ..fitted import Fit
 from . import growth, warping
 from .hubs import around_hubs
 from .polishing import polish
-from .scouts import scout_tails
 from .search import Search
 
 _WORTH_EXTENDING = 0.2  # below it, a better density is cheaper than more proposals
-_ONLY_A_TAIL = 0.3  # an efficiency above which the bulk is right
-# A Gaussian further off than this may stop short of a bend. Under a solver, looking is costly.
-_CURVED_KL, _CURVED_KL_WITH_SOLVER = 0.015, 0.3
-_CLIMBS = 2  # the second one uses what the scouts have found
 
 _FAR_OFF_KL = 5.0  # nats, at which no weights help and moves are slow
 _TOO_SKEWED = 1.0  # nats, which would leave even a dense fit's weights under 14% efficient
@@ -54,8 +50,17 @@ class Assessed(NamedTuple):
     proposals: Proposals
 
 
-# Returns something better, or what it was given if it does not apply or did not help.
-Rung = Callable[[Search, Assessed], Assessed]
+def improve(search: Search, fit: Fit, first: Proposals) -> Assessed:
+    """From a fit and its first proposals. A step that does not help returns what it was given."""
+    if not fit.is_usable:
+        return Assessed(fit, first)
+    current = _extended(search, fit, first)
+    for step in (enrich_family, add_transform, add_components):
+        if _needs_more(search, current):
+            current = step(search, current)
+    current = cover_tails(search, current)
+    converged = current.fit.converged and search.journal.steps_left > 0
+    return current._replace(fit=current.fit._replace(converged=converged))
 
 
 def enrich_family(search: Search, current: Assessed) -> Assessed:
@@ -114,42 +119,28 @@ def add_components(search: Search, current: Assessed) -> Assessed:
     return current
 
 
-RUNGS: tuple[Rung, ...] = (enrich_family, add_transform, add_components)
+def cover_tails(search: Search, current: Assessed) -> Assessed:
+    """Add defensive proposals, if a tail is long, or the posterior is bent enough to hide one."""
+    (fit, proposals), target = current, search.target
+    approximation, base = fit.approximation, fit.approximation.base
+    if fit.runaway or not family_of(base).is_complete:
+        return current
+    is_small, has_chains = target.dim <= growth.MAX_DIM, search.options.may_run_chains(target.order)
+    if has_chains and not is_small and proposals.efficiency <= MIN_EFFICIENCY:
+        return current
+    tails = in_long_tails(target, pull_back(approximation, target), base)
+    if len(tails) > MAX_TAILS or not (len(tails) or (is_small and is_bent(approximation))):
+        return current
+    search.journal.announce("tails")
+    defensive = fit_defensive(target, approximation, tails, search.rng)
+    return _assess(search, fit._replace(defensive=defensive))
 
 
-def climb(search: Search, fit: Fit, first: Proposals) -> Assessed:
-    """From a fit and its pilot, try each rung until it is good. Scouts then check its tails."""
-    options = search.options
-    if not fit.is_usable:
-        return Assessed(fit, first)
-    current = _extended(search, fit, first)
-    if current.proposals.efficiency > _ONLY_A_TAIL and not is_enough(current.proposals, options):
-        current = _add_scouts(search, current, may_bend=True)
-    for _ in range(_CLIMBS):
-        for rung in RUNGS:
-            can_go_on = not current.fit.runaway and search.journal.steps_left > 0
-            is_mixture = current.fit.approximation.base.num_components > 1
-            if can_go_on and not is_good(
-                current.proposals, options, FINE_KL if is_mixture else GOOD_KL
-            ):
-                current = rung(search, current)
-        is_final = current.fit.scouts is not None or current.fit.runaway
-        if is_final or _needs_no_scouts(search, current):
-            break
-        was_good = is_good(current.proposals, options)
-        current = _add_scouts(search, current, _may_bend(search, current))
-        has_news = was_good and not is_good(current.proposals, options)
-        if not has_news:
-            break
-    converged = current.fit.converged and search.journal.steps_left > 0
-    return current._replace(fit=current.fit._replace(converged=converged))
-
-
-def _needs_no_scouts(search: Search, current: Assessed) -> bool:
-    """Chains will give the draws, and go into the tails by themselves."""
-    is_large = search.target.dim > growth.MAX_DIM
-    has_chains = search.options.may_run_chains(search.target.order)
-    return has_chains and is_large and current.proposals.efficiency <= MIN_EFFICIENCY
+def _needs_more(search: Search, current: Assessed) -> bool:
+    fit, proposals = current
+    kl = FINE_KL if fit.approximation.base.num_components > 1 else GOOD_KL
+    can_go_on = not fit.runaway and search.journal.steps_left > 0
+    return can_go_on and not is_good(proposals, search.options, kl)
 
 
 def _skewness(search: Search, fit: Fit) -> float:
@@ -163,21 +154,6 @@ def _skewness(search: Search, fit: Fit) -> float:
     assert gradients is not None
     even = gradients.mean(0)
     return float(gaussian.roots.apply_transpose(even).var(0, ddof=1).sum() / 6)
-
-
-def _may_bend(search: Search, current: Assessed) -> bool:
-    fit, proposals = current
-    is_gaussian = fit.approximation.transform is None and fit.approximation.base.num_components == 1
-    bound = _CURVED_KL_WITH_SOLVER if search.target.has_solver else _CURVED_KL
-    return not (is_gaussian and proposals.kl < bound)
-
-
-def _add_scouts(search: Search, current: Assessed, may_bend: bool) -> Assessed:
-    (fit, proposals), dim = current, search.target.dim
-    search.journal.announce("scouts")
-    may_bend = may_bend and family_of(fit.approximation.base).is_complete and dim <= growth.MAX_DIM
-    scouts = scout_tails(search, fit.approximation, proposals, may_bend)
-    return current if scouts is None else _assess(search, fit._replace(scouts=scouts))
 
 
 def _assess(search: Search, fit: Fit) -> Assessed:

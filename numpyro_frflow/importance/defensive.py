@@ -1,0 +1,80 @@
+"""A mixture that covers the tails of the posterior, from which some of the proposals come.
+
+It is fitted by population Monte Carlo (Cappe et al., 2008): each round draws from the mixture, and
+moves its components to the weighted draws. The weights are tilted towards the tails, so that it
+follows one that is long or curved to well past its mass. It needs no gradient.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from jaxtyping import Float
+from scipy.special import softmax
+
+from ..fit.fitted import Fit
+from ..flow.approximation import Approximation, pull_back
+from ..flow.arrays import concatenate, take
+from ..flow.em import moved_to
+from ..flow.mixture import Mixture
+from ..flow.roots import DenseRoot
+from ..target import Target
+from .probes import in_long_tails
+from .proposing import draw_defensively, log_defensive
+
+_RAREST = 3e-5  # the tail probability down to which it goes, as the gate does
+_MIN_ROUNDS, _MAX_ROUNDS, _DRAWS = 3, 6, 1024
+_HEAVIEST = 3  # draws of a round, at which the next adds components
+_NEW_ODDS = 0.25  # of the components that a round adds, so that they take on draws at once
+_MIN_WEIGHT = 1e-3  # of a component that is kept
+MAX_TAILS = 40  # with more, a round has too few draws for each
+
+
+def fit_defensive(
+    target: Target, fit: Approximation, tails: Float[np.ndarray, "n d"], rng: np.random.Generator
+) -> Mixture:
+    """In the coordinates of the fit's base, where each of `tails` is a point in a long tail."""
+    energy, mixture, places = pull_back(fit, target), fit.base, tails
+    mixture = mixture._replace(roots=mixture.roots.dense())
+    for done in range(1, _MAX_ROUNDS + 1):
+        mixture = _with_components_at(mixture, places)
+        # Even weights give each component as many draws to learn from.
+        source = Fit(Approximation(Mixture.even(mixture.means, mixture.roots)), 0.0, True)
+        points = draw_defensively(source, rng, _DRAWS)
+        log_weights = -energy(points, 0).value - log_defensive(source, points)
+        if not np.isfinite(log_weights).any():
+            break
+        weights = tilted(points, softmax(np.where(np.isfinite(log_weights), log_weights, -np.inf)))
+        mixture = moved_to(mixture, points, weights)
+        mixture = take(mixture, mixture.weights > _MIN_WEIGHT).normalised()
+        tails = in_long_tails(target, energy, mixture)
+        if len(tails) > MAX_TAILS or (done >= _MIN_ROUNDS and not len(tails)):
+            break
+        places = np.vstack([tails, points[np.argsort(-weights)[:_HEAVIEST]]])
+    return mixture
+
+
+def tilted(
+    points: Float[np.ndarray, "n d"], weights: Float[np.ndarray, " n"]
+) -> Float[np.ndarray, " n"]:
+    """The weights over each point's least tail probability, normalised.
+
+    Every tenfold fall in a coordinate's tail probability then gets the same mass. A power of the
+    density would widen the tails too, but would leave the neck of a funnel for its mouth.
+    """
+    order, below = np.argsort(points, axis=0), np.empty(points.shape)
+    np.put_along_axis(below, order, weights[order].cumsum(0) - weights[order] / 2, axis=0)
+    found = weights / (np.minimum(below, 1 - below).min(1) + _RAREST)
+    return found / found.sum()
+
+
+def _with_components_at(mixture: Mixture, places: Float[np.ndarray, "n d"]) -> Mixture:
+    """Each new one is the nearest old one, stretched so that it reaches back to that."""
+    if not len(places):
+        return mixture
+    nearest = take(mixture, mixture.log_terms(mixture.whiten(places)).argmax(0))
+    halves = (places - nearest.means)[:, None] / 2
+    rows = np.concatenate([nearest.roots.dense().matrix.mT, halves], axis=1)
+    new = Mixture.even(places, DenseRoot(np.linalg.qr(rows, mode="r").mT))
+    return concatenate(
+        [mixture, new._replace(log_weights=new.log_weights + np.log(_NEW_ODDS))]
+    ).normalised()

@@ -1,0 +1,117 @@
+"""Look for mass far out along each coordinate, where few proposals or none would fall."""
+
+from __future__ import annotations
+
+from functools import partial
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from ..fit.modes import bfgs
+from ..flow.arrays import Array, chunks, take
+from ..flow.estimators import Energy, Jet
+from ..flow.mixture import HALF_LOG_TWO_PI, Mixture
+from ..target import Target
+
+_SIDES = np.array([[-1], [1]])
+
+REACH = 10.0  # in sds, where no proposal falls
+_MAX_FAR_VARIANCE = 0.003  # as a share; a tail holds about its density times the reach cubed
+# On a straight line the other coordinates are out of place. That may cost half a nat each, and
+# this much in all, which leaves a long tail with half of a Gaussian's rise.
+_MAX_SLACK = 12.0
+
+# In sds. A ridge that is cut short before them moves a quantile.
+_PROFILE_REACHES = np.vstack([3.0 * _SIDES, 4.5 * _SIDES])
+_PROFILE_STEPS, _PROFILE_SCALE = 40, 3.0  # the second is in a component's sds, and errs wide
+_NUDGE = 0.03  # in the same units, for a gradient by differences
+
+
+def in_long_tails(target: Target, energy: Energy, mixture: Mixture) -> Float[np.ndarray, "n d"]:
+    """A point in each tail of `energy` that goes on far beyond the mixture in a straight line.
+
+    Under a solver there is no probe, since a far point may take very long.
+    """
+    found, axes = [np.empty((0, target.dim))], target.watched[: 0 if target.has_solver else None]
+    for part in chunks(len(axes), 4 * mixture.means.size, at_least=1):
+        points, holds_variance = far_out(energy, mixture, axes[part], REACH)
+        found.append(points[holds_variance])
+    return np.vstack(found)
+
+
+def far_out(
+    energy: Energy, mixture: Mixture, axes: Int[np.ndarray, " n"], reach: float
+) -> tuple[Float[np.ndarray, "*batch 2 n d"], Bool[np.ndarray, "*batch 2 n"]]:
+    """Points `reach` sds to either side along each axis, and whether some variance lies at each.
+
+    They leave from the outermost component, and go at least half as many of its own sds. The other
+    coordinates are held, or take their mean given this one, whichever is denser.
+    """
+    _, origins, following, lengths = _outwards(mixture, axes, reach * _SIDES)
+    held = np.arange(mixture.dim) == axes[:, None]
+    variances = np.vecdot(following, held)
+    lengths = _SIDES * np.maximum(_SIDES * lengths, reach / 2 * np.sqrt(variances))
+    directions = held, following / variances[..., None]
+    points = np.stack([origins + lengths[..., None] * own for own in directions], axis=-2)
+
+    energies = np.nan_to_num(energy(points, 0).value, nan=np.inf)
+    densest = np.take_along_axis(points, energies.argmin(-1)[..., None, None], axis=-2)[..., 0, :]
+    level = energy(mixture.means, 0).value.min(-1) + min(mixture.dim / 2, _MAX_SLACK)
+    return densest, reach**3 * np.exp(level[..., None, None] - energies.min(-1)) > _MAX_FAR_VARIANCE
+
+
+def profile(
+    target: Target, energy: Energy, mixture: Mixture, axes: Int[np.ndarray, " n"]
+) -> tuple[Float[np.ndarray, "m d"], Float[np.ndarray, " m"], Float[np.ndarray, " m"]]:
+    """The crest of a ridge, however it bends, with a coordinate held a few sds to either side.
+
+    Returns the points, their energies, and the log volumes that turn a density there into the
+    coordinate's marginal one, for each of its sds. That is Laplace's approximation (Tierney and
+    Kadane, 1986), with the shape of the outermost component.
+    """
+    labels, origins, following, lengths = _outwards(mixture, axes, _PROFILE_REACHES)
+    variances = np.vecdot(following, np.arange(mixture.dim) == axes[:, None])
+    starts = (origins + (lengths / variances)[..., None] * following).reshape(-1, 1, mixture.dim)
+    roots, rows = take(mixture.roots.dense(), labels.ravel()), np.arange(labels.size)
+    normals = roots.matrix[rows, np.resize(axes, labels.size), None] / np.sqrt(variances).reshape(
+        -1, 1, 1
+    )
+    # Each moves in the whitened coordinates of its component, with its own axis projected out.
+    frames = roots.matrix - roots.matrix @ normals.mT @ normals
+
+    def energies(groups: np.ndarray) -> Energy:
+        return partial(_within, energy, target.order > 0, starts[groups], frames[groups])
+
+    scales = np.full(mixture.dim, _PROFILE_SCALE)
+    ends = bfgs.minimise(energies, 0 * starts, scales, _PROFILE_STEPS, target.precision)
+    stretches = np.log(mixture.moments()[1][axes] / np.sqrt(variances)).ravel()
+    log_volumes = roots.log_det() + (mixture.dim - 1) * HALF_LOG_TWO_PI + stretches
+    return (starts + ends.point @ frames.mT)[:, 0], ends.energy[:, 0], log_volumes
+
+
+def _within(
+    energy: Energy, has_gradient: bool, starts: np.ndarray, frames: np.ndarray, z: Array, order: int
+) -> Jet:
+    """The energy at start + frame z, and its gradient in z."""
+    points = starts + z @ frames.mT
+    value, gradient, _ = energy(points, int(has_gradient))
+    if gradient is not None:
+        return Jet(value, gradient @ frames)
+    ahead, behind = (energy(points + own * frames.mT, 0).value for own in (_NUDGE, -_NUDGE))
+    return Jet(value, (ahead - behind)[:, None] / (2 * _NUDGE))
+
+
+def _outwards(
+    mixture: Mixture, axes: Int[np.ndarray, " n"], reaches: Float[np.ndarray, "sides 1"]
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """For each signed reach and each axis, of the outermost component on that side: its label, its
+    mean, its covariance with that coordinate, and how far that has to move. Shapes are
+    (*batch, sides, n), with a last axis d for the second and third.
+    """
+    (mean, sds), held = mixture.moments(), 1.0 * (np.arange(mixture.dim) == axes[:, None])
+    labels = (reaches * mixture.means[..., None, axes]).argmax(-3)
+    covariances = mixture.roots.apply(mixture.roots.apply_transpose(held))
+    origins = np.take_along_axis(mixture.means[..., None, :], labels[..., None], axis=-3)
+    following = np.take_along_axis(covariances, labels[..., None], axis=-3)
+    places = mean[..., None, axes] + reaches * sds[..., None, axes]
+    return labels, origins, following, places - np.vecdot(origins, held)
