@@ -206,7 +206,7 @@ def _route(search: Search, warm: Approximation | Fit | None) -> Verdict:
 
     verdict = judge(search, density, draws)
     if options.may_run_chains(search.target.order) and verdict.calls_for_chains:
-        return judge(search, density, move_by_chains(search, density))
+        return judge(search, density, move_by_chains(search, density, verdict.lacking))
     return verdict
 
 

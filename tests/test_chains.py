@@ -15,6 +15,7 @@ from benchmarks.runners.score import errors
 from numpyro_frflow import FRFlow
 from numpyro_frflow.fit.density.nested import prospects
 from numpyro_frflow.fit.draws import correction, separate_modes
+from numpyro_frflow.importance import gate
 from numpyro_frflow.mcmc import budget, hmc
 
 from .support import KEY, fit, unreliable
@@ -36,7 +37,7 @@ ONE_MODE, TWO_MODES, NECKS = np.array([[0, 0], [0.2, 0], [0, 7]], np.float32)
 @pytest.fixture
 def poor_weights(monkeypatch):
     """And moves that get nowhere."""
-    monkeypatch.setattr(correction, "is_enough", lambda *_: False)
+    monkeypatch.setattr(gate, "passes", lambda *_: False)
     monkeypatch.setattr(correction, "run_moves", lambda *_: None)
 
 
@@ -65,7 +66,16 @@ def test_the_same_key_gives_the_same_draws(poor_weights):
     np.testing.assert_array_equal(first, second)
 
 
-def test_separate_modes_keep_their_weights(poor_weights):
+def without_jumps(monkeypatch, *kinds):
+    for kind in kinds:
+        monkeypatch.setattr(correction, kind, lambda *_: None)
+
+
+@pytest.mark.parametrize(
+    "absent", [(), ("to_proposals",), ("to_proposals", "are_alike")], ids=["any", "darting", "none"]
+)
+def test_separate_modes_keep_their_weights_by_any_jump_or_none(poor_weights, monkeypatch, absent):
+    without_jumps(monkeypatch, *absent)
     flow = fit(skewed, *TWO_MODES)
     found, x = flow.diagnostics, flow.get_samples(group_by_chain=True)["x"]
     assert found.correction == "hmc" and abs(found.log_evidence) < 3 * found.log_evidence_se < 0.3
@@ -77,6 +87,7 @@ def test_separate_modes_keep_their_weights(poor_weights):
 def test_a_mode_whose_mass_cannot_be_measured_leaves_the_weights_uncertain(
     poor_weights, monkeypatch
 ):
+    without_jumps(monkeypatch, "to_proposals", "are_alike")
     masses = iter([(0.0, 0.01), (-1000.0, np.inf)])
     monkeypatch.setattr(separate_modes, "bridged", lambda *_: next(masses))
     unreliable(skewed, *TWO_MODES, match="weights of separate modes")
@@ -136,9 +147,9 @@ def test_cheap_chains_run_on_to_twice_the_effective_size(poor_weights, monkeypat
 
 def test_cheap_moves_run_on_too(monkeypatch):
     def model():
-        sample("x", dist.Gumbel().expand([16]))
+        sample("x", dist.Gamma(4.0).expand([16]))
 
-    monkeypatch.setattr(correction, "is_enough", lambda *_: False)
+    monkeypatch.setattr(gate, "passes", lambda *_: False)
     found = fit(model, transform=None, num_components=1).diagnostics
     assert {stage.name for stage in found.stages} & {"moves", "chains"} == {"moves"}
     assert found.mcmc_ess > 2000

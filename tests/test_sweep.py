@@ -69,6 +69,6 @@ def test_the_warning_names_the_group_and_both_of_its_modes():
             with plate("repeat", 4):
                 sample("y", dist.StudentT(4, effect, 0.3), obs=y)
 
-    message = unreliable(model, match="mode").diagnostics.message
+    message = unreliable(model, match="mode", correction="importance").diagnostics.message
     places = re.search(r"'effect\[123\]' at (\S+) and (\S+)\)", message).groups()
     assert sorted(map(float, places)) == pytest.approx([-2.4, 2.4], abs=0.8)

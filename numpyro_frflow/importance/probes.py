@@ -21,8 +21,9 @@ _MAX_FAR_VARIANCE = 0.003  # as a share; a tail holds about its density times th
 # this much in all, which leaves a long tail with half of a Gaussian's rise.
 _MAX_SLACK = 12.0
 
-# In sds. A ridge that is cut short before them moves a quantile.
-_PROFILE_REACHES = np.vstack([3.0 * _SIDES, 4.5 * _SIDES])
+_PROFILE_REACH = 4.5  # in sds; a ridge that is cut short before that may move a quantile
+# Of its places, in sds. Only in few dimensions can components line a ridge and leave a short gap.
+_SPACING_FOR_EACH_DIM, _SPACINGS = 1 / 8, (0.25, 1.5)
 _PROFILE_STEPS, _PROFILE_SCALE = 40, 3.0  # the second is in a component's sds, and errs wide
 _NUDGE = 0.03  # in the same units, for a gradient by differences
 
@@ -47,9 +48,12 @@ def far_out(
     They leave from the outermost component, and go at least half as many of its own sds. The other
     coordinates are held, or take their mean given this one, whichever is denser.
     """
-    _, origins, following, lengths = _outwards(mixture, axes, reach * _SIDES)
-    held = np.arange(mixture.dim) == axes[:, None]
-    variances = np.vecdot(following, held)
+    (mean, sds), held = mixture.moments(), np.arange(mixture.dim) == axes[:, None]
+    outermost = (_SIDES * mixture.means[..., None, axes]).argmax(-3)
+    origins, following, variances = _lines(mixture, outermost, axes)
+    lengths = (
+        mean[..., None, axes] + reach * _SIDES * sds[..., None, axes] - np.vecdot(origins, held)
+    )
     lengths = _SIDES * np.maximum(_SIDES * lengths, reach / 2 * np.sqrt(variances))
     directions = held, following / variances[..., None]
     points = np.stack([origins + lengths[..., None] * own for own in directions], axis=-2)
@@ -63,15 +67,20 @@ def far_out(
 def profile(
     target: Target, energy: Energy, mixture: Mixture, axes: Int[np.ndarray, " n"]
 ) -> tuple[Float[np.ndarray, "m d"], Float[np.ndarray, " m"], Float[np.ndarray, " m"]]:
-    """The crest of a ridge, however it bends, with a coordinate held a few sds to either side.
+    """The crest of a ridge, however it bends, with a coordinate held at each place of a grid.
 
     Returns the points, their energies, and the log volumes that turn a density there into the
     coordinate's marginal one, for each of its sds. That is Laplace's approximation (Tierney and
-    Kadane, 1986), with the shape of the outermost component.
+    Kadane, 1986), with the shape of the component that is nearest to that place.
     """
-    labels, origins, following, lengths = _outwards(mixture, axes, _PROFILE_REACHES)
-    variances = np.vecdot(following, np.arange(mixture.dim) == axes[:, None])
-    starts = (origins + (lengths / variances)[..., None] * following).reshape(-1, 1, mixture.dim)
+    mean, sds = mixture.moments()
+    reaches = np.arange(_PROFILE_REACH, 0, -np.clip(_SPACING_FOR_EACH_DIM * len(mean), *_SPACINGS))
+    places = mean[axes] + (_SIDES * reaches).reshape(-1, 1) * sds[axes]
+    offsets = places - mixture.means[:, None, axes]
+    labels = (offsets**2 / mixture.roots.variances()[:, None, axes]).argmin(0)
+    origins, following, variances = _lines(mixture, labels, axes)
+    lengths = np.take_along_axis(offsets, labels[None], axis=0)[0] / variances
+    starts = (origins + lengths[..., None] * following).reshape(-1, 1, mixture.dim)
     roots, rows = take(mixture.roots.dense(), labels.ravel()), np.arange(labels.size)
     normals = roots.matrix[rows, np.resize(axes, labels.size), None] / np.sqrt(variances).reshape(
         -1, 1, 1
@@ -84,7 +93,7 @@ def profile(
 
     scales = np.full(mixture.dim, _PROFILE_SCALE)
     ends = bfgs.minimise(energies, 0 * starts, scales, _PROFILE_STEPS, target.precision)
-    stretches = np.log(mixture.moments()[1][axes] / np.sqrt(variances)).ravel()
+    stretches = np.log(sds[axes] / np.sqrt(variances)).ravel()
     log_volumes = roots.log_det() + (mixture.dim - 1) * HALF_LOG_TWO_PI + stretches
     return (starts + ends.point @ frames.mT)[:, 0], ends.energy[:, 0], log_volumes
 
@@ -101,17 +110,12 @@ def _within(
     return Jet(value, (ahead - behind)[:, None] / (2 * _NUDGE))
 
 
-def _outwards(
-    mixture: Mixture, axes: Int[np.ndarray, " n"], reaches: Float[np.ndarray, "sides 1"]
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """For each signed reach and each axis, of the outermost component on that side: its label, its
-    mean, its covariance with that coordinate, and how far that has to move. Shapes are
-    (*batch, sides, n), with a last axis d for the second and third.
-    """
-    (mean, sds), held = mixture.moments(), 1.0 * (np.arange(mixture.dim) == axes[:, None])
-    labels = (reaches * mixture.means[..., None, axes]).argmax(-3)
+def _lines(
+    mixture: Mixture, labels: Int[np.ndarray, "*batch m n"], axes: Int[np.ndarray, " n"]
+) -> tuple[Float[np.ndarray, "*batch m n d"], Float[np.ndarray, "*batch m n d"], np.ndarray]:
+    """The mean of each component, its covariances with the axis, and its variance there."""
+    held = 1.0 * (np.arange(mixture.dim) == axes[:, None])
     covariances = mixture.roots.apply(mixture.roots.apply_transpose(held))
-    origins = np.take_along_axis(mixture.means[..., None, :], labels[..., None], axis=-3)
     following = np.take_along_axis(covariances, labels[..., None], axis=-3)
-    places = mean[..., None, axes] + reaches * sds[..., None, axes]
-    return labels, origins, following, places - np.vecdot(origins, held)
+    origins = np.take_along_axis(mixture.means[..., None, :], labels[..., None], axis=-3)
+    return origins, following, np.vecdot(following, held)

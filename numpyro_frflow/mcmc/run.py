@@ -13,6 +13,7 @@ from ..target import Meter, Target
 from . import budget
 from .centring import Roles
 from .geometry import Geometry, Sample, with_best_rank
+from .jumps import Jump, Modes, clusters
 from .sampling import Plan, Run, Sweep, collect
 from .thinning import Thinned
 from .trajectory import Integrator, compile_integrator
@@ -28,6 +29,8 @@ class Start(NamedTuple):
 
     points: Callable[[int], np.ndarray]  # up to so many of its likelier draws, (n, d)
     is_dense: bool  # its covariance, which then takes over d draws to pass on
+    jumps: tuple[Jump, ...] = ()  # this and the next are as in `Context`
+    modes: tuple[Modes, ...] = ()
 
 
 def run_chains(
@@ -40,13 +43,12 @@ def run_chains(
 ) -> Run:
     """At least `size` draws in all, unless the gradients run out first.
 
-    A run that mixes badly counts as more warm-up, and the chains go on from it.
+    A run that mixes badly counts as more warm-up, and the chains go on from it. If it has shown
+    two modes, they then jump between those.
     """
     meter, count = Meter(), budget.num_chains(target)
     target = meter.attached_to(target)
     blank, integrator = start_compiling(target)
-    of_fit = _sample_of_fit(target, start)
-    limit = budget.max_gradients(target, of_fit)
     context = Context(
         integrator=integrator,
         gradients_left=lambda: (min(limit, max_gradients) - meter.gradients) / count,
@@ -55,13 +57,22 @@ def run_chains(
         wanted_ess=budget.ESS_SHARE * size / count,
         rng=rng,
         announce=announce,
+        jumps=start.jumps,
+        modes=start.modes,
     )
+    of_fit = _sample_of_fit(target, start)
+    of_fit = of_fit._replace(points=context.overlaid(of_fit.points))
+    limit = budget.max_gradients(target, of_fit)
     starts = np.resize(start.points(count).astype(float), (count, target.dim))
     chains = warm_up(context, with_best_rank(blank, of_fit, rng), of_fit, starts)
     for _ in range(_MAX_RESTARTS):
         run, chains, visits = _sample(context, target, meter, chains, may_restart=True)
         if visits is None:
             return run
+        if not run.has_diverged and (found := clusters(run)) is not None:
+            modes = Modes.of(*found)
+            context = context._replace(jumps=(*context.jumps, modes), modes=(*context.modes, modes))
+            visits = [visit._replace(points=modes.overlaid(visit.points)) for visit in visits]
         limit = max(limit, budget.max_gradients(target, as_sample(visits)))
         chains = warm_up_again(context, chains, visits)
     return _sample(context, target, meter, chains, may_restart=False)[0]
@@ -91,9 +102,9 @@ def _sample(
 
     def advance() -> Sweep:
         nonlocal chains
-        state, info = transition(chains, max_steps, context.rng)
+        state, info = transition(context, chains, max_steps)
         chains = chains._replace(state=state)
-        path.add(Visit.of(state))
+        path.add(Visit.of(context, state))
         stats = {
             "diverging": info.is_divergent,
             "lp": state.log_density,

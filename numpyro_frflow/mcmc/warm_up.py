@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
 
-from . import hmc
+from . import hmc, jumps
 from .adaptation import DualAveraging, Jumps, autocorrelation_time, length_factor
 from .geometry import (
     Geometry,
@@ -19,6 +20,7 @@ from .geometry import (
     with_best_rank,
     with_new_metric,
 )
+from .jumps import Jump, Modes
 from .thinning import Thinned
 from .trajectory import Integrator, State
 
@@ -54,6 +56,16 @@ class Context(NamedTuple):
     wanted_ess: float
     rng: np.random.Generator
     announce: Callable[[str], None]
+    jumps: tuple[Jump, ...]  # each follows every trajectory
+    modes: tuple[Modes, ...]  # among which the chains move
+
+    def overlaid(self, points: np.ndarray) -> np.ndarray:
+        """A copy of `points`, (n, d), in which all lie in one mode."""
+        return reduce(lambda moved, modes: modes.overlaid(moved), self.modes, points.copy())
+
+    def suited(self, geometry: Geometry) -> Geometry:
+        """A split integrator would pull the chains of every mode towards the first."""
+        return geometry._replace(is_split=0.0) if self.modes else geometry
 
     @property
     def max_steps(self) -> int:
@@ -94,16 +106,20 @@ class Visit(NamedTuple):
     potentials: np.ndarray  # (chains,)
 
     @classmethod
-    def of(cls, state: State) -> Visit:
-        return cls(state.point.copy(), state.gradient.copy(), state.potential)
+    def of(cls, context: Context, state: State) -> Visit:
+        return cls(context.overlaid(state.point), state.gradient.copy(), state.potential)
 
 
-def transition(chains: Chains, max_steps: int, rng: np.random.Generator) -> tuple[State, hmc.Info]:
-    """One of a random length, in equal steps that are no longer than the chains' own."""
+def transition(context: Context, chains: Chains, max_steps: int) -> tuple[State, hmc.Info]:
+    """A trajectory of a random length, in steps no longer than the chains' own, and any jumps."""
+    (state, geometry, integrate, *_), rng = chains, context.rng
     length = chains.length * chains.time_scale * rng.uniform(1 - _JITTER, 1 + _JITTER)
     num_steps = math.ceil(min(length / chains.step_size, max_steps))
     step_size = min(chains.step_size, length / num_steps)
-    return hmc.step(chains.integrate, chains.geometry.root, chains.state, step_size, num_steps, rng)
+    state, info = hmc.step(integrate, geometry.root, state, step_size, num_steps, rng)
+    for jump in context.jumps:
+        state = jumps.step(integrate, geometry, state, jump, rng)
+    return state, info
 
 
 def warm_up(context: Context, geometry: Geometry, of_fit: Sample, starts: np.ndarray) -> Chains:
@@ -111,6 +127,7 @@ def warm_up(context: Context, geometry: Geometry, of_fit: Sample, starts: np.nda
 
     It ends once the potential has stopped drifting, and more windows would not repay their cost.
     """
+    geometry = context.suited(geometry)
     budget, integrate = context.gradients_left(), context.integrator(geometry)
     step_size = 0.7 * starts.shape[1] ** (-1 / 4)  # the rate of Beskos et al., 2013
     chains = Chains(hmc.init(integrate, geometry, starts), geometry, integrate, step_size)
@@ -157,19 +174,19 @@ def _window(
 ) -> tuple[Chains, list[Visit]]:
     """The chains after so many transitions that adapt the step and the length, and their path."""
     averaging, max_steps = DualAveraging.init(chains.step_size), min(max_steps, context.max_steps)
-    path, jumps = Thinned[Visit](chains.sample_length), []
+    path, travelled = Thinned[Visit](chains.sample_length), []
     for _ in range(size):
         context.announce("warming up")
-        state, info = transition(chains, max_steps, context.rng)
+        state, info = transition(context, chains, max_steps)
         retried = ((info.refinement > 1) & ~info.is_divergent).mean()
         acceptance = np.where(info.is_outside, _ACCEPTANCE, info.acceptance).mean()
         shortfall = _ACCEPTANCE - acceptance + retry_weight * retried
         averaging = averaging.update(shortfall).at_most(_MAX_STEP_SIZE)
         chains = chains._replace(state=state, step_size=math.exp(averaging.iterate))
-        path.add(Visit.of(state))
-        jumps.append(Jumps.of(info))
+        path.add(Visit.of(context, state))
+        travelled.append(Jumps.of(info))
 
-    visits, mean = path.spaced(), Jumps.mean(jumps)
+    visits, mean = path.spaced(), Jumps.mean(travelled)
     variances = chains.geometry.centring.inverse(as_sample(visits).points)[0].var(0)
     time = autocorrelation_time(mean.autocorrelation(variances))
     chains = chains._replace(step_size=math.exp(averaging.average), autocorrelation_time=time)
@@ -204,6 +221,7 @@ def _moved(
     points, is_lost = chains.state.point.copy(), _are_lost(visits)
     if not is_lost.all():
         points[is_lost] = context.rng.choice(points[~is_lost], is_lost.sum())
+    geometry = context.suited(geometry)
     integrate = context.integrator(geometry)
     return chains._replace(
         state=hmc.init(integrate, geometry, points),

@@ -19,6 +19,7 @@ from ...importance.proposals import Proposals
 from ...importance.proposing import propose
 from ...mcmc.budget import short_wait
 from ...mcmc.diagnostics import in_order_of_disagreement
+from ...mcmc.jumps import Jump, Modes
 from ...mcmc.run import Start, run_chains
 from ...mcmc.sampling import Run
 from ...target import Meter, Target
@@ -28,6 +29,7 @@ from ..families import family_of
 from ..fitted import Fit
 from ..journal import Journal
 from ..options import Options
+from .jumps import are_alike, modes_of, to_proposals, unvisited_weight
 from .log_evidence import bridged
 from .resampling import dispersed, resampled
 from .run_moves import run_moves
@@ -111,22 +113,38 @@ def move_within_the_fit(search: Search, density: Density) -> Draws | None:
     return _of_run(search, fit, "hmc" if target.order else "metropolis", Weighed(run))
 
 
-def move_by_chains(search: Search, density: Density) -> Draws:
-    """By HMC in each mode, which starts from the fit and learns its own geometry."""
-    (target, options, rng, journal), fit = search, density.fit
+def move_by_chains(search: Search, density: Density, lacking: Modes | None = None) -> Draws:
+    """By HMC, which starts from the fit, learns its own geometry, and jumps between components.
+
+    It also jumps to a mode that earlier draws were `lacking`. Modes that no jump joins each get
+    a run of their own.
+    """
+    (target, options, rng, journal), fit, proposals = search, density.fit, density.proposals
     show, meter = _announcer(journal, "chains"), Meter()
     budget = short_wait(target) if options.correction == "hmc" else math.inf
     is_dense = family_of(fit.approximation.base).is_complete and not is_nested(fit.approximation)
 
-    def sample(proposals: Proposals, size: int) -> Run:
-        start = Start(partial(dispersed, proposals, rng), is_dense)
-        return run_chains(
-            meter.attached_to(target), start, size, rng, show, budget - meter.gradients
+    def sample(
+        proposals: Proposals, size: int, jump: Jump | None = None, modes: Modes | None = None
+    ) -> Run:
+        start = Start(
+            points=partial(dispersed, proposals, rng),
+            is_dense=is_dense,
+            jumps=tuple(own for own in (jump, lacking) if own is not None),
+            modes=tuple(own for own in (modes, lacking) if own is not None),
         )
+        left = budget - meter.gradients
+        return run_chains(meter.attached_to(target), start, size, rng, show, left)
 
-    found = by_mode(
-        target, fit, density.proposals, max(options.num_samples, MIN_DRAWS), sample, rng
-    )
+    size, modes = max(options.num_samples, MIN_DRAWS), modes_of(fit.approximation)
+    jump: Jump | None = to_proposals(fit, proposals)
+    if modes is None or jump is not None:
+        found = Weighed(sample(proposals, size, jump, modes))
+    elif are_alike(target, modes, partial(dispersed, proposals, rng)):
+        run = sample(proposals, size, modes, modes)
+        found = Weighed(run, weight_error=unvisited_weight(fit.approximation, modes, run))
+    else:
+        found = by_mode(target, fit, size, sample, rng)
     return _of_run(search, fit, "hmc", found)._replace(lean_on_the_fit=False)
 
 

@@ -1,4 +1,4 @@
-"""Chains in each of a fit's separate modes, which they cannot cross, and the modes' weights."""
+"""Chains in each of the modes that no jump joins, such as mirror images, and the modes' weights."""
 
 from __future__ import annotations
 
@@ -18,9 +18,9 @@ from ...importance.proposals import Proposals
 from ...mcmc.diagnostics import Mixing
 from ...mcmc.sampling import Run
 from ...target import Target
-from ..density.ridges import mode_labels
 from ..fitted import Fit
 from ..options import MAX_CHAINS
+from .jumps import mode_labels
 from .log_evidence import bridged
 
 _MAX_RUNS = 8  # each needs its own warm-up
@@ -41,15 +41,12 @@ class Weighed(NamedTuple):
 def by_mode(
     target: Target,
     fit: Fit,
-    proposals: Proposals,
     size: int,
     sample: Sample,
     rng: np.random.Generator,
 ) -> Weighed:
     """Heaviest first, until a run fails. The modes that a run visits need none of their own."""
     whole, labels = fit.approximation, mode_labels(fit.approximation)
-    if not labels.any():
-        return Weighed(sample(proposals, size))
     found: list[tuple[Run, Approximation]] = []
     weights = np.bincount(labels, whole.weights)
     while weights.any() and len(found) < _MAX_RUNS:

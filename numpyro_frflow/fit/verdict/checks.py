@@ -6,9 +6,11 @@ import enum
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+from ...mcmc.jumps import Modes
 from ..density.find import Density
 from ..density.search import Search
 from ..draws.correction import Draws
+from ..draws.jumps import second_mode
 from . import of_correction, of_density, of_floats, of_gradient, of_modes, of_nesting, of_tails
 from .evidence import Evidence, Fault
 
@@ -132,6 +134,11 @@ CHECKS = (
         Kind.OF_MODES,
     ),
     Check(
+        of_modes.chains_sit_in_modes,
+        "the chains seldom cross between two modes",
+        _CHOOSE,
+    ),
+    Check(
         of_tails.draws_lack_a_tail,
         "about {:.0%} of the mass lies in a tail beyond the last draw",
         _REPARAMETERISE,
@@ -201,7 +208,16 @@ class Verdict(NamedTuple):
         """Whether they could give better draws."""
         kinds = _kinds(self.problems)
         may_mend = self.evidence.draws.lean_on_the_fit and kinds & {Kind.OF_DRAWS, Kind.OF_FIT}
-        return Kind.FATAL not in kinds and bool(may_mend)
+        return Kind.FATAL not in kinds and (bool(may_mend) or self.lacking is not None)
+
+    @property
+    def lacking(self) -> Modes | None:
+        """A mode that the draws lack and chains could jump to, unless others would be left."""
+        found = [own.check.detect for own in self.problems if own.check.kind is Kind.OF_MODES]
+        if found != [of_modes.draws_lack_a_mode]:
+            return None
+        assert self.evidence.unvisited is not None
+        return second_mode(self.evidence.draws.points, self.evidence.unvisited.places)
 
 
 def judge(search: Search, density: Density, draws: Draws) -> Verdict:

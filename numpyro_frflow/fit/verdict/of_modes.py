@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..density.ridges import mode_labels
+from ...mcmc.jumps import clusters
+from ..draws.jumps import mode_labels
+from ..modes.basins import same_mode
 from .evidence import Evidence, Fault
 
 _MAX_WEIGHT_ERROR = 0.03  # of the mass; twice as much moves a median by 0.15 probits
@@ -28,6 +30,15 @@ def draws_lack_a_mode(evidence: Evidence) -> Fault | None:
     return evidence.fault_at(found.places, found.mass) if found and found.is_a_mode else None
 
 
+def chains_sit_in_modes(evidence: Evidence) -> Fault | None:
+    """They did not mix, and their slowest coordinate has two modes."""
+    run = evidence.draws.run
+    if run is None or run.has_mixed or (found := clusters(run)) is None:
+        return None
+    means, _ = found
+    return None if same_mode(evidence.target, means[0], means[1:])[0] else evidence.fault_at(means)
+
+
 def modes_are_unweighed(evidence: Evidence) -> Fault | None:
     """The chains cannot cross, and the modes' masses were not measured or some were left out."""
     if evidence.density.scale_modes is not None and not evidence.draws.lean_on_the_fit:
@@ -35,6 +46,4 @@ def modes_are_unweighed(evidence: Evidence) -> Fault | None:
     if not evidence.draws.weight_error > _MAX_WEIGHT_ERROR:
         return None
     fit = evidence.density.fit.approximation
-    order = np.argsort(-fit.weights)
-    firsts = np.sort(np.unique(mode_labels(fit)[order], return_index=True)[1])
-    return evidence.fault_at(fit.means[order[firsts[:2]]])
+    return evidence.fault_at(fit.means[np.unique(mode_labels(fit), return_index=True)[1][:2]])

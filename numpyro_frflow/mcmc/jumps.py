@@ -1,0 +1,98 @@
+"""Metropolis-Hastings jumps between trajectories, to places that a trajectory seldom reaches."""
+
+from __future__ import annotations
+
+from typing import NamedTuple, Protocol
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from ..flow.arrays import select
+from . import hmc
+from .geometry import Geometry
+from .metric import Rows
+from .sampling import Run
+from .trajectory import Integrator, State
+
+_SHIFT, _LOG_STRETCH = 1.0, 0.5  # in a coordinate's sds; modes that differ by less are alike in it
+_APART = 2.5  # sums of their sds, between two clusters; the halves of a Gaussian are 1.3 apart
+_LEAST_SHARE = 0.02  # of the draws in a cluster, which must give its sds
+
+
+class Jump(Protocol):
+    def propose(self, points: Rows, rng: np.random.Generator) -> tuple[Rows, np.ndarray]:
+        """A new place for each point, and the log of what its acceptance ratio is beyond p'/p."""
+
+
+class Modes(NamedTuple):
+    """K modes that are much alike but for the place and the width of m coordinates.
+
+    A jump maps one to another at random, as in darting (Andricioaei, Straub and Voter, 2001). The
+    other coordinates stay, so it is accepted as often however many of them there are.
+    """
+
+    axes: Int[np.ndarray, " m"]
+    means: Float[np.ndarray, "K m"]
+    sds: Float[np.ndarray, "K m"]
+
+    @classmethod
+    def of(cls, means: Float[np.ndarray, "K d"], sds: Float[np.ndarray, "K d"]) -> Modes:
+        """From their moments. If one is like the first in each coordinate alone, all count."""
+        is_shifted = np.abs(means - means[0]) > _SHIFT * sds
+        differ = is_shifted | (np.abs(np.log(sds / sds[0])) > _LOG_STRETCH)
+        axes = np.flatnonzero(differ.any(0) | ~differ[1:].any(1).all())
+        return cls(axes, means[:, axes], sds[:, axes])
+
+    def labels(self, points: Rows) -> Int[np.ndarray, " n"]:
+        """The mode in which each point lies."""
+        scores = (points[:, None, self.axes] - self.means) / self.sds
+        return (scores**2 / 2 + np.log(self.sds)).sum(-1).argmin(1)
+
+    def moved(self, points: Rows, labels: Int[np.ndarray, " n"]) -> tuple[Rows, np.ndarray]:
+        """Each point in that mode, and the log Jacobian, or -inf if it does not land there."""
+        own, found = self.labels(points), points.copy()
+        stretches = self.sds[labels] / self.sds[own]
+        found[:, self.axes] = self.means[labels] + stretches * (
+            points[:, self.axes] - self.means[own]
+        )
+        return found, np.where(self.labels(found) == labels, np.log(stretches).sum(1), -np.inf)
+
+    def propose(self, points: Rows, rng: np.random.Generator) -> tuple[Rows, np.ndarray]:
+        count = len(self.means)
+        return self.moved(
+            points, (self.labels(points) + rng.integers(1, count, len(points))) % count
+        )
+
+    def overlaid(self, points: Rows) -> Rows:
+        """Each point shifted to the first mode, so that a metric need not span them all."""
+        found = points.copy()
+        found[:, self.axes] += self.means[0] - self.means[self.labels(points)]
+        return found
+
+
+def clusters(run: Run) -> tuple[Float[np.ndarray, "2 d"], Float[np.ndarray, "2 d"]] | None:
+    """The means and the sds of two parts of the draws, if the slowest coordinate has two modes.
+
+    The cut leaves the least variance within them (Otsu, 1979), and the larger part comes first.
+    """
+    points, axis = run.draws.reshape(-1, run.draws.shape[-1]), run.mixing.ess.argmin()
+    order, size = np.argsort(points[:, axis]), len(points)
+    values, counts = points[order, axis].astype(float), np.arange(1, size)
+    cut = 1 + ((values - values.mean()).cumsum()[:-1] ** 2 / counts / (size - counts)).argmax()
+    parts = sorted(np.split(points[order], [cut]), key=len, reverse=True)
+    means, sds = (np.array([f(part, 0, float) for part in parts]) for f in (np.mean, np.std))
+    are_apart = np.ptp(means[:, axis]) > _APART * sds[:, axis].sum()
+    return (means, sds) if are_apart and sds.all() and len(parts[1]) > _LEAST_SHARE * size else None
+
+
+def step(
+    integrate: Integrator, geometry: Geometry, state: State, jump: Jump, rng: np.random.Generator
+) -> State:
+    """The chains after one jump, for one gradient each."""
+    points, log_odds = jump.propose(state.point, rng)
+    trial = hmc.init(integrate, geometry, points)
+    before, after = (
+        own.potential + np.log(geometry.centring.inverse(own.point)[1].c).sum(-1)  # that of x
+        for own in (state, trial)
+    )
+    return select(rng.standard_exponential(len(points)) > after - before - log_odds, trial, state)
