@@ -8,6 +8,8 @@ import numpy as np
 
 from ...flow.approximation import Approximation, pull_back
 from ...flow.arrays import take
+from ...flow.maps import ShearMap, TriangularMap
+from ...flow.mixture import Mixture
 from ...importance.assessment import (
     FINE_KL,
     GOOD_KL,
@@ -23,7 +25,7 @@ from ...importance.proposals import Proposals
 from ..families import family_of
 from ..fitted import Fit
 from . import growth, warping
-from .hubs import around_hubs
+from .hubs import Candidates, choose_hubs
 from .polishing import polish
 from .search import Search
 
@@ -34,7 +36,10 @@ _TOO_SKEWED = 1.0  # nats, which would leave even a dense fit's weights under 14
 _SKEWNESS_PAIRS = 16  # of nodes
 _ENRICHED_STEPS = 60  # it starts near its end
 
-_MIN_AT_STAKE = 0.02  # nats; less is noise in the hubs' scores
+_MAX_HUBS = 4  # of a transform; the shear has their square for each coordinate
+# A score cannot tell a parent from its child, but the parent nearly always comes first in a model.
+_PRECEDENCE = 4.0
+_MIN_AT_STAKE = 0.02  # nats that they must be able to gain
 _MIN_TRANSFORM_GAIN, _KL_CAP = 0.25, 2.0  # a share of the KL, of which a large value is unsure
 
 _MAX_COMPONENTS, _MAX_COMPONENTS_IF_SMALL, _SMALL_DIM = 12, 32, 3  # a step costs their square
@@ -84,7 +89,7 @@ def add_transform(search: Search, current: Assessed) -> Assessed:
         return current
     search.journal.announce("transform")
     if start.transform is None:
-        start, at_stake = around_hubs(search.target, start.base, search.rng)
+        start, at_stake = _around_hubs(search, start.base)
         if not at_stake > _MIN_AT_STAKE:
             return current
     warped = warping.fit_transform(search, start, [1.0, 1.0], thorough=False)
@@ -141,6 +146,18 @@ def _needs_more(search: Search, current: Assessed) -> bool:
     kl = FINE_KL if fit.approximation.base.num_components > 1 else GOOD_KL
     can_go_on = not fit.runaway and search.journal.steps_left > 0
     return can_go_on and not is_good(proposals, search.options, kl)
+
+
+def _around_hubs(search: Search, mixture: Mixture) -> tuple[Approximation, float]:
+    """Identity maps by which a few hubs can scale and bend the others, and the nats at stake."""
+    gaussian, dim = mixture.heaviest(), mixture.dim
+    candidates = Candidates(np.arange(dim), gaussian.covariances[0], np.zeros(dim))
+    limit = min(_MAX_HUBS, dim - 1)
+    hubs, at_stake = choose_hubs(
+        search.target, gaussian, candidates, [], limit, search.rng, _PRECEDENCE
+    )
+    maps = TriangularMap.identity(dim, len(hubs)), ShearMap(np.zeros((dim, len(hubs), len(hubs))))
+    return warping.framed(mixture, maps, sorted(hubs)), at_stake
 
 
 def _skewness(search: Search, fit: Fit) -> float:

@@ -7,11 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ....flow.arrays import chunks
+from ....flow.arrays import take
 from ....flow.sparse.elimination import TooDense
 from ....flow.sparse.precision import MAX_BORDER, Pattern, Structure
 from ....flow.sparse.probing import find_pattern
 from ....target import Span, Target
+from ...families import FAMILIES
+from ..hubs import MIN_GAIN, NUDGE, Candidates, choose_hubs
 from ..search import Search
 from .knots import Guess
 from .rule import field_flow
@@ -21,8 +23,6 @@ SMALL_SITE = 10  # coordinates, as in a 5 x 5 correlation; a larger site is take
 _MAX_CANDIDATES = 64  # each is a dense row of the precision
 # A constrained site this small is a hub even if it bends nothing, for the sake of its own shape.
 _TINY_SITE = 4
-_MIN_GAIN = 0.1  # nats; a scale gains a half or more, and an intercept some hundredths
-_NUDGE = 0.25  # in sds, short enough to give a derivative and long enough for float32
 
 
 class Bounds(NamedTuple):
@@ -53,7 +53,7 @@ def pattern_near(
     target, rng = search.target, search.rng
     return find_pattern(
         lambda points: target(points, 1).gradient,
-        guess.mean + _NUDGE * guess.sds * rng.uniform(-1, 1, target.dim),  # not a special point
+        guess.mean + NUDGE * guess.sds * rng.uniform(-1, 1, target.dim),  # not a special point
         guess.sds,
         [site.part for site in target.sites],
         border,
@@ -78,7 +78,7 @@ def _coordinates(sites: list[Span]) -> np.ndarray:
 def _choose_hubs(
     search: Search, whole: Structure, candidates: np.ndarray, guess: Guess
 ) -> list[int]:
-    """The best first. Each is held fixed when the next are scored, lest they share its score."""
+    """The tiny constrained sites, and then the best of the other candidates."""
     target, limit = search.target, min(_MAX_HUBS, search.target.dim - 1)
     tiny = _coordinates([s for s in target.sites if s.is_constrained and s.size <= _TINY_SITE])
     tiny = np.intersect1d(tiny, candidates)
@@ -87,17 +87,9 @@ def _choose_hubs(
     if not len(others) or len(hubs) == limit:
         return hubs
     covariances = _covariances(search, whole.with_hubs(np.array(hubs, int)), others, guess)
-    while len(others) and len(hubs) < limit:
-        directions = covariances / np.sqrt(covariances[np.arange(len(others)), others])[:, None]
-        gains = _gains(search, directions, hubs, guess) + _MIN_GAIN * np.isin(others, tiny)
-        best = gains.argmax()
-        if hubs and gains[best] < _MIN_GAIN:
-            break
-        hubs.append(int(others[best]))
-        covariances = covariances - np.outer(directions[best, others], directions[best])
-        is_left = (gains >= _MIN_GAIN) & (others != others[best])
-        others, covariances = others[is_left], covariances[is_left]
-    return hubs
+    rest = Candidates(others, covariances, MIN_GAIN * np.isin(others, tiny))
+    diagonal = FAMILIES["diagonal"].start(*take(guess, None))
+    return choose_hubs(target, diagonal, rest, hubs, limit, search.rng)[0]
 
 
 def _covariances(
@@ -108,20 +100,3 @@ def _covariances(
     curvatures = flow.curvatures(start, flow.measure(start, structure.root(start.precisions)))
     root, units = structure.root(curvatures), (structure.field == coordinates[:, None]) * 1.0
     return structure.join(np.zeros_like(start.hubs), root.apply(root.apply_transpose(units)))[0]
-
-
-def _gains(search: Search, directions: np.ndarray, hubs: list[int], guess: Guess) -> np.ndarray:
-    """The nats that a fixed precision loses as each candidate moves by an sd and the rest follow.
-
-    That is a quarter of the squared change of the whitened Hessian, which one probe estimates.
-    """
-    target, sds = search.target, guess.sds.copy()
-    sds[hubs] = 0
-    probe, sides = sds * search.rng.choice([-1, 1], target.dim), np.array([1.0, -1.0])
-    gains = np.empty(len(directions))
-    for part in chunks(len(directions), len(sides) ** 2 * target.dim):
-        offsets = sides[:, None, None] * directions[part, None, None] + sides[:, None] * probe
-        gradients = target(guess.mean + _NUDGE * offsets, 1).gradient
-        change = sds * (sides @ (sides @ gradients)) / (2 * _NUDGE) ** 2
-        gains[part] = ((change / 2) ** 2).sum(-1)
-    return np.nan_to_num(gains, nan=np.inf)
