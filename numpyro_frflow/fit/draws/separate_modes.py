@@ -19,6 +19,7 @@ from ...mcmc.diagnostics import Mixing
 from ...mcmc.sampling import Run
 from ...target import Target
 from ..fitted import Fit
+from ..modes.basins import same_mode
 from ..options import MAX_CHAINS
 from .jumps import mode_labels
 from .log_evidence import bridged
@@ -26,7 +27,6 @@ from .log_evidence import bridged
 _MAX_RUNS = 8  # each needs its own warm-up
 _MARGIN, _LEAST_SHARE = 4, 1 / 2  # of a mode's draws over its weight, and of all the draws
 _SLIGHT = 0.005  # the weight of a mode that moves no quantile by much
-_SHELL = 3.0  # in sds of a Gaussian's squared radius, beyond which a draw is not inside it
 
 # (the proposals of one mode, the number of draws) -> a run
 Sample = Callable[[Proposals, int], Run]
@@ -54,7 +54,7 @@ def by_mode(
         mode = fit._replace(approximation=_part(whole, is_own), defensive=None)
         share = np.clip(_MARGIN * weights.max(), _LEAST_SHARE, 1) if found else 1
         run = sample(pilot(target, mode, rng), round(share * size))
-        is_own |= np.isin(labels, labels[_visited(whole, run)]) & (weights[labels] > 0)
+        is_own |= np.isin(labels, labels[_visited(target, whole, run)]) & (weights[labels] > 0)
         found.append((run, _part(whole, is_own)))
         weight, weights[labels[is_own]] = weights.max(), 0
         if not run.is_sound and weight > _SLIGHT:
@@ -76,12 +76,18 @@ def _part(fit: Approximation, is_kept: np.ndarray) -> Approximation:
     return dataclasses.replace(fit, base=take(fit.base, is_kept).normalised())
 
 
-def _visited(fit: Approximation, run: Run) -> np.ndarray:
-    """Whether each of the result's chains has been inside each component."""
-    bound = fit.dim + _SHELL * math.sqrt(2 * fit.dim)
-    chains = np.array_split(run.draws.reshape(-1, fit.dim), MAX_CHAINS)
-    squares = [(fit.base.whiten(pull(fit, chain)) ** 2).sum(-1).min(-1) for chain in chains]
-    return np.max(squares, axis=0) < bound
+def _visited(target: Target, fit: Approximation, run: Run) -> np.ndarray:
+    """Whether each of the result's chains has been in each component's mode.
+
+    Its nearest draw must belong to that component, and have no barrier between it and the mean.
+    """
+    found, components = np.ones(fit.base.num_components, bool), np.arange(fit.base.num_components)
+    for chain in np.array_split(run.draws.reshape(-1, fit.dim), MAX_CHAINS):
+        terms = fit.base.log_terms(fit.base.whiten(pull(fit, chain)))
+        nearest = terms.argmax(1)
+        found &= terms[:, nearest].argmax(0) == components
+        found[found] = same_mode(target, chain[nearest[found]], fit.push(fit.base.means)[found])
+    return found
 
 
 def _mixed(runs: list[Run], shares: np.ndarray, rng: np.random.Generator) -> Run:

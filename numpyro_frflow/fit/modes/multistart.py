@@ -88,7 +88,7 @@ def find_modes(search: Search, earlier: Modes | None = None, is_thorough: bool =
     journal.announce("starts")
     for done, (count, spent) in enumerate(counts):
         if earlier is not None and len(earlier.labels) and not done:
-            starts = _resumed(target, earlier)
+            starts, count = _resumed(target, earlier), 0  # its peaks are among them
         else:
             starts = draw_starts(search, done)
         ends = flow_from(search, starts).joined(ends)
