@@ -1,5 +1,6 @@
 """`param` sites: fixed at given values, or learnt by the bound on the evidence."""
 
+import functools
 import pickle
 from pathlib import Path
 from typing import NamedTuple
@@ -11,7 +12,7 @@ import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
 import pytest
-from flax import linen, nnx
+from flax import linen
 from numpyro import deterministic, param, plate, sample
 from numpyro.contrib.control_flow import scan
 from numpyro.contrib.module import eqx_module, flax_module, nnx_module, random_flax_module
@@ -235,7 +236,7 @@ def by_equinox(X, size=1):
 
 
 def by_nnx(X):
-    return nnx_module("net", NNX_LAYER)(X)[:, 0]
+    return nnx_module("net", nnx_layer())(X)[:, 0]
 
 
 def by_linen(X):
@@ -247,7 +248,11 @@ def by_a_named_tuple(X):
     return X @ line.weights + line.bias
 
 
-NNX_LAYER = nnx.Linear(3, 1, rngs=nnx.Rngs(0))
+@functools.cache
+def nnx_layer():
+    """Flax's NNX leans on JAX's internals, and may not import beside the newest JAX."""
+    nnx = pytest.importorskip("flax.nnx", exc_type=ImportError)
+    return nnx.Linear(3, 1, rngs=nnx.Rngs(0))
 
 
 def around(net):
@@ -264,6 +269,8 @@ def around(net):
 @pytest.mark.oldest_too
 @pytest.mark.parametrize("net", [by_equinox, by_nnx, by_linen, by_a_named_tuple])
 def test_learnt_modules_are_saved_and_predict_as_before(net, tmp_path):
+    if net is by_nnx:
+        nnx_layer()  # made outside any trace
     model, (X, y) = around(net), regression_data()
     flow = fit(model, X, y, params="fit", num_samples=400)
     flow.save(path := tmp_path / "fit.npz")
