@@ -43,7 +43,8 @@ def counts(k):
 
 @pytest.mark.parametrize(("model", "data"), [(trials, (5_000_000, 3800)), (counts, (30_000_000,))])
 def test_a_density_that_rounding_spoils_is_named(model, data):
-    unreliable(model, *data, match="rounding in float32.*enable_x64")
+    for seed in range(3):
+        unreliable(model, *data, match="rounding in float32.*enable_x64", seed=seed)
 
 
 @pytest.mark.parametrize(("n", "is_double"), [(20_000, False), (5_000_000, True)])

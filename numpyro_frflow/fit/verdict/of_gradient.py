@@ -23,6 +23,7 @@ _MIN_WRONG = 5  # segments
 # Of the typical slope: well under what would pass for rounding.
 # A random direction sees 1 / sqrt(d) of one coordinate's error.
 _MAX_ERROR, _MAX_ERROR_OF_A_COORDINATE = 0.25, 2.0
+_FLAT = 0.1  # of the gradient's slope; rounding can swallow the likelihood, and leave the prior
 
 
 def disagrees_with_density(evidence: Evidence) -> Fault | None:
@@ -46,6 +47,7 @@ def disagrees_with_density(evidence: Evidence) -> Fault | None:
 def _count_wrong(target: Target, starts: np.ndarray, directions: np.ndarray) -> int:
     """The number of segments whose error in the slope is both large and smooth."""
     share = min(_MAX_ERROR, _MAX_ERROR_OF_A_COORDINATE / math.sqrt(target.dim))
+    flat = _FLAT if target.dtype == np.float32 else 0.0
     ends = np.r_[0, _STEPS.cumsum()]
     line = np.vander(ends[1:] - _STEPS / 2, 2)
     off_the_line = np.eye(len(_STEPS)) - line @ np.linalg.pinv(line)
@@ -60,10 +62,10 @@ def _count_wrong(target: Target, starts: np.ndarray, directions: np.ndarray) -> 
         size, scatter = np.abs(errors.mean(1)), (errors @ off_the_line).std(1, ddof=2)
         is_large = size > share * np.median(np.nan_to_num(np.abs(slopes)))
         # Between two steps of a staircase the density is flat, which is smooth enough.
-        is_wrong = is_large & (size > _SMOOTH * scatter) & slopes.all(1)
-        if (
-            is_wrong.any()
-        ):  # and so is a staircase in one partial sum, beside others that are smooth
+        is_flat = np.abs(slopes) <= flat * np.abs(expected / _STEPS)
+        is_wrong = is_large & (size > _SMOOTH * scatter) & ~is_flat.any(1)
+        # So is a staircase in one partial sum, beside others that are smooth.
+        if is_wrong.any():
             is_wrong &= size * _STEPS.sum() > target.spacing(starts)
         count = int(is_wrong.sum())
         if count >= _MIN_WRONG or is_large.sum() < _MIN_WRONG:
