@@ -64,13 +64,20 @@ def log_defensive(fit: Fit, points: np.ndarray) -> np.ndarray:
 def _draw(
     mixture: Mixture, defensive: Mixture | None, rng: np.random.Generator, size: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Draws from the proposal density g, with log g and log q."""
+    """Draws from the proposal density g, with log g and log q.
+
+    Each of its parts gets its share of them, and a Latin hypercube of its own.
+    """
+    marks = (rng.permutation(size) + rng.random()) / size
+    if defensive is not None:
+        marks = (marks - _DEFENSIVE_SHARE) / (1 - _DEFENSIVE_SHARE)
+    is_defensive, is_plain = marks < 0, marks >= _WIDE_SHARE
+    noise = np.zeros((size, mixture.dim))
+    for is_own, factor in (is_plain, 1), (~is_plain & ~is_defensive, _widening(mixture.dim)):
+        noise[is_own] = factor * latin_noise(rng, (int(is_own.sum()), mixture.dim))
     labels = rng.choice(mixture.num_components, size, p=mixture.weights / mixture.weights.sum())
-    noise = latin_noise(rng, (size, mixture.dim))
-    noise[rng.random(size) < _WIDE_SHARE] *= _widening(mixture.dim)
     points = mixture.place_each(labels, noise)
     if defensive is not None:
-        is_defensive = rng.random(size) < _DEFENSIVE_SHARE
         points[is_defensive] = defensive.draw(rng, int(is_defensive.sum()))
     is_single = defensive is None and mixture.num_components == 1
     whitened = noise[None] if is_single else mixture.whiten(points)
