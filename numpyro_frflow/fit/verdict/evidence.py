@@ -50,8 +50,16 @@ class Evidence:
 
     @cached_property
     def unvisited(self) -> Unvisited | None:
-        """A fit with a bound on its error is spared the passes over the data."""
-        if self.draws.error_bound is not None or not any(site.size for site in self.target.sites):
+        """A fit with a bound on its error is spared the passes over the data.
+
+        So are chains that did not mix, which lack mass for a reason that is already known.
+        """
+        run, has_sites = self.draws.run, any(site.size for site in self.target.sites)
+        if (
+            self.draws.error_bound is not None
+            or not has_sites
+            or not (run is None or run.has_mixed)
+        ):
             return None
         return find_unvisited(self.target, self._ample_draws(), self.search.rng)
 
