@@ -28,12 +28,16 @@ _PROFILE_STEPS, _PROFILE_SCALE = 40, 3.0  # the second is in a component's sds, 
 _NUDGE = 0.03  # in the same units, for a gradient by differences
 
 
-def in_long_tails(target: Target, energy: Energy, mixture: Mixture) -> Float[np.ndarray, "n d"]:
+def in_long_tails(
+    target: Target, energy: Energy, mixture: Mixture, axes: Int[np.ndarray, " m"] | None = None
+) -> Float[np.ndarray, "n d"]:
     """A point in each tail of `energy` that goes on far beyond the mixture in a straight line.
 
-    Under a solver there is no probe, since a far point may take very long.
+    The `axes` are the watched ones by default. Under a solver there is no probe, since a far point
+    may take very long.
     """
-    found, axes = [np.empty((0, target.dim))], target.watched[: 0 if target.has_solver else None]
+    axes = (target.watched if axes is None else axes)[: 0 if target.has_solver else None]
+    found = [np.empty((0, target.dim))]
     for part in chunks(len(axes), 4 * mixture.means.size, at_least=1):
         points, holds_variance = far_out(energy, mixture, axes[part], REACH)
         found.append(points[holds_variance])

@@ -21,6 +21,7 @@ from ...target import Target
 from ..fitted import Fit
 from .first_fit import FirstFit, first_fit
 from .improvement import improve
+from .mirages import without_mirages
 from .nested.choice import (
     has_scale,
     may_nest,
@@ -113,10 +114,13 @@ def _plain_or_nested(search: Search, first: FirstFit) -> Density:
 
 
 def _improved(search: Search, first: FirstFit, proposals: Proposals) -> Density:
-    fit, proposals = improve(search._replace(target=first.target), first.fit, proposals)
-    density = Density(fit, proposals, first.target, first.more_modes, first.nan_gradients)
+    target = first.target
+    if first.fit.is_usable:
+        target = without_mirages(target, first.fit.approximation)
+    fit, proposals = improve(search._replace(target=target), first.fit, proposals)
+    density = Density(fit, proposals, target, first.more_modes, first.nan_gradients)
     if fit.is_usable:
-        unreached = gate.find_unreached(first.target, fit, proposals.log_evidence)
+        unreached = gate.find_unreached(target, fit, proposals.log_evidence)
         density = density._replace(unreached=unreached)
     if not (math.isfinite(fit.free_energy) or fit.runaway or search.journal.steps_left <= 0):
         raise _why_not_finite(density)

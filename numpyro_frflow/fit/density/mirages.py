@@ -7,33 +7,69 @@ is left rises without end. That can be smooth, but the way there is not.
 from __future__ import annotations
 
 import math
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
-from ...flow.arrays import chunks
+from ...flow.approximation import Approximation, pull_back
+from ...flow.arrays import Array, chunks
+from ...flow.estimators import Energy, Jet
+from ...importance.defensive import MAX_TAILS
+from ...importance.probes import in_long_tails
 from ...target import Target
 
 _PLACES = np.linspace(0, 1, 128)[:, None]  # along a path
 # A place is rough if the energy bends by so many nats, and by this share of its rise.
 _ROUGH, _ROUGH_SHARE = 3.0, 0.25
 _ENDED = 7.0  # nats by which the tail must have fallen before that, or it may truly go on
+_REACH = 2  # of a search for one, in the digits of a float; no proposal goes further
 
 
 def are_mirages(target: Target, origin: np.ndarray, ends: np.ndarray) -> np.ndarray:
-    """Whether, on the straight path to each end, the mass runs out and the density turns rough.
+    """Whether, on the straight path to each end, the mass runs out and the density turns rough."""
+    return _sound_shares(target, origin, ends) < 1
 
-    Only where a scale has changed by half of a float's digits. Elsewhere a jump may be real.
+
+def without_mirages(target: Target, fit: Approximation) -> Target:
+    """With no density beyond the place where a long tail of a constrained site turns rough."""
+    axes = target.watched[target.is_constrained[target.watched]]
+    tails = in_long_tails(target, pull_back(fit, target), fit.base, axes)
+    if not 0 < len(tails) <= MAX_TAILS:
+        return target
+    origin = fit.push(fit.base.heaviest().means)[0]
+    steps = (fit.push(tails) - origin) * target.is_constrained
+    steps = np.sign(steps) * (np.abs(steps).argmax(1)[:, None] == np.arange(target.dim))
+    steps *= -_REACH * math.log(target.precision)
+    shares = _sound_shares(target, origin, origin + steps)
+    if (shares == 1).all():
+        return target
+    steps = (shares[:, None] * steps)[shares < 1]
+    bounds = (origin + np.where(side * steps > 0, steps, side * np.inf) for side in (-1, 1))
+    lower, upper = (pick(own, axis=0) for pick, own in zip((np.max, np.min), bounds, strict=True))
+    return replace(target, energy=partial(_bounded, target.energy, lower, upper))
+
+
+def _bounded(energy: Energy, lower: Array, upper: Array, points: Array, order: int) -> Jet:
+    found, is_outside = energy(points, order), ((points < lower) | (points > upper)).any(-1)
+    return found._replace(value=np.where(is_outside, np.inf, found.value))
+
+
+def _sound_shares(target: Target, origin: np.ndarray, ends: np.ndarray) -> np.ndarray:
+    """The share of the straight path to each end that lies before a mirage, or 1 if it has none.
+
+    One begins only where a scale has changed by half of its digits. Nearer, a jump may be real.
     """
     lengths = np.abs(ends - origin).max(1, where=target.is_constrained, initial=0)
-    nearest = -math.log(target.precision) / 2
-    found = lengths > nearest
-    for index in np.flatnonzero(found):
+    nearest, shares = -math.log(target.precision) / 2, np.ones(len(ends))
+    for index in np.flatnonzero(lengths > nearest):
         rises = _rises(target, origin, ends[index])
         bends = np.r_[0, np.abs(np.diff(rises, 2)), 0]
         is_rough = np.isfinite(bends) & (bends > _ROUGH + _ROUGH_SHARE * np.abs(rises))
         first = (is_rough & (_PLACES[:, 0] * lengths[index] > nearest)).argmax()
-        found[index] = (rises[:first] > _ENDED).any()
-    return found
+        if (rises[:first] > _ENDED).any():
+            shares[index] = _PLACES[first - 1, 0]
+    return shares
 
 
 def _rises(target: Target, origin: np.ndarray, end: np.ndarray) -> np.ndarray:
