@@ -1,10 +1,16 @@
 """The package's own warning, and the error for a model that cannot be fitted."""
 
 import contextlib
+import inspect
+import itertools
+import os
+import traceback
 import warnings
 from collections.abc import Iterator
 
 from .threads import process_state
+
+_PACKAGE = os.path.dirname(__file__) + os.sep
 
 
 class FRFlowWarning(UserWarning):
@@ -33,7 +39,12 @@ class Refusals:
                 raise ModelError(f"Data set {index}: {error}") from error
 
 
-def warn(message: str, category: type[Warning] = FRFlowWarning, *, stacklevel: int) -> None:
-    """As `warnings.warn`, but not while another fit has warnings turned off."""
+def warn(message: str, category: type[Warning] = FRFlowWarning) -> None:
+    """As `warnings.warn`, at the line that called this package.
+
+    It waits while another fit has warnings turned off.
+    """
+    frames = (frame for frame, _ in traceback.walk_stack(inspect.currentframe()))
+    own = itertools.takewhile(lambda frame: frame.f_code.co_filename.startswith(_PACKAGE), frames)
     with process_state:
-        warnings.warn(message, category, stacklevel=stacklevel + 1)
+        warnings.warn(message, category, stacklevel=1 + len(list(own)))

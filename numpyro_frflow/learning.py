@@ -25,7 +25,6 @@ from .target import Meter
 # Nats in the last tenth of the trials. Under one changes no comparison of models. And each param
 # gains a half from noise alone, which a network with many goes on collecting for long.
 _MAX_PACE, _PACE_OF_A_PARAM = 1.0, 0.05
-_USER = 5  # the stack level of a warning: two here, the pipeline, `FRFlow`, and its caller
 
 
 def learn_params(
@@ -71,13 +70,11 @@ def _judge(learnt: Learnt, steepest: str) -> None:
     if learnt.is_at_wall:
         warn(
             f"The params have no best value: the bound rises with '{steepest}' until the density "
-            "is not finite. Give that site a prior, or a tighter constraint.",
-            stacklevel=_USER,
+            "is not finite. Give that site a prior, or a tighter constraint."
         )
     elif not learnt.pace <= max(_MAX_PACE, _PACE_OF_A_PARAM * learnt.theta.size):
         warn(
             f"The params have not settled: the last tenth of their search gained {learnt.pace:.1f} "
             "nats. The draws hold for flow.params as they stand. Raise max_steps, or give them "
-            "priors.",
-            stacklevel=_USER,
+            "priors."
         )

@@ -30,7 +30,6 @@ from .results.progress import counted
 from .settings import Settings
 
 _MAX_ERROR = 0.2  # nats; beyond it a point's value is not called exact
-_USER = 3  # the stack level of a warning: here, `FRFlow`, and its caller
 
 
 class Whole(NamedTuple):
@@ -72,13 +71,13 @@ def reloo(whole: Whole, result: Any, var_name: str | None, max_refits: int) -> A
         else:
             exact[place] = found
     if not whole.diagnostics.reliable:
-        warn(whole.diagnostics.message, stacklevel=_USER)
+        warn(whole.diagnostics.message)
     elif faults:
         message = (
             f"{len(faults)} of {len(places)} points keep their smoothed value and their high "
             f"Pareto k. The refit without the first of them says: {faults[0]}"
         )
-        warn(message, stacklevel=_USER)
+        warn(message)
     return loo.amended(smoothed, variable, exact)
 
 

@@ -37,7 +37,6 @@ from .inference_data import Labels, dimension_names
 from .over_draws import Values, as_given, over_draws
 from .predictive import replicas
 
-_USER = 3  # the stack level of a warning: here, `FRFlow`, and its caller
 _NEW_GROUPS = "A new group needs a site of its own."
 
 
@@ -61,7 +60,7 @@ def predict(
     found = in_first_way_that_runs(partial(_predict, fitted.layout, samples, key), binding)
     if found.bad_index is not None:
         message = f"These predictions are not reliable: {found.bad_index} {_NEW_GROUPS}"
-        warn(message, stacklevel=_USER)
+        warn(message)
     return found
 
 

@@ -18,7 +18,6 @@ from ..model.sites import IMPUTED, UNWRAPPED, Layout, Site, is_class_of_a_row, l
 from .over_draws import Values, over_draws, over_keys
 from .predictive import replicas
 
-_USER = 3  # the stack level of a warning: here, `FRFlow`, and its caller
 _NO_DRAWS = "The prior of site '{}' {}, so it cannot be drawn from. Give it {}."
 
 
@@ -43,8 +42,7 @@ def draw(fitted: FittedModel, count: int, key: Array) -> tuple[Values, Values]:
     if ignored:
         warn(
             f"These draws are not from the model's own prior: they ignore the factor or scale at "
-            f"site '{ignored[0]}'. To check that prior, fit the model without its data.",
-            stacklevel=_USER,
+            f"site '{ignored[0]}'. To check that prior, fit the model without its data."
         )
     return {name: latents[name] for name in layout.posterior}, data
 

@@ -23,8 +23,6 @@ from .constant_data import Constants
 from .inference_data import Labels
 from .last_fit import LastFit
 
-_USER = 4  # the stack level of a warning: here, the pipeline, `FRFlow`, and its caller
-
 
 class Solution(NamedTuple):
     approximation: Approximation
@@ -127,21 +125,19 @@ def warn_of_bad_indices(found: Mapping[int, BadIndex], stack_size: int | None = 
     """One `FRFlowWarning`, before the fit of one data set or of a stack."""
     if found:
         messages = {index: own.message for index, own in found.items()}
-        warn(
-            messages[0] if stack_size is None else _of_stack(messages, stack_size), stacklevel=_USER
-        )
+        warn(messages[0] if stack_size is None else _of_stack(messages, stack_size))
 
 
 def warn_if_unreliable(diagnostics: Diagnostics, told: Mapping[int, BadIndex]) -> None:
     """One `FRFlowWarning` with the verdict's message, unless that was `told` before the fit."""
     if _is_news(diagnostics, told.get(0)):
-        warn(diagnostics.message, stacklevel=_USER)
+        warn(diagnostics.message)
 
 
 def warn_if_any_unreliable(verdicts: Sequence[Diagnostics], told: Mapping[int, BadIndex]) -> None:
     """The same for a whole stack."""
     if any(_is_news(verdict, told.get(index)) for index, verdict in enumerate(verdicts)):
-        warn(_of_verdicts(verdicts), stacklevel=_USER)
+        warn(_of_verdicts(verdicts))
 
 
 def _is_news(verdict: Diagnostics, told: BadIndex | None) -> bool:
@@ -168,14 +164,14 @@ def warn_of_omissions(traced: TracedModel, params: Params, num_draws: int) -> No
             'Use params="fit" to optimise it as SVI does, or params={...} to set it. '
             "To infer it, give it a prior with numpyro.sample."
         )
-        warn(message, stacklevel=_USER)
+        warn(message)
     if not traced.keeps_log_likelihood(num_draws):
         message = (
             f"log_likelihood is left out, since it would hold more than "
             f"{MAX_LOG_LIKELIHOOD_VALUES:,} values. Lower num_samples, or after run "
             "call flow.add_log_likelihood(num_draws=...)."
         )
-        warn(message, UserWarning, stacklevel=_USER)
+        warn(message, UserWarning)
 
 
 def _room(like: np.ndarray, size: int, axis: int) -> np.ndarray:
