@@ -7,6 +7,9 @@ import os
 import traceback
 import warnings
 from collections.abc import Iterator
+from typing import Any
+
+import jax
 
 from .threads import process_state
 
@@ -37,6 +40,17 @@ class Refusals:
             self.causes[index] = str(error)
             if not self.are_tolerated or len(self.causes) == self._size:
                 raise ModelError(f"Data set {index}: {error}") from error
+
+
+def refuse_tracers(arguments: Any) -> None:
+    """Raise `TypeError` under `jit` or `scan`, or if a transformation traces some argument."""
+    probes = jax.device_put(0), *jax.tree.leaves(arguments)
+    if any(isinstance(own, jax.core.Tracer) for own in probes):
+        raise TypeError(
+            "A fit cannot run under jit, vmap, pmap or grad, since it chooses its steps as it goes "
+            "and compiles what it needs. Call it outside them. For many data sets use run_many, "
+            "and for a step that can be jitted, FRFlow.update."
+        )
 
 
 def warn(message: str, category: type[Warning] = FRFlowWarning) -> None:

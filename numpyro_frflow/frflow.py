@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, TypeVar
+from typing import Any, Self, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -12,13 +13,16 @@ import numpyro
 
 from . import pipeline, refits, stepwise
 from .extras import attach
+from .extras.log_density import LogDensity
 from .fit.density.stepping import FRFlowState
 from .fit.options import Options
 from .fit.verdict.diagnostics import Diagnostics
 from .flow.approximation import Approximation
 from .flow.arrays import Array
 from .flow.quadrature import Quadrature
+from .model.bare import BareModel
 from .model.fitted import FittedModel
+from .model.given_starts import GivenStarts
 from .model.params import checked, with_params
 from .model.placement import Placement
 from .results import (
@@ -38,6 +42,20 @@ from .results.last_fit import LastFit
 from .settings import Settings
 
 T = TypeVar("T")
+Method = TypeVar("Method", bound=Callable)
+
+
+def _needs_a_model(method: Method) -> Method:
+    @functools.wraps(method)
+    def checked_method(flow: FRFlow, /, *args: Any, **kwargs: Any) -> Any:
+        if isinstance(flow.model, BareModel):
+            raise TypeError(
+                f"{method.__name__} needs a NumPyro model, and this is a fit of a bare log "
+                "density, which has no priors and no observations. Work from get_samples()."
+            )
+        return method(flow, *args, **kwargs)
+
+    return cast(Method, checked_method)
 
 
 class FRFlow:
@@ -125,10 +143,26 @@ class FRFlow:
         )
         placement, labels = Placement.of(devices, shard), (dict(coords or {}), dict(dims or {}))
         values = params if isinstance(params, str) else checked(params or {})
+        starts = model.starts if isinstance(model, BareModel) else GivenStarts()
         self._settings = Settings(
-            options, placement, init_strategy, progress_bar, *labels, on_error, values
+            options, placement, init_strategy, progress_bar, *labels, on_error, values, starts
         )
         self._last: LastFit | None = None
+
+    @classmethod
+    def from_log_density(cls, log_density: Callable, position: Any, **options: Any) -> FRFlow:
+        """Fit a JAX log density over a pytree, as BlackJAX takes it, in place of a model.
+
+        Args:
+            log_density: A scalar function of a position, and of all that follows the key in `run`.
+            position: A pytree of real arrays at which it is finite. It is one of the starts.
+            options: Those of `FRFlow`. A site is named by its path, such as "layer.bias".
+
+        Returns:
+            A flow whose `get_samples()` has the structure of `position`. It has no log likelihood,
+            and the methods that need a model raise `TypeError`.
+        """
+        return cls(LogDensity(log_density, position), **options)
 
     def run(self, key: Array, /, *args: Any, **kwargs: Any) -> Any:
         """Fit the model and return ArviZ's `InferenceData` (a `DataTree` on ArviZ 1).
@@ -175,6 +209,7 @@ class FRFlow:
         return {name: jax.tree.map(jnp.asarray, own) for name, own in params.items()}
 
     @property
+    @_needs_a_model
     def guide(self) -> Callable:
         """A guide for `Predictive(model, guide=flow.guide, ...)`, and for `Trace_ELBO`.
 
@@ -186,10 +221,14 @@ class FRFlow:
             self._fitted_model, last.approximation, last.signature, last.model, last.samples
         )
 
-    def get_samples(self, group_by_chain: bool = False) -> dict[str, np.ndarray]:
-        """A copy of the draws of each latent and deterministic site, as in `MCMC.get_samples`."""
+    def get_samples(self, group_by_chain: bool = False) -> Any:
+        """A copy of the draws of each latent and deterministic site, as in `MCMC.get_samples`.
+
+        It is a dict, or for a log density a pytree like its position.
+        """
         samples = self._samples_by_chain if group_by_chain else self._samples
-        return {name: draws.copy() for name, draws in samples.items()}
+        copies = {name: draws.copy() for name, draws in samples.items()}
+        return self.model.as_tree(copies) if isinstance(self.model, LogDensity) else copies
 
     def print_summary(self, prob: float = 0.9, exclude_deterministic: bool = True) -> None:
         """As in `MCMC.print_summary`, followed by the fit's stages and the verdict."""
@@ -203,8 +242,9 @@ class FRFlow:
         found = self.diagnostics
         if found.stages:
             print(report.table_of_stages(found.stages))
-        print(found.message or f"Reliable (correction: {found.correction}). {found.note}".rstrip())
+        print(report.verdict_line(found))
 
+    @_needs_a_model
     def add_posterior_predictive(self, key: Array) -> Any:
         """Add replicated data to the last result, as `posterior_predictive`, and return it."""
         fitted = self._with_data
@@ -213,6 +253,7 @@ class FRFlow:
         replicas = predictive.replicate(fitted, self._samples, key)
         return self._add("posterior_predictive", replicas)
 
+    @_needs_a_model
     def add_predictions(self, key: Array, /, *args: Any, **kwargs: Any) -> Any:
         """Add `predictions` for new arguments to the last result, and return it.
 
@@ -224,6 +265,7 @@ class FRFlow:
         known = settings.labels(fitted), fitted.layout, settings.coords, settings.dims
         return self._add("predictions", found.draws, predictions.labels_for(found, *known))
 
+    @_needs_a_model
     def add_prior(self, key: Array) -> Any:
         """Add `prior` and `prior_predictive` to the last result, and return it.
 
@@ -233,11 +275,13 @@ class FRFlow:
         self._add("prior", latents)
         return self._add("prior_predictive", data)
 
+    @_needs_a_model
     def add_log_prior(self) -> Any:
         """Add `log_prior` to the last result, for ArviZ's prior sensitivity, and return it."""
         densities = prior.log_density(self._with_data, self._samples)
         return self._add("log_prior", densities, pointwise=True)
 
+    @_needs_a_model
     def add_log_likelihood(self, num_draws: int | None = None) -> Any:
         """Add `log_likelihood` to the last result, at `num_draws` evenly spaced draws.
 
@@ -250,6 +294,7 @@ class FRFlow:
             last.result, fitted, samples, self._settings.labels(fitted), shape, num_draws
         )
 
+    @_needs_a_model
     def reloo(self, var_name: str | None = None, max_refits: int = 100) -> Any:
         """ArviZ's pointwise LOO result, with a refit for each point whose Pareto k is too high.
 
@@ -263,6 +308,7 @@ class FRFlow:
         whole = refits.Whole(*fit, self._settings)
         return refits.reloo(whole, self._fitted.result, var_name, max_refits)
 
+    @_needs_a_model
     def nuts_warm_start(
         self, num_chains: int = 1, **nuts_options: Any
     ) -> tuple[Any, dict[str, Array]]:
@@ -325,8 +371,12 @@ class FRFlow:
         files.save(path, saved)
 
     @classmethod
-    def load(cls, path: PathLike, model: Callable) -> FRFlow:
-        """Read what `save` wrote. Raises `ValueError` for a damaged file or another model."""
+    def load(cls, path: PathLike, model: Callable, position: Any = None) -> FRFlow:
+        """Read what `save` wrote. Raises `ValueError` for a damaged file or another model.
+
+        With a `position`, `model` is a log density, as in `from_log_density`.
+        """
+        model = model if position is None else LogDensity(model, position)
         saved = files.load(path)
         if saved.arguments is not None:
             try:
@@ -367,6 +417,10 @@ class FRFlow:
             f"correction={found.correction}, log_evidence={found.log_evidence:.2f}, "
             f"{'reliable' if found.reliable else 'NOT reliable'})"
         )
+
+    def _starting_also_at(self, starts: GivenStarts) -> Self:
+        self._settings = self._settings._replace(given_starts=starts)
+        return self
 
     def _keep(self, last: LastFit) -> None:
         self._last = last

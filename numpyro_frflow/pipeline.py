@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .errors import ModelError
+from .errors import ModelError, refuse_tracers
 from .fit.density.find import find_density
 from .fit.density.search import Search
 from .fit.draws.correction import (
@@ -49,7 +49,13 @@ from .model.stack import Stack
 from .model.traced import trace_model
 from .model.way_back import WayBack
 from .numerics import numerics
-from .preparation import compile_model, compile_stack, finish_compiling, without_bare_nan
+from .preparation import (
+    check_position,
+    compile_model,
+    compile_stack,
+    finish_compiling,
+    without_bare_nan,
+)
 from .results import report
 from .results.inference_data import origin
 from .results.last_fit import LastFit
@@ -68,6 +74,7 @@ def infer(
     start: LastFit | None = None,
 ) -> Any:
     """Fit one data set, from `start` if given. `keep` gets the fit, even an interrupted one."""
+    refuse_tracers((key, data))
     options, rng, meter = settings.options, generator(key), Meter()
 
     # Trace
@@ -99,6 +106,8 @@ def infer(
         keeping_on_interrupt(show, lambda latest: keep(LastFit(latest, *known))) as listener,
     ):
         way_back = finish_compiling(compiled, options.num_samples)
+        if settings.given_starts.must_be_finite:
+            check_position(compiled)
         with numerics(compiled.dim, compiled.calls_lapack):
             job = _Job(compiled, way_back, options, rng, bad_indices, listener)
             solution = _solve(job, 0, warm, meter)
@@ -118,6 +127,7 @@ def infer(
 
 def infer_many(model: Callable, settings: Settings, key: Array, data: Arguments) -> Any:
     """Fit each of the data sets that lie along the first axis of every array."""
+    refuse_tracers((key, data))
     options, rng, began = settings.options, generator(key), time.perf_counter()
 
     # Trace

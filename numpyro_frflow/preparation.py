@@ -7,6 +7,7 @@ import dataclasses
 import numpy as np
 
 from .compile.loops import FEW_ITERATIONS
+from .errors import ModelError
 from .fit.memory import check_memory
 from .fit.options import Options
 from .importance import psis
@@ -31,6 +32,7 @@ def compile_model(
     check_memory(options, traced.layout.dim, point_shape().dtype.itemsize)
     if holds_nan(traced):
         check_observations(traced)
+    traced = settings.given_starts.added_to(traced)
     compiled = CompiledModel(traced, settings.placement, options.estimator, max_iterations)
     _check_without_gradient(compiled, options)
     return compiled
@@ -41,6 +43,7 @@ def compile_stack(stack: Stack, traced: TracedModel, settings: Settings) -> Comp
     options = settings.options
     _check_hubs(options, traced.layout)
     check_memory(options, traced.layout.dim, point_shape().dtype.itemsize * stack.size)
+    traced = settings.given_starts.added_to(traced)
     compiled = StackedModel(stack, traced, settings.placement, options.estimator)
     _check_without_gradient(compiled, options)
     return compiled
@@ -55,6 +58,17 @@ def finish_compiling(compiled: CompiledModel, num_draws: int) -> WayBack:
     return way_back
 
 
+def check_position(compiled: CompiledModel) -> None:
+    """Raise `ModelError` unless the density is finite at the first given start."""
+    patient = compiled.with_long_loops if compiled.cuts_loops_short else compiled
+    if not np.isfinite(patient.target()(compiled.traced.given_starts[:1], 0).value).all():
+        raise ModelError(
+            "The log density is not finite at the given position. Give one at which it is, and "
+            "look for NaN in the data. A bounded parameter is best fitted on the real line, "
+            "such as a scale by its log."
+        )
+
+
 def without_bare_nan(stack: Stack, compiled: CompiledModel) -> np.ndarray:
     """The data sets that are left once those with NaN that no mask hides have been refused."""
     suspects = np.setdiff1d(stack.with_gaps, list(stack.refusals.causes))
@@ -67,7 +81,7 @@ def without_bare_nan(stack: Stack, compiled: CompiledModel) -> np.ndarray:
 
 
 def _check_hubs(options: Options, layout: Layout) -> None:
-    sizes = {name: size for name, size in layout.sizes if size}
+    sizes = {latent.label: latent.size for latent in layout.latents if latent.size}
     for name in options.hubs or ():
         if name not in sizes:
             raise ValueError(

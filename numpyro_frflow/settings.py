@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 from .fit.options import Options
 from .model.fitted import FittedModel
+from .model.given_starts import GivenStarts
 from .model.params import Params
 from .model.placement import Placement
 from .model.sites import Layout
@@ -24,6 +25,7 @@ class Settings(NamedTuple):
     dims: Mapping[str, Sequence[str]]
     on_error: str
     params: Params | str  # or "fit"
+    given_starts: GivenStarts
 
     @property
     def fixed_params(self) -> Params:

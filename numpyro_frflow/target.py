@@ -58,10 +58,12 @@ class Target:
     rows: int  # observed values
     has_solver: bool  # a loop of unknown length or a callback: a wild point may take very long
     sites: tuple[Span, ...]
+    is_bare: bool  # the sites say nothing of supports, so any coordinate may be a log scale
     watched: np.ndarray  # the coordinates that diagnostics follow
     periodic: np.ndarray  # whether each coordinate is an angle
     centres: np.ndarray  # of the turn that stands for each angle
     has_given_start: bool  # `prior_draws` then follows the user's `init_strategy`
+    given_starts: np.ndarray  # (n, d), which join the others
     prior_draws: Callable[[np.ndarray], np.ndarray]  # by their numbers; NaN where there is none
     fails: Callable[[np.ndarray], np.ndarray]  # where it raises or is NaN, and not merely zero
     spacing: Callable[[np.ndarray], np.ndarray]  # of the floats in which the energy is summed

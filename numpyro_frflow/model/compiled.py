@@ -79,17 +79,19 @@ class CompiledModel:
             has_solver=cost.loops or cost.callbacks,
             sites=tuple(
                 Span(
-                    latent.name,
+                    latent.label,
                     part,
                     latent.shape if latent.free is None else (latent.size,),
-                    latent.support.kind != "real",
+                    latent.is_constrained,
                 )
                 for latent, part in zip(layout.latents, layout.slices.values(), strict=True)
             ),
+            is_bare=layout.is_bare and not any(own.is_constrained for own in layout.latents),
             watched=layout.watched,
             periodic=layout.periodic,
             centres=np.zeros(layout.periodic.sum()),
             has_given_start=self.traced.has_given_start,
+            given_starts=self.traced.given_starts,
             prior_draws=lambda numbers: self._starts(numbers).astype(float),
             fails=partial(self._fails, members),
             spacing=partial(self._spacing, members),
@@ -180,7 +182,7 @@ class CompiledModel:
         return self._jet_up_to(0)(members, points, pick=lambda found: found[0])
 
     def _latent_values(self, members: np.ndarray, points: np.ndarray) -> dict[str, np.ndarray]:
-        names = [latent.name for latent in self.traced.layout.latents]
+        names = [latent.label for latent in self.traced.layout.latents]
         function = self.compile_sites(lambda sites: {n: sites.posterior[n] for n in names}, False)
         return function(members, points, np.zeros((len(points), 2)))
 

@@ -33,6 +33,14 @@ def rough_draw(prior: Any, shape: tuple[int, ...], noise: Noise) -> Array | None
         return None
 
 
+def draw_between(quantiles: Array, noise: Noise) -> Array:
+    """A draw of each entry from its evenly spaced `quantiles`, (m, *shape), by interpolation."""
+    places = (len(quantiles) - 1) * noise("random", quantiles.shape[1:])
+    below = jnp.minimum(places.astype(int), len(quantiles) - 2)
+    low, high = (jnp.take_along_axis(quantiles, below[None] + step, axis=0)[0] for step in (0, 1))
+    return low + (places - below) * (high - low)
+
+
 def _draw(prior: Any, shape: tuple[int, ...], noise: Noise) -> Array | None:
     if isinstance(prior, _WRAPPERS):
         return rough_draw(prior.base_dist, shape, noise)

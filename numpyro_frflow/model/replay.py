@@ -14,8 +14,8 @@ from numpyro import handlers
 from ..errors import ModelError
 from ..flow.arrays import Array
 from .interception import intercept
-from .priors import rough_draw
-from .sites import Layout, Site, Trace, bijection, in_step_order, is_circular, is_latent
+from .priors import draw_between, rough_draw
+from .sites import QUANTILES, Layout, Site, Trace, bijection, in_step_order, is_circular, is_latent
 
 Bound = Callable[[], Any]  # a model with its arguments filled in
 
@@ -57,6 +57,8 @@ def trace_at_start(
             return _any_discrete_value(site)
         if init_strategy is not None:
             return init_strategy(site)
+        if QUANTILES in site["infer"]:
+            return draw_between(site["infer"][QUANTILES], noise)
         value = rough_draw(site["fn"], _shape(site), noise)
         if value is None:
             from_box.add(site["name"])

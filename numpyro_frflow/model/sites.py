@@ -32,6 +32,7 @@ _NEGLIGIBLE = 3  # a site whose score is so many times below the worst is not na
 IMPUTED, UNWRAPPED, SCANNED, REVERSED = "_imputed", "_unwrapped", "_scanned", "_reversed"
 CENTRING = "_centring"  # the `param` of a `LocScaleReparam`
 INNER_NAME = "_inner_name"  # that a site has within a `scan` or `cond`
+QUANTILES, STANDS_FOR = "_quantiles", "_stands_for"  # set by a `BareModel`; see its `Variable`
 
 _WRAPPERS = dist.ExpandedDistribution, dist.MaskedDistribution
 
@@ -44,10 +45,15 @@ class Latent:
     periodic: bool
     imputed: bool  # by `obs_mask`
     free: np.ndarray | None  # then the flat positions that are missing, if they are known
+    label: str  # the site that holds its constrained value, and by which messages name it
 
     @property
     def size(self) -> int:
         return math.prod(self.shape) if self.free is None else len(self.free)
+
+    @property
+    def is_constrained(self) -> bool:
+        return self.support.kind != "real" or self.label != self.name
 
     def flatten(self, value: Array) -> Array:
         return value.reshape(-1) if self.free is None else value.reshape(-1)[self.free]
@@ -69,6 +75,7 @@ class Layout:
     axes: Axes
     plate_depth: int
     backwards: tuple[str, ...]  # in a reversed `scan`
+    is_bare: bool  # it is that of a `BareModel`
 
     @property
     def spare(self) -> int:
@@ -86,7 +93,7 @@ class Layout:
     @property
     def scored(self) -> tuple[str, ...]:
         """The sites that make up the log likelihood."""
-        return self.observed or self.factors
+        return () if self.is_bare else self.observed or self.factors
 
     @property
     def sizes(self) -> list[tuple[str, int]]:
@@ -121,7 +128,10 @@ class Layout:
     def worst_sites(self, scores: np.ndarray, count: int = _WORST) -> list[str]:
         """The sites that hold the coordinates with the highest scores."""
         scores = np.nan_to_num(np.asarray(scores, float), nan=np.inf)
-        tops = {name: scores[part].max(initial=0) for name, part in self.slices.items()}
+        tops = {
+            latent.label: scores[part].max(initial=0)
+            for latent, part in zip(self.latents, self.slices.values(), strict=True)
+        }
         ranked = sorted(tops, key=lambda name: -tops[name])[:count]
         return [name for name in ranked if tops[name] >= tops[ranked[0]] / _NEGLIGIBLE]
 
@@ -211,10 +221,11 @@ def read_layout(trace: Trace, compact: bool = True) -> Layout:
     discrete = [site["name"] for site in latents if site["fn"].support.is_discrete]
     axes, factors = read_axes(trace), [site["name"] for site in samples if is_factor(site)]
     observed = [s["name"] for s in samples if s["is_observed"] and s["name"] not in factors]
+    hidden = {*observed, *factors, *(z["name"] for z in latents if z["infer"].get(STANDS_FOR))}
     return Layout(
         latents=tuple(_read_latent(z, compact) for z in latents if z["name"] not in discrete),
         discrete=tuple(discrete),
-        posterior=tuple(name for name in axes if not trace[name].get("is_observed")),
+        posterior=tuple(name for name in axes if name not in hidden),
         observed=tuple(observed),
         factors=tuple(factors),
         params=tuple(name for name, site in trace.items() if _stays_fixed(site, latents)),
@@ -223,6 +234,7 @@ def read_layout(trace: Trace, compact: bool = True) -> Layout:
             (-f.dim for s in samples for f in s["cond_indep_stack"] if f.dim), default=0
         ),
         backwards=tuple(z["name"] for z in latents if z["infer"].get(REVERSED)),
+        is_bare=any(QUANTILES in z["infer"] for z in latents),
     )
 
 
@@ -264,9 +276,8 @@ def _read_latent(site: Site, compact: bool) -> Latent:
         mask = np.broadcast_to(mask, batch).reshape(batch + (1,) * (len(shape) - len(batch)))
         free = np.flatnonzero(np.broadcast_to(mask, shape))
     periodic = is_circular(site) or UNWRAPPED in site["infer"]
-    return Latent(
-        site["name"], shape, Support.of(site["fn"].support), periodic, mask is not None, free
-    )
+    support, label = Support.of(site["fn"].support), site["infer"].get(STANDS_FOR) or site["name"]
+    return Latent(site["name"], shape, support, periodic, mask is not None, free, label)
 
 
 def _axes(site: Site) -> tuple[str | None, ...]:

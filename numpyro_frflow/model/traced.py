@@ -38,6 +38,7 @@ class TracedModel:
     outputs: Program  # of a point and a seed
     observations: Observations | None  # if they take no computing
     has_given_start: bool  # `starts` follows an `init_strategy`
+    given_starts: np.ndarray  # (n, d), besides those
     num_rows: int  # see `_count_rows`
 
     @property
@@ -150,7 +151,15 @@ def _trace_binding(
         program, known[0] = program.only(_without_rows), Observations({}, {})
     kept = dataclasses.replace(binding, data=saved)
     return TracedModel(
-        binding, kept, layouts[0], starts, program, known[0], init_strategy is not None, num_rows
+        binding=binding,
+        kept=kept,
+        layout=layouts[0],
+        starts=starts,
+        outputs=program,
+        observations=known[0],
+        has_given_start=init_strategy is not None,
+        given_starts=np.empty((0, layouts[0].dim)),
+        num_rows=num_rows,
     )
 
 
@@ -191,6 +200,18 @@ def _may_be_data(given_floats: bool, value: float) -> bool:
 
 def _is_float(leaf: Any) -> bool:
     return isinstance(leaf, float) or getattr(leaf, "shape", None) == ()
+
+
+def trace_starts(
+    binding: Binding, layout: Layout, rng: np.random.Generator, init_strategy: Callable
+) -> Program:
+    """The program of the points that `init_strategy` gives, by their numbers."""
+
+    def start(model: Binding, index: Array) -> Array:
+        trace, from_box = replay.trace_at_start(model, index, rng, init_strategy)
+        return replay.flat_point(trace, layout, from_box)
+
+    return stage(binding, start, jax.ShapeDtypeStruct((), np.uint32)).pruned()
 
 
 def trace_outputs(stage: Callable[..., Program], layout: Layout) -> Program:

@@ -45,6 +45,18 @@ def replicas(trace: Trace, names: Sequence[str], key: Array) -> dict[str, Array]
     return found
 
 
+def unconstrained(fitted: FittedModel, samples: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """The draws of the continuous latents, in NumPyro's own unconstrained coordinates."""
+    names = [latent.name for latent in fitted.layout.latents]
+
+    def unconstrain(values: Values, key: Array) -> dict[str, Array]:
+        trace = trace_given(fitted.binding, values)
+        free = {n: dist.biject_to(trace[n]["fn"].support).inv(trace[n]["value"]) for n in names}
+        return {name: in_step_order(trace[name], free[name]) for name in names}
+
+    return over_draws(unconstrain, fitted.layout, samples)
+
+
 def warm_start(
     fitted: FittedModel, samples: Mapping[str, np.ndarray], num_chains: int
 ) -> tuple[dict[str, Any], dict[str, Array]]:
@@ -52,13 +64,7 @@ def warm_start(
     names = tuple(latent.name for latent in fitted.layout.latents)
     if not names:
         raise ValueError("The model has no continuous latent site, so NUTS has nothing to sample.")
-
-    def unconstrain(values: Values, key: Array) -> dict[str, Array]:
-        trace = trace_given(fitted.binding, values)
-        free = {n: dist.biject_to(trace[n]["fn"].support).inv(trace[n]["value"]) for n in names}
-        return {name: in_step_order(trace[name], free[name]) for name in names}
-
-    draws = over_draws(unconstrain, fitted.layout, samples)
+    draws = unconstrained(fitted, samples)
     flat = np.hstack([draws[name].reshape(len(draws[name]), -1) for name in names]).astype(float)
     usable = np.flatnonzero(np.isfinite(flat).all(1))  # a draw may round onto its bound
     flat = flat[usable]

@@ -121,6 +121,11 @@ def table_of_stages(stages: Sequence[Stage]) -> str:
     return "\n".join(rows) + "\n"
 
 
+def verdict_line(found: Diagnostics) -> str:
+    """The warning, or that there was none."""
+    return found.message or f"Reliable (correction: {found.correction}). {found.note}".rstrip()
+
+
 def warn_of_bad_indices(found: Mapping[int, BadIndex], stack_size: int | None = None) -> None:
     """One `FRFlowWarning`, before the fit of one data set or of a stack."""
     if found:

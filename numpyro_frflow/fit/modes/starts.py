@@ -32,8 +32,9 @@ class Starts(NamedTuple):
     def at(cls, target: Target, points: np.ndarray) -> Starts:
         """Narrow ones. A user's own are so narrow that they do not smooth their mode away."""
         sds = np.full_like(points, START_SCALE)
-        if target.has_given_start:
-            sds = sds * _narrowing(target, points)[:, None]
+        is_given = target.has_given_start | (points[:, None] == target.given_starts).all(-1).any(1)
+        if is_given.any():
+            sds[is_given] *= _narrowing(target, points[is_given])[:, None]
         return cls(points, sds, np.ones(len(points)))
 
     def gaussians(self, family: Family) -> Mixture:
@@ -49,7 +50,7 @@ def narrow(points: np.ndarray, family: Family) -> Mixture:
 def first_points(target: Target, count: int, rng: np.random.Generator) -> np.ndarray:
     """An even `count` of points, (count, d), which may not be finite."""
     draws = _prior_draws(target, _numbers(count, rng), 0)
-    return _candidates(target, draws, _BOX_RADIUS, rng)[:count]
+    return np.vstack([_given(target, count), _candidates(target, draws, _BOX_RADIUS, rng)])[:count]
 
 
 def finite_points(
@@ -66,12 +67,19 @@ def finite_points(
             break
         draws = _prior_draws(target, _numbers(size, rng), shift)
         points = _candidates(target, draws, radius, rng)
+        if shift == attempt:
+            points = np.vstack([_given(target, count), points])
         kept += list(points[np.isfinite(target(points, 0).value)])
         if len(kept) >= count:
             break
     if not kept:
         raise target.no_finite_start(points[0])
     return np.array(kept[:count])
+
+
+def _given(target: Target, count: int) -> np.ndarray:
+    """The user's starts, which leave half of `count` places to the others."""
+    return target.given_starts[: max(1, count // 2)]
 
 
 def _candidates(
