@@ -11,6 +11,8 @@ from jax.scipy.stats import norm
 from numpyro.infer.util import potential_energy
 from scipy import stats
 
+from benchmarks.models.truth import on_grid
+from benchmarks.runners.score import errors
 from numpyro_frflow import FRFlow, FRFlowWarning
 
 from .support import KEY, assert_moments, normal_mean
@@ -105,6 +107,28 @@ def test_the_position_is_a_start_beside_the_others():
 
     (flow := flow_of(log_density, np.full(3, 50.005))).run(KEY)
     assert (flow.get_samples()[:, 0] > 25).mean() == pytest.approx(0.5, abs=0.03)
+
+
+@pytest.mark.parametrize(("groups", "is_centred"), [(8, True), (300, True), (300, False)])
+def test_a_hierarchy_is_found_in_one_flat_vector(groups, is_centred):
+    y, place = np.random.default_rng(0).normal(2, np.hypot(0.7, 1), groups), groups // 2
+
+    def log_density(x):
+        log_sd, mean, own = x[place], x[place + 1], jnp.delete(x, np.array([place, place + 1]))
+        effects = own if is_centred else mean + jnp.exp(log_sd) * own
+        prior = norm.logpdf(own, mean, jnp.exp(log_sd)) if is_centred else norm.logpdf(own)
+        return (
+            (prior + norm.logpdf(y, effects)).sum() + norm.logpdf(log_sd) + norm.logpdf(mean, 0, 5)
+        )
+
+    (flow := flow_of(log_density, np.zeros(groups + 2))).run(KEY)
+    assert f"position[{place}]" in flow.diagnostics.hubs
+    t, means = np.linspace(-6, 3, 900), np.linspace(-4, 8, 1200)[:, None]
+    variances = 1 + np.exp(2 * t)
+    squares = groups * (y.var() + (means - y.mean()) ** 2)
+    joint = -(groups * np.log(variances) + squares / variances + t**2 + means**2 / 25) / 2
+    truth = on_grid(t, np.logaddexp.reduce(joint, axis=0))
+    assert errors({"t": flow.get_samples()[:, place]}, {"t": truth}).quantile < 0.2
 
 
 def test_a_warning_names_the_leaf_and_points_at_the_caller():

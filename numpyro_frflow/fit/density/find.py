@@ -20,6 +20,7 @@ from ...mcmc.run import start_compiling
 from ...target import Target
 from ..fitted import Fit
 from .first_fit import FirstFit, first_fit
+from .flat_vector import with_scales_apart
 from .improvement import improve
 from .mirages import without_mirages
 from .nested.choice import (
@@ -66,6 +67,7 @@ def find_density(search: Search, warm: Approximation | Fit | None = None) -> Den
             return Density(fit, proposals, search.target, None, None, error_bound=bound)
         if proposals.kl < _FUNNEL_KL:
             warm = fit.approximation
+    search = search._replace(target=with_scales_apart(search))
     if nests_at_once(search, warm):
         return _nested_or_plain(search, resumed(warm))
     first = first_fit(search, warm)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -153,9 +154,10 @@ def _split(transform: Warp | Nesting | None, target: Target) -> dict[str, Any]:
     if not isinstance(transform, Nesting):
         return {}
     is_hub, names = np.isin(np.arange(target.dim), transform.structure.pattern.hubs), []
-    for name, part, *_ in target.sites:
-        own = np.flatnonzero(is_hub[part])
-        names += [name] if 0 < len(own) == len(is_hub[part]) else [f"{name}[{i}]" for i in own]
+    for name, spans in itertools.groupby(target.sites, lambda site: site.name):
+        in_site = np.hstack([is_hub[span.part] for span in spans])
+        own = np.flatnonzero(in_site)
+        names += [name] if 0 < len(own) == len(in_site) else [f"{name}[{i}]" for i in own]
     return {"hubs": tuple(names), "precision_entries": transform.structure.num_entries}
 
 

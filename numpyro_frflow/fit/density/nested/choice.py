@@ -52,8 +52,9 @@ def may_nest(search: Search) -> bool:
 
 
 def has_scale(target: Target) -> bool:
-    """A small site with a bounded support."""
-    return any(site.is_constrained and site.size <= SMALL_SITE for site in target.sites)
+    """A small site with a bounded support, or with one that is unknown."""
+    small = [site for site in target.sites if site.size <= SMALL_SITE]
+    return any(site.is_constrained or target.is_bare for site in small)
 
 
 def modes_for_nesting(search: Search) -> tuple[Search, Modes]:

@@ -41,7 +41,7 @@ def with_rivals(
 
     Those are where other starts ended. `sds` are the hubs' conditional ones.
     """
-    is_scale = search.target.is_constrained[flow.structure.pattern.hubs]
+    is_scale = search.target.is_constrained[flow.structure.pattern.hubs] | search.target.is_bare
     modes, scale_modes = _one_gaussian(shaped.fit.approximation.base), None
 
     def located(knot: Knots) -> tuple[Interpolation, Fit]:
