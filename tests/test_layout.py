@@ -51,5 +51,9 @@ def test_one_module_leans_on_the_internals_of_jax():
     assert importers(".", ("jax._src", "jax.extend", "jax.interpreters")) == {"jax_internals.py"}
 
 
+def test_only_its_own_front_end_imports_pymc():
+    assert importers(".", ("pymc", "pytensor", "extras.pymc")) == {"pymc.py", "pymc_model.py"}
+
+
 def test_only_the_families_know_a_low_rank_root():
     assert importers("fit", ("flow.low_rank", "flow.roots.LowRankRoot")) == {"families.py"}

@@ -1,0 +1,161 @@
+"""A PyMC model as a bare one, through PyTensor's JAX backend.
+
+It does without `pymc.sampling.jax`, whose import asks XLA for a hundred devices.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import importlib
+import warnings
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import numpy as np
+import numpyro
+import pymc as pm
+import pytensor
+from pymc.distributions.transforms import CircularTransform
+from pymc.initial_point import make_initial_point_fn
+from pymc.variational.minibatch_rv import MinibatchRandomVariable
+from pytensor.compile import SharedVariable
+from pytensor.compile.mode import JAX
+from pytensor.graph.fg import FunctionGraph
+from pytensor.graph.replace import clone_replace
+from pytensor.graph.traversal import graph_inputs
+from pytensor.tensor.random.type import RandomType
+
+from ..errors import ModelError
+from ..flow.arrays import Array
+from ..model.bare import BareModel, Variable
+from ..model.given_starts import GivenStarts
+
+_PRIOR_DRAWS = 64  # each runs in Python, and they need only give rough quantiles
+_RADIUS = 2.0  # around the initial point, where the prior gives no draws
+# A failed check of a parameter must give zero density, or a wide search meets wrong finite ones.
+_REWRITES = "local_check_parameter_to_ninf_switch", "local_remove_all_assert"
+
+
+@contextlib.contextmanager
+def in_pytensors_precision() -> Iterator[None]:
+    """The first import of its JAX backend sets JAX's precision for good, which is undone here."""
+    with ThreadPoolExecutor(1) as outside:  # of any block that sets it for this thread
+        was_on = outside.submit(lambda: jax.config.jax_enable_x64).result()
+    importlib.import_module("pytensor.link.jax.dispatch")
+    jax.config.update("jax_enable_x64", was_on)
+    with jax.enable_x64(pytensor.config.floatX == "float64"):
+        yield
+
+
+class PyMCModel(BareModel):
+    """Its latents are PyMC's value variables. It records each free variable and those in `kept`.
+
+    `initvals` are constrained values by name, as in `pm.sample`, and each set is a start.
+    """
+
+    def __init__(
+        self,
+        model: pm.Model,
+        kept: Sequence[str],
+        initvals: Sequence[Mapping | None],
+        rng: np.random.Generator,
+    ) -> None:
+        _check_variables(model)
+        starts = tuple(make_initial_point_fn(model=model, overrides=own)(0) for own in initvals)
+        quantiles = _prior_quantiles(model, starts[0], rng)
+        variables = {}
+        for variable in model.free_RVs:
+            name, transform = model.rvs_to_values[variable].name, model.rvs_to_transforms[variable]
+            stands_for = None if name == variable.name else variable.name
+            is_angle = isinstance(transform, CircularTransform)
+            variables[name] = Variable(quantiles[name], stands_for, is_angle)
+        super().__init__(variables, GivenStarts(starts))
+
+        names = dict.fromkeys([*(own.name for own in model.free_RVs), *kept])
+        scored = [*model.basic_RVs, *model.potentials]
+        self._recorded = [name for name in names if name not in variables]
+        self._factors = [f"logp({own.name})" for own in scored]
+        recorded = model.replace_rvs_by_values([model[name] for name in self._recorded])
+        inputs = [model.rvs_to_values[own] for own in model.free_RVs]
+        self._function = _in_jax(
+            {own: starts[0][own.name].shape for own in inputs},
+            [*model.logp(scored, sum=False), *recorded],
+        )
+
+    def score(self, values: list[Array], /, *args: Any, **kwargs: Any) -> None:
+        outputs = iter(self._function(*values))
+        for name in self._factors:
+            numpyro.factor(name, next(outputs))
+        for name in self._recorded:
+            numpyro.deterministic(name, next(outputs))
+
+
+def _check_variables(model: pm.Model) -> None:
+    if not model.free_RVs:
+        raise ModelError("The model has no free variable, so there is nothing to sample.")
+    for own in model.discrete_value_vars:
+        raise ModelError(
+            f"The variable '{model.values_to_rvs[own].name}' is discrete, and FRFlow needs a "
+            "gradient. Sum it out, as pm.Mixture and pymc_extras.marginalize do, or use pm.sample. "
+            "A discrete observation with missing values has such a variable too."
+        )
+    for own in model.observed_RVs:
+        if isinstance(own.owner.op, MinibatchRandomVariable):
+            raise ModelError(
+                f"The variable '{own.name}' is minibatched, which makes its density random. Pass "
+                "all the data, with no pm.Minibatch and no total_size."
+            )
+
+
+def _prior_quantiles(
+    model: pm.Model, start: Mapping[str, np.ndarray], rng: np.random.Generator
+) -> dict[str, np.ndarray]:
+    """Of each value variable, (m, *shape). Where there are no draws, they lie around `start`."""
+    try:
+        draws = _prior_draws(model, rng)
+    except (NotImplementedError, ValueError):  # of a distribution that only has a density
+        draws = [{name: np.full(own.shape, np.nan) for name, own in start.items()}] * 2
+    found = {}
+    for name, centre in start.items():
+        own = np.array([draw[name] for draw in draws], float)
+        around = np.add.outer(np.linspace(-_RADIUS, _RADIUS, len(own)), centre)
+        is_known = np.isfinite(own) & (own != own[0]).any(0)
+        found[name] = np.sort(np.where(is_known, own, around), axis=0)
+    return found
+
+
+def _prior_draws(model: pm.Model, rng: np.random.Generator) -> list[dict[str, np.ndarray]]:
+    """Improper variables stay at their support point."""
+    improper = pm.Flat, pm.HalfFlat, pm.ICAR
+    strategies = {
+        own: "support_point" if isinstance(own.owner.op, improper) else "prior"
+        for own in model.free_RVs
+    }
+    with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
+        draw = make_initial_point_fn(model=model, overrides=strategies)
+        return [draw(seed) for seed in rng.integers(1 << 30, size=_PRIOR_DRAWS).tolist()]
+
+
+def _in_jax(shapes: Mapping[Any, tuple[int, ...]], outputs: list[Any]) -> Callable:
+    """The outputs as a function of the inputs, which have those shapes, with the data fixed."""
+    from pytensor.link.jax.dispatch import jax_funcify
+
+    shared = [own for own in graph_inputs(outputs) if isinstance(own, SharedVariable)]
+    if any(isinstance(own.type, RandomType) for own in shared):
+        raise ModelError(
+            "The model's density or one of its deterministics is random, as with pm.Minibatch or "
+            "pm.Simulator. Pass all the data, or use PyMC's own methods."
+        )
+    inputs = [own.type.clone(shape=shape)(own.name) for own, shape in shapes.items()]
+    fixed = {own: own.type.make_constant(own.get_value(), own.name) for own in shared}
+    outputs = clone_replace(outputs, fixed | dict(zip(shapes, inputs, strict=True)))
+    graph = FunctionGraph(inputs, outputs)
+    JAX.including(*_REWRITES).optimizer.rewrite(graph)
+    try:
+        return jax_funcify(graph)
+    except NotImplementedError as error:
+        raise ModelError(
+            f"PyTensor cannot translate this model to JAX ({error}). Use pm.sample."
+        ) from error

@@ -1,0 +1,186 @@
+"""`sample` stands in for `pm.sample`, and `as_sampler` makes other packages use it."""
+
+from __future__ import annotations
+
+import contextlib
+import dataclasses
+import functools
+from collections.abc import Iterator, Mapping, Sequence
+from contextvars import ContextVar
+from typing import Any
+
+import numpy as np
+
+try:
+    import pymc as pm
+except ImportError as error:
+    raise ImportError('This needs PyMC: install the extra "numpyro-frflow[pymc]".') from error
+from pymc.backends.arviz import (
+    coords_and_dims_for_inferencedata,
+    dict_to_dataset_drop_incompatible_coords,
+    find_constants,
+    find_observations,
+)
+
+from .errors import refuse_tracers
+from .extras.pymc_model import PyMCModel, in_pytensors_precision
+from .fit.options import MAX_CHAINS, Options
+from .frflow import FRFlow
+from .results.inference_data import assemble
+
+__all__ = ["as_sampler", "sample"]
+
+_OWN_OPTIONS = {*(own.name for own in dataclasses.fields(Options)), "devices", "shard"} - {
+    "num_samples"
+}
+_TUNING = {
+    *("tune", "init", "n_init", "jitter_max_retries", "discard_tuned_samples", "target_accept"),
+    *("nuts", "nuts_sampler", "nuts_sampler_kwargs", "max_treedepth", "backend", "compile_kwargs"),
+    *("cores", "blas_cores", "mp_ctx", "progressbar_theme"),
+    *("compute_convergence_checks", "keep_warning_stat"),
+}
+# Each may be given only at this value.
+_REFUSED = {"step": None, "trace": None, "callback": None, "return_inferencedata": True}
+
+_in_block: ContextVar[dict[str, Any] | None] = ContextVar("options", default=None)
+
+
+def sample(
+    draws: int = 1000,
+    *,
+    chains: int | None = None,
+    random_seed: Any = None,
+    var_names: Sequence[str] | None = None,
+    progressbar: bool | str = True,
+    quiet: bool = False,
+    initvals: Mapping | Sequence[Mapping | None] | None = None,
+    idata_kwargs: Mapping[str, Any] | None = None,
+    model: pm.Model | None = None,
+    **options: Any,
+) -> Any:
+    """Fit a PyMC model, and return what `pm.sample` would. The verdict is in `posterior.attrs`.
+
+    Args:
+        draws: The draws of each chain.
+        chains: The number of chains among which the draws are divided, four by default.
+        random_seed: An integer, a list of them or a NumPy generator.
+        var_names: The variables to keep. By default, all free ones and deterministics.
+        progressbar: Whether to show the fit's progress.
+        quiet: The same as `progressbar=False`.
+        initvals: Starts, which join the fit's own.
+        idata_kwargs: It may hold "log_likelihood", "coords" and "dims".
+        model: By default, the one of the enclosing `with` block.
+        options: Those of `FRFlow`, such as `correction`. The tuning of `pm.sample` is ignored.
+    """
+    refuse_tracers(())
+    model, shape = pm.modelcontext(model), _checked_shape(chains, draws)
+    options, idata_kwargs = _own(options), _checked_idata_kwargs(idata_kwargs or {})
+    kept = _kept(model, var_names)
+    starts = list(initvals) if isinstance(initvals, Sequence) else [initvals]
+    rng, shows = np.random.default_rng(random_seed), bool(progressbar) and not quiet
+    with in_pytensors_precision():
+        bare = PyMCModel(model, kept, starts, rng)
+        flow = FRFlow(bare, num_samples=shape[0] * shape[1], progress_bar=shows, **options)
+        own = flow.run(rng.integers(1 << 32, size=2, dtype=np.uint32))
+
+    found = flow.get_samples()
+    stats = {name: values.values.ravel() for name, values in own.sample_stats.data_vars.items()}
+    result = _as_pymcs(model, {name: found[name] for name in kept}, stats, shape, idata_kwargs)
+    result.posterior.attrs |= own.posterior.attrs
+    if wanted := idata_kwargs.get("log_likelihood"):
+        names = None if wanted is True else wanted
+        pm.compute_log_likelihood(result, var_names=names, model=model, progressbar=False)
+    return result
+
+
+@contextlib.contextmanager
+def as_sampler(**options: Any) -> Iterator[None]:
+    """Within this block and on this thread, `pm.sample` is `sample` with these options.
+
+    So Bambi's `fit`, and any other code that calls `pm.sample`, uses FRFlow.
+    """
+    original, token = pm.sample, _in_block.set(_own(options))
+
+    @functools.wraps(original)
+    def stand_in(*args: Any, **kwargs: Any) -> Any:
+        if (own := _in_block.get()) is None:
+            return original(*args, **kwargs)
+        return sample(*args, **own | kwargs)
+
+    pm.sample = stand_in
+    try:
+        yield
+    finally:
+        _in_block.reset(token)
+        if pm.sample is stand_in:  # or another thread's block is still open
+            pm.sample = original
+
+
+def _as_pymcs(
+    model: pm.Model,
+    draws: Mapping[str, np.ndarray],
+    stats: Mapping[str, np.ndarray],
+    shape: tuple[int, int],
+    idata_kwargs: Mapping[str, Any],
+) -> Any:
+    """The ArviZ result, with PyMC's labels and data, and with the draws in that `shape`."""
+    coords, dims = coords_and_dims_for_inferencedata(model)
+    coords, dims = coords | idata_kwargs.get("coords", {}), dims | idata_kwargs.get("dims", {})
+    dataset = functools.partial(dict_to_dataset_drop_incompatible_coords, coords=coords)
+
+    def by_chain(arrays: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+        return {name: own.reshape(shape + own.shape[1:]) for name, own in arrays.items()}
+
+    return assemble(
+        {
+            "posterior": dataset(by_chain(draws), dims=dims, sample_dims=["chain", "draw"]),
+            "sample_stats": dataset(by_chain(stats), dims={}, sample_dims=["chain", "draw"]),
+            "observed_data": dataset(find_observations(model), dims=dims, sample_dims=[]),
+            "constant_data": dataset(find_constants(model), dims=dims, sample_dims=[]),
+        }
+    )
+
+
+def _own(options: Mapping[str, Any]) -> dict[str, Any]:
+    """Those that are FRFlow's. Raises for one that is neither that nor mere tuning."""
+    for name, value in options.items():
+        if name in _REFUSED and value is not _REFUSED[name]:
+            raise ValueError(
+                f"{name}= cannot be honoured: FRFlow takes none of PyMC's steps, and makes no "
+                "trace. Leave it out, or use pm.sample."
+            )
+        if name not in _OWN_OPTIONS | _TUNING | _REFUSED.keys():
+            raise TypeError(
+                f"{name}= is no argument of pm.sample, and none of {sorted(_OWN_OPTIONS)}."
+            )
+    return {name: value for name, value in options.items() if name in _OWN_OPTIONS}
+
+
+def _checked_shape(chains: int | None, draws: int) -> tuple[int, int]:
+    chains = MAX_CHAINS if chains is None else chains
+    for name, value in ("chains", chains), ("draws", draws):
+        if not isinstance(value, int | np.integer) or value < 1:
+            raise ValueError(f"{name} must be a positive integer; got {value!r}.")
+    return int(chains), int(draws)
+
+
+def _checked_idata_kwargs(given: Mapping[str, Any]) -> Mapping[str, Any]:
+    for name in given.keys() - {"log_likelihood", "coords", "dims"}:
+        if given[name]:
+            raise ValueError(
+                f'idata_kwargs may hold "log_likelihood", "coords" and "dims"; got {name!r}.'
+            )
+    return given
+
+
+def _kept(model: pm.Model, var_names: Sequence[str] | None) -> list[str]:
+    """The names of the variables of the result, in the model's order."""
+    names = [own.name for own in model.unobserved_RVs]
+    if var_names is None:
+        return names
+    wanted = {var_names} if isinstance(var_names, str) else set(var_names)
+    if unknown := wanted - set(names):
+        raise ValueError(f"var_names holds {sorted(unknown)}. Choose from {names}.")
+    if not wanted:
+        raise ValueError(f"var_names is empty. Choose from {names}.")
+    return [name for name in names if name in wanted]

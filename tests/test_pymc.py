@@ -1,0 +1,196 @@
+"""The stand-in for `pm.sample`, with the real PyMC and Bambi, against closed forms."""
+
+import os
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+
+import arviz as az
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+from benchmarks.models.truth import of_law, on_grid
+from benchmarks.runners.score import errors
+from numpyro_frflow import FRFlowWarning
+
+from .support import assert_law, assert_moments
+
+# What PyMC itself computes here runs once, so compiling it does not pay.
+os.environ.setdefault("PYTENSOR_FLAGS", "linker=py,cxx=")
+pm = pytest.importorskip("pymc")
+from numpyro_frflow.pymc import as_sampler, sample  # noqa: E402
+
+QUIETLY = {"random_seed": 0, "progressbar": False}
+Y = np.random.default_rng(0).poisson([2, 5, 9], (10, 3))
+
+
+def draws_of(result, name):
+    own = result.posterior[name].values
+    return own.reshape(-1, *own.shape[2:])
+
+
+@pytest.fixture(scope="module")
+def shops():
+    with pm.Model(coords={"shop": list("abc"), "day": range(10)}) as model:
+        rate = pm.Gamma("rate", 2, 0.5, dims="shop")
+        pm.Deterministic("total", rate.sum())
+        hours = pm.Data("hours", np.full(10, 2.0), dims="day")
+        pm.Poisson("y", rate * hours[:, None], observed=Y, dims=("day", "shop"))
+    return model
+
+
+def test_the_result_is_exact_and_is_what_pymc_takes_back(shops):
+    with shops:
+        result = sample(1500, chains=3, tune=5, target_accept=0.99, cores=1, **QUIETLY)
+        pm.compute_log_likelihood(result, progressbar=False)
+        few = result.isel(draw=slice(20), missing_dims="ignore")
+        replicas = pm.sample_posterior_predictive(few, progressbar=False).posterior_predictive
+    assert list(result.posterior.data_vars) == ["rate", "total"]
+    assert dict(result.posterior["rate"].sizes) == {"chain": 3, "draw": 1500, "shop": 3}
+    assert result.posterior["shop"].values.tolist() == list("abc")
+    assert_law(draws_of(result, "rate"), stats.gamma(2 + Y.sum(0), scale=1 / 20.5))
+    np.testing.assert_allclose(draws_of(result, "total"), draws_of(result, "rate").sum(1))
+    assert result.posterior["rate"].dtype == np.float64 and result.posterior.attrs["reliable"]
+    assert result.constant_data["hours"].dims == ("day",)
+    np.testing.assert_array_equal(result.observed_data["y"], Y)
+    assert replicas["y"].shape == (3, 20, 10, 3) and not result.sample_stats["diverging"].any()
+    assert az.loo(result, pointwise=True).pareto_k.size == 30
+
+
+def test_the_seed_settles_the_draws_and_var_names_the_variables(shops):
+    def total(seed):
+        result = sample(50, model=shops, var_names=["total"], random_seed=seed, progressbar=False)
+        assert list(result.posterior.data_vars) == ["total"]
+        return draws_of(result, "total").tolist()
+
+    assert total(1) == total(np.random.default_rng(1)) != total(2)
+
+
+def test_each_kind_of_variable_has_its_law():
+    with pm.Model():
+        pm.Normal("y", pm.Flat("flat"), observed=[1.0, 3.0])
+        pm.Uniform("below", 0, pm.Uniform("bound", 1, 2))
+        pm.Dirichlet("shares", np.array([2.0, 3.0, 5.0]))
+        pm.VonMises("angle", 3.0, 2.0)
+        pm.Potential("pull", -(pm.Normal("pulled") ** 2) * 1.5)
+        result = sample(**QUIETLY)
+    assert_moments(draws_of(result, "flat"), 2, 0.5**0.5)
+    assert_law(draws_of(result, "below") / draws_of(result, "bound"), stats.uniform())
+    assert_law(draws_of(result, "shares"), stats.beta(np.array([2, 3, 5]), np.array([8, 7, 5])))
+    assert np.cos(draws_of(result, "angle") - 3).mean() == pytest.approx(0.698, abs=0.03)
+    assert_moments(draws_of(result, "pulled"), 0, 0.5)
+
+
+def test_a_parameter_out_of_its_range_has_no_density():
+    with pm.Model():
+        value = pm.Normal("x", 0.5)
+        checked = pm.distributions.dist_math.check_parameters(0 * value, value > 0)
+        pm.Potential("checked", checked)
+        result = sample(**QUIETLY)
+    truth = of_law(stats.truncnorm(-0.5, np.inf, 0.5))
+    assert errors({"x": draws_of(result, "x")}, {"x": truth}).quantile < 0.2
+
+
+def test_a_warning_names_the_variable_and_not_its_transform():
+    with pm.Model(), pytest.warns(FRFlowWarning, match="worst: 'sigma'") as caught:
+        pm.Normal("fine")
+        pm.HalfFlat("sigma")
+        assert not sample(**QUIETLY).posterior.attrs["reliable"]
+    assert caught[0].filename == __file__
+
+
+def test_bambi_uses_it_inside_the_block_alone():
+    bambi, rng, original = pytest.importorskip("bambi"), np.random.default_rng(0), pm.sample
+    group = np.arange(30).repeat(4)
+    y = rng.normal(0, 0.6, 30)[group] + rng.normal(size=120)
+    priors = {
+        "1|g": bambi.Prior("Normal", mu=0, sigma=bambi.Prior("HalfNormal", sigma=1)),
+        "sigma": 1.0,
+    }
+    data = pd.DataFrame({"y": y, "g": group.astype(str)})
+    model = bambi.Model("y ~ 0 + (1|g)", data, priors=priors)
+    with as_sampler():
+        result = model.fit(**QUIETLY)
+    assert pm.sample is original and result.posterior.attrs["inference_library"] == "numpyro-frflow"
+    sd = np.linspace(1e-3, 3, 3000)
+    means = stats.norm.logpdf(y.reshape(30, 4).mean(1)[:, None], 0, np.hypot(sd, 0.5))
+    truth = on_grid(sd, means.sum(0) - sd**2 / 2)
+    assert errors({"sd": draws_of(result, "1|g_sigma")}, {"sd": truth}).quantile < 0.2
+    assert result.posterior["1|g"].dims == ("chain", "draw", "g__factor_dim")
+
+
+def test_the_block_spares_other_threads_and_ends_at_an_error(monkeypatch):
+    monkeypatch.setattr(pm, "sample", lambda: "PyMC's own")
+    with pytest.raises(TypeError, match="No model"), as_sampler(), ThreadPoolExecutor(1) as pool:
+        assert pool.submit(pm.sample).result() == "PyMC's own"
+        pm.sample()
+    assert pm.sample() == "PyMC's own"
+
+
+def discrete():
+    pm.Normal("y", pm.Poisson("count", 3), observed=1.0)
+
+
+def missing_count():
+    with pytest.warns(pm.exceptions.ImputationWarning):
+        pm.Poisson("y", pm.Gamma("rate", 2, 1), observed=np.array([1, np.nan]))
+
+
+def minibatched(**options):
+    pm.Normal("y", pm.Normal("x"), observed=pm.Minibatch(np.ones(50), batch_size=5), **options)
+
+
+@pytest.mark.parametrize(
+    ("build", "message"),
+    [
+        (discrete, "'count' is discrete"),
+        (missing_count, "'y_unobserved' is discrete"),
+        (lambda: minibatched(total_size=50), "'y' is minibatched"),
+        (minibatched, "is random, as with pm.Minibatch"),
+        (lambda: None, "no free variable"),
+        (lambda: pm.HalfNormal("y", pm.HalfNormal("x"), observed=-1.0), r"logp\(y\)"),
+    ],
+)
+def test_a_model_that_cannot_be_fitted_is_named(build, message):
+    with pm.Model(), pytest.raises(ValueError, match=message):
+        build()
+        sample(**QUIETLY)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"step": "any"}, "step= cannot be honoured"),
+        ({"return_inferencedata": False}, "return_inferencedata= cannot"),
+        ({"corection": None}, "corection= is no argument"),
+        ({"var_names": ["rat"]}, "'rat'.*'rate'"),
+        ({"draws": 0}, "draws must be"),
+        ({"idata_kwargs": {"include_transformed": True}}, "include_transformed"),
+    ],
+)
+def test_a_bad_argument_is_named(shops, options, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        sample(model=shops, **options)
+
+
+def test_a_call_under_jit_is_refused(shops):
+    with pytest.raises(TypeError, match="cannot run under jit"):
+        jax.jit(lambda: sample(model=shops))()
+
+
+def test_the_core_imports_no_pymc_and_a_fit_changes_no_setting():
+    script = """
+import arviz  # which leaves a lazy NumPyro that `import numpyro.distributions` would break
+import os, sys, jax, numpyro_frflow
+assert not {"pymc", "pytensor"} & set(sys.modules)
+flags = os.environ.get("XLA_FLAGS")
+import pymc as pm, numpyro_frflow.pymc
+with pm.Model():
+    pm.Normal("x")
+    numpyro_frflow.pymc.sample(progressbar=False)
+assert (jax.config.jax_enable_x64, os.environ.get("XLA_FLAGS")) == (False, flags)
+"""
+    subprocess.run([sys.executable, "-c", script], check=True)
