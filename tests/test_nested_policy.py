@@ -1,5 +1,7 @@
 """The rules by which the nested flow spends more work, or less."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import numpyro.distributions as dist
 import pytest
@@ -10,8 +12,10 @@ from numpyro_frflow.fit.density import find
 from numpyro_frflow.fit.density.nested import choice, shaping
 from numpyro_frflow.fit.density.nested.knots import TOLERANCE, UNSETTLED
 from numpyro_frflow.fit.density.nested.marginal import Gaps
+from numpyro_frflow.fit.density.nested.reweighting import Outline
 from numpyro_frflow.fit.draws.nested_moves import NestedKernel
 from numpyro_frflow.fit.modes import screening
+from numpyro_frflow.flow.mixture import Mixture
 from numpyro_frflow.importance import gate
 
 from .hierarchies import centred, grouped_data
@@ -33,9 +37,18 @@ def test_shaping_goes_on_while_mass_is_lost(monkeypatch):
     assert rounds() > usual + 1
 
 
+def test_a_far_knot_gets_a_near_one_where_the_interpolation_has_failed():
+    outline = Outline.of(Mixture.even(np.zeros((1, 1)), np.eye(1)))
+    last = SimpleNamespace(depths=np.ones(2), errors=np.array([0.0, np.inf]))
+    last.interpolation = SimpleNamespace(nesting=None)
+    marginal = SimpleNamespace(misfits=lambda *_: np.zeros(0))
+    frontier = shaping._frontier(marginal, outline, last)
+    np.testing.assert_allclose(frontier[:, 0] / outline.ends.max(), [-2, 2, 1.25])
+
+
 def test_knots_are_settled_more_loosely_as_the_gap_grows_but_within_bounds():
     def tolerance(nats):
-        return shaping._Survey(None, Gaps(None, np.full(3, nats), None), None, None).tolerance
+        return shaping._Survey(None, Gaps(None, np.full(3, nats), None), *[None] * 3).tolerance
 
     assert tolerance(np.nan) == tolerance(0.0) == TOLERANCE
     assert TOLERANCE < tolerance(1.0) < tolerance(100.0) < UNSETTLED / 2

@@ -50,6 +50,7 @@ class _Survey(NamedTuple):
     gaps: Gaps
     frontier: np.ndarray
     depths: np.ndarray  # of that, in nats below the peak
+    errors: np.ndarray  # of the interpolation there, in nats
     is_closed: bool = False  # no mass can lie unseen beyond that
     error: float = np.inf  # of the interpolation before this one, in nats over the hubs' mass
     lost_mass: float = 0.0
@@ -81,7 +82,7 @@ def shape(search: Search, flow: FieldFlow, first: Interpolation, start: Fit) -> 
         )
 
     best = take(first.knots.gaussians, [first.knots.free_energy.argmin()])
-    survey = _Survey(first, marginal.gaps(best), best.hubs, np.full(1, DEPTH))
+    survey = _Survey(first, marginal.gaps(best), best.hubs, np.full(1, DEPTH), np.zeros(1))
     fit, outline = start, outlined(survey, Outline.of(start.approximation.base))
     good_kl = _GOOD_KL_FOR_EACH_HUB * max(_FEW_HUBS, outline.hubs.dim)
     least_lost = np.inf
@@ -119,15 +120,24 @@ def _surveyed(
     log_weights = log_density[len(frontier) :] - spread.log_prob(inside)
     masses = np.nan_to_num(np.exp(np.r_[-depths, log_weights - log_sum_exp(log_weights)]))
     error, lost_mass = masses @ np.fmin(fresh.error, _LOST), masses @ (fresh.error > _LOST)
-    needed = np.where(fresh.error[: len(frontier)] < last.good_error, _OPEN_DEPTH, DEPTH)
-    is_closed = bool((depths > needed).all())
-    return _Survey(interpolation, gaps, frontier, depths, is_closed, float(error), float(lost_mass))
+    errors = fresh.error[: len(frontier)]
+    is_closed = bool((depths > np.where(errors < last.good_error, _OPEN_DEPTH, DEPTH)).all())
+    return _Survey(
+        interpolation, gaps, frontier, depths, errors, is_closed, float(error), float(lost_mass)
+    )
 
 
 def _frontier(marginal: Marginal, outline: Outline, last: _Survey) -> np.ndarray:
-    """Beyond the ends of the mass, and where draws may have been refused for a misfit."""
-    mean, reach = outline.hubs.moments()[0], np.sqrt(DEPTH / last.depths[: len(outline.ends)])
-    beyond = mean + np.clip(reach, _BEYOND, _FAR_BEYOND)[:, None] * (outline.ends - mean)
+    """Beyond the ends of the mass, and where draws may have been refused for a misfit.
+
+    Where the interpolation has failed before, a far knot alone could step over the mass that it
+    hides, so there is a near one too.
+    """
+    mean, count = outline.hubs.moments()[0], len(outline.ends)
+    offsets = outline.ends - mean
+    reach = np.clip(np.sqrt(DEPTH / last.depths[:count]), _BEYOND, _FAR_BEYOND)
+    is_doubtful = np.broadcast_to((reach > _BEYOND) & (last.errors[:count] > _LOST), count)
+    beyond = mean + np.vstack([reach[:, None] * offsets, _BEYOND * offsets[is_doubtful]])
     misfits = marginal.misfits(last.interpolation.nesting, outline.refused)
     suspects = np.argsort(-misfits)[: min(len(mean), (misfits > _LOST).sum())]
     return np.vstack([beyond, outline.refused[suspects]])
