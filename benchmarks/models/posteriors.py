@@ -198,9 +198,13 @@ def _read_zipped_json(path):
         return json.loads(archive.read(archive.namelist()[0]))
 
 
+def read_data(name, database):
+    return _read_zipped_json(Path(database, "data/data", name + ".json.zip"))
+
+
 def load_data(model, posterior, database):
     """The keyword arguments that `model` takes, as NumPy arrays and Python scalars."""
-    data = _read_zipped_json(Path(database, "data/data", posterior.split("-")[0] + ".json.zip"))
+    data = read_data(posterior.split("-")[0], database)
     names = model.__code__.co_varnames[: model.__code__.co_argcount]
     return {n: np.asarray(data[n]) if isinstance(data[n], list) else data[n] for n in names}
 
