@@ -58,9 +58,12 @@ class Draws(NamedTuple):
 
 
 def with_final_proposals(search: Search, density: Density) -> Density:
-    """With as many as pay: for the draws, and then for the evidence if the weights will stand."""
+    """With as many as pay: for the draws, and then for the evidence if the weights will stand.
+
+    None pay if the gate's probes have already sent the fit to the chains.
+    """
     (target, options, rng, _), fit = search, density.fit
-    if not fit.is_usable:
+    if not fit.is_usable or (options.may_move and density.unreached is not None):
         return density
     search.journal.announce("importance", fit.approximation)
     proposals = extend(target, fit, density.proposals, options, _min_efficiency(fit, options), rng)
