@@ -34,6 +34,7 @@ _ACCEPTANCE = 0.8
 # A retry holds up every chain, so it counts as so many rejections. At most 2% are then retried.
 _RETRY_WEIGHT = 6.0
 _MAX_STEP_SIZE = 2.0  # beyond which a step is unstable even for the Gaussian
+_JUMPS_IN_ONE_MODE = 1 / 4  # for each trajectory; they serve only its tails, and cost as much
 _JITTER = 0.5  # of the length, to either side, so that no coordinate returns to its start
 _FIRST_LENGTH, _LENGTHS = 1.3, (1.0, 12.0)  # in time scales; a Gaussian's quarter turn is 1.57
 
@@ -117,7 +118,7 @@ def transition(context: Context, chains: Chains, max_steps: int) -> tuple[State,
     num_steps = math.ceil(min(length / chains.step_size, max_steps))
     step_size = min(chains.step_size, length / num_steps)
     state, info = hmc.step(integrate, geometry.root, state, step_size, num_steps, rng)
-    for jump in context.jumps:
+    for jump in context.jumps if context.modes or rng.random() < _JUMPS_IN_ONE_MODE else ():
         state = jumps.step(integrate, geometry, state, jump, rng)
     return state, info
 
