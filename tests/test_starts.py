@@ -177,3 +177,16 @@ def test_a_peak_of_a_gaussian_has_its_covariance_and_its_evidence():
     np.testing.assert_allclose(found.mixture.means - mean, 0, atol=0.03)
     np.testing.assert_allclose(found.mixture.covariances - covariance, 0, atol=1e-4)
     np.testing.assert_allclose(found.free_energy, -log_evidence, atol=0.05)
+
+
+def twins(log_odds):
+    growth = sample("growth", dist.Normal(0, 5).expand([3]))
+    factor("twins", dist.Normal(16, 1).log_prob(growth[1] ** 2) + log_odds * growth[1] / 8)
+
+
+@pytest.mark.parametrize("correction", [None, "auto"])
+def test_a_mode_that_the_given_components_cannot_hold_draws_a_warning(correction):
+    options = {"num_components": 1, "correction": correction}
+    unreliable(twins, 2.0, match=r"more modes than.*growth\[1\].*num_components", **options)
+    assert fit(twins, 8.0, **options).diagnostics.reliable
+    assert fit(twins, 2.0, **options | {"num_components": 2}).diagnostics.reliable

@@ -56,6 +56,7 @@ class Density(NamedTuple):
     scale_modes: np.ndarray | None = None
     unreached: np.ndarray | None = None  # as in the gate; a nested fit has knots beyond its mass
     error_bound: float | None = None  # as in `Closeness`, if the fit needs no weights
+    left_out: np.ndarray | None = None  # as in `FirstFit`
 
 
 def find_density(search: Search, warm: Approximation | Fit | None = None) -> Density:
@@ -120,7 +121,9 @@ def _improved(search: Search, first: FirstFit, proposals: Proposals) -> Density:
     if first.fit.is_usable:
         target = without_mirages(target, first.fit.approximation)
     fit, proposals = improve(search._replace(target=target), first.fit, proposals)
-    density = Density(fit, proposals, target, first.more_modes, first.nan_gradients)
+    density = Density(
+        fit, proposals, target, first.more_modes, first.nan_gradients, left_out=first.left_out
+    )
     if fit.is_usable:
         unreached = gate.find_unreached(target, fit, proposals.log_evidence)
         density = density._replace(unreached=unreached)

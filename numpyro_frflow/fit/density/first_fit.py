@@ -29,6 +29,7 @@ class FirstFit(NamedTuple):
     target: Target  # as fitted: its angles centred, and without a gradient that proved broken
     more_modes: np.ndarray | None = None  # as `Modes.doubts`
     nan_gradients: np.ndarray | None = None  # the coordinates, if the fit has to live with some
+    left_out: np.ndarray | None = None  # as `Modes.beyond` the given number of components
 
 
 def first_fit(
@@ -95,10 +96,13 @@ def _polished_modes(
     watch = _NanWatch(search)
     modes = find_modes(watch.search, earlier, is_thorough)
     fit = modes.fit(search)
+    wanted = search.options.num_components
+    left_out = modes.beyond(wanted) if fit.is_usable and isinstance(wanted, int) else None
     if fit.is_usable:
         watch = _NanWatch(search)  # afresh, since far from the mass overflow makes NaN anyway
         fit = _polished(watch.search, fit)
-    return FirstFit(fit, search.target, modes.doubts, watch.seen if watch.seen.any() else None)
+    nan_gradients = watch.seen if watch.seen.any() else None
+    return FirstFit(fit, search.target, modes.doubts, nan_gradients, left_out)
 
 
 def _polished(search: Search, modes: Fit) -> Fit:

@@ -39,6 +39,7 @@ _SEVERAL, _MANY = 3, 10
 _FEW_PEAKS = 0.1  # of the descents; where fewer find one, as in a funnel, only flows are counted
 _COMPARABLE = 5 * NEGLIGIBLE  # nats; lone peaks further down say nothing of better ones
 _SLIGHT = 0.05  # of the mass; modes that hold less are not worth another round
+_MAY_BE_LEFT = 0.01  # of the mass; more would move a quantile at 2.5% by 0.2 probits
 _UNSEEN = 0.4  # the share of unseen basins that is borne, times the share of the budget spent
 _FEW_UNSEEN = 0.15  # at which several hits of one mode will do, once the budget is spent
 _FLOWS, _MAX_MODES = 16, 32  # from peaks at once, and in all; a mixture costs their square
@@ -61,6 +62,13 @@ class Modes(NamedTuple):
     def doubts(self) -> np.ndarray | None:
         """The means of the best two modes, (2, d), if the search is not complete."""
         return None if self.is_complete else self.leaders.gaussians.means[:2]
+
+    def beyond(self, num_components: int) -> np.ndarray | None:
+        """The means of the best mode and of one that so many components leave out, (2, d)."""
+        first = take(self.ends, slice(len(self.labels)))
+        weights = first.gaussians.weights * first.matters
+        left = weights * ~np.isin(self.labels, self.labels[np.argsort(-weights)[:num_components]])
+        return first.gaussians.means[[0, left.argmax()]] if left.sum() > _MAY_BE_LEFT else None
 
     def fit(self, search: Search) -> Fit:
         """The mixture of the ends that matter, with the figures of the best."""

@@ -128,6 +128,12 @@ CHECKS = (
         Kind.OF_MODES,
     ),
     Check(
+        of_modes.components_lack_a_mode,
+        "the posterior has more modes than the fit has components",
+        'Raise num_components, or leave it at "auto".',
+        Kind.OF_MODES,
+    ),
+    Check(
         of_modes.draws_lack_a_mode,
         "the draws lack a second mode, which holds about {:.0%} of the mass",
         _CHOOSE,

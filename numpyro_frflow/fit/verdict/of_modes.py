@@ -24,6 +24,19 @@ def nesting_lacks_a_mode(evidence: Evidence) -> Fault | None:
     return None if places is None else evidence.fault_at(places)
 
 
+def components_lack_a_mode(evidence: Evidence) -> Fault | None:
+    """The search found more modes than `num_components`, and no draw lies in one left out."""
+    places, points = evidence.density.left_out, evidence.draws.points
+    if places is None:
+        return None
+    nearest = points[np.linalg.norm((points - places[1]) / points.std(0), axis=1).argmin()]
+    return (
+        None
+        if same_mode(evidence.target, places[1], nearest[None])[0]
+        else evidence.fault_at(places)
+    )
+
+
 def draws_lack_a_mode(evidence: Evidence) -> Fault | None:
     """Given the others, one coordinate has a second mode."""
     found = evidence.unvisited
