@@ -18,7 +18,7 @@ from .report import geometric_mean, in_fresh_process, table, write
 
 NAMES = "radon", "election", "kidiq", "science", "drivers"
 REFERENCES = Path(__file__).parents[1] / "models" / "pymc_references.json"
-LONG_RUN = {"draws": 15_000, "tune": 2000, "chains": 2, "target_accept": 0.99}
+LONG_RUN = {"draws": 8000, "tune": 1000, "chains": 2, "cores": 2, "target_accept": 0.99}
 _SMALL = 12  # entries of a variable that has a reference; the scales and fixed effects have fewer
 
 
@@ -98,11 +98,13 @@ def row(name, method, cold, warm):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("checkout", help="the path of a posteriordb checkout")
-    parser.add_argument("--references", action="store_true", help="make the long runs instead")
+    parser.add_argument("--references", action="store_true", help="make the missing long runs")
     checkout, makes_references = vars(parser.parse_args()).values()
     if makes_references:
-        found = {n: in_fresh_process("pymc", "long_run", n, checkout, timeout=7200) for n in NAMES}
-        REFERENCES.write_text(json.dumps(found) + "\n")
+        found = json.loads(REFERENCES.read_text()) if REFERENCES.exists() else {}
+        for name in (own for own in NAMES if own not in found):
+            found[name] = in_fresh_process("pymc", "long_run", name, checkout, timeout=7200)
+            REFERENCES.write_text(json.dumps(found) + "\n")
         return
     runs = {
         name: {method: cold_and_warm(name, checkout, method) for method in ("FRFlow", "pm.sample")}
