@@ -17,6 +17,7 @@ smartquotes = False
 
 default_role = "code"
 autodoc_member_order = "bysource"
+autodoc_mock_imports = ["pymc", "pytensor"]
 autodoc_typehints = "none"
 
 nb_execution_mode = "force"

@@ -32,6 +32,8 @@ def run_example(name):
 def test_a_page_runs(page):
     """The pages under docs/ go on from the README's model."""
     names = {}
+    if "import pymc" in page.read_text():
+        pytest.importorskip("pymc")
     for block in code_of(PAGES[0]) * (page != PAGES[0]) + code_of(page):
         exec(block, names)
     assert names["idata"].posterior.attrs["reliable"] == 1
