@@ -45,8 +45,8 @@ def test_parts_are_named_and_what_is_large_or_no_array_is_left_out(tmp_path):
         "others": [2.5, None, np.float64(1), jax.random.key(0), np.array(["a"]), [], print],
     }
     result = fit(with_extras, X, Y, np.ones(4), data=extras, dims={"beta": ["term"]}).result
-    names = ["X", "arg_2", "table.age", "nested.knots", "nested.pair.0", "row", "beta", "half"]
-    assert list(result.constant_data.data_vars) == names
+    names = ["X", "arg_2", "table.age", "table.town", "nested.knots", "nested.pair.0"]
+    assert list(result.constant_data.data_vars) == [*names, "row", "beta", "half"]
     assert result.constant_data["beta"].dims == ("beta_dim_0", "beta_dim_1")
     result.to_netcdf(tmp_path / "fit.nc")
     with xarray.open_dataset(tmp_path / "fit.nc", group="constant_data") as saved:
@@ -67,3 +67,13 @@ def test_a_stack_has_it_for_each_data_set():
         found = flow.run_many(KEY, np.stack([X, X * np.nan]), np.stack([Y, Y])).constant_data
     assert list(found.data_vars) == ["X"] and found["X"].dims == ("dataset", "row", "X_dim_1")
     np.testing.assert_array_equal(found["X"][0], X)
+
+
+def test_a_categorical_column_is_kept_as_its_labels(tmp_path):
+    breed = pd.Categorical(["tabby", None, "manx"] * 10)
+    table = pd.DataFrame({"breed": breed, "litter": pd.Categorical([7, 3] * 15)})
+    fit(with_extras, X, Y, table).result.to_netcdf(tmp_path / "fit.nc")
+    with xarray.open_dataset(tmp_path / "fit.nc", group="constant_data") as saved:
+        assert saved["arg_2.breed"].dims == ("row",)
+        assert list(saved["arg_2.breed"].values[:3]) == ["tabby", "", "manx"]
+        assert list(saved["arg_2.litter"].values[:2]) == [7, 3]

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..model.arguments import to_numpy
+from ..model.data import is_frame, is_labelled
 from ..model.sites import Layout
 from .inference_data import Labels, dimension_names
 
@@ -57,9 +58,18 @@ def _smallest(arguments: Mapping[str, Any]) -> dict[str, np.ndarray]:
     sizes = {name: math.prod(_shape(own)) for name, own in arguments.items()}
     arrays, room = {}, MAX_VALUES
     for name in sorted(sizes, key=sizes.__getitem__):
-        if sizes[name] <= room and (array := to_numpy(arguments[name])) is not None:
+        if sizes[name] <= room and (array := _stored(arguments[name])) is not None:
             arrays[name], room = array, room - array.size
     return {name: arrays[name] for name in arguments if name in arrays}
+
+
+def _stored(value: Any) -> np.ndarray | None:
+    """Numbers as they are, and a column of categories or of text as text."""
+    if (numbers := to_numpy(value)) is not None or not is_labelled(value) or is_frame(value):
+        return numbers
+    items = np.asarray(value.to_numpy(), object)
+    is_text = np.array([isinstance(own, str) for own in items.flat]).reshape(items.shape)
+    return np.where(is_text, items, "").astype(str) if is_text.any() else None
 
 
 def _shape(value: Any) -> tuple[int, ...]:
@@ -80,4 +90,5 @@ def _axes(
 
 def _are_same(array: np.ndarray, data: np.ndarray) -> bool:
     tolerance = _NARROWING * (array.dtype != data.dtype)
-    return array.shape == data.shape and np.allclose(array, data, tolerance, 0, equal_nan=True)
+    is_alike = array.shape == data.shape and array.dtype.kind != "U"
+    return is_alike and np.allclose(array, data, tolerance, 0, equal_nan=True)
