@@ -235,10 +235,8 @@ class FRFlow:
         samples, last = self._samples_by_chain, self._fitted
         if exclude_deterministic:
             samples = {name: samples[name] for name in last.signature.sampled}
-        with np.errstate(all="ignore"):
-            numpyro.diagnostics.print_summary(
-                {n: x.astype(float) for n, x in samples.items()}, prob
-            )
+        labels = self._labels if self._settings.coords else None
+        print(report.table_of_sites(samples, labels, prob))
         found = self.diagnostics
         if found.stages:
             print(report.table_of_stages(found.stages))

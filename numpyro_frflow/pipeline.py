@@ -57,7 +57,7 @@ from .preparation import (
     without_bare_nan,
 )
 from .results import report
-from .results.inference_data import origin
+from .results.inference_data import Labels, origin
 from .results.last_fit import LastFit
 from .results.progress import keeping_on_interrupt, progress, tell
 from .results.report import Part, Solution
@@ -109,7 +109,7 @@ def infer(
         if settings.given_starts.must_be_finite:
             check_position(compiled)
         with numerics(compiled.dim, compiled.calls_lapack):
-            job = _Job(compiled, way_back, options, rng, bad_indices, listener)
+            job = _Job(compiled, way_back, options, rng, bad_indices, labels, listener)
             solution = _solve(job, 0, warm, meter)
 
     # Report
@@ -145,7 +145,8 @@ def infer_many(model: Callable, settings: Settings, key: Array, data: Arguments)
 
     # Fit, correct and judge
     with progress(settings.progress_bar) as show:
-        job = _Job(compiled, finish_compiling(compiled, num_draws), options, rng, bad_indices)
+        way_back = finish_compiling(compiled, num_draws)
+        job = _Job(compiled, way_back, options, rng, bad_indices, labels)
         with numerics(compiled.dim, compiled.calls_lapack):
             parts = _shown(_solve_stack(job, stack), stack.size, show)
             solutions = report.gather(parts, stack.size, stack.refusals)
@@ -169,10 +170,9 @@ def solve_quietly(
     bad_indices = bad_indices_of_fit(traced)
     compiled = compile_model(with_consistent_gradient(traced, bad_indices), settings)
     way_back = finish_compiling(compiled, settings.options.num_samples)
+    job = _Job(compiled, way_back, settings.options, rng, bad_indices, settings.labels(traced))
     with numerics(compiled.dim, compiled.calls_lapack):
-        return _solve(
-            _Job(compiled, way_back, settings.options, rng, bad_indices), 0, warm, Meter()
-        )
+        return _solve(job, 0, warm, Meter())
 
 
 class _Job(NamedTuple):
@@ -181,6 +181,7 @@ class _Job(NamedTuple):
     options: Options
     rng: np.random.Generator
     bad_indices: Mapping[int, BadIndex]  # by data set
+    labels: Labels
     listener: Listener | None = None
 
 
@@ -224,10 +225,11 @@ def _attempt(
     job: _Job, index: int, warm: Approximation | Fit | None, meter: Meter
 ) -> tuple[Solution, bool]:
     """The solution for one data set, and whether cutting loops short may have spoilt it."""
-    compiled, way_back, options, rng, bad_indices, listener = job
+    compiled, way_back, options, rng, bad_indices, labels, listener = job
     options = _suited_to(bad_indices.get(index), options, compiled.dim)
     journal = Journal(options.max_steps, listener, meter)
-    search = Search(meter.attached_to(compiled.target(index)), options, rng, journal)
+    target = replace(compiled.target(index), name_of=labels.of_entry)
+    search = Search(meter.attached_to(target), options, rng, journal)
 
     evidence, problems = _route(search, warm)
     density, draws = evidence.density, evidence.draws
@@ -257,7 +259,7 @@ def _solve(job: _Job, index: int, warm: Approximation | Fit | None, meter: Meter
 
 def _solve_stack(job: _Job, stack: Stack) -> Iterator[Part]:
     """As many as can be go together. Each of the others goes alone, or is refused."""
-    compiled, way_back, options, rng, bad_indices, _ = job
+    compiled, way_back, options, rng, bad_indices, *_ = job
     search = Search(compiled.target(), options, rng, Journal(options.max_steps))
     targets = Targets(search.target, compiled.energy, stack.size)
     members = without_bare_nan(stack, compiled)

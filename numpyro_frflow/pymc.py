@@ -80,7 +80,8 @@ def sample(
     rng, shows = np.random.default_rng(random_seed), bool(progressbar) and not quiet
     with in_pytensors_precision():
         bare = PyMCModel(model, kept, starts, rng)
-        flow = FRFlow(bare, num_samples=shape[0] * shape[1], progress_bar=shows, **options)
+        options |= bare.labels | {"num_samples": shape[0] * shape[1], "progress_bar": shows}
+        flow = FRFlow(bare, **options)
         own = flow.run(rng.integers(1 << 32, size=2, dtype=np.uint32))
 
     found = flow.get_samples()

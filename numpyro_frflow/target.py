@@ -69,6 +69,7 @@ class Target:
     spacing: Callable[[np.ndarray], np.ndarray]  # of the floats in which the energy is summed
     latent_values: Callable[[np.ndarray], dict[str, np.ndarray]]  # by site, in its own support
     worst_sites: Callable[[np.ndarray], list[str]]  # those with the highest of d scores
+    name_of: Callable[[str, tuple[int, ...]], str]  # one number of a site, for a message
     no_finite_start: Callable[[np.ndarray], Exception]  # explains why a point is not finite
 
     def __call__(self, points: Array, order: int) -> Jet:
@@ -93,6 +94,11 @@ class Target:
     def precision(self) -> float:
         """The relative rounding error of the model's floats."""
         return float(np.finfo(self.dtype).eps)
+
+
+def name_by_position(site: str, index: tuple[int, ...]) -> str:
+    """Such as `beta[0, 2]`."""
+    return f"{site}[{', '.join(map(str, index))}]" if index else site
 
 
 class Stage(NamedTuple):

@@ -1,3 +1,4 @@
+import re
 import warnings
 from datetime import UTC, datetime
 from importlib import metadata
@@ -11,7 +12,7 @@ import numpyro
 import numpyro.distributions as dist
 import pandas as pd
 import pytest
-from numpyro import deterministic, handlers, plate, sample
+from numpyro import deterministic, factor, handlers, plate, sample
 from numpyro.infer import MCMC, Predictive
 from scipy import special, stats
 
@@ -334,3 +335,32 @@ def test_a_stack_has_its_log_density_too():
     expected = skewed_log_density(result.posterior, y)
     np.testing.assert_allclose(result.sample_stats["lp"], expected, rtol=1e-5)
     assert result.posterior.attrs["message"] == "" and "created_at" in result.posterior.attrs
+
+
+def herd(y):
+    mean, scale = sample("mean", dist.Normal(0, 5)), sample("scale", dist.HalfNormal(2))
+    with plate("animal", len(y)):
+        sample("y", dist.Normal(sample("growth", dist.Normal(mean, scale)), 0.5), obs=y)
+
+
+@pytest.fixture(scope="module")
+def labelled():
+    names = [f"cow {number}" for number in range(100, 140)]
+    return fit(herd, np.random.default_rng(0).normal(size=40), coords={"animal": names})
+
+
+def test_the_summary_and_the_plots_use_the_labels(labelled, capsys):
+    labelled.print_summary()
+    row = re.search(r"growth\[cow 103\] +(\S+)", capsys.readouterr().out)
+    assert float(row[1]) == pytest.approx(labelled.get_samples()["growth"][:, 3].mean(), abs=0.006)
+    assert labelled.plot_density("scale", "growth[3]").get_ylabel() == "growth[cow 103]"
+
+
+def test_a_warning_names_an_entry_by_its_label():
+    def model():
+        with plate("animal", 3):
+            growth = sample("growth", dist.Normal(0, 5))
+        factor("twins", dist.Normal(16, 1).log_prob(growth[1] ** 2))
+
+    options = {"num_components": 1, "correction": None, "coords": {"animal": ["ann", "bea", "cy"]}}
+    unreliable(model, match=r"growth\[bea\]", **options)

@@ -73,6 +73,7 @@ class PyMCModel(BareModel):
             variables[name] = Variable(quantiles[name], stands_for, is_angle)
         super().__init__(variables, GivenStarts(starts))
 
+        self.labels = _labels(model)
         names = dict.fromkeys([*(own.name for own in model.free_RVs), *kept])
         scored = [*model.basic_RVs, *model.potentials]
         self._recorded = [name for name in names if name not in variables]
@@ -107,6 +108,14 @@ def _check_variables(model: pm.Model) -> None:
                 f"The variable '{own.name}' is minibatched, which makes its density random. Pass "
                 "all the data, with no pm.Minibatch and no total_size."
             )
+
+
+def _labels(model: pm.Model) -> dict[str, Any]:
+    """The options `coords` and `dims` for the free variables, so that a warning can use them."""
+    coords = {dim: list(map(str, own)) for dim, own in model.coords.items() if own is not None}
+    named = {own.name: model.named_vars_to_dims.get(own.name, (None,)) for own in model.free_RVs}
+    dims = {name: own for name, own in named.items() if set(own) <= coords.keys()}
+    return {"coords": coords, "dims": dims}
 
 
 def _prior_quantiles(

@@ -15,7 +15,7 @@ from ..errors import ModelError
 from ..flow.angles import confine_angles
 from ..flow.arrays import Array
 from ..flow.estimators import ORDERS, Energy, Jet
-from ..target import Routine, Span, Target
+from ..target import Routine, Span, Target, name_by_position
 from ..threads import CORES
 from . import explain
 from .batched import Batched, for_few_calls, scatters_much, vectorise
@@ -97,6 +97,7 @@ class CompiledModel:
             spacing=partial(self._spacing, members),
             latent_values=partial(self._latent_values, members),
             worst_sites=layout.worst_sites,
+            name_of=name_by_position,
             no_finite_start=lambda x: explain.explain_no_finite_start(self.data_set(index), x),
         )
 

@@ -78,9 +78,13 @@ class Labels:
 
     def of_scalar(self, site: str, index: tuple[int, ...]) -> str:
         """The name that `az.summary` prints for one number of a site, such as `beta[age]`."""
+        return self.variables[site] + self.of_entry(site, index).removeprefix(site)
+
+    def of_entry(self, site: str, index: tuple[int, ...]) -> str:
+        """The same, under the site's own name."""
         places = zip(self.dims[site], index, strict=True)
-        texts = [_as_text(self.coords[dim][place]) for dim, place in places]
-        return self.variables[site] + (f"[{', '.join(texts)}]" if index else "")
+        texts = [as_text(self.coords[dim][place]) for dim, place in places]
+        return site + (f"[{', '.join(texts)}]" if index else "")
 
     def for_statistics(self) -> Labels:
         """A statistic may share its name with a site."""
@@ -213,7 +217,14 @@ def assemble(datasets: Mapping[str, Any]) -> Any:
 
 
 def add_group(result: Any, name: str, dataset: Any) -> None:
-    """In place, replacing any group of that name. Observations keep the log likelihood's points."""
+    """In place, replacing any group of that name. An empty one is left out.
+
+    Observations keep the log likelihood's points.
+    """
+    if not dataset.data_vars:
+        if name in _datasets(result):
+            result.__delitem__(name) if is_arviz_1() else delattr(result, name)
+        return
     datasets = _datasets(result) | {name: dataset}
     changed = {name: dataset}
     if "log_likelihood" in datasets:
@@ -253,7 +264,7 @@ def _printable(name: str) -> str:
     return name
 
 
-def _as_text(label: Any) -> str:
+def as_text(label: Any) -> str:
     """An index keeps a date in seconds at the coarsest."""
     if isinstance(label, np.datetime64):
         label = label.astype(np.result_type(label, "M8[s]"))

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from numpyro.diagnostics import summary
 
 from ..errors import Refusals, warn
 from ..fit.verdict.diagnostics import Diagnostics
@@ -22,6 +23,8 @@ from . import inference_data
 from .constant_data import Constants
 from .inference_data import Labels
 from .last_fit import LastFit
+
+_LEAST_WIDTH = 10  # of the names in a summary, as in NumPyro's
 
 
 class Solution(NamedTuple):
@@ -112,6 +115,20 @@ def gather(parts: Iterable[Part], size: int, refusals: Refusals) -> Solutions:
     in_model_order = {name: posterior[name] for name in values.posterior}
     values = SiteValues(in_model_order, log_likelihood, observed, {}, values.conditions)
     return Solutions(values, stats, [verdicts[index] for index in range(size)])
+
+
+def table_of_sites(samples: Mapping[str, np.ndarray], labels: Labels | None, prob: float) -> str:
+    """NumPyro's summary of draws by chain, with a line for each scalar, named by any `labels`."""
+    with np.errstate(all="ignore"):
+        found = summary({name: own.astype(float) for name, own in samples.items()}, prob)
+    rows = [("", [f"{column:>9}" for column in next(iter(found.values()), ())])]
+    for site, columns in found.items():
+        for index in np.ndindex(columns["mean"].shape):
+            name = f"{site}[{','.join(map(str, index))}]" if index else site
+            name = labels.of_entry(site, index) if labels else name
+            rows.append((name, [f"{own[index]:>9.2f}" for own in columns.values()]))
+    width = max(_LEAST_WIDTH, *(len(name) for name, _ in rows))
+    return "\n".join(["", *(" ".join([name.rjust(width), *cells]) for name, cells in rows), ""])
 
 
 def table_of_stages(stages: Sequence[Stage]) -> str:

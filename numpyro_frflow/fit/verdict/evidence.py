@@ -98,7 +98,7 @@ class Evidence:
         moved = np.where(np.arange(len(first)) == axis, second, first)
         values = self.target.latent_values(np.stack([first, second, moved]))[name]
         index = np.unravel_index(np.abs(values[2] - values[0]).argmax(), values.shape[1:])
-        label = f"{name}[{', '.join(map(str, index))}]" if index else name
+        label = self.target.name_of(name, index)
         return Fault([label], figures, tuple(float(own[index]) for own in values[:2]))
 
     def misfit(self) -> np.ndarray:
