@@ -356,6 +356,25 @@ def test_the_summary_and_the_plots_use_the_labels(labelled, capsys):
     assert labelled.plot_density("scale", "growth[3]").get_ylabel() == "growth[cow 103]"
 
 
+def test_a_good_nested_fit_is_drawn_to_end_near_its_floor(labelled):
+    assert labelled.diagnostics.hubs
+    *_, knots, density = labelled.plot_diagnostics().axes[0].lines
+    assert knots.get_label() == "knots" and knots.get_ydata()[-1] == 0
+    assert density.get_ydata()[0] < 0.3
+    render_all()
+
+
+def test_no_title_is_clipped_and_no_legend_hides_a_contour(labelled):
+    figure, axes = labelled.plot_diagnostics(), labelled.plot_density("scale", "mean")
+    for own in (figure, axes.figure):
+        own.draw_without_rendering()
+    legend = axes.get_legend().get_window_extent()
+    assert legend.y0 >= axes.bbox.y1 and axes.figure.bbox.contains(*legend.max)
+    for title in (own.title.get_window_extent() for own in figure.axes):
+        assert figure.bbox.contains(*title.min) and figure.bbox.contains(*title.max)
+    render_all()
+
+
 def test_a_warning_names_an_entry_by_its_label():
     def model():
         with plate("animal", 3):

@@ -25,6 +25,7 @@ from .reference import draws_of
 _DRAWS = 40_000
 _CONTOUR = "#08519c"
 _MASSES = (0.99, 0.95, 0.8, 0.5, 0.2)
+_NESTED_STAGES = "hubs", "knots"
 
 
 def plot_diagnostics(diagnostics: Diagnostics, approximation: Approximation) -> Any:
@@ -34,19 +35,7 @@ def plot_diagnostics(diagnostics: Diagnostics, approximation: Approximation) -> 
     figure, (path, components, weights) = plt.subplots(
         1, 3, figsize=(12, 3.6), layout="constrained"
     )
-    energies = np.array([record.free_energy for record in diagnostics.history])
-    floor = np.nanmin([-diagnostics.log_evidence, *energies[np.isfinite(energies)]])
-    colours: dict[str, str] = {}
-    for stage, group in itertools.groupby(enumerate(diagnostics.history), lambda p: p[1].stage):
-        steps = [index for index, _ in group]
-        label = None if stage in colours else stage
-        colour = colours.setdefault(stage, f"C{len(colours)}")
-        path.plot(steps, energies[steps] - floor, ".-", color=colour, label=label, markersize=3)
-    path.set_yscale("symlog", linthresh=0.01)
-    path.set(
-        xlabel="step", ylabel=f"free energy above {floor:.6g}", title="The flow", ylim=(0, None)
-    )
-    path.legend(frameon=False)
+    _draw_flow(path, diagnostics)
 
     shares = np.sort(approximation.weights)[::-1]
     components.bar(np.arange(1, len(shares) + 1), shares)
@@ -58,10 +47,44 @@ def plot_diagnostics(diagnostics: Diagnostics, approximation: Approximation) -> 
     weights.hist(np.clip(np.nan_to_num(relative, nan=-4.0), -4, None), bins=60, log=True)
     title = f"ESS {diagnostics.importance_ess:.0f} of {diagnostics.num_proposals}"
     weights.set(xlabel="log10(weight / mean weight)", ylabel="proposals")
-    weights.set_title(f"The weights: {title}, k = {diagnostics.pareto_k:.2f}")
+    title += f", k = {diagnostics.pareto_k:.2f}" if np.isfinite(diagnostics.pareto_k) else ""
+    use = "" if diagnostics.correction == "importance" else " (not used for the draws)"
+    weights.set_title(f"The weights{use}\n{title}")
     verdict = "Reliable" if diagnostics.reliable else "Not reliable"
     figure.suptitle(f"{verdict} (correction: {diagnostics.correction})")
     return figure
+
+
+def _draw_flow(ax: Any, diagnostics: Diagnostics) -> None:
+    """The free energy at each step, above its floor, which is minus the log evidence.
+
+    A nested fit records that of the field at its best knot. It lacks the hubs' entropy, and so has
+    a floor of its own, the least that was found.
+    """
+    stages = [record.stage for record in diagnostics.history]
+    energies = np.array([record.free_energy for record in diagnostics.history])
+    is_nested, is_finite = np.isin(stages, _NESTED_STAGES), np.isfinite(energies)
+    of_field, of_whole = (
+        np.min(energies, where=is_finite & own, initial=np.inf) for own in (is_nested, ~is_nested)
+    )
+    floor = -diagnostics.log_evidence if np.isfinite(diagnostics.log_evidence) else of_whole
+    heights = np.maximum(energies - np.where(is_nested, of_field, floor), 0)  # a step's is noisy
+    colours: dict[str, str] = {}
+    for stage, group in itertools.groupby(enumerate(stages), lambda pair: pair[1]):
+        steps = [index for index, _ in group]
+        label = None if stage in colours else stage
+        colour = colours.setdefault(stage, f"C{len(colours)}")
+        ax.plot(steps, heights[steps], ".-", color=colour, label=label, markersize=4)
+    title = "The flow"
+    kl = np.maximum(diagnostics.log_evidence - diagnostics.elbo, 0)
+    if diagnostics.reliable and np.isfinite(kl):
+        ax.plot(len(stages), kl, "k*", markersize=9, label="the fitted density")
+        title += f"\nKL to the posterior: {kl:.2f} nats"
+    ax.set_yscale("symlog", linthresh=0.1)
+    ax.set(xlabel="step", ylabel="free energy above its floor, nats", title=title)
+    ax.set_ylim(-0.02, max(1.0, ax.get_ylim()[1]))
+    ax.xaxis.get_major_locator().set_params(integer=True)
+    ax.legend(frameon=False)
 
 
 def _scalar(
@@ -117,7 +140,8 @@ def plot_density(
     if reference is not None:
         wanted = {site: shapes[site] for site, _ in scalars}
         shown = np.column_stack(pick(draws_of(reference, wanted, labels)))
-    return _draw_density(approximation, project, names, shown, ax)
+    first, second = (labels.of_scalar(*own) for own in scalars)
+    return _draw_density(approximation, project, (first, second), shown, ax)
 
 
 def _draw_density(
@@ -179,5 +203,5 @@ def _draw_density(
     ax.use_sticky_edges = False
     ax.set_xlabel(labels[0], parse_math=False)
     ax.set_ylabel(labels[1], parse_math=False)
-    ax.legend(edgecolor="none", fontsize="small")
+    ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=2, frameon=False, fontsize="small")
     return ax
