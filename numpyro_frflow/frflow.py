@@ -20,6 +20,7 @@ from .fit.verdict.diagnostics import Diagnostics
 from .flow.approximation import Approximation
 from .flow.arrays import Array
 from .flow.quadrature import Quadrature
+from .model.arguments import named_arrays
 from .model.bare import BareModel
 from .model.fitted import FittedModel
 from .model.given_starts import GivenStarts
@@ -256,12 +257,18 @@ class FRFlow:
         """Add `predictions` for new arguments to the last result, and return it.
 
         Everything after the key goes to the model. The group holds the observed and the
-        deterministic sites, and any latent that the fit did not have.
+        deterministic sites, and any latent that the fit did not have or that has new groups. The
+        arguments go to `predictions_constant_data`.
         """
         fitted, settings = self._with_data, self._settings
         found = predictions.predict(fitted, self._samples, (args, kwargs), key)
         known = settings.labels(fitted), fitted.layout, settings.coords, settings.dims
-        return self._add("predictions", found.draws, predictions.labels_for(found, *known))
+        labels = predictions.labels_for(found, *known)
+        arguments = named_arrays(self.model, (args, kwargs))
+        inputs = predictions.inputs_of(arguments, labels, fitted.layout, settings.dims)
+        result = self._add("predictions", found.draws, labels)
+        inference_data.add_group(result, "predictions_constant_data", inputs)
+        return result
 
     @_needs_a_model
     def add_prior(self, key: Array) -> Any:

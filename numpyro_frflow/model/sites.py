@@ -201,6 +201,18 @@ def unwrapped(fn: dist.Distribution) -> dist.Distribution:
     return unwrapped(fn.base_dist) if isinstance(fn, _WRAPPERS) else fn
 
 
+def elementwise(fn: dist.Distribution) -> dist.Distribution:
+    """Without plates, masks and `to_event`, so that its events are what it draws jointly."""
+    return elementwise(fn.base_dist) if isinstance(fn, (*_WRAPPERS, dist.Independent)) else fn
+
+
+def is_flat(fn: Any) -> bool:
+    """Whether it is an improper prior."""
+    if isinstance(fn, dist.ImproperUniform) or getattr(fn, "_mask", None) is False:
+        return True
+    return hasattr(fn, "base_dist") and is_flat(fn.base_dist)
+
+
 def mask_of(fn: dist.Distribution) -> Array | None:
     """All the masks around a distribution as one, or None."""
     if not isinstance(fn, _WRAPPERS):

@@ -26,7 +26,7 @@ def over_draws(
 ) -> Any:
     """`function(values, key)` stacked over the draws, each with a key of its own."""
     key = jax.random.key(0) if key is None else key
-    return _over_rows(function, as_given(layout, samples), len(samples[layout.sampled[0]]), key)
+    return over_rows(function, as_given(layout, samples), len(samples[layout.sampled[0]]), key)
 
 
 def as_given(layout: Layout, samples: Mapping[str, np.ndarray]) -> Values:
@@ -37,12 +37,13 @@ def as_given(layout: Layout, samples: Mapping[str, np.ndarray]) -> Values:
 
 def over_keys(function: Callable[[Array], Any], count: int, key: Array) -> Any:
     """`function(key)` stacked over so many keys."""
-    return _over_rows(lambda _, own: function(own), {}, count, key)
+    return over_rows(lambda _, own: function(own), {}, count, key)
 
 
-def _over_rows(
+def over_rows(
     function: Callable[[Values, Array], Any], values: Values, count: int, key: Array
 ) -> Any:
+    """`function(values, key)` stacked over the `count` rows of `values`."""
     keys = jax.random.split(key, count)
     kind = jax.random.key_impl(keys)
     columns = values, np.asarray(jax.random.key_data(keys))

@@ -17,14 +17,13 @@ from ..model.binding import Binding, in_first_way_that_runs
 from ..model.data import Arguments, leaves, snapshot
 from ..model.fitted import FittedModel
 from ..model.indices import BadIndex, bad_indices
+from ..model.new_groups import check_untied, has_new_groups, with_new_groups
 from ..model.outputs import terms_of
 from ..model.placement import is_spread
 from ..model.program import Program
 from ..model.replay import trace_anywhere, trace_drawn
 from ..model.sites import (
     IMPUTED,
-    REVERSED,
-    SCANNED,
     Axes,
     Layout,
     Site,
@@ -33,17 +32,19 @@ from ..model.sites import (
     is_latent,
     read_axes,
 )
-from .inference_data import Labels, dimension_names
-from .over_draws import Values, as_given, over_draws
+from .constant_data import Constants
+from .inference_data import Labels, as_text, dimension_names
+from .over_draws import Values, as_given, over_draws, over_rows
 from .predictive import replicas
 
-_NEW_GROUPS = "A new group needs a site of its own."
+_NEW_GROUPS = "For a new group, give its plate a larger size."
 
 
 class Predictions(NamedTuple):
     draws: dict[str, np.ndarray]
     axes: Axes
     kept: list[str]  # the latents that took their fitted values
+    grown: list[str]  # those of them that have new entries too
     bad_index: BadIndex | None
 
 
@@ -57,7 +58,7 @@ def predict(
             "Call it in each process, on that process's own rows."
         )
     binding = Binding(fitted.binding.model, snapshot(data), copied=True)
-    found = in_first_way_that_runs(partial(_predict, fitted.layout, samples, key), binding)
+    found = in_first_way_that_runs(partial(_predict, fitted, samples, key), binding)
     if found.bad_index is not None:
         message = f"These predictions are not reliable: {found.bad_index} {_NEW_GROUPS}"
         warn(message)
@@ -71,7 +72,10 @@ def labels_for(
     coords: Mapping[str, Any],
     dims: Mapping[str, Sequence[str]],
 ) -> Labels:
-    """The rows are new, and so lose their labels, unless a fitted latent lies along them."""
+    """The rows are new, and so lose their labels, unless a fitted latent lies along them.
+
+    New groups follow the fitted ones, as "new 0" and so on.
+    """
     shapes = {name: draws.shape[1:] for name, draws in found.draws.items()}
     dims = {
         n: own for n, own in dims.items() if len(dimension_names(own)) <= len(shapes.get(n, ()))
@@ -80,28 +84,44 @@ def labels_for(
     shared = {dim for name in found.kept for dim in fitted.dims[name]}
     rows = {dim for name in layout.observed for dim in fitted.dims.get(name, ())[:1]} - shared
     resized = {dim for dim, own in plain.coords.items() if len(own) != len(coords.get(dim, own))}
-    coords = {dim: own for dim, own in coords.items() if dim not in rows | resized}
-    return Labels.of(found.axes, shapes, coords, dims)
+    known = {dim: own for dim, own in coords.items() if dim not in rows | resized}
+    for dim in resized & {dim for name in found.grown for dim in plain.dims[name]}:
+        new = range(len(plain.coords[dim]) - len(coords[dim]))
+        known[dim] = [*map(as_text, np.asarray(coords[dim])), *(f"new {place}" for place in new)]
+    return Labels.of(found.axes, shapes, known, dims)
+
+
+def inputs_of(
+    arguments: Mapping[str, Any],
+    labels: Labels,
+    layout: Layout,
+    dims: Mapping[str, Sequence[str]],
+) -> Any:
+    """The group `predictions_constant_data`, from the `labels` of the predictions."""
+    return Constants.of(arguments, labels, layout, labels.coords, dims).dataset({})
 
 
 def _predict(
-    layout: Layout, samples: Mapping[str, np.ndarray], key: Array, model: Binding
+    fitted: FittedModel, samples: Mapping[str, np.ndarray], key: Array, model: Binding
 ) -> Predictions:
+    layout = fitted.layout
     axes: Axes = {}
     kept: list[str] = []
+    grown: list[str] = []
     latents: list[str] = []  # those that are drawn
 
     def one(values: Values, key: Array) -> Values:
-        of_latents, of_data = jax.random.split(key)
+        (of_latents, of_data), of_groups = jax.random.split(key), jax.random.fold_in(key, 2)
         outline = trace_anywhere(handlers.seed(model, key))
         kept[:] = [n for n in values if n in outline and _is_kept(outline[n], layout)]
-        for name in kept:
-            _check_shape(outline[name], values[name].shape)
-        trace = trace_drawn(model, {name: values[name] for name in kept}, of_latents)
+        grown[:] = [name for name in kept if has_new_groups(outline[name], values[name].shape)]
+        whole = {name: values[name] for name in kept if name not in grown}
+        extended = with_new_groups(model, {name: values[name] for name in grown}, of_groups)
+        trace = trace_drawn(extended, whole, of_latents)
         axes.update(
             (name, own)
             for name, own in read_axes(trace).items()
-            if not (name in kept or is_factor(trace[name]) or IMPUTED in trace[name]["infer"])
+            if not (name in whole or is_factor(trace[name]) or IMPUTED in trace[name]["infer"])
         )
         latents[:] = [name for name in axes if is_latent(trace[name])]
         observed = [name for name in axes if trace[name].get("is_observed")]
@@ -118,10 +138,12 @@ def _predict(
     # With the drawn values held, a site's density shows any change in its parameters.
     first = take(as_given(layout, samples), 0)
     held = {name: first[name] for name in kept} | {name: draws[name][0] for name in latents}
+    for name in grown:
+        check_untied(partial(_densities, model, layout, held, key), name, held[name], fitted)
     terms = Program.trace(
         lambda: terms_of(trace_drawn(model, jax.tree.map(jnp.asarray, held), key))
     )
-    return Predictions(draws, axes, kept, bad_indices(terms, list(axes), model).get(0))
+    return Predictions(draws, axes, kept, grown, bad_indices(terms, list(axes), model).get(0))
 
 
 def _is_kept(site: Site, layout: Layout) -> bool:
@@ -129,13 +151,12 @@ def _is_kept(site: Site, layout: Layout) -> bool:
     return is_latent(site) and not (IMPUTED in site["infer"] or is_class_of_a_row(site, layout))
 
 
-def _check_shape(site: Site, fitted: tuple[int, ...]) -> None:
-    """A longer `scan` goes on from the fitted steps."""
-    shape, marks = jnp.shape(site["value"]), site["infer"]
-    may_grow = SCANNED in marks and REVERSED not in marks
-    if not (shape == fitted or (may_grow and shape[1:] == fitted[1:] and shape > fitted)):
-        raise ModelError(
-            f"Site '{site['name']}' has shape {fitted} in the fit, but {shape} with these "
-            "arguments. Keep its size. For new groups add a site of another name, which is then "
-            "drawn from its prior."
-        )
+def _densities(model: Binding, layout: Layout, held: Values, key: Array, varied: Values) -> Values:
+    """Of the observed sites and the factors, at each of the `varied` values of some latents."""
+
+    def one(values: Values, _: Array) -> Values:
+        found = terms_of(trace_drawn(model, jax.tree.map(jnp.asarray, held) | values, key))
+        names = (*layout.observed, *layout.factors)
+        return {name: own for name, own in found.densities.items() if name in names}
+
+    return over_rows(one, varied, len(next(iter(varied.values()))), key)
