@@ -12,7 +12,7 @@ import numpy as np
 import numpyro
 
 from . import pipeline, refits, stepwise
-from .extras import attach
+from .extras import attach, prior_check
 from .extras.log_density import LogDensity
 from .fit.density.stepping import FRFlowState
 from .fit.options import Options
@@ -271,12 +271,27 @@ class FRFlow:
         return result
 
     @_needs_a_model
+    def sample_prior(self, key: Array, /, *args: Any, **kwargs: Any) -> Any:
+        """An ArviZ result with `prior` and `prior_predictive`, which needs no fit and keeps none.
+
+        Everything after the key goes to the model. Raises `ValueError` for an improper prior.
+        """
+        settings = self._settings
+        learnt = {} if self._last is None else self._last.params
+        model = with_params(
+            self.model, learnt if settings.params == "fit" else settings.fixed_params
+        )
+        return prior_check.sample_prior(model, settings, key, (args, kwargs))
+
+    @_needs_a_model
     def add_prior(self, key: Array) -> Any:
         """Add `prior` and `prior_predictive` to the last result, and return it.
 
         Raises `ValueError` for a site with an improper prior.
         """
-        latents, data = prior.draw(self._with_data, self._settings.options.num_samples, key)
+        fitted, count = self._with_data, self._settings.options.num_samples
+        fitted.check_data()
+        latents, data = prior.draw(fitted.binding, fitted.layout, count, key)
         self._add("prior", latents)
         return self._add("prior_predictive", data)
 

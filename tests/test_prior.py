@@ -9,7 +9,7 @@ from numpyro.contrib.control_flow import scan
 from numpyro.infer.reparam import CircularReparam
 from scipy import stats
 
-from numpyro_frflow import FRFlowWarning
+from numpyro_frflow import FRFlow, FRFlowWarning
 from numpyro_frflow.importance.psis import is_arviz_1
 
 from .support import KEY, assert_law, assert_moments, fit
@@ -142,3 +142,37 @@ def test_a_factor_that_is_the_likelihood_is_no_part_of_the_prior():
     flow = fit(lambda: factor("fit", -((sample("x", dist.Normal()) - 3) ** 2)))
     assert_law(flat(flow.add_prior(KEY).prior["x"]), stats.norm())
     assert list(flow.add_log_prior().log_prior.data_vars) == ["x"]
+
+
+def test_the_prior_needs_no_fit_and_leaves_none():
+    flow = FRFlow(groups, coords={"group": list("abc")})
+    result = flow.sample_prior(KEY, Y)
+    assert_law(flat(result.prior["offset"]), stats.norm(0, 3))
+    assert_law(flat(result.prior_predictive["y"]), stats.norm(1, 14**0.5))
+    assert result.observed_data["y"].sel(group="b") == Y[1]
+    with pytest.raises(RuntimeError, match="run"):
+        flow.get_samples()
+
+
+def test_the_prior_before_a_fit_is_that_after_it(flow):
+    before, after = flow.sample_prior(KEY, Y), flow.add_prior(KEY)
+    assert before is not after and before.prior["effect"].equals(after.prior["effect"])
+
+
+def test_the_prior_needs_no_observations_and_no_model_that_could_be_fitted():
+    def model(x, y=None):
+        rate = sample("rate", dist.Gamma(2, 1))
+        with plate("row", len(x)):
+            sample("y", dist.Binomial(sample("count", dist.Poisson(rate * x)), 0.5), obs=y)
+
+    result = FRFlow(model).sample_prior(KEY, np.full(3, 4.0))
+    assert_law(flat(result.prior["y"]), stats.nbinom(2, 1 / 3))
+    assert result.constant_data["x"].shape == (3,)
+
+
+def test_an_improper_prior_is_refused_before_a_fit_too():
+    def model():
+        sample("level", dist.ImproperUniform(dist.constraints.real, (), ()))
+
+    with pytest.raises(ValueError, match="'level' is improper"):
+        FRFlow(model).sample_prior(KEY)

@@ -2,29 +2,67 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-import numpyro.distributions as dist
 
 from ..errors import ModelError, warn
-from ..flow.arrays import Array
+from ..flow.arrays import Array, take
+from ..model.binding import Binding, in_first_way_that_runs
+from ..model.data import Arguments, snapshot
 from ..model.fitted import FittedModel
+from ..model.outline import read_abstractly
 from ..model.outputs import posterior_of
 from ..model.replay import trace_anywhere, trace_drawn, trace_given
-from ..model.sites import IMPUTED, UNWRAPPED, Layout, Site, is_class_of_a_row, log_prob, scaled
+from ..model.sites import (
+    IMPUTED,
+    UNWRAPPED,
+    Layout,
+    Site,
+    is_class_of_a_row,
+    is_flat,
+    log_prob,
+    read_layout,
+    scaled,
+)
 from .over_draws import Values, over_draws, over_keys
 from .predictive import replicas
 
 _NO_DRAWS = "The prior of site '{}' {}, so it cannot be drawn from. Give it {}."
 
 
-def draw(fitted: FittedModel, count: int, key: Array) -> tuple[Values, Values]:
-    """The latent and deterministic sites, and the observed ones."""
-    fitted.check_data()
-    model, layout, ignored = fitted.binding, fitted.layout, list(_factors(fitted.layout))
+class Simulation(NamedTuple):
+    """A model's prior before any fit."""
+
+    layout: Layout
+    latents: Values  # with the deterministic sites
+    replicas: Values
+    observed: Values
+
+
+def simulate(model: Callable, data: Arguments, count: int, key: Array) -> Simulation:
+    """It takes any model that can be drawn from, even one that could not be fitted."""
+
+    def run(binding: Binding) -> Simulation:
+        layout = read_abstractly(lambda: binding, partial(read_layout, compact=False))
+
+        def observed(key: Array) -> Values:
+            trace = trace_drawn(binding, {}, key)
+            return {name: jnp.asarray(trace[name]["value"]) for name in layout.observed}
+
+        found = draw(binding, layout, count, key)
+        return Simulation(layout, *found, take(over_keys(observed, 1, key), 0))
+
+    return in_first_way_that_runs(run, Binding(model, snapshot(data), copied=True))
+
+
+def draw(model: Binding, layout: Layout, count: int, key: Array) -> tuple[Values, Values]:
+    """The latent and deterministic sites, and the observed ones, each with `count` draws."""
+    ignored = list(_factors(layout))
 
     def one(key: Array) -> tuple[Values, Values]:
         for site in map(trace_anywhere(model).__getitem__, layout.sampled):
@@ -80,15 +118,9 @@ def _check_proper(site: Site, key: Array) -> None:
             f"CircularReparam hides the prior of site '{name.removesuffix('_unwrapped')}', so it "
             "cannot be drawn from. Remove it, since FRFlow fits an angle as it is."
         )
-    if _is_flat(fn) and IMPUTED not in site["infer"]:
+    if is_flat(fn) and IMPUTED not in site["infer"]:
         raise ModelError(_NO_DRAWS.format(name, "is improper", "a proper prior"))
     try:
         jax.eval_shape(fn.sample, key)
     except NotImplementedError:
         raise ModelError(_NO_DRAWS.format(name, "has no sampler", "a sample method")) from None
-
-
-def _is_flat(fn: Any) -> bool:
-    if isinstance(fn, dist.ImproperUniform) or getattr(fn, "_mask", None) is False:
-        return True
-    return hasattr(fn, "base_dist") and _is_flat(fn.base_dist)
