@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 
-from . import pipeline, refits, stepwise
-from .extras import attach, prior_check
+from . import pipeline, stepwise
+from .extras import attach, cross_validation, prior_check
 from .extras.log_density import LogDensity
 from .fit.density.stepping import FRFlowState
 from .fit.options import Options
@@ -324,9 +324,26 @@ class FRFlow:
             var_name: The observed site, if there are several.
             max_refits: If more would be needed, this raises `ValueError` before the first.
         """
-        fit = self._with_data, self.approximation, self.diagnostics, self._samples
-        whole = refits.Whole(*fit, self._settings)
-        return refits.reloo(whole, self._fitted.result, var_name, max_refits)
+        return cross_validation.reloo(self._whole, self._fitted.result, var_name, max_refits)
+
+    @_needs_a_model
+    def kfold(
+        self, key: Array, folds: int = 10, groups: Any = None, var_name: str | None = None
+    ) -> Any:
+        """Cross-validate by a warm refit for each fold. The last fit stays as it is.
+
+        Args:
+            key: It divides the points or groups among the folds. Give all models the same one.
+            folds: The number of folds, which is lowered to that of the groups or points.
+            groups: A label for each point. Whole groups are then left out, and each is scored
+                jointly, with its own effects integrated out.
+            var_name: The observed site, if there are several.
+
+        Returns:
+            What `az.compare` takes, with a value for each point, or for each group in sorted order.
+        """
+        whole, result = self._whole, self._fitted.result
+        return cross_validation.kfold(whole, result, key, folds, groups, var_name)
 
     @_needs_a_model
     def nuts_warm_start(
@@ -459,6 +476,11 @@ class FRFlow:
             dataset = labels.dataset(draws, self._settings.options.sample_shape, pointwise)
             inference_data.add_group(result, group, dataset)
         return result
+
+    @property
+    def _whole(self) -> cross_validation.Whole:
+        fit = self._with_data, self.approximation, self.diagnostics, self._samples
+        return cross_validation.Whole(*fit, self._settings)
 
     @property
     def _labels(self) -> inference_data.Labels:

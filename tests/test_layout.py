@@ -9,7 +9,7 @@ import pytest
 import numpyro_frflow
 
 PACKAGE = Path(numpyro_frflow.__file__).parent
-OUTER = "pipeline", "frflow", "settings", "learning", "refits", "extras"
+OUTER = "pipeline", "frflow", "settings", "learning", "extras"
 
 
 def imports(path):

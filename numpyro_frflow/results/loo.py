@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import importlib
 import warnings
 from collections.abc import Mapping
 from typing import Any
@@ -67,6 +68,46 @@ def amended(loo: Any, variable: Any, exact: Mapping[int, float]) -> Any:
     for name, value in changes.items():
         setattr(loo, name, value)
     return loo
+
+
+def of_folds(
+    values: np.ndarray,
+    within_sample: np.ndarray,
+    variable: Any,
+    groups: np.ndarray | None,
+    folds: int,
+    is_doubtful: bool,
+) -> Any:
+    """ArviZ's result for those log predictive densities of the `groups`, or of `variable`'s points.
+
+    `within_sample` has their log likelihoods at the whole fit's draws. ArviZ 0.23 knows no folds,
+    and so takes it for a result of LOO.
+    """
+    import arviz
+
+    points = variable.isel(chain=0, draw=0, drop=True)
+    if groups is not None:
+        points = type(points)(values, {"group": groups}, ["group"], variable.name)
+    points, draws = points.copy(data=values.reshape(points.shape)), len(within_sample)
+    sizes = logsumexp(within_sample, 0) - np.log(draws) - values
+    pointwise, total, size = _names()
+    figures = {
+        total: float(values.sum()),
+        "se": float(np.sqrt(values.size * values.var())),
+        size: float(sizes.sum()),
+        "n_samples": draws,
+        "n_data_points": values.size,
+        "warning": is_doubtful,
+        pointwise: points,
+        "scale": "log",
+    }
+    if not is_arviz_1():
+        return arviz.ELPDData(list(figures.values()), list(figures))
+    utils = importlib.import_module("arviz_stats.utils")
+    figures |= {"n_folds": folds, "p_kfold_i": points.copy(data=sizes.reshape(points.shape))}
+    if hasattr(utils, "ELPDDataLOOKFold"):
+        return utils.ELPDDataLOOKFold(**figures, good_k=None)
+    return utils.ELPDData(kind="loo_kfold", **figures, good_k=None)  # in earlier releases of 1
 
 
 def _names() -> tuple[str, str, str]:

@@ -47,16 +47,23 @@ def over_rows(
     keys = jax.random.split(key, count)
     kind = jax.random.key_impl(keys)
     columns = values, np.asarray(jax.random.key_data(keys))
-    rows = jax.tree.map(_row_of, columns)
-    program = Program.trace(
-        lambda values, seed: function(values, jax.random.wrap_key_data(seed, impl=kind)), *rows
-    )
+
+    def of_row(values: Values, seed: Array) -> Any:
+        return function(values, jax.random.wrap_key_data(seed, impl=kind))
+
+    return compile_by_row(of_row, *columns)(*columns)
+
+
+def compile_by_row(function: Callable, *columns: Any) -> Callable:
+    """`function` of one row, stacked over any pytrees of arrays that have rows like `columns`'."""
+    rows, count = jax.tree.map(_row_of, columns), len(jax.tree.leaves(columns)[0])
+    program = Program.trace(function, *rows)
     needed = count * sum(a.size * a.dtype.itemsize for a in jax.tree.leaves(program.shapes))
     require_memory(needed, f"A group of {count:,} draws", "Lower num_samples, or use fewer rows.")
     here = Placement()
     operands, shapes = here.put_operands(program.operands), tuple(jax.tree.leaves(rows))
     batched = Batched(program.fingerprint, program, operands, shapes, program.cost, here)
-    return batched(*jax.tree.leaves(columns))
+    return lambda *columns: batched(*jax.tree.leaves(columns))
 
 
 def _row_of(column: np.ndarray) -> jax.ShapeDtypeStruct:

@@ -5,11 +5,14 @@ from __future__ import annotations
 import contextlib
 import sys
 from collections.abc import Callable, Iterable, Iterator
+from typing import TypeVar
 
 from tqdm.auto import tqdm
 
 from ..fit.journal import Listener, Record
 from ..flow.approximation import Approximation
+
+T = TypeVar("T")
 
 _FORMAT = "FRFlow: {desc} | {n_fmt} steps{postfix} | {elapsed}"
 
@@ -34,7 +37,7 @@ def progress(enabled: bool) -> Iterator[Listener]:
         bar.set_description_str("done", refresh=False)
 
 
-def counted(items: list[int], what: str, enabled: bool) -> Iterable[int]:
+def counted(items: list[T], what: str, enabled: bool) -> Iterable[T]:
     """Shows how many are done."""
     return tqdm(items, f"FRFlow: {what}", disable=not (enabled and items))
 
