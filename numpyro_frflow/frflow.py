@@ -14,6 +14,7 @@ import numpyro
 from . import pipeline, stepwise
 from .extras import attach, cross_validation, prior_check
 from .extras.log_density import LogDensity
+from .extras.refits import Posterior, Whole
 from .fit.density.stepping import FRFlowState
 from .fit.options import Options
 from .fit.verdict.diagnostics import Diagnostics
@@ -478,9 +479,9 @@ class FRFlow:
         return result
 
     @property
-    def _whole(self) -> cross_validation.Whole:
-        fit = self._with_data, self.approximation, self.diagnostics, self._samples
-        return cross_validation.Whole(*fit, self._settings)
+    def _whole(self) -> Whole:
+        posterior = Posterior(self.approximation, self.diagnostics, self._samples)
+        return Whole(posterior, self._with_data, self._settings)
 
     @property
     def _labels(self) -> inference_data.Labels:

@@ -46,7 +46,7 @@ from .model.indices import BadIndex, bad_indices_of_fit, with_consistent_gradien
 from .model.params import check_names, with_params
 from .model.signature import Signature
 from .model.stack import Stack
-from .model.traced import trace_model
+from .model.traced import TracedModel, trace_model
 from .model.way_back import WayBack
 from .numerics import numerics
 from .preparation import (
@@ -159,16 +159,15 @@ def infer_many(model: Callable, settings: Settings, key: Array, data: Arguments)
 
 
 def solve_quietly(
-    model: Callable,
+    traced: TracedModel,
+    bad_indices: Mapping[int, BadIndex],
     settings: Settings,
     rng: np.random.Generator,
-    data: Arguments,
     warm: Approximation,
 ) -> Solution:
     """A refit with no result, no warning and no progress bar."""
-    traced = trace_model(model, *data, rng, settings.init_strategy)
-    bad_indices = bad_indices_of_fit(traced)
-    compiled = compile_model(with_consistent_gradient(traced, bad_indices), settings)
+    traced = with_consistent_gradient(traced, bad_indices)
+    compiled = compile_model(traced, settings, is_for_many=True)
     way_back = finish_compiling(compiled, settings.options.num_samples)
     job = _Job(compiled, way_back, settings.options, rng, bad_indices, settings.labels(traced))
     with numerics(compiled.dim, compiled.calls_lapack):

@@ -24,7 +24,10 @@ _MAX_GIVEN_HUBS = 16  # coordinates; their flow takes hundreds of nodes, each wi
 
 
 def compile_model(
-    traced: TracedModel, settings: Settings, max_iterations: int = FEW_ITERATIONS
+    traced: TracedModel,
+    settings: Settings,
+    max_iterations: int = FEW_ITERATIONS,
+    is_for_many: bool = False,
 ) -> CompiledModel:
     """Raises `ValueError` for too large a request, and `ModelError` for NaN in the data."""
     options = settings.options
@@ -33,7 +36,9 @@ def compile_model(
     if holds_nan(traced):
         check_observations(traced)
     traced = settings.given_starts.added_to(traced)
-    compiled = CompiledModel(traced, settings.placement, options.estimator, max_iterations)
+    compiled = CompiledModel(
+        traced, settings.placement, options.estimator, max_iterations, is_for_many=is_for_many
+    )
     _check_without_gradient(compiled, options)
     return compiled
 

@@ -181,3 +181,13 @@ def test_an_unreliable_refit_draws_a_warning_and_progress_is_shown(capsys):
 def test_bad_arguments_are_refused(arguments, message):
     with pytest.raises(ValueError, match=message):
         fit(centred, Y, num_samples=400).kfold(KEY, **arguments)
+
+
+def test_a_model_that_branches_on_its_data_is_traced_for_each_fold():
+    def model(y):
+        noise = 0.3 if jnp.std(y) > 0 else 1.0
+        effect = sample("effect", dist.Normal(sample("mean", dist.Normal(0, 5)), 2).expand([6]))
+        sample("y", dist.Normal(effect[GROUP], noise), obs=y)
+
+    found = fit(model, Y).kfold(KEY, groups=GROUP)
+    np.testing.assert_allclose(values(found), gaussian_scores(INTERCEPTS, Y, GROUP), atol=0.15)

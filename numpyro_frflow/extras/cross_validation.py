@@ -9,53 +9,22 @@ from __future__ import annotations
 
 import math
 import numbers
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
-from .. import pipeline
 from ..errors import ModelError, warn
-from ..fit.verdict.diagnostics import Diagnostics
-from ..flow.approximation import Approximation
 from ..flow.arrays import Array, generator
 from ..importance.bridge import Estimate, log_ratio
-from ..model.fitted import FittedModel
-from ..model.left_out import LeavingOut
 from ..results import loo
 from ..results.progress import counted
-from ..settings import Settings
 from .own_effects import Scorer, find_owners
+from .refits import Posterior, Refits, Whole
 
 _MAX_ERROR = 0.2  # nats; beyond it a value is not called exact
 _GOOD_ERROR = 0.1  # beyond it a group of a fold gets a refit of its own
 _TOO_FAR = "The posterior moves so far that neither fit can be weighed against the other."
-
-
-class Whole(NamedTuple):
-    """The fit to all the points."""
-
-    model: FittedModel
-    approximation: Approximation
-    diagnostics: Diagnostics
-    samples: Mapping[str, np.ndarray]
-    settings: Settings
-
-
-class _Fit(NamedTuple):
-    """To some of the points."""
-
-    approximation: Approximation
-    diagnostics: Diagnostics
-    samples: Mapping[str, np.ndarray]
-    size: float  # the effective size of its draws
-
-    @classmethod
-    def of(cls, approximation: Approximation, verdict: Diagnostics, samples: Mapping) -> _Fit:
-        own = verdict.importance_ess if verdict.correction == "importance" else verdict.mcmc_ess
-        count = len(next(iter(samples.values())))
-        return cls(approximation, verdict, samples, float(np.nanmin([own, count])))
 
 
 def reloo(whole: Whole, result: Any, var_name: str | None, max_refits: int) -> Any:
@@ -70,18 +39,10 @@ def reloo(whole: Whole, result: Any, var_name: str | None, max_refits: int) -> A
             f"{len(places):,} points have a high Pareto k, and each needs a refit. "
             f"Pass max_refits={len(places)} to allow that."
         )
-    points, fit = _point_numbers(variable, whole.model.scored_shapes[site]), _Fit.of(*whole[1:4])
-    scorer = Scorer(whole.model, whole.samples, site, points, {}, width=1)
-    exact, faults = {}, []
-    for place in counted(places, "refits", whole.settings.progress_bar):
-        without = _refit(whole, site, points == place, np.random.default_rng(place))
-        value, error = _log_ratio(scorer, place, fit, without)
-        if fault := _fault(error, without):
-            faults.append(fault)
-        else:
-            exact[place] = value
-    if not whole.diagnostics.reliable:
-        warn(whole.diagnostics.message)
+    points = _point_numbers(variable, whole.model.scored_shapes[site])
+    exact, faults = _each_left_out(whole, site, points, places) if places else ({}, [])
+    if not whole.posterior.diagnostics.reliable:
+        warn(whole.posterior.diagnostics.message)
     elif faults:
         message = (
             f"{len(faults)} of {len(places)} points keep their smoothed value and their high "
@@ -89,6 +50,23 @@ def reloo(whole: Whole, result: Any, var_name: str | None, max_refits: int) -> A
         )
         warn(message)
     return loo.amended(smoothed, variable, exact)
+
+
+def _each_left_out(
+    whole: Whole, site: str, points: np.ndarray, places: list[int]
+) -> tuple[dict[int, float], list[str]]:
+    """The log predictive density at each of the `places` that has one, and why the rest do not."""
+    refits = Refits(whole, site)
+    scorer = Scorer(whole.model, whole.posterior.samples, site, points, {}, width=1)
+    exact, faults = {}, []
+    for place in counted(places, "refits", whole.settings.progress_bar):
+        without = refits.without(points == place, np.random.default_rng(place))
+        value, error = _log_ratio(scorer, place, whole.posterior, without)
+        if fault := _fault(error, without):
+            faults.append(fault)
+        else:
+            exact[place] = value
+    return exact, faults
 
 
 def kfold(
@@ -105,41 +83,41 @@ def kfold(
         raise ValueError(f"Site '{site}' has only one group or point, so none can be left out.")
     parts = np.array_split(rng.permutation(count), min(folds, count))
 
-    values, faults = np.empty(count), []
+    values, faults, refits = np.empty(count), [], Refits(whole, site)
     with np.errstate(all="ignore"):
-        owners = find_owners(whole.model, whole.samples, site, groups)
-        scorer = Scorer(whole.model, whole.samples, site, groups, owners, len(parts[0]))
+        owners = find_owners(whole.model, whole.posterior.samples, site, groups)
+        scorer = Scorer(whole.model, whole.posterior.samples, site, groups, owners, len(parts[0]))
         for held_out in counted(parts, "folds", whole.settings.progress_bar):
-            values[held_out], fault = _fold(whole, site, groups, scorer, held_out, rng)
+            values[held_out], fault = _fold(whole.posterior, refits, scorer, groups, held_out, rng)
             faults += [fault] if fault else []
-    if not whole.diagnostics.reliable:
-        warn(whole.diagnostics.message)
+    if not whole.posterior.diagnostics.reliable:
+        warn(whole.posterior.diagnostics.message)
     elif faults:
         warn(f"{len(faults)} of {len(parts)} folds are not reliable. The first says: {faults[0]}")
     within_sample = _by_group(variable, groups)
-    is_doubtful = bool(faults) or not whole.diagnostics.reliable
+    is_doubtful = bool(faults) or not whole.posterior.diagnostics.reliable
     return loo.of_folds(values, within_sample, variable, names, len(parts), is_doubtful)
 
 
 def _fold(
-    whole: Whole,
-    site: str,
-    groups: np.ndarray,
+    whole: Posterior,
+    refits: Refits,
     scorer: Scorer,
+    groups: np.ndarray,
     held_out: np.ndarray,
     rng: np.random.Generator,
 ) -> tuple[np.ndarray, str]:
     """The log predictive density of each of those groups, and why they cannot be trusted, if so."""
     is_out = np.isin(groups, held_out)
-    without = _refit(whole, site, is_out, rng)
+    without = refits.without(is_out, rng)
     values, relative_sds = scorer.scores(without.samples, held_out, rng)
-    errors, fault = relative_sds / math.sqrt(without.size), without.diagnostics.message
+    errors, fault = relative_sds / math.sqrt(without.ess), without.diagnostics.message
     for place in np.flatnonzero(~(errors <= _GOOD_ERROR)):
         if fault:  # more refits would mend nothing
             break
-        is_own, with_it = groups == held_out[place], _Fit.of(*whole[1:4])
+        is_own, with_it = groups == held_out[place], whole
         if len(held_out) > 1:
-            with_it = _refit(whole, site, is_out & ~is_own, rng)
+            with_it = refits.without(is_out & ~is_own, rng)
         values[place], error = _log_ratio(scorer, held_out[place], with_it, without)
         fault = _fault(error, with_it)
     return values, fault
@@ -202,15 +180,7 @@ def _group_numbers(labels: Any, points: np.ndarray, site: str) -> tuple[np.ndarr
     return names, groups
 
 
-def _refit(whole: Whole, site: str, is_out: np.ndarray, rng: np.random.Generator) -> _Fit:
-    """Without those points."""
-    binding = whole.model.binding
-    model = LeavingOut(binding.model, site, ~is_out)
-    found = pipeline.solve_quietly(model, whole.settings, rng, binding.data, whole.approximation)
-    return _Fit.of(found.approximation, found.diagnostics, found.values.posterior)
-
-
-def _log_ratio(scorer: Scorer, group: int, with_them: _Fit, without: _Fit) -> Estimate:
+def _log_ratio(scorer: Scorer, group: int, with_them: Posterior, without: Posterior) -> Estimate:
     """The log predictive density of the group whose points tell the two fits apart."""
     top, bottom = (scorer.log_likelihood(own.samples, group) for own in (with_them, without))
     first, second = with_them.diagnostics, without.diagnostics
@@ -218,10 +188,10 @@ def _log_ratio(scorer: Scorer, group: int, with_them: _Fit, without: _Fit) -> Es
         first.log_evidence - second.log_evidence,
         math.hypot(first.log_evidence_se, second.log_evidence_se),
     )
-    by_draws = log_ratio(top, bottom, (with_them.size, without.size))
+    by_draws = log_ratio(top, bottom, (with_them.ess, without.ess))
     return min(by_draws, by_weights, key=lambda estimate: estimate.error)
 
 
-def _fault(error: float, refit: _Fit) -> str:
+def _fault(error: float, refit: Posterior) -> str:
     """Why a value with that standard error cannot be trusted, if so."""
     return refit.diagnostics.message or ("" if error <= _MAX_ERROR else _TOO_FAR)

@@ -34,7 +34,7 @@ from ..model.sites import (
     log_prob,
     mask_of,
 )
-from ..results.over_draws import Values, as_given, compile_by_row, over_draws
+from ..results.over_draws import Values, as_given, compile_by_row
 
 _PROBED_DRAWS = 2  # at one, a gradient may vanish by chance
 _MAX_SHARED, _DRAWS_FOR_EACH = 64, 20  # scalars on which a group's effects are regressed
@@ -64,7 +64,7 @@ def find_owners(
     is_set = (groups & bits.reshape(-1, *[1] * groups.ndim)) > 0
     weights = np.stack([is_set, ~is_set]) & (groups >= 0)
 
-    def touched(values: Values, _: Array) -> tuple[Values, ...]:
+    def touched(values: Values) -> tuple[Values, ...]:
         def terms(values: Values) -> tuple[Array, Array]:
             trace = trace_given(fitted.binding, values)
             others = (
@@ -82,7 +82,9 @@ def find_owners(
         )
 
     chosen = take(dict(samples), evenly(_PROBED_DRAWS, len(samples[fitted.layout.sampled[0]])))
-    by_bit, by_rest = jax.tree.map(lambda a: a.any(0), over_draws(touched, fitted.layout, chosen))
+    values = as_given(fitted.layout, chosen)
+    found = compile_by_row(touched, values, optimise=False, size=1)(values)
+    by_bit, by_rest = jax.tree.map(lambda a: a.any(0), found)
     owners = {}
     for name, (with_bit, without) in by_bit.items():
         is_own = (with_bit != without).all(0) & ~by_rest[name]

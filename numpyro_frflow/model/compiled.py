@@ -35,10 +35,9 @@ class CompiledModel:
     """Compilation starts at once, in the background.
 
     Its functions first take `members`, the data sets among which the points are divided evenly
-    and in order. Here there is only data set 0; `StackedModel` has more.
+    and in order. Here there is only data set 0; `StackedModel` has more. One that `is_for_many`
+    fits computes for longer than it compiles.
     """
-
-    _may_be_light = True
 
     def __init__(
         self,
@@ -47,6 +46,7 @@ class CompiledModel:
         estimator: str,
         max_iterations: int = MAX_ITERATIONS,
         stager: Callable[..., Program] | None = None,
+        is_for_many: bool = False,
     ) -> None:
         self.traced, self.dim = traced, traced.layout.dim
         self.placement = placement.following(traced.outputs.operands)
@@ -56,7 +56,7 @@ class CompiledModel:
         self._energy = values_of(traced.outputs)
         whole = values_of(traced.outputs, with_sites=True)
         self.calls_lapack = whole.cost.lapack
-        is_light = self._may_be_light and _is_light(whole.cost, traced, estimator)
+        is_light = not is_for_many and _is_light(whole.cost, traced, estimator)
         self._values = whole if is_light else self._energy
         self._jets: dict[int, Callable] = {}
         self._first: Batched | None = None

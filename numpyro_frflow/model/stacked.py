@@ -24,13 +24,13 @@ _BLOCK = 16  # points that share one read of a data set
 class StackedModel(CompiledModel):
     """The points of a call are divided evenly, in order, among the data sets in `members`."""
 
-    _may_be_light = False  # over a stack, computing outweighs compiling
-
     def __init__(
         self, stack: Stack, traced: TracedModel, placement: Placement, estimator: str
     ) -> None:
         self._stack = stack
-        super().__init__(traced, placement, estimator, FEW_ITERATIONS, stack.stage)
+        super().__init__(
+            traced, placement, estimator, FEW_ITERATIONS, stack.stage, is_for_many=True
+        )
 
     def data_set(self, index: int) -> TracedModel:
         return dataclasses.replace(self.traced, binding=self._stack[index])

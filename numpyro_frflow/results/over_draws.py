@@ -54,15 +54,15 @@ def over_rows(
     return compile_by_row(of_row, *columns)(*columns)
 
 
-def compile_by_row(function: Callable, *columns: Any) -> Callable:
-    """`function` of one row, stacked over any pytrees of arrays that have rows like `columns`'."""
+def compile_by_row(function: Callable, *columns: Any, **options: Any) -> Callable:
+    """`function` of one row, stacked over pytrees like `columns`. `options` are for `Batched`."""
     rows, count = jax.tree.map(_row_of, columns), len(jax.tree.leaves(columns)[0])
     program = Program.trace(function, *rows)
     needed = count * sum(a.size * a.dtype.itemsize for a in jax.tree.leaves(program.shapes))
     require_memory(needed, f"A group of {count:,} draws", "Lower num_samples, or use fewer rows.")
     here = Placement()
     operands, shapes = here.put_operands(program.operands), tuple(jax.tree.leaves(rows))
-    batched = Batched(program.fingerprint, program, operands, shapes, program.cost, here)
+    batched = Batched(program.fingerprint, program, operands, shapes, program.cost, here, **options)
     return lambda *columns: batched(*jax.tree.leaves(columns))
 
 
