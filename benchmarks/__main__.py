@@ -19,6 +19,7 @@ PAGES = {
     "estimators": ["estimators", CHECKOUT],
     "verdict": ["verdict"],
     "reuse": ["reuse", CHECKOUT],
+    "kfold": ["kfold"],
     "gallery": ["gallery"],
     "scale": ["scale"],
     "rows": ["rows"],
