@@ -18,7 +18,8 @@ from .report import geometric_mean, in_fresh_process, table, write
 
 NAMES = "radon", "election", "kidiq", "science", "drivers"
 REFERENCES = Path(__file__).parents[1] / "models" / "pymc_references.json"
-LONG_RUN = {"draws": 8000, "tune": 1000, "chains": 2, "cores": 2, "target_accept": 0.99}
+DRAWS = dict.fromkeys(NAMES, 8000) | {"drivers": 100_000}  # a centred walk mixes slowly
+LONG_RUN = {"tune": 1000, "chains": 2, "cores": 2, "target_accept": 0.99}
 _SMALL = 12  # entries of a variable that has a reference; the scales and fixed effects have fewer
 
 
@@ -41,7 +42,7 @@ def _least_ess(result):
 
 
 def long_run(name, checkout):
-    result = _load(name, checkout)(random_seed=1, progressbar=False, **LONG_RUN)
+    result = _load(name, checkout)(draws=DRAWS[name], random_seed=1, progressbar=False, **LONG_RUN)
     return {
         "least ESS": round(_least_ess(result)),
         "divergences": int(result.sample_stats["diverging"].sum()),
@@ -132,8 +133,8 @@ def main():
         "The ESS is the least of the bulk and the tails over all variables. The error is the "
         "worst of a quantile, as in [accuracy](accuracy.md), over the variables of up to "
         f"{_SMALL} entries, which include every scale. Its reference is `pm.sample` with "
-        f"{LONG_RUN['chains']} chains of {LONG_RUN['draws']:,} draws at an acceptance of "
-        f"{LONG_RUN['target_accept']}, and has a least ESS of {least:,} or more.",
+        f"{LONG_RUN['chains']} chains of {min(DRAWS.values()):,} draws or more, at an "
+        f"acceptance of {LONG_RUN['target_accept']}, and has a least ESS of {least:,} or more.",
         table(
             ["model", "method", "cold, s", "warm, s", "least ESS", "error", "verdict"],
             [row(name, method, *own[method]) for name, own in runs.items() for method in own],
