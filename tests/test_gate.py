@@ -12,12 +12,12 @@ from scipy import stats
 from benchmarks.models.hard import HARD
 from benchmarks.runners.score import errors
 from numpyro_frflow.fit.density import improvement
-from numpyro_frflow.fit.fitted import Fit
 from numpyro_frflow.flow.approximation import Approximation
 from numpyro_frflow.flow.em import moved_to
 from numpyro_frflow.flow.mixture import Mixture
 from numpyro_frflow.importance import gate, probes
 from numpyro_frflow.importance.defensive import fit_defensive, tilted
+from numpyro_frflow.importance.proposing import ProposalDensity
 
 from .support import fit, target_of, unreliable
 
@@ -37,7 +37,7 @@ SHORT_OF_ITS_TAIL = gaussian([0, 0, -1.2, 0, 0, 0], [1, 1, 1.3, 1, 1, 1])
 
 def test_only_the_long_side_of_the_one_long_coordinate_is_found():
     target = target_of(log_gamma_among_normals)
-    found = gate.find_unreached(target, Fit(Approximation(SHORT_OF_ITS_TAIL), 0.0, True), 0.0)
+    found = gate.find_unreached(target, ProposalDensity(Approximation(SHORT_OF_ITS_TAIL)), 0.0)
     np.testing.assert_allclose(found, [[0, 0, -1.2 - 13, 0, 0, 0]])
 
 
@@ -47,7 +47,7 @@ def test_an_exact_mixture_leaves_nothing_unreached(seed):
     means, root = 3 * rng.normal(size=(2, 4)), np.tril(rng.normal(size=(4, 4)), -1) + np.eye(4)
     parts = dist.MultivariateNormal(means, scale_tril=root)
     law = dist.MixtureSameFamily(dist.Categorical(np.full(2, 0.5)), parts)
-    exact = Fit(Approximation(Mixture.even(means, root)), 0.0, True)
+    exact = ProposalDensity(Approximation(Mixture.even(means, root)))
     assert gate.find_unreached(target_of(lambda: sample("x", law)), exact, 0.0) is None
 
 

@@ -11,9 +11,9 @@ from scipy import stats
 from benchmarks.models.two_modes import split_group
 from benchmarks.runners.score import errors
 from numpyro_frflow.fit.draws.jumps import ToProposals, are_alike
-from numpyro_frflow.fit.fitted import Fit
 from numpyro_frflow.flow.approximation import Approximation
 from numpyro_frflow.flow.mixture import Mixture
+from numpyro_frflow.importance.proposing import ProposalDensity
 from numpyro_frflow.mcmc import hmc, jumps
 from numpyro_frflow.mcmc.trajectory import compile_integrator
 
@@ -42,7 +42,7 @@ def cdf(v):
 ROUGH = Mixture.even(np.c_[[-4.6, 5.8], np.zeros((2, 5))], 1.1 * np.eye(6))
 JUMPS = {
     "darting": jumps.Modes(np.array([0]), np.c_[[-4.6, 5.8]], np.c_[[1.2, 0.7]]),
-    "independence": ToProposals(Fit(Approximation(ROUGH), 0.0, True)),
+    "independence": ToProposals(ProposalDensity(Approximation(ROUGH))),
 }
 
 

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from ..flow.approximation import Approximation
 from ..flow.mixture import Mixture
+from ..importance.proposing import ProposalDensity
 from .estimation import Scheme
 
 
@@ -17,6 +18,11 @@ class Fit(NamedTuple):
     runaway: bool = False  # the flow left for infinity
     defensive: Mixture | None = None  # further proposals, in the tails of the base
     scheme: Scheme = Scheme()  # of the flow that gave it
+
+    @property
+    def proposal(self) -> ProposalDensity:
+        """The density from which its importance sample is drawn."""
+        return ProposalDensity(self.approximation, self.defensive)
 
     @property
     def is_usable(self) -> bool:

@@ -6,11 +6,10 @@ import math
 
 import numpy as np
 
-from ..fit.fitted import Fit
 from ..fit.options import Options
 from ..target import Target
 from .proposals import MAX_PARETO_K, Proposals
-from .proposing import propose
+from .proposing import ProposalDensity, propose
 
 MIN_DRAWS = 4000  # fewer may be asked for, but the verdict rests on as many
 _ESS_SHARE = 0.8  # of the draws: just under what a perfect fit's defensive proposals give
@@ -55,14 +54,14 @@ def is_good(proposals: Proposals, options: Options, kl: float = GOOD_KL) -> bool
     return is_enough(proposals, options)
 
 
-def pilot(target: Target, fit: Fit, rng: np.random.Generator) -> Proposals:
+def pilot(target: Target, density: ProposalDensity, rng: np.random.Generator) -> Proposals:
     """A first small sample."""
-    return propose(target, fit, _PILOT if target.dim <= _LARGE_DIM else _LARGE_PILOT, rng)
+    return propose(target, density, _PILOT if target.dim <= _LARGE_DIM else _LARGE_PILOT, rng)
 
 
 def extend(
     target: Target,
-    fit: Fit,
+    density: ProposalDensity,
     proposals: Proposals,
     options: Options,
     min_efficiency: float,
@@ -78,5 +77,5 @@ def extend(
             break
         size = np.clip(_MARGIN * wanted / proposals.efficiency, _GROWTH * len(proposals), limit)
         more = _BLOCK * math.ceil((size - len(proposals)) / _BLOCK)
-        proposals = proposals.joined(propose(target, fit, more, rng))
+        proposals = proposals.joined(propose(target, density, more, rng))
     return proposals

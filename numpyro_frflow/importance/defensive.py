@@ -11,7 +11,6 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import softmax
 
-from ..fit.fitted import Fit
 from ..flow.approximation import Approximation, pull_back
 from ..flow.arrays import concatenate, take
 from ..flow.em import moved_to
@@ -19,7 +18,7 @@ from ..flow.mixture import Mixture
 from ..flow.roots import DenseRoot
 from ..target import Target
 from .probes import in_long_tails
-from .proposing import draw_defensively, log_defensive
+from .proposing import ProposalDensity
 
 _RAREST = 3e-5  # the tail probability down to which it goes, as the gate does
 _MIN_ROUNDS, _MAX_ROUNDS, _DRAWS = 3, 6, 1024
@@ -38,9 +37,9 @@ def fit_defensive(
     for done in range(1, _MAX_ROUNDS + 1):
         mixture = _with_components_at(mixture, places)
         # Even weights give each component as many draws to learn from.
-        source = Fit(Approximation(Mixture.even(mixture.means, mixture.roots)), 0.0, True)
-        points = draw_defensively(source, rng, _DRAWS)
-        log_weights = -energy(points, 0).value - log_defensive(source, points)
+        source = ProposalDensity(Approximation(Mixture.even(mixture.means, mixture.roots)))
+        points = source.draw(rng, _DRAWS)
+        log_weights = -energy(points, 0).value - source.log_prob(points)
         if not np.isfinite(log_weights).any():
             break
         weights = tilted(points, softmax(np.where(np.isfinite(log_weights), log_weights, -np.inf)))

@@ -11,14 +11,13 @@ import math
 import numpy as np
 from jaxtyping import Float
 
-from ..fit.fitted import Fit
 from ..fit.options import Options
 from ..flow.approximation import Approximation, pull_back
 from ..target import Target
 from .assessment import is_enough
 from .probes import in_long_tails, profile
 from .proposals import Proposals
-from .proposing import log_defensive
+from .proposing import ProposalDensity
 
 # A profile's step costs d^2. A transform puts the coordinates that bend the others first.
 _MAX_PROFILE_DIM, _MAX_PROFILE_AXES = 64, 20
@@ -32,18 +31,18 @@ def passes(proposals: Proposals, unreached: np.ndarray | None, options: Options)
 
 
 def find_unreached(
-    target: Target, fit: Fit, log_evidence: float
+    target: Target, density: ProposalDensity, log_evidence: float
 ) -> Float[np.ndarray, "n d"] | None:
     """Points at which there is mass that the fit's proposals do not reach, if there are any."""
-    approximation, base = fit.approximation, fit.approximation.base
+    (approximation, defensive), base = density, density.approximation.base
     energy = pull_back(approximation, target)
-    points = in_long_tails(target, energy, base if fit.defensive is None else fit.defensive)
+    points = in_long_tails(target, energy, base if defensive is None else defensive)
     if not len(points) and is_bent(approximation) and target.dim <= _MAX_PROFILE_DIM:
         axes = np.arange(min(target.dim, _MAX_PROFILE_AXES))
         points, energies, log_volumes = profile(target, energy, base, axes)
         log_densities = -energies - log_evidence
         has_mass = log_densities + log_volumes > math.log(_MIN_DENSITY)
-        is_missed = log_densities - log_defensive(fit, points) > math.log(_MAX_WEIGHT)
+        is_missed = log_densities - density.log_prob(points) > math.log(_MAX_WEIGHT)
         points = points[has_mass & is_missed]
     return approximation.push(points) if len(points) else None
 

@@ -8,11 +8,12 @@ from __future__ import annotations
 
 import math
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
-from ..fit.fitted import Fit
-from ..flow.approximation import with_noise
+from ..flow.approximation import Approximation, with_noise
 from ..flow.arrays import chunks, concatenate, log_sum_exp
 from ..flow.mixture import Mixture, log_normal
 from ..flow.quadrature import latin_noise
@@ -23,14 +24,45 @@ _WIDE_SHARE = 1 / 8  # the most that a perfect fit loses in efficiency
 _DEFENSIVE_SHARE = 1 / 4  # larger, since that mixture lies where tails are known to be
 
 
-def propose(target: Target, fit: Fit, size: int, rng: np.random.Generator) -> Proposals:
+class ProposalDensity(NamedTuple):
+    """The density g of the proposals: the fit, a widened copy of it, and any defensive mixture.
+
+    Its methods work in the coordinates of the fit's base mixture, before any transform.
+    """
+
+    approximation: Approximation
+    defensive: Mixture | None = None
+
+    def draw(self, rng: np.random.Generator, size: int) -> Float[np.ndarray, "size d"]:
+        """Draws from g."""
+        return _draw(self.approximation.base, self.defensive, rng, size)[0]
+
+    def log_prob(self, points: Float[np.ndarray, "n d"]) -> Float[np.ndarray, " n"]:
+        """log g at each point."""
+        base = self.approximation.base
+        return _log_densities(base, self.defensive, points, base.whiten(points))[0]
+
+    def as_mixture(self) -> Mixture:
+        """The base mixture and the defensive one as one mixture, without the widened copy."""
+        base, defensive = self.approximation.base, self.defensive
+        if defensive is None:
+            return base
+        log_odds = math.log(_DEFENSIVE_SHARE / (1 - _DEFENSIVE_SHARE))
+        defensive = defensive._replace(log_weights=defensive.log_weights + log_odds)
+        return concatenate([base, defensive]).normalised()
+
+
+def propose(
+    target: Target, density: ProposalDensity, size: int, rng: np.random.Generator
+) -> Proposals:
     """`size` weighted draws, kept in the precision in which the model sees them."""
-    base, warp = fit.approximation.base, fit.approximation.transform
+    approximation, defensive = density
+    base, warp = approximation.base, approximation.transform
     points = np.empty((size, target.dim), target.dtype)
     log_density, log_target, log_fit = np.empty((3, size))
     for part in chunks(size, max(target.dim, base.dim * base.num_components)):
-        u, log_g, log_q = _draw(base, fit.defensive, rng, part.stop - part.start)
-        u = with_noise(fit.approximation, u, partial(latin_noise, rng))
+        u, log_g, log_q = _draw(base, defensive, rng, part.stop - part.start)
+        u = with_noise(approximation, u, partial(latin_noise, rng))
         x, log_det = (u, 0.0) if warp is None else warp.forward(u)
         points[part] = np.nan_to_num(x.astype(points.dtype), copy=False)
         log_density[part] = -target(x, 0).value
@@ -38,27 +70,6 @@ def propose(target: Target, fit: Fit, size: int, rng: np.random.Generator) -> Pr
         log_fit[part] = log_q - log_g
     log_target[~np.isfinite(log_target)] = -np.inf
     return Proposals(points, log_target, log_fit, target.watched, log_density)
-
-
-def with_defensive(fit: Fit) -> Mixture:
-    """The base mixture and the defensive one as one."""
-    base, defensive = fit.approximation.base, fit.defensive
-    if defensive is None:
-        return base
-    log_odds = math.log(_DEFENSIVE_SHARE / (1 - _DEFENSIVE_SHARE))
-    defensive = defensive._replace(log_weights=defensive.log_weights + log_odds)
-    return concatenate([base, defensive]).normalised()
-
-
-def draw_defensively(fit: Fit, rng: np.random.Generator, size: int) -> np.ndarray:
-    """Proposals for the base mixture."""
-    return _draw(fit.approximation.base, fit.defensive, rng, size)[0]
-
-
-def log_defensive(fit: Fit, points: np.ndarray) -> np.ndarray:
-    """The log density of `draw_defensively`."""
-    base = fit.approximation.base
-    return _log_densities(base, fit.defensive, points, base.whiten(points))[0]
 
 
 def _draw(

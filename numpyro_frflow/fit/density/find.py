@@ -125,7 +125,7 @@ def _improved(search: Search, first: FirstFit, proposals: Proposals) -> Density:
         fit, proposals, target, first.more_modes, first.nan_gradients, left_out=first.left_out
     )
     if fit.is_usable:
-        unreached = gate.find_unreached(target, fit, proposals.log_evidence)
+        unreached = gate.find_unreached(target, fit.proposal, proposals.log_evidence)
         density = density._replace(unreached=unreached)
     if not (math.isfinite(fit.free_energy) or fit.runaway or search.journal.steps_left <= 0):
         raise _why_not_finite(density)
@@ -145,7 +145,7 @@ def _assessed(search: Search, nested: NestedFit) -> Density:
 
 def _pilot(search: Search, target: Target, fit: Fit) -> Proposals:
     search.journal.announce("importance")
-    return pilot(target, fit, search.rng)
+    return pilot(target, fit.proposal, search.rng)
 
 
 def _can_go_on(search: Search, found: FirstFit | Density) -> bool:

@@ -77,7 +77,7 @@ def _centred(search: Search, approximation: Approximation) -> Search:
 
 def _centred_by_weights(search: Search, fit: Fit) -> Search:
     """Mass that lay on the seam is in two parts, and a Gaussian over both has its mean opposite."""
-    proposals = pilot(search.target, fit, search.rng)
+    proposals = pilot(search.target, fit.proposal, search.rng)
     if proposals.ess < _MIN_ESS_FOR_A_CENTRE:
         return _centred(search, fit.approximation)
     turns = np.exp(1j * proposals.points[:, search.target.periodic])

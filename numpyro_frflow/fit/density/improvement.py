@@ -175,10 +175,10 @@ def _skewness(search: Search, fit: Fit) -> float:
 
 def _assess(search: Search, fit: Fit) -> Assessed:
     search.journal.announce("importance")
-    return _extended(search, fit, pilot(search.target, fit, search.rng))
+    return _extended(search, fit, pilot(search.target, fit.proposal, search.rng))
 
 
 def _extended(search: Search, fit: Fit, first: Proposals) -> Assessed:
     target, options, rng, journal = search
     journal.announce("importance")
-    return Assessed(fit, extend(target, fit, first, options, _WORTH_EXTENDING, rng))
+    return Assessed(fit, extend(target, fit.proposal, first, options, _WORTH_EXTENDING, rng))

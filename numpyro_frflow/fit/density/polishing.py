@@ -47,7 +47,7 @@ def with_components(search: Search, fit: Fit, count: int) -> Fit:
     peak = count + (min(count + 2, _MAX_OVERSHOOT) if dim <= growth.MAX_DIM else 0)
     while (present := fit.approximation.base.num_components) < peak:
         more = min(peak - present, max(growth.MIN_NEW, present))
-        proposals = pilot(search.target, fit, search.rng)
+        proposals = pilot(search.target, fit.proposal, search.rng)
         grown = growth.grown(fit.approximation, proposals, more, search.rng)
         fit = refine(search, "growth", grown, FINE_TOLERANCE, _SETTLING_STEPS)
     start = _simplified(fit.approximation, count)

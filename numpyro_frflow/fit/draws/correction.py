@@ -31,6 +31,8 @@ from ..journal import Journal
 from ..options import Options
 from .jumps import are_alike, modes_of, to_proposals, unvisited_weight
 from .log_evidence import bridged
+from .moves import MixtureKernel
+from .nested_moves import NestedKernel
 from .resampling import dispersed, resampled
 from .run_moves import run_moves
 from .separate_modes import Weighed, by_mode
@@ -66,12 +68,14 @@ def with_final_proposals(search: Search, density: Density) -> Density:
     if not fit.is_usable or (options.may_move and density.unreached is not None):
         return density
     search.journal.announce("importance", fit.approximation)
-    proposals = extend(target, fit, density.proposals, options, _min_efficiency(fit, options), rng)
+    proposals = extend(
+        target, fit.proposal, density.proposals, options, _min_efficiency(fit, options), rng
+    )
     if not options.may_move or gate.passes(proposals, density.unreached, options):
         wanted = len(proposals) * (proposals.log_evidence_se / _EVIDENCE_SE) ** 2
         affordable = min(_MAX_EVIDENCE_PROPOSALS, _EVIDENCE_WORK / target.work)
         if (more := int(min(wanted, affordable) - len(proposals))) > _MIN_MORE:
-            proposals = proposals.joined(propose(target, fit, more, rng))
+            proposals = proposals.joined(propose(target, fit.proposal, more, rng))
     return density._replace(proposals=proposals)
 
 
@@ -110,7 +114,8 @@ def move_within_the_fit(search: Search, density: Density) -> Draws | None:
     if target.order and not (is_close or is_nested(fit.approximation)):
         return None
     size = max(options.num_samples, MIN_DRAWS)
-    run = run_moves(target, fit, proposals, size, rng, _announcer(journal, "moves"))
+    kind = NestedKernel if is_nested(fit.approximation) else MixtureKernel
+    run = run_moves(kind, target, fit.proposal, proposals, size, rng, _announcer(journal, "moves"))
     if run is None or (target.order and not run.is_sound):
         return None
     return _of_run(search, fit, "hmc" if target.order else "metropolis", Weighed(run))

@@ -14,7 +14,7 @@ from scipy.stats import iqr
 from ...flow.approximation import Approximation, is_nested, pull, warp_of
 from ...flow.arrays import take
 from ...importance.proposals import Proposals
-from ...importance.proposing import draw_defensively, log_defensive
+from ...importance.proposing import ProposalDensity
 from ...mcmc.jumps import Modes
 from ...mcmc.metric import Rows
 from ...mcmc.sampling import Run
@@ -32,14 +32,14 @@ _TRIALS, _MAX_SD = (
 class ToProposals(NamedTuple):
     """An independence jump, between components and in and out of tails."""
 
-    fit: Fit
+    density: ProposalDensity
 
     def propose(self, points: Rows, rng: np.random.Generator) -> tuple[Rows, np.ndarray]:
-        approximation = self.fit.approximation
-        new = draw_defensively(self.fit, rng, len(points))
+        approximation = self.density.approximation
+        new = self.density.draw(rng, len(points))
         both, warp = np.vstack([pull(approximation, points), new]), warp_of(approximation)
         places, log_dets = (both, 0.0) if warp is None else warp.forward(both)
-        before, after = np.split(log_defensive(self.fit, both) - log_dets, 2)
+        before, after = np.split(self.density.log_prob(both) - log_dets, 2)
         return places[len(points) :], before - after
 
 
@@ -50,7 +50,7 @@ def to_proposals(fit: Fit, proposals: Proposals) -> ToProposals | None:
         return None
     base, defensive = fit.approximation.base.prepared(), fit.defensive and fit.defensive.prepared()
     approximation = dataclasses.replace(fit.approximation, base=base)
-    return ToProposals(fit._replace(approximation=approximation, defensive=defensive))
+    return ToProposals(ProposalDensity(approximation, defensive))
 
 
 def mode_labels(fit: Approximation) -> Int[np.ndarray, " K"]:

@@ -18,9 +18,8 @@ from ...flow.approximation import pull_back
 from ...flow.arrays import select
 from ...flow.estimators import Energy, Jet
 from ...flow.mixture import Mixture
-from ...importance.proposing import with_defensive
+from ...importance.proposing import ProposalDensity
 from ...target import Target
-from ..fitted import Fit
 
 QUARTER_TURN = math.pi / 2  # gives an independent draw if the fit is exact
 MANY_CHAINS = 64  # one batch of the model
@@ -56,6 +55,15 @@ class Tuning(NamedTuple):
 class Kernel(Protocol):
     """A batch of chains, and how they move."""
 
+    def __init__(
+        self, target: Target, density: ProposalDensity, starts: np.ndarray, rng: np.random.Generator
+    ) -> None:
+        """`starts`, (chains, d), are in the coordinates before the fit's transform."""
+
+    @staticmethod
+    def tuning(target: Target) -> Tuning:
+        """How it is to be run on that target."""
+
     @property
     def whitened(self) -> np.ndarray:
         """Some of the coordinates that a trajectory moves."""
@@ -77,14 +85,12 @@ class MixtureKernel:
     """A move within a component, and a jump between them."""
 
     def __init__(
-        self, target: Target, fit: Fit, starts: np.ndarray, rng: np.random.Generator
+        self, target: Target, density: ProposalDensity, starts: np.ndarray, rng: np.random.Generator
     ) -> None:
-        self._approximation, self._watched, self._rng = fit.approximation, target.watched, rng
-        self._base, self._landings = (
-            fit.approximation.base.prepared(),
-            with_defensive(fit).prepared(),
-        )
-        self._energy = pull_back(fit.approximation, target)
+        self._approximation, self._watched, self._rng = density.approximation, target.watched, rng
+        self._base = density.approximation.base.prepared()
+        self._landings = density.as_mixture().prepared()
+        self._energy = pull_back(density.approximation, target)
         self._chains = Chains(starts, self._energy(starts, min(target.order, 1)))
 
     @staticmethod

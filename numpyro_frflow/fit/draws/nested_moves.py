@@ -9,10 +9,9 @@ import numpy as np
 from ...flow.arrays import Array, select
 from ...flow.estimators import Energy, Jet
 from ...flow.nesting import Conditional, Nesting
-from ...importance.proposing import draw_defensively, log_defensive
+from ...importance.proposing import ProposalDensity
 from ...target import Target
 from ..families import FAMILIES
-from ..fitted import Fit
 from .moves import FEW_CHAINS, MANY_CHAINS, Chains, Moved, Tuning, lag_one, move
 
 # Among many coordinates that mix alike, the worst is only the unluckiest in a short pilot.
@@ -36,11 +35,11 @@ class NestedKernel:
     """
 
     def __init__(
-        self, target: Target, fit: Fit, starts: np.ndarray, rng: np.random.Generator
+        self, target: Target, density: ProposalDensity, starts: np.ndarray, rng: np.random.Generator
     ) -> None:
-        hubs, nesting = fit.approximation.base, fit.approximation.transform
+        hubs, nesting = density.approximation.base, density.approximation.transform
         assert isinstance(nesting, Nesting)
-        self._target, self._fit, self._nesting, self._rng = target, fit, nesting, rng
+        self._target, self._density, self._nesting, self._rng = target, density, nesting, rng
         self._white = FAMILIES["diagonal"].start(np.zeros((1, nesting.noise_dim)), 1.0)
         self._given, noise = nesting.given(starts[:, : hubs.dim]), starts[:, hubs.dim :]
         self._chains = Chains(noise, self._energy(self._given)(noise, 1))
@@ -77,7 +76,7 @@ class NestedKernel:
 
         late, (mean, sds) = (
             np.concatenate(path[len(path) // 2 :]),
-            self._fit.approximation.base.moments(),
+            self._density.approximation.base.moments(),
         )
         noise, old = _SIGNIFICANT / np.sqrt(count), self._shift + (self._stretch - 1) * mean
         stretch, offset = late.std(0) / sds, late.mean(0) - mean
@@ -91,14 +90,16 @@ class NestedKernel:
 
     def _log_prob(self, hubs: np.ndarray, shift: np.ndarray, stretch: np.ndarray) -> float:
         """The mean log density of those hubs under the proposals that were so moved."""
-        return log_defensive(self._fit, (hubs - shift) / stretch).mean() - np.log(stretch).sum()
+        return self._density.log_prob((hubs - shift) / stretch).mean() - np.log(stretch).sum()
 
     def _move_hubs(self) -> None:
-        fit, rng, (noise, old) = self._fit, self._rng, self._chains
+        density, rng, (noise, old) = self._density, self._rng, self._chains
         here, count = (self._given.hubs - self._shift) / self._stretch, len(noise)
-        steps = np.subtract(*np.split(fit.approximation.base.draw(rng, 2 * count), 2)) / np.sqrt(2)
-        walks, jumps = rng.random(count) < _WALK_SHARE, draw_defensively(fit, rng, count)
-        log_odds = np.subtract(*np.split(log_defensive(fit, np.vstack([here, jumps])), 2))
+        steps = np.subtract(
+            *np.split(density.approximation.base.draw(rng, 2 * count), 2)
+        ) / np.sqrt(2)
+        walks, jumps = rng.random(count) < _WALK_SHARE, density.draw(rng, count)
+        log_odds = np.subtract(*np.split(density.log_prob(np.vstack([here, jumps])), 2))
         there, log_odds = select(
             walks, (here + self._stride * steps, 0 * log_odds), (jumps, log_odds)
         )

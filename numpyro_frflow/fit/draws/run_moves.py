@@ -9,15 +9,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...flow.approximation import is_nested, pull
+from ...flow.approximation import pull
 from ...importance.proposals import Proposals
+from ...importance.proposing import ProposalDensity
 from ...mcmc import budget
 from ...mcmc.adaptation import DualAveraging, autocorrelation_time
 from ...mcmc.sampling import Plan, Run, Sweep, collect
 from ...target import Meter, Target
-from ..fitted import Fit
-from .moves import QUARTER_TURN, Kernel, MixtureKernel, Moved, Tuning, lag_one
-from .nested_moves import NestedKernel
+from .moves import QUARTER_TURN, Kernel, Moved, Tuning, lag_one
 from .resampling import dispersed
 
 _FIRST_STEP, _MAX_STEPS = 0.5, 64  # more steps would leave the budget too few draws
@@ -37,8 +36,9 @@ class Tuned(NamedTuple):
 
 
 def run_moves(
+    kind: type[Kernel],
     target: Target,
-    fit: Fit,
+    density: ProposalDensity,
     proposals: Proposals,
     size: int,
     rng: np.random.Generator,
@@ -48,12 +48,11 @@ def run_moves(
 
     With a gradient it is None if they would outrun their budget, since other chains can follow.
     """
-    kind = NestedKernel if is_nested(fit.approximation) else MixtureKernel
     tuning, meter, has_gradient = kind.tuning(target), Meter(), target.order > 0
     is_small = has_gradient and target.dim <= _SMALL_DIM
     limit = budget.SHORT_WAIT[0] if is_small else budget.short_wait(target)
     points = np.resize(dispersed(proposals, rng, tuning.chains), (tuning.chains, target.dim))
-    kernel = kind(meter.attached_to(target), fit, pull(fit.approximation, points), rng)
+    kernel = kind(meter.attached_to(target), density, pull(density.approximation, points), rng)
     step_size, num_steps, time = warm_up(kernel, tuning, has_gradient)
     wanted = budget.ESS_SHARE * size
     if has_gradient and meter.gradients + max(size, wanted * time) * num_steps > limit:

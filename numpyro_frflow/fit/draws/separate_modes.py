@@ -53,7 +53,7 @@ def by_mode(
         is_own = labels == weights.argmax()
         mode = fit._replace(approximation=_part(whole, is_own), defensive=None)
         share = np.clip(_MARGIN * weights.max(), _LEAST_SHARE, 1) if found else 1
-        run = sample(pilot(target, mode, rng), round(share * size))
+        run = sample(pilot(target, mode.proposal, rng), round(share * size))
         is_own |= np.isin(labels, labels[_visited(target, whole, run)]) & (weights[labels] > 0)
         found.append((run, _part(whole, is_own)))
         weight, weights[labels[is_own]] = weights.max(), 0

@@ -16,8 +16,7 @@ from ....flow.arrays import log_sum_exp, take
 from ....flow.em import mixture_for
 from ....flow.mixture import Mixture
 from ....importance import psis
-from ....importance.proposing import propose
-from ...fitted import Fit
+from ....importance.proposing import ProposalDensity, propose
 from ..search import Search
 
 POWER = 0.5  # it widens a Gaussian by 1.4, and an exponential tail by 2
@@ -54,7 +53,7 @@ def reweighted(search: Search, last: Outline, outposts: np.ndarray) -> Outline:
     count = None if isinstance(options.num_components, str) else options.num_components
     size = max(_MIN_DRAWS, _DRAWS_FOR_EACH_HUB * max(target.dim, count or 0))
     size *= _UNCORRECTED if options.correction is None else 1
-    source = Fit(Approximation(last.spread), 0.0, True, defensive=_defensive(last, outposts))
+    source = ProposalDensity(Approximation(last.spread), _defensive(last, outposts))
     proposals = propose(target, source, size, rng)
     points, log_target, log_fit = proposals.points, proposals.log_target, proposals.log_fit
     if np.isfinite(log_target).sum() < 2 * _MIN_ESS_FOR_EACH_HUB * target.dim:

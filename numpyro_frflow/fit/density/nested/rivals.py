@@ -11,7 +11,6 @@ from ....flow.arrays import concatenate, take
 from ....flow.field import FieldFlow, Gaussians
 from ....flow.mixture import Mixture
 from ....flow.nesting import Nesting
-from ....importance.proposing import log_defensive
 from ...fitted import Fit
 from ..search import Search
 from .interpolation import Interpolation
@@ -91,7 +90,7 @@ def _best_rival(flow: FieldFlow, fit: Fit, others: list[Gaussians]) -> Knots | N
     given = nesting.given(ends.hubs)
     offsets = ends.means - nesting.gaussians(given).means
     surprise = (given.root.solve(offsets[:, None]) ** 2).sum((1, 2)) / 2
-    log_fit = log_defensive(fit, ends.hubs)
+    log_fit = fit.proposal.log_prob(ends.hubs)
     behind, expected = free_energy - free_energy[0], log_fit[0] - log_fit + surprise
     is_rival = (behind < DEPTH) & (expected > np.maximum(behind, 0) + _ELSEWHERE + speed)
     return take(knots, [0, np.where(is_rival, behind, np.inf).argmin()]) if is_rival.any() else None
