@@ -10,7 +10,7 @@ from numpyro import factor, sample
 from scipy import special, stats
 
 from numpyro_frflow import FRFlow, pipeline
-from numpyro_frflow.fit.stack.weights import Weighed, resample
+from numpyro_frflow.fit.stack.weights import resample_in_batch
 from numpyro_frflow.importance import psis
 
 from .support import KEY, normal_mean
@@ -132,10 +132,10 @@ def test_a_doubt_sends_a_data_set_on_alone(together, model, plain, doubtful):
 
 @given(st.integers(0, 1000), st.integers(1, 300))
 def test_each_run_of_neighbours_gets_its_share_of_the_draws(seed, size):
-    rng, points = np.random.default_rng(seed), np.tile(np.arange(99)[:, None], (3, 1, 1))
+    rng = np.random.default_rng(seed)
     weights = rng.dirichlet(np.ones(99), 3) * rng.integers(2, size=99)
     weights /= weights.sum(1, keepdims=True)
-    drawn = resample(Weighed(points, weights, *[None] * 4, weights), size, rng)[0][..., 0]
+    drawn = resample_in_batch(weights, size, rng)
     for own, chances in zip(drawn, weights, strict=True):
         copies = np.bincount(own, minlength=99)
         assert np.abs(copies.cumsum() - size * chances.cumsum()).max() < 1

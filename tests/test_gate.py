@@ -13,10 +13,10 @@ from benchmarks.models.hard import HARD
 from benchmarks.runners.score import errors
 from numpyro_frflow.fit.density import improvement
 from numpyro_frflow.flow.approximation import Approximation
-from numpyro_frflow.flow.em import moved_to
 from numpyro_frflow.flow.mixture import Mixture
 from numpyro_frflow.importance import gate, probes
 from numpyro_frflow.importance.defensive import fit_defensive, tilted
+from numpyro_frflow.importance.em import moved_to
 from numpyro_frflow.importance.proposing import ProposalDensity
 
 from .support import fit, target_of, unreliable

@@ -72,7 +72,7 @@ def proposals():
     """From a wide Gaussian, for a standard one."""
     points = np.random.default_rng(0).normal(0, 2, (20_000, 2))
     squares = (points**2).sum(1)
-    return Proposals(points, -3 / 8 * squares, np.zeros(20_000), np.arange(2), -squares / 2)
+    return Proposals(-3 / 8 * squares, np.zeros(20_000), points, -squares / 2, np.arange(2))
 
 
 def test_resampling_gives_each_tail_its_weight(proposals):

@@ -47,7 +47,7 @@ def measure_closeness(target: Target, fit: Mixture, rng: np.random.Generator) ->
     nodes, found = fit.whiten(points.astype(float))[0], target(points[None].astype(float), 1)
     values, slopes, _ = take(whitened_residual(fit, nodes, found), 0)
     assert slopes is not None
-    proposals = Proposals(points, -values, np.zeros(_POINTS), target.watched, -found.value[0])
+    proposals = Proposals(-values, np.zeros(_POINTS), points, -found.value[0], target.watched)
     roughness = (slopes**2).sum(-1).mean()
     rounding = _HARMLESS + target.precision * max(np.abs(found.value).max(), target.rows)
     # By Poincare's inequality the weights vary no more than their gradient allows, or they jump.

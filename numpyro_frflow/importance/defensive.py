@@ -13,10 +13,10 @@ from scipy.special import softmax
 
 from ..flow.approximation import Approximation, pull_back
 from ..flow.arrays import concatenate, take
-from ..flow.em import moved_to
 from ..flow.mixture import Mixture
 from ..flow.roots import DenseRoot
 from ..target import Target
+from .em import moved_to
 from .probes import in_long_tails
 from .proposing import ProposalDensity
 

@@ -7,11 +7,13 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from jaxtyping import Float
 from scipy.special import ndtri
 
-from ..flow.arrays import log_sum_exp
+from ..flow.arrays import concatenate
 from ..mcmc.diagnostics import MIN_ESS
 from . import psis
+from .weights import Weights, effective_size
 
 MAX_PARETO_K = 0.7  # beyond it, smoothed weights converge too slowly to be of use
 _MAX_MONTE_CARLO_ERROR = 0.05  # half of the error that counts as accurate
@@ -22,27 +24,22 @@ _TAIL, _TAIL_DRAWS = 0.025, 512  # the share in a tail, and the draws that rough
 
 
 @dataclass(frozen=True)
-class Proposals:
-    """Draws from a density g, with the target p and the fit q relative to it."""
+class Proposals(Weights):
+    """Points with their weights. A batch of them has only the figures of `Weights`."""
 
-    points: np.ndarray
-    log_target: np.ndarray  # log p(x, data) - log g(x)
-    log_fit: np.ndarray  # log q(x) - log g(x)
-    watched: np.ndarray
-    log_density: np.ndarray  # log p(x, data)
+    points: Float[np.ndarray, "*batch n d"]
+    log_density: Float[np.ndarray, "*batch n"]  # log p(x, data)
+    watched: np.ndarray  # the coordinates whose errors are measured
 
     def __len__(self) -> int:
         return len(self.points)
 
     def joined(self, other: Proposals) -> Proposals:
         """Both samples as one. They must come from the same density."""
-        return Proposals(
-            np.concatenate([self.points, other.points]),
-            np.concatenate([self.log_target, other.log_target]),
-            np.concatenate([self.log_fit, other.log_fit]),
-            self.watched,
-            np.concatenate([self.log_density, other.log_density]),
+        log_target, log_fit, points, log_density = concatenate(
+            [(own.log_target, own.log_fit, own.points, own.log_density) for own in (self, other)]
         )
+        return Proposals(log_target, log_fit, points, log_density, self.watched)
 
     @cached_property
     def _smoothed(self) -> tuple[np.ndarray, float]:
@@ -58,18 +55,8 @@ class Proposals:
         return self._smoothed[1]
 
     @cached_property
-    def raw_weights(self) -> np.ndarray:
-        """Normalised, but not smoothed."""
-        return np.nan_to_num(np.exp(self.log_target - log_sum_exp(self.log_target)))
-
-    @cached_property
-    def fit_weights(self) -> np.ndarray:
-        """Those that would turn the proposals into draws from the fit."""
-        return np.exp(self.log_fit - log_sum_exp(self.log_fit))
-
-    @cached_property
     def ess(self) -> float:
-        return float(1 / (self.weights**2).sum()) if self.raw_weights.any() else 0.0
+        return float(effective_size(self.weights)) if self.raw_weights.any() else 0.0
 
     @property
     def clipped_mass(self) -> float:
@@ -86,27 +73,6 @@ class Proposals:
     @property
     def efficiency(self) -> float:
         return self.ess / len(self)
-
-    @property
-    def log_evidence(self) -> float:
-        """With q / g as a control variate, so that an exact fit gives the exact value."""
-        return float(log_sum_exp(self.log_target) - log_sum_exp(self.log_fit))
-
-    @property
-    def log_evidence_se(self) -> float:
-        return float(np.linalg.norm(self.raw_weights - self.fit_weights))
-
-    @cached_property
-    def elbo(self) -> float:
-        """Over the proposals of finite density; the others would make it infinite."""
-        finite = np.isfinite(self.log_target)
-        weights = self.fit_weights[finite]
-        return float(weights @ (self.log_target - self.log_fit)[finite] / weights.sum())
-
-    @property
-    def kl(self) -> float:
-        """KL(q || p)."""
-        return float(np.nan_to_num(self.log_evidence - self.elbo, nan=np.inf))
 
     @cached_property
     def monte_carlo_errors(self) -> np.ndarray:

@@ -69,7 +69,7 @@ def propose(
         log_target[part] = log_det + log_density[part] - log_g - log_normal(u[:, base.dim :])
         log_fit[part] = log_q - log_g
     log_target[~np.isfinite(log_target)] = -np.inf
-    return Proposals(points, log_target, log_fit, target.watched, log_density)
+    return Proposals(log_target, log_fit, points, log_density, target.watched)
 
 
 def _draw(

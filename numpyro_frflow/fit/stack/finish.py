@@ -12,13 +12,15 @@ import numpy as np
 from ...flow.arrays import take
 from ...importance import psis
 from ...importance.assessment import wanted_ess
+from ...importance.proposals import Proposals
+from ...importance.weights import effective_size
 from ..density.search import Search
 from ..modes.restarts import restarts_agree_in_stack
 from ..verdict.diagnostics import BLANK, Diagnostics, with_rounding
 from .doubts import are_doubtful
 from .flow import Gaussians
 from .targets import Targets
-from .weights import Noise, Weighed, resample, weigh
+from .weights import Noise, propose_in_batch, resample_in_batch
 
 _EFFICIENCIES = 0.7, 0.2  # for which each try has enough proposals
 _MAX_NOISE = 1 << 23  # elements; a single fit draws more in parts, and its overhead is then small
@@ -54,14 +56,12 @@ def finish_together(search: Search, targets: Targets, fits: Gaussians) -> Iterat
             return
         noise, left = Noise.draw(size, target.dim, rng), []
         for part in _parts(fits, _WEIGHED_ELEMENTS // noise.points.size):
-            weighed = weigh(targets.of(part.members), part.mixtures, noise, rng)
-            is_enough = (weighed.ess >= wanted) & (weighed.weights.max(1) < _MAX_WEIGHT)
-            left.append(part.members[~is_enough & (weighed.ess > _EFFICIENCIES[-1] * size)])
-            if not is_enough.all():
-                part, weighed = take((part, weighed), is_enough)
+            proposals = propose_in_batch(targets.of(part.members), part.mixtures, noise, rng)
+            ess = effective_size(proposals.raw_weights)
+            is_enough = (ess >= wanted) & (proposals.raw_weights.max(1) < _MAX_WEIGHT)
+            left.append(part.members[~is_enough & (ess > _EFFICIENCIES[-1] * size)])
             if is_enough.any():
-                draws = resample(weighed, options.num_samples, rng)
-                yield Finished(part.members, *draws, _verdicts(search, targets, part, weighed))
+                yield _finished(search, targets, part.members, proposals, np.flatnonzero(is_enough))
         fits = take(fits, np.isin(fits.members, np.concatenate(left)))
 
 
@@ -77,12 +77,18 @@ def _parts(fits: Gaussians, length: int) -> Iterator[Gaussians]:
     return (take(fits, slice(i, i + length)) for i in range(0, len(fits.members), length))
 
 
-def _verdicts(
-    search: Search, targets: Targets, fits: Gaussians, weighed: Weighed
-) -> list[Diagnostics]:
-    errors = with_rounding(weighed.log_evidence_se, weighed.log_evidence, search.target)
-    shapes = psis.shapes(weighed.weights)
-    return [
+def _finished(
+    search: Search, targets: Targets, members: np.ndarray, proposals: Proposals, rows: np.ndarray
+) -> Finished:
+    """The draws and the verdicts of those `rows` of a batch of proposals."""
+    target, weights = search.target, proposals.raw_weights[rows]
+    chosen = resample_in_batch(weights, search.options.num_samples, search.rng)
+    chosen += weights.shape[1] * rows[:, None]  # flat indices are far quicker
+    points = proposals.points.reshape(-1, target.dim).take(chosen, 0)
+
+    log_evidence = proposals.log_evidence
+    errors = with_rounding(proposals.log_evidence_se, log_evidence, target)
+    verdicts = [
         dataclasses.replace(
             BLANK,
             reliable=True,
@@ -91,10 +97,13 @@ def _verdicts(
             num_components=1,
             num_gradient_evals=meter.gradients,
             num_density_evals=meter.values,
-            elbo=weighed.elbo[place],
-            log_evidence=weighed.log_evidence[place],
-            log_evidence_se=errors[place],
-            pareto_k=shapes[place],
+            elbo=proposals.elbo[row],
+            log_evidence=log_evidence[row],
+            log_evidence_se=errors[row],
+            pareto_k=pareto_k,
         )
-        for place, meter in enumerate(map(targets.meter, fits.members))
+        for row, meter, pareto_k in zip(
+            rows, map(targets.meter, members[rows]), psis.shapes(weights), strict=True
+        )
     ]
+    return Finished(members[rows], points, proposals.log_density.take(chosen), verdicts)

@@ -117,7 +117,7 @@ def diagnose(
         num_steps=len(history),
         num_gradient_evals=meter.gradients,
         num_density_evals=meter.values,
-        elbo=proposals.elbo,
+        elbo=float(proposals.elbo),
         log_evidence=log_evidence,
         log_evidence_se=error,
         pareto_k=proposals.pareto_k if bound is None else -math.inf,
@@ -141,7 +141,7 @@ def _log_evidence(evidence: Evidence) -> Estimate:
     if found is None:
         is_measurable = proposals.ess >= _MIN_ESS_FOR_EVIDENCE and not evidence.density.fit.runaway
         error = proposals.log_evidence_se if is_measurable else math.inf
-        found = Estimate(proposals.log_evidence, error)
+        found = Estimate(float(proposals.log_evidence), float(error))
     elif not found.error < _MAX_BRIDGE_ERROR:
         return Estimate(math.nan, math.inf)
     if math.isinf(found.error):

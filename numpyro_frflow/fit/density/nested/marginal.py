@@ -12,6 +12,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from ....flow.arrays import Array, chunks, log_sum_exp, take
 from ....flow.estimators import Jet
@@ -26,6 +27,19 @@ _PAIRS = 2  # of nodes in the free energy; their error is a part of the gap
 # Draws at a knot: as many as that work buys. The most can measure a gap of about three nats.
 _WORK, _MIN_DRAWS, _MAX_DRAWS = 1e7, 8, 256
 _TAPER = 0.25  # a power of the spread, so mild that the gaps in its tails still count
+
+
+def field_log_weights(
+    target: Target, structure: Structure, gaussians: Gaussians, noise: Float[np.ndarray, "n field"]
+) -> Float[np.ndarray, "batch n"]:
+    """log p - log q, up to a constant, at each row of noise under each Gaussian q."""
+    log_weights = np.tile((noise**2).sum(-1) / 2, (len(gaussians.hubs), 1))
+    for part in chunks(len(log_weights), max(noise.size, structure.width), at_least=1):
+        hubs, means, precisions = take(gaussians, part)
+        root = structure.root(precisions)
+        points = structure.join(hubs, means[:, None] + root.apply(noise))
+        log_weights[part] += root.log_det()[:, None] - target(points, 0).value
+    return log_weights
 
 
 class Gaps(NamedTuple):
@@ -54,12 +68,7 @@ class Marginal(NamedTuple):
     def gaps(self, knots: Gaussians) -> Gaps:
         """Too few draws understate a gap, and so never invent mass."""
         noise, count = np.vstack([self.nodes, self.draws]), len(self.nodes)
-        log_weights = np.tile((noise**2).sum(-1) / 2, (len(knots.hubs), 1))
-        for part in chunks(len(log_weights), max(noise.size, self.structure.width), at_least=1):
-            hubs, means, precisions = take(knots, part)
-            root = self.structure.root(precisions)
-            points = self.structure.join(hubs, means[:, None] + root.apply(noise))
-            log_weights[part] += root.log_det()[:, None] - self.whole(points, 0).value
+        log_weights = field_log_weights(self.whole, self.structure, knots, noise)
         log_density = log_sum_exp(log_weights[:, count:]) - math.log(len(self.draws))
         return Gaps(knots.hubs, log_density - log_weights[:, :count].mean(1), log_density)
 

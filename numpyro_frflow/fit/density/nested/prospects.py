@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
@@ -11,6 +13,7 @@ from ....flow.sparse.precision import Pattern
 from ....mcmc.budget import MAX_DENSE_DIM
 from ..search import Search
 from .knots import Knots
+from .marginal import field_log_weights
 
 _DRAWS = 64  # give the variance of the log weights to a fifth
 # Of what the border adds to that, which is a third for fixed effects and several for a product of
@@ -30,14 +33,9 @@ def check_prospects(search: Search, flow: FieldFlow, best: Knots) -> None:
     Nested moves soon mend the skew of many small groups, but not a border that bends them all at
     once. A graph is given far more room, since the chains have no sparse metric.
     """
-    structure, pattern, knot = flow.structure, flow.structure.pattern, best.gaussians
-    root = structure.root(knot.precisions)
-
-    def log_weights(noise: np.ndarray) -> np.ndarray:
-        points = structure.join(knot.hubs, knot.means[:, None] + root.apply(noise))
-        return (noise**2).sum(-1) / 2 - search.target(points, 0).value
-
-    noise = search.rng.standard_normal((1, _DRAWS, len(structure.field)))
+    structure, pattern = flow.structure, flow.structure.pattern
+    log_weights = partial(field_log_weights, search.target, structure, best.gaussians)
+    noise = search.rng.standard_normal((_DRAWS, len(structure.field)))
     unmended, is_graph = log_weights(noise), _is_a_graph(pattern)
     if is_graph or len(pattern.hubs) <= _FEW_HUBS or search.target.work < _COSTLY:
         unmended -= log_weights(noise * np.isin(structure.field, pattern.sparse))

@@ -13,10 +13,11 @@ import numpy as np
 
 from ....flow.approximation import Approximation
 from ....flow.arrays import log_sum_exp, take
-from ....flow.em import mixture_for
 from ....flow.mixture import Mixture
 from ....importance import psis
+from ....importance.em import mixture_for
 from ....importance.proposing import ProposalDensity, propose
+from ....importance.weights import effective_size
 from ..search import Search
 
 POWER = 0.5  # it widens a Gaussian by 1.4, and an exponential tail by 2
@@ -99,7 +100,7 @@ def _mixture(
     dim = points.shape[1]
     for power in _TEMPERING:
         weights = psis.smooth(power * log_weights)[0]
-        if (ess := 1 / (weights**2).sum()) >= _MIN_ESS_FOR_EACH_HUB * dim:
+        if (ess := effective_size(weights)) >= _MIN_ESS_FOR_EACH_HUB * dim:
             break
     affordable = ess / (_ESS_FOR_EACH_PARAMETER * (dim + 1) * (dim + 2) / 2)
     return mixture_for(points, weights, count or int(np.clip(affordable, 1, _MAX_COMPONENTS)), rng)

@@ -8,9 +8,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from .arrays import log_sum_exp
-from .mixture import Mixture
-from .roots import DenseRoot
+from ..flow.arrays import log_sum_exp
+from ..flow.mixture import Mixture
+from ..flow.roots import DenseRoot
+from .weights import effective_size
 
 _STEPS = 30  # later ones gain less than the noise of the weights
 _PRIOR_VARIANCE = 0.3  # of the whole, towards which a component of few points is drawn
@@ -22,7 +23,7 @@ def mixture_for(
     points: np.ndarray, weights: np.ndarray, count: int, rng: np.random.Generator
 ) -> Mixture:
     """`count` components. The weights sum to one, and their points must span the space."""
-    size, dim = 1 / (weights**2).sum(), points.shape[-1]
+    size, dim = effective_size(weights), points.shape[-1]
     mean = weights @ points
     frame = DenseRoot(np.linalg.qr(np.sqrt(weights)[:, None] * (points - mean), mode="r").T)
     points = frame.solve(points - mean)
@@ -49,7 +50,7 @@ def moved_to(mixture: Mixture, points: np.ndarray, weights: np.ndarray) -> Mixtu
     shares = weights * np.exp(terms - log_sum_exp(terms, axis=0)) + _TINY
     masses = shares.sum(1)
     shares /= masses[:, None]
-    sizes = 1 / (shares**2).sum(1, keepdims=True)
+    sizes = effective_size(shares)[:, None]
     shares *= sizes / (sizes + prior)
     shifts = shares[:, None] @ whitened
     squares = (shares[..., None] * whitened).mT @ whitened
