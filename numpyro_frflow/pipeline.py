@@ -201,22 +201,24 @@ def _blaming(bad_index: BadIndex | None, verdict: Diagnostics) -> Diagnostics:
 
 def _route(search: Search, warm: Approximation | Fit | None) -> Verdict:
     """Fit, correct and judge. If chains could mend what is found, they give new draws."""
-    density, options = find_density(search, warm), search.options
-    search = search._replace(target=density.target)
-    if density.error_bound is not None:
-        return judge(search, density, draw_plainly(search, density))
+    assessed, options = find_density(search, warm), search.options
+    search = search._replace(target=assessed.target)
+    if assessed.error_bound is not None:
+        return judge(search, assessed, draw_plainly(search, assessed))
 
-    density = with_final_proposals(search, density)
-    if options.correction is None or not (density.fit.is_usable and density.proposals.ess):
-        draws = draw_plainly(search, density)
-    elif not options.may_move or gate.passes(density.proposals, density.unreached, options):
-        draws = resample(search, density)
+    assessed = with_final_proposals(search, assessed)
+    if options.correction is None or not (assessed.fit.is_usable and assessed.proposals.ess):
+        draws = draw_plainly(search, assessed)
+    elif not options.may_move or gate.passes(
+        assessed.proposals, assessed.fit.findings.unreached, options
+    ):
+        draws = resample(search, assessed)
     else:
-        draws = move_within_the_fit(search, density) or move_by_chains(search, density)
+        draws = move_within_the_fit(search, assessed) or move_by_chains(search, assessed)
 
-    verdict = judge(search, density, draws)
+    verdict = judge(search, assessed, draws)
     if options.may_run_chains(search.target.order) and verdict.calls_for_chains:
-        return judge(search, density, move_by_chains(search, density, verdict.lacking))
+        return judge(search, assessed, move_by_chains(search, assessed, verdict.lacking))
     return verdict
 
 
@@ -231,16 +233,16 @@ def _attempt(
     search = Search(meter.attached_to(target), options, rng, journal)
 
     evidence, problems = _route(search, warm)
-    density, draws = evidence.density, evidence.draws
+    target, draws = evidence.target, evidence.draws
 
     journal.announce("sites")
     values = way_back(index, draws.points, rng)
-    digest = Digest.at_draws(density.target, draws.points)
-    stats = sample_stats(density.target, draws)
+    digest = Digest.at_draws(target, draws.points)
+    stats = sample_stats(target, draws)
     note = "" if problems else note_on_tails(evidence, values.posterior)
     diagnostics = _blaming(bad_indices.get(index), diagnose(evidence, problems, note, meter))
     is_spoilt = any(problem.check.blames_loops for problem in problems)
-    return Solution(density.fit.approximation, diagnostics, values, stats, digest), is_spoilt
+    return Solution(evidence.fit.approximation, diagnostics, values, stats, digest), is_spoilt
 
 
 def _solve(job: _Job, index: int, warm: Approximation | Fit | None, meter: Meter) -> Solution:

@@ -113,8 +113,13 @@ def test_a_dropped_trial_hands_its_starts_to_the_plain_fit(monkeypatch):
 
 
 def test_a_nested_fit_does_not_hide_that_starts_kept_finding_modes(monkeypatch):
-    first_fit, doubts = find.first_fit, {"more_modes": np.eye(2, 9)}
-    monkeypatch.setattr(find, "first_fit", lambda *args: first_fit(*args)._replace(**doubts))
+    first_fit = find.first_fit
+
+    def doubtful(*args):
+        found = first_fit(*args)
+        return found._replace(fit=found.fit.noting(more_modes=np.eye(2, 9)))
+
+    monkeypatch.setattr(find, "first_fit", doubtful)
 
     def model():
         sample("field", dist.Normal(0, sample("scale", dist.LogNormal())).expand([8]))

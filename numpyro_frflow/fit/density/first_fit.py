@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
@@ -11,8 +10,7 @@ from ...flow.approximation import Approximation, is_nested
 from ...flow.arrays import Array
 from ...flow.estimators import Jet
 from ...importance.assessment import pilot
-from ...target import Target
-from ..fitted import Fit
+from ..fitted import AssessedFit, Fit, assess
 from ..modes.multistart import Modes, find_modes
 from ..modes.restarts import restarts_agree
 from . import warping
@@ -24,17 +22,9 @@ _MAX_STEIN_FALLBACK_DIM = 30  # the Stein form's nodes grow as d^2
 _MIN_ESS_FOR_A_CENTRE = 20  # it need only lie in the right half of the turn
 
 
-class FirstFit(NamedTuple):
-    fit: Fit
-    target: Target  # as fitted: its angles centred, and without a gradient that proved broken
-    more_modes: np.ndarray | None = None  # as `Modes.doubts`
-    nan_gradients: np.ndarray | None = None  # the coordinates, if the fit has to live with some
-    left_out: np.ndarray | None = None  # as `Modes.beyond` the given number of components
-
-
 def first_fit(
     search: Search, warm: Approximation | Fit | None, earlier: Modes | None = None
-) -> FirstFit:
+) -> AssessedFit:
     """`warm` is a density to start from, or a Gaussian that has been fitted already.
 
     Failing that, it searches for modes, and goes on from the `earlier` ones.
@@ -47,26 +37,28 @@ def first_fit(
     elif warm is not None:
         search.journal.record("flow", warm.free_energy, warm.approximation)
     if warm is not None and warm.converged and restarts_agree(search, warm):
-        found = FirstFit(warm, search.target)
+        fit = warm
     else:
-        found = _from_starts(search, earlier)
-    search, fit, options = search._replace(target=found.target), found.fit, search.options
+        search, fit = _from_starts(search, earlier)
+    findings, options = fit.findings, search.options
     if fit.is_usable and isinstance(options.num_components, int):
         fit = with_components(search, fit, options.num_components)
     if fit.is_usable and options.layers:
         fit = _with_given_transform(search, fit.approximation)
-    return found._replace(fit=fit)
+    return assess(search, fit._replace(findings=findings))
 
 
-def _from_starts(search: Search, earlier: Modes | None) -> FirstFit:
+def _from_starts(search: Search, earlier: Modes | None) -> tuple[Search, Fit]:
+    """The search on the target as it was fitted, and the fit."""
     if search.target.periodic.any():
         rough = _polished_modes(search, earlier, is_thorough=False)
-        search, earlier = _centred_by_weights(search, rough.fit), None
-    found = _polished_modes(search, earlier)
-    is_broken = found.nan_gradients is not None or not math.isfinite(found.fit.free_energy)
+        search, earlier = _centred_by_weights(search, rough), None
+    fit = _polished_modes(search, earlier)
+    is_broken = fit.findings.nan_gradients is not None or not math.isfinite(fit.free_energy)
     if is_broken and _can_do_without_gradient(search):
-        return _polished_modes(search.on_target_with(order=0))
-    return found
+        search = search.on_target_with(order=0)
+        fit = _polished_modes(search)
+    return search, fit
 
 
 def _centred(search: Search, approximation: Approximation) -> Search:
@@ -90,9 +82,7 @@ def _can_do_without_gradient(search: Search) -> bool:
     return is_free and target.order > 0 and target.dim <= _MAX_STEIN_FALLBACK_DIM
 
 
-def _polished_modes(
-    search: Search, earlier: Modes | None = None, is_thorough: bool = True
-) -> FirstFit:
+def _polished_modes(search: Search, earlier: Modes | None = None, is_thorough: bool = True) -> Fit:
     watch = _NanWatch(search)
     modes = find_modes(watch.search, earlier, is_thorough)
     fit = modes.fit(search)
@@ -102,7 +92,7 @@ def _polished_modes(
         watch = _NanWatch(search)  # afresh, since far from the mass overflow makes NaN anyway
         fit = _polished(watch.search, fit)
     nan_gradients = watch.seen if watch.seen.any() else None
-    return FirstFit(fit, search.target, modes.doubts, nan_gradients, left_out)
+    return fit.noting(more_modes=modes.doubts, left_out=left_out, nan_gradients=nan_gradients)
 
 
 def _polished(search: Search, modes: Fit) -> Fit:

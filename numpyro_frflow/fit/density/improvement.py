@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+import math
 
 import numpy as np
 
+from ...errors import ModelError
 from ...flow.approximation import Approximation, pull_back
 from ...flow.arrays import take
 from ...flow.maps import ShearMap, TriangularMap
@@ -16,16 +17,15 @@ from ...importance.assessment import (
     MIN_EFFICIENCY,
     extend,
     is_good,
-    pilot,
 )
 from ...importance.defensive import MAX_TAILS, fit_defensive
-from ...importance.gate import is_bent
+from ...importance.gate import find_unreached, is_bent
 from ...importance.probes import in_long_tails
-from ...importance.proposals import Proposals
 from ..families import family_of
-from ..fitted import Fit
+from ..fitted import AssessedFit, Fit, assess
 from . import growth, warping
 from .hubs import Candidates, choose_hubs
+from .mirages import without_mirages
 from .polishing import polish
 from .search import Search
 
@@ -46,31 +46,35 @@ _MAX_COMPONENTS, _MAX_COMPONENTS_IF_SMALL, _SMALL_DIM = 12, 32, 3  # a step cost
 _GROWTH_ROUNDS, _GROWTH_STEPS = 8, 40  # the next round carries on where one has stopped
 _MIN_GAIN, _MIN_GAIN_SHARE = 0.001, 0.1  # in nats and of the KL, or a round has failed
 _MAX_FAILURES = 2  # in a row, since one may be bad luck in placing components
+_OFF_CENTRE = 1e-3  # the mean of a failed fit may be the one point that is finite
 
 
-class Assessed(NamedTuple):
-    """A fit, with the importance sample that judged it."""
+def improve(search: Search, first: AssessedFit) -> AssessedFit:
+    """The best fit that the steps below lead to, with any mass that its proposals do not reach.
 
-    fit: Fit
-    proposals: Proposals
-
-
-def improve(search: Search, fit: Fit, first: Proposals) -> Assessed:
-    """From a fit and its first proposals. A step that does not help returns what it was given."""
-    if not fit.is_usable:
-        return Assessed(fit, first)
-    current = _extended(search, fit, first)
+    Raises `ModelError` if no density has a finite free energy.
+    """
+    if not first.fit.is_usable:
+        return _checked(search, first)
+    target = without_mirages(first.target, first.fit.approximation)
+    search = search._replace(target=target)
+    current = _extended(search, first._replace(target=target))
     for step in (enrich_family, add_transform, add_components):
         if _needs_more(search, current):
             current = step(search, current)
     current = cover_tails(search, current)
+
     converged = current.fit.converged and search.journal.steps_left > 0
-    return current._replace(fit=current.fit._replace(converged=converged))
+    fit = current.fit._replace(converged=converged, findings=first.fit.findings)
+    if fit.is_usable:
+        log_evidence = current.proposals.log_evidence
+        fit = fit.noting(unreached=find_unreached(target, fit.proposal, log_evidence))
+    return _checked(search, current._replace(fit=fit))
 
 
-def enrich_family(search: Search, current: Assessed) -> Assessed:
+def enrich_family(search: Search, current: AssessedFit) -> AssessedFit:
     """Move to a larger family of covariance if the fit is far off."""
-    fit, proposals = current
+    fit, proposals = current.fit, current.proposals
     if search.options.covariance != "auto" or (fit.converged and proposals.kl < _FAR_OFF_KL):
         return current
     richer = family_of(fit.approximation.base).enrich(fit.approximation.base)
@@ -80,7 +84,7 @@ def enrich_family(search: Search, current: Assessed) -> Assessed:
     return _assess(search, polish(search, Approximation(richer), steps=_ENRICHED_STEPS))
 
 
-def add_transform(search: Search, current: Assessed) -> Assessed:
+def add_transform(search: Search, current: AssessedFit) -> AssessedFit:
     """Let a few hubs scale and bend the other coordinates, as in a funnel."""
     options, start = search.options, current.fit.approximation
     is_free = options.transform == options.num_components == "auto"
@@ -100,14 +104,14 @@ def add_transform(search: Search, current: Assessed) -> Assessed:
     return trial if gain > _MIN_TRANSFORM_GAIN * min(current.proposals.kl, _KL_CAP) else current
 
 
-def add_components(search: Search, current: Assessed) -> Assessed:
+def add_components(search: Search, current: AssessedFit) -> AssessedFit:
     """Grow the mixture where it misses mass, for as long as that pays."""
     dim, options, failures = search.target.dim, search.options, 0
     if options.num_components != "auto" or dim > growth.MAX_DIM:
         return current
     limit = _MAX_COMPONENTS_IF_SMALL if dim <= _SMALL_DIM else _MAX_COMPONENTS
     for _ in range(_GROWTH_ROUNDS):
-        fit, proposals = current
+        fit, proposals = current.fit, current.proposals
         present = fit.approximation.base.num_components
         if present >= limit or failures == _MAX_FAILURES or is_good(proposals, options, FINE_KL):
             break
@@ -124,9 +128,9 @@ def add_components(search: Search, current: Assessed) -> Assessed:
     return current
 
 
-def cover_tails(search: Search, current: Assessed) -> Assessed:
+def cover_tails(search: Search, current: AssessedFit) -> AssessedFit:
     """Add defensive proposals, if a tail is long, or the posterior is bent enough to hide one."""
-    (fit, proposals), target = current, search.target
+    fit, target, proposals, _ = current
     approximation, base = fit.approximation, fit.approximation.base
     if fit.runaway or not family_of(base).is_complete:
         return current
@@ -141,8 +145,8 @@ def cover_tails(search: Search, current: Assessed) -> Assessed:
     return _assess(search, fit._replace(defensive=defensive))
 
 
-def _needs_more(search: Search, current: Assessed) -> bool:
-    fit, proposals = current
+def _needs_more(search: Search, current: AssessedFit) -> bool:
+    fit, proposals = current.fit, current.proposals
     kl = FINE_KL if fit.approximation.base.num_components > 1 else GOOD_KL
     can_go_on = not fit.runaway and search.journal.steps_left > 0
     return can_go_on and not is_good(proposals, search.options, kl)
@@ -173,12 +177,27 @@ def _skewness(search: Search, fit: Fit) -> float:
     return float(gaussian.roots.apply_transpose(even).var(0, ddof=1).sum() / 6)
 
 
-def _assess(search: Search, fit: Fit) -> Assessed:
-    search.journal.announce("importance")
-    return _extended(search, fit, pilot(search.target, fit.proposal, search.rng))
+def _assess(search: Search, fit: Fit) -> AssessedFit:
+    return _extended(search, assess(search, fit))
 
 
-def _extended(search: Search, fit: Fit, first: Proposals) -> Assessed:
-    target, options, rng, journal = search
+def _extended(search: Search, assessed: AssessedFit) -> AssessedFit:
+    """With more proposals, as far as they are cheaper than a better fit."""
+    (target, options, rng, journal), density = search, assessed.fit.proposal
     journal.announce("importance")
-    return Assessed(fit, extend(target, fit.proposal, first, options, _WORTH_EXTENDING, rng))
+    proposals = extend(target, density, assessed.proposals, options, _WORTH_EXTENDING, rng)
+    return assessed._replace(proposals=proposals)
+
+
+def _checked(search: Search, assessed: AssessedFit) -> AssessedFit:
+    """`assessed`, unless the model is to blame for a free energy that is not finite."""
+    fit, target = assessed.fit, assessed.target
+    if math.isfinite(fit.free_energy) or fit.runaway or search.journal.steps_left <= 0:
+        return assessed
+    if fit.findings.nan_gradients is None:
+        raise target.no_finite_start(fit.approximation.means[0] + _OFF_CENTRE)
+    names = ", ".join(f"'{name}'" for name in target.worst_sites(fit.findings.nan_gradients))
+    raise ModelError(
+        f"The gradient in site {names} is NaN where the density is finite. Guard the argument "
+        'as well as the result of each jnp.where, or use estimator="stein".'
+    )

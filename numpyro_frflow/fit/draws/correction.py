@@ -23,10 +23,9 @@ from ...mcmc.jumps import Jump, Modes
 from ...mcmc.run import Start, run_chains
 from ...mcmc.sampling import Run
 from ...target import Meter, Target
-from ..density.find import Density
 from ..density.search import Search
 from ..families import family_of
-from ..fitted import Fit
+from ..fitted import AssessedFit, Fit
 from ..journal import Journal
 from ..options import Options
 from .jumps import are_alike, modes_of, to_proposals, unvisited_weight
@@ -59,30 +58,30 @@ class Draws(NamedTuple):
         return self.run is None and self.error_bound is None
 
 
-def with_final_proposals(search: Search, density: Density) -> Density:
+def with_final_proposals(search: Search, assessed: AssessedFit) -> AssessedFit:
     """With as many as pay: for the draws, and then for the evidence if the weights will stand.
 
     None pay if the gate's probes have already sent the fit to the chains.
     """
-    (target, options, rng, _), fit = search, density.fit
-    if not fit.is_usable or (options.may_move and density.unreached is not None):
-        return density
+    (target, options, rng, _), fit = search, assessed.fit
+    if not fit.is_usable or (options.may_move and assessed.fit.findings.unreached is not None):
+        return assessed
     search.journal.announce("importance", fit.approximation)
     proposals = extend(
-        target, fit.proposal, density.proposals, options, _min_efficiency(fit, options), rng
+        target, fit.proposal, assessed.proposals, options, _min_efficiency(fit, options), rng
     )
-    if not options.may_move or gate.passes(proposals, density.unreached, options):
+    if not options.may_move or gate.passes(proposals, assessed.fit.findings.unreached, options):
         wanted = len(proposals) * (proposals.log_evidence_se / _EVIDENCE_SE) ** 2
         affordable = min(_MAX_EVIDENCE_PROPOSALS, _EVIDENCE_WORK / target.work)
         if (more := int(min(wanted, affordable) - len(proposals))) > _MIN_MORE:
             proposals = proposals.joined(propose(target, fit.proposal, more, rng))
-    return density._replace(proposals=proposals)
+    return assessed._replace(proposals=proposals)
 
 
-def draw_plainly(search: Search, density: Density) -> Draws:
+def draw_plainly(search: Search, assessed: AssessedFit) -> Draws:
     """From the fit itself. One with a bound on its error is a Gaussian, and its draws are even."""
-    (target, options, rng, _), approximation = search, density.fit.approximation
-    size, bound = options.num_samples, density.error_bound
+    (target, options, rng, _), approximation = search, assessed.fit.approximation
+    size, bound = options.num_samples, assessed.error_bound
     points = np.empty((size, target.dim), target.dtype)
     if bound is not None:
         points[:] = approximation.base.place(latin_noise(rng, points.shape))[0]
@@ -93,9 +92,9 @@ def draw_plainly(search: Search, density: Density) -> Draws:
     return Draws("none", np.nan_to_num(points, copy=False), stats, error_bound=bound)
 
 
-def resample(search: Search, density: Density) -> Draws:
+def resample(search: Search, assessed: AssessedFit) -> Draws:
     """The proposals, by their importance weights."""
-    proposals = density.proposals
+    proposals = assessed.proposals
     index = resampled(proposals, search.options.num_samples, search.rng)
     log_weights = proposals.log_target - proposals.log_fit
     stats = {"diverging": np.zeros(len(index), bool), "log_weight": log_weights[index]}
@@ -104,13 +103,13 @@ def resample(search: Search, density: Density) -> Draws:
     return Draws("importance", proposals.points[index], stats)
 
 
-def move_within_the_fit(search: Search, density: Density) -> Draws | None:
+def move_within_the_fit(search: Search, assessed: AssessedFit) -> Draws | None:
     """By chains in the fit's own coordinates.
 
     With a gradient it is None unless the fit is close or nested, and they turn out sound.
     """
-    (target, options, rng, journal), fit, proposals = search, density.fit, density.proposals
-    is_close = proposals.efficiency > MIN_EFFICIENCY and density.unreached is None
+    (target, options, rng, journal), fit, proposals = search, assessed.fit, assessed.proposals
+    is_close = proposals.efficiency > MIN_EFFICIENCY and assessed.fit.findings.unreached is None
     if target.order and not (is_close or is_nested(fit.approximation)):
         return None
     size = max(options.num_samples, MIN_DRAWS)
@@ -121,13 +120,13 @@ def move_within_the_fit(search: Search, density: Density) -> Draws | None:
     return _of_run(search, fit, "hmc" if target.order else "metropolis", Weighed(run))
 
 
-def move_by_chains(search: Search, density: Density, lacking: Modes | None = None) -> Draws:
+def move_by_chains(search: Search, assessed: AssessedFit, lacking: Modes | None = None) -> Draws:
     """By HMC, which starts from the fit, learns its own geometry, and jumps between components.
 
     It also jumps to a mode that earlier draws were `lacking`. Modes that no jump joins each get
     a run of their own.
     """
-    (target, options, rng, journal), fit, proposals = search, density.fit, density.proposals
+    (target, options, rng, journal), fit, proposals = search, assessed.fit, assessed.proposals
     show, meter = _announcer(journal, "chains"), Meter()
     budget = short_wait(target) if options.correction == "hmc" else math.inf
     is_dense = family_of(fit.approximation.base).is_complete and not is_nested(fit.approximation)

@@ -7,10 +7,10 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from ...mcmc.jumps import Modes
-from ..density.find import Density
 from ..density.search import Search
 from ..draws.correction import Draws
 from ..draws.jumps import second_mode
+from ..fitted import AssessedFit
 from . import of_correction, of_density, of_floats, of_gradient, of_modes, of_nesting, of_tails
 from .evidence import Evidence, Fault
 
@@ -226,10 +226,10 @@ class Verdict(NamedTuple):
         return second_mode(self.evidence.draws.points, self.evidence.unvisited.places)
 
 
-def judge(search: Search, density: Density, draws: Draws) -> Verdict:
+def judge(search: Search, assessed: AssessedFit, draws: Draws) -> Verdict:
     """The problems of those draws of that density."""
     search.journal.announce("checks")
-    evidence = Evidence(search, density, draws)
+    evidence = Evidence(search, assessed.fit, assessed.proposals, draws)
     return Verdict(evidence, find_problems(evidence))
 
 

@@ -98,9 +98,9 @@ def diagnose(
     evidence: Evidence, problems: Sequence[Problem], note: str, meter: Meter
 ) -> Diagnostics:
     """A fit is reliable if the checks found no problem."""
-    fit, history = evidence.density.fit, evidence.search.journal.history
+    fit, history = evidence.fit, evidence.search.journal.history
     proposals, run, bound = (
-        evidence.density.proposals,
+        evidence.proposals,
         evidence.draws.run,
         evidence.draws.error_bound,
     )
@@ -137,9 +137,9 @@ def diagnose(
 
 def _log_evidence(evidence: Evidence) -> Estimate:
     """That of the weights, or after chains that of a bridge, which is NaN unless it is precise."""
-    proposals, found = evidence.density.proposals, evidence.draws.log_evidence
+    proposals, found = evidence.proposals, evidence.draws.log_evidence
     if found is None:
-        is_measurable = proposals.ess >= _MIN_ESS_FOR_EVIDENCE and not evidence.density.fit.runaway
+        is_measurable = proposals.ess >= _MIN_ESS_FOR_EVIDENCE and not evidence.fit.runaway
         error = proposals.log_evidence_se if is_measurable else math.inf
         found = Estimate(float(proposals.log_evidence), float(error))
     elif not found.error < _MAX_BRIDGE_ERROR:

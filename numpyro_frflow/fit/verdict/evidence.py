@@ -11,11 +11,12 @@ import numpy as np
 from ...flow.approximation import draw
 from ...flow.arrays import take
 from ...flow.mixture import Mixture
+from ...importance.proposals import Proposals
 from ...target import Target
-from ..density.find import Density
 from ..density.search import Search
 from ..draws.correction import Draws
 from ..draws.resampling import resampled
+from ..fitted import Fit
 from ..modes.sweep import Unvisited, find_unvisited
 from .axes import Axes
 
@@ -37,12 +38,13 @@ class Fault(NamedTuple):
 @dataclass(frozen=True)
 class Evidence:
     search: Search  # on the target as it was fitted, so that a check can probe further
-    density: Density
+    fit: Fit
+    proposals: Proposals
     draws: Draws
 
     @property
     def target(self) -> Target:
-        return self.density.target
+        return self.search.target
 
     @cached_property
     def axes(self) -> Axes:
@@ -71,12 +73,12 @@ class Evidence:
         if draws.run is not None:
             return draws.run.draws.reshape(-1, self.target.dim)
         if draws.correction == "importance":
-            return self.density.proposals.points[resampled(self.density.proposals, _AMPLE, rng)]
-        return draw(self.density.fit.approximation, rng, _AMPLE)
+            return self.proposals.points[resampled(self.proposals, _AMPLE, rng)]
+        return draw(self.fit.approximation, rng, _AMPLE)
 
     @property
     def heaviest_gaussian(self) -> Mixture:
-        return take(self.density.fit.approximation.mixture.heaviest(), 0)
+        return take(self.fit.approximation.mixture.heaviest(), 0)
 
     def fault_in(self, scores: np.ndarray, *figures: float) -> Fault:
         """A fault at the sites with the highest scores, of which each coordinate has one."""

@@ -12,7 +12,7 @@ _MAX_SCORE = 1e3  # so that infinite errors can be ranked along with the others
 
 def weights_are_poor(evidence: Evidence) -> Fault | None:
     """And nothing has taken their place."""
-    proposals = evidence.density.proposals
+    proposals = evidence.proposals
     if not (evidence.draws.lean_on_weights and proposals.are_poor):
         return None
     scores = np.minimum(proposals.fit_errors, _MAX_SCORE) ** 2
@@ -21,7 +21,7 @@ def weights_are_poor(evidence: Evidence) -> Fault | None:
 
 def needs_correction(evidence: Evidence) -> Fault | None:
     """Sound weights would move a mean or sd of draws that were left uncorrected."""
-    proposals = evidence.density.proposals
+    proposals = evidence.proposals
     is_uncorrected = evidence.search.options.correction is None and evidence.draws.lean_on_weights
     if not is_uncorrected or proposals.are_poor:
         return None

@@ -16,7 +16,7 @@ _NUDGE = math.sqrt(8)  # a difference of two draws, divided by it, has half thei
 
 def ran_away(evidence: Evidence) -> Fault | None:
     """The flow left for infinity, or most of the chains did."""
-    fit, run = evidence.density.fit, evidence.draws.run
+    fit, run = evidence.fit, evidence.draws.run
     if fit.runaway:
         mean, sd = fit.approximation.mixture.moments()
         return evidence.fault_in(np.abs(mean) + sd)
@@ -28,27 +28,27 @@ def ran_away(evidence: Evidence) -> Fault | None:
 
 def ran_out_of_steps(evidence: Evidence) -> Fault | None:
     """The flow was stopped by `max_steps`."""
-    if evidence.density.fit.converged or evidence.search.journal.steps_left > 0:
+    if evidence.fit.converged or evidence.search.journal.steps_left > 0:
         return None
     return evidence.fault_in(evidence.misfit())
 
 
 def did_not_settle(evidence: Evidence) -> Fault | None:
     """The flow gave up with steps to spare."""
-    return None if evidence.density.fit.converged else evidence.fault_in(evidence.misfit())
+    return None if evidence.fit.converged else evidence.fault_in(evidence.misfit())
 
 
 def has_nan_gradient(evidence: Evidence) -> Fault | None:
     """The flow met NaN gradients near the mass, and could not do without gradients."""
-    coordinates = evidence.density.nan_gradients
+    coordinates = evidence.fit.findings.nan_gradients
     return None if coordinates is None else evidence.fault_in(coordinates)
 
 
 def solver_fails_nearby(evidence: Evidence) -> Fault | None:
     """Where a solver gives up there is taken to be no mass, which is wrong near the draws."""
-    proposals, target = evidence.density.proposals, evidence.target
+    proposals, target = evidence.proposals, evidence.target
     # Several Gaussians can line a cut so closely that no proposal crosses it.
-    fit = evidence.density.fit
+    fit = evidence.fit
     is_plain = fit.approximation.base.num_components == 1 and fit.defensive is None
     if not target.has_solver or (is_plain and np.isfinite(proposals.log_target).all()):
         return None

@@ -14,19 +14,19 @@ _MAX_WEIGHT_ERROR = 0.03  # of the mass; twice as much moves a median by 0.15 pr
 
 def search_is_incomplete(evidence: Evidence) -> Fault | None:
     """It ended before it had reached each mode that matters several times."""
-    places = evidence.density.more_modes
+    places = evidence.fit.findings.more_modes
     return None if places is None else evidence.fault_at(places)
 
 
 def nesting_lacks_a_mode(evidence: Evidence) -> Fault | None:
     """From another start, the field's flow ended in a mode that holds mass too."""
-    places = evidence.density.rival
+    places = evidence.fit.findings.rival
     return None if places is None else evidence.fault_at(places)
 
 
 def components_lack_a_mode(evidence: Evidence) -> Fault | None:
     """The search found more modes than `num_components`, and no draw lies in one left out."""
-    places, points = evidence.density.left_out, evidence.draws.points
+    places, points = evidence.fit.findings.left_out, evidence.draws.points
     if places is None:
         return None
     nearest = points[np.linalg.norm((points - places[1]) / points.std(0), axis=1).argmin()]
@@ -54,9 +54,9 @@ def chains_sit_in_modes(evidence: Evidence) -> Fault | None:
 
 def modes_are_unweighed(evidence: Evidence) -> Fault | None:
     """The chains cannot cross, and the modes' masses were not measured or some were left out."""
-    if evidence.density.scale_modes is not None and not evidence.draws.lean_on_the_fit:
-        return evidence.fault_at(evidence.density.scale_modes)
+    if evidence.fit.findings.scale_modes is not None and not evidence.draws.lean_on_the_fit:
+        return evidence.fault_at(evidence.fit.findings.scale_modes)
     if not evidence.draws.weight_error > _MAX_WEIGHT_ERROR:
         return None
-    fit = evidence.density.fit.approximation
+    fit = evidence.fit.approximation
     return evidence.fault_at(fit.means[np.unique(mode_labels(fit), return_index=True)[1][:2]])

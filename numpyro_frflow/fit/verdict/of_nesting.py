@@ -13,7 +13,7 @@ _MAX_WIDTH = 1.1  # of the draws, in sds of the spread; it is 0.7 where the hubs
 
 def field_is_lost(evidence: Evidence) -> Fault | None:
     """The last knots found the field far from its interpolation, where the hubs have mass."""
-    nesting, lost = evidence.density.fit.approximation.transform, evidence.density.lost_mass
+    nesting, lost = evidence.fit.approximation.transform, evidence.fit.findings.lost_mass
     if not (isinstance(nesting, Nesting) and lost > MAX_LOST_MASS):
         return None
     is_hub = np.isin(np.arange(evidence.target.dim), nesting.structure.pattern.hubs)
@@ -22,7 +22,7 @@ def field_is_lost(evidence: Evidence) -> Fault | None:
 
 def hubs_outgrew_knots(evidence: Evidence) -> Fault | None:
     """The draws spread wider than the knots did, so the interpolation may have held them in."""
-    nesting, spread = evidence.density.fit.approximation.transform, evidence.density.fit.defensive
+    nesting, spread = evidence.fit.approximation.transform, evidence.fit.defensive
     if not isinstance(nesting, Nesting) or spread is None:
         return None
     hubs, ratios = nesting.structure.pattern.hubs, np.zeros(evidence.target.dim)

@@ -40,10 +40,10 @@ def has_far_variance(evidence: Evidence) -> Fault | None:
 
 def fit_stops_short(evidence: Evidence) -> Fault | None:
     """The gate found mass beyond the proposals, and no chains have gone there."""
-    places = evidence.density.unreached
+    places = evidence.fit.findings.unreached
     if places is None or not evidence.draws.lean_on_the_fit:
         return None
-    mean, sds = evidence.density.fit.approximation.mixture.moments()
+    mean, sds = evidence.fit.approximation.mixture.moments()
     return evidence.fault_in((np.abs(places - mean) / sds).max(0))
 
 

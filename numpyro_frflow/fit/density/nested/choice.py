@@ -16,13 +16,13 @@ from ....flow.sparse.elimination import TooDense
 from ....flow.sparse.precision import MAX_BORDER
 from ....target import Meter, Target
 from ...families import conditional_sds
-from ...fitted import Fit
+from ...fitted import AssessedFit, Fit, assess
 from ...modes.multistart import Modes, find_modes
 from ...modes.screening import screen
 from ...modes.starts import Starts
 from ...options import MAX_AUTO_FULL_DIM
 from ..search import Search
-from .find import NestedFit, fit_nested
+from .find import fit_nested
 from .knots import Guess
 from .prospects import LeftToChains
 from .shaping import MAX_LOST_MASS
@@ -65,25 +65,27 @@ def modes_for_nesting(search: Search) -> tuple[Search, Modes]:
     return search, find_modes(_sparse(search))
 
 
-def nest(search: Search, modes: Modes) -> NestedFit | None:
+def nest(search: Search, modes: Modes) -> AssessedFit | None:
     """From the best of those modes. Unasked, it may raise `LeftToChains`."""
-    return _nest(search, _guesses_at(modes.leaders.as_starts()))
+    fit = _nest(search, _guesses_at(modes.leaders.as_starts()))
+    return None if fit is None else assess(search, fit.noting(more_modes=modes.doubts))
 
 
-def nest_again(search: Search, last: Approximation) -> NestedFit | None:
+def nest_again(search: Search, last: Approximation) -> AssessedFit | None:
     """As `nest`, from the last nested fit. None if new starts lead to a mode that it lacks."""
     (guess,) = _guesses(last.mixture.heaviest())
     search = search.on_target_with(centres=guess.mean[search.target.periodic])
     found = _nest(search, [guess, *_guesses_at(screen(search, stage=None))])
-    return found if found is not None and found.rival is None else None
+    return assess(search, found) if found is not None and found.findings.rival is None else None
 
 
-def nest_after(search: Search, poor: Mixture) -> NestedFit | None:
+def nest_after(search: Search, poor: Fit) -> AssessedFit | None:
     """From Gaussians that have proved too poor. They may be modes, or only parts of a funnel."""
     try:
-        return _on_trial(search, _guesses(poor))
+        fit = _on_trial(search, _guesses(poor.approximation.base))
     except LeftToChains:
         return None
+    return None if fit is None else assess(search, fit.noting(more_modes=poor.findings.more_modes))
 
 
 def resumed(warm: Approximation | Fit | None) -> Approximation | None:
@@ -95,11 +97,11 @@ def _sparse(search: Search) -> Search:
     return search._replace(options=dataclasses.replace(search.options, covariance="sparse"))
 
 
-def _nest(search: Search, guesses: list[Guess]) -> NestedFit | None:
+def _nest(search: Search, guesses: list[Guess]) -> Fit | None:
     return (_as_asked if search.options.is_sparse else _on_trial)(search, guesses)
 
 
-def _as_asked(search: Search, guesses: list[Guess]) -> NestedFit | None:
+def _as_asked(search: Search, guesses: list[Guess]) -> Fit | None:
     try:
         return fit_nested(search, guesses, Bounds(MAX_BORDER, search.target.dim))
     except TooDense as error:
@@ -109,7 +111,7 @@ def _as_asked(search: Search, guesses: list[Guess]) -> NestedFit | None:
         ) from error
 
 
-def _on_trial(search: Search, guesses: list[Guess]) -> NestedFit | None:
+def _on_trial(search: Search, guesses: list[Guess]) -> Fit | None:
     if not may_nest(search):
         return None
     own = _sparse(search)._replace(target=_on_a_budget(search.target), rng=search.rng.spawn(1)[0])
@@ -119,11 +121,11 @@ def _on_trial(search: Search, guesses: list[Guess]) -> NestedFit | None:
         return None
     if found is None:
         return None
-    is_sound = found.fit.converged and found.rival is None and found.lost_mass <= MAX_LOST_MASS
+    findings = found.findings
+    is_sound = found.converged and findings.rival is None and findings.lost_mass <= MAX_LOST_MASS
     # The plain fit would not find a second mode of a scale, and so could not warn of it.
-    if not is_sound and found.scale_modes is None and search.journal.steps_left > 0:
-        return None
-    return found._replace(target=search.target)
+    is_kept = is_sound or findings.scale_modes is not None or search.journal.steps_left <= 0
+    return found if is_kept else None
 
 
 def _looks_hierarchical(target: Target) -> bool:

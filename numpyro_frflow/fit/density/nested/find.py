@@ -4,12 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
 from ....flow.field import FieldFlow
-from ....target import Target
 from ...estimation import Scheme
 from ...fitted import Fit
 from ..search import Search
@@ -26,17 +24,9 @@ from .split import Bounds, split
 _MAX_SPLITS, _FAR = 4, 1.0
 
 
-class NestedFit(NamedTuple):
-    fit: Fit
-    target: Target  # with its angles centred
-    lost_mass: float = 0.0  # as in `Shaped`
-    rival: np.ndarray | None = None  # this and the next are as in `WithRivals`
-    scale_modes: np.ndarray | None = None
-
-
 def fit_nested(
     search: Search, guesses: list[Guess], bounds: Bounds, may_decline: bool = False
-) -> NestedFit | None:
+) -> Fit | None:
     """From guesses, best first. None if the field never settles.
 
     Raises `TooDense`, and if it `may_decline`, `LeftToChains`.
@@ -53,15 +43,11 @@ def fit_nested(
     interpolation, fit = locate(search, flow, first, sds, partial(check, flow))
     scheme = Scheme("gradient", "mirrored stratified nodes", len(flow.nodes))
     if not fit.converged:
-        return NestedFit(fit._replace(scheme=scheme), search.target)
+        return fit._replace(scheme=scheme)
     search.journal.announce("knots")
-    shaped, ends = (
-        shape(search, flow, interpolation, fit),
-        [own.on(flow.structure) for own in others],
-    )
-    shaped, rival, scale_modes = with_rivals(search, flow, shaped, ends, sds)
-    fit = shaped.fit._replace(scheme=scheme)
-    return NestedFit(fit, search.target, shaped.lost_mass, rival, scale_modes)
+    fit, interpolation = shape(search, flow, interpolation, fit)
+    ends = [own.on(flow.structure) for own in others]
+    return with_rivals(search, flow, fit, interpolation, ends, sds)._replace(scheme=scheme)
 
 
 def _first_knot(

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 import numpy as np
 
 from ....flow.approximation import Approximation
@@ -18,52 +16,51 @@ from .knots import STEPS_FROM_A_GUESS, TOLERANCE, Knots, settle
 from .locating import locate
 from .reweighting import DEPTH
 from .scan import beyond_valleys
-from .shaping import MAX_LOST_MASS, Shaped, shape
+from .shaping import MAX_LOST_MASS, shape
 
 _ELSEWHERE = 5.0  # nats by which a rival must beat what the fit expects of its place
 _OTHER_SCALE = 4.0  # sds from each known mode, in some scale
 _MAX_SCALE_MODES = 3  # each shapes the hubs anew
 
 
-class WithRivals(NamedTuple):
-    """Each pair of places, (2, d), is that of the fit and that of a second mode."""
-
-    shaped: Shaped
-    rival: np.ndarray | None  # a mode that the fit lacks
-    scale_modes: np.ndarray | None  # one of a scale, which it may have taken in
-
-
 def with_rivals(
-    search: Search, flow: FieldFlow, shaped: Shaped, others: list[Gaussians], sds: np.ndarray
-) -> WithRivals:
+    search: Search,
+    flow: FieldFlow,
+    fit: Fit,
+    interpolation: Interpolation,
+    others: list[Gaussians],
+    sds: np.ndarray,
+) -> Fit:
     """The fit with each further mode of its scales, from a scan of them or from `others`.
 
     Those are where other starts ended. `sds` are the hubs' conditional ones.
     """
     is_scale = search.target.is_constrained[flow.structure.pattern.hubs] | search.target.is_bare
-    modes, scale_modes = _one_gaussian(shaped.fit.approximation.base), None
+    modes, scale_modes = _one_gaussian(fit.approximation.base), None
 
     def located(knot: Knots) -> tuple[Interpolation, Fit]:
         return locate(search, flow, knot, sds, check=lambda _: None)
 
-    if shaped.fit.converged and shaped.lost_mass <= MAX_LOST_MASS:
-        beyond = beyond_valleys(flow, shaped.interpolation, modes, is_scale)
+    if fit.converged and fit.findings.lost_mass <= MAX_LOST_MASS:
+        beyond = beyond_valleys(flow, interpolation, modes, is_scale)
         for index in range(len(beyond.free_energy)):
             knots = located(take(beyond, [index]))[0].knots
             others = [*others, take(knots.gaussians, [knots.free_energy.argmin()])]
 
-    while (pair := _best_rival(flow, shaped.fit, others)) is not None:
+    while (pair := _best_rival(flow, fit, others)) is not None:
         places = flow.structure.join(pair.gaussians.hubs, pair.gaussians.means[:, None])[:, 0]
         scores = np.abs(pair.gaussians.hubs[1] - modes.means) / np.sqrt(modes.roots.variances())
         if not (scores[:, is_scale] > _OTHER_SCALE).any(1).all():
-            return WithRivals(shaped, places, scale_modes)
-        (more, fit), scale_modes = located(take(pair, [1])), places
-        if not fit.converged or modes.num_components == _MAX_SCALE_MODES:
-            return WithRivals(shaped, places, scale_modes)
-        modes = Mixture.even(*concatenate([modes[1:], fit.approximation.base[1:]]))
-        both = Interpolation.of(flow, concatenate([shaped.interpolation.knots, more.knots]), modes)
-        shaped = shape(search, flow, both, fit._replace(approximation=Approximation(modes)))
-    return WithRivals(shaped, None, scale_modes)
+            return fit.noting(rival=places, scale_modes=scale_modes)
+        (more, other), scale_modes = located(take(pair, [1])), places
+        if not other.converged or modes.num_components == _MAX_SCALE_MODES:
+            return fit.noting(rival=places, scale_modes=scale_modes)
+        modes = Mixture.even(*concatenate([modes[1:], other.approximation.base[1:]]))
+        both = Interpolation.of(flow, concatenate([interpolation.knots, more.knots]), modes)
+        fit, interpolation = shape(
+            search, flow, both, other._replace(approximation=Approximation(modes))
+        )
+    return fit.noting(scale_modes=scale_modes)
 
 
 def _one_gaussian(hubs: Mixture) -> Mixture:

@@ -37,12 +37,6 @@ _LOST = 5.0  # nats of error at which neither weights nor chains get to a knot
 _BEYOND, _FAR_BEYOND = 1.25, 2.0
 
 
-class Shaped(NamedTuple):
-    fit: Fit
-    lost_mass: float  # the share of the hubs' mass at which the field was last seen to be far off
-    interpolation: Interpolation
-
-
 class _Survey(NamedTuple):
     """What the knots have shown so far, and what the latest of them showed."""
 
@@ -71,7 +65,9 @@ class _Survey(NamedTuple):
         return self.is_closed and self.error < self.good_error and self.lost_mass <= MAX_LOST_MASS
 
 
-def shape(search: Search, flow: FieldFlow, first: Interpolation, start: Fit) -> Shaped:
+def shape(
+    search: Search, flow: FieldFlow, first: Interpolation, start: Fit
+) -> tuple[Fit, Interpolation]:
     """From a Gaussian for each mode of the hubs."""
     journal, marginal = search.journal, Marginal.of(search.target, flow.structure, search.rng)
 
@@ -97,9 +93,8 @@ def shape(search: Search, flow: FieldFlow, first: Interpolation, start: Fit) -> 
         if is_hopeless or (survey.is_good and outline.kl < good_kl):
             break
     converged = journal.steps_left > 0 and outline.kl < _ADRIFT_KL
-    return Shaped(
-        fit._replace(converged=converged), min(1.0, survey.lost_mass), survey.interpolation
-    )
+    fit = fit._replace(converged=converged).noting(lost_mass=min(1.0, survey.lost_mass))
+    return fit, survey.interpolation
 
 
 def _surveyed(
