@@ -21,9 +21,10 @@ from ...flow.sparse.elimination import TooDense
 from ...flow.sparse.precision import Structure
 from ..estimation import MAX_GRID_DIM
 from ..families import FAMILIES, MAX_DENSE_DIM
+from ..modes.starts import Starts
 from ..options import MAX_AUTO_FULL_DIM
 from .descent import ROUNDING
-from .nested.knots import STEPS_FROM_A_GUESS, Guess, settle
+from .nested.knots import STEPS_FROM_A_GUESS, field_at, settle
 from .nested.rule import field_flow, steadied
 from .nested.split import pattern_near
 from .search import Search
@@ -46,7 +47,8 @@ class Resting(Protocol):
 
 def resting(search: Search, rough: Mixture) -> Resting:
     """From one component that is near the target. Raises `ModelError` if neither form suits it."""
-    dim, guess = search.target.dim, Guess(rough.means[0], np.sqrt(rough.roots.variances()[0]))
+    dim = search.target.dim
+    guess = take(Starts(rough.means, np.sqrt(rough.roots.variances()), np.ones(1)), 0)
     if dim > MAX_AUTO_FULL_DIM:
         try:
             return _Sparse.of(search, guess)
@@ -57,7 +59,7 @@ def resting(search: Search, rough: Mixture) -> Resting:
                     f"precision, but {error}. Give the param sites priors, or fixed values."
                 ) from error
     few = default_quadrature("gradient", dim, True) if dim <= MAX_GRID_DIM else Antithetic(_NODES)
-    start = rough if FAMILIES["full"].holds(rough) else FAMILIES["full"].start(*take(guess, None))
+    start = rough if FAMILIES["full"].holds(rough) else guess.gaussians(FAMILIES["full"])
     return _Dense(start, few.rule(dim, search.rng), ROUNDING * search.target.precision)
 
 
@@ -89,12 +91,12 @@ class _Sparse(NamedTuple):
     nodes: np.ndarray
 
     @classmethod
-    def of(cls, search: Search, guess: Guess) -> _Sparse:
+    def of(cls, search: Search, guess: Starts) -> _Sparse:
         target, rng = search.target, search.rng
         structure = Structure.of(pattern_near(search, guess, np.zeros(0, int)))
         pairs = np.clip(_VALUES // target.dim, _MIN_PAIRS, _MAX_PAIRS)
         nodes = stratified_nodes(int(pairs), target.dim, rng)
-        first = cls(field_flow(search, structure), guess.on(structure), nodes).under(target)
+        first = cls(field_flow(search, structure), field_at(structure, guess), nodes).under(target)
         return first._replace(flow=steadied(search, first.flow, first.gaussian))
 
     def under(self, energy: Energy) -> _Sparse:

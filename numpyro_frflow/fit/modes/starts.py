@@ -8,7 +8,7 @@ import numpy as np
 
 from ...flow.mixture import Mixture
 from ...target import Target
-from ..families import Family
+from ..families import Family, conditional_sds
 
 START_SCALE = 0.1  # narrow, so that a start falls into the basin where it lies
 _BOX_RADIUS = 2.0  # as in NumPyro's init_to_uniform
@@ -22,7 +22,7 @@ _NARROWINGS = 0.1 ** np.arange(6)
 
 
 class Starts(NamedTuple):
-    """Diagonal Gaussians, from which the flows of any family can start."""
+    """Diagonal Gaussians, from which any flow can start. A single one has no axis n."""
 
     means: np.ndarray  # (n, d)
     sds: np.ndarray  # (n, d)
@@ -37,9 +37,15 @@ class Starts(NamedTuple):
             sds[is_given] *= _narrowing(target, points[is_given])[:, None]
         return cls(points, sds, np.ones(len(points)))
 
+    @classmethod
+    def of(cls, mixture: Mixture) -> Starts:
+        """One for each component, heaviest first, with its conditional sds."""
+        heaviest = mixture.heaviest(mixture.num_components)
+        return cls(heaviest.means, conditional_sds(heaviest), np.ones(mixture.num_components))
+
     def gaussians(self, family: Family) -> Mixture:
         """A batch of one-component mixtures."""
-        return family.start(self.means[:, None], self.sds[:, None])
+        return family.start(self.means[..., None, :], self.sds[..., None, :])
 
 
 def narrow(points: np.ndarray, family: Family) -> Mixture:

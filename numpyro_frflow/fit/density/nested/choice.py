@@ -9,13 +9,11 @@ from __future__ import annotations
 import dataclasses
 
 from ....flow.approximation import Approximation, is_nested
-from ....flow.arrays import Array
+from ....flow.arrays import Array, concatenate
 from ....flow.estimators import Jet
-from ....flow.mixture import Mixture
 from ....flow.sparse.elimination import TooDense
 from ....flow.sparse.precision import MAX_BORDER
 from ....target import Meter, Target
-from ...families import conditional_sds
 from ...fitted import AssessedFit, Fit, assess
 from ...modes.multistart import Modes, find_modes
 from ...modes.screening import screen
@@ -23,7 +21,6 @@ from ...modes.starts import Starts
 from ...options import MAX_AUTO_FULL_DIM
 from ..search import Search
 from .find import fit_nested
-from .knots import Guess
 from .prospects import LeftToChains
 from .shaping import MAX_LOST_MASS
 from .split import SMALL_SITE, Bounds
@@ -67,22 +64,22 @@ def modes_for_nesting(search: Search) -> tuple[Search, Modes]:
 
 def nest(search: Search, modes: Modes) -> AssessedFit | None:
     """From the best of those modes. Unasked, it may raise `LeftToChains`."""
-    fit = _nest(search, _guesses_at(modes.leaders.as_starts()))
+    fit = _nest(search, modes.leaders.as_starts())
     return None if fit is None else assess(search, fit.noting(more_modes=modes.doubts))
 
 
 def nest_again(search: Search, last: Approximation) -> AssessedFit | None:
     """As `nest`, from the last nested fit. None if new starts lead to a mode that it lacks."""
-    (guess,) = _guesses(last.mixture.heaviest())
-    search = search.on_target_with(centres=guess.mean[search.target.periodic])
-    found = _nest(search, [guess, *_guesses_at(screen(search, stage=None))])
+    start = Starts.of(last.mixture.heaviest())
+    search = search.on_target_with(centres=start.means[0, search.target.periodic])
+    found = _nest(search, concatenate([start, screen(search, stage=None)]))
     return assess(search, found) if found is not None and found.findings.rival is None else None
 
 
 def nest_after(search: Search, poor: Fit) -> AssessedFit | None:
     """From Gaussians that have proved too poor. They may be modes, or only parts of a funnel."""
     try:
-        fit = _on_trial(search, _guesses(poor.approximation.base))
+        fit = _on_trial(search, Starts.of(poor.approximation.base))
     except LeftToChains:
         return None
     return None if fit is None else assess(search, fit.noting(more_modes=poor.findings.more_modes))
@@ -97,11 +94,11 @@ def _sparse(search: Search) -> Search:
     return search._replace(options=dataclasses.replace(search.options, covariance="sparse"))
 
 
-def _nest(search: Search, guesses: list[Guess]) -> Fit | None:
+def _nest(search: Search, guesses: Starts) -> Fit | None:
     return (_as_asked if search.options.is_sparse else _on_trial)(search, guesses)
 
 
-def _as_asked(search: Search, guesses: list[Guess]) -> Fit | None:
+def _as_asked(search: Search, guesses: Starts) -> Fit | None:
     try:
         return fit_nested(search, guesses, Bounds(MAX_BORDER, search.target.dim))
     except TooDense as error:
@@ -111,7 +108,7 @@ def _as_asked(search: Search, guesses: list[Guess]) -> Fit | None:
         ) from error
 
 
-def _on_trial(search: Search, guesses: list[Guess]) -> Fit | None:
+def _on_trial(search: Search, guesses: Starts) -> Fit | None:
     if not may_nest(search):
         return None
     own = _sparse(search)._replace(target=_on_a_budget(search.target), rng=search.rng.spawn(1)[0])
@@ -159,13 +156,3 @@ def _on_a_budget(target: Target) -> Target:
         return counted.energy(points, order)
 
     return dataclasses.replace(target, energy=energy)
-
-
-def _guesses(mixture: Mixture) -> list[Guess]:
-    """Heaviest first."""
-    heaviest = mixture.heaviest(mixture.num_components)
-    return list(map(Guess, heaviest.means, conditional_sds(heaviest)))
-
-
-def _guesses_at(starts: Starts) -> list[Guess]:
-    return list(map(Guess, starts.means, starts.sds))

@@ -7,11 +7,13 @@ from functools import partial
 
 import numpy as np
 
+from ....flow.arrays import take
 from ....flow.field import FieldFlow
 from ...estimation import Scheme
 from ...fitted import Fit
+from ...modes.starts import Starts
 from ..search import Search
-from .knots import STEPS_FROM_A_GUESS, TOLERANCE, UNSETTLED, Guess, Knots, settle
+from .knots import STEPS_FROM_A_GUESS, TOLERANCE, UNSETTLED, Knots, field_at, settle, with_field
 from .locating import locate
 from .prospects import check_prospects
 from .rivals import with_rivals
@@ -25,15 +27,15 @@ _MAX_SPLITS, _FAR = 4, 1.0
 
 
 def fit_nested(
-    search: Search, guesses: list[Guess], bounds: Bounds, may_decline: bool = False
+    search: Search, guesses: Starts, bounds: Bounds, may_decline: bool = False
 ) -> Fit | None:
     """From guesses, best first. None if the field never settles.
 
     Raises `TooDense`, and if it `may_decline`, `LeftToChains`.
     """
-    if not guesses:
+    if not len(guesses.hits):
         return None
-    best, *others = guesses
+    best, others = take(guesses, 0), take(guesses, slice(1, None))
     check = partial(check_prospects, search) if may_decline else lambda *_: None
     search.journal.announce("hubs")
     if (found := _first_knot(search, best, bounds, check)) is None:
@@ -46,17 +48,17 @@ def fit_nested(
         return fit._replace(scheme=scheme)
     search.journal.announce("knots")
     fit, interpolation = shape(search, flow, interpolation, fit)
-    ends = [own.on(flow.structure) for own in others]
+    ends = field_at(flow.structure, others)
     return with_rivals(search, flow, fit, interpolation, ends, sds)._replace(scheme=scheme)
 
 
 def _first_knot(
-    search: Search, guess: Guess, bounds: Bounds, check: Callable[[FieldFlow, Knots], None]
+    search: Search, guess: Starts, bounds: Bounds, check: Callable[[FieldFlow, Knots], None]
 ) -> tuple[FieldFlow, Knots] | None:
     """The field's flow, and its end at the hubs of the guess."""
     for _ in range(_MAX_SPLITS):
         flow = field_flow(search, split(search, guess, bounds))
-        first = settle(flow, guess.on(flow.structure), TOLERANCE, STEPS_FROM_A_GUESS)
+        first = settle(flow, field_at(flow.structure, guess), TOLERANCE, STEPS_FROM_A_GUESS)
         if not np.isfinite(first.free_energy + first.speed).all():
             return None
         check(flow, first)
@@ -64,5 +66,5 @@ def _first_knot(
             if (steady := steadied(search, flow, first.gaussians)) is flow:
                 return flow, first
             return steady, settle(steady, first.gaussians, TOLERANCE, STEPS_FROM_A_GUESS)
-        guess = guess.moved_to(flow.structure, first.gaussians)
+        guess = with_field(flow.structure, guess, first.gaussians)
     return None

@@ -11,6 +11,7 @@ from ....flow.arrays import chunks, concatenate, put, select, take
 from ....flow.field import FieldFlow, Gaussians, Measured
 from ....flow.sparse.precision import Structure
 from ....flow.step import SHRINK
+from ...modes.starts import Starts
 from ..descent import ROUNDING
 
 TOLERANCE = 0.05  # nats over the whole field, before a last step that gains most of them
@@ -26,25 +27,6 @@ _RELAPSE = 2.0  # a step is undone if it raised the free energy, and the speed b
 _STALLED = 0.1  # a step size that one wild node has left, and that should recover quickly
 
 
-class Guess(NamedTuple):
-    """A diagonal Gaussian over all coordinates."""
-
-    mean: np.ndarray
-    sds: np.ndarray
-
-    def on(self, structure: Structure) -> Gaussians:
-        """As a batch of one."""
-        precisions = structure.from_diagonal(self.sds[None, structure.field] ** -2)
-        mean = self.mean[None]
-        return Gaussians(mean[:, structure.pattern.hubs], mean[:, structure.field], precisions)
-
-    def moved_to(self, structure: Structure, knot: Gaussians) -> Guess:
-        """With the field of a batch of one."""
-        sds = structure.conditional_sds(knot.precisions)
-        mean = structure.join(knot.hubs, knot.means[:, None])
-        return Guess(mean[0, 0], structure.join(self.sds[None, structure.pattern.hubs], sds)[0, 0])
-
-
 class Knots(NamedTuple):
     gaussians: Gaussians
     free_energy: np.ndarray  # infinite where the flow could not start
@@ -57,6 +39,21 @@ class _State(NamedTuple):
     measured: Measured
     step_size: np.ndarray
     speed: np.ndarray
+
+
+def field_at(structure: Structure, starts: Starts) -> Gaussians:
+    """Diagonal Gaussians over all coordinates, or a single one, as a batch of the field's."""
+    means, sds = np.atleast_2d(starts.means, starts.sds)
+    precisions = structure.from_diagonal(sds[:, structure.field] ** -2)
+    return Gaussians(means[:, structure.pattern.hubs], means[:, structure.field], precisions)
+
+
+def with_field(structure: Structure, start: Starts, knot: Gaussians) -> Starts:
+    """A single start, moved to the field of a batch of one."""
+    means = structure.join(knot.hubs, knot.means[:, None])
+    field_sds = structure.conditional_sds(knot.precisions)
+    sds = structure.join(start.sds[None, structure.pattern.hubs], field_sds)
+    return start._replace(means=means[0, 0], sds=sds[0, 0])
 
 
 def settle(flow: FieldFlow, starts: Gaussians, tolerance: float, max_steps: int) -> Knots:

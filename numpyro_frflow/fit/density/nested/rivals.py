@@ -28,7 +28,7 @@ def with_rivals(
     flow: FieldFlow,
     fit: Fit,
     interpolation: Interpolation,
-    others: list[Gaussians],
+    others: Gaussians,
     sds: np.ndarray,
 ) -> Fit:
     """The fit with each further mode of its scales, from a scan of them or from `others`.
@@ -45,7 +45,7 @@ def with_rivals(
         beyond = beyond_valleys(flow, interpolation, modes, is_scale)
         for index in range(len(beyond.free_energy)):
             knots = located(take(beyond, [index]))[0].knots
-            others = [*others, take(knots.gaussians, [knots.free_energy.argmin()])]
+            others = concatenate([others, take(knots.gaussians, [knots.free_energy.argmin()])])
 
     while (pair := _best_rival(flow, fit, others)) is not None:
         places = flow.structure.join(pair.gaussians.hubs, pair.gaussians.means[:, None])[:, 0]
@@ -69,18 +69,18 @@ def _one_gaussian(hubs: Mixture) -> Mixture:
     return Mixture.even(mean[None], np.diag(sds))
 
 
-def _best_rival(flow: FieldFlow, fit: Fit, others: list[Gaussians]) -> Knots | None:
+def _best_rival(flow: FieldFlow, fit: Fit, others: Gaussians) -> Knots | None:
     """Flow the field on from each of `others`, at its own hubs and at the fit's.
 
     Returns the knot of the fit and that of the best rival, if one has mass where the fit has none.
     """
-    if not others:
+    if not len(others.hubs):
         return None
     fitted = fit.approximation
     nesting, centre = fitted.transform, fitted.base.heaviest().means
     assert isinstance(nesting, Nesting)
     own = nesting.gaussians(nesting.given(centre))
-    starts = [own, *others, *(start._replace(hubs=centre) for start in others)]
+    starts = [own, others, others._replace(hubs=centre.repeat(len(others.hubs), 0))]
     knots = settle(flow, concatenate(starts), TOLERANCE, STEPS_FROM_A_GUESS)
 
     ends, free_energy, speed, _ = knots

@@ -7,15 +7,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ....flow.arrays import take
 from ....flow.sparse.elimination import TooDense
 from ....flow.sparse.precision import MAX_BORDER, Pattern, Structure
 from ....flow.sparse.probing import find_pattern
 from ....target import Span, Target
 from ...families import FAMILIES
+from ...modes.starts import Starts
 from ..hubs import MIN_GAIN, NUDGE, Candidates, choose_hubs
 from ..search import Search
-from .knots import Guess
+from .knots import field_at
 from .rule import field_flow
 
 _MAX_HUBS = 10  # the knots that they need grow faster than their number
@@ -32,7 +32,7 @@ class Bounds(NamedTuple):
     hubs: int
 
 
-def split(search: Search, guess: Guess, bounds: Bounds) -> Structure:
+def split(search: Search, guess: Starts, bounds: Bounds) -> Structure:
     """Raises `TooDense`, as it does beyond the `bounds`."""
     target, names = search.target, search.options.hubs
     if names is None:
@@ -47,13 +47,13 @@ def split(search: Search, guess: Guess, bounds: Bounds) -> Structure:
 
 
 def pattern_near(
-    search: Search, guess: Guess, border: np.ndarray, max_border: int = MAX_BORDER
+    search: Search, guess: Starts, border: np.ndarray, max_border: int = MAX_BORDER
 ) -> Pattern:
     """As `find_pattern`, which raises `TooDense`."""
     target, rng = search.target, search.rng
     return find_pattern(
         lambda points: target(points, 1).gradient,
-        guess.mean + NUDGE * guess.sds * rng.uniform(-1, 1, target.dim),  # not a special point
+        guess.means + NUDGE * guess.sds * rng.uniform(-1, 1, target.dim),  # not a special point
         guess.sds,
         [site.part for site in target.sites],
         border,
@@ -76,7 +76,7 @@ def _coordinates(sites: list[Span]) -> np.ndarray:
 
 
 def _choose_hubs(
-    search: Search, whole: Structure, candidates: np.ndarray, guess: Guess
+    search: Search, whole: Structure, candidates: np.ndarray, guess: Starts
 ) -> list[int]:
     """The tiny constrained sites, and then the best of the other candidates."""
     target, limit = search.target, min(_MAX_HUBS, search.target.dim - 1)
@@ -88,15 +88,15 @@ def _choose_hubs(
         return hubs
     covariances = _covariances(search, whole.with_hubs(np.array(hubs, int)), others, guess)
     rest = Candidates(others, covariances, MIN_GAIN * np.isin(others, tiny))
-    diagonal = FAMILIES["diagonal"].start(*take(guess, None))
+    diagonal = guess.gaussians(FAMILIES["diagonal"])
     return choose_hubs(target, diagonal, rest, hubs, limit, search.rng)[0]
 
 
 def _covariances(
-    search: Search, structure: Structure, coordinates: np.ndarray, guess: Guess
+    search: Search, structure: Structure, coordinates: np.ndarray, guess: Starts
 ) -> np.ndarray:
     """Of these coordinates with all others, by one mean Hessian of the field."""
-    flow, start = field_flow(search, structure), guess.on(structure)
+    flow, start = field_flow(search, structure), field_at(structure, guess)
     curvatures = flow.curvatures(start, flow.measure(start, structure.root(start.precisions)))
     root, units = structure.root(curvatures), (structure.field == coordinates[:, None]) * 1.0
     return structure.join(np.zeros_like(start.hubs), root.apply(root.apply_transpose(units)))[0]
