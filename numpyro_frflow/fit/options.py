@@ -12,7 +12,7 @@ import numpy as np
 
 from ..flow.estimators import ORDERS
 from ..flow.quadrature import Quadrature, check_degree
-from ..flow.transforms import Transform, as_layers
+from ..flow.transforms import MapOptions, as_layers
 from .estimation import Estimation
 from .families import FAMILIES, Family
 
@@ -85,7 +85,7 @@ class Options:
         return self.may_move and order > 0
 
     @property
-    def layers(self) -> tuple[Transform, ...]:
+    def layers(self) -> tuple[MapOptions, ...]:
         return () if self.transform == "auto" else as_layers(self.transform)
 
     @property

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Protocol
 
 import jax
 import jax.numpy as jnp
@@ -14,8 +15,27 @@ from jaxtyping import Float
 from .arrays import Array, generator, namespace
 from .estimators import Energy
 from .mixture import Mixture, log_normal
-from .nesting import Nesting
 from .transforms import Warp
+
+
+class Transform(Protocol):
+    """An invertible map from u, a point of a base mixture followed by white noise, to x."""
+
+    @property
+    def noise_dim(self) -> int:
+        """The coordinates of that noise. Only a nested fit has any."""
+
+    def forward(self, u: Array) -> tuple[Array, Array]:
+        """x and log |det dx/du|."""
+
+    def inverse(self, x: Array) -> Array:
+        """u."""
+
+    def leave(self, base: Mixture) -> Mixture:
+        """A mixture over x that lies where `base` is taken to, with no bend."""
+
+    def covariances(self, base: Mixture) -> Float[Array, "K d d"]:
+        """The covariance in x of each component of `base`, with no bend."""
 
 
 @jax.tree_util.register_dataclass
@@ -29,7 +49,7 @@ class Approximation:
     """
 
     base: Mixture
-    transform: Warp | Nesting | None = None
+    transform: Transform | None = None
 
     @property
     def dim(self) -> int:
@@ -89,12 +109,12 @@ class Approximation:
 
 def is_nested(approximation: Approximation) -> bool:
     """Whether its mixture covers only the hubs."""
-    return isinstance(approximation.transform, Nesting)
+    return approximation.transform is not None and approximation.transform.noise_dim > 0
 
 
 def warp_of(approximation: Approximation) -> Warp | None:
     """For the flows that move a mixture over all coordinates."""
-    if isinstance(approximation.transform, Nesting):
+    if not isinstance(approximation.transform, Warp | None):
         raise ValueError(
             'A nested fit has no flow over all its coordinates. Fit with covariance="full".'
         )

@@ -63,17 +63,17 @@ class Triangular(_Settings):
         return TriangularMap.identity(dim, dim - 1)
 
 
-Transform = Planar | Radial | Triangular
+MapOptions = Planar | Radial | Triangular
 NAMED = {"planar": Planar(), "radial": Radial(), "triangular": Triangular()}
 
 
-def as_layers(transform: object) -> tuple[Transform, ...]:
+def as_layers(transform: object) -> tuple[MapOptions, ...]:
     """One entry a layer, from a name, a transform object or a sequence of them."""
     if transform is None:
         return ()
     if isinstance(transform, str) and transform in NAMED:
         return as_layers(NAMED[transform])
-    if isinstance(transform, Transform):
+    if isinstance(transform, MapOptions):
         return (transform,) * transform.layers
     if isinstance(transform, Sequence) and not isinstance(transform, str):
         return tuple(layer for part in transform for layer in as_layers(part))

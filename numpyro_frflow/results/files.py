@@ -91,7 +91,7 @@ def _pack(saved: Saved) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     arrays |= {f"part_{i}_{j}": a for i, part in enumerate(parts) for j, a in enumerate(part)}
     if isinstance(warp, Nesting):
         arrays |= saved_nesting.pack(warp)
-    elif warp is not None:
+    elif isinstance(warp, Warp):
         arrays |= {"centre": warp.centre, "frame": warp.frame, "log_det_frame": warp.log_det_frame}
     samples = saved.samples or {}
     if sum(values.nbytes for values in samples.values()) > MAX_SAMPLE_BYTES:

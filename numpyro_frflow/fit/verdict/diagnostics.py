@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
+from ...flow.approximation import Transform
 from ...flow.arrays import Array
 from ...flow.nesting import Nesting
-from ...flow.transforms import Warp
 from ...importance.bridge import Estimate
 from ...target import Meter, Stage, Target
 from ..journal import Record
@@ -149,7 +149,7 @@ def _log_evidence(evidence: Evidence) -> Estimate:
     return found._replace(error=float(with_rounding(found.error, found.value, evidence.target)))
 
 
-def _split(transform: Warp | Nesting | None, target: Target) -> dict[str, Any]:
+def _split(transform: Transform | None, target: Target) -> dict[str, Any]:
     """A hub is named by its site, with a flat index unless the whole site is among the hubs."""
     if not isinstance(transform, Nesting):
         return {}
