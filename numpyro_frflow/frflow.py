@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 
-from . import pipeline, stepwise
-from .extras import attach, cross_validation, prior_check
+from . import inference, stepwise
+from .extras import attach, cross_validation, many, prior_check
 from .extras.log_density import LogDensity
 from .extras.refits import Posterior, Whole
 from .fit.density.stepping import FRFlowState
@@ -21,8 +21,10 @@ from .fit.verdict.diagnostics import Diagnostics
 from .flow.approximation import Approximation
 from .flow.arrays import Array
 from .flow.quadrature import Quadrature
+from .learning import learn_params
 from .model.arguments import named_arrays
 from .model.bare import BareModel
+from .model.data import Arguments
 from .model.fitted import FittedModel
 from .model.given_starts import GivenStarts
 from .model.params import checked, with_params
@@ -172,19 +174,18 @@ class FRFlow:
         Everything after the key goes to the model. A fit that cannot be trusted emits one
         `FRFlowWarning`, and still returns its draws.
         """
-        return pipeline.infer(self.model, self._settings, key, (args, kwargs), self._keep)
+        return self._infer(key, (args, kwargs), start=None)
 
     def refit(self, key: Array, /, *args: Any, **kwargs: Any) -> Any:
         """As `run`, but starting from the last fit. It does not search for new modes."""
-        start = self._fitted
-        return pipeline.infer(self.model, self._settings, key, (args, kwargs), self._keep, start)
+        return self._infer(key, (args, kwargs), start=self._fitted)
 
     def run_many(self, key: Array, /, *args: Any, **kwargs: Any) -> Any:
         """Fit each of a stack of data sets, which lie along the first axis of every array.
 
         The result has a dimension `dataset`, and a group `diagnostics` with a verdict for each.
         """
-        return pipeline.infer_many(self.model, self._settings, key, (args, kwargs))
+        return many.infer_many(self.model, self._settings, key, (args, kwargs))
 
     def init(self, key: Array, /, *args: Any, **kwargs: Any) -> FRFlowState:
         """The state before the first `update`: narrow components at random starts."""
@@ -459,6 +460,10 @@ class FRFlow:
     def _starting_also_at(self, starts: GivenStarts) -> Self:
         self._settings = self._settings._replace(given_starts=starts)
         return self
+
+    def _infer(self, key: Array, data: Arguments, start: LastFit | None) -> Any:
+        learn = learn_params if self._settings.params == "fit" else None
+        return inference.infer(self.model, self._settings, key, data, self._keep, start, learn)
 
     def _keep(self, last: LastFit) -> None:
         self._last = last

@@ -13,11 +13,11 @@ from .fit.journal import Journal
 from .fit.modes.multistart import find_modes
 from .flow.arrays import Array
 from .flow.estimators import Jet
+from .inference import compile_model
 from .model.learnable import Learnable
 from .model.params import Params
 from .model.traced import TracedModel
 from .numerics import numerics
-from .preparation import compile_model
 from .results.progress import progress
 from .settings import Settings
 from .target import Meter

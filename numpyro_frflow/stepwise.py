@@ -13,13 +13,13 @@ from .fit.density.stepping import FRFlowState
 from .flow.arrays import Array, generator
 from .flow.estimators import ESTIMATORS
 from .guards import guarded
+from .inference import compile_model
 from .model.compiled import CompiledModel, traceable_energy
 from .model.data import Arguments
 from .model.indices import bad_indices_of_fit
 from .model.params import with_params
 from .model.traced import precision, trace_model
 from .numerics import numerics
-from .preparation import compile_model
 from .results.report import warn_of_bad_indices
 from .settings import Settings
 

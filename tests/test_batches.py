@@ -9,7 +9,8 @@ from hypothesis import strategies as st
 from numpyro import factor, sample
 from scipy import special, stats
 
-from numpyro_frflow import FRFlow, pipeline
+from numpyro_frflow import FRFlow
+from numpyro_frflow.extras import many
 from numpyro_frflow.fit.stack.weights import resample_in_batch
 from numpyro_frflow.importance import psis
 
@@ -28,7 +29,7 @@ def together(monkeypatch):
     def run(model, *data, **options):
         return FRFlow(model, on_error="flag", progress_bar=False, **options).run_many(KEY, *data)
 
-    monkeypatch.setattr(pipeline, "_solve", refuse)
+    monkeypatch.setattr(many, "solve", refuse)
     return run
 
 

@@ -8,7 +8,7 @@ import pytest
 from numpyro import sample
 
 from benchmarks.models.simulated import counts, counts_data
-from numpyro_frflow.fit.density import find
+from numpyro_frflow import pipeline
 from numpyro_frflow.fit.density.nested import choice, shaping
 from numpyro_frflow.fit.density.nested.knots import TOLERANCE, UNSETTLED
 from numpyro_frflow.fit.density.nested.marginal import Gaps
@@ -96,7 +96,7 @@ def test_a_field_is_not_nested_unasked_under_many_more_hubs(monkeypatch, sites, 
         scales = sum(sample(name, dist.LogNormal(0, 0.2).expand([4])) for name in sites)
         sample("field", dist.Normal(0, scales[:3] * scales[3]))
 
-    monkeypatch.setattr(find, "_FUNNEL_KL", -1.0)
+    monkeypatch.setattr(pipeline, "_FUNNEL_KL", -1.0)
     assert any(record.stage == "hubs" for record in fit(model).diagnostics.history) == is_tried
     assert fit(model, covariance="sparse").diagnostics.hubs == tuple(sites)
 
@@ -104,7 +104,7 @@ def test_a_field_is_not_nested_unasked_under_many_more_hubs(monkeypatch, sites, 
 def test_a_dropped_trial_hands_its_starts_to_the_plain_fit(monkeypatch):
     screen, calls = screening.screen, []
     monkeypatch.setattr(screening, "screen", lambda *args: calls.append(args) or screen(*args))
-    monkeypatch.setattr(find, "nest", lambda *_: None)
+    monkeypatch.setattr(pipeline, "nest", lambda *_: None)
 
     def model():
         sample("field", dist.Normal(sample("mean", dist.Normal())).expand([40]))
@@ -113,13 +113,13 @@ def test_a_dropped_trial_hands_its_starts_to_the_plain_fit(monkeypatch):
 
 
 def test_a_nested_fit_does_not_hide_that_starts_kept_finding_modes(monkeypatch):
-    first_fit = find.first_fit
+    first_fit = pipeline.first_fit
 
     def doubtful(*args):
         found = first_fit(*args)
         return found._replace(fit=found.fit.noting(more_modes=np.eye(2, 9)))
 
-    monkeypatch.setattr(find, "first_fit", doubtful)
+    monkeypatch.setattr(pipeline, "first_fit", doubtful)
 
     def model():
         sample("field", dist.Normal(0, sample("scale", dist.LogNormal())).expand([8]))

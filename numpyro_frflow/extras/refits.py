@@ -8,14 +8,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from .. import pipeline
+from .. import inference
 from ..fit.verdict.diagnostics import Diagnostics
 from ..flow.approximation import Approximation
+from ..inference import compile_model
 from ..model.fitted import FittedModel
 from ..model.indices import bad_indices_of_fit
 from ..model.left_out import LeavingOut, with_points
 from ..model.traced import TracedModel, trace_model
-from ..preparation import compile_model
 from ..settings import Settings
 
 
@@ -56,7 +56,7 @@ class Refits:
         (posterior, _, settings), is_kept = self._whole, ~is_out
         traced = with_points(self._traced, is_kept) or self._trace(is_kept)
         warm = posterior.approximation
-        found = pipeline.solve_quietly(traced, self._bad_indices, settings, rng, warm)
+        found = inference.solve_quietly(traced, self._bad_indices, settings, rng, warm)
         return Posterior(found.approximation, found.diagnostics, found.values.posterior)
 
     def _trace(self, is_kept: np.ndarray) -> TracedModel:

@@ -104,14 +104,8 @@ def resample(search: Search, assessed: AssessedFit) -> Draws:
 
 
 def move_within_the_fit(search: Search, assessed: AssessedFit) -> Draws | None:
-    """By chains in the fit's own coordinates.
-
-    With a gradient it is None unless the fit is close or nested, and they turn out sound.
-    """
+    """Draws of chains in the fit's own coordinates, or None if plain HMC could do better."""
     (target, options, rng, journal), fit, proposals = search, assessed.fit, assessed.proposals
-    is_close = proposals.efficiency > MIN_EFFICIENCY and assessed.fit.findings.unreached is None
-    if target.order and not (is_close or is_nested(fit.approximation)):
-        return None
     size = max(options.num_samples, MIN_DRAWS)
     kind = NestedKernel if is_nested(fit.approximation) else MixtureKernel
     run = run_moves(kind, target, fit.proposal, proposals, size, rng, _announcer(journal, "moves"))

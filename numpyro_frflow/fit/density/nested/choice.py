@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import dataclasses
 
-from ....flow.approximation import Approximation, is_nested
+from ....flow.approximation import Approximation
 from ....flow.arrays import Array, concatenate
 from ....flow.estimators import Jet
 from ....flow.sparse.elimination import TooDense
@@ -25,7 +25,7 @@ from .prospects import LeftToChains
 from .shaping import MAX_LOST_MASS
 from .split import SMALL_SITE, Bounds
 
-_LARGE_DIM = 32  # above it, the dense starts and transforms cost more than a whole nested fit
+LARGE_DIM = 32  # above it, the dense starts and transforms cost more than a whole nested fit
 _MIN_FIELD = 3  # coordinates in one site; fewer are well served by a mixture
 _FEW_HUBS = 5  # their knots take about a second
 _MAX_DENSE_FIELD = 128  # gradients for a Hessian, of which a fit takes some hundreds
@@ -35,12 +35,6 @@ _TRIAL_GRADIENTS = 80_000
 
 class _OverBudget(Exception):
     pass
-
-
-def nests_at_once(search: Search, warm: Approximation | Fit | None) -> bool:
-    """Whether it is tried before any Gaussian: if asked for, if resumed, or if that is costly."""
-    is_due = resumed(warm) is not None or (warm is None and search.target.dim > _LARGE_DIM)
-    return search.options.is_sparse or (is_due and may_nest(search))
 
 
 def may_nest(search: Search) -> bool:
@@ -83,11 +77,6 @@ def nest_after(search: Search, poor: Fit) -> AssessedFit | None:
     except LeftToChains:
         return None
     return None if fit is None else assess(search, fit.noting(more_modes=poor.findings.more_modes))
-
-
-def resumed(warm: Approximation | Fit | None) -> Approximation | None:
-    """`warm`, if it is a nested fit."""
-    return warm if isinstance(warm, Approximation) and is_nested(warm) else None
 
 
 def _sparse(search: Search) -> Search:
@@ -140,7 +129,7 @@ def _bounds(target: Target) -> Bounds:
 
     One that is smaller than its hubs would not repay their knots, unless they are few.
     """
-    may_be_dense = has_scale(target) or target.dim <= _LARGE_DIM
+    may_be_dense = has_scale(target) or target.dim <= LARGE_DIM
     border = min(MAX_BORDER, max(target.dim // 2, _MAX_DENSE_FIELD * may_be_dense))
     return Bounds(border, hubs=max(_FEW_HUBS, target.dim // 2))
 

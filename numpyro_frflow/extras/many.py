@@ -1,0 +1,144 @@
+"""Fit many data sets: as one batch where that will do, and otherwise one by one."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ..errors import refuse_tracers
+from ..fit.density.search import Search
+from ..fit.fitted import Fit
+from ..fit.journal import Journal, Listener, Record
+from ..fit.stack.finish import finish_together
+from ..fit.stack.flow import fit_together
+from ..fit.stack.targets import Targets
+from ..fit.verdict.notes import notes_on_kurtosis
+from ..flow.arrays import Array, generator
+from ..inference import (
+    Job,
+    check_request,
+    check_without_gradient,
+    finish_compiling,
+    solve,
+    with_bad_index,
+)
+from ..model.arguments import named_arrays
+from ..model.compiled import CompiledModel
+from ..model.data import Arguments
+from ..model.explain import check_observations
+from ..model.indices import bad_indices_of_fit, with_consistent_gradient
+from ..model.params import check_names, with_params
+from ..model.stack import Stack
+from ..model.stacked import StackedModel
+from ..model.traced import TracedModel
+from ..numerics import numerics
+from ..results import report
+from ..results.inference_data import origin
+from ..results.progress import progress
+from ..results.report import Part
+from ..settings import Settings
+
+
+def infer_many(model: Callable, settings: Settings, key: Array, data: Arguments) -> Any:
+    """Fit each of the data sets that lie along the first axis of every array."""
+    refuse_tracers((key, data))
+    options, rng, began = settings.options, generator(key), time.perf_counter()
+
+    # Trace
+    params, is_tolerant = settings.fixed_params, settings.on_error == "flag"
+    stack = Stack(with_params(model, params), data, rng, settings.init_strategy, is_tolerant)
+    check_names(params, stack.traced.layout.params)
+    labels, num_draws = settings.labels(stack.traced, "dataset"), options.num_samples * stack.size
+    arguments = named_arrays(model, data, with_frames=False)
+    constants = settings.constants(arguments, stack.traced.layout, labels)
+    bad_indices = bad_indices_of_fit(stack.traced, stack)
+    report.warn_of_bad_indices(bad_indices, stack.size)
+    compiled = _compile_stack(stack, with_consistent_gradient(stack.traced, bad_indices), settings)
+    compiled.placement.check_same_key(key)
+    report.warn_of_omissions(stack.traced, params, num_draws)
+
+    # Fit, correct and judge
+    with progress(settings.progress_bar) as show:
+        way_back = finish_compiling(compiled, num_draws)
+        job = Job(compiled, way_back, options, rng, bad_indices, labels)
+        with numerics(compiled.dim, compiled.calls_lapack):
+            parts = _shown(_solve_stack(job, stack), stack.size, show)
+            solutions = report.gather(parts, stack.size, stack.refusals)
+
+    # Report
+    made = origin(time.perf_counter() - began)
+    result = report.of_stack(solutions, labels, constants, options.sample_shape, made)
+    report.warn_if_any_unreliable(solutions.verdicts, bad_indices)
+    return result
+
+
+def _solve_stack(job: Job, stack: Stack) -> Iterator[Part]:
+    """As many as can be go together. Each of the others goes alone, or is refused."""
+    compiled, way_back, options, rng, bad_indices, *_ = job
+    search = Search(compiled.target(), options, rng, Journal(options.max_steps))
+    targets = Targets(search.target, compiled.energy, stack.size)
+    members = _without_bare_nan(stack, compiled)
+
+    def alone(index: int, warm: Fit | None) -> list[Part]:
+        with stack.refusals.noting(index):
+            return [Part.of_one(index, solve(job, index, warm, targets.meter(index)))]
+        return []
+
+    # Fit. Those that fail go first, so that bad data are refused before most of the work is done.
+    fits = fit_together(search, targets, members)
+    for index in np.setdiff1d(members, [] if fits is None else fits.members).tolist():
+        yield from alone(index, None)
+    if fits is None:
+        return
+
+    # Correct and judge
+    is_done = np.zeros(stack.size, bool)
+    for own, points, log_densities, verdicts in finish_together(search, targets, fits):
+        values, is_suspect = way_back.of_many(own, points, rng)
+        notes = notes_on_kurtosis(values.posterior, len(own))
+        verdicts = [
+            with_bad_index(bad_indices.get(index), replace(verdict, note=note))
+            for index, verdict, note in zip(own.tolist(), verdicts, notes, strict=True)
+        ]
+        is_done[own] = ~is_suspect  # a second part for a data set replaces the first
+        yield Part(
+            own,
+            verdicts,
+            values,
+            {"diverging": np.zeros(log_densities.shape, bool), "lp": log_densities},
+        )
+    for place in np.flatnonzero(~is_done[fits.members]).tolist():
+        yield from alone(int(fits.members[place]), fits.fit(place))
+
+
+def _shown(parts: Iterator[Part], size: int, show: Listener) -> Iterator[Part]:
+    done: set[int] = set()
+    for part in parts:
+        done.update(part.members)
+        show(Record(f"{size} data sets", -part.verdicts[-1].elbo, 1), len(done), None)
+        yield part
+
+
+def _compile_stack(stack: Stack, traced: TracedModel, settings: Settings) -> CompiledModel:
+    """`traced` has the density of `stack.traced`. Raises `ValueError` for too large a request."""
+    options = settings.options
+    check_request(options, traced.layout, stack.size)
+    traced = settings.given_starts.added_to(traced)
+    compiled = StackedModel(stack, traced, settings.placement, options.estimator)
+    check_without_gradient(compiled, options)
+    return compiled
+
+
+def _without_bare_nan(stack: Stack, compiled: CompiledModel) -> np.ndarray:
+    """The data sets that are left once those with NaN that no mask hides have been refused."""
+    suspects = np.setdiff1d(stack.with_gaps, list(stack.refusals.causes))
+    if len(suspects):  # the check traces the model again, and a finite energy spares it
+        energies = compiled.energy(suspects, np.zeros((len(suspects), compiled.dim)), 0).value
+        for index in suspects[~np.isfinite(energies)].tolist():
+            with stack.refusals.noting(index):
+                check_observations(compiled.data_set(index))
+    return np.setdiff1d(np.arange(stack.size), list(stack.refusals.causes))

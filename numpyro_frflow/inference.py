@@ -1,0 +1,267 @@
+"""From a model and its data to a result: trace, compile, take the pipeline, and report."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .compile.loops import FEW_ITERATIONS
+from .errors import ModelError, refuse_tracers
+from .fit.density.search import Search
+from .fit.draws.correction import sample_stats
+from .fit.fitted import Fit
+from .fit.journal import Journal, Listener
+from .fit.memory import check_memory
+from .fit.options import Options
+from .fit.verdict.diagnostics import Diagnostics, diagnose
+from .fit.verdict.notes import note_on_tails
+from .flow.approximation import Approximation
+from .flow.arrays import Array, generator
+from .importance import psis
+from .model.arguments import named_arrays
+from .model.compiled import CompiledModel
+from .model.data import Arguments
+from .model.digest import Digest
+from .model.explain import check_observations, holds_nan
+from .model.fitted import FittedModel
+from .model.indices import BadIndex, bad_indices_of_fit, with_consistent_gradient
+from .model.params import Params, check_names, with_params
+from .model.signature import Signature
+from .model.sites import Layout
+from .model.traced import TracedModel, point_shape, trace_model
+from .model.way_back import WayBack
+from .numerics import numerics
+from .pipeline import route
+from .results import report
+from .results.inference_data import Labels, origin
+from .results.last_fit import LastFit
+from .results.progress import keeping_on_interrupt, progress, tell
+from .results.report import Solution
+from .settings import Settings
+from .target import Meter
+
+_MAX_GIVEN_HUBS = 16  # coordinates; their flow takes hundreds of nodes, each with a factorisation
+
+
+# (the model at the params' initial values, the settings, a generator, a meter) -> the params
+Learner = Callable[[TracedModel, Settings, np.random.Generator, Meter], Params]
+
+
+def infer(
+    model: Callable,
+    settings: Settings,
+    key: Array,
+    data: Arguments,
+    keep: Callable[[LastFit], None],
+    start: LastFit | None = None,
+    learn: Learner | None = None,
+) -> Any:
+    """The ArviZ result of a fit to one data set, from `start` if given.
+
+    `keep` gets the fit, even an interrupted one. `learn` first finds the values of the params.
+    """
+    refuse_tracers((key, data))
+    options, rng, meter = settings.options, generator(key), Meter()
+
+    # Trace
+    meter.begin("compile")
+    params = ({} if start is None else start.params) if learn else settings.fixed_params
+    traced = trace_model(with_params(model, params), *data, rng, settings.init_strategy)
+    bad_indices = bad_indices_of_fit(traced)
+    report.warn_of_bad_indices(bad_indices)
+    if learn:
+        own = settings._replace(options=_suited_to(bad_indices.get(0), options, traced.layout.dim))
+        params, rng = learn(traced, own, rng, meter), generator(key)
+        meter.begin("compile")
+        traced = trace_model(with_params(model, params), *data, rng, settings.init_strategy)
+    check_names(params, traced.layout.params)
+    if start is not None:
+        start.signature.check_sizes(traced.layout)
+    labels = settings.labels(traced)
+    constants = settings.constants(named_arrays(model, data), traced.layout, labels)
+    known = Signature.of(traced.layout), FittedModel.of(traced), params
+    compiled = compile_model(with_consistent_gradient(traced, bad_indices), settings)
+    compiled.placement.check_same_key(key)
+    report.warn_of_omissions(traced, params, options.num_samples)
+
+    # Fit, correct and judge
+    warm = None if start is None else start.approximation
+    with (
+        progress(settings.progress_bar) as show,
+        keeping_on_interrupt(show, lambda latest: keep(LastFit(latest, *known))) as listener,
+    ):
+        way_back = finish_compiling(compiled, options.num_samples)
+        if settings.given_starts.must_be_finite:
+            _check_position(compiled)
+        with numerics(compiled.dim, compiled.calls_lapack):
+            job = Job(compiled, way_back, options, rng, bad_indices, labels, listener)
+            solution = solve(job, 0, warm, meter)
+
+    # Report
+    approximation, diagnostics, values, stats, digest = solution
+    last = LastFit(approximation, *known, diagnostics, values.posterior, digest=digest)
+    seconds = sum(stage.seconds for stage in diagnostics.stages)
+    last = last._replace(stats=stats, origin=origin(seconds))
+    result = report.of_one(last, values, labels, constants, options.sample_shape)
+    keep(last._replace(result=result))
+    if settings.progress_bar and diagnostics.note:
+        tell(diagnostics.note)
+    report.warn_if_unreliable(diagnostics, bad_indices)
+    return result
+
+
+def solve_quietly(
+    traced: TracedModel,
+    bad_indices: Mapping[int, BadIndex],
+    settings: Settings,
+    rng: np.random.Generator,
+    warm: Approximation,
+) -> Solution:
+    """A refit with no result, no warning and no progress bar."""
+    traced = with_consistent_gradient(traced, bad_indices)
+    compiled = compile_model(traced, settings, is_for_many=True)
+    way_back = finish_compiling(compiled, settings.options.num_samples)
+    job = Job(compiled, way_back, settings.options, rng, bad_indices, settings.labels(traced))
+    with numerics(compiled.dim, compiled.calls_lapack):
+        return solve(job, 0, warm, Meter())
+
+
+class Job(NamedTuple):
+    compiled: CompiledModel
+    way_back: WayBack
+    options: Options
+    rng: np.random.Generator
+    bad_indices: Mapping[int, BadIndex]  # by data set
+    labels: Labels
+    listener: Listener | None = None
+
+
+def _suited_to(bad_index: BadIndex | None, options: Options, dim: int) -> Options:
+    is_lost = bad_index is not None and bad_index.is_out_of_range
+    return options.for_a_rough_fit(dim) if is_lost else options
+
+
+def with_bad_index(bad_index: BadIndex | None, verdict: Diagnostics) -> Diagnostics:
+    """A rough fit has no other finding that means anything."""
+    if bad_index is None:
+        return verdict
+    others = "" if bad_index.is_out_of_range else verdict.message
+    return replace(
+        verdict, reliable=False, message=f"{bad_index.message} {others}".strip(), note=""
+    )
+
+
+def _attempt(
+    job: Job, index: int, warm: Approximation | Fit | None, meter: Meter
+) -> tuple[Solution, bool]:
+    """The solution for one data set, and whether cutting loops short may have spoilt it."""
+    compiled, way_back, options, rng, bad_indices, labels, listener = job
+    options = _suited_to(bad_indices.get(index), options, compiled.dim)
+    journal = Journal(options.max_steps, listener, meter)
+    target = replace(compiled.target(index), name_of=labels.of_entry)
+    search = Search(meter.attached_to(target), options, rng, journal)
+
+    evidence, problems = route(search, warm)
+    target, draws = evidence.target, evidence.draws
+
+    journal.announce("sites")
+    values = way_back(index, draws.points, rng)
+    digest = Digest.at_draws(target, draws.points)
+    stats = sample_stats(target, draws)
+    note = "" if problems else note_on_tails(evidence, values.posterior)
+    diagnostics = with_bad_index(bad_indices.get(index), diagnose(evidence, problems, note, meter))
+    is_spoilt = any(problem.check.blames_loops for problem in problems)
+    return Solution(evidence.fit.approximation, diagnostics, values, stats, digest), is_spoilt
+
+
+def solve(job: Job, index: int, warm: Approximation | Fit | None, meter: Meter) -> Solution:
+    """Loops are cut short at first, which makes wild points cheap, and in full if that mattered."""
+    try:
+        solution, is_spoilt = _attempt(job, index, warm, meter)
+        if not (is_spoilt and job.compiled.cuts_loops_short):
+            return solution
+    except ModelError:
+        if not job.compiled.cuts_loops_short:
+            raise
+    patient = job._replace(compiled=job.compiled.with_long_loops)
+    return _attempt(patient, index, None if isinstance(warm, Fit) else warm, meter)[0]
+
+
+def compile_model(
+    traced: TracedModel,
+    settings: Settings,
+    max_iterations: int = FEW_ITERATIONS,
+    is_for_many: bool = False,
+) -> CompiledModel:
+    """The model, which has begun to compile.
+
+    Raises `ValueError` for too large a request, and `ModelError` for NaN in the data.
+    """
+    options = settings.options
+    check_request(options, traced.layout)
+    if holds_nan(traced):
+        check_observations(traced)
+    traced = settings.given_starts.added_to(traced)
+    compiled = CompiledModel(
+        traced, settings.placement, options.estimator, max_iterations, is_for_many=is_for_many
+    )
+    check_without_gradient(compiled, options)
+    return compiled
+
+
+def check_request(options: Options, layout: Layout, num_datasets: int = 1) -> None:
+    """Raise `ValueError` if the options do not suit these sites, or this machine's memory."""
+    _check_hubs(options, layout)
+    check_memory(options, layout.dim, point_shape().dtype.itemsize * num_datasets)
+
+
+def finish_compiling(compiled: CompiledModel, num_draws: int) -> WayBack:
+    """Queue what the fit needs later, do the slow import meanwhile, and wait for the rest."""
+    compiled.compile_values()
+    way_back = WayBack(compiled, num_draws)
+    psis.load()
+    compiled.wait()
+    return way_back
+
+
+def _check_position(compiled: CompiledModel) -> None:
+    """Raise `ModelError` unless the density is finite at the first given start."""
+    patient = compiled.with_long_loops if compiled.cuts_loops_short else compiled
+    if not np.isfinite(patient.target()(compiled.traced.given_starts[:1], 0).value).all():
+        raise ModelError(
+            "The log density is not finite at the given position. Give one at which it is, and "
+            "look for NaN in the data. A bounded parameter is best fitted on the real line, "
+            "such as a scale by its log."
+        )
+
+
+def _check_hubs(options: Options, layout: Layout) -> None:
+    sizes = {latent.label: latent.size for latent in layout.latents if latent.size}
+    for name in options.hubs or ():
+        if name not in sizes:
+            raise ValueError(
+                f"hubs names '{name}', which is not a continuous latent site. "
+                f"Choose from {list(sizes)}."
+            )
+    count = sum(sizes[name] for name in set(options.hubs or ()))
+    if count > _MAX_GIVEN_HUBS:
+        raise ValueError(
+            f"hubs={list(options.hubs or ())} holds {count:,} coordinates, and the limit is "
+            f"{_MAX_GIVEN_HUBS}. Name only scales, correlations and the like."
+        )
+    if options.is_sparse and max(count, 1) == layout.dim:
+        raise ValueError(
+            'covariance="sparse" needs a hub and at least one coordinate besides the hubs. '
+            'Name fewer hubs, or use covariance="auto".'
+        )
+
+
+def check_without_gradient(compiled: CompiledModel, options: Options) -> None:
+    """If the model turned out to have no gradient, the Stein form's limits apply after all."""
+    if compiled.order == 0 and options.estimator == "auto":
+        stein = dataclasses.replace(options, estimator="stein")
+        check_memory(stein, compiled.dim, point_shape().dtype.itemsize)
