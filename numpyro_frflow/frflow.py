@@ -16,7 +16,6 @@ from .extras import attach, cross_validation, many, prior_check
 from .extras.log_density import LogDensity
 from .extras.refits import Posterior, Whole
 from .fit.density.stepping import FRFlowState
-from .fit.options import Options
 from .fit.verdict.diagnostics import Diagnostics
 from .flow.approximation import Approximation
 from .flow.arrays import Array
@@ -29,6 +28,7 @@ from .model.fitted import FittedModel
 from .model.given_starts import GivenStarts
 from .model.params import checked, with_params
 from .model.placement import Placement
+from .options import Options
 from .results import (
     comparison,
     files,

@@ -15,13 +15,12 @@ from .fit.density.search import Search
 from .fit.draws.correction import sample_stats
 from .fit.fitted import Fit
 from .fit.journal import Journal, Listener
-from .fit.memory import check_memory
-from .fit.options import Options
 from .fit.verdict.diagnostics import Diagnostics, diagnose
 from .fit.verdict.notes import note_on_tails
 from .flow.approximation import Approximation
 from .flow.arrays import Array, generator
 from .importance import psis
+from .memory import check_memory
 from .model.arguments import named_arrays
 from .model.compiled import CompiledModel
 from .model.data import Arguments
@@ -35,6 +34,7 @@ from .model.sites import Layout
 from .model.traced import TracedModel, point_shape, trace_model
 from .model.way_back import WayBack
 from .numerics import numerics
+from .options import Options
 from .pipeline import route
 from .results import report
 from .results.inference_data import Labels, origin

@@ -24,8 +24,8 @@ from pymc.backends.arviz import (
 
 from .errors import refuse_tracers
 from .extras.pymc_model import PyMCModel, in_pytensors_precision
-from .fit.options import MAX_CHAINS, Options
 from .frflow import FRFlow
+from .options import MAX_CHAINS, Options
 from .results.inference_data import assemble
 
 __all__ = ["as_sampler", "sample"]

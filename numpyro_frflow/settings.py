@@ -5,13 +5,13 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
-from .fit.options import Options
 from .model.fitted import FittedModel
 from .model.given_starts import GivenStarts
 from .model.params import Params
 from .model.placement import Placement
 from .model.sites import Layout
 from .model.traced import TracedModel
+from .options import Options
 from .results.constant_data import Constants
 from .results.inference_data import Labels
 

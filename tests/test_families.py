@@ -6,8 +6,8 @@ import pytest
 from scipy import stats
 
 from numpyro_frflow import FRFlow
-from numpyro_frflow.fit.estimation import Estimation
-from numpyro_frflow.fit.families import FAMILIES, Limits, family_of
+from numpyro_frflow.families import FAMILIES, family_of
+from numpyro_frflow.families.family import Estimation, Limits
 from numpyro_frflow.flow.arrays import namespace, take
 from numpyro_frflow.flow.estimators import Jet
 

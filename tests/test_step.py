@@ -7,7 +7,8 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from numpyro_frflow import GaussHermite
-from numpyro_frflow.flow import low_rank, step
+from numpyro_frflow.families import low_rank
+from numpyro_frflow.flow import roots, step
 from numpyro_frflow.flow.estimators import Jet, autodiff_energy, estimate, whitened_residual
 from numpyro_frflow.flow.mixture import Mixture
 from numpyro_frflow.flow.roots import DenseRoot, LowRankRoot
@@ -144,9 +145,9 @@ def test_the_low_rank_flow_finds_a_wide_and_a_narrow_direction():
     )
     covariance = truth.dense().matrix @ truth.dense().matrix.T
     energy = quadratic(np.arange(dim) / 10, np.linalg.inv(covariance))
-    root = low_rank.with_rank(low_rank.diagonal_root(np.ones((1, dim))), 8, rng)
+    root = low_rank.with_rank(roots.diagonal_root(np.ones((1, dim))), 8, rng)
     state = low_rank.init(Mixture.even(np.zeros((1, dim)), root), rng)
     for _ in range(40):
-        state, _ = low_rank.step(state, energy, low_rank.random_signs(8, dim, rng))
+        state, _ = low_rank.flow_step(state, energy, low_rank.random_signs(8, dim, rng))
     np.testing.assert_allclose(state.mixture.means[0], np.arange(dim) / 10, atol=1e-3)
     np.testing.assert_allclose(state.mixture.covariances[0], covariance, atol=1e-2)

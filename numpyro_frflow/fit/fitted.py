@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..families.family import Scheme
 from ..flow.approximation import Approximation
 from ..flow.mixture import Mixture
 from ..importance.assessment import pilot
@@ -14,7 +15,6 @@ from ..importance.proposals import Proposals
 from ..importance.proposing import ProposalDensity
 from ..target import Target
 from .density.search import Search
-from .estimation import Scheme
 
 
 class Findings(NamedTuple):

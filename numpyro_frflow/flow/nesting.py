@@ -16,8 +16,8 @@ from jaxtyping import Float
 from .arrays import Array, chunks, namespace
 from .bridge import through_numpy
 from .field import Gaussians
-from .low_rank import diagonal_root
 from .mixture import Mixture
+from .roots import diagonal_root
 from .sparse.precision import PrecisionRoot, Structure
 from .terms import Terms
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import NamedTuple, Protocol, Self
 
+import numpy as np
 from jaxtyping import Float
 
 from .arrays import Array, namespace
@@ -165,3 +166,9 @@ class LowRankRoot(NamedTuple):
             return rows
         along = rows @ self.directions.mT
         return rows + (along * (stretch - 1)[..., None, :]) @ self.directions
+
+
+def diagonal_root(scale: Array) -> LowRankRoot:
+    """The root of rank zero with these sds."""
+    *batch, dim = scale.shape
+    return LowRankRoot(scale, np.zeros((*batch, 0, dim)), np.ones((*batch, 0)))

@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from ..fit.options import Options
+from ..options import Options
 from ..target import Target
 from .proposals import MAX_PARETO_K, Proposals
 from .proposing import ProposalDensity, propose

@@ -11,8 +11,8 @@ import math
 import numpy as np
 from jaxtyping import Float
 
-from ..fit.options import Options
 from ..flow.approximation import Approximation, pull_back
+from ..options import Options
 from ..target import Target
 from .assessment import is_enough
 from .probes import in_long_tails, profile

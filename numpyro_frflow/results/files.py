@@ -9,20 +9,22 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..families import FAMILIES
+from ..families.family import SavedAs
 from ..fit.journal import Record
-from ..fit.options import Options
 from ..fit.verdict.diagnostics import Diagnostics
 from ..flow.approximation import Approximation
 from ..flow.maps import PlanarMap, RadialMap, ShearMap, TriangularMap
 from ..flow.mixture import Mixture
 from ..flow.nesting import Nesting
 from ..flow.quadrature import Antithetic, GaussHermite, Stroud
-from ..flow.roots import DenseRoot, LowRankRoot
+from ..flow.roots import DenseRoot
 from ..flow.transforms import Planar, Radial, Triangular, Warp
 from ..model.digest import Digest
 from ..model.params import Params
 from ..model.signature import Signature
 from ..model.supports import Support
+from ..options import Options
 from ..target import Stage
 from . import archive, saved_nesting, saved_params
 from .archive import PathLike, Refusal
@@ -31,14 +33,13 @@ from .inference_data import dimension_names
 MAX_SAMPLE_BYTES = 1 << 30
 
 # These names and field orders are the format: a class may be renamed, its entry here may not.
-_PARTS: dict[str, tuple[type, tuple[str, ...]]] = {
-    "dense": (DenseRoot, ("Kdd",)),
-    "low_rank": (LowRankRoot, ("Kd", "Krd", "Kr")),
-    "planar": (PlanarMap, ("d", "d", "")),
-    "radial": (RadialMap, ("d", "", "")),
-    "triangular": (TriangularMap, ("dw", "d", "dw", "d")),
-    "shear": (ShearMap, ("dww",)),
-}
+_MAPS = (
+    SavedAs("planar", PlanarMap, ("d", "d", "")),
+    SavedAs("radial", RadialMap, ("d", "", "")),
+    SavedAs("triangular", TriangularMap, ("dw", "d", "dw", "d")),
+    SavedAs("shear", ShearMap, ("dww",)),
+)
+_PARTS = {part.name: part for part in (*_MAPS, *(own.saved_as for own in FAMILIES.values()))}
 _SIGNATURE = "supports", "discrete", "imputed", "backwards"
 _SETTINGS = {
     "gauss_hermite": GaussHermite,
@@ -86,7 +87,7 @@ def load(path: PathLike) -> Saved:
 def _pack(saved: Saved) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     base, warp = saved.approximation.base, saved.approximation.transform
     parts: list[Any] = [base.roots, *(warp.maps if isinstance(warp, Warp) else ())]
-    kinds = {cls: kind for kind, (cls, _) in _PARTS.items()}
+    kinds = {part.cls: kind for kind, part in _PARTS.items()}
     arrays = {"log_weights": base.log_weights, "means": base.means}
     arrays |= {f"part_{i}_{j}": a for i, part in enumerate(parts) for j, a in enumerate(part)}
     if isinstance(warp, Nesting):
@@ -156,7 +157,7 @@ def _unpack(header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Save
         sizes["d"] = sizes["h"]
     parts = []
     for i, kind in enumerate(header["parts"]):
-        cls, shapes = _PARTS[kind]
+        _, cls, shapes = _PARTS[kind]
         sizes.pop("w", None)
         parts.append(cls(*(checked(f"part_{i}_{j}", axes) for j, axes in enumerate(shapes))))
     roots, *maps = parts

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from ..fit.memory import require_memory
 from ..flow.arrays import evenly, take
+from ..memory import require_memory
 from ..model.fitted import FittedModel
 from ..model.outputs import log_likelihood_at, masks_of
 from ..model.replay import trace_given

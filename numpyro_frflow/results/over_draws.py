@@ -8,8 +8,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..fit.memory import require_memory
 from ..flow.arrays import Array
+from ..memory import require_memory
 from ..model.batched import Batched
 from ..model.placement import Placement
 from ..model.program import Program

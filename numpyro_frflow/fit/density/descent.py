@@ -8,12 +8,13 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from ...families import family_of
+from ...families.family import Family, Limits
 from ...flow.approximation import Approximation, pull_back, warp_of
 from ...flow.arrays import put, take
 from ...flow.estimators import Energy
 from ...flow.mixture import Mixture
 from ...flow.transforms import Warp
-from ..families import Family, Limits, family_of
 from ..fitted import Fit
 from .search import Search
 from .stopping import Stopping, has_run_away

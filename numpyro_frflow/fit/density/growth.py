@@ -6,12 +6,12 @@ import itertools
 
 import numpy as np
 
+from ...families import family_of
 from ...flow.approximation import Approximation, pull
 from ...flow.arrays import concatenate, select, take
 from ...flow.mixture import Mixture
 from ...flow.roots import DenseRoot
 from ...importance.proposals import Proposals
-from ..families import family_of
 from ..modes.starts import START_SCALE
 
 MAX_DIM = 20  # above it, a handful of components covers too little to pay

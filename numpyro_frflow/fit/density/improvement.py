@@ -7,6 +7,7 @@ import math
 import numpy as np
 
 from ...errors import ModelError
+from ...families import family_of
 from ...flow.approximation import Approximation, pull_back
 from ...flow.arrays import take
 from ...flow.maps import ShearMap, TriangularMap
@@ -21,7 +22,6 @@ from ...importance.assessment import (
 from ...importance.defensive import MAX_TAILS, fit_defensive
 from ...importance.gate import find_unreached, is_bent
 from ...importance.probes import in_long_tails
-from ..families import family_of
 from ..fitted import AssessedFit, Fit, assess
 from . import growth, warping
 from .hubs import Candidates, choose_hubs

@@ -13,10 +13,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...families import FAMILIES
 from ...flow.arrays import Array, take
 from ...flow.estimators import Jet
 from ...flow.mixture import Mixture
-from ..families import FAMILIES
 from .downhill import Place, downhill
 from .resting import resting
 from .search import Search

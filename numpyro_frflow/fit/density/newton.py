@@ -8,12 +8,12 @@ from __future__ import annotations
 
 import numpy as np
 
+from ...families.family import Scheme
 from ...flow import step
 from ...flow.approximation import Approximation
 from ...flow.estimators import estimate, whitened_residual
 from ...flow.mixture import Mixture
 from ...flow.quadrature import default_quadrature
-from ..estimation import Scheme
 from ..fitted import Fit
 from ..modes.restarts import restarts_agree
 from ..modes.starts import finite_points

@@ -5,9 +5,9 @@ from __future__ import annotations
 import dataclasses
 import math
 
+from ...families import family_of
 from ...flow.approximation import Approximation
 from ...importance.assessment import pilot
-from ..families import family_of
 from ..fitted import Fit
 from . import growth
 from .descent import refine

@@ -11,6 +11,9 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from ...errors import ModelError
+from ...families import FAMILIES
+from ...families.family import MAX_GRID_DIM
+from ...families.low_rank import MAX_DENSE_DIM
 from ...flow import step
 from ...flow.arrays import take
 from ...flow.estimators import Energy
@@ -19,10 +22,8 @@ from ...flow.mixture import Mixture, log_normal
 from ...flow.quadrature import Antithetic, Rule, default_quadrature
 from ...flow.sparse.elimination import TooDense
 from ...flow.sparse.precision import Structure
-from ..estimation import MAX_GRID_DIM
-from ..families import FAMILIES, MAX_DENSE_DIM
+from ...options import MAX_AUTO_FULL_DIM
 from ..modes.starts import Starts
-from ..options import MAX_AUTO_FULL_DIM
 from .descent import ROUNDING
 from .nested.knots import STEPS_FROM_A_GUESS, field_at, settle
 from .nested.rule import field_flow, steadied

@@ -7,11 +7,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ...families.family import Estimation, Family
+from ...options import Options
 from ...target import Target
-from ..estimation import Estimation
-from ..families import Family
 from ..journal import Journal
-from ..options import Options
 
 
 class Search(NamedTuple):

@@ -7,17 +7,17 @@ from dataclasses import dataclass, field
 import jax
 import numpy as np
 
+from ...families import family_of
+from ...families.family import Carry, Estimation
 from ...flow.approximation import Approximation, warp_of
 from ...flow.arrays import Array, namespace
 from ...flow.estimators import Energy
 from ...flow.joint import joint_rates, joint_step
 from ...flow.quadrature import Rule
 from ...flow.transforms import Warp
+from ...options import Options
 from ...target import Target
-from ..estimation import Estimation
-from ..families import Carry, family_of
 from ..modes.starts import START_SCALE, finite_points
-from ..options import Options
 from .descent import ROUNDING
 
 _JOINT_STEP = 0.2  # short, since nothing checks a joint step

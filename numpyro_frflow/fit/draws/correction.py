@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...families import family_of
 from ...flow.approximation import draw, is_nested
 from ...flow.arrays import chunks, evenly, take
 from ...flow.quadrature import latin_noise
@@ -22,12 +23,11 @@ from ...mcmc.diagnostics import in_order_of_disagreement
 from ...mcmc.jumps import Jump, Modes
 from ...mcmc.run import Start, run_chains
 from ...mcmc.sampling import Run
+from ...options import Options
 from ...target import Meter, Target
 from ..density.search import Search
-from ..families import family_of
 from ..fitted import AssessedFit, Fit
 from ..journal import Journal
-from ..options import Options
 from .jumps import are_alike, modes_of, to_proposals, unvisited_weight
 from .log_evidence import bridged
 from .moves import MixtureKernel

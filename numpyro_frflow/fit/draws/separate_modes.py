@@ -17,10 +17,10 @@ from ...importance.bridge import Estimate
 from ...importance.proposals import Proposals
 from ...mcmc.diagnostics import Mixing
 from ...mcmc.sampling import Run
+from ...options import MAX_CHAINS
 from ...target import Target
 from ..fitted import Fit
 from ..modes.basins import same_mode
-from ..options import MAX_CHAINS
 from .jumps import mode_labels
 from .log_evidence import bridged
 

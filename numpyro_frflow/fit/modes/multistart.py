@@ -13,12 +13,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...families import conditional_sds, family_of
 from ...flow.approximation import Approximation
 from ...flow.arrays import select, take
 from ...flow.mixture import Mixture
 from ...target import Target
 from ..density.search import Search
-from ..families import conditional_sds, family_of
 from ..fitted import Fit
 from . import peaks
 from .basins import BARRIER, coincide, label_modes, lie_inside, same_mode

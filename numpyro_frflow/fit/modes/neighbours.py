@@ -11,10 +11,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from ...families import conditional_sds, family_of
 from ...flow.angles import wrapped
 from ...flow.mixture import Mixture
 from ...target import Target
-from ..families import conditional_sds, family_of
 from .basins import APART, BARRIER, lie_in_any, same_mode
 
 NEGLIGIBLE = 10.0  # nats behind the best mode

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
+from ...families.low_rank import LowRank
 from ...flow.arrays import take
 from ...target import Target
 from ..density.descent import descend
 from ..density.search import Search
-from ..families import LowRank
 from .basins import leaders_of
 from .starts import Starts, finite_points
 

@@ -6,9 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...families import conditional_sds
+from ...families.family import Family
 from ...flow.mixture import Mixture
 from ...target import Target
-from ..families import Family, conditional_sds
 
 START_SCALE = 0.1  # narrow, so that a start falls into the basin where it lies
 _BOX_RADIUS = 2.0  # as in NumPyro's init_to_uniform

@@ -13,12 +13,12 @@ from ....flow.arrays import Array, concatenate
 from ....flow.estimators import Jet
 from ....flow.sparse.elimination import TooDense
 from ....flow.sparse.precision import MAX_BORDER
+from ....options import MAX_AUTO_FULL_DIM
 from ....target import Meter, Target
 from ...fitted import AssessedFit, Fit, assess
 from ...modes.multistart import Modes, find_modes
 from ...modes.screening import screen
 from ...modes.starts import Starts
-from ...options import MAX_AUTO_FULL_DIM
 from ..search import Search
 from .find import fit_nested
 from .prospects import LeftToChains

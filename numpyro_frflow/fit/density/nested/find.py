@@ -7,9 +7,9 @@ from functools import partial
 
 import numpy as np
 
+from ....families.family import Scheme
 from ....flow.arrays import take
 from ....flow.field import FieldFlow
-from ...estimation import Scheme
 from ...fitted import Fit
 from ...modes.starts import Starts
 from ..search import Search

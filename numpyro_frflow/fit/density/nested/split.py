@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ....families import FAMILIES
 from ....flow.sparse.elimination import TooDense
 from ....flow.sparse.precision import MAX_BORDER, Pattern, Structure
 from ....flow.sparse.probing import find_pattern
 from ....target import Span, Target
-from ...families import FAMILIES
 from ...modes.starts import Starts
 from ..hubs import MIN_GAIN, NUDGE, Candidates, choose_hubs
 from ..search import Search

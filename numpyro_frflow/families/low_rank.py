@@ -14,24 +14,27 @@ import numpy as np
 from jaxtyping import Float
 from scipy.linalg import hadamard
 
-from .arrays import Array, namespace, select, symmetric_part
-from .estimators import Energy, whitened_residual
-from .mixture import Mixture
-from .quadrature import Rule
-from .roots import LowRankRoot
-from .step import Info, precisions, retreat, settle
+from ..flow import roots
+from ..flow.arrays import Array, namespace, select, symmetric_part
+from ..flow.estimators import Energy, whitened_residual
+from ..flow.mixture import Mixture
+from ..flow.quadrature import Rule
+from ..flow.roots import LowRankRoot
+from ..flow.step import Info, precisions, retreat, settle
+from .family import Carry, Estimation, Limits, SavedAs, Scheme, Stepper
+
+RANK = 16  # a step costs four gradients for each direction
+# The diagonal learns only outside a subspace of twice the rank. With fewer dimensions than this
+# many for each direction it would stall, so then every direction is kept.
+_ROOM = 6
+MAX_DENSE_DIM = 1024  # a dense step costs d^3
+_PAIRS, _FINE_PAIRS = 8, 32  # the fewest nodes of a step, and those that finish a diagonal fit
 
 
 class State(NamedTuple):
     mixture: Mixture
     step_size: Float[Array, "*batch K"]
     probes: Float[Array, "*batch K rank d"]
-
-
-def diagonal_root(scale: Array) -> LowRankRoot:
-    """The root of rank zero with these sds."""
-    *batch, dim = scale.shape
-    return LowRankRoot(scale, np.zeros((*batch, 0, dim)), np.ones((*batch, 0)))
 
 
 def with_rank(root: LowRankRoot, rank: int, rng: np.random.Generator) -> LowRankRoot:
@@ -49,7 +52,7 @@ def init(mixture: Mixture, rng: np.random.Generator, step_size: float = 1.0) -> 
 
 
 def random_signs(pairs: int, dim: int, rng: np.random.Generator) -> Float[Array, "n d"]:
-    """The noise that `step` takes: mirrored signs, which give a separable Hessian exactly.
+    """The noise that `flow_step` takes: mirrored signs, which give a separable Hessian exactly.
 
     The pairs must be a power of two, and no fewer than the rank.
     """
@@ -57,7 +60,7 @@ def random_signs(pairs: int, dim: int, rng: np.random.Generator) -> Float[Array,
     return np.vstack([half, -half])
 
 
-def step(
+def flow_step(
     state: State,
     energy: Energy,
     signs: Float[Array, "n d"],
@@ -141,3 +144,81 @@ def _next_probes(leak: Array, slope: Array, rank: int) -> Array:
     xp = namespace(leak)
     strongest = xp.linalg.eigh(leak @ leak.mT)[1].mT[..., : -rank - 1 : -1, :] @ leak
     return xp.concatenate([slope[..., None, :], strongest[..., :-1, :]], axis=-2)
+
+
+class LowRank:
+    """A diagonal and `rank` directions. Starts are diagonal."""
+
+    is_complete, has_own_nodes = False, True
+    saved_as = SavedAs("low_rank", LowRankRoot, ("Kd", "Krd", "Kr"))
+    start_steps = 40  # a diagonal start need only reach the basin
+
+    def __init__(self, rank: int, pairs: int = _PAIRS) -> None:
+        self.rank, self.is_noisy, self._pairs = rank, rank > 0, pairs
+
+    def holds(self, mixture: Mixture) -> bool:
+        roots = mixture.roots
+        return isinstance(roots, LowRankRoot) and (roots.rank > 0) == (self.rank > 0)
+
+    def start(self, means: Array, scale: Array) -> Mixture:
+        return Mixture.even(means, roots.diagonal_root(np.full(means.shape, scale)))
+
+    def adopt(self, start: Mixture, rng: np.random.Generator) -> Mixture:
+        rank = start.dim if start.dim <= _ROOM * self.rank else self.rank
+        return start._replace(roots=with_rank(_root_of(start), rank, rng))
+
+    def enrich(self, mixture: Mixture) -> Mixture | None:
+        if mixture.dim > MAX_DENSE_DIM:
+            return None
+        return mixture._replace(roots=mixture.roots.dense())
+
+    def stepper(
+        self,
+        mixture: Mixture,
+        estimation: Estimation,
+        limits: Limits,
+        fine: bool,
+        rng: np.random.Generator,
+    ) -> Stepper:
+        rank, dim = _root_of(mixture).rank, mixture.dim
+        fixed = random_signs(self._fixed_pairs(rank, fine), dim, rng)
+
+        def advance(state: State, energy: Energy) -> tuple[State, Info]:
+            signs = self._signs(rank, dim, rng) if self.is_noisy else fixed
+            return flow_step(state, energy, signs, limits.max_step, limits.precision)
+
+        return Stepper(lambda mixture, _: init(mixture, rng, limits.max_step), advance)
+
+    def scheme(self, mixture: Mixture, estimation: Estimation, fine: bool) -> Scheme:
+        rank = _root_of(mixture).rank
+        pairs = self._fresh_pairs(rank) if self.is_noisy else self._fixed_pairs(rank, fine)
+        return Scheme("gradient", "mirrored random signs", 2 * pairs)
+
+    def carry(self, mixture: Mixture, estimation: Estimation, rng: np.random.Generator) -> Carry:
+        signs = self._signs(_root_of(mixture).rank, mixture.dim, rng)
+        _, step_size, probes = init(mixture, rng)
+        return Carry(step_size, Rule(signs, np.full(len(signs), 1 / len(signs))), probes)
+
+    def update(
+        self, mixture: Mixture, carry: Carry, energy: Energy, order: int, precision: float
+    ) -> tuple[Mixture, Carry, Info]:
+        state, signs = State(mixture, carry.step_size, carry.probes), carry.rule.nodes
+        state, info = flow_step(state, energy, signs, precision=precision)
+        if self.is_noisy:  # shifted, the signs are as good as new ones
+            signs = namespace(state, signs).roll(signs, 1, axis=-1)
+        rule = carry.rule._replace(nodes=signs)
+        return state.mixture, Carry(state.step_size, rule, state.probes), info
+
+    def _signs(self, rank: int, dim: int, rng: np.random.Generator) -> np.ndarray:
+        return random_signs(self._fresh_pairs(rank), dim, rng)
+
+    def _fresh_pairs(self, rank: int) -> int:
+        return max(self._pairs, 1 << (rank - 1).bit_length())
+
+    def _fixed_pairs(self, rank: int, fine: bool) -> int:
+        return _FINE_PAIRS if fine and not rank else self._pairs
+
+
+def _root_of(mixture: Mixture) -> LowRankRoot:
+    assert isinstance(mixture.roots, LowRankRoot)
+    return mixture.roots

@@ -10,11 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from ..flow.estimators import ORDERS
-from ..flow.quadrature import Quadrature, check_degree
-from ..flow.transforms import MapOptions, as_layers
-from .estimation import Estimation
-from .families import FAMILIES, Family
+from .families import FAMILIES
+from .families.family import Estimation, Family
+from .flow.estimators import ORDERS
+from .flow.quadrature import Quadrature, check_degree
+from .flow.transforms import MapOptions, as_layers
 
 MAX_AUTO_FULL_DIM = 256  # a dense step costs d^3
 MAX_CHAINS = 4  # as many as ArviZ's R-hat would like

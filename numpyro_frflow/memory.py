@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 
-from ..flow.quadrature import check_size, default_quadrature
+from .flow.quadrature import check_size, default_quadrature
 from .options import Options
 
 _FLOAT64 = 8  # bytes; the flow runs in it whatever the model's precision

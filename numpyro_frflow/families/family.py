@@ -1,0 +1,139 @@
+"""What a fit needs to know of a family of covariance, and of the estimator that drives it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from ..flow.arrays import Array
+from ..flow.estimators import ESTIMATORS, Energy
+from ..flow.mixture import Mixture
+from ..flow.quadrature import STEIN_DEGREE, Quadrature, Rule, default_quadrature
+from ..flow.step import Info
+
+MAX_GRID_DIM = 3  # up to here a fine Gauss-Hermite grid is affordable
+
+
+class Scheme(NamedTuple):
+    """How a flow took its expectations, as the diagnostics report it."""
+
+    estimator: str = ""
+    quadrature: str = ""
+    num_nodes: int = 0  # for each component
+
+    @classmethod
+    def of(cls, quadrature: Quadrature, order: int, dim: int) -> Scheme:
+        return cls(ESTIMATORS[order], repr(quadrature), quadrature.size(dim))
+
+
+class Estimation(NamedTuple):
+    order: int  # of the derivatives that the estimator uses
+    quadrature: Quadrature | str = "auto"
+    may_finish_by_stein: bool = False
+
+    def choice(self, dim: int, fine: bool) -> tuple[Quadrature, int]:
+        """The quadrature, and the order of the estimator.
+
+        In low dimension the Stein form finishes more accurately, if the rule's degree allows it.
+        Gradients do the early steps, where the energy is too large for differences of its values
+        to keep any digits.
+        """
+        by_stein = self.may_finish_by_stein and fine and dim <= MAX_GRID_DIM
+        order, quadrature = 0 if by_stein else self.order, self.quadrature
+        if isinstance(quadrature, str):
+            return default_quadrature(ESTIMATORS[order], dim, fine), order
+        return quadrature, order if quadrature.degree >= STEIN_DEGREE else self.order
+
+    def rule(self, dim: int, fine: bool, rng: np.random.Generator) -> tuple[Rule, int]:
+        """As `choice`, with the nodes laid out."""
+        quadrature, order = self.choice(dim, fine)
+        return quadrature.rule(dim, rng), order
+
+
+class Limits(NamedTuple):
+    """On one step, as in `flow.step.step`."""
+
+    max_step: float = 1.0
+    precision: float = 0.0
+    leash: float | None = None
+
+
+class Stepper(NamedTuple):
+    """The flow of a batch of mixtures. Its state has a `mixture` and a `step_size`."""
+
+    init: Callable[[Mixture, Energy], Any]
+    step: Callable[[Any, Energy], tuple[Any, Info]]
+    is_stein: bool = False
+
+
+class Carry(NamedTuple):
+    """What one step hands to the next under `jit`, where there are no fresh random numbers."""
+
+    step_size: Array
+    rule: Rule
+    probes: Array | None = None
+
+
+class SavedAs(NamedTuple):
+    """How a file holds a root or a map. It is part of the format, and may never change."""
+
+    name: str
+    cls: type
+    axes: tuple[str, ...]  # of each array, with a letter for each axis
+
+
+class Family(Protocol):
+    @property
+    def saved_as(self) -> SavedAs:
+        """The arrays of a member's roots, where K counts the components and d the coordinates."""
+
+    @property
+    def is_complete(self) -> bool:
+        """It holds every covariance, so members can be merged and put in another frame."""
+
+    @property
+    def has_own_nodes(self) -> bool:
+        """It needs gradients at nodes of its own, and takes no other estimator or rule."""
+
+    @property
+    def is_noisy(self) -> bool:
+        """It draws new nodes at each step, so its free energy never settles."""
+
+    @property
+    def start_steps(self) -> int:
+        """The steps that a start is worth."""
+
+    def holds(self, mixture: Mixture) -> bool:
+        """Exactly one family does."""
+
+    def start(self, means: Array, scale: Array) -> Mixture:
+        """Components with those sds and no correlation. They may belong to a cheaper family."""
+
+    def adopt(self, start: Mixture, rng: np.random.Generator) -> Mixture:
+        """The same density as a member, for what has flowed from `start`."""
+
+    def enrich(self, mixture: Mixture) -> Mixture | None:
+        """The same density in a larger family, if there is one that it can afford."""
+
+    def stepper(
+        self,
+        mixture: Mixture,
+        estimation: Estimation,
+        limits: Limits,
+        fine: bool,
+        rng: np.random.Generator,
+    ) -> Stepper:
+        """The flow in NumPy. It is `fine` if it should be accurate enough to finish."""
+
+    def scheme(self, mixture: Mixture, estimation: Estimation, fine: bool) -> Scheme:
+        """What `stepper` uses."""
+
+    def carry(self, mixture: Mixture, estimation: Estimation, rng: np.random.Generator) -> Carry:
+        """What the first `update` needs."""
+
+    def update(
+        self, mixture: Mixture, carry: Carry, energy: Energy, order: int, precision: float
+    ) -> tuple[Mixture, Carry, Info]:
+        """One step as a pure function. The energy may be another than at the last step."""
