@@ -16,7 +16,6 @@ from .extras import attach, cross_validation, many, prior_check
 from .extras.log_density import LogDensity
 from .extras.refits import Posterior, Whole
 from .fit.density.stepping import FRFlowState
-from .fit.verdict.diagnostics import Diagnostics
 from .flow.approximation import Approximation
 from .flow.arrays import Array
 from .flow.quadrature import Quadrature
@@ -44,6 +43,7 @@ from .results.archive import PathLike
 from .results.guide import Guide
 from .results.last_fit import LastFit
 from .settings import Settings
+from .verdict.diagnostics import Diagnostics
 
 T = TypeVar("T")
 Method = TypeVar("Method", bound=Callable)

@@ -10,13 +10,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .compile.loops import FEW_ITERATIONS
+from .correction.draws import sample_stats
 from .errors import ModelError, refuse_tracers
 from .fit.density.search import Search
-from .fit.draws.correction import sample_stats
 from .fit.fitted import Fit
 from .fit.journal import Journal, Listener
-from .fit.verdict.diagnostics import Diagnostics, diagnose
-from .fit.verdict.notes import note_on_tails
 from .flow.approximation import Approximation
 from .flow.arrays import Array, generator
 from .importance import psis
@@ -43,6 +41,8 @@ from .results.progress import keeping_on_interrupt, progress, tell
 from .results.report import Solution
 from .settings import Settings
 from .target import Meter
+from .verdict.diagnostics import Diagnostics, diagnose
+from .verdict.of_tails import note_on_tails
 
 _MAX_GIVEN_HUBS = 16  # coordinates; their flow takes hundreds of nodes, each with a factorisation
 

@@ -9,6 +9,14 @@ from __future__ import annotations
 import functools
 from dataclasses import replace
 
+from .correction.draws import (
+    Draws,
+    draw_plainly,
+    move_by_chains,
+    move_within_the_fit,
+    resample,
+    with_final_proposals,
+)
 from .fit.density.first_fit import first_fit
 from .fit.density.flat_vector import with_scales_apart
 from .fit.density.improvement import improve
@@ -24,22 +32,14 @@ from .fit.density.nested.choice import (
 from .fit.density.nested.prospects import LeftToChains
 from .fit.density.newton import by_newton
 from .fit.density.search import Search
-from .fit.draws.correction import (
-    Draws,
-    draw_plainly,
-    move_by_chains,
-    move_within_the_fit,
-    resample,
-    with_final_proposals,
-)
 from .fit.fitted import AssessedFit, Fit
-from .fit.verdict.checks import Verdict, judge
 from .flow.approximation import Approximation, is_nested
 from .importance import gate
-from .importance.assessment import MIN_EFFICIENCY, NESTED_EFFICIENCY, is_good
-from .importance.closeness import measure_closeness
+from .importance.error_bound import measure_closeness
+from .importance.gate import MIN_EFFICIENCY, NESTED_EFFICIENCY, is_good
 from .mcmc.budget import MAX_DENSE_DIM
 from .mcmc.run import start_compiling
+from .verdict.checks import Verdict, judge
 
 _ELBO_MARGIN = 0.2  # nats that a nested fit may lose, since its hubs are made to cover the tails
 _FUNNEL_KL = 0.15  # of a Gaussian; a skewed scale alone gives less

@@ -11,8 +11,8 @@ from scipy import special, stats
 
 from numpyro_frflow import FRFlow
 from numpyro_frflow.extras import many
-from numpyro_frflow.fit.stack.weights import resample_in_batch
 from numpyro_frflow.importance import psis
+from numpyro_frflow.importance.batch import resample_in_batch
 
 from .support import KEY, normal_mean
 

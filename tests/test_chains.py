@@ -13,8 +13,9 @@ from benchmarks.models.hard import HARD
 from benchmarks.models.truth import of_law, on_grid
 from benchmarks.runners.score import errors
 from numpyro_frflow import FRFlow
+from numpyro_frflow.correction import draws as corrected
+from numpyro_frflow.correction import modes
 from numpyro_frflow.fit.density.nested import prospects
-from numpyro_frflow.fit.draws import correction, separate_modes
 from numpyro_frflow.importance import gate
 from numpyro_frflow.mcmc import budget, hmc
 
@@ -38,7 +39,7 @@ ONE_MODE, TWO_MODES, NECKS = np.array([[0, 0], [0.2, 0], [0, 7]], np.float32)
 def poor_weights(monkeypatch):
     """And moves that get nowhere."""
     monkeypatch.setattr(gate, "passes", lambda *_: False)
-    monkeypatch.setattr(correction, "run_moves", lambda *_: None)
+    monkeypatch.setattr(corrected, "run_moves", lambda *_: None)
 
 
 @pytest.mark.oldest_too
@@ -68,7 +69,7 @@ def test_the_same_key_gives_the_same_draws(poor_weights):
 
 def without_jumps(monkeypatch, *kinds):
     for kind in kinds:
-        monkeypatch.setattr(correction, kind, lambda *_: None)
+        monkeypatch.setattr(corrected, kind, lambda *_: None)
 
 
 @pytest.mark.parametrize(
@@ -89,7 +90,7 @@ def test_a_mode_whose_mass_cannot_be_measured_leaves_the_weights_uncertain(
 ):
     without_jumps(monkeypatch, "to_proposals", "are_alike")
     masses = iter([(0.0, 0.01), (-1000.0, np.inf)])
-    monkeypatch.setattr(separate_modes, "bridged", lambda *_: next(masses))
+    monkeypatch.setattr(modes, "bridged", lambda *_: next(masses))
     unreliable(skewed, *TWO_MODES, match="weights of separate modes")
 
 

@@ -17,7 +17,7 @@ from numpyro_frflow.flow.mixture import Mixture
 from numpyro_frflow.importance import gate, probes
 from numpyro_frflow.importance.defensive import fit_defensive, tilted
 from numpyro_frflow.importance.em import moved_to
-from numpyro_frflow.importance.proposing import ProposalDensity
+from numpyro_frflow.importance.proposals import ProposalDensity
 
 from .support import fit, target_of, unreliable
 

@@ -16,7 +16,7 @@ from numpyro_frflow.mcmc.centring import Coefficients, Roles
 from numpyro_frflow.mcmc.diagnostics import in_order_of_disagreement, mixing
 from numpyro_frflow.mcmc.geometry import Geometry, Sample, with_best_rank
 from numpyro_frflow.mcmc.metric import fisher_metric
-from numpyro_frflow.mcmc.thinning import Thinned
+from numpyro_frflow.mcmc.sampling import Thinned
 from numpyro_frflow.mcmc.trajectory import compile_integrator
 
 from .support import target_of

@@ -10,10 +10,10 @@ from scipy import stats
 
 from benchmarks.models.two_modes import split_group
 from benchmarks.runners.score import errors
-from numpyro_frflow.fit.draws.jumps import ToProposals, are_alike
+from numpyro_frflow.correction.modes import ToProposals, are_alike
 from numpyro_frflow.flow.approximation import Approximation
 from numpyro_frflow.flow.mixture import Mixture
-from numpyro_frflow.importance.proposing import ProposalDensity
+from numpyro_frflow.importance.proposals import ProposalDensity
 from numpyro_frflow.mcmc import hmc, jumps
 from numpyro_frflow.mcmc.trajectory import compile_integrator
 

@@ -3,9 +3,8 @@ import pytest
 from scipy import stats
 
 from numpyro_frflow.families import FAMILIES
-from numpyro_frflow.fit.draws.moves import QUARTER_TURN, Chains, Tuning, jump, move
-from numpyro_frflow.fit.draws.run_moves import warm_up
 from numpyro_frflow.flow.estimators import Jet
+from numpyro_frflow.mcmc.split_hmc import QUARTER_TURN, Chains, Tuning, jump, move, warm_up
 
 from .test_step import random_mixture
 

@@ -13,10 +13,10 @@ from numpyro_frflow.fit.density.nested import choice, shaping
 from numpyro_frflow.fit.density.nested.knots import TOLERANCE, UNSETTLED
 from numpyro_frflow.fit.density.nested.marginal import Gaps
 from numpyro_frflow.fit.density.nested.reweighting import Outline
-from numpyro_frflow.fit.draws.nested_moves import NestedKernel
 from numpyro_frflow.fit.modes import screening
 from numpyro_frflow.flow.mixture import Mixture
 from numpyro_frflow.importance import gate
+from numpyro_frflow.nested.moves import NestedKernel
 
 from .hierarchies import centred, grouped_data
 from .support import fit, unreliable

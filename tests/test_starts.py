@@ -9,8 +9,8 @@ from numpyro import factor, sample
 from numpyro.infer import init_to_value
 from scipy import optimize, special, stats
 
-from numpyro_frflow import FRFlow
-from numpyro_frflow.fit.modes import bfgs, multistart
+from numpyro_frflow import FRFlow, bfgs
+from numpyro_frflow.fit.modes import multistart
 from numpyro_frflow.fit.modes.basins import leaders_of
 from numpyro_frflow.fit.modes.peaks import find_peaks
 from numpyro_frflow.flow.estimators import Jet

@@ -9,7 +9,7 @@ import pytest
 from numpyro import plate, sample
 from scipy import stats
 
-from numpyro_frflow.fit.modes.sweep import find_unvisited
+from numpyro_frflow.verdict.sweep import find_unvisited
 
 from .support import target_of, unreliable
 

@@ -12,8 +12,8 @@ from benchmarks.models.exact import FAMILIES
 from benchmarks.models.hard import HARD
 from benchmarks.models.truth import of_law
 from benchmarks.runners.score import errors
-from numpyro_frflow.fit.draws.resampling import resampled
 from numpyro_frflow.importance.proposals import Proposals
+from numpyro_frflow.importance.resampling import resampled
 
 from .support import fit
 

@@ -13,11 +13,11 @@ from benchmarks.models.posteriors import flat
 from benchmarks.models.truth import of_law
 from benchmarks.runners.score import accurate, errors
 from numpyro_frflow import FRFlow, FRFlowWarning
-from numpyro_frflow.fit.draws.correction import Draws
-from numpyro_frflow.fit.verdict import checks
-from numpyro_frflow.fit.verdict.evidence import Fault
+from numpyro_frflow.correction.draws import Draws
 from numpyro_frflow.importance import psis
 from numpyro_frflow.target import Target
+from numpyro_frflow.verdict import checks
+from numpyro_frflow.verdict.inspection import Fault
 
 from .support import KEY, assert_law, fit, regression, regression_data, unreliable
 

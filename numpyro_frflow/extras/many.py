@@ -16,7 +16,6 @@ from ..fit.journal import Journal, Listener, Record
 from ..fit.stack.finish import finish_together
 from ..fit.stack.flow import fit_together
 from ..fit.stack.targets import Targets
-from ..fit.verdict.notes import notes_on_kurtosis
 from ..flow.arrays import Array, generator
 from ..inference import (
     Job,
@@ -41,6 +40,7 @@ from ..results.inference_data import origin
 from ..results.progress import progress
 from ..results.report import Part
 from ..settings import Settings
+from ..verdict.of_tails import notes_on_kurtosis
 
 
 def infer_many(model: Callable, settings: Settings, key: Array, data: Arguments) -> Any:

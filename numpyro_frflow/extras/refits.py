@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from .. import inference
-from ..fit.verdict.diagnostics import Diagnostics
 from ..flow.approximation import Approximation
 from ..inference import compile_model
 from ..model.fitted import FittedModel
@@ -17,6 +16,7 @@ from ..model.indices import bad_indices_of_fit
 from ..model.left_out import LeavingOut, with_points
 from ..model.traced import TracedModel, trace_model
 from ..settings import Settings
+from ..verdict.diagnostics import Diagnostics
 
 
 class Posterior(NamedTuple):

@@ -10,9 +10,8 @@ import numpy as np
 from ..families.family import Scheme
 from ..flow.approximation import Approximation
 from ..flow.mixture import Mixture
-from ..importance.assessment import pilot
-from ..importance.proposals import Proposals
-from ..importance.proposing import ProposalDensity
+from ..importance.gate import pilot
+from ..importance.proposals import ProposalDensity, Proposals
 from ..target import Target
 from .density.search import Search
 

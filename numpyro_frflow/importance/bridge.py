@@ -8,7 +8,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit
 
+from ..flow.approximation import Approximation, draw
+from ..flow.arrays import evenly
+from ..target import Target
+
 _STEPS = 50
+
+_SIZES, _ELEMENTS = (128, 2048), 1 << 18  # of each of the two samples
 
 
 class Estimate(NamedTuple):
@@ -27,3 +33,16 @@ def log_ratio(of_top: np.ndarray, of_bottom: np.ndarray, sizes: tuple[float, flo
     if not np.isfinite(value + variance):
         return Estimate(float(np.median(of_top)), math.inf)
     return Estimate(float(value), math.sqrt(variance))
+
+
+def bridged(
+    target: Target, draws: np.ndarray, ess: float, fit: Approximation, rng: np.random.Generator
+) -> Estimate:
+    """The log mass of the posterior around `draws`, (..., d), by a bridge from the fit."""
+    points = draws.reshape(-1, target.dim)
+    size = min(len(points), int(np.clip(_ELEMENTS // target.dim, *_SIZES)))
+    of_run, of_fit = (
+        np.nan_to_num(-target(x, 0).value - fit.log_prob(x), nan=-np.inf, neginf=-np.inf)
+        for x in (points[evenly(size, len(points))].astype(float), draw(fit, rng, size))
+    )
+    return log_ratio(of_run, of_fit, (float(np.clip(ess, 1, size)), size))

@@ -18,7 +18,7 @@ from ..flow.roots import DenseRoot
 from ..target import Target
 from .em import moved_to
 from .probes import in_long_tails
-from .proposing import ProposalDensity
+from .proposals import ProposalDensity
 
 _RAREST = 3e-5  # the tail probability down to which it goes, as the gate does
 _MIN_ROUNDS, _MAX_ROUNDS, _DRAWS = 3, 6, 1024

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from ..fit.modes import bfgs
+from .. import bfgs
 from ..flow.arrays import Array, chunks, take
 from ..flow.estimators import Energy, Jet
 from ..flow.mixture import HALF_LOG_TWO_PI, Mixture

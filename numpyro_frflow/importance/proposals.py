@@ -1,19 +1,28 @@
-"""An importance sample: the first correction, and the measure of what a fit misses."""
+"""An importance sample, which corrects a fit and measures what it misses.
+
+Some proposals come from a widened copy of the fit, and some from any defensive mixture that it has,
+so that mass in tails that the fit is too narrow for is seen and not merely suspected (Hesterberg,
+1995).
+"""
 
 from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 from scipy.special import ndtri
 
-from ..flow.arrays import concatenate
-from ..mcmc.diagnostics import MIN_ESS
+from ..flow.approximation import Approximation, with_noise
+from ..flow.arrays import chunks, concatenate, log_sum_exp
+from ..flow.mixture import Mixture, log_normal
+from ..flow.quadrature import latin_noise
+from ..target import Target
 from . import psis
-from .weights import Weights, effective_size
+from .weights import MIN_ESS, Weights, effective_size
 
 MAX_PARETO_K = 0.7  # beyond it, smoothed weights converge too slowly to be of use
 _MAX_MONTE_CARLO_ERROR = 0.05  # half of the error that counts as accurate
@@ -21,6 +30,9 @@ _MAX_WEIGHT = 0.01  # a wild tail of weights below it moves no mean
 _MAX_CLIPPED_MASS = 0.04  # a few sds out, that much mass moves a mean by 0.1 sd
 _GAUSSIAN_SCALE = 4  # var(log sd) is E[(z^2 - 1)^2] / 4n
 _TAIL, _TAIL_DRAWS = 0.025, 512  # the share in a tail, and the draws that roughly find its edge
+
+_WIDE_SHARE = 1 / 8  # the most that a perfect fit loses in efficiency
+_DEFENSIVE_SHARE = 1 / 4  # larger, since that mixture lies where tails are known to be
 
 
 @dataclass(frozen=True)
@@ -111,3 +123,96 @@ def _tails(points: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndar
     draws = points.take(np.searchsorted(weights.cumsum(), marks), axis=0, mode="clip")
     low, high = np.quantile(draws, [_TAIL, 1 - _TAIL], axis=0)
     return points <= low, points >= high
+
+
+class ProposalDensity(NamedTuple):
+    """The density g of the proposals: the fit, a widened copy of it, and any defensive mixture.
+
+    Its methods work in the coordinates of the fit's base mixture, before any transform.
+    """
+
+    approximation: Approximation
+    defensive: Mixture | None = None
+
+    def draw(self, rng: np.random.Generator, size: int) -> Float[np.ndarray, "size d"]:
+        """Draws from g."""
+        return _draw(self.approximation.base, self.defensive, rng, size)[0]
+
+    def log_prob(self, points: Float[np.ndarray, "n d"]) -> Float[np.ndarray, " n"]:
+        """log g at each point."""
+        base = self.approximation.base
+        return _log_densities(base, self.defensive, points, base.whiten(points))[0]
+
+    def as_mixture(self) -> Mixture:
+        """The base mixture and the defensive one as one mixture, without the widened copy."""
+        base, defensive = self.approximation.base, self.defensive
+        if defensive is None:
+            return base
+        log_odds = math.log(_DEFENSIVE_SHARE / (1 - _DEFENSIVE_SHARE))
+        defensive = defensive._replace(log_weights=defensive.log_weights + log_odds)
+        return concatenate([base, defensive]).normalised()
+
+
+def propose(
+    target: Target, density: ProposalDensity, size: int, rng: np.random.Generator
+) -> Proposals:
+    """`size` weighted draws, kept in the precision in which the model sees them."""
+    approximation, defensive = density
+    base, warp = approximation.base, approximation.transform
+    points = np.empty((size, target.dim), target.dtype)
+    log_density, log_target, log_fit = np.empty((3, size))
+    for part in chunks(size, max(target.dim, base.dim * base.num_components)):
+        u, log_g, log_q = _draw(base, defensive, rng, part.stop - part.start)
+        u = with_noise(approximation, u, partial(latin_noise, rng))
+        x, log_det = (u, 0.0) if warp is None else warp.forward(u)
+        points[part] = np.nan_to_num(x.astype(points.dtype), copy=False)
+        log_density[part] = -target(x, 0).value
+        log_target[part] = log_det + log_density[part] - log_g - log_normal(u[:, base.dim :])
+        log_fit[part] = log_q - log_g
+    log_target[~np.isfinite(log_target)] = -np.inf
+    return Proposals(log_target, log_fit, points, log_density, target.watched)
+
+
+def _draw(
+    mixture: Mixture, defensive: Mixture | None, rng: np.random.Generator, size: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Draws from the proposal density g, with log g and log q.
+
+    Each of its parts gets its share of them, and a Latin hypercube of its own.
+    """
+    marks = (rng.permutation(size) + rng.random()) / size
+    if defensive is not None:
+        marks = (marks - _DEFENSIVE_SHARE) / (1 - _DEFENSIVE_SHARE)
+    is_defensive, is_plain = marks < 0, marks >= _WIDE_SHARE
+    noise = np.zeros((size, mixture.dim))
+    for is_own, factor in (is_plain, 1), (~is_plain & ~is_defensive, _widening(mixture.dim)):
+        noise[is_own] = factor * latin_noise(rng, (int(is_own.sum()), mixture.dim))
+    labels = rng.choice(mixture.num_components, size, p=mixture.weights / mixture.weights.sum())
+    points = mixture.place_each(labels, noise)
+    if defensive is not None:
+        points[is_defensive] = defensive.draw(rng, int(is_defensive.sum()))
+    is_single = defensive is None and mixture.num_components == 1
+    whitened = noise[None] if is_single else mixture.whiten(points)
+    return points, *_log_densities(mixture, defensive, points, whitened)
+
+
+def _log_densities(
+    mixture: Mixture, defensive: Mixture | None, points: np.ndarray, whitened: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Of the mixture blended with its widened copy and the defensive one, and of it alone."""
+    dim, factor = mixture.dim, _widening(mixture.dim)
+    log_q = log_sum_exp(mixture.log_terms(whitened), axis=-2)
+    log_wide = log_sum_exp(mixture.log_terms(whitened / factor), axis=-2) - dim * math.log(factor)
+    log_g = _log_blend(log_q, log_wide, _WIDE_SHARE)
+    if defensive is not None:
+        log_g = _log_blend(log_g, defensive.log_prob(points), _DEFENSIVE_SHARE)
+    return log_g, log_q
+
+
+def _log_blend(log_main: np.ndarray, log_other: np.ndarray, share: float) -> np.ndarray:
+    return np.logaddexp(math.log1p(-share) + log_main, math.log(share) + log_other)
+
+
+def _widening(dim: int) -> float:
+    """Enough to reach just past the shell in which a Gaussian's own draws lie."""
+    return 1 + 2 / math.sqrt(dim)

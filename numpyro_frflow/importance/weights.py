@@ -10,6 +10,8 @@ from jaxtyping import Float
 
 from ..flow.arrays import Array, log_sum_exp
 
+MIN_ESS = 400  # for a Monte Carlo error of 0.05 sd
+
 
 def effective_size(weights: Float[np.ndarray, "*batch n"]) -> Float[Array, "*batch"]:
     """Kish's 1 / sum(w^2) of normalised weights, or zero if they are all zero."""

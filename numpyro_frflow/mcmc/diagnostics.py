@@ -11,10 +11,9 @@ from numpyro.diagnostics import effective_sample_size, gelman_rubin
 from scipy.special import ndtri
 
 from ..flow.arrays import chunks, evenly
+from ..importance.weights import MIN_ESS
 
 Draws = Float[np.ndarray, "chains draws d"]
-
-MIN_ESS = 400  # for a Monte Carlo error of 0.05 sd
 _TAIL = 0.05
 _RANKED = 48  # coordinates; ranking thousands would outlast the chains
 _BATCHES = 128  # over all chains, whose means give each coordinate's ESS to within 12%

@@ -14,8 +14,7 @@ from . import budget
 from .centring import Roles
 from .geometry import Geometry, Sample, with_best_rank
 from .jumps import Jump, Modes, clusters
-from .sampling import Plan, Run, Sweep, collect
-from .thinning import Thinned
+from .sampling import Plan, Run, Sweep, Thinned, collect
 from .trajectory import Integrator, compile_integrator
 from .warm_up import Chains, Context, Visit, as_sample, transition, warm_up, warm_up_again
 

@@ -5,17 +5,44 @@ from __future__ import annotations
 import math
 import time
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
-from .diagnostics import MIN_ESS, Draws, Mixing, mixing
-from .thinning import Thinned
+from ..flow.arrays import evenly
+from ..importance.weights import MIN_ESS
+from .diagnostics import Draws, Mixing, mixing
+
+Item = TypeVar("Item")
 
 _MAX_DIVERGENCES = 0.0025  # with more, the chains leave a neck unvisited
 _MIN_LENGTH = 8  # transitions, from which the diagnostics can be worked out
 _MARGIN, _GROWTH = 1.1, (1.2, 2.0)  # on the length that the ESS so far asks for, and its bounds
 _ANNOUNCED = 0.2  # seconds between two reports of progress
+
+
+class Thinned(Generic[Item]):
+    """It holds under twice `size` items, by dropping every other one whenever it is full."""
+
+    def __init__(self, size: int) -> None:
+        self._size, self._stride, self._count = size, 1, 0
+        self._items: list[Item] = []
+
+    def add(self, item: Item) -> None:
+        if self._count % self._stride == 0:
+            self._items.append(item)
+        self._count += 1
+        if len(self._items) == 2 * self._size:
+            self._items, self._stride = self._items[::2], 2 * self._stride
+
+    @property
+    def places(self) -> np.ndarray:
+        """Of the `spaced` items in the sequence."""
+        return self._stride * evenly(min(self._size, len(self._items)), len(self._items))
+
+    def spaced(self) -> list[Item]:
+        """`size` items from all along the sequence, or the whole of a shorter one."""
+        return [self._items[place // self._stride] for place in self.places]
 
 
 class Sweep(NamedTuple):

@@ -21,7 +21,7 @@ from .geometry import (
     with_new_metric,
 )
 from .jumps import Jump, Modes
-from .thinning import Thinned
+from .sampling import Thinned
 from .trajectory import Integrator, State
 
 # Transitions, and the most steps in one. Long trajectories are wasted under a poor metric.

@@ -12,7 +12,6 @@ import numpy as np
 from ..families import FAMILIES
 from ..families.family import SavedAs
 from ..fit.journal import Record
-from ..fit.verdict.diagnostics import Diagnostics
 from ..flow.approximation import Approximation
 from ..flow.maps import PlanarMap, RadialMap, ShearMap, TriangularMap
 from ..flow.mixture import Mixture
@@ -26,6 +25,7 @@ from ..model.signature import Signature
 from ..model.supports import Support
 from ..options import Options
 from ..target import Stage
+from ..verdict.diagnostics import Diagnostics
 from . import archive, saved_nesting, saved_params
 from .archive import PathLike, Refusal
 from .inference_data import dimension_names

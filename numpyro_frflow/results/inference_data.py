@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from ..fit.verdict.diagnostics import Diagnostics
 from ..importance.psis import is_arviz_1
 from ..model.sites import Axes
 from ..model.way_back import SiteValues
+from ..verdict.diagnostics import Diagnostics
 from ..version import VERSION
 from .loo_points import at_scored_points, without_masked, without_ties
 

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..fit.verdict.diagnostics import Diagnostics
 from ..flow.approximation import Approximation
 from ..model.binding import Binding
 from ..model.digest import Digest
@@ -16,6 +15,7 @@ from ..model.outline import bound_to_outline, read_abstractly
 from ..model.params import Flattened, Params
 from ..model.signature import Signature
 from ..model.sites import Trace
+from ..verdict.diagnostics import Diagnostics
 
 
 class LastFit(NamedTuple):

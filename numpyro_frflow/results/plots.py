@@ -13,11 +13,11 @@ import numpy as np
 
 from ..compile.loops import with_bounded_loops
 from ..compile.mapping import mapped
-from ..fit.verdict.diagnostics import Diagnostics
 from ..flow.approximation import Approximation, with_noise
 from ..flow.arrays import Array, take
 from ..guards import guarded
 from ..model.fitted import FittedModel
+from ..verdict.diagnostics import Diagnostics
 from .guide import draw_sites
 from .inference_data import Labels
 from .reference import draws_of

@@ -10,7 +10,6 @@ import numpy as np
 from numpyro.diagnostics import summary
 
 from ..errors import Refusals, warn
-from ..fit.verdict.diagnostics import Diagnostics
 from ..flow.approximation import Approximation
 from ..flow.arrays import put, take
 from ..model.digest import Digest
@@ -19,6 +18,7 @@ from ..model.params import Params
 from ..model.traced import MAX_LOG_LIKELIHOOD_VALUES, TracedModel
 from ..model.way_back import SiteValues
 from ..target import Stage
+from ..verdict.diagnostics import Diagnostics
 from . import inference_data
 from .constant_data import Constants
 from .inference_data import Labels

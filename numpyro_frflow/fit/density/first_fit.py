@@ -9,7 +9,7 @@ import numpy as np
 from ...flow.approximation import Approximation, is_nested
 from ...flow.arrays import Array
 from ...flow.estimators import Jet
-from ...importance.assessment import pilot
+from ...importance.gate import pilot
 from ..fitted import AssessedFit, Fit, assess
 from ..modes.multistart import Modes, find_modes
 from ..modes.restarts import restarts_agree

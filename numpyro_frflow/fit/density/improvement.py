@@ -12,15 +12,16 @@ from ...flow.approximation import Approximation, pull_back
 from ...flow.arrays import take
 from ...flow.maps import ShearMap, TriangularMap
 from ...flow.mixture import Mixture
-from ...importance.assessment import (
+from ...importance.defensive import MAX_TAILS, fit_defensive
+from ...importance.gate import (
     FINE_KL,
     GOOD_KL,
     MIN_EFFICIENCY,
     extend,
+    find_unreached,
+    is_bent,
     is_good,
 )
-from ...importance.defensive import MAX_TAILS, fit_defensive
-from ...importance.gate import find_unreached, is_bent
 from ...importance.probes import in_long_tails
 from ..fitted import AssessedFit, Fit, assess
 from . import growth, warping

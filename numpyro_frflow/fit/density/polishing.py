@@ -7,7 +7,7 @@ import math
 
 from ...families import family_of
 from ...flow.approximation import Approximation
-from ...importance.assessment import pilot
+from ...importance.gate import pilot
 from ..fitted import Fit
 from . import growth
 from .descent import refine

@@ -10,6 +10,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from ... import bfgs
 from ...flow.angles import wrapped
 from ...flow.arrays import symmetric_part, take
 from ...flow.estimators import Energy
@@ -18,7 +19,6 @@ from ...flow.roots import DenseRoot
 from ...mcmc.budget import work_of
 from ...target import Target
 from ..density.descent import Outcome
-from . import bfgs
 
 MAX_DIM = 64  # a step costs d^2, and larger models are mostly hierarchies
 _STEPS, _STEPS_FOR_EACH_DIM = 120, 4  # a curved valley takes about a hundred

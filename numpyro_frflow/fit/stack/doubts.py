@@ -7,7 +7,7 @@ import numpy as np
 from ...flow.mixture import Mixture
 from ...importance.probes import REACH, far_out
 from ...target import Target
-from ..verdict import of_floats
+from ...verdict import of_floats
 
 _REACHES = REACH, 32.0, 256.0, 4096.0, 2.0**20  # in sds, as far as the gate and the checks go
 _MARGIN = 2  # on the coarseness of floats, which is measured with noise

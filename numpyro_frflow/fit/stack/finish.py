@@ -11,16 +11,16 @@ import numpy as np
 
 from ...flow.arrays import take
 from ...importance import psis
-from ...importance.assessment import wanted_ess
+from ...importance.batch import Noise, propose_in_batch, resample_in_batch
+from ...importance.gate import wanted_ess
 from ...importance.proposals import Proposals
 from ...importance.weights import effective_size
+from ...verdict.diagnostics import BLANK, Diagnostics, with_rounding
 from ..density.search import Search
 from ..modes.restarts import restarts_agree_in_stack
-from ..verdict.diagnostics import BLANK, Diagnostics, with_rounding
 from .doubts import are_doubtful
 from .flow import Gaussians
 from .targets import Targets
-from .weights import Noise, propose_in_batch, resample_in_batch
 
 _EFFICIENCIES = 0.7, 0.2  # for which each try has enough proposals
 _MAX_NOISE = 1 << 23  # elements; a single fit draws more in parts, and its overhead is then small

@@ -16,7 +16,7 @@ from ....flow.arrays import log_sum_exp, take
 from ....flow.mixture import Mixture
 from ....importance import psis
 from ....importance.em import mixture_for
-from ....importance.proposing import ProposalDensity, propose
+from ....importance.proposals import ProposalDensity, propose
 from ....importance.weights import effective_size
 from ..search import Search
 

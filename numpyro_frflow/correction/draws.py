@@ -9,32 +9,28 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...families import family_of
-from ...flow.approximation import draw, is_nested
-from ...flow.arrays import chunks, evenly, take
-from ...flow.quadrature import latin_noise
-from ...importance import gate
-from ...importance.assessment import MIN_DRAWS, MIN_EFFICIENCY, NESTED_EFFICIENCY, extend
-from ...importance.bridge import Estimate
-from ...importance.proposals import Proposals
-from ...importance.proposing import propose
-from ...mcmc.budget import short_wait
-from ...mcmc.diagnostics import in_order_of_disagreement
-from ...mcmc.jumps import Jump, Modes
-from ...mcmc.run import Start, run_chains
-from ...mcmc.sampling import Run
-from ...options import Options
-from ...target import Meter, Target
-from ..density.search import Search
-from ..fitted import AssessedFit, Fit
-from ..journal import Journal
-from .jumps import are_alike, modes_of, to_proposals, unvisited_weight
-from .log_evidence import bridged
-from .moves import MixtureKernel
-from .nested_moves import NestedKernel
-from .resampling import dispersed, resampled
-from .run_moves import run_moves
-from .separate_modes import Weighed, by_mode
+from ..families import family_of
+from ..fit.density.search import Search
+from ..fit.fitted import AssessedFit, Fit
+from ..fit.journal import Journal
+from ..flow.approximation import draw, is_nested
+from ..flow.arrays import chunks, evenly, take
+from ..flow.quadrature import latin_noise
+from ..importance import gate
+from ..importance.bridge import Estimate, bridged
+from ..importance.gate import MIN_DRAWS, MIN_EFFICIENCY, NESTED_EFFICIENCY, extend
+from ..importance.proposals import Proposals, propose
+from ..importance.resampling import dispersed, resampled
+from ..mcmc.budget import short_wait
+from ..mcmc.diagnostics import in_order_of_disagreement
+from ..mcmc.jumps import Jump, Modes
+from ..mcmc.run import Start, run_chains
+from ..mcmc.sampling import Run
+from ..mcmc.split_hmc import MixtureKernel, run_moves
+from ..nested.moves import NestedKernel
+from ..options import Options
+from ..target import Meter, Target
+from .modes import Weighed, are_alike, by_mode, modes_of, to_proposals, unvisited_weight
 
 _MIN_EFFICIENCY_WITHOUT_MOVES = 0.02  # or the proposals would take minutes
 _EVIDENCE_SE = 0.005  # nats, well below any difference that matters between models
@@ -173,7 +169,7 @@ def _of_run(search: Search, fit: Fit, correction: str, found: Weighed) -> Draws:
     if not run.is_sound:
         log_evidence = Estimate(math.nan, math.inf)
     elif log_evidence is None:
-        log_evidence = bridged(target, run, fit.approximation, rng)
+        log_evidence = bridged(target, run.draws, run.ess, fit.approximation, rng)
     return Draws(
         correction, points, stats, run, log_evidence=log_evidence, weight_error=weight_error
     )

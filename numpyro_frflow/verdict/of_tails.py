@@ -1,10 +1,12 @@
-"""Mass that lies beyond the draws."""
+"""Mass that lies beyond the draws, and a note on tails that would be heavy in exact draws too."""
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+
 import numpy as np
 
-from .evidence import Evidence, Fault
+from .inspection import Evidence, Fault
 
 # Radii are in sds. The tail near one holds about its density times the radius in mass, and times
 # the radius cubed in variance; each bound below is on that product.
@@ -13,6 +15,9 @@ _FAR, _FAR_MASS = np.array([32.0, 256.0, 4096.0]), 0.025  # which is 1% of a Gau
 _FAR_VARIANCE = np.array([3.0, 0.1, 0.1])  # very far out a tail should hold none
 # Draws beyond this share of a radius vouch for that multiple of their mass.
 _SEEN, _SEEN_MARGIN = 1 / 4, 10
+
+_MAX_KURTOSIS = 50.0  # there, the log sd of 4,000 exact draws has a standard error of 0.055
+_MAX_COLUMNS = 512  # of one site whose kurtosis is worked out
 
 
 def has_level_tail(evidence: Evidence) -> Fault | None:
@@ -50,3 +55,39 @@ def fit_stops_short(evidence: Evidence) -> Fault | None:
 def _denser_than(evidence: Evidence, radii: np.ndarray, bounds: np.ndarray) -> Fault | None:
     axes = evidence.axes.denser_than(radii, bounds)
     return evidence.fault_in(np.isin(np.arange(evidence.target.dim), axes)) if len(axes) else None
+
+
+def note_on_tails(evidence: Evidence, sites: Mapping[str, np.ndarray]) -> str:
+    """Names the sites whose sd rests on a few draws, or on none. Empty if there is no such site."""
+    (note,) = notes_on_kurtosis({name: draws[None] for name, draws in sites.items()}, 1)
+    return note or _worded(has_far_variance(evidence))
+
+
+def notes_on_kurtosis(sites: Mapping[str, np.ndarray], count: int) -> list[str]:
+    """For each of `count` data sets, which lie along the first axis."""
+    kurtoses = {name: _highest_kurtosis(x) for name, x in sites.items() if x.dtype.kind == "f"}
+
+    def heavy_sites(place: int) -> Fault | None:
+        heavy = [name for name in kurtoses if kurtoses[name][place] > _MAX_KURTOSIS]
+        return Fault(sorted(heavy, key=lambda name: -kurtoses[name][place])) if heavy else None
+
+    return [_worded(heavy_sites(place)) for place in range(count)]
+
+
+def _worded(found: Fault | None) -> str:
+    if found is None:
+        return ""
+    return (
+        f"The posterior has heavy tails (most of all: {found.names}). "
+        "Report quantiles there, since means and sds are noisy under any sampler."
+    )
+
+
+def _highest_kurtosis(values: np.ndarray) -> np.ndarray:
+    rows = values.reshape(*values.shape[:2], -1).mT
+    rows = rows[:, :: max(1, rows.shape[1] // _MAX_COLUMNS)].astype(float, order="C")
+    squares = (rows - rows.mean(-1, keepdims=True)) ** 2
+    kurtoses = np.vecdot(squares, squares) / squares.sum(-1) / squares.mean(-1)
+    # The draws of a site with few values, such as an indicator, have no tail.
+    is_extreme = (rows == rows.min(-1, keepdims=True)) | (rows == rows.max(-1, keepdims=True))
+    return np.nan_to_num(kurtoses).max(-1, initial=0, where=~is_extreme.all(-1))

@@ -10,14 +10,14 @@ from typing import Any
 
 import numpy as np
 
-from ...flow.approximation import Transform
-from ...flow.arrays import Array
-from ...flow.nesting import Nesting
-from ...importance.bridge import Estimate
-from ...target import Meter, Stage, Target
-from ..journal import Record
+from ..fit.journal import Record
+from ..flow.approximation import Transform
+from ..flow.arrays import Array
+from ..flow.nesting import Nesting
+from ..importance.bridge import Estimate
+from ..target import Meter, Stage, Target
 from .checks import Problem, remedy
-from .evidence import Evidence
+from .inspection import Evidence
 
 _MIN_ESS_FOR_EVIDENCE = 50  # below it, the weights cannot estimate their own error
 _MAX_BRIDGE_ERROR = 0.3  # nats; a larger one rests on some ten draws, and is itself a guess

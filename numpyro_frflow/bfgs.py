@@ -9,8 +9,8 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
-from ...flow.arrays import put, select, take
-from ...flow.estimators import Energy
+from .flow.arrays import put, select, take
+from .flow.estimators import Energy
 
 _TOLERANCE = 1e-4  # nats that a full step is expected to gain; more would stop in a curved valley
 # Of the trust region, in the units of `scales`. It begins small, so that a start keeps its basin.

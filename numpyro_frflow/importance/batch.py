@@ -14,9 +14,9 @@ from jaxtyping import Float, Int
 from scipy import special
 from scipy.spatial import KDTree
 
-from ...flow.mixture import Mixture, log_normal
-from ...importance.proposals import Proposals
-from ...target import Target
+from ..flow.mixture import Mixture, log_normal
+from ..target import Target
+from .proposals import Proposals
 
 _EXTRA_FREEDOM = 4  # degrees beyond the dimension, at which a Gaussian target loses about 15%
 _OFF_THE_EDGE = 2.0**-31  # half a step of Sobol's points, of which one may be zero

@@ -6,13 +6,13 @@ import enum
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from ...mcmc.jumps import Modes
-from ..density.search import Search
-from ..draws.correction import Draws
-from ..draws.jumps import second_mode
-from ..fitted import AssessedFit
-from . import of_correction, of_density, of_floats, of_gradient, of_modes, of_nesting, of_tails
-from .evidence import Evidence, Fault
+from ..correction.draws import Draws
+from ..correction.modes import second_mode
+from ..fit.density.search import Search
+from ..fit.fitted import AssessedFit
+from ..mcmc.jumps import Modes
+from . import of_fit, of_floats, of_gradient, of_modes, of_tails
+from .inspection import Evidence, Fault
 
 _PROPER = "Give it a proper prior, or check that the data identify it."
 _REPARAMETERISE = "Reparameterise: LocScaleReparam, for one, straightens a funnel."
@@ -44,7 +44,7 @@ class Check(NamedTuple):
 
 CHECKS = (
     Check(
-        of_density.ran_away,
+        of_fit.ran_away,
         "the fit grew without bound, so the posterior looks improper",
         _PROPER,
         Kind.FATAL,
@@ -58,13 +58,13 @@ CHECKS = (
         blames_loops=True,
     ),
     Check(
-        of_density.has_nan_gradient,
+        of_fit.has_nan_gradient,
         "the gradient is NaN where the density is finite",
         "Guard the argument as well as the result of each jnp.where, or use estimator='stein'.",
         Kind.CAUSE,
         blames_loops=True,
     ),
-    Check(of_density.ran_out_of_steps, "the flow did not converge", "Raise max_steps.", Kind.FATAL),
+    Check(of_fit.ran_out_of_steps, "the flow did not converge", "Raise max_steps.", Kind.FATAL),
     Check(
         of_floats.is_a_staircase,
         "the log density is so large that rounding in float{} moves it in steps of {:.2g} nats",
@@ -98,7 +98,7 @@ CHECKS = (
         Kind.FATAL,
     ),
     Check(
-        of_density.solver_fails_nearby,
+        of_fit.solver_fails_nearby,
         "the model raises or gives NaN at {:.1%} of points beside the draws",
         "Allow its solver more steps, or use one for stiff equations.",
         Kind.FATAL,
@@ -110,7 +110,7 @@ CHECKS = (
         "Give it a prior with lighter tails.",
     ),
     Check(
-        of_density.did_not_settle,
+        of_fit.did_not_settle,
         "the flow did not converge",
         f"The posterior may be improper, or cut off by a hard bound. {_PROPER}",
         Kind.OF_FIT,
@@ -155,32 +155,30 @@ CHECKS = (
         _REPARAMETERISE,
     ),
     Check(
-        of_correction.weights_are_poor,
+        of_fit.weights_are_poor,
         "the importance weights are poor, with an effective size of {:.0f} in {} "
         "and Pareto k {:.2f}",
         _REPARAMETERISE,
     ),
     Check(
-        of_correction.needs_correction,
+        of_fit.needs_correction,
         "a mean or sd of the uncorrected fit is off by {:.2f} sd",
         _CORRECT,
     ),
     Check(
-        of_correction.chains_did_not_mix,
+        of_fit.chains_did_not_mix,
         "the chains did not mix, with ESS {:.0f} and R-hat {:.2f}",
         _REPARAMETERISE,
     ),
+    Check(of_fit.chains_diverged, "{:.1%} of the chains' transitions diverged", _REPARAMETERISE),
     Check(
-        of_correction.chains_diverged, "{:.1%} of the chains' transitions diverged", _REPARAMETERISE
-    ),
-    Check(
-        of_nesting.field_is_lost,
+        of_fit.field_is_lost,
         "the field is far from its fit over {:.1%} of the hubs' mass",
         _OTHER_HUBS,
         Kind.OF_FIT,
     ),
     Check(
-        of_nesting.hubs_outgrew_knots,
+        of_fit.hubs_outgrew_knots,
         "the hubs reach further than their fit",
         _OTHER_HUBS,
         Kind.OF_FIT,

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from ...flow.arrays import evenly
-from ...target import Target
-from ..density.mirages import are_mirages
+from ..fit.density.mirages import are_mirages
+from ..flow.arrays import evenly
+from ..target import Target
 
 _ONE_SD = 0.84, 0.16  # the quantiles of a Gaussian
 _ORIGINS = 6  # a heavy tail must show from each

@@ -16,10 +16,10 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy.special import exprel
 
-from ...flow.arrays import chunks, concatenate, log_sum_exp, take
-from ...target import Target
-from ..density.mirages import are_mirages
-from .basins import same_mode
+from ..fit.density.mirages import are_mirages
+from ..fit.modes.basins import same_mode
+from ..flow.arrays import chunks, concatenate, log_sum_exp, take
+from ..target import Target
 
 MAX_UNVISITED_MASS = 0.01  # it moves the quantile at 2.5% by 0.2 probits
 

@@ -8,17 +8,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...flow.approximation import draw
-from ...flow.arrays import take
-from ...flow.mixture import Mixture
-from ...importance.proposals import Proposals
-from ...target import Target
-from ..density.search import Search
-from ..draws.correction import Draws
-from ..draws.resampling import resampled
-from ..fitted import Fit
-from ..modes.sweep import Unvisited, find_unvisited
+from ..correction.draws import Draws
+from ..fit.density.search import Search
+from ..fit.fitted import Fit
+from ..flow.approximation import draw
+from ..flow.arrays import take
+from ..flow.mixture import Mixture
+from ..importance.proposals import Proposals
+from ..importance.resampling import resampled
+from ..target import Target
 from .axes import Axes
+from .sweep import Unvisited, find_unvisited
 
 _MISFIT_NODES = 64  # one batch of gradients
 _AMPLE = 1000  # draws, beyond which lies a fifth of the mass that the sweep allows

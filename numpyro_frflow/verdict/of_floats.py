@@ -6,11 +6,11 @@ import math
 
 import numpy as np
 
-from ...flow.arrays import Array, evenly
-from ...flow.mixture import Mixture
-from ...flow.roots import Root
-from ...target import Target
-from .evidence import Evidence, Fault
+from ..flow.arrays import Array, evenly
+from ..flow.mixture import Mixture
+from ..flow.roots import Root
+from ..target import Target
+from .inspection import Evidence, Fault
 
 MAX_COARSENESS = 0.5  # the gap between neighbouring floats, in conditional sds
 _COARSENESS_NODES = 16  # the sds are needed only roughly

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from ...flow.arrays import evenly
-from ...importance.assessment import MIN_DRAWS
-from ...importance.proposals import Proposals
+from ..flow.arrays import evenly
+from .gate import MIN_DRAWS
+from .proposals import Proposals
 
 
 def resampled(proposals: Proposals, size: int, rng: np.random.Generator) -> np.ndarray:

@@ -11,9 +11,9 @@ import math
 
 import numpy as np
 
-from ...flow.arrays import evenly
-from ...target import Target
-from .evidence import Evidence, Fault
+from ..flow.arrays import evenly
+from ..target import Target
+from .inspection import Evidence, Fault
 
 _STEPS = np.array([0.8, 1.7, 0.5, 1.3, 0.7])  # in strides
 _SEGMENTS = 21  # their points fill a batch or two

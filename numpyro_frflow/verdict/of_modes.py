@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from ...mcmc.jumps import clusters
-from ..draws.jumps import mode_labels
-from ..modes.basins import same_mode
-from .evidence import Evidence, Fault
+from ..correction.modes import mode_labels
+from ..fit.modes.basins import same_mode
+from ..mcmc.jumps import clusters
+from .inspection import Evidence, Fault
 
 _MAX_WEIGHT_ERROR = 0.03  # of the mass; twice as much moves a median by 0.15 probits
 
