@@ -18,10 +18,20 @@ from .correction.draws import (
     with_final_proposals,
 )
 from .fit.density.first_fit import first_fit
-from .fit.density.flat_vector import with_scales_apart
 from .fit.density.improvement import improve
-from .fit.density.nested.choice import (
+from .fit.density.newton import by_newton
+from .fit.density.search import Search
+from .fit.fitted import AssessedFit, Fit
+from .fit.hyperparameters import with_scales_apart
+from .flow.approximation import Approximation, is_nested
+from .importance import gate
+from .importance.error_bound import measure_closeness
+from .importance.gate import MIN_EFFICIENCY, NESTED_EFFICIENCY, is_good
+from .mcmc.budget import MAX_DENSE_DIM
+from .mcmc.run import start_compiling
+from .nested.fitting import (
     LARGE_DIM,
+    LeftToChains,
     has_scale,
     may_nest,
     modes_for_nesting,
@@ -29,16 +39,6 @@ from .fit.density.nested.choice import (
     nest_after,
     nest_again,
 )
-from .fit.density.nested.prospects import LeftToChains
-from .fit.density.newton import by_newton
-from .fit.density.search import Search
-from .fit.fitted import AssessedFit, Fit
-from .flow.approximation import Approximation, is_nested
-from .importance import gate
-from .importance.error_bound import measure_closeness
-from .importance.gate import MIN_EFFICIENCY, NESTED_EFFICIENCY, is_good
-from .mcmc.budget import MAX_DENSE_DIM
-from .mcmc.run import start_compiling
 from .verdict.checks import Verdict, judge
 
 _ELBO_MARGIN = 0.2  # nats that a nested fit may lose, since its hubs are made to cover the tails

@@ -15,9 +15,9 @@ from benchmarks.runners.score import errors
 from numpyro_frflow import FRFlow
 from numpyro_frflow.correction import draws as corrected
 from numpyro_frflow.correction import modes
-from numpyro_frflow.fit.density.nested import prospects
 from numpyro_frflow.importance import gate
 from numpyro_frflow.mcmc import budget, hmc
+from numpyro_frflow.nested import fitting
 
 from .support import KEY, fit, unreliable
 
@@ -228,8 +228,8 @@ def test_a_product_of_latents_is_left_to_the_chains_at_the_first_knot():
 
 @pytest.mark.parametrize("is_costly", [False, True])
 def test_a_skewed_field_gets_knots_only_if_cheap_and_no_wrong_evidence(monkeypatch, is_costly):
-    monkeypatch.setattr(prospects, "_FEW_HUBS", 0)
-    monkeypatch.setattr(prospects, "_COSTLY", 0 if is_costly else np.inf)
+    monkeypatch.setattr(fitting, "_CHEAP_HUBS", 0)
+    monkeypatch.setattr(fitting, "_COSTLY", 0 if is_costly else np.inf)
     y = np.random.default_rng(0).poisson(np.random.default_rng(1).gamma(1.5, 1.0, 500))
 
     def model():

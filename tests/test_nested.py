@@ -21,11 +21,11 @@ from benchmarks.models.two_modes import two_moded_scale
 from benchmarks.runners import score
 from numpyro_frflow import FRFlow, FRFlowWarning
 from numpyro_frflow.flow.estimators import Jet
-from numpyro_frflow.flow.field import FieldFlow, Gaussians, stratified_nodes
-from numpyro_frflow.flow.sparse.differences import Differences
-from numpyro_frflow.flow.sparse.precision import Pattern, Structure
-from numpyro_frflow.flow.terms import choose_terms
 from numpyro_frflow.importance.em import mixture_for
+from numpyro_frflow.nested.basis import choose_terms
+from numpyro_frflow.nested.field import FieldFlow, Gaussians, stratified_nodes
+from numpyro_frflow.nested.sparse.hessian import Differences
+from numpyro_frflow.nested.sparse.precision import Pattern, Structure
 
 from .hierarchies import (
     GROUPS,

@@ -9,13 +9,13 @@ from numpyro import sample
 
 from benchmarks.models.simulated import counts, counts_data
 from numpyro_frflow import pipeline
-from numpyro_frflow.fit.density.nested import choice, shaping
-from numpyro_frflow.fit.density.nested.knots import TOLERANCE, UNSETTLED
-from numpyro_frflow.fit.density.nested.marginal import Gaps
-from numpyro_frflow.fit.density.nested.reweighting import Outline
 from numpyro_frflow.fit.modes import screening
 from numpyro_frflow.flow.mixture import Mixture
 from numpyro_frflow.importance import gate
+from numpyro_frflow.nested import explore, fitting
+from numpyro_frflow.nested.design_points import TOLERANCE, UNSETTLED
+from numpyro_frflow.nested.marginal import Gaps
+from numpyro_frflow.nested.mixtures import Outline
 from numpyro_frflow.nested.moves import NestedKernel
 
 from .hierarchies import centred, grouped_data
@@ -27,13 +27,13 @@ def test_shaping_goes_on_while_mass_is_lost(monkeypatch):
         history = fit(centred, *grouped_data(), covariance="sparse").diagnostics.history
         return sum(record.stage == "knots" for record in history)
 
-    usual, surveyed = rounds(), shaping._surveyed
+    usual, surveyed = rounds(), explore._surveyed
     losses = [0.02] * (usual + 1)
 
     def lossy(*args):
         return surveyed(*args)._replace(lost_mass=losses.pop() if losses else 0.0)
 
-    monkeypatch.setattr(shaping, "_surveyed", lossy)
+    monkeypatch.setattr(explore, "_surveyed", lossy)
     assert rounds() > usual + 1
 
 
@@ -42,13 +42,13 @@ def test_a_far_knot_gets_a_near_one_where_the_interpolation_has_failed():
     last = SimpleNamespace(depths=np.ones(2), errors=np.array([0.0, np.inf]))
     last.interpolation = SimpleNamespace(nesting=None)
     marginal = SimpleNamespace(misfits=lambda *_: np.zeros(0))
-    frontier = shaping._frontier(marginal, outline, last)
+    frontier = explore._frontier(marginal, outline, last)
     np.testing.assert_allclose(frontier[:, 0] / outline.ends.max(), [-2, 2, 1.25])
 
 
 def test_knots_are_settled_more_loosely_as_the_gap_grows_but_within_bounds():
     def tolerance(nats):
-        return shaping._Survey(None, Gaps(None, np.full(3, nats), None), *[None] * 3).tolerance
+        return explore._Survey(None, Gaps(None, np.full(3, nats), None), *[None] * 3).tolerance
 
     assert tolerance(np.nan) == tolerance(0.0) == TOLERANCE
     assert TOLERANCE < tolerance(1.0) < tolerance(100.0) < UNSETTLED / 2
@@ -81,11 +81,11 @@ def test_a_trial_that_overspends_gives_way_but_a_request_does_not(monkeypatch):
     data = grouped_data()
     needed = fit(centred, *data).diagnostics.num_gradient_evals
     with monkeypatch.context() as patch:  # the moves that follow are not on the trial's budget
-        patch.setattr(choice, "_TRIAL_GRADIENTS", needed)
+        patch.setattr(fitting, "_TRIAL_GRADIENTS", needed)
         patch.setattr(gate, "passes", lambda *_: False)
         found = fit(centred, *data).diagnostics
     assert (found.hubs, found.correction) == (("tau",), "hmc")
-    monkeypatch.setattr(choice, "_TRIAL_GRADIENTS", 100)
+    monkeypatch.setattr(fitting, "_TRIAL_GRADIENTS", 100)
     assert not fit(centred, *data).diagnostics.hubs
     assert fit(centred, *data, covariance="sparse").diagnostics.hubs
 

@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from numpyro_frflow.flow.sparse import graphs
-from numpyro_frflow.flow.sparse.differences import Differences
-from numpyro_frflow.flow.sparse.elimination import Elimination, TooDense
-from numpyro_frflow.flow.sparse.precision import Blocks, Pattern, Structure
-from numpyro_frflow.flow.sparse.probing import find_pattern
+from numpyro_frflow.nested.sparse import graphs
+from numpyro_frflow.nested.sparse.elimination import Elimination, TooDense
+from numpyro_frflow.nested.sparse.hessian import Differences
+from numpyro_frflow.nested.sparse.pattern import find_pattern
+from numpyro_frflow.nested.sparse.precision import Blocks, Pattern, Structure
 
 
 def band(size, width):

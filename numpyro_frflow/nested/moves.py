@@ -9,10 +9,10 @@ import numpy as np
 from ..families import FAMILIES
 from ..flow.arrays import Array, select
 from ..flow.estimators import Energy, Jet
-from ..flow.nesting import Conditional, Nesting
 from ..importance.proposals import ProposalDensity
 from ..mcmc.split_hmc import FEW_CHAINS, MANY_CHAINS, Chains, Moved, Tuning, lag_one, move
 from ..target import Target
+from .transform import Conditional, Nesting
 
 # Among many coordinates that mix alike, the worst is only the unluckiest in a short pilot.
 # A single leap would strand a skewed coordinate in its tail.

@@ -15,7 +15,6 @@ from ..fit.journal import Record
 from ..flow.approximation import Approximation
 from ..flow.maps import PlanarMap, RadialMap, ShearMap, TriangularMap
 from ..flow.mixture import Mixture
-from ..flow.nesting import Nesting
 from ..flow.quadrature import Antithetic, GaussHermite, Stroud
 from ..flow.roots import DenseRoot
 from ..flow.transforms import Planar, Radial, Triangular, Warp
@@ -23,6 +22,7 @@ from ..model.digest import Digest
 from ..model.params import Params
 from ..model.signature import Signature
 from ..model.supports import Support
+from ..nested.transform import Nesting
 from ..options import Options
 from ..target import Stage
 from ..verdict.diagnostics import Diagnostics

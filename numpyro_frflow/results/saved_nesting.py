@@ -9,9 +9,9 @@ from collections.abc import Callable, Mapping
 
 import numpy as np
 
-from ..flow.nesting import Nesting
-from ..flow.sparse.precision import Pattern, Structure
-from ..flow.terms import Terms
+from ..nested.basis import Terms
+from ..nested.sparse.precision import Pattern, Structure
+from ..nested.transform import Nesting
 from .archive import Refusal
 
 # These names and axes are the format: hubs, sparse and border coordinates, edges, summed sites

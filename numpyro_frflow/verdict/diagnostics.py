@@ -13,8 +13,8 @@ import numpy as np
 from ..fit.journal import Record
 from ..flow.approximation import Transform
 from ..flow.arrays import Array
-from ..flow.nesting import Nesting
 from ..importance.bridge import Estimate
+from ..nested.transform import Nesting
 from ..target import Meter, Stage, Target
 from .checks import Problem, remedy
 from .inspection import Evidence

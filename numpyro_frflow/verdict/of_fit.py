@@ -6,9 +6,9 @@ import math
 
 import numpy as np
 
-from ..fit.density.nested.shaping import MAX_LOST_MASS
 from ..fit.density.stopping import RUNAWAY
-from ..flow.nesting import Nesting
+from ..nested.explore import MAX_LOST_MASS
+from ..nested.transform import Nesting
 from .inspection import Evidence, Fault
 
 _MAX_FAILURES = 0.003  # of draws nudged by half an sd: a cut 2.6 sd from the mean gives this

@@ -24,8 +24,8 @@ from ...importance.gate import (
 )
 from ...importance.probes import in_long_tails
 from ..fitted import AssessedFit, Fit, assess
+from ..hyperparameters import Candidates, choose_hubs
 from . import growth, warping
-from .hubs import Candidates, choose_hubs
 from .mirages import without_mirages
 from .polishing import polish
 from .search import Search

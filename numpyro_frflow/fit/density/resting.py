@@ -17,17 +17,16 @@ from ...families.low_rank import MAX_DENSE_DIM
 from ...flow import step
 from ...flow.arrays import take
 from ...flow.estimators import Energy
-from ...flow.field import FieldFlow, Gaussians, entropy, stratified_nodes
 from ...flow.mixture import Mixture, log_normal
 from ...flow.quadrature import Antithetic, Rule, default_quadrature
-from ...flow.sparse.elimination import TooDense
-from ...flow.sparse.precision import Structure
+from ...nested.design_points import STEPS_FROM_A_GUESS, field_at, settle
+from ...nested.field import FieldFlow, Gaussians, entropy, field_flow, steadied, stratified_nodes
+from ...nested.sparse.elimination import TooDense
+from ...nested.sparse.precision import Structure
+from ...nested.split import pattern_near
 from ...options import MAX_AUTO_FULL_DIM
 from ..modes.starts import Starts
 from .descent import ROUNDING
-from .nested.knots import STEPS_FROM_A_GUESS, field_at, settle
-from .nested.rule import field_flow, steadied
-from .nested.split import pattern_near
 from .search import Search
 from .stopping import size_factor
 

@@ -1,4 +1,4 @@
-"""When to fit by the nested flow.
+"""From starts to a nested density, if one suits the model and can repay its cost.
 
 Unasked, it is only a candidate. It has its own random numbers, so that if it is declined or leaves
 any doubt, the fit is the one that it would have been anyway.
@@ -7,23 +7,43 @@ any doubt, the fit is the one that it would have been anyway.
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Callable
+from functools import partial
 
-from ....flow.approximation import Approximation
-from ....flow.arrays import Array, concatenate
-from ....flow.estimators import Jet
-from ....flow.sparse.elimination import TooDense
-from ....flow.sparse.precision import MAX_BORDER
-from ....options import MAX_AUTO_FULL_DIM
-from ....target import Meter, Target
-from ...fitted import AssessedFit, Fit, assess
-from ...modes.multistart import Modes, find_modes
-from ...modes.screening import screen
-from ...modes.starts import Starts
-from ..search import Search
-from .find import fit_nested
-from .prospects import LeftToChains
-from .shaping import MAX_LOST_MASS
-from .split import SMALL_SITE, Bounds
+import numpy as np
+from scipy.sparse.csgraph import connected_components
+
+from ..families.family import Scheme
+from ..fit.density.search import Search
+from ..fit.fitted import AssessedFit, Fit, assess
+from ..fit.hyperparameters import SMALL_SITE
+from ..fit.modes.multistart import Modes, find_modes
+from ..fit.modes.screening import screen
+from ..fit.modes.starts import Starts
+from ..flow.approximation import Approximation
+from ..flow.arrays import Array, concatenate, take
+from ..flow.estimators import Jet
+from ..mcmc.budget import MAX_DENSE_DIM
+from ..options import MAX_AUTO_FULL_DIM
+from ..target import Meter, Target
+from .design_points import (
+    STEPS_FROM_A_GUESS,
+    TOLERANCE,
+    UNSETTLED,
+    Knots,
+    field_at,
+    settle,
+    with_field,
+)
+from .explore import MAX_LOST_MASS, shape
+from .field import FieldFlow, field_flow, steadied
+from .locate import locate
+from .marginal import field_log_weights
+from .modes import with_rivals
+from .sparse.elimination import TooDense
+from .sparse.graphs import undirected
+from .sparse.precision import MAX_BORDER, Pattern
+from .split import Bounds, split
 
 LARGE_DIM = 32  # above it, the dense starts and transforms cost more than a whole nested fit
 _MIN_FIELD = 3  # coordinates in one site; fewer are well served by a mixture
@@ -31,6 +51,17 @@ _FEW_HUBS = 5  # their knots take about a second
 _MAX_DENSE_FIELD = 128  # gradients for a Hessian, of which a fit takes some hundreds
 # Trials that come good take up to 50,000, and the chains on such a model take some 100,000.
 _TRIAL_GRADIENTS = 80_000
+
+# Far from the mass some couplings drown in others. So the split is made again, where the field
+# has flowed to, if that was over so many nats away for each coordinate.
+_MAX_SPLITS, _FAR = 4, 1.0
+
+_DRAWS = 64  # give the variance of the log weights to a fifth
+# Of what the border adds to that, which is a third for fixed effects and several for a product of
+# latents; or of all of it, if the knots are costly.
+_MAX_VARIANCE = 1.0
+# With more hubs and more work, knots and nested moves together take longer than the chains.
+_CHEAP_HUBS, _COSTLY = 3, 1e5
 
 
 class _OverBudget(Exception):
@@ -145,3 +176,73 @@ def _on_a_budget(target: Target) -> Target:
         return counted.energy(points, order)
 
     return dataclasses.replace(target, energy=energy)
+
+
+def fit_nested(
+    search: Search, guesses: Starts, bounds: Bounds, may_decline: bool = False
+) -> Fit | None:
+    """From guesses, best first. None if the field never settles.
+
+    Raises `TooDense`, and if it `may_decline`, `LeftToChains`.
+    """
+    if not len(guesses.hits):
+        return None
+    best, others = take(guesses, 0), take(guesses, slice(1, None))
+    check = partial(check_prospects, search) if may_decline else lambda *_: None
+    search.journal.announce("hubs")
+    if (found := _first_knot(search, best, bounds, check)) is None:
+        return None
+    flow, first = found
+    sds = best.sds[flow.structure.pattern.hubs]
+    interpolation, fit = locate(search, flow, first, sds, partial(check, flow))
+    scheme = Scheme("gradient", "mirrored stratified nodes", len(flow.nodes))
+    if not fit.converged:
+        return fit._replace(scheme=scheme)
+    search.journal.announce("knots")
+    fit, interpolation = shape(search, flow, interpolation, fit)
+    ends = field_at(flow.structure, others)
+    return with_rivals(search, flow, fit, interpolation, ends, sds)._replace(scheme=scheme)
+
+
+def _first_knot(
+    search: Search, guess: Starts, bounds: Bounds, check: Callable[[FieldFlow, Knots], None]
+) -> tuple[FieldFlow, Knots] | None:
+    """The field's flow, and its end at the hubs of the guess."""
+    for _ in range(_MAX_SPLITS):
+        flow = field_flow(search, split(search, guess, bounds))
+        first = settle(flow, field_at(flow.structure, guess), TOLERANCE, STEPS_FROM_A_GUESS)
+        if not np.isfinite(first.free_energy + first.speed).all():
+            return None
+        check(flow, first)
+        if first.error[0] < _FAR * search.target.dim and first.speed[0] < UNSETTLED:
+            if (steady := steadied(search, flow, first.gaussians)) is flow:
+                return flow, first
+            return steady, settle(steady, first.gaussians, TOLERANCE, STEPS_FROM_A_GUESS)
+        guess = with_field(flow.structure, guess, first.gaussians)
+    return None
+
+
+class LeftToChains(Exception):
+    """The posterior is too far from Gaussian for weights, and the chains will be quickest."""
+
+
+def check_prospects(search: Search, flow: FieldFlow, best: Knots) -> None:
+    """Raises `LeftToChains` if the field is far from Gaussian in a way that moves mend slowly.
+
+    Nested moves soon mend the skew of many small groups, but not a border that bends them all at
+    once. A graph is given far more room, since the chains have no sparse metric.
+    """
+    structure, pattern = flow.structure, flow.structure.pattern
+    log_weights = partial(field_log_weights, search.target, structure, best.gaussians)
+    noise = search.rng.standard_normal((_DRAWS, len(structure.field)))
+    unmended, is_graph = log_weights(noise), _is_a_graph(pattern)
+    if is_graph or len(pattern.hubs) <= _CHEAP_HUBS or search.target.work < _COSTLY:
+        unmended -= log_weights(noise * np.isin(structure.field, pattern.sparse))
+    if not unmended.var() < _MAX_VARIANCE * (structure.dim if is_graph else 1):
+        raise LeftToChains
+
+
+def _is_a_graph(pattern: Pattern) -> bool:
+    """Whether more coordinates hang together than a dense metric could hold."""
+    _, labels = connected_components(undirected(pattern.edges, len(pattern.sparse)))
+    return bool((np.bincount(labels) > MAX_DENSE_DIM).any())

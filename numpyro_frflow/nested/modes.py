@@ -4,23 +4,29 @@ from __future__ import annotations
 
 import numpy as np
 
-from ....flow.approximation import Approximation
-from ....flow.arrays import concatenate, take
-from ....flow.field import FieldFlow, Gaussians
-from ....flow.mixture import Mixture
-from ....flow.nesting import Nesting
-from ...fitted import Fit
-from ..search import Search
+from ..fit.density.search import Search
+from ..fit.fitted import Fit
+from ..fit.modes.basins import BARRIER
+from ..flow.approximation import Approximation
+from ..flow.arrays import concatenate, put, select, take
+from ..flow.mixture import Mixture
+from .design_points import STEPS_FROM_A_GUESS, TOLERANCE, UNSETTLED, Knots, free_energies, settle
+from .explore import MAX_LOST_MASS, shape
+from .field import FieldFlow, Gaussians
 from .interpolation import Interpolation
-from .knots import STEPS_FROM_A_GUESS, TOLERANCE, Knots, settle
-from .locating import locate
-from .reweighting import DEPTH
-from .scan import beyond_valleys
-from .shaping import MAX_LOST_MASS, shape
+from .locate import locate
+from .mixtures import DEPTH
+from .transform import Nesting
 
 _ELSEWHERE = 5.0  # nats by which a rival must beat what the fit expects of its place
 _OTHER_SCALE = 4.0  # sds from each known mode, in some scale
 _MAX_SCALE_MODES = 3  # each shapes the hubs anew
+
+_FIRST = 5.0  # sds from the mean, just past where the knots of a fit end
+# Each offset is so many times the last, but a step and the whole way have limits on a log scale.
+_GROWTH, _MAX_STEP, _REACH = 1.5, 1.0, 6.0
+_DEEP = 30.0  # nats; a valley that is deeper is not crossed
+_STEPS = 6  # of the field's flow at each knot
 
 
 def with_rivals(
@@ -91,3 +97,34 @@ def _best_rival(flow: FieldFlow, fit: Fit, others: Gaussians) -> Knots | None:
     behind, expected = free_energy - free_energy[0], log_fit[0] - log_fit + surprise
     is_rival = (behind < DEPTH) & (expected > np.maximum(behind, 0) + _ELSEWHERE + speed)
     return take(knots, [0, np.where(is_rival, behind, np.inf).argmin()]) if is_rival.any() else None
+
+
+def beyond_valleys(
+    flow: FieldFlow, interpolation: Interpolation, hubs: Mixture, is_scale: np.ndarray
+) -> Knots:
+    """For each side of each scale that has a valley, the best knot beyond it.
+
+    `hubs` is their fitted density, and `is_scale` says which of them are followed.
+    """
+    (mean, sds), knots, nesting = hubs.moments(), interpolation.knots, interpolation.nesting
+    directions = np.vstack([np.eye(hubs.dim)[is_scale], -np.eye(hubs.dim)[is_scale]])
+    offsets = np.minimum(_FIRST * np.abs(directions) @ sds, _REACH)
+    last, best = (take(knots, np.full(len(offsets), knots.free_energy.argmin())) for _ in range(2))
+    floor, crests = knots.free_energy.min(), last.free_energy.copy()
+    best.free_energy[:] = np.inf
+    active = np.arange(len(offsets))
+    while len(active):
+        places = mean + offsets[active, None] * directions[active]
+        moved = take(last.gaussians, active)._replace(hubs=places)
+        foreseen = nesting.gaussians(nesting.given(places))
+        is_better = free_energies(flow, foreseen) < free_energies(flow, moved)
+        fresh = settle(flow, select(is_better, foreseen, moved), UNSETTLED, _STEPS)
+
+        levels = fresh.free_energy
+        is_best = (levels < crests[active] - BARRIER) & (levels < best.free_energy[active])
+        put(best, active[is_best], take(fresh, is_best))
+        put(last, active, fresh)
+        crests[active] = np.maximum(crests[active], levels)
+        goes_on = (is_best | (levels < floor + _DEEP)) & (offsets[active] < _REACH)
+        active, offsets = active[goes_on], np.minimum(_GROWTH * offsets, offsets + _MAX_STEP)
+    return take(best, np.isfinite(best.free_energy))

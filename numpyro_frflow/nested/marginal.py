@@ -14,14 +14,14 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from ....flow.arrays import Array, chunks, log_sum_exp, take
-from ....flow.estimators import Jet
-from ....flow.field import Gaussians
-from ....flow.mixture import Mixture
-from ....flow.nesting import Nesting
-from ....flow.sparse.precision import Structure
-from ....flow.terms import choose_terms
-from ....target import Target
+from ..flow.arrays import Array, chunks, log_sum_exp, take
+from ..flow.estimators import Jet
+from ..flow.mixture import Mixture
+from ..target import Target
+from .basis import choose_terms
+from .field import Gaussians
+from .sparse.precision import Structure
+from .transform import Nesting
 
 _PAIRS = 2  # of nodes in the free energy; their error is a part of the gap
 # Draws at a knot: as many as that work buys. The most can measure a gap of about three nats.

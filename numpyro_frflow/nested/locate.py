@@ -11,15 +11,15 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ....flow.approximation import Approximation
-from ....flow.arrays import take
-from ....flow.field import FieldFlow
-from ....flow.mixture import Mixture
-from ...fitted import Fit
-from ..search import Search
-from ..stopping import has_run_away
+from ..fit.density.search import Search
+from ..fit.density.stopping import has_run_away
+from ..fit.fitted import Fit
+from ..flow.approximation import Approximation
+from ..flow.arrays import take
+from ..flow.mixture import Mixture
+from .design_points import Knots
+from .field import FieldFlow
 from .interpolation import Interpolation
-from .knots import Knots
 
 # The first knots lie so many conditional sds out, times the root of the field's size, which
 # changes the field's sds by about a fifth; but no further than a log scale can bear.

@@ -11,14 +11,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ....flow.approximation import Approximation
-from ....flow.arrays import log_sum_exp, take
-from ....flow.mixture import Mixture
-from ....importance import psis
-from ....importance.em import mixture_for
-from ....importance.proposals import ProposalDensity, propose
-from ....importance.weights import effective_size
-from ..search import Search
+from ..fit.density.search import Search
+from ..flow.approximation import Approximation
+from ..flow.arrays import log_sum_exp, take
+from ..flow.mixture import Mixture
+from ..importance import psis
+from ..importance.em import mixture_for
+from ..importance.proposals import ProposalDensity, propose
+from ..importance.weights import effective_size
 
 POWER = 0.5  # it widens a Gaussian by 1.4, and an exponential tail by 2
 DEPTH = 7.0  # nats below the peak; a tail that is cut off there leaves out a thousandth

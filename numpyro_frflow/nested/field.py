@@ -6,18 +6,20 @@ members share their nodes, which makes the error of the rule a smooth function o
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 from scipy.special import chdtr, chdtri
 
-from .arrays import select
-from .estimators import Energy
-from .mixture import HALF_LOG_TWO_PI
-from .sparse.differences import Differences
+from ..fit.density.search import Search
+from ..flow.arrays import select
+from ..flow.estimators import Energy
+from ..flow.mixture import HALF_LOG_TWO_PI
+from ..flow.step import SHRINK
+from .sparse.hessian import Differences
 from .sparse.precision import PrecisionRoot, Structure
-from .step import SHRINK
 
 # Shares of a step that the precision tries in turn, each with how far it may widen the field in
 # any direction. The first lands on a Gaussian, and the second passes if the curvature is positive.
@@ -27,6 +29,12 @@ _STEP, _MIN_ULPS = 5, 4
 _MAX_STEP = 3  # conditional sds; over more, the bend of a likelihood would do the swamping
 _LONG_STEP = 30  # times a coordinate, whose own rounding then hardly shows
 _MAX_ROUNDING = 1e-3  # as a share of the softest curvature
+
+_PAIRS = 8  # of nodes; their noise adds about a third to the variance of the log weights
+_HESSIAN_GRADIENTS = 16  # on each side; a Hessian that takes fewer is averaged over more pairs
+_STEADY, _MAX_STEADYING = 0.1, 4  # the noise in a log sd that the flow can bear; and pairs
+_QUADRATIC = 10  # square roots of the precision, in a log sd: the rounding of short differences
+_CHEAP_HESSIAN = 1e7  # in the units of the model's work; a costlier one may be noisier
 
 
 class Gaussians(NamedTuple):
@@ -155,3 +163,38 @@ def _steps(
     needed = rounding * (marginal / conditional) ** 2 / _MAX_ROUNDING
     usual = _STEP * precision**0.25 * conditional
     return np.maximum(np.clip(needed, usual, _MAX_STEP * conditional), _MIN_ULPS * rounding)
+
+
+def field_flow(search: Search, structure: Structure) -> FieldFlow:
+    """With its nodes drawn, once for all knots."""
+    target, differences = search.target, Differences.of(structure.pattern, search.rng)
+    pairs = int(np.clip(_HESSIAN_GRADIENTS // len(differences.moves), 1, _PAIRS))
+    nodes = _nodes(pairs, structure, search.rng)
+    return FieldFlow(target, target.dtype, structure, differences, nodes, 2 * pairs)
+
+
+def steadied(search: Search, flow: FieldFlow, knot: Gaussians) -> FieldFlow:
+    """With long differences if they give this knot's precision, or more if other nodes do not."""
+    rng, cost = search.rng, search.target.work * len(flow.differences.moves)
+    pairs, root = flow.num_hessians // 2, flow.structure.root(knot.precisions)
+
+    def discrepancy(other: FieldFlow) -> float:
+        found = flow.structure.root(other.curvatures(knot, other.measure(knot, root)))
+        return np.abs(np.log(found.pivots / root.pivots)).max() if found.is_positive[0] else np.inf
+
+    quadratic = flow._replace(num_hessians=2, is_quadratic=True)
+    if discrepancy(quadratic) < _QUADRATIC * math.sqrt(search.target.precision):
+        return quadratic
+    noise = discrepancy(flow._replace(nodes=_nodes(pairs, flow.structure, rng)))
+    wanted = int(
+        np.fmin(pairs * (noise / _STEADY) ** 2 / max(1, cost / _CHEAP_HESSIAN), _MAX_STEADYING)
+    )
+    if wanted <= pairs:
+        return flow
+    return flow._replace(nodes=_nodes(wanted, flow.structure, rng), num_hessians=2 * wanted)
+
+
+def _nodes(pairs: int, structure: Structure, rng: np.random.Generator) -> np.ndarray:
+    """The Hessian is taken at the first `pairs`, which so form a rule of their own."""
+    size = len(structure.field)
+    return np.vstack([stratified_nodes(n, size, rng) for n in (pairs, _PAIRS - pairs)])

@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from ..arrays import Array
+from ...flow.arrays import Array
 from .cholesky import DenseCholesky, SparseCholesky
 from .elimination import Elimination, TooDense
 

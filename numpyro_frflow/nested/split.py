@@ -7,19 +7,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ....families import FAMILIES
-from ....flow.sparse.elimination import TooDense
-from ....flow.sparse.precision import MAX_BORDER, Pattern, Structure
-from ....flow.sparse.probing import find_pattern
-from ....target import Span, Target
-from ...modes.starts import Starts
-from ..hubs import MIN_GAIN, NUDGE, Candidates, choose_hubs
-from ..search import Search
-from .knots import field_at
-from .rule import field_flow
+from ..families import FAMILIES
+from ..fit.density.search import Search
+from ..fit.hyperparameters import MIN_GAIN, NUDGE, SMALL_SITE, Candidates, choose_hubs
+from ..fit.modes.starts import Starts
+from ..target import Span, Target
+from .design_points import field_at
+from .field import field_flow
+from .sparse.elimination import TooDense
+from .sparse.pattern import find_pattern
+from .sparse.precision import MAX_BORDER, Pattern, Structure
 
 _MAX_HUBS = 10  # the knots that they need grow faster than their number
-SMALL_SITE = 10  # coordinates, as in a 5 x 5 correlation; a larger site is taken to be a field
 _MAX_CANDIDATES = 64  # each is a dense row of the precision
 # A constrained site this small is a hub even if it bends nothing, for the sake of its own shape.
 _TINY_SITE = 4

@@ -7,12 +7,12 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from ....flow.arrays import chunks, concatenate, put, select, take
-from ....flow.field import FieldFlow, Gaussians, Measured
-from ....flow.sparse.precision import Structure
-from ....flow.step import SHRINK
-from ...modes.starts import Starts
-from ..descent import ROUNDING
+from ..fit.density.descent import ROUNDING
+from ..fit.modes.starts import Starts
+from ..flow.arrays import chunks, concatenate, put, select, take
+from ..flow.step import SHRINK
+from .field import FieldFlow, Gaussians, Measured
+from .sparse.precision import Structure
 
 TOLERANCE = 0.05  # nats over the whole field, before a last step that gains most of them
 UNSETTLED = 1.0  # nats; a knot that has more yet to gain is not believed

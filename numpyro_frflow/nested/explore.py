@@ -10,15 +10,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ....flow.approximation import Approximation
-from ....flow.arrays import concatenate, log_sum_exp, take
-from ....flow.field import FieldFlow
-from ...fitted import Fit
-from ..search import Search
+from ..fit.density.search import Search
+from ..fit.fitted import Fit
+from ..flow.approximation import Approximation
+from ..flow.arrays import concatenate, log_sum_exp, take
+from .design_points import TOLERANCE, UNSETTLED
+from .field import FieldFlow
 from .interpolation import Interpolation
-from .knots import TOLERANCE, UNSETTLED
 from .marginal import Gaps, Marginal
-from .reweighting import DEPTH, Outline, reweighted
+from .mixtures import DEPTH, Outline, reweighted
 
 MAX_LOST_MASS = 0.005  # it lies some six sds out, where that much moves an sd by a tenth
 _MAX_ROUNDS = 10

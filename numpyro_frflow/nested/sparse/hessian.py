@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from ..arrays import symmetric_part
+from ...flow.arrays import symmetric_part
 from .graphs import Graph, colour, degrees_of, ranked, relation, undirected
 from .precision import Blocks, Pattern
 

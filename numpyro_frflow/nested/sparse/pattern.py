@@ -12,7 +12,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from ..arrays import Array, chunks
+from ...flow.arrays import Array, chunks
 from .elimination import TooDense
 from .graphs import Graph, degrees_of, relation, undirected
 from .precision import MAX_BORDER, MAX_ENTRIES, Pattern

@@ -1,0 +1,138 @@
+"""Find the few coordinates that scale and bend the others, even in one flat vector."""
+
+from __future__ import annotations
+
+import dataclasses
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from ..flow.arrays import chunks, take
+from ..flow.mixture import Mixture
+from ..target import Span, Target
+from .density.search import Search
+from .modes.screening import screen
+
+MIN_GAIN = 0.1  # nats; a scale gains a half or more, and an intercept some hundredths
+NUDGE = 0.25  # in sds, short enough to give a derivative and long enough for float32
+_SIDES = np.array([1.0, -1.0])
+SMALL_SITE = 10  # coordinates, as in a 5 x 5 correlation; a larger site is taken to be a field
+
+_PROBES = 64  # each scores half of the coordinates, so a score is within about a third
+# A scale scores up to 1, and an effect under Gaussian data 0. These are only candidates for hubs,
+# so a false one costs little, but in a regression all coordinates score alike.
+_OVER_THE_MEDIAN, _LEAST_SCORES = 3.0, (0.005, 0.5)
+_MAX_SCALES, _MAX_SHARE = 16, 1 / 4  # the rest must be left in runs long enough to be a field
+
+
+class Candidates(NamedTuple):
+    axes: Int[np.ndarray, " n"]
+    covariances: Float[np.ndarray, "n d"]  # with all coordinates, given the hubs so far
+    bonuses: Float[np.ndarray, " n"]  # nats that each gains by being a hub, whatever it bends
+
+
+def choose_hubs(
+    target: Target,
+    gaussian: Mixture,
+    candidates: Candidates,
+    hubs: list[int],
+    limit: int,
+    rng: np.random.Generator,
+    precedence: float = 1.0,
+) -> tuple[list[int], float]:
+    """`hubs` and the best candidates, between one and `limit` in all, and their gain in nats.
+
+    Each is held fixed when the next are scored, lest they share its score. The scores are taken
+    at the mean of `gaussian`, which is one component, and in its metric. A candidate goes before
+    later ones unless they gain `precedence` times as much.
+    """
+    total = 0.0
+    while len(candidates.axes) and len(hubs) < limit:
+        axes, covariances, bonuses = candidates
+        directions = covariances / np.sqrt(covariances[np.arange(len(axes)), axes])[:, None]
+        gains = _gains(target, gaussian, directions, hubs, rng) + bonuses
+        best = (precedence * gains >= gains.max()).argmax()
+        if hubs and gains.max() < MIN_GAIN:
+            break
+        hubs, total = [*hubs, int(axes[best])], total + gains[best]
+        given = covariances - np.outer(directions[best, axes], directions[best])
+        is_left = (gains >= MIN_GAIN) & (axes != axes[best])
+        candidates = take(candidates._replace(covariances=given), is_left)
+    return hubs, total
+
+
+def _gains(
+    target: Target,
+    gaussian: Mixture,
+    directions: Float[np.ndarray, "n d"],
+    hubs: list[int],
+    rng: np.random.Generator,
+) -> Float[np.ndarray, " n"]:
+    """The nats that a fixed precision loses as each candidate moves by an sd and the rest follow.
+
+    That is a quarter of the squared change of the whitened Hessian, which one probe estimates.
+    """
+    _, mean, root = take(gaussian, 0)
+    held = np.linalg.qr(root.apply_transpose(1.0 * (np.arange(len(mean)) == np.c_[hubs])).T).Q
+
+    def without_hubs(rows: np.ndarray) -> np.ndarray:
+        return rows - rows @ held @ held.T
+
+    probe = root.apply(without_hubs(rng.choice([-1.0, 1.0], (1, len(mean)))))
+    gains = np.empty(len(directions))
+    for part in chunks(len(directions), len(_SIDES) ** 2 * len(mean)):
+        offsets = _SIDES[:, None, None] * directions[part, None, None] + _SIDES[:, None] * probe
+        gradients = target(mean + NUDGE * offsets, 1).gradient
+        change = root.apply_transpose(_SIDES @ (_SIDES @ gradients)) / (2 * NUDGE) ** 2
+        gains[part] = ((without_hubs(change) / 2) ** 2).sum(-1)
+    return np.nan_to_num(gains, nan=np.inf)
+
+
+def with_scales_apart(search: Search) -> Target:
+    """The target, or a copy whose sites are cut at each coordinate that bends the others."""
+    target = search.target
+    sizes = [site.size for site in target.sites if site.size]
+    is_flat = target.is_bare and target.dim > 3 and (len(sizes) == 1 or min(sizes) > SMALL_SITE)
+    if not is_flat or target.order != 1 or target.has_solver or search.options.hubs:
+        return target
+    rough = screen(search)
+    scores = _bending(target, rough.means[0], rough.sds[0], search.rng)
+    best = np.argsort(-scores)[: min(_MAX_SCALES, int(_MAX_SHARE * target.dim))]
+    scales = best[scores[best] > np.clip(_OVER_THE_MEDIAN * np.median(scores), *_LEAST_SCORES)]
+    return dataclasses.replace(
+        target, sites=tuple(part for site in target.sites for part in _cut(site, scales))
+    )
+
+
+def _bending(
+    target: Target, mean: np.ndarray, sds: np.ndarray, rng: np.random.Generator
+) -> Float[np.ndarray, " d"]:
+    """Half the squared change in the others' whitened Hessian, as each coordinate moves by an sd.
+
+    Third derivatives are symmetric, so a mixed difference of the gradient along two random
+    directions probes that of every coordinate which both leave alone.
+    """
+    totals, counts = np.zeros((2, target.dim))
+    for part in chunks(_PROBES, len(_SIDES) ** 2 * target.dim, at_least=1):
+        shape = part.stop - part.start, 1, 1, target.dim
+        is_moved = rng.random(shape) < 1 / 2
+        first, second = NUDGE * sds * is_moved * rng.choice(_SIDES, (2, *shape))
+        offsets = _SIDES[:, None, None] * first + _SIDES[:, None] * second
+        changes = sds * (_SIDES @ (_SIDES @ target(mean + offsets, 1).gradient)) / (2 * NUDGE) ** 2
+        is_scored = ~is_moved[:, 0, 0] & np.isfinite(changes)
+        totals += (changes**2).sum(0, where=is_scored)
+        counts += is_scored.sum(0)
+    return totals / np.maximum(counts, 1)  # half of the others have moved
+
+
+def _cut(site: Span, scales: np.ndarray) -> list[Span]:
+    own = scales[(scales >= site.part.start) & (scales < site.part.stop)]
+    if not len(own):
+        return [site]
+    edges = np.unique(np.r_[site.part.start, own, own + 1, site.part.stop]).tolist()
+    return [
+        site._replace(part=slice(start, stop), shape=(stop - start,))
+        for start, stop in itertools.pairwise(edges)
+    ]
