@@ -11,15 +11,17 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 
-from . import inference, stepwise
-from .extras import attach, cross_validation, many, prior_check
+from . import inference
+from .extras import attach, prior_check, stepwise
+from .extras.cross_validation.folds import kfold, reloo
+from .extras.cross_validation.refits import Posterior, Whole
 from .extras.log_density import LogDensity
-from .extras.refits import Posterior, Whole
-from .fit.density.stepping import FRFlowState
+from .extras.many.run import infer_many
+from .extras.params.learning import learn_params
+from .extras.stepwise import FRFlowState
 from .flow.approximation import Approximation
 from .flow.arrays import Array
 from .flow.quadrature import Quadrature
-from .learning import learn_params
 from .model.arguments import named_arrays
 from .model.bare import BareModel
 from .model.data import Arguments
@@ -185,7 +187,7 @@ class FRFlow:
 
         The result has a dimension `dataset`, and a group `diagnostics` with a verdict for each.
         """
-        return many.infer_many(self.model, self._settings, key, (args, kwargs))
+        return infer_many(self.model, self._settings, key, (args, kwargs))
 
     def init(self, key: Array, /, *args: Any, **kwargs: Any) -> FRFlowState:
         """The state before the first `update`: narrow components at random starts."""
@@ -326,7 +328,7 @@ class FRFlow:
             var_name: The observed site, if there are several.
             max_refits: If more would be needed, this raises `ValueError` before the first.
         """
-        return cross_validation.reloo(self._whole, self._fitted.result, var_name, max_refits)
+        return reloo(self._whole, self._fitted.result, var_name, max_refits)
 
     @_needs_a_model
     def kfold(
@@ -345,7 +347,7 @@ class FRFlow:
             What `az.compare` takes, with a value for each point, or for each group in sorted order.
         """
         whole, result = self._whole, self._fitted.result
-        return cross_validation.kfold(whole, result, key, folds, groups, var_name)
+        return kfold(whole, result, key, folds, groups, var_name)
 
     @_needs_a_model
     def nuts_warm_start(

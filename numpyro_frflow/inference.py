@@ -12,9 +12,7 @@ import numpy as np
 from .compile.loops import FEW_ITERATIONS
 from .correction.draws import sample_stats
 from .errors import ModelError, refuse_tracers
-from .fit.density.search import Search
-from .fit.fitted import Fit
-from .fit.journal import Journal, Listener
+from .fit.context import Fit, Journal, Listener, Search
 from .flow.approximation import Approximation
 from .flow.arrays import Array, generator
 from .importance import psis

@@ -17,12 +17,11 @@ from .correction.draws import (
     resample,
     with_final_proposals,
 )
-from .fit.density.first_fit import first_fit
-from .fit.density.improvement import improve
-from .fit.density.newton import by_newton
-from .fit.density.search import Search
-from .fit.fitted import AssessedFit, Fit
+from .fit.context import AssessedFit, Fit, Search
+from .fit.first_fit import first_fit
 from .fit.hyperparameters import with_scales_apart
+from .fit.improvement import improve
+from .fit.many_rows import by_newton
 from .flow.approximation import Approximation, is_nested
 from .importance import gate
 from .importance.error_bound import measure_closeness

@@ -10,7 +10,6 @@ from numpyro import factor, sample
 from scipy import special, stats
 
 from numpyro_frflow import FRFlow
-from numpyro_frflow.extras import many
 from numpyro_frflow.importance import psis
 from numpyro_frflow.importance.batch import resample_in_batch
 
@@ -29,7 +28,7 @@ def together(monkeypatch):
     def run(model, *data, **options):
         return FRFlow(model, on_error="flag", progress_bar=False, **options).run_many(KEY, *data)
 
-    monkeypatch.setattr(many, "solve", refuse)
+    monkeypatch.setattr(run, "solve", refuse)
     return run
 
 

@@ -12,7 +12,7 @@ from scipy import stats
 from benchmarks.models.exact import FAMILIES
 from benchmarks.runners.score import errors
 from numpyro_frflow import FRFlow, FRFlowWarning
-from numpyro_frflow.fit.density.mirages import are_mirages
+from numpyro_frflow.fit.cancellation import are_mirages
 from numpyro_frflow.flow.estimators import Jet
 
 from .support import (

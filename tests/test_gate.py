@@ -11,7 +11,7 @@ from scipy import stats
 
 from benchmarks.models.hard import HARD
 from benchmarks.runners.score import errors
-from numpyro_frflow.fit.density import improvement
+from numpyro_frflow.fit import improvement
 from numpyro_frflow.flow.approximation import Approximation
 from numpyro_frflow.flow.mixture import Mixture
 from numpyro_frflow.importance import gate, probes

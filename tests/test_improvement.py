@@ -7,7 +7,7 @@ import pytest
 
 from benchmarks.models.hard import HARD
 from numpyro_frflow.families import FAMILIES
-from numpyro_frflow.fit.density import improvement
+from numpyro_frflow.fit import improvement
 from numpyro_frflow.flow.approximation import Approximation
 from numpyro_frflow.flow.estimators import Jet
 

@@ -9,7 +9,7 @@ from numpyro import sample
 
 from benchmarks.models.simulated import counts, counts_data
 from numpyro_frflow import pipeline
-from numpyro_frflow.fit.modes import screening
+from numpyro_frflow.fit.modes import starts
 from numpyro_frflow.flow.mixture import Mixture
 from numpyro_frflow.importance import gate
 from numpyro_frflow.nested import explore, fitting
@@ -102,8 +102,8 @@ def test_a_field_is_not_nested_unasked_under_many_more_hubs(monkeypatch, sites, 
 
 
 def test_a_dropped_trial_hands_its_starts_to_the_plain_fit(monkeypatch):
-    screen, calls = screening.screen, []
-    monkeypatch.setattr(screening, "screen", lambda *args: calls.append(args) or screen(*args))
+    screen, calls = starts.screen, []
+    monkeypatch.setattr(starts, "screen", lambda *args: calls.append(args) or screen(*args))
     monkeypatch.setattr(pipeline, "nest", lambda *_: None)
 
     def model():

@@ -10,9 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..families import family_of
-from ..fit.density.search import Search
-from ..fit.fitted import AssessedFit, Fit
-from ..fit.journal import Journal
+from ..fit.context import AssessedFit, Fit, Journal, Search
 from ..flow.approximation import draw, is_nested
 from ..flow.arrays import chunks, evenly, take
 from ..flow.quadrature import latin_noise

@@ -13,7 +13,7 @@ from scipy.sparse.csgraph import connected_components
 from scipy.special import logsumexp, softmax
 from scipy.stats import iqr
 
-from ..fit.fitted import Fit
+from ..fit.context import Fit
 from ..fit.modes.basins import are_near, same_mode
 from ..flow.approximation import Approximation, is_nested, pull, warp_of
 from ..flow.arrays import concatenate, evenly, take

@@ -1,1 +1,1 @@
-"""Policy: find a density, turn it into draws, and judge those."""
+"""Find a density: where to start, when to stop, and what to add while that pays."""

@@ -12,8 +12,8 @@ from jaxtyping import Float, Int
 from ..flow.arrays import chunks, take
 from ..flow.mixture import Mixture
 from ..target import Span, Target
-from .density.search import Search
-from .modes.screening import screen
+from .context import Search
+from .modes.starts import screen
 
 MIN_GAIN = 0.1  # nats; a scale gains a half or more, and an intercept some hundredths
 NUDGE = 0.25  # in sds, short enough to give a derivative and long enough for float32

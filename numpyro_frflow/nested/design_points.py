@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from ..fit.density.descent import ROUNDING
+from ..fit.descent import ROUNDING
 from ..fit.modes.starts import Starts
 from ..flow.arrays import chunks, concatenate, put, select, take
 from ..flow.step import SHRINK

@@ -10,8 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..fit.density.search import Search
-from ..fit.fitted import Fit
+from ..fit.context import Fit, Search
 from ..flow.approximation import Approximation
 from ..flow.arrays import concatenate, log_sum_exp, take
 from .design_points import TOLERANCE, UNSETTLED

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import chdtr, chdtri
 
-from ..fit.density.search import Search
+from ..fit.context import Search
 from ..flow.arrays import select
 from ..flow.estimators import Energy
 from ..flow.mixture import HALF_LOG_TWO_PI

@@ -14,12 +14,10 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from ..families.family import Scheme
-from ..fit.density.search import Search
-from ..fit.fitted import AssessedFit, Fit, assess
+from ..fit.context import AssessedFit, Fit, Search, assess
 from ..fit.hyperparameters import SMALL_SITE
 from ..fit.modes.multistart import Modes, find_modes
-from ..fit.modes.screening import screen
-from ..fit.modes.starts import Starts
+from ..fit.modes.starts import Starts, screen
 from ..flow.approximation import Approximation
 from ..flow.arrays import Array, concatenate, take
 from ..flow.estimators import Jet

@@ -11,9 +11,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..fit.density.search import Search
-from ..fit.density.stopping import has_run_away
-from ..fit.fitted import Fit
+from ..fit.context import Fit, Search
+from ..fit.descent import has_run_away
 from ..flow.approximation import Approximation
 from ..flow.arrays import take
 from ..flow.mixture import Mixture

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..fit.density.search import Search
+from ..fit.context import Search
 from ..flow.approximation import Approximation
 from ..flow.arrays import log_sum_exp, take
 from ..flow.mixture import Mixture

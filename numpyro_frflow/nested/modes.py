@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..fit.density.search import Search
-from ..fit.fitted import Fit
+from ..fit.context import Fit, Search
 from ..fit.modes.basins import BARRIER
 from ..flow.approximation import Approximation
 from ..flow.arrays import concatenate, put, select, take

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..families import FAMILIES
-from ..fit.density.search import Search
+from ..fit.context import Search
 from ..fit.hyperparameters import MIN_GAIN, NUDGE, SMALL_SITE, Candidates, choose_hubs
 from ..fit.modes.starts import Starts
 from ..target import Span, Target

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..families import FAMILIES
 from ..families.family import SavedAs
-from ..fit.journal import Record
+from ..fit.context import Record
 from ..flow.approximation import Approximation
 from ..flow.maps import PlanarMap, RadialMap, ShearMap, TriangularMap
 from ..flow.mixture import Mixture

@@ -9,7 +9,7 @@ from typing import TypeVar
 
 from tqdm.auto import tqdm
 
-from ..fit.journal import Listener, Record
+from ..fit.context import Listener, Record
 from ..flow.approximation import Approximation
 
 T = TypeVar("T")

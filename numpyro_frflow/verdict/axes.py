@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..fit.density.mirages import are_mirages
+from ..fit.cancellation import are_mirages
 from ..flow.arrays import evenly
 from ..target import Target
 

@@ -8,8 +8,7 @@ from typing import NamedTuple
 
 from ..correction.draws import Draws
 from ..correction.modes import second_mode
-from ..fit.density.search import Search
-from ..fit.fitted import AssessedFit
+from ..fit.context import AssessedFit, Search
 from ..mcmc.jumps import Modes
 from . import of_fit, of_floats, of_gradient, of_modes, of_tails
 from .inspection import Evidence, Fault

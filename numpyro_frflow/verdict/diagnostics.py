@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ..fit.journal import Record
+from ..fit.context import Record
 from ..flow.approximation import Transform
 from ..flow.arrays import Array
 from ..importance.bridge import Estimate

@@ -9,8 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..correction.draws import Draws
-from ..fit.density.search import Search
-from ..fit.fitted import Fit
+from ..fit.context import Fit, Search
 from ..flow.approximation import draw
 from ..flow.arrays import take
 from ..flow.mixture import Mixture

@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from ..fit.density.stopping import RUNAWAY
+from ..fit.descent import RUNAWAY
 from ..nested.explore import MAX_LOST_MASS
 from ..nested.transform import Nesting
 from .inspection import Evidence, Fault

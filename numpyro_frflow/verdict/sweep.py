@@ -16,7 +16,7 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy.special import exprel
 
-from ..fit.density.mirages import are_mirages
+from ..fit.cancellation import are_mirages
 from ..fit.modes.basins import same_mode
 from ..flow.arrays import chunks, concatenate, log_sum_exp, take
 from ..target import Target

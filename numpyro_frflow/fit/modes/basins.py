@@ -9,7 +9,7 @@ from scipy.sparse.csgraph import connected_components
 from ...flow.arrays import chunks, take
 from ...flow.mixture import Mixture
 from ...target import Target
-from ..density.descent import Outcome
+from ..descent import Outcome
 
 BARRIER = 2.0  # nats, which any sampler crosses often
 APART = 36  # six sds, squared, beyond a Gaussian's own shell

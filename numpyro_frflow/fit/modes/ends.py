@@ -9,9 +9,8 @@ import numpy as np
 from ...families import conditional_sds
 from ...flow.arrays import concatenate, select, take
 from ...flow.mixture import Mixture
-from ..density.descent import Outcome, descend
-from ..density.search import Search
-from ..density.stopping import size_factor
+from ..context import Search
+from ..descent import Outcome, descend, size_factor
 from .basins import originals_of
 from .neighbours import NEGLIGIBLE
 from .starts import Starts

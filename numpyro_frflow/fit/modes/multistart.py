@@ -18,14 +18,12 @@ from ...flow.approximation import Approximation
 from ...flow.arrays import select, take
 from ...flow.mixture import Mixture
 from ...target import Target
-from ..density.search import Search
-from ..fitted import Fit
+from ..context import Fit, Search
 from . import peaks
 from .basins import BARRIER, coincide, label_modes, lie_inside, same_mode
 from .ends import Ends, flow_from
 from .neighbours import NEGLIGIBLE, neighbours
-from .screening import draw_starts, promising
-from .starts import Starts, finite_points
+from .starts import Starts, draw_starts, finite_points, promising
 
 _ROUNDS, _ROUNDS_IF_LARGE = 8, 3  # without peaks; large is beyond their reach
 # The budget is as many points as this work buys, about a second, within bounds. The search goes on

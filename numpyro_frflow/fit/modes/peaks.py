@@ -18,7 +18,7 @@ from ...flow.mixture import Mixture
 from ...flow.roots import DenseRoot
 from ...mcmc.budget import work_of
 from ...target import Target
-from ..density.descent import Outcome
+from ..descent import Outcome
 
 MAX_DIM = 64  # a step costs d^2, and larger models are mostly hierarchies
 _STEPS, _STEPS_FOR_EACH_DIM = 120, 4  # a curved valley takes about a hundred

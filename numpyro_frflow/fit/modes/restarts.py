@@ -12,16 +12,14 @@ import numpy as np
 from ...flow.arrays import take
 from ...flow.mixture import Mixture
 from ...target import Target
-from ..density.downhill import Place, downhill
-from ..density.search import Search
-from ..fitted import Fit
+from ..context import Fit, Search
+from ..lbfgs import Place, downhill
 from .basins import lie_in_any, lie_inside, same_mode
 from .ends import flow_from
 from .multistart import first_count, peaks_from
 from .neighbours import NEGLIGIBLE, have_neighbours, neighbours
 from .peaks import descend_to_peaks, may_seek_peaks
-from .screening import draw_starts, screen
-from .starts import finite_points, first_points
+from .starts import draw_starts, finite_points, first_points, screen
 
 _STACK_POINTS = 16  # for each data set: one block of its compiled energy
 _POINTS_ON_MANY_ROWS, _PASSES = 7, 80  # and gradients for each, where ten to sixty are usual

@@ -1,4 +1,7 @@
-"""Where descents start: at rough draws from the prior, and in NumPyro's box."""
+"""Where descents start: at rough draws from the prior, and in NumPyro's box.
+
+In many dimensions each start flows roughly first, and one of each basin goes on.
+"""
 
 from __future__ import annotations
 
@@ -8,8 +11,13 @@ import numpy as np
 
 from ...families import conditional_sds
 from ...families.family import Family
+from ...families.low_rank import LowRank
+from ...flow.arrays import take
 from ...flow.mixture import Mixture
 from ...target import Target
+from ..context import Search
+from ..descent import descend
+from .basins import leaders_of
 
 START_SCALE = 0.1  # narrow, so that a start falls into the basin where it lies
 _BOX_RADIUS = 2.0  # as in NumPyro's init_to_uniform
@@ -20,6 +28,17 @@ _CAUTIOUS_SHIFT = 3.0  # in prior sds, so that a prior which knows better is sti
 _CAUTIOUS_SAMPLE = 32  # draws that give the prior's centre and spread
 # Of the sds of a user's start, until the energy rises by no more than a nat for each coordinate.
 _NARROWINGS = 0.1 ** np.arange(6)
+
+# The highest dimension, and the starts that are not screened. A start's cost grows with d.
+_UNSCREENED = (2, 16), (16, 8), (128, 4), (np.inf, 2)
+_SCREENED_DIM = 16  # above it, dense starts cost more than many rough ones
+# Half are from the prior, in mirrored pairs. The larger number misses a basin that holds a fifth
+# of a symmetric prior once in sixty times; a model with more work than this gets the smaller.
+_STARTS, _COSTLY_STARTS, _COSTLY = 32, 16, 1e5
+_ROUGH = LowRank(0, pairs=2)  # so that four starts cost what one diagonal start does
+_STEPS, _TOLERANCE = 20, 0.01  # in nats for each coordinate
+# A rough free energy says little. Besides those within so many nats of the best, the next goes on.
+_MARGIN, _MARGIN_FOR_EACH_DIM = 30.0, 0.1
 
 
 class Starts(NamedTuple):
@@ -135,3 +154,45 @@ def _narrowing(target: Target, points: np.ndarray) -> np.ndarray:
     offsets = START_SCALE * _NARROWINGS[:, None, None] * np.array([[-1.0], [0.0], [1.0]])
     energies = target(points[:, None, None] + offsets * (-1) ** np.arange(target.dim), 0).value
     return _NARROWINGS[(energies @ [0.5, -1, 0.5] < target.dim).argmax(1)]
+
+
+def draw_starts(search: Search, attempt: int = 0) -> Starts:
+    """One round of them. Many are screened, unless they are small or a solver is costly."""
+    target = search.target
+    is_small = search.family.is_complete and target.dim <= _SCREENED_DIM
+    if is_small or not target.order or target.has_solver:
+        count = next(count for dim, count in _UNSCREENED if target.dim <= dim)
+        return Starts.at(target, finite_points(target, count, search.rng, attempt))
+    return screen(search)
+
+
+def screen(search: Search, stage: str | None = "starts") -> Starts:
+    """A start for each basin that may matter, best first. `stage` is as in `descend`."""
+    target = search.target
+    count = _STARTS if target.work < _COSTLY else _COSTLY_STARTS
+    starts = Starts.at(target, finite_points(target, count, search.rng))
+    outcome = descend(
+        search,
+        stage,
+        starts.gaussians(_ROUGH),
+        fine=False,
+        tolerance=_TOLERANCE * target.dim,
+        max_steps=min(_STEPS, search.journal.steps_left // 2),
+        family=_ROUGH,
+    )
+    usable = np.flatnonzero(outcome.is_usable)
+    if not len(usable):
+        return take(starts, slice(2))
+    ends = take(outcome, usable[np.argsort(outcome.free_energy[usable])])
+    gaussians = take(ends.mixture, np.s_[:, 0])
+    rough = Starts(gaussians.means, np.sqrt(gaussians.roots.variances()), np.ones(len(usable)))
+    return promising(target, rough, ends.free_energy, leaders_of(target, rough.means))
+
+
+def promising(target: Target, rough: Starts, free_energy: np.ndarray, labels: np.ndarray) -> Starts:
+    """Of starts in order of a rough free energy, the first with each label that may matter."""
+    leaders, places = np.unique(labels, return_index=True, return_inverse=True)[1:]
+    behind = free_energy[leaders] - free_energy[0]
+    count = 1 + (behind < _MARGIN + _MARGIN_FOR_EACH_DIM * target.dim).sum()
+    pooled = take(rough, leaders)._replace(hits=np.bincount(places, rough.hits))
+    return take(pooled, slice(count))

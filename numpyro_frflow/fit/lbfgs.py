@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import minimize
 
-from ...flow.roots import Root
-from ...target import Target
+from ..flow.roots import Root
+from ..target import Target
 
 _MEMORY = 40  # pairs that L-BFGS keeps, which cost nothing beside a pass over the data
 _WALL = 1000.0  # stands for an infinite energy, and is above the arsinh of any float

@@ -9,16 +9,15 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from ...families.family import MAX_GRID_DIM, Scheme
-from ...flow.approximation import Approximation, warp_of
-from ...flow.joint import joint_rates, joint_step
-from ...flow.maps import Map
-from ...flow.mixture import Mixture
-from ...flow.quadrature import Antithetic, Quadrature, Rule
-from ...flow.transforms import Warp
-from ..fitted import Fit
-from .search import Search
-from .stopping import RUNAWAY
+from ..families.family import MAX_GRID_DIM, Scheme
+from ..flow.approximation import Approximation, warp_of
+from ..flow.joint import joint_rates, joint_step
+from ..flow.maps import Map
+from ..flow.mixture import Mixture
+from ..flow.quadrature import Antithetic, Quadrature, Rule
+from ..flow.transforms import Warp
+from .context import Fit, Search
+from .descent import RUNAWAY
 
 
 class _Effort(NamedTuple):

@@ -12,12 +12,12 @@ from functools import partial
 
 import numpy as np
 
-from ...flow.approximation import Approximation, pull_back
-from ...flow.arrays import Array, chunks
-from ...flow.estimators import Energy, Jet
-from ...importance.defensive import MAX_TAILS
-from ...importance.probes import in_long_tails
-from ...target import Target
+from ..flow.approximation import Approximation, pull_back
+from ..flow.arrays import Array, chunks
+from ..flow.estimators import Energy, Jet
+from ..importance.defensive import MAX_TAILS
+from ..importance.probes import in_long_tails
+from ..target import Target
 
 _PLACES = np.linspace(0, 1, 128)[:, None]  # along a path
 # A place is rough if the energy bends by so many nats, and by this share of its rise.

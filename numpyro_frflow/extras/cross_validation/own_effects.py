@@ -18,12 +18,12 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy.special import logsumexp
 
-from ..flow.arrays import Array, evenly, take
-from ..flow.mixture import log_normal
-from ..model.fitted import FittedModel
-from ..model.outputs import log_likelihood_at
-from ..model.replay import trace_given
-from ..model.sites import (
+from ...flow.arrays import Array, evenly, take
+from ...flow.mixture import log_normal
+from ...model.fitted import FittedModel
+from ...model.outputs import log_likelihood_at
+from ...model.replay import trace_given
+from ...model.sites import (
     SCANNED,
     Layout,
     Site,
@@ -34,7 +34,7 @@ from ..model.sites import (
     log_prob,
     mask_of,
 )
-from ..results.over_draws import Values, as_given, compile_by_row
+from ...results.over_draws import Values, as_given, compile_by_row
 
 _PROBED_DRAWS = 2  # at one, a gradient may vanish by chance
 _MAX_SHARED, _DRAWS_FOR_EACH = 64, 20  # scalars on which a group's effects are regressed

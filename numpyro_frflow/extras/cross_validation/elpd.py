@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 from scipy.special import logsumexp
 
-from ..flow.arrays import evenly
-from ..importance.psis import is_arviz_1
-from ..threads import process_state
-from .inference_data import thinned
+from ...flow.arrays import evenly
+from ...importance.psis import is_arviz_1
+from ...results.inference_data import thinned
+from ...threads import process_state
 
 
 def variable_of(result: Any, name: str | None) -> Any:

@@ -6,14 +6,14 @@ import math
 
 import numpy as np
 
-from ...errors import ModelError
-from ...families import family_of
-from ...flow.approximation import Approximation, pull_back
-from ...flow.arrays import take
-from ...flow.maps import ShearMap, TriangularMap
-from ...flow.mixture import Mixture
-from ...importance.defensive import MAX_TAILS, fit_defensive
-from ...importance.gate import (
+from ..errors import ModelError
+from ..families import family_of
+from ..flow.approximation import Approximation, pull_back
+from ..flow.arrays import take
+from ..flow.maps import ShearMap, TriangularMap
+from ..flow.mixture import Mixture
+from ..importance.defensive import MAX_TAILS, fit_defensive
+from ..importance.gate import (
     FINE_KL,
     GOOD_KL,
     MIN_EFFICIENCY,
@@ -22,13 +22,12 @@ from ...importance.gate import (
     is_bent,
     is_good,
 )
-from ...importance.probes import in_long_tails
-from ..fitted import AssessedFit, Fit, assess
-from ..hyperparameters import Candidates, choose_hubs
-from . import growth, warping
-from .mirages import without_mirages
-from .polishing import polish
-from .search import Search
+from ..importance.probes import in_long_tails
+from . import growth, transforms
+from .cancellation import without_mirages
+from .context import AssessedFit, Fit, Search, assess
+from .growth import polish
+from .hyperparameters import Candidates, choose_hubs
 
 _WORTH_EXTENDING = 0.2  # below it, a better density is cheaper than more proposals
 
@@ -97,7 +96,7 @@ def add_transform(search: Search, current: AssessedFit) -> AssessedFit:
         start, at_stake = _around_hubs(search, start.base)
         if not at_stake > _MIN_AT_STAKE:
             return current
-    warped = warping.fit_transform(search, start, [1.0, 1.0], thorough=False)
+    warped = transforms.fit_transform(search, start, [1.0, 1.0], thorough=False)
     if warped.runaway:
         return current._replace(fit=warped)
     trial = _assess(search, warped)
@@ -162,7 +161,7 @@ def _around_hubs(search: Search, mixture: Mixture) -> tuple[Approximation, float
         search.target, gaussian, candidates, [], limit, search.rng, _PRECEDENCE
     )
     maps = TriangularMap.identity(dim, len(hubs)), ShearMap(np.zeros((dim, len(hubs), len(hubs))))
-    return warping.framed(mixture, maps, sorted(hubs)), at_stake
+    return transforms.framed(mixture, maps, sorted(hubs)), at_stake
 
 
 def _skewness(search: Search, fit: Fit) -> float:

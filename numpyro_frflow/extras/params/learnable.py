@@ -12,17 +12,17 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from numpyro.distributions import biject_to, constraints
 
-from ..compile.mapping import mapped
-from ..errors import ModelError
-from ..flow.arrays import Array, take
-from ..flow.estimators import Jet
-from .batched import batch_size, for_few_calls
-from .derivatives import values_of
-from .outputs import energy
-from .params import Params, with_params
-from .replay import Bound, trace_anywhere
-from .sites import Layout
-from .traced import TracedModel, point_shape, stage
+from ...compile.mapping import mapped
+from ...errors import ModelError
+from ...flow.arrays import Array, take
+from ...flow.estimators import Jet
+from ...model.batched import batch_size, for_few_calls
+from ...model.derivatives import values_of
+from ...model.outputs import energy
+from ...model.params import Params, with_params
+from ...model.replay import Bound, trace_anywhere
+from ...model.sites import Layout
+from ...model.traced import TracedModel, point_shape, stage
 
 _MIN_BLOCK = 32  # points; more than a rule has would only be padding
 

@@ -1,18 +1,33 @@
-"""Add components where the fit misses mass; drop and merge those that add nothing."""
+"""Flow a mixture to convergence, add components where it misses mass, and merge needless ones."""
 
 from __future__ import annotations
 
+import dataclasses
 import itertools
+import math
 
 import numpy as np
 
-from ...families import family_of
-from ...flow.approximation import Approximation, pull
-from ...flow.arrays import concatenate, select, take
-from ...flow.mixture import Mixture
-from ...flow.roots import DenseRoot
-from ...importance.proposals import Proposals
-from ..modes.starts import START_SCALE
+from ..families import family_of
+from ..flow.approximation import Approximation, pull
+from ..flow.arrays import concatenate, select, take
+from ..flow.mixture import Mixture
+from ..flow.roots import DenseRoot
+from ..importance.gate import pilot
+from ..importance.proposals import Proposals
+from .context import Fit, Search
+from .descent import refine, size_factor
+from .modes.starts import START_SCALE
+
+# In nats. A fit that will be corrected can stop sooner.
+FINE_TOLERANCE, _TOLERANCE = 1e-3, 5e-3
+_STEPS = 200  # only a flow that is not going to converge uses them all
+_NOISY_STEPS = 80  # a noisy flow may never look converged
+_CALM_STEPS, _CALM_STEP_SIZE = 8, 0.3  # short steps at the end average out the noise
+_MAX_OVERSHOOT = 8  # components, which cost their square
+_SETTLING_STEPS = 20  # enough for new components to show where the next are missing
+# Components that overlap trade mass slowly, so their last flow is long and strict.
+_LAST_STEPS, _LAST_TOLERANCE = 400, 2e-5
 
 MAX_DIM = 20  # above it, a handful of components covers too little to pay
 MIN_NEW = 3  # components a round, since one alone often joins its neighbour
@@ -21,6 +36,39 @@ _NEW_MASS = 0.3  # for the new components together, so that the flow feels them 
 _NEW_SCALE = 0.7  # of the nearest component, which halves its variance
 _TINY = 1e-300  # so that any proposal can be chosen if none misses mass
 _SAME = 0.1  # nats lost by a merger, for each unit of the lighter weight
+
+
+def polish(search: Search, start: Approximation, stage: str = "flow", steps: int = _STEPS) -> Fit:
+    """Flow to convergence. Unless their number is fixed, needless components then go."""
+    tolerance = FINE_TOLERANCE if search.options.correction is None else _TOLERANCE
+    tolerance *= size_factor(start.base.dim)
+    is_noisy = family_of(start.base).is_noisy
+    fit = refine(search, stage, start, tolerance, min(steps, _NOISY_STEPS) if is_noisy else steps)
+    if is_noisy and not fit.runaway:
+        calm = refine(search, stage, fit.approximation, math.inf, _CALM_STEPS, _CALM_STEP_SIZE)
+        fit = calm._replace(converged=fit.converged)
+    if search.options.num_components != "auto" or fit.runaway:
+        return fit
+    return fit._replace(approximation=_simplified(fit.approximation))
+
+
+def with_components(search: Search, fit: Fit, count: int) -> Fit:
+    """Exactly `count` components. Overshooting and merging back evens out their places."""
+    dim = search.target.dim
+    if fit.approximation.base.num_components == count:
+        return fit
+    peak = count + (min(count + 2, _MAX_OVERSHOOT) if dim <= MAX_DIM else 0)
+    while (present := fit.approximation.base.num_components) < peak:
+        more = min(peak - present, max(MIN_NEW, present))
+        proposals = pilot(search.target, fit.proposal, search.rng)
+        start = grown(fit.approximation, proposals, more, search.rng)
+        fit = refine(search, "growth", start, FINE_TOLERANCE, _SETTLING_STEPS)
+    start = _simplified(fit.approximation, count)
+    return refine(search, "growth", start, _LAST_TOLERANCE * dim**2, _LAST_STEPS)
+
+
+def _simplified(approximation: Approximation, count: int | None = None) -> Approximation:
+    return dataclasses.replace(approximation, base=simplify(approximation.base, count))
 
 
 def grown(

@@ -6,16 +6,15 @@ import math
 
 import numpy as np
 
-from ...flow.approximation import Approximation, is_nested
-from ...flow.arrays import Array
-from ...flow.estimators import Jet
-from ...importance.gate import pilot
-from ..fitted import AssessedFit, Fit, assess
-from ..modes.multistart import Modes, find_modes
-from ..modes.restarts import restarts_agree
-from . import warping
-from .polishing import polish, with_components
-from .search import Search
+from ..flow.approximation import Approximation, is_nested
+from ..flow.arrays import Array
+from ..flow.estimators import Jet
+from ..importance.gate import pilot
+from . import transforms
+from .context import AssessedFit, Fit, Search, assess
+from .growth import polish, with_components
+from .modes.multistart import Modes, find_modes
+from .modes.restarts import restarts_agree
 
 _RESUME_STEPS = 60  # a last fit that needs more is no better than a fresh start
 _MAX_STEIN_FALLBACK_DIM = 30  # the Stein form's nodes grow as d^2
@@ -108,8 +107,8 @@ def _with_given_transform(search: Search, start: Approximation) -> Fit:
     search.journal.announce("transform")
     if start.transform is None:
         maps = [layer.identity(start.base.dim, search.rng) for layer in layers]
-        start = warping.framed(start.base, maps)
-    return warping.fit_transform(search, start, [layer.gamma for layer in layers], thorough=True)
+        start = transforms.framed(start.base, maps)
+    return transforms.fit_transform(search, start, [layer.gamma for layer in layers], thorough=True)
 
 
 class _NanWatch:

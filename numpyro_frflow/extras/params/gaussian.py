@@ -14,6 +14,9 @@ from ...errors import ModelError
 from ...families import FAMILIES
 from ...families.family import MAX_GRID_DIM
 from ...families.low_rank import MAX_DENSE_DIM
+from ...fit.context import Search
+from ...fit.descent import ROUNDING, size_factor
+from ...fit.modes.starts import Starts
 from ...flow import step
 from ...flow.arrays import take
 from ...flow.estimators import Energy
@@ -25,10 +28,6 @@ from ...nested.sparse.elimination import TooDense
 from ...nested.sparse.precision import Structure
 from ...nested.split import pattern_near
 from ...options import MAX_AUTO_FULL_DIM
-from ..modes.starts import Starts
-from .descent import ROUNDING
-from .search import Search
-from .stopping import size_factor
 
 _NODES = 32
 _TOLERANCE = 0.01  # nats, before a last step that gains most of them

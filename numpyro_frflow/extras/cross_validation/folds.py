@@ -14,11 +14,11 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from ..errors import ModelError, warn
-from ..flow.arrays import Array, generator
-from ..importance.bridge import Estimate, log_ratio
-from ..results import loo
-from ..results.progress import counted
+from ...errors import ModelError, warn
+from ...flow.arrays import Array, generator
+from ...importance.bridge import Estimate, log_ratio
+from ...results.progress import counted
+from . import elpd
 from .own_effects import Scorer, find_owners
 from .refits import Posterior, Refits, Whole
 
@@ -32,8 +32,8 @@ def reloo(whole: Whole, result: Any, var_name: str | None, max_refits: int) -> A
     if not (isinstance(max_refits, numbers.Integral) and max_refits >= 0):
         raise ValueError(f"max_refits must be a count; got {max_refits!r}.")
     variable, site = _scored(whole, result, var_name)
-    smoothed = loo.smoothed(result, variable)
-    places = loo.doubtful(smoothed).tolist()
+    smoothed = elpd.smoothed(result, variable)
+    places = elpd.doubtful(smoothed).tolist()
     if len(places) > max_refits:
         raise ValueError(
             f"{len(places):,} points have a high Pareto k, and each needs a refit. "
@@ -49,7 +49,7 @@ def reloo(whole: Whole, result: Any, var_name: str | None, max_refits: int) -> A
             f"Pareto k. The refit without the first of them says: {faults[0]}"
         )
         warn(message)
-    return loo.amended(smoothed, variable, exact)
+    return elpd.amended(smoothed, variable, exact)
 
 
 def _each_left_out(
@@ -96,7 +96,7 @@ def kfold(
         warn(f"{len(faults)} of {len(parts)} folds are not reliable. The first says: {faults[0]}")
     within_sample = _by_group(variable, groups)
     is_doubtful = bool(faults) or not whole.posterior.diagnostics.reliable
-    return loo.of_folds(values, within_sample, variable, names, len(parts), is_doubtful)
+    return elpd.of_folds(values, within_sample, variable, names, len(parts), is_doubtful)
 
 
 def _fold(
@@ -134,7 +134,7 @@ def _scored(whole: Whole, result: Any, var_name: str | None) -> tuple[Any, str]:
     """The variable of `log_likelihood` and its site. Raises unless its points can be left out."""
     fitted = whole.model
     fitted.check_data()
-    variable = loo.variable_of(result, var_name)
+    variable = elpd.variable_of(result, var_name)
     site = variable.attrs.get("site", variable.name)
     if latents := variable.attrs.get("conditional_on"):
         raise ModelError(

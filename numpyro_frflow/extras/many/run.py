@@ -9,15 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import refuse_tracers
-from ..fit.density.search import Search
-from ..fit.fitted import Fit
-from ..fit.journal import Journal, Listener, Record
-from ..fit.stack.finish import finish_together
-from ..fit.stack.flow import fit_together
-from ..fit.stack.targets import Targets
-from ..flow.arrays import Array, generator
-from ..inference import (
+from ...errors import refuse_tracers
+from ...fit.context import Fit, Journal, Listener, Record, Search
+from ...flow.arrays import Array, generator
+from ...inference import (
     Job,
     check_request,
     check_without_gradient,
@@ -25,22 +20,23 @@ from ..inference import (
     solve,
     with_bad_index,
 )
-from ..model.arguments import named_arrays
-from ..model.compiled import CompiledModel
-from ..model.data import Arguments
-from ..model.explain import check_observations
-from ..model.indices import bad_indices_of_fit, with_consistent_gradient
-from ..model.params import check_names, with_params
-from ..model.stack import Stack
-from ..model.stacked import StackedModel
-from ..model.traced import TracedModel
-from ..numerics import numerics
-from ..results import report
-from ..results.inference_data import origin
-from ..results.progress import progress
-from ..results.report import Part
-from ..settings import Settings
-from ..verdict.of_tails import notes_on_kurtosis
+from ...model.arguments import named_arrays
+from ...model.compiled import CompiledModel
+from ...model.data import Arguments
+from ...model.explain import check_observations
+from ...model.indices import bad_indices_of_fit, with_consistent_gradient
+from ...model.params import check_names, with_params
+from ...model.stack import Stack
+from ...model.stacked import StackedModel
+from ...model.traced import TracedModel
+from ...numerics import numerics
+from ...results import report
+from ...results.inference_data import origin
+from ...results.progress import progress
+from ...settings import Settings
+from ...verdict.of_tails import notes_on_kurtosis
+from .batch import Targets, finish_together, fit_together
+from .report import Part, gather, result_of_stack, warn_if_any_unreliable
 
 
 def infer_many(model: Callable, settings: Settings, key: Array, data: Arguments) -> Any:
@@ -67,12 +63,12 @@ def infer_many(model: Callable, settings: Settings, key: Array, data: Arguments)
         job = Job(compiled, way_back, options, rng, bad_indices, labels)
         with numerics(compiled.dim, compiled.calls_lapack):
             parts = _shown(_solve_stack(job, stack), stack.size, show)
-            solutions = report.gather(parts, stack.size, stack.refusals)
+            solutions = gather(parts, stack.size, stack.refusals)
 
     # Report
     made = origin(time.perf_counter() - began)
-    result = report.of_stack(solutions, labels, constants, options.sample_shape, made)
-    report.warn_if_any_unreliable(solutions.verdicts, bad_indices)
+    result = result_of_stack(solutions, labels, constants, options.sample_shape, made)
+    warn_if_any_unreliable(solutions.verdicts, bad_indices)
     return result
 
 

@@ -1,0 +1,1 @@
+"""`reloo` and `kfold`."""

@@ -1,0 +1,1 @@
+"""`run_many`: one model on many data sets."""

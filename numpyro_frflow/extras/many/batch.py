@@ -1,0 +1,221 @@
+"""Fit, correct and judge many data sets as one batch. Any that fails a pre-check goes alone."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from ...fit.context import Fit, Search
+from ...fit.descent import descend, size_factor
+from ...fit.growth import FINE_TOLERANCE
+from ...fit.modes.basins import lie_inside
+from ...fit.modes.ends import START_TOLERANCE
+from ...fit.modes.neighbours import NEGLIGIBLE
+from ...fit.modes.restarts import restarts_agree_in_stack
+from ...fit.modes.starts import first_points, narrow
+from ...flow.approximation import Approximation
+from ...flow.arrays import Array, concatenate, take
+from ...flow.estimators import Jet
+from ...flow.mixture import Mixture
+from ...importance import psis
+from ...importance.batch import Noise, propose_in_batch, resample_in_batch
+from ...importance.gate import wanted_ess
+from ...importance.probes import REACH, far_out
+from ...importance.proposals import Proposals
+from ...importance.weights import effective_size
+from ...target import Meter, Target
+from ...verdict import of_floats
+from ...verdict.diagnostics import BLANK, Diagnostics, with_rounding
+
+StackedEnergy = Callable[[np.ndarray, Array, int], Jet]  # (data sets, their points, order)
+
+_STARTS = 4  # two from the prior and two from the box
+_BATCH_ELEMENTS = 1 << 16  # in the covariances of a batch, which should stay near the processor
+# A batch runs as long as its slowest member, which can go on alone.
+_START_STEPS, _POLISH_STEPS = 100, 50
+
+_EFFICIENCIES = 0.7, 0.2  # for which each try has enough proposals
+_MAX_NOISE = 1 << 23  # elements; a single fit draws more in parts, and its overhead is then small
+_BLOCK = 512  # of proposals; Sobol's points are even in runs of a power of two
+# If no weight is larger, then wherever they lie, no mean or log sd has a Monte Carlo error above
+# 0.04, and no tail's share one above 0.1 probits.
+_MAX_WEIGHT = 0.0013
+_PROBED_ELEMENTS, _WEIGHED_ELEMENTS = 1 << 16, 1 << 19  # of the covariances and of the proposals
+
+_REACHES = REACH, 32.0, 256.0, 4096.0, 2.0**20  # in sds, as far as the gate and the checks go
+_MARGIN = 2  # on the coarseness of floats, which is measured with noise
+
+
+class Targets:
+    """It counts the evaluations of each data set, as a `Meter` does for one."""
+
+    def __init__(self, lead: Target, energy: StackedEnergy, size: int) -> None:
+        self._lead, self._energy = lead, energy
+        self._gradients, self._values = np.zeros((2, size), int)
+
+    def of(self, members: np.ndarray) -> Target:
+        """Only its energy is that of `members`."""
+
+        def energy(points: Array, order: int) -> Jet:
+            counts = self._gradients if order else self._values
+            np.add.at(counts, members, points[0].size // self._lead.dim)
+            return self._energy(members, points, order)
+
+        return dataclasses.replace(self._lead, energy=energy)
+
+    def meter(self, index: int) -> Meter:
+        """A new one, which starts from what that data set has cost so far."""
+        return Meter(int(self._gradients[index]), int(self._values[index]))
+
+
+class Gaussians(NamedTuple):
+    """One for each of some data sets, along the first axis."""
+
+    members: np.ndarray
+    mixtures: Mixture
+    free_energies: np.ndarray
+
+    def fit(self, place: int) -> Fit:
+        return Fit(Approximation(take(self.mixtures, place)), self.free_energies[place], True)
+
+
+def fit_together(search: Search, targets: Targets, members: np.ndarray) -> Gaussians | None:
+    """For those whose starts agree. None if the model does not suit a batch."""
+    target = search.target
+    if not search.family.is_complete or target.periodic.any() or target.has_many_rows:
+        return None
+    length = max(1, _BATCH_ELEMENTS // target.dim**2)
+    batches = np.split(members, range(length, len(members), length))
+    return concatenate([_fit_batch(search, targets, batch) for batch in batches])
+
+
+def _fit_batch(search: Search, targets: Targets, members: np.ndarray) -> Gaussians:
+    target, count, max_steps = search.target, len(members), search.options.max_steps
+    points, owners = first_points(target, _STARTS, search.rng), np.repeat(members, _STARTS)
+    found = descend(
+        search,
+        None,
+        narrow(np.tile(points, (count, 1)), search.family),
+        fine=False,
+        tolerance=START_TOLERANCE * size_factor(target.dim),
+        max_steps=min(_START_STEPS, max_steps),
+        energies=lambda active: targets.of(owners[active]),
+    )
+    free_energy = found.free_energy.reshape(count, _STARTS)
+    best = take(found, _STARTS * np.arange(count) + free_energy.argmin(1))
+    agrees = lie_inside(best.mixture, found.mixture.means.reshape(count, _STARTS, -1))
+    is_close = free_energy < best.free_energy[:, None] + NEGLIGIBLE
+    is_rival = ~agrees & (is_close | found.converged.reshape(count, _STARTS))
+    polished = descend(
+        search,
+        None,
+        best.mixture,
+        fine=True,
+        tolerance=FINE_TOLERANCE * size_factor(target.dim),
+        max_steps=min(_POLISH_STEPS, max_steps),
+        energies=lambda active: targets.of(members[active]),
+    )
+    settled = polished.converged & ~polished.runaway & ~is_rival.any(1)
+    return take(Gaussians(members, polished.mixture, polished.free_energy), settled)
+
+
+class Finished(NamedTuple):
+    members: np.ndarray
+    points: np.ndarray  # (data sets, num_samples, d)
+    log_densities: np.ndarray  # (data sets, num_samples)
+    verdicts: list[Diagnostics]
+
+
+def finish_together(search: Search, targets: Targets, fits: Gaussians) -> Iterator[Finished]:
+    """A few data sets at a time. Those that never appear must go alone."""
+    target, options, rng, _ = search
+    is_plain = options.may_be_one_gaussian and not options.is_sparse
+    if not is_plain or options.correction is None or target.has_solver:
+        return
+    left = [
+        part.members[_are_plain(search, targets, part)]
+        for part in _parts(fits, _PROBED_ELEMENTS // target.dim**2)
+    ]
+    fits = take(fits, np.isin(fits.members, np.concatenate([[], *left])))
+    wanted = wanted_ess(options)
+    for efficiency in _EFFICIENCIES:
+        size = _BLOCK * math.ceil(wanted / efficiency / _BLOCK)
+        if not len(fits.members) or size * target.dim > _MAX_NOISE:
+            return
+        noise, left = Noise.draw(size, target.dim, rng), []
+        for part in _parts(fits, _WEIGHED_ELEMENTS // noise.points.size):
+            proposals = propose_in_batch(targets.of(part.members), part.mixtures, noise, rng)
+            ess = effective_size(proposals.raw_weights)
+            is_enough = (ess >= wanted) & (proposals.raw_weights.max(1) < _MAX_WEIGHT)
+            left.append(part.members[~is_enough & (ess > _EFFICIENCIES[-1] * size)])
+            if is_enough.any():
+                yield _finished(search, targets, part.members, proposals, np.flatnonzero(is_enough))
+        fits = take(fits, np.isin(fits.members, np.concatenate(left)))
+
+
+def _are_plain(search: Search, targets: Targets, fits: Gaussians) -> np.ndarray:
+    """Whether each has no other mode, nor anything else that weights cannot show."""
+    members, gaussians, _ = fits
+    agree = restarts_agree_in_stack(search, lambda own: targets.of(members[own]), gaussians)
+    return agree & ~are_doubtful(targets.of(members), gaussians, search.rng)
+
+
+def _parts(fits: Gaussians, length: int) -> Iterator[Gaussians]:
+    length = max(1, length)
+    return (take(fits, slice(i, i + length)) for i in range(0, len(fits.members), length))
+
+
+def _finished(
+    search: Search, targets: Targets, members: np.ndarray, proposals: Proposals, rows: np.ndarray
+) -> Finished:
+    """The draws and the verdicts of those `rows` of a batch of proposals."""
+    target, weights = search.target, proposals.raw_weights[rows]
+    chosen = resample_in_batch(weights, search.options.num_samples, search.rng)
+    chosen += weights.shape[1] * rows[:, None]  # flat indices are far quicker
+    points = proposals.points.reshape(-1, target.dim).take(chosen, 0)
+
+    log_evidence = proposals.log_evidence
+    errors = with_rounding(proposals.log_evidence_se, log_evidence, target)
+    verdicts = [
+        dataclasses.replace(
+            BLANK,
+            reliable=True,
+            converged=True,
+            correction="importance",
+            num_components=1,
+            num_gradient_evals=meter.gradients,
+            num_density_evals=meter.values,
+            elbo=proposals.elbo[row],
+            log_evidence=log_evidence[row],
+            log_evidence_se=errors[row],
+            pareto_k=pareto_k,
+        )
+        for row, meter, pareto_k in zip(
+            rows, map(targets.meter, members[rows]), psis.shapes(weights), strict=True
+        )
+    ]
+    return Finished(members[rows], points, proposals.log_density.take(chosen), verdicts)
+
+
+def are_doubtful(target: Target, gaussians: Mixture, rng: np.random.Generator) -> np.ndarray:
+    """For a batch of one-component mixtures."""
+    far = [far_out(target, gaussians, np.arange(target.dim), reach)[1] for reach in _REACHES]
+    return np.any(far, axis=(0, 2, 3)) | _strain_floats(target, gaussians, rng)
+
+
+def _strain_floats(target: Target, gaussians: Mixture, rng: np.random.Generator) -> np.ndarray:
+    mean, sds = gaussians.moments()
+    ends = (np.abs(mean) + REACH * sds)[:, target.is_constrained]
+    coarseness = of_floats.coarseness(target, gaussians, rng).max((1, 2))
+    starts = gaussians.place(rng.standard_normal((of_floats.SEGMENTS, target.dim)))
+    spacing = target.precision * np.abs(target(gaussians.means, 0).value[:, 0])  # at most
+    return (
+        (ends > of_floats.safe_reach(target)).any(1)
+        | (spacing >= of_floats.MAX_SPACING)
+        | (_MARGIN * coarseness > of_floats.MAX_COARSENESS)
+        | (of_floats.noise(target, gaussians.roots, starts, rng)[:, 0] > 0)
+    )

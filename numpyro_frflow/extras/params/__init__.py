@@ -1,0 +1,1 @@
+"""`params="fit"`: empirical Bayes for a model's `param` sites."""

@@ -1,0 +1,140 @@
+"""What every stage of a fit is given, and what it returns."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..families.family import Estimation, Family, Scheme
+from ..flow.approximation import Approximation
+from ..flow.mixture import Mixture
+from ..importance.gate import pilot
+from ..importance.proposals import ProposalDensity, Proposals
+from ..options import Options
+from ..target import Meter, Target
+
+
+class Record(NamedTuple):
+    """One step of the fit."""
+
+    stage: str
+    free_energy: float
+    num_components: int
+
+
+# Told of each record, of the number of steps so far, and of the density if it is usable.
+Listener = Callable[[Record, int, Approximation | None], None]
+
+
+class Journal:
+    """Can only be added to. All that a stage learns from it is how many steps are left."""
+
+    def __init__(
+        self, max_steps: int, listener: Listener | None = None, meter: Meter | None = None
+    ) -> None:
+        self._max_steps, self._listener = max_steps, listener or (lambda *_: None)
+        self._meter = meter or Meter()
+        self._records: list[Record] = []
+
+    @property
+    def history(self) -> tuple[Record, ...]:
+        return tuple(self._records)
+
+    @property
+    def steps_left(self) -> int:
+        return self._max_steps - len(self._records)
+
+    def record(self, stage: str, free_energy: float, approximation: Approximation | None) -> None:
+        """Spend one step. It has no `approximation` if it is of the search for params."""
+        size = 1 if approximation is None else approximation.base.num_components
+        record = Record(stage, float(free_energy), size)
+        self._records.append(record)
+        usable = approximation if np.isfinite(free_energy) else None
+        self._listener(record, len(self._records), usable)
+
+    def announce(
+        self, stage: str, approximation: Approximation | None = None, detail: str = ""
+    ) -> None:
+        """Begin a stage, perhaps on a density. The `detail` is for the progress bar alone."""
+        self._meter.begin(stage)
+        last = self._records[-1] if self._records else Record(stage, math.nan, 0)
+        self._listener(last._replace(stage=stage + detail), len(self._records), approximation)
+
+
+class Search(NamedTuple):
+    """It holds no finding: a stage returns what it has found."""
+
+    target: Target
+    options: Options
+    rng: np.random.Generator
+    journal: Journal
+
+    @property
+    def family(self) -> Family:
+        """The one in which starts flow. A fit's own is `family_of` its mixture."""
+        return self.options.family(self.target.dim, differentiable=self.target.order > 0)
+
+    @property
+    def estimation(self) -> Estimation:
+        return self.options.estimation(self.target.order)
+
+    def on_target_with(self, **changes: Any) -> Search:
+        """The same search on a changed copy of the target."""
+        return self._replace(target=dataclasses.replace(self.target, **changes))
+
+
+class Findings(NamedTuple):
+    """What a fit is known to leave out, for the checks to judge.
+
+    A pair of points, (2, d), is a place that the fit holds and one in another mode.
+    """
+
+    more_modes: np.ndarray | None = None  # a pair, if the search for modes is not complete
+    left_out: np.ndarray | None = None  # a pair, if a mode is beyond `num_components`
+    rival: np.ndarray | None = None  # a pair, if a nested fit lacks a mode
+    scale_modes: np.ndarray | None = None  # a pair, if a scale of a nested fit has two modes
+    lost_mass: float = 0.0  # the share at which a nested fit's field was last seen to be far off
+    unreached: np.ndarray | None = None  # (n, d), with mass that no proposal reaches
+    nan_gradients: np.ndarray | None = None  # (d,), whether each was NaN near the mass
+
+
+class Fit(NamedTuple):
+    approximation: Approximation
+    free_energy: float
+    converged: bool
+    runaway: bool = False  # the flow left for infinity
+    defensive: Mixture | None = None  # further proposals, in the tails of the base
+    scheme: Scheme = Scheme()  # of the flow that gave it
+    findings: Findings = Findings()
+
+    @property
+    def proposal(self) -> ProposalDensity:
+        """The density from which its importance sample is drawn."""
+        return ProposalDensity(self.approximation, self.defensive)
+
+    @property
+    def is_usable(self) -> bool:
+        return math.isfinite(self.free_energy) and not self.runaway
+
+    def noting(self, **findings: Any) -> Fit:
+        """A copy with these entries in its `findings`."""
+        return self._replace(findings=self.findings._replace(**findings))
+
+
+class AssessedFit(NamedTuple):
+    """A fit, with the importance sample that judged it."""
+
+    fit: Fit
+    target: Target  # as fitted: its angles centred, and without a gradient that proved broken
+    proposals: Proposals
+    error_bound: float | None = None  # in sds, if the fit is so close that it needs no weights
+
+
+def assess(search: Search, fit: Fit) -> AssessedFit:
+    """The fit with a first small importance sample."""
+    search.journal.announce("importance")
+    return AssessedFit(fit, search.target, pilot(search.target, fit.proposal, search.rng))

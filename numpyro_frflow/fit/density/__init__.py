@@ -1,1 +1,0 @@
-"""Find the density: where to start, when to stop, and what to add while that pays."""

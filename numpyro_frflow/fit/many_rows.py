@@ -1,0 +1,117 @@
+"""The first try on many rows, where a pass is costly and the posterior is likely near a Gaussian.
+
+Single gradients find the basin, and a few undamped steps of the flow finish, as Newton's method
+would. At any doubt it gives up, and the fit begins afresh.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..families.family import Scheme
+from ..flow import step
+from ..flow.approximation import Approximation
+from ..flow.arrays import symmetric_part
+from ..flow.estimators import estimate, whitened_residual
+from ..flow.mixture import Mixture
+from ..flow.quadrature import default_quadrature
+from ..flow.roots import DenseRoot
+from ..target import Target
+from .context import Fit, Search
+from .lbfgs import Place, downhill
+from .modes.restarts import restarts_agree
+from .modes.starts import finite_points
+
+_STARTS = 8  # of which the best is followed
+_STEPS = 4  # from the mode one is usual, and a rare category takes three
+_SETTLED = 0.05  # nats that a step gains, after which the next would gain about a hundredth of it
+
+_ROUNDS = 6  # badly scaled columns take three or four
+_FIRST_STRIDE = 100.0  # of a descent, in sds
+_LEVEL_STEPS, _LEVEL = 4, 1.0  # a descent ends when so many gradients gain less than so many nats
+_MIN_DESCENT = 30  # gradients; otherwise it may take as many as measuring the curvature does
+_DIFFERENCE = 0.3  # in sds: short of any bend, and well above rounding
+# In the units of the last round. Beyond these, its differences were too short or too long.
+_FLATTEST, _STEEPEST = 1e-4, 1e3
+
+
+def by_newton(search: Search, warm: Approximation | Fit | None) -> Fit | None:
+    """One Gaussian, if that suits the target and the options, and no start ends elsewhere."""
+    target, last = search.target, warm.approximation if isinstance(warm, Fit) else warm
+    if not _suits(search, last):
+        return None
+    search.journal.announce("newton")
+    if last is None:
+        starts = finite_points(target, _STARTS, search.rng)
+        guess = search.family.start(starts[[target(starts, 0).value.argmin()]], target.rows**-0.5)
+    else:
+        guess = last.base
+    mode = laplace(search, guess)
+    fit = None if mode is None else _settled(search, mode)
+    return fit if fit is not None and restarts_agree(search, fit) else None
+
+
+def _suits(search: Search, last: Approximation | None) -> bool:
+    target = search.target
+    if last is not None:
+        is_gaussian = last.transform is None and last.base.num_components == 1
+        if not (is_gaussian and search.family.holds(last.base)):
+            return False
+    is_smooth = target.order == 1 and not (target.has_solver or target.periodic.any())
+    is_allowed = search.options.may_be_one_gaussian and search.family.is_complete
+    return target.has_many_rows and is_smooth and is_allowed
+
+
+def _settled(search: Search, gaussian: Mixture) -> Fit | None:
+    """The coarse rule is exact for a cubic energy, and no step is checked but by the next."""
+    target, _, rng, journal = search
+    quadrature = default_quadrature("gradient", target.dim, fine=False)
+    rule, scheme = quadrature.rule(target.dim, rng), Scheme.of(quadrature, 1, target.dim)
+    for _ in range(min(_STEPS, journal.steps_left - 1)):
+        found = target(gaussian.place(rule.nodes), 1)
+        rates = estimate(rule, whitened_residual(gaussian, rule.nodes, found))
+        if not np.isfinite(rates.speed() + rates.value).all():
+            return None
+        journal.record("newton", rates.value[0], Approximation(gaussian))
+        gaussian = step.advance(gaussian, rates, np.ones(1))
+        if rates.speed()[0] < _SETTLED:
+            return Fit(
+                Approximation(gaussian), float(rates.value[0]), converged=True, scheme=scheme
+            )
+    return None
+
+
+def laplace(search: Search, guess: Mixture) -> Mixture | None:
+    """Each round descends, and then measures the curvature by which the next is whitened."""
+    target, journal = search.target, search.journal
+    point, root = guess.means[0], guess.roots.dense().matrix[0]
+    for _ in range(min(_ROUNDS, journal.steps_left // 2)):
+        point, energy = _bottom(target, point, root)
+        sides = target(point + _DIFFERENCE * np.stack([root.T, -root.T]), 1).gradient
+        assert sides is not None
+        if not np.isfinite(sides).all():
+            return None
+        hessian = symmetric_part((sides[0] - sides[1]) @ root) / (2 * _DIFFERENCE)
+        curvatures, axes = np.linalg.eigh(hessian)
+        # Turned back again, since rounding alone picks the axes among equal curvatures.
+        root = root @ (axes / np.sqrt(np.maximum(np.abs(curvatures), _FLATTEST))) @ axes.T
+        gaussian = Mixture.even(point[None], root)
+        free_energy = energy + gaussian.log_terms(np.zeros((1, target.dim))).item()
+        journal.record("newton", free_energy, Approximation(gaussian))
+        newton_step = -sides.mean((0, 1)) @ root
+        is_measured = curvatures[0] > _FLATTEST and curvatures[-1] < _STEEPEST
+        if is_measured and newton_step @ newton_step < target.dim:
+            return gaussian._replace(means=gaussian.place(newton_step[None])[0])
+    return None
+
+
+def _bottom(target: Target, start: np.ndarray, root: np.ndarray) -> Place:
+    limit = max(_MIN_DESCENT, 2 * target.dim)
+
+    def is_done(path: Sequence[Place]) -> bool:
+        fall = path[-_LEVEL_STEPS - 1].energy - path[-1].energy if path[_LEVEL_STEPS:] else np.inf
+        return fall < _LEVEL or len(path) >= limit
+
+    return downhill(target, start, DenseRoot(_FIRST_STRIDE * root), 0.0, is_done)
