@@ -1,12 +1,12 @@
 """The package's own warning, and the error for a model that cannot be fitted."""
 
-import contextlib
+from __future__ import annotations
+
 import inspect
 import itertools
 import os
 import traceback
 import warnings
-from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -22,24 +22,6 @@ class FRFlowWarning(UserWarning):
 
 class ModelError(ValueError):
     """The model or its data cannot be fitted. The message names the site and the remedy."""
-
-
-class Refusals:
-    """The data sets of a stack that cannot be fitted. Unless they are tolerated, one raises."""
-
-    def __init__(self, size: int, are_tolerated: bool) -> None:
-        self._size, self.are_tolerated = size, are_tolerated
-        self.causes: dict[int, str] = {}
-
-    @contextlib.contextmanager
-    def noting(self, index: int) -> Iterator[None]:
-        """A `ValueError` refuses that data set. If none is left, the model is likely at fault."""
-        try:
-            yield
-        except ValueError as error:
-            self.causes[index] = str(error)
-            if not self.are_tolerated or len(self.causes) == self._size:
-                raise ModelError(f"Data set {index}: {error}") from error
 
 
 def refuse_tracers(arguments: Any) -> None:

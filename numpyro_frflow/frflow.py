@@ -12,6 +12,7 @@ import numpy as np
 import numpyro
 
 from . import inference
+from .compile.devices import Placement
 from .extras import attach, prior_check, stepwise
 from .extras.cross_validation.folds import kfold, reloo
 from .extras.cross_validation.refits import Posterior, Whole
@@ -25,15 +26,14 @@ from .flow.quadrature import Quadrature
 from .model.arguments import named_arrays
 from .model.bare import BareModel
 from .model.data import Arguments
-from .model.fitted import FittedModel
-from .model.given_starts import GivenStarts
 from .model.params import checked, with_params
-from .model.placement import Placement
+from .model.starts import GivenStarts
 from .options import Options
 from .results import (
     comparison,
     files,
     inference_data,
+    labels,
     log_likelihood,
     plots,
     predictions,
@@ -43,7 +43,7 @@ from .results import (
 )
 from .results.archive import PathLike
 from .results.guide import Guide
-from .results.last_fit import LastFit
+from .results.last_fit import FittedModel, LastFit
 from .settings import Settings
 from .verdict.diagnostics import Diagnostics
 
@@ -474,7 +474,7 @@ class FRFlow:
         self,
         group: str,
         draws: Mapping[str, np.ndarray],
-        labels: inference_data.Labels | None = None,
+        labels: labels.Labels | None = None,
         pointwise: bool = False,
     ) -> Any:
         """To the last result, which it returns. A group with no site is left out."""
@@ -491,13 +491,13 @@ class FRFlow:
         return Whole(posterior, self._with_data, self._settings)
 
     @property
-    def _labels(self) -> inference_data.Labels:
+    def _labels(self) -> labels.Labels:
         """Without its data a fit knows no plates, and so only the names in `dims`."""
         if self._fitted.model is not None:
             return self._settings.labels(self._fitted.model)
         shapes = {name: draws.shape[1:] for name, draws in self._samples.items()}
         plates: dict = dict.fromkeys(shapes, ())
-        return inference_data.Labels.of(plates, shapes, self._settings.coords, self._settings.dims)
+        return labels.Labels.of(plates, shapes, self._settings.coords, self._settings.dims)
 
     @property
     def _samples(self) -> dict[str, np.ndarray]:

@@ -9,7 +9,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .compile.compiled import CompiledModel
+from .compile.constrain import WayBack
+from .compile.explain import check_observations, holds_nan
+from .compile.indices import BadIndex, bad_indices_of_fit, with_consistent_gradient
 from .compile.loops import FEW_ITERATIONS
+from .compile.traced import TracedModel, point_shape, trace_model, with_given_starts
 from .correction.draws import sample_stats
 from .errors import ModelError, refuse_tracers
 from .fit.context import Fit, Journal, Listener, Search
@@ -18,27 +23,21 @@ from .flow.arrays import Array, generator
 from .importance import psis
 from .memory import check_memory
 from .model.arguments import named_arrays
-from .model.compiled import CompiledModel
 from .model.data import Arguments
-from .model.digest import Digest
-from .model.explain import check_observations, holds_nan
-from .model.fitted import FittedModel
-from .model.indices import BadIndex, bad_indices_of_fit, with_consistent_gradient
 from .model.params import Params, check_names, with_params
 from .model.signature import Signature
 from .model.sites import Layout
-from .model.traced import TracedModel, point_shape, trace_model
-from .model.way_back import WayBack
-from .numerics import numerics
 from .options import Options
 from .pipeline import route
 from .results import report
-from .results.inference_data import Labels, origin
-from .results.last_fit import LastFit
+from .results.inference_data import origin
+from .results.labels import Labels
+from .results.last_fit import Digest, FittedModel, LastFit
 from .results.progress import keeping_on_interrupt, progress, tell
 from .results.report import Solution
 from .settings import Settings
 from .target import Meter
+from .threads import numerics
 from .verdict.diagnostics import Diagnostics, diagnose
 from .verdict.of_tails import note_on_tails
 
@@ -203,7 +202,7 @@ def compile_model(
     check_request(options, traced.layout)
     if holds_nan(traced):
         check_observations(traced)
-    traced = settings.given_starts.added_to(traced)
+    traced = with_given_starts(traced, settings.given_starts)
     compiled = CompiledModel(
         traced, settings.placement, options.estimator, max_iterations, is_for_many=is_for_many
     )

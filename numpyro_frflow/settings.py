@@ -5,15 +5,15 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
-from .model.fitted import FittedModel
-from .model.given_starts import GivenStarts
+from .compile.devices import Placement
+from .compile.traced import TracedModel
 from .model.params import Params
-from .model.placement import Placement
 from .model.sites import Layout
-from .model.traced import TracedModel
+from .model.starts import GivenStarts
 from .options import Options
 from .results.constant_data import Constants
-from .results.inference_data import Labels
+from .results.labels import Labels
+from .results.last_fit import FittedModel
 
 
 class Settings(NamedTuple):

@@ -1,13 +1,19 @@
-"""What lets several threads fit at once."""
+"""What a fit does to the whole process, in such a way that several threads can fit at once."""
 
 from __future__ import annotations
 
 import contextlib
+import functools
+import gc
 import os
 import threading
+import warnings
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
+
+import numpy as np
+from threadpoolctl import ThreadpoolController
 
 # NumPyro's handlers, funsor's interpretations and Python's warning filters belong to the whole
 # process. Whoever runs a model or touches the filters holds this.
@@ -16,6 +22,8 @@ process_state = threading.RLock()
 CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 _workers = ThreadPoolExecutor(max(2, CORES), thread_name_prefix="frflow")
+
+_THREADED_DIM = 10  # below it, finding the libraries takes longer than the fit
 
 
 def in_background(function: Callable, *arguments: Any) -> Future:
@@ -48,3 +56,42 @@ def shared(enter: Callable[[], contextlib.AbstractContextManager]) -> Callable:
                     stack.close()
 
     return share
+
+
+@functools.cache
+def _thread_pools() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+@shared
+def _blas_threads() -> contextlib.AbstractContextManager:
+    """Each library with its number of threads from before any fit that is running."""
+    libraries = _thread_pools().select(user_api="blas").lib_controllers
+    return contextlib.nullcontext([(library, library.num_threads) for library in libraries])
+
+
+@contextlib.contextmanager
+def numerics(dim: int, calls_lapack: bool) -> Iterator[None]:
+    """Non-finite values are ordinary here, and BLAS threads would only fight XLA's."""
+    with np.errstate(all="ignore"), contextlib.ExitStack() as stack:
+        if dim >= _THREADED_DIM or calls_lapack:
+            # In some libraries the number is the thread's own, so every fit puts it back.
+            for library, count in stack.enter_context(_blas_threads()):
+                library.set_num_threads(1)
+                stack.callback(library.set_num_threads, count)
+        yield
+
+
+@contextlib.contextmanager
+def tracing() -> Iterator[None]:
+    """One thread at a time, and with no garbage collection, which would outlast a small fit."""
+    with process_state, warnings.catch_warnings():
+        # What NumPyro warns of here, data outside a support, is explained as an error.
+        warnings.filterwarnings("ignore", "Out-of-support values")
+        enabled = gc.isenabled()
+        gc.disable()
+        try:
+            yield
+        finally:
+            if enabled:
+                gc.enable()

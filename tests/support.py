@@ -8,9 +8,9 @@ import pytest
 from scipy import stats
 
 from numpyro_frflow import FRFlow, FRFlowWarning
-from numpyro_frflow.model.compiled import CompiledModel
-from numpyro_frflow.model.placement import Placement
-from numpyro_frflow.model.traced import trace_model
+from numpyro_frflow.compile.compiled import CompiledModel
+from numpyro_frflow.compile.devices import Placement
+from numpyro_frflow.compile.traced import trace_model
 
 KEY = jax.random.PRNGKey(0)
 

@@ -13,7 +13,7 @@ from numpyro import plate, sample
 from numpyro.contrib.control_flow import scan
 
 from numpyro_frflow import FRFlow
-from numpyro_frflow.model.traced import trace_model
+from numpyro_frflow.compile.traced import trace_model
 
 from .support import (
     KEY,

@@ -10,9 +10,9 @@ from jax.experimental.ode import odeint
 from numpyro import sample
 
 from numpyro_frflow import FRFlow
-from numpyro_frflow.model.compiled import CompiledModel
-from numpyro_frflow.model.placement import Placement
-from numpyro_frflow.model.traced import trace_model
+from numpyro_frflow.compile.compiled import CompiledModel
+from numpyro_frflow.compile.devices import Placement
+from numpyro_frflow.compile.traced import trace_model
 
 from .support import KEY, assert_law, fit, normal_mean, normal_mean_truth
 

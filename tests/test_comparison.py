@@ -13,7 +13,7 @@ from scipy import signal, stats
 
 from numpyro_frflow import FRFlow
 from numpyro_frflow.results.comparison import compare
-from numpyro_frflow.results.inference_data import Labels
+from numpyro_frflow.results.labels import Labels
 
 from .support import KEY, fit
 

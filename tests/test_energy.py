@@ -15,7 +15,7 @@ from numpyro.contrib.funsor import config_enumerate, enum
 from numpyro.infer.reparam import LocScaleReparam
 from numpyro.infer.util import potential_energy
 
-from numpyro_frflow.model.traced import trace_model
+from numpyro_frflow.compile.traced import trace_model
 
 SIZE = 3
 DATES = 2460000.0 + np.array([0.01, 0.05, 0.3])

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from numpyro_frflow import Antithetic, GaussHermite, Stroud
-from numpyro_frflow.model.compiled import CompiledModel
+from numpyro_frflow.compile.compiled import CompiledModel
 
 from .hierarchies import centred, grouped_data
 from .support import fit, regression, regression_data

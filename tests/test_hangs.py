@@ -9,8 +9,9 @@ from jax.scipy import linalg
 from numpyro import plate, sample
 from scipy import special, stats
 
-from numpyro_frflow import FRFlow, jax_internals
-from numpyro_frflow.guards import guarded
+from numpyro_frflow import FRFlow
+from numpyro_frflow.compile import jax_internals
+from numpyro_frflow.compile.lapack import guarded
 
 from .support import KEY, assert_law, assert_moments, fit, grid_moments
 

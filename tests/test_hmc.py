@@ -9,7 +9,7 @@ import pytest
 from numpyro import sample
 from scipy import signal, stats
 
-from numpyro_frflow import jax_internals
+from numpyro_frflow.compile import jax_internals
 from numpyro_frflow.mcmc import hmc
 from numpyro_frflow.mcmc.adaptation import DualAveraging, Jumps, length_factor
 from numpyro_frflow.mcmc.centring import Coefficients, Roles

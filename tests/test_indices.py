@@ -15,8 +15,8 @@ from numpyro import deterministic, handlers, param, plate, sample
 from numpyro.contrib.control_flow import scan
 
 from numpyro_frflow import FRFlow, FRFlowWarning
-from numpyro_frflow.model.indices import BadIndex, bad_indices_of_fit
-from numpyro_frflow.model.traced import trace_model
+from numpyro_frflow.compile.indices import BadIndex, bad_indices_of_fit
+from numpyro_frflow.compile.traced import trace_model
 
 from .support import KEY, assert_moments, fit, unreliable
 
@@ -191,7 +191,7 @@ def test_the_warning_comes_before_params_are_learnt_or_the_model_is_compiled(met
     def model(group):
         PLAIN(group, Y + param("shift", 0.0))
 
-    monkeypatch.setattr("numpyro_frflow.preparation.CompiledModel", None)
+    monkeypatch.setattr("numpyro_frflow.inference.CompiledModel", None)
     flow = FRFlow(model, params="fit" if method == "run" else {"shift": 0.0})
     with pytest.raises(FRFlowWarning, match="out of range"):
         getattr(flow, method)(KEY, GROUP + 1)

@@ -10,7 +10,7 @@ from numpyro import handlers, plate, sample
 from numpyro.contrib.control_flow import scan
 from scipy import stats
 
-from numpyro_frflow.model import traced
+from numpyro_frflow.compile import traced
 
 from .support import KEY, fit, regression, regression_data, regression_truth
 

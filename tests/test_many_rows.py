@@ -8,7 +8,7 @@ from numpyro import factor, sample
 from scipy import special, stats
 
 from numpyro_frflow import FRFlow
-from numpyro_frflow.model.traced import trace_model
+from numpyro_frflow.compile.traced import trace_model
 
 from .support import KEY, assert_law, assert_moments, fit, normal_mean, normal_mean_truth
 

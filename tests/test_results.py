@@ -249,7 +249,7 @@ def test_every_group_leaves_out_the_same_masked_points(
 ):
     is_kept, y = (np.arange(np.prod(batch)) % 4 > 0).reshape(batch), Y.reshape(shape)
     if is_late:
-        monkeypatch.setattr("numpyro_frflow.model.traced.MAX_LOG_LIKELIHOOD_VALUES", 100)
+        monkeypatch.setattr("numpyro_frflow.compile.traced.MAX_LOG_LIKELIHOOD_VALUES", 100)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "log_likelihood is left out")
         flow = fit(masked_rows, X.reshape(*shape, 3), y, is_kept)

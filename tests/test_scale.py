@@ -11,11 +11,10 @@ from numpyro import plate, sample
 from scipy import stats
 
 from numpyro_frflow import FRFlow, FRFlowWarning
-from numpyro_frflow.model.batched import scatters_much
-from numpyro_frflow.model.compiled import CompiledModel
-from numpyro_frflow.model.derivatives import values_of
-from numpyro_frflow.model.placement import Placement
-from numpyro_frflow.model.traced import trace_model
+from numpyro_frflow.compile.batched import scatters_much
+from numpyro_frflow.compile.compiled import CompiledModel, values_of
+from numpyro_frflow.compile.devices import Placement
+from numpyro_frflow.compile.traced import trace_model
 
 from . import spread
 from .support import (

@@ -10,13 +10,13 @@ from numpyro.infer import init_to_value
 from scipy import optimize, special, stats
 
 from numpyro_frflow import FRFlow, bfgs
+from numpyro_frflow.compile.compiled import CompiledModel
+from numpyro_frflow.compile.devices import Placement
+from numpyro_frflow.compile.traced import trace_model
 from numpyro_frflow.fit.modes import multistart
 from numpyro_frflow.fit.modes.basins import leaders_of
 from numpyro_frflow.fit.modes.peaks import find_peaks
 from numpyro_frflow.flow.estimators import Jet
-from numpyro_frflow.model.compiled import CompiledModel
-from numpyro_frflow.model.placement import Placement
-from numpyro_frflow.model.traced import trace_model
 
 from .support import KEY, fit, regression, regression_data, regression_truth, target_of, unreliable
 

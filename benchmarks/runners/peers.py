@@ -10,7 +10,7 @@ from numpyro.infer import MCMC, NUTS, SVI, Trace_ELBO, init_to_median, init_to_u
 from numpyro.infer.autoguide import AutoMultivariateNormal
 
 from numpyro_frflow import FRFlow
-from numpyro_frflow.model.traced import trace_model
+from numpyro_frflow.compile.traced import trace_model
 
 DRAWS = 4000
 SVI_STEPS = 20_000

@@ -1,1 +1,1 @@
-"""Rewrites of a traced model, and what they find out about it."""
+"""From a model to a `Target`: tracing, batching, the cache and devices."""

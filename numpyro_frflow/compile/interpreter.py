@@ -16,7 +16,7 @@ import jax
 import jax.numpy as jnp
 
 from ..flow.arrays import Array
-from ..jax_internals import Jaxpr, Operation, interpreted, operations
+from .jax_internals import Jaxpr, Operation, interpreted, operations
 
 Path = tuple[int, ...]  # an operation's position in the jaxpr, and in each one nested within
 Reports = dict[Any, Array]  # under keys that can be sorted

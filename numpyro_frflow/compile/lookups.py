@@ -14,8 +14,8 @@ import jax
 import jax.numpy as jnp
 
 from ..flow.arrays import Array
-from ..jax_internals import Jaxpr, Operation, rewritten_jaxpr
 from .interpreter import Evaluated, Handler, Path, interpret, unchanged
+from .jax_internals import Jaxpr, Operation, rewritten_jaxpr
 
 _FAR = 1 << 30  # reports count down from here, so that their maximum is the nearest index
 

@@ -15,8 +15,8 @@ import jax
 import jax.numpy as jnp
 
 from ..flow.arrays import Array
-from ..jax_internals import Jaxpr, Operation, dependents, operations, rewritten
 from .interpreter import Evaluated, Handler, Path, interpret, unchanged
+from .jax_internals import Jaxpr, Operation, dependents, operations, rewritten
 
 MAX_ITERATIONS = 100_000  # about a second of a small solver
 FEW_ITERATIONS = 5_000  # what a fit allows at first; Diffrax itself stops at 4,096

@@ -7,18 +7,16 @@ from collections.abc import Callable
 import jax.numpy as jnp
 import numpy as np
 
+from ..compile.constrain import SiteValues
+from ..compile.traced import TracedModel, trace_model
 from ..flow.arrays import take
 from ..model.arguments import named_arrays
 from ..model.data import Arguments
-from ..model.fitted import FittedModel
-from ..model.outline import array_shapes, outline
 from ..model.params import with_params
 from ..model.replay import trace_given
-from ..model.signature import Signature
-from ..model.traced import TracedModel, trace_model
-from ..model.way_back import SiteValues
+from ..model.signature import Signature, array_shapes, outline
 from ..results import log_likelihood, report
-from ..results.last_fit import LastFit
+from ..results.last_fit import FittedModel, LastFit
 from ..results.over_draws import Values, over_draws
 from ..settings import Settings
 

@@ -15,7 +15,7 @@ import numpyro
 from ..errors import ModelError, refuse_tracers
 from ..flow.arrays import Array
 from ..model.bare import BareModel, Variable
-from ..model.given_starts import GivenStarts
+from ..model.starts import GivenStarts
 
 _RADIUS = 2.0  # of the starts around the position, as in NumPyro's init_to_uniform
 _ROOT, _FACTOR = "position", "log density"

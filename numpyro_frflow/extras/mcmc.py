@@ -15,7 +15,7 @@ from numpyro.infer.util import potential_energy
 
 from ..flow.arrays import Array, take
 from ..frflow import FRFlow
-from ..model.given_starts import GivenStarts
+from ..model.starts import GivenStarts
 from ..results.predictive import unconstrained
 from ..results.report import verdict_line
 from .log_density import named_leaves

@@ -10,7 +10,8 @@ from ..flow.arrays import Array, generator
 from ..model.arguments import named_arrays
 from ..model.data import Arguments
 from ..results import prior
-from ..results.inference_data import Labels, assemble
+from ..results.inference_data import assemble
+from ..results.labels import Labels
 from ..settings import Settings
 
 

@@ -30,7 +30,7 @@ from pytensor.tensor.random.type import RandomType
 from ..errors import ModelError
 from ..flow.arrays import Array
 from ..model.bare import BareModel, Variable
-from ..model.given_starts import GivenStarts
+from ..model.starts import GivenStarts
 
 _PRIOR_DRAWS = 64  # each runs in Python, and they need only give rough quantiles
 _RADIUS = 2.0  # around the initial point, where the prior gives no draws

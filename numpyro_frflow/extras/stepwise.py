@@ -8,7 +8,11 @@ from dataclasses import dataclass, field
 import jax
 import numpy as np
 
+from ..compile.compiled import CompiledModel, traceable_energy
+from ..compile.indices import bad_indices_of_fit
+from ..compile.lapack import guarded
 from ..compile.loops import MAX_ITERATIONS
+from ..compile.traced import precision, trace_model
 from ..families import family_of
 from ..families.family import Carry, Estimation
 from ..fit.descent import ROUNDING
@@ -19,18 +23,14 @@ from ..flow.estimators import ESTIMATORS, Energy
 from ..flow.joint import joint_rates, joint_step
 from ..flow.quadrature import Rule
 from ..flow.transforms import Warp
-from ..guards import guarded
 from ..inference import compile_model
-from ..model.compiled import CompiledModel, traceable_energy
 from ..model.data import Arguments
-from ..model.indices import bad_indices_of_fit
 from ..model.params import with_params
-from ..model.traced import precision, trace_model
-from ..numerics import numerics
 from ..options import Options
 from ..results.report import warn_of_bad_indices
 from ..settings import Settings
 from ..target import Target
+from ..threads import numerics
 
 _JOINT_STEP = 0.2  # short, since nothing checks a joint step
 _JITTER = 0.01  # equal components would never part

@@ -12,8 +12,7 @@ from typing import NamedTuple
 import jax
 from jaxtyping import Float
 
-from ..compile.mapping import mapped
-from .arrays import Array, namespace, symmetric_part
+from .arrays import Array, mapped, namespace, symmetric_part
 from .mixture import Mixture
 from .quadrature import Rule
 

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
+from ..compile.lapack import guarded
 from ..compile.loops import with_bounded_loops
-from ..guards import guarded
 from .approximation import Approximation, warp_of
 from .arrays import Array, take
 from .estimators import ORDERS, Energy, autodiff_energy, estimate, whitened_residual

@@ -1,1 +1,1 @@
-"""From a NumPyro model and its data to a batched energy on R^d, and the way back."""
+"""A NumPyro model at one point: its arguments, its sites and its density."""

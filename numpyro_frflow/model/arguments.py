@@ -15,8 +15,7 @@ import numpy as np
 from numpyro.primitives import Messenger
 
 from .binding import Binding
-from .data import Arguments, as_array, is_frame, is_labelled, leaves
-from .placement import is_spread
+from .data import Arguments, as_array, is_frame, is_labelled, is_spread, leaves
 
 _MAX_PARTS = 100  # of one argument; nobody looks through more variables than that
 

@@ -12,8 +12,8 @@ import numpyro.distributions as dist
 from numpyro.distributions import constraints
 
 from ..flow.arrays import Array
-from .given_starts import GivenStarts
 from .sites import QUANTILES, STANDS_FOR
+from .starts import GivenStarts
 
 
 class Variable(NamedTuple):

@@ -136,3 +136,10 @@ def _holds_numbers(items: list[Any]) -> bool:
         return len({len(item) for item in items}) == 1 and all(map(_holds_numbers, items))
     kinds = set(map(type, items)) - {type(None)}
     return bool(kinds) and all(issubclass(kind, numbers.Number | np.bool_) for kind in kinds)
+
+
+def is_spread(array: Any) -> bool:
+    """Whether it is a JAX array of which this process holds only a part."""
+    if not isinstance(array, jax.Array) or isinstance(array, jax.core.Tracer):
+        return False
+    return not (array.is_fully_addressable or array.is_fully_replicated)

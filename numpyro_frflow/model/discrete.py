@@ -1,23 +1,89 @@
-"""Discrete latents: summed out of the density, then drawn given the rest."""
+"""Discrete latents: summed out of the density by funsor, and then drawn given the rest.
+
+Import it only if there are some.
+"""
 
 from __future__ import annotations
 
+import contextlib
+import math
+from collections import OrderedDict
+from collections.abc import Iterator
 from typing import Any, ClassVar, NamedTuple
 
+import funsor
 import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
+from funsor import Tensor, ops
+from funsor.cnf import Contraction
+from funsor.interpretations import DispatchedInterpretation
+from funsor.terms import Reduce
 from numpyro import handlers
+from numpyro.contrib.funsor import config_enumerate, enum, log_density
 from numpyro.primitives import Messenger
 
+from ..errors import ModelError
 from ..flow.arrays import Array
-from .enumeration import explained, marginal
-from .pointwise import pointwise
 from .replay import Bound
 from .sites import IMPUTED, SCANNED, Conditions, Layout, Site, Trace, log_prob, mask_of, scaled
 
+# funsor's own sums underflow where a chain's past and future disagree, and have a NaN gradient
+# where every term is zero, as after a forbidden move.
+exact_sums = DispatchedInterpretation("exact_sums")
+
 _ROUNDING = 1e-5  # of the sum of the terms' magnitudes, as float32 adds them in another order
+
+_MAX_LOCAL = 8  # beyond this the sites are a chain in a Python loop, and each point would cost all
+
+
+@exact_sums.register(Reduce, ops.LogaddexpOp, Tensor, frozenset)
+def _sum(op: Any, term: Tensor, variables: frozenset) -> Tensor:
+    names = {variable.name for variable in variables}
+    axes = tuple(axis for axis, name in enumerate(term.inputs) if name in names)
+    repeats = math.prod(v.output.size for v in variables if v.name not in term.inputs)
+    top = jax.lax.stop_gradient(jnp.max(term.data, axes, keepdims=True))
+    is_zero = top == -jnp.inf
+    total = jnp.exp(term.data - jnp.where(is_zero, 0, top)).sum(axes, keepdims=True)
+    data = top + jnp.log(repeats * jnp.where(is_zero, 1, total))
+    inputs = OrderedDict((name, size) for name, size in term.inputs.items() if name not in names)
+    return Tensor(data.squeeze(axes), inputs)
+
+
+@exact_sums.register(Contraction, ops.LogaddexpOp, ops.AssociativeOp, frozenset, Tensor)
+@exact_sums.register(Contraction, ops.LogaddexpOp, ops.AddOp, frozenset, Tensor, Tensor)
+def _sum_of_product(op: Any, product: Any, variables: frozenset, *terms: Tensor) -> Tensor:
+    return _sum(op, sum(terms[1:], terms[0]), variables)
+
+
+def marginal(model: Bound, layout: Layout) -> tuple[Array, Trace]:
+    """The log density, and the trace in which each discrete latent takes all of its values."""
+    with exact_sums, explained(layout):
+        return log_density(enum(config_enumerate(model), -layout.plate_depth - 1), (), {}, {})
+
+
+def sum_over(factors: list[Tensor], latents: set[str], plates: set[str]) -> Tensor:
+    """The product of log factors over `plates`, summed over `latents`."""
+    with exact_sums:
+        return funsor.sum_product.sum_product(
+            ops.logaddexp, ops.add, factors, frozenset(latents | plates), frozenset(plates)
+        )
+
+
+@contextlib.contextmanager
+def explained(layout: Layout) -> Iterator[None]:
+    """Turn a failure to enumerate into a `ModelError` that names the sites."""
+    try:
+        yield
+    except (ModelError, jax.errors.JAXTypeError, jax.errors.JAXIndexError):
+        raise  # with adapters, the model may still run
+    except (AssertionError, LookupError, RuntimeError, TypeError, ValueError) as error:
+        names = ", ".join(f"'{name}'" for name in layout.discrete)
+        raise ModelError(
+            f"The discrete site {names} cannot be enumerated ({type(error).__name__}: {error}). "
+            "Declare every batch axis with a plate, and keep the site's dependents inside it."
+        ) from error
 
 
 class Drawn(NamedTuple):
@@ -183,3 +249,51 @@ def _schedule(sites: Trace, history: int) -> dict[str, np.ndarray]:
         name: np.array([(stages[name] == stage) & (name == due) for stage, due in rounds])
         for name in sites
     }
+
+
+def pointwise(
+    name: str, enumerated: Trace, drawn: Trace, layout: Layout
+) -> tuple[Array, list[str]]:
+    """log p(point | the other data, the other latents), and the discrete ones among those."""
+    given = log_prob(drawn[name])
+    if drawn[name]["infer"].get(SCANNED):
+        step = enumerated.get(name) or enumerated[f"_PREV_{name}"]  # the first is unrolled
+        return given, sorted(_parents(step, layout))
+    sites = {key: site for key, site in enumerated.items() if site["type"] == "sample"}
+    parents = {key: _parents(site, layout) for key, site in sites.items()}
+    in_scans = set().union(*(parents[key] for key in sites if sites[key]["infer"].get(SCANNED)))
+    plates = _plates(sites[name])
+    local = {z for z in layout.discrete if z not in in_scans and _plates(drawn[z]) == plates}
+    local = local if len(local) <= _MAX_LOCAL else local & parents[name]
+    if not local & parents[name]:
+        return given, sorted(parents[name])
+    related = [key for key in sites if key != name and parents[key] & local]
+    fixed = set().union(*(parents[key] for key in [name, *related])) - local
+    values = {z: _as_index(drawn[z], sites[z]) for z in fixed}
+
+    def factor(site: Site, log_density: Array) -> Tensor:
+        return funsor.to_funsor(log_density, funsor.Real, site["infer"]["dim_to_name"])(**values)
+
+    others = [factor(sites[key], scaled(sites[key], log_prob(sites[key]))) for key in related]
+    own = factor(sites[name], log_prob(sites[name]))
+    deeper = set().union(*(_plates(sites[key]) for key in related)) - plates
+    ratio = sum_over([own, *others], local, deeper) - sum_over(others, local, deeper)
+    found = funsor.to_data(ratio, sites[name]["infer"]["name_to_dim"])
+    return jnp.broadcast_to(found, given.shape), sorted(fixed)
+
+
+def _parents(site: Site, layout: Layout) -> set[str]:
+    """The discrete latents on which a site's density depends."""
+    axes = {name.replace("_PREV_", "") for name in site["infer"]["dim_to_name"].values()}
+    return axes & set(layout.discrete)
+
+
+def _plates(site: Site) -> set[str]:
+    return {frame.name for frame in site["cond_indep_stack"] if frame.size > 1}
+
+
+def _as_index(drawn: Site, enumerated: Site) -> Tensor:
+    frames = sorted((f for f in drawn["cond_indep_stack"] if f.size > 1), key=lambda f: f.dim)
+    inputs = OrderedDict((frame.name, funsor.Bint[frame.size]) for frame in frames)
+    data = drawn["value"].reshape([frame.size for frame in frames])
+    return Tensor(data, inputs, jnp.size(enumerated["value"]))

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 
+from ..compile.jax_internals import is_remembered_wrongly
 from ..errors import ModelError
-from ..jax_internals import is_remembered_wrongly
 from .sites import (
     INNER_NAME,
     REVERSED,

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 import math
 from collections.abc import Callable, Collection, Mapping
 from typing import Any
@@ -9,19 +10,41 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro
 from numpyro import handlers
+from numpyro.contrib.control_flow import scan
+from numpyro.primitives import Messenger
 
 from ..errors import ModelError
 from ..flow.arrays import Array
-from .interception import intercept
-from .priors import draw_between, rough_draw
-from .sites import QUANTILES, Layout, Site, Trace, bijection, in_step_order, is_circular, is_latent
+from .data import as_array
+from .sites import (
+    CENTRING,
+    IMPUTED,
+    INNER_NAME,
+    QUANTILES,
+    REVERSED,
+    SCANNED,
+    UNWRAPPED,
+    Layout,
+    Site,
+    Trace,
+    bijection,
+    in_step_order,
+    is_circular,
+    is_latent,
+)
+from .starts import draw_between, rough_draw
 
 Bound = Callable[[], Any]  # a model with its arguments filled in
 
 # The noise of the starts is a table for each site: its bounds in rows, and the elements it aims at.
 _NOISE_ROWS, _NOISE_ELEMENTS = (32, 4096), 1 << 16
 _INITIALISED = "param", "mutable"  # the types of site that have an initial value
+
+# Of `obs_mask`, `CircularReparam` and `LocScaleReparam`.
+_OWN_SUFFIXES = {"_unobserved": IMPUTED, "_unwrapped": UNWRAPPED, "_centered": CENTRING}
+_ODD_LENGTH = 104_729  # a number of steps that matches no axis by chance
 
 
 def only_latents(model: Callable, names: Collection[str]) -> Callable:
@@ -167,3 +190,95 @@ def _any_discrete_value(site: Site) -> Array | None:
     if is_latent(site) and site["fn"].support.is_discrete:
         return jnp.zeros(_shape(site), int)
     return None
+
+
+class intercept(Messenger):
+    """Turn subsampling off, read observations as arrays, and mark sites.
+
+    If `strict`, refuse a `scan` whose density NumPyro gets wrong. `marks` are for all the sites in
+    the body of a control flow, and None outside one. If it `fixes_keys`, `numpyro.prng_key()` is
+    a constant, so that the density is a function of the latents alone.
+    """
+
+    def __init__(
+        self,
+        fn: Callable,
+        strict: bool = False,
+        marks: tuple[str, ...] | None = None,
+        fixes_keys: bool = True,
+    ) -> None:
+        self.strict, self.marks, self.fixes_keys = strict, marks, fixes_keys
+        super().__init__(fn)
+
+    def process_message(self, msg: Site) -> None:
+        if msg["type"] == "plate" and msg["args"][1] is not None:
+            size = msg["args"][0]
+            msg["value"], msg["args"] = jnp.arange(size), (size, None)
+        elif msg["type"] == "prng_key" and msg["value"] is None and self.fixes_keys:
+            msg["value"] = jax.random.PRNGKey(0)
+        elif msg["type"] == "control_flow":
+            msg["args"] = self._enter(*msg["args"])
+        elif msg["type"] == "param":
+            msg["infer"] = msg.get("infer", {}) | dict.fromkeys(_origins(msg), True)
+        elif msg["type"] in ("sample", "deterministic"):
+            msg["infer"] = msg.get("infer", {}) | dict.fromkeys(_origins(msg), True)
+            if self.marks is not None:
+                msg["infer"] |= dict.fromkeys(self.marks, True) | {INNER_NAME: msg["name"]}
+            if (array := as_array(msg["value"])) is not None:
+                msg["value"] = array
+
+    def postprocess_message(self, msg: Site) -> None:
+        if self.strict and SCANNED in (self.marks or ()) and msg["type"] == "sample":
+            _check_stacking(msg)
+
+    def _enter(self, *args: Any) -> tuple:
+        """NumPyro hides the body of a control flow from the handlers around it."""
+        if not callable(args[0]):
+            predicate, *branches, operand = args
+            return (
+                predicate,
+                *(intercept(f, self.strict, self.marks or (), self.fixes_keys) for f in branches),
+                operand,
+            )
+        body, start, xs, length, reverse = args
+        steps = jnp.shape(jax.tree.leaves(xs)[0])[0] if length is None else length
+        marks = (SCANNED, REVERSED) if reverse else (SCANNED,)
+        body = intercept(body, self.strict and steps > 1, marks, self.fixes_keys)
+        return body, start, xs, length, reverse
+
+
+def _origins(site: Site) -> list[str]:
+    """A suffix means something only if NumPyro wrote the statement. A user may pick any name."""
+    marks = [mark for suffix, mark in _OWN_SUFFIXES.items() if site["name"].endswith(suffix)]
+    frame = inspect.currentframe() if marks else None
+    statement = numpyro.param if site["type"] == "param" else numpyro.sample
+    while frame is not None and frame.f_code is not statement.__code__:
+        frame = frame.f_back
+    author = frame.f_back.f_globals.get("__name__", "") if frame and frame.f_back else ""
+    return marks if author.startswith("numpyro.") else []
+
+
+def _check_stacking(site: Site) -> None:
+    """`scan` takes the density after stacking the steps, and may pair time with another axis."""
+
+    def stacked_log_prob(steps: tuple) -> Any:
+        with handlers.block(), handlers.trace() as trace:
+            scan(lambda _, step: (None, numpyro.sample("site", step[0], obs=step[1])), None, steps)
+        return trace["site"]["fn"].log_prob(trace["site"]["value"])
+
+    fn, shape = site["fn"], jnp.shape(site["value"])
+    steps = jax.tree.map(
+        lambda a: jax.ShapeDtypeStruct((_ODD_LENGTH, *jnp.shape(a)), jnp.result_type(a)),
+        (fn, site["value"]),
+    )
+    batch = jnp.broadcast_shapes(shape[: len(shape) - fn.event_dim], fn.batch_shape)
+    try:
+        if jax.eval_shape(stacked_log_prob, steps).size == _ODD_LENGTH * math.prod(batch):
+            return
+    except (TypeError, ValueError):
+        pass
+    raise ModelError(
+        f"Inside scan, site '{site['name']}' has values of shape {shape}, and parameters with "
+        "fewer axes. NumPyro would take the axis of time for one of them, which gives a wrong "
+        "density. Put the site in a plate, or broadcast each parameter to the values' shape."
+    )

@@ -11,7 +11,7 @@ import numpy as np
 from ..model.arguments import to_numpy
 from ..model.data import is_frame, is_labelled
 from ..model.sites import Layout
-from .inference_data import Labels, dimension_names
+from .labels import Labels, dimension_names
 
 MAX_VALUES = 1_000_000  # over all arrays, which keeps the group to a few megabytes
 _NARROWING = 1e-6  # the relative change from rounding data to float32

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import dataclasses
 import json
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpyro.contrib.module import ParamShape
 
 from ..families import FAMILIES
 from ..families.family import SavedAs
@@ -18,17 +19,19 @@ from ..flow.mixture import Mixture
 from ..flow.quadrature import Antithetic, GaussHermite, Stroud
 from ..flow.roots import DenseRoot
 from ..flow.transforms import Planar, Radial, Triangular, Warp
-from ..model.digest import Digest
-from ..model.params import Params
+from ..model.params import Flattened, Params
 from ..model.signature import Signature
-from ..model.supports import Support
+from ..model.sites import Support
+from ..nested.basis import Terms
+from ..nested.sparse.precision import Pattern, Structure
 from ..nested.transform import Nesting
 from ..options import Options
 from ..target import Stage
 from ..verdict.diagnostics import Diagnostics
-from . import archive, saved_nesting, saved_params
+from . import archive
 from .archive import PathLike, Refusal
-from .inference_data import dimension_names
+from .labels import dimension_names
+from .last_fit import Digest
 
 MAX_SAMPLE_BYTES = 1 << 30
 
@@ -49,6 +52,12 @@ _SETTINGS = {
     "radial": Radial,
     "triangular": Triangular,
 }
+
+# These names and axes are the format: hubs, sparse and border coordinates, edges, summed sites
+# (g), terms, the field, and the entries of a precision (p).
+_PATTERN = {"hubs": "h", "sparse": "s", "border": "b", "edges": "2e", "summed": "gs"}
+_TERMS = {"centre": "h", "scale": "h", "low": "h", "high": "h", "rates": "th", "powers": "th"}
+_FIELD = {"origin": "f", "precisions": "tp", "pulls": "tf"}
 
 
 class Saved(NamedTuple):
@@ -91,7 +100,7 @@ def _pack(saved: Saved) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     arrays = {"log_weights": base.log_weights, "means": base.means}
     arrays |= {f"part_{i}_{j}": a for i, part in enumerate(parts) for j, a in enumerate(part)}
     if isinstance(warp, Nesting):
-        arrays |= saved_nesting.pack(warp)
+        arrays |= _pack_nesting(warp)
     elif isinstance(warp, Warp):
         arrays |= {"centre": warp.centre, "frame": warp.frame, "log_det_frame": warp.log_det_frame}
     samples = saved.samples or {}
@@ -108,7 +117,7 @@ def _pack(saved: Saved) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         diagnostics = dict(vars(saved.diagnostics))
         arrays["proposal_log_weights"] = diagnostics.pop("log_weights")
         stages = diagnostics.pop("stages")
-    params, leaves = saved_params.pack(saved.params)
+    params, leaves = _pack_params(saved.params)
     arrays |= leaves
     header = {
         "parts": [kinds[type(part)] for part in parts],
@@ -153,7 +162,7 @@ def _unpack(header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Save
 
     warp: Warp | Nesting | None = None
     if header.get("nested"):  # version 1 has no such entry
-        warp = saved_nesting.unpack(checked, sizes["d"])
+        warp = _unpack_nesting(checked, sizes["d"])
         sizes["d"] = sizes["h"]
     parts = []
     for i, kind in enumerate(header["parts"]):
@@ -190,7 +199,7 @@ def _unpack(header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Save
         diagnostics,
         samples or None,
         _decode_display(**header["display"]) if "display" in header else {},
-        dict(saved_params.unpack(header.get("params"), arrays) or {}),
+        dict(_unpack_params(header.get("params"), arrays) or {}),
         bool(header.get("learns_params")),
         {name: arrays[f"stats_{name}"] for name in header.get("stats", ())},
         dict(header.get("origin", {})),
@@ -247,3 +256,78 @@ def _decode(value: Any) -> Any:
     if isinstance(value, dict):
         return _SETTINGS[value.pop("kind")](**value)
     return [_decode(item) for item in value] if isinstance(value, list) else value
+
+
+def _pack_nesting(nesting: Nesting) -> dict[str, np.ndarray]:
+    """Its arrays by name. The density is the same in any order of elimination, so none is saved."""
+    owners = (nesting.structure.pattern, _PATTERN), (nesting.terms, _TERMS), (nesting, _FIELD)
+    return {f"nesting_{name}": getattr(owner, name) for owner, names in owners for name in names}
+
+
+def _unpack_nesting(checked: Callable[[str, str], np.ndarray], dim: int) -> Nesting:
+    """`checked(name, axes)` gives a finite array, whose axes agree with others of their letter."""
+
+    def read(names: Mapping[str, str]) -> dict[str, np.ndarray]:
+        return {name: checked(f"nesting_{name}", axes) for name, axes in names.items()}
+
+    indices = {name: array.astype(int) for name, array in read(_PATTERN).items()}
+    pattern = Pattern(**indices | {"summed": indices["summed"] != 0})
+    hubs, sparse, border, edges, _ = pattern
+    is_whole = np.array_equal(np.sort(np.r_[hubs, sparse, border]), np.arange(dim))
+    is_inside = (
+        len(edges) == 2 and (np.diff(edges, axis=0, prepend=-1, append=len(sparse)) > 0).all()
+    )
+    if not (is_whole and is_inside and 0 < len(hubs) < dim):
+        raise Refusal("its hubs and the pattern of its field do not fit its sites")
+    structure, terms = Structure.of(pattern), Terms(**read(_TERMS))
+    nesting = Nesting(structure, terms, **read(_FIELD))
+    sizes = nesting.noise_dim, nesting.precisions.shape[1]
+    if sizes != (len(structure.field), structure.num_entries) or not (terms.scale > 0).all():
+        raise Refusal("its field does not fit its pattern")
+    return nesting
+
+
+def _pack_params(params: Params) -> tuple[Any, dict[str, np.ndarray]]:
+    """A site's tree that is not of plain containers is saved as its leaves alone."""
+    arrays: dict[str, np.ndarray] = {}
+
+    def encode(node: Any) -> Any:
+        if isinstance(node, np.ndarray):
+            arrays[name := f"param_{len(arrays)}"] = node
+            return {"array": name}
+        if isinstance(node, ParamShape):  # a weight that has a prior instead
+            return {"shape": list(node.shape)}
+        if isinstance(node, Flattened):
+            return {"flattened": encode(node.leaves)}
+        if isinstance(node, Mapping):
+            return {"dict": [[key, encode(item)] for key, item in node.items()]}
+        return None if node is None else {type(node).__name__: [encode(item) for item in node]}
+
+    trees = {name: own if _is_plain(own) else Flattened.of(own) for name, own in params.items()}
+    return encode(trees), arrays
+
+
+def _is_plain(node: Any) -> bool:
+    if isinstance(node, Mapping):
+        return all(isinstance(key, str | int) and _is_plain(item) for key, item in node.items())
+    if type(node) in (list, tuple):
+        return all(map(_is_plain, node))
+    return isinstance(node, np.ndarray | ParamShape | Flattened | None)
+
+
+def _unpack_params(tree: Any, arrays: Mapping[str, np.ndarray]) -> Any:
+    """The reverse of `_pack_params`."""
+    if tree is None:
+        return None
+    ((kind, contents),) = tree.items()
+    if kind == "array":
+        if not np.isfinite(arrays[contents]).all():
+            raise Refusal(f"its array '{contents}' is not finite")
+        return arrays[contents]
+    if kind == "shape":
+        return ParamShape(tuple(contents))
+    if kind == "flattened":
+        return Flattened(_unpack_params(contents, arrays))
+    if kind == "dict":
+        return {key: _unpack_params(item, arrays) for key, item in contents}
+    return {"list": list, "tuple": tuple}[kind](_unpack_params(item, arrays) for item in contents)

@@ -16,19 +16,18 @@ from numpyro import handlers
 from numpyro.distributions import constraints
 from scipy.special import logit
 
+from ..compile.traced import trace_model
 from ..flow.angles import confine_angles
 from ..flow.approximation import Approximation, draw_with_log_prob
 from ..flow.arrays import Array
 from ..flow.estimators import Jet
 from ..model.binding import Binding
-from ..model.fitted import FittedModel
 from ..model.outputs import posterior_of, sites_at
-from ..model.program import tracing
 from ..model.replay import only_latents
 from ..model.signature import Signature
-from ..model.sites import Latent, Layout, Trace
-from ..model.supports import Support
-from ..model.traced import trace_model
+from ..model.sites import Latent, Layout, Support, Trace
+from ..threads import tracing
+from .last_fit import FittedModel
 
 # Supports that data are unlikely to have set, with their maps to the real numbers.
 _USUAL: dict[Support, Callable] = {

@@ -1,21 +1,123 @@
-"""What `FRFlow` remembers of its last fit."""
+"""What `FRFlow` remembers of its last fit, and of the model and the data behind it."""
 
 from __future__ import annotations
 
+import math
+import zlib
 from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
+from ..compile.batched import for_few_calls
+from ..compile.program import Program
+from ..compile.traced import TracedModel, point_shape, precision, seed_shape, stage, trace_outputs
 from ..flow.approximation import Approximation
+from ..flow.arrays import evenly
+from ..model.arguments import named_numbers
 from ..model.binding import Binding
-from ..model.digest import Digest
-from ..model.fitted import FittedModel
-from ..model.outline import bound_to_outline, read_abstractly
+from ..model.data import is_spread
 from ..model.params import Flattened, Params
-from ..model.signature import Signature
-from ..model.sites import Trace
+from ..model.signature import Signature, bound_to_outline, read_abstractly
+from ..model.sites import Layout, Trace
+from ..target import Target
 from ..verdict.diagnostics import Diagnostics
+
+_POINTS = 4
+# What another machine or precision may do to the energy: in nats, and in units of its last place.
+_TOLERANCE, _ROUNDING = 0.05, 16
+
+
+@dataclass(frozen=True)
+class FittedModel:
+    binding: Binding  # with a snapshot of the data
+    layout: Layout
+    shapes: dict[str, tuple[int, ...]]
+    scored_shapes: dict[str, tuple[int, ...]]  # of each site's log likelihood
+    checksum: int  # of all the numbers that the model read
+    x64: bool
+    is_spread: bool
+
+    @classmethod
+    def of(cls, traced: TracedModel) -> FittedModel:
+        scored = {n: own.shape for n, own in traced.outputs.shapes.sites.log_likelihood.items()}
+        sizes, x64 = (traced.shapes, scored), jax.config.jax_enable_x64
+        spread = any(map(is_spread, traced.outputs.operands))
+        return cls(traced.kept, traced.layout, *sizes, _checksum(traced.outputs), x64, spread)
+
+    @property
+    def num_observations(self) -> int:
+        return sum(map(math.prod, self.scored_shapes.values()))
+
+    def check_data(self) -> None:
+        """Raise unless the model can be run on its data again."""
+        self._check_all_here()
+        self._check_unchanged()
+
+    def _check_all_here(self) -> None:
+        if self.is_spread:
+            raise RuntimeError(
+                "The rows of the data are spread over processes, and this would gather them. Pass "
+                "get_samples() and each process's own rows to NumPyro's Predictive or "
+                "log_likelihood."
+            )
+
+    def _check_unchanged(self) -> None:
+        """The arguments were copied, but what the model reads from elsewhere could not be."""
+        if self.x64 != jax.config.jax_enable_x64:  # then every number is another
+            return
+        if _checksum(trace_outputs(partial(stage, self.binding), self.layout)) != self.checksum:
+            raise RuntimeError(
+                "The model reads other numbers than it did when it was fitted, from a global "
+                "variable or a closure. Restore them, or fit again with the data as arguments."
+            )
+
+
+def _checksum(program: Program) -> int:
+    total = 0
+    for operand in program.operands:
+        is_key = jax.dtypes.issubdtype(operand.dtype, jax.dtypes.prng_key)
+        if not (is_key or is_spread(operand)):
+            total = zlib.crc32(np.ascontiguousarray(operand).reshape(-1).view(np.uint8).data, total)
+    return total
+
+
+class Digest(NamedTuple):
+    """Checksums see any change to an array argument. The energy sees what else the model reads."""
+
+    points: np.ndarray  # (n, d), some of the draws, in the precision of the fit
+    energies: np.ndarray  # (n,)
+    checksums: dict[str, int]  # by the name of an argument or of its part
+
+    @classmethod
+    def at_draws(cls, target: Target, draws: np.ndarray) -> Digest:
+        """Without checksums, which are not worth their time until a fit is saved."""
+        points = draws[evenly(_POINTS, len(draws))].astype(target.dtype)
+        return cls(points, target.energy(points, 0).value, {})
+
+    def with_checksums(self, data: Binding) -> Digest:
+        """Of the numbers as float32, so that neither their type nor their container matters."""
+        with np.errstate(over="ignore"):
+            arrays = {name: own.astype("<f4") + 0 for name, own in named_numbers(data).items()}
+        flat = {name: np.where(np.isnan(a), np.nan, a).ravel() for name, a in arrays.items()}
+        return self._replace(checksums={name: zlib.crc32(a.data) for name, a in flat.items()})
+
+    def difference_from(self, traced: TracedModel) -> str:
+        """How the model or the data of `traced` differ from these, as a clause. Empty if alike."""
+        for name, checksum in self.with_checksums(traced.binding).checksums.items():
+            if self.checksums.get(name, checksum) != checksum:
+                return f"'{name}' holds other numbers"
+        program = traced.outputs.only(lambda outputs: outputs.energy)
+        energy = for_few_calls(program, point_shape(traced.layout.dim), seed_shape(), size=1)
+        found = energy(self.points, np.zeros((len(self.points), 2))).sum(-1, dtype=float)
+        found[~np.isfinite(found)] = np.inf
+        rounding = _ROUNDING * max(precision(), float(np.finfo(self.points.dtype).eps))
+        if np.allclose(found, self.energies, rounding, _TOLERANCE):
+            return ""
+        return "the log density at the saved draws is another"
 
 
 class LastFit(NamedTuple):

@@ -8,15 +8,15 @@ from typing import Any
 
 import numpy as np
 
+from ..compile.constrain import SiteValues
+from ..compile.traced import draws_with_log_likelihood, point_shape
 from ..flow.arrays import evenly, take
 from ..memory import require_memory
-from ..model.fitted import FittedModel
 from ..model.outputs import log_likelihood_at, masks_of
 from ..model.replay import trace_given
-from ..model.traced import draws_with_log_likelihood, point_shape
-from ..model.way_back import SiteValues
 from . import inference_data
-from .inference_data import Labels
+from .labels import Labels
+from .last_fit import FittedModel
 from .over_draws import over_draws
 
 _MIN_DRAWS = 100  # unless asked for; with fewer, Pareto k says next to nothing

@@ -8,11 +8,11 @@ from typing import Any
 import jax
 import numpy as np
 
+from ..compile.batched import Batched
+from ..compile.devices import Placement
+from ..compile.program import Program
 from ..flow.arrays import Array
 from ..memory import require_memory
-from ..model.batched import Batched
-from ..model.placement import Placement
-from ..model.program import Program
 from ..model.sites import Layout
 
 Values = dict[str, Array]  # of the latent sites, as the model takes them

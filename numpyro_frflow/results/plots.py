@@ -11,16 +11,15 @@ from typing import Any
 import jax
 import numpy as np
 
+from ..compile.lapack import guarded
 from ..compile.loops import with_bounded_loops
-from ..compile.mapping import mapped
 from ..flow.approximation import Approximation, with_noise
-from ..flow.arrays import Array, take
-from ..guards import guarded
-from ..model.fitted import FittedModel
+from ..flow.arrays import Array, mapped, take
 from ..verdict.diagnostics import Diagnostics
+from .comparison import draws_of
 from .guide import draw_sites
-from .inference_data import Labels
-from .reference import draws_of
+from .labels import Labels
+from .last_fit import FittedModel
 
 _DRAWS = 40_000
 _CONTOUR = "#08519c"

@@ -11,16 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from numpyro import handlers
 
+from ..compile.indices import BadIndex, bad_indices
+from ..compile.program import Program
 from ..errors import ModelError, warn
 from ..flow.arrays import Array, take
 from ..model.binding import Binding, in_first_way_that_runs
-from ..model.data import Arguments, leaves, snapshot
-from ..model.fitted import FittedModel
-from ..model.indices import BadIndex, bad_indices
-from ..model.new_groups import check_untied, has_new_groups, with_new_groups
+from ..model.data import Arguments, is_spread, leaves, snapshot
 from ..model.outputs import terms_of
-from ..model.placement import is_spread
-from ..model.program import Program
 from ..model.replay import trace_anywhere, trace_drawn
 from ..model.sites import (
     IMPUTED,
@@ -33,7 +30,9 @@ from ..model.sites import (
     read_axes,
 )
 from .constant_data import Constants
-from .inference_data import Labels, as_text, dimension_names
+from .labels import Labels, as_text, dimension_names
+from .last_fit import FittedModel
+from .new_groups import check_untied, has_new_groups, with_new_groups
 from .over_draws import Values, as_given, over_draws, over_rows
 from .predictive import replicas
 

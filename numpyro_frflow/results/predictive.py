@@ -11,9 +11,9 @@ import numpy as np
 import numpyro.distributions as dist
 
 from ..flow.arrays import Array
-from ..model.fitted import FittedModel
 from ..model.replay import trace_drawn, trace_given
 from ..model.sites import Trace, in_step_order
+from .last_fit import FittedModel
 from .over_draws import Values, over_draws
 
 _DRAWS_FOR_EACH_DIM = 8  # with fewer, a dense metric is mostly noise

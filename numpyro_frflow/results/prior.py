@@ -14,10 +14,9 @@ from ..errors import ModelError, warn
 from ..flow.arrays import Array, take
 from ..model.binding import Binding, in_first_way_that_runs
 from ..model.data import Arguments, snapshot
-from ..model.fitted import FittedModel
-from ..model.outline import read_abstractly
 from ..model.outputs import posterior_of
 from ..model.replay import trace_anywhere, trace_drawn, trace_given
+from ..model.signature import read_abstractly
 from ..model.sites import (
     IMPUTED,
     UNWRAPPED,
@@ -29,6 +28,7 @@ from ..model.sites import (
     read_layout,
     scaled,
 )
+from .last_fit import FittedModel
 from .over_draws import Values, over_draws, over_keys
 from .predictive import replicas
 

@@ -8,19 +8,18 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpyro.diagnostics import summary
 
+from ..compile.constrain import SiteValues
+from ..compile.indices import BadIndex
+from ..compile.traced import MAX_LOG_LIKELIHOOD_VALUES, TracedModel
 from ..errors import warn
 from ..flow.approximation import Approximation
-from ..model.digest import Digest
-from ..model.indices import BadIndex
 from ..model.params import Params
-from ..model.traced import MAX_LOG_LIKELIHOOD_VALUES, TracedModel
-from ..model.way_back import SiteValues
 from ..target import Stage
 from ..verdict.diagnostics import Diagnostics
 from . import inference_data
 from .constant_data import Constants
-from .inference_data import Labels
-from .last_fit import LastFit
+from .labels import Labels
+from .last_fit import Digest, LastFit
 
 _LEAST_WIDTH = 10  # of the names in a summary, as in NumPyro's
 

@@ -20,7 +20,6 @@ from scipy.special import logsumexp
 
 from ...flow.arrays import Array, evenly, take
 from ...flow.mixture import log_normal
-from ...model.fitted import FittedModel
 from ...model.outputs import log_likelihood_at
 from ...model.replay import trace_given
 from ...model.sites import (
@@ -34,6 +33,7 @@ from ...model.sites import (
     log_prob,
     mask_of,
 )
+from ...results.last_fit import FittedModel
 from ...results.over_draws import Values, as_given, compile_by_row
 
 _PROBED_DRAWS = 2  # at one, a gradient may vanish by chance

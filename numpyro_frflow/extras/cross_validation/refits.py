@@ -11,14 +11,14 @@ import numpy as np
 from numpyro import handlers
 
 from ... import inference
+from ...compile.indices import bad_indices_of_fit
+from ...compile.traced import TracedModel, trace_model
 from ...errors import ModelError
 from ...flow.approximation import Approximation
 from ...flow.arrays import Array
 from ...inference import compile_model
-from ...model.fitted import FittedModel
-from ...model.indices import bad_indices_of_fit
 from ...model.sites import Site, in_step_order
-from ...model.traced import TracedModel, trace_model
+from ...results.last_fit import FittedModel
 from ...settings import Settings
 from ...verdict.diagnostics import Diagnostics
 

@@ -8,13 +8,14 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ...errors import Refusals, warn
+from ...compile.constrain import SiteValues
+from ...compile.datasets import Refusals
+from ...compile.indices import BadIndex
+from ...errors import warn
 from ...flow.arrays import put, take
-from ...model.indices import BadIndex
-from ...model.way_back import SiteValues
 from ...results import inference_data
 from ...results.constant_data import Constants
-from ...results.inference_data import Labels
+from ...results.labels import Labels
 from ...results.report import Solution, is_news, message_of_stack
 from ...verdict.diagnostics import Diagnostics
 

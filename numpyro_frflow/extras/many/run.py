@@ -9,6 +9,11 @@ from typing import Any
 
 import numpy as np
 
+from ...compile.compiled import CompiledModel
+from ...compile.datasets import Stack, StackedModel
+from ...compile.explain import check_observations
+from ...compile.indices import bad_indices_of_fit, with_consistent_gradient
+from ...compile.traced import TracedModel, with_given_starts
 from ...errors import refuse_tracers
 from ...fit.context import Fit, Journal, Listener, Record, Search
 from ...flow.arrays import Array, generator
@@ -21,19 +26,13 @@ from ...inference import (
     with_bad_index,
 )
 from ...model.arguments import named_arrays
-from ...model.compiled import CompiledModel
 from ...model.data import Arguments
-from ...model.explain import check_observations
-from ...model.indices import bad_indices_of_fit, with_consistent_gradient
 from ...model.params import check_names, with_params
-from ...model.stack import Stack
-from ...model.stacked import StackedModel
-from ...model.traced import TracedModel
-from ...numerics import numerics
 from ...results import report
 from ...results.inference_data import origin
 from ...results.progress import progress
 from ...settings import Settings
+from ...threads import numerics
 from ...verdict.of_tails import notes_on_kurtosis
 from .batch import Targets, finish_together, fit_together
 from .report import Part, gather, result_of_stack, warn_if_any_unreliable
@@ -123,7 +122,7 @@ def _compile_stack(stack: Stack, traced: TracedModel, settings: Settings) -> Com
     """`traced` has the density of `stack.traced`. Raises `ValueError` for too large a request."""
     options = settings.options
     check_request(options, traced.layout, stack.size)
-    traced = settings.given_starts.added_to(traced)
+    traced = with_given_starts(traced, settings.given_starts)
     compiled = StackedModel(stack, traced, settings.placement, options.estimator)
     check_without_gradient(compiled, options)
     return compiled

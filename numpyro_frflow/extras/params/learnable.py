@@ -12,17 +12,16 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from numpyro.distributions import biject_to, constraints
 
-from ...compile.mapping import mapped
+from ...compile.batched import batch_size, for_few_calls
+from ...compile.compiled import values_of
+from ...compile.traced import TracedModel, point_shape, stage
 from ...errors import ModelError
-from ...flow.arrays import Array, take
+from ...flow.arrays import Array, mapped, take
 from ...flow.estimators import Jet
-from ...model.batched import batch_size, for_few_calls
-from ...model.derivatives import values_of
 from ...model.outputs import energy
 from ...model.params import Params, with_params
 from ...model.replay import Bound, trace_anywhere
 from ...model.sites import Layout
-from ...model.traced import TracedModel, point_shape, stage
 
 _MIN_BLOCK = 32  # points; more than a rule has would only be padding
 

@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...compile.traced import TracedModel
 from ...errors import ModelError, warn
 from ...families import FAMILIES
 from ...fit.context import Journal, Search
@@ -23,11 +24,10 @@ from ...flow.estimators import Jet
 from ...flow.mixture import Mixture
 from ...inference import compile_model
 from ...model.params import Params
-from ...model.traced import TracedModel
-from ...numerics import numerics
 from ...results.progress import progress
 from ...settings import Settings
 from ...target import Meter
+from ...threads import numerics
 from .gaussian import resting
 from .learnable import Learnable
 

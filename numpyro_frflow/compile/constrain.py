@@ -9,9 +9,9 @@ import jax
 import numpy as np
 
 from ..flow.arrays import evenly, take
+from ..model.outputs import Sites
 from .compiled import CompiledModel
 from .explain import are_suspect, check_draws
-from .outputs import Sites
 
 _SEEDS = 1 << 32
 _CHECKED_DRAWS = 5  # a parameter is suspected only if it is out of range in most

@@ -5,28 +5,34 @@ from __future__ import annotations
 import contextlib
 import dataclasses
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import Float
 
 from ..flow.arrays import Array
-from ..jax_internals import is_remembered_wrongly
-from . import replay
-from .binding import Binding, in_first_way_that_runs
-from .data import leaves, snapshot, watch
-from .outputs import Observations, Outputs, evaluate
-from .placement import is_spread
+from ..model import replay
+from ..model.binding import Binding, in_first_way_that_runs
+from ..model.data import is_spread, leaves, snapshot, watch
+from ..model.outputs import Observations, Outputs, evaluate
+from ..model.refusals import check_closure, check_sites
+from ..model.sites import Layout, read_layout
+from ..model.starts import GivenStarts
+from .batched import for_few_calls
+from .devices import check_meshes_agreed, check_on_one_mesh, on_one_mesh
+from .jax_internals import is_remembered_wrongly
+from .loops import FEW_ITERATIONS
 from .program import Program
-from .refusals import check_closure, check_sites
-from .sites import Layout, read_layout
-from .spread import check_meshes_agreed, check_on_one_mesh, on_one_mesh
 
 MAX_LOG_LIKELIHOOD_VALUES = 100_000_000
 _IN_FORMULAS = 0.0, 1.0, -0.5, math.pi, 2 * math.pi
+
+_FROM_A_STRATEGY = 4  # one for each of the usual number of chains
+_BOX_RADIUS = 2.0  # of the sites that a start leaves out, as in NumPyro's init_to_uniform
 
 
 @dataclass(frozen=True)
@@ -202,7 +208,7 @@ def _is_float(leaf: Any) -> bool:
     return isinstance(leaf, float) or getattr(leaf, "shape", None) == ()
 
 
-def trace_starts(
+def _trace_starts(
     binding: Binding, layout: Layout, rng: np.random.Generator, init_strategy: Callable
 ) -> Program:
     """The program of the points that `init_strategy` gives, by their numbers."""
@@ -218,3 +224,39 @@ def trace_outputs(stage: Callable[..., Program], layout: Layout) -> Program:
     """The program of `outputs.evaluate`, traced by `stage`."""
     inputs = point_shape(layout.dim), seed_shape()
     return stage(lambda model, x, seed: evaluate(model, layout, x, seed), *inputs)
+
+
+def with_given_starts(traced: TracedModel, given: GivenStarts) -> TracedModel:
+    """The same model with those starts. Raises `ValueError` for a wrong name or shape."""
+    if not given.values and given.strategy is None:
+        return traced
+    rng = np.random.default_rng(0)  # they are the user's, and need not vary with the key
+    rows = [_flattened(own, traced.layout) for own in given.values]
+    if given.strategy is not None:
+        program = _trace_starts(traced.binding, traced.layout, rng, given.strategy)
+        index = jax.ShapeDtypeStruct((), np.uint32)
+        draw = for_few_calls(program, index, max_iterations=FEW_ITERATIONS)
+        rows += list(np.unique(draw(np.arange(_FROM_A_STRATEGY)), axis=0))
+    points = np.array(rows, float)
+    box = rng.uniform(-_BOX_RADIUS, _BOX_RADIUS, points.shape)
+    return dataclasses.replace(traced, given_starts=np.where(np.isnan(points), box, points))
+
+
+def _flattened(values: Mapping[str, Array], layout: Layout) -> Float[np.ndarray, " d"]:
+    """With NaN for each site that is left out."""
+    point, latents = np.full(layout.dim, np.nan), {own.name: own for own in layout.latents}
+    for name, value in values.items():
+        if name not in latents:
+            raise ValueError(
+                f"A start is given for '{name}', which is none of the continuous latent sites "
+                f"{list(latents)}."
+            )
+        if np.shape(value) != latents[name].shape:
+            raise ValueError(
+                f"The start of site '{name}' has the shape {np.shape(value)}. Give its "
+                f"unconstrained value, of shape {latents[name].shape}."
+            )
+        if latents[name].support.kind == "circular" and not layout.is_bare:
+            value = np.pi * np.tanh(np.asarray(value) / 2)  # NumPyro's own map to the circle
+        point[layout.slices[name]] = latents[name].flatten(np.asarray(value))
+    return point

@@ -15,22 +15,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..compile.lookups import (
-    Lookup,
-    find_strays,
-    has_lookup,
-    redirected,
-    with_clamped_reads,
-)
 from ..flow.arrays import Array
-from ..jax_internals import dependents, operations
-from .arguments import named_numbers
+from ..model.arguments import named_numbers
+from ..model.binding import Binding
+from ..model.data import is_spread
+from ..model.outputs import Terms, terms_at
 from .batched import for_few_calls
-from .binding import Binding
-from .outputs import Terms, terms_at
-from .placement import is_spread
+from .datasets import Stack
+from .jax_internals import dependents, operations
+from .lookups import Lookup, find_strays, has_lookup, redirected, with_clamped_reads
 from .program import Program
-from .stack import Stack
 from .traced import TracedModel, point_shape, stage
 
 # The sizes of the points at which a model is tried. The small ones keep it from overflowing.

@@ -13,8 +13,8 @@ from numpyro import handlers
 
 from ..errors import ModelError
 from ..flow.arrays import Array
-from .fitted import FittedModel
-from .sites import REVERSED, SCANNED, Site, elementwise, is_flat, is_latent
+from ..model.sites import REVERSED, SCANNED, Site, elementwise, is_flat, is_latent
+from .last_fit import FittedModel
 
 _ROUNDING = 1e-4  # of a log density in float32
 _OWN_SITE = "Keep its size, and give the new groups a site of another name."

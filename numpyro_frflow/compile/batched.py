@@ -3,24 +3,25 @@
 from __future__ import annotations
 
 import contextlib
+import logging
 import math
+import re
 import time
-from collections.abc import Callable, Hashable
+from collections import OrderedDict
+from collections.abc import Callable, Hashable, Iterator
+from concurrent.futures import Future
 from functools import cached_property
 from typing import Any
 
 import jax
 import numpy as np
 
-from ..compile.loops import MAX_ITERATIONS, with_bounded_loops
-from ..compile.mapping import in_turn, mapped
-from ..flow.arrays import Array
-from ..guards import guarded
-from ..jax_internals import compiler_options
-from ..threads import in_background
-from .cache import compile_once
-from .callbacks import raised_by_model, unlogged
-from .placement import Placement
+from ..flow.arrays import Array, in_turn, mapped
+from ..threads import in_background, shared, tracing
+from .devices import Placement
+from .jax_internals import CALLBACK_FAILURE, CALLBACK_LOGGER, compiler_options
+from .lapack import guarded
+from .loops import MAX_ITERATIONS, with_bounded_loops
 from .program import Cost, Program
 
 MAX_BATCH = 64
@@ -35,6 +36,9 @@ _WORTH_FULL_OPTIMISATION, _LONG_WORK = 1 << 16, 1 << 20
 # A batch loses some 5 ns on each scattered element, once they overflow the cache, and gains up to
 # a sixteenth of that on any other.
 _MANY_INDICES, _WORK_OF_A_SCATTER = 1 << 14, 16
+
+_MAX_CACHED = 64
+_cache: OrderedDict[Hashable, Future] = OrderedDict()
 
 
 def batch_size(cost: Cost) -> int:
@@ -172,3 +176,43 @@ def for_few_calls(program: Program, *rows: jax.ShapeDtypeStruct, **options: Any)
     operands = here.put_operands(program.operands)
     options = {"optimise": False, "tolerant": True} | options
     return Batched(program.fingerprint, program, operands, rows, program.cost, here, **options)
+
+
+def compile_once(key: Hashable, lower: Callable[[], Any], options: dict[str, Any] | None) -> Future:
+    """Lower now, unless `key` is cached, and compile on another core with XLA's `options`."""
+    key = (key, repr(options), repr(jax.config.values))
+    with tracing():
+        future = _cache.pop(key, None)
+        if future is None or (future.done() and future.exception()):
+            future = in_background(lower().compile, options)
+        _cache[key] = future
+        if len(_cache) > _MAX_CACHED:
+            _cache.popitem(last=False)
+    return future
+
+
+def raised_by_model(error: jax.errors.JaxRuntimeError) -> str | None:
+    """The model's own message, which JAX hands on as text. None if the error is XLA's."""
+    text = str(error)
+    if CALLBACK_FAILURE not in text:
+        return None
+    lines = re.findall(r"^[\w.]+:.*", text, re.MULTILINE)[1:] or [text]
+    if any(line.startswith("KeyboardInterrupt") for line in lines):
+        raise KeyboardInterrupt from None
+    return lines[-1]
+
+
+@shared
+@contextlib.contextmanager
+def unlogged() -> Iterator[None]:
+    """JAX would print a traceback for every point that raises."""
+    logger = logging.getLogger(CALLBACK_LOGGER)
+
+    def reject(record: logging.LogRecord) -> bool:
+        return False
+
+    logger.addFilter(reject)
+    try:
+        yield
+    finally:
+        logger.removeFilter(reject)

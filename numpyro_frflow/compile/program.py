@@ -6,21 +6,18 @@ are neither compiled in nor stale, however they reach the model.
 
 from __future__ import annotations
 
-import contextlib
 import dataclasses
-import gc
 import itertools
-import warnings
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import jax
 
-from .. import jax_internals
 from ..flow.arrays import Array
-from ..threads import process_state
+from ..threads import tracing
+from . import jax_internals
 
 
 class Cost(NamedTuple):
@@ -107,18 +104,3 @@ class Program:
             multiplied=sum(each.repeats * a.size for each in algebra for a in each.operands),
             in_turn=callbacks,  # which need not know of batches
         )
-
-
-@contextlib.contextmanager
-def tracing() -> Iterator[None]:
-    """One thread at a time, and with no garbage collection, which would outlast a small fit."""
-    with process_state, warnings.catch_warnings():
-        # What NumPyro warns of here, data outside a support, is explained as an error.
-        warnings.filterwarnings("ignore", "Out-of-support values")
-        enabled = gc.isenabled()
-        gc.disable()
-        try:
-            yield
-        finally:
-            if enabled:
-                gc.enable()

@@ -9,16 +9,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..compile.loops import MAX_ITERATIONS
 from ..errors import ModelError
 from ..flow.arrays import Array, take
-from . import replay
-from .batched import for_few_calls
-from .callbacks import raised_by_model, unlogged
-from .outputs import Sites
-from .placement import is_spread
-from .program import tracing
-from .sites import log_prob
+from ..model import replay
+from ..model.data import is_spread
+from ..model.outputs import Sites
+from ..model.sites import log_prob
+from ..threads import tracing
+from .batched import for_few_calls, raised_by_model, unlogged
+from .loops import MAX_ITERATIONS
 from .traced import TracedModel, point_shape, stage
 
 _EAGER_STARTS = 4

@@ -1,23 +1,28 @@
-"""A model over a stack of data sets, traced once if that keeps its meaning and else for each."""
+"""A model over many data sets, compiled once with the data set as an index.
+
+It is traced once if that keeps its meaning, and otherwise for each.
+"""
 
 from __future__ import annotations
 
 import contextlib
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cached_property, partial
 from typing import Any
 
 import jax
 import numpy as np
 
-from ..errors import ModelError, Refusals
+from ..errors import ModelError
 from ..flow.arrays import Array, evenly
-from .batched import for_few_calls
-from .binding import Binding
-from .data import Arguments, as_array, is_frame, is_labelled, leaves, with_leaves
-from .placement import is_spread
-from .program import Program
+from ..model.binding import Binding
+from ..model.data import Arguments, as_array, is_frame, is_labelled, is_spread, leaves, with_leaves
+from .batched import for_few_calls, vectorise
+from .compiled import CompiledModel
+from .devices import Placement
+from .loops import FEW_ITERATIONS, MAX_ITERATIONS
+from .program import Cost, Program
 from .traced import (
     TracedModel,
     point_shape,
@@ -31,6 +36,26 @@ from .traced import (
 _PROBES = 4  # points at which the two ways of tracing are compared
 _ROUNDING = 64  # units in the last place by which they may differ
 _LEADS = 16  # data sets that may fail to be traced before the model takes the blame
+
+_BLOCK = 16  # points that share one read of a data set
+
+
+class Refusals:
+    """The data sets of a stack that cannot be fitted. Unless they are tolerated, one raises."""
+
+    def __init__(self, size: int, are_tolerated: bool) -> None:
+        self._size, self.are_tolerated = size, are_tolerated
+        self.causes: dict[int, str] = {}
+
+    @contextlib.contextmanager
+    def noting(self, index: int) -> Iterator[None]:
+        """A `ValueError` refuses that data set. If none is left, the model is likely at fault."""
+        try:
+            yield
+        except ValueError as error:
+            self.causes[index] = str(error)
+            if not self.are_tolerated or len(self.causes) == self._size:
+                raise ModelError(f"Data set {index}: {error}") from error
 
 
 class Stack:
@@ -188,3 +213,59 @@ def _agree(first: list[np.ndarray], second: list[np.ndarray]) -> bool:
         np.allclose(a, b, 0, tolerance * np.abs(a[np.isfinite(a)]).max(initial=0), equal_nan=True)
         for a, b in zip(first, second, strict=True)
     )
+
+
+class StackedModel(CompiledModel):
+    """The points of a call are divided evenly, in order, among the data sets in `members`."""
+
+    def __init__(
+        self, stack: Stack, traced: TracedModel, placement: Placement, estimator: str
+    ) -> None:
+        self._stack = stack
+        super().__init__(
+            traced, placement, estimator, FEW_ITERATIONS, stack.stage, is_for_many=True
+        )
+
+    def data_set(self, index: int) -> TracedModel:
+        return dataclasses.replace(self.traced, binding=self._stack[index])
+
+    def _compile(
+        self, program: Program, function: Callable, rows: tuple, cost: Cost, **options: Any
+    ) -> Callable:
+        # A point that raises takes its block with it.
+        block = 1 if cost.callbacks else options.get("size") or _BLOCK
+        limit = options.get("max_iterations", MAX_ITERATIONS)
+
+        def on_block(operands: list[Array], member: Array, *blocks: Array) -> Any:
+            own = program.own(operands, member)
+            return vectorise(lambda *row: function(own, *row), cost, limit)(*blocks)
+
+        shapes = (jax.ShapeDtypeStruct((block, *row.shape), row.dtype) for row in rows)
+        batched = self._batched(
+            program,
+            on_block,
+            (jax.ShapeDtypeStruct((), np.uint32), *shapes),
+            # The loops are bounded within a block.
+            cost._replace(largest=cost.largest * block, total=cost.total * block, any_loops=False),
+            **options,
+        )
+
+        def call(members: np.ndarray, *inputs: np.ndarray, **options: Any) -> Any:
+            count, each = len(members), len(inputs[0]) // len(members)
+            padded = each + -each % block
+            blocks = (_padded(a, count, padded).reshape(-1, block, *a.shape[1:]) for a in inputs)
+            found = batched(np.repeat(members, padded // block), *blocks, **options)
+            return jax.tree.map(
+                lambda a: a.reshape(count, padded, *a.shape[2:])[:, :each].reshape(
+                    count * each, *a.shape[2:]
+                ),
+                found,
+            )
+
+        return call
+
+
+def _padded(rows: np.ndarray, count: int, length: int) -> np.ndarray:
+    """In `count` equal parts, each filled up with its last row."""
+    parts = rows.reshape(count, len(rows) // count, *rows.shape[1:])
+    return parts if parts.shape[1] == length else parts.take(np.arange(length), 1, mode="clip")

@@ -1,4 +1,4 @@
-"""Where arrays live: on one device, or spread over several by nodes or by rows of data."""
+"""Where arrays live: on one device, or spread over devices and processes by nodes or by rows."""
 
 from __future__ import annotations
 
@@ -11,7 +11,11 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from ..errors import ModelError
 from ..flow.arrays import Array, generator
+from ..model.data import Arguments, is_spread, leaves, map_leaves
+
+_AS_AN_ARGUMENT = "Pass it to run as an argument, or in a dict or tuple."
 
 
 @dataclass(frozen=True)
@@ -110,13 +114,6 @@ class Placement:
         return jax.make_array_from_callback(host.shape, self.sharding(split), host.__getitem__)
 
 
-def is_spread(array: Any) -> bool:
-    """Whether it is a JAX array of which this process holds only a part."""
-    if not isinstance(array, jax.Array) or isinstance(array, jax.core.Tracer):
-        return False
-    return not (array.is_fully_addressable or array.is_fully_replicated)
-
-
 def _on_devices(names: list[tuple[str, int]], shard: str) -> Placement:
     """The same devices if this process has them all, and else the default one."""
     present = {(device.platform, device.id): device for device in jax.devices()} if names else {}
@@ -128,3 +125,48 @@ def _on_devices(names: list[tuple[str, int]], shard: str) -> Placement:
 def _canonical(array: Array) -> np.ndarray:
     array = np.asarray(array)
     return array.astype(jax.dtypes.canonicalize_dtype(array.dtype), copy=False)
+
+
+def on_one_mesh(data: Arguments) -> Arguments:
+    """The same shards, on a mesh where the compiler decides how every other array is divided.
+
+    A user's own may be explicit, and would then ask that of each operation in the model.
+    """
+    placement = Placement().following(leaves(data))
+
+    def moved(leaf: Any) -> Any:
+        if not isinstance(leaf, jax.Array) or leaf.is_fully_addressable:
+            return leaf
+        if not is_spread(leaf):
+            return jax.device_put(np.asarray(leaf))
+        rows = placement.sharding(split=True)
+        if not leaf.sharding.is_equivalent_to(rows, leaf.ndim):
+            raise ValueError(
+                f"An argument of shape {leaf.shape} is spread over processes as {leaf.sharding}. "
+                "Divide every such array along its first axis alone, over the same devices."
+            )
+        shards = [shard.data for shard in leaf.addressable_shards]
+        return jax.make_array_from_single_device_arrays(leaf.shape, rows, shards)
+
+    return map_leaves(moved, data) if placement.devices else data
+
+
+def check_on_one_mesh(arrays: list[Array]) -> None:
+    """What a model reads from elsewhere than its arguments could not be moved."""
+    placement = Placement().following(arrays)
+    for array in filter(is_spread, arrays):
+        if getattr(array.sharding, "mesh", None) != placement.sharding(split=True).mesh:
+            raise ModelError(
+                f"The model reads an array of shape {array.shape} that is spread over processes, "
+                f"from a closure or an object. {_AS_AN_ARGUMENT}"
+            )
+
+
+def check_meshes_agreed(error: Exception) -> None:
+    """Such an array may also trip JAX before the trace is whole. Its errors have no one type."""
+    is_of_meshes = any(word in str(error).lower() for word in ("mesh", "sharding"))
+    if is_of_meshes and jax.process_count() > 1:
+        raise ModelError(
+            "The model seems to read an array that is spread over processes, from a closure or an "
+            f"object. {_AS_AN_ARGUMENT} JAX says: {error}"
+        ) from error

@@ -1,12 +1,13 @@
-"""Rough prior draws for starting points, made from NumPy's noise.
+"""Where a search may start: at the user's own values, and at rough draws from the prior.
 
-JAX's own samplers take longer to compile than most models do, and a start need not be exact.
+The draws are made from NumPy's noise. JAX's own samplers take longer to compile than most models
+do, and a start need not be exact.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpyro.distributions as dist
@@ -22,6 +23,14 @@ _TRUNCATED = (
     dist.RightTruncatedDistribution,
     dist.TwoSidedTruncatedDistribution,
 )
+
+
+class GivenStarts(NamedTuple):
+    """Starts that the user has given, which join the search's own and do not replace them."""
+
+    values: tuple[Mapping[str, Array], ...] = ()  # of some or all latents, unconstrained
+    strategy: Callable | None = None  # one of NumPyro's
+    must_be_finite: bool = False  # the density, at the first of the values
 
 
 def rough_draw(prior: Any, shape: tuple[int, ...], noise: Noise) -> Array | None:
