@@ -12,8 +12,8 @@ import numpy as np
 from .compile.compiled import CompiledModel
 from .compile.constrain import WayBack
 from .compile.explain import check_observations, holds_nan
+from .compile.guards import FEW_ITERATIONS
 from .compile.indices import BadIndex, bad_indices_of_fit, with_consistent_gradient
-from .compile.loops import FEW_ITERATIONS
 from .compile.traced import TracedModel, point_shape, trace_model, with_given_starts
 from .correction.draws import sample_stats
 from .errors import ModelError, refuse_tracers

@@ -11,7 +11,7 @@ from scipy import special, stats
 
 from numpyro_frflow import FRFlow
 from numpyro_frflow.compile import jax_internals
-from numpyro_frflow.compile.lapack import guarded
+from numpyro_frflow.compile.guards import with_small_lapack_calls
 
 from .support import KEY, assert_law, assert_moments, fit, grid_moments
 
@@ -46,8 +46,12 @@ def test_no_lapack_call_is_large_enough_to_be_split_and_results_are_kept(x64, fu
         return max((np.prod(shapes[0]) * shapes[-1][-1] for shapes in batched), default=0)
 
     matrices = spd(*shape)
-    assert largest_batch_work(guarded(function)) < 200_000 < largest_batch_work(function)
-    found = jax.tree.leaves(jax.jit(guarded(function))(matrices))
+    assert (
+        largest_batch_work(with_small_lapack_calls(function))
+        < 200_000
+        < largest_batch_work(function)
+    )
+    found = jax.tree.leaves(jax.jit(with_small_lapack_calls(function))(matrices))
     for ours, theirs in zip(found, jax.tree.leaves(function(matrices)), strict=True):
         np.testing.assert_allclose(ours, theirs, atol=1e-10)
 

@@ -10,7 +10,7 @@ from numpyro import sample
 from scipy import stats
 
 from numpyro_frflow import FRFlow
-from numpyro_frflow.compile.loops import MAX_ITERATIONS, with_bounded_loops
+from numpyro_frflow.compile.guards import MAX_ITERATIONS, with_bounded_loops
 
 from .support import KEY, assert_law, assert_moments, fit, grid_moments
 

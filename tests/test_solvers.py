@@ -11,7 +11,7 @@ from numpyro import sample
 from scipy import integrate, stats
 
 from numpyro_frflow import FRFlow, FRFlowWarning
-from numpyro_frflow.compile.loops import FEW_ITERATIONS
+from numpyro_frflow.compile.guards import FEW_ITERATIONS
 
 from .support import KEY, assert_law, assert_moments, fit, grid_moments
 

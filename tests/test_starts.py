@@ -13,7 +13,7 @@ from numpyro_frflow import FRFlow, bfgs
 from numpyro_frflow.compile.compiled import CompiledModel
 from numpyro_frflow.compile.devices import Placement
 from numpyro_frflow.compile.traced import trace_model
-from numpyro_frflow.fit.modes import multistart
+from numpyro_frflow.fit.modes import search
 from numpyro_frflow.fit.modes.basins import leaders_of
 from numpyro_frflow.fit.modes.peaks import find_peaks
 from numpyro_frflow.flow.estimators import Jet
@@ -99,13 +99,13 @@ def test_a_basin_that_few_starts_reach_is_found_by_a_run_a_refit_and_a_stack():
 
 
 def test_a_search_that_cannot_reach_its_best_mode_again_says_so(monkeypatch):
-    monkeypatch.setattr(multistart, "_POINTS", (32, 32))
+    monkeypatch.setattr(search, "_POINTS", (32, 32))
     unreliable(tone, *tone_data(), 500.0, match="new modes.*init_strategy")
 
 
 def test_an_easy_posterior_gets_one_round_of_starts(monkeypatch):
-    counts, peaks_from = [], multistart.peaks_from
-    monkeypatch.setattr(multistart, "peaks_from", lambda *a: counts.append(a[1]) or peaks_from(*a))
+    counts, peaks_from = [], search.peaks_from
+    monkeypatch.setattr(search, "peaks_from", lambda *a: counts.append(a[1]) or peaks_from(*a))
     fit(regression, *regression_data())
     assert counts == [32]
 

@@ -19,9 +19,8 @@ import numpy as np
 from ..flow.arrays import Array, in_turn, mapped
 from ..threads import in_background, shared, tracing
 from .devices import Placement
+from .guards import MAX_ITERATIONS, with_bounded_loops, with_small_lapack_calls
 from .jax_internals import CALLBACK_FAILURE, CALLBACK_LOGGER, compiler_options
-from .lapack import guarded
-from .loops import MAX_ITERATIONS, with_bounded_loops
 from .program import Cost, Program
 
 MAX_BATCH = 64
@@ -98,7 +97,7 @@ class Batched:
 
         def batched(operands: list[Array], *batches: Array) -> Any:
             over_rows = vectorise(lambda *row: function(operands, *row), cost, max_iterations)
-            return (guarded(over_rows) if cost.lapack else over_rows)(*batches)
+            return (with_small_lapack_calls(over_rows) if cost.lapack else over_rows)(*batches)
 
         shapes = [jax.ShapeDtypeStruct((self.size, *row.shape), row.dtype) for row in rows]
         worth = _LONG_WORK if is_awaited else _WORTH_FULL_OPTIMISATION

@@ -22,7 +22,7 @@ from ..threads import CORES
 from . import explain
 from .batched import Batched, for_few_calls, scatters_much, vectorise
 from .devices import Placement
-from .loops import FEW_ITERATIONS, MAX_ITERATIONS
+from .guards import FEW_ITERATIONS, MAX_ITERATIONS
 from .program import Cost, Program
 from .traced import TracedModel, point_shape, seed_shape, stage
 

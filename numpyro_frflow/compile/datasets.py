@@ -21,7 +21,7 @@ from ..model.data import Arguments, as_array, is_frame, is_labelled, is_spread, 
 from .batched import for_few_calls, vectorise
 from .compiled import CompiledModel
 from .devices import Placement
-from .loops import FEW_ITERATIONS, MAX_ITERATIONS
+from .guards import FEW_ITERATIONS, MAX_ITERATIONS
 from .program import Cost, Program
 from .traced import (
     TracedModel,

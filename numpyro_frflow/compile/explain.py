@@ -17,7 +17,7 @@ from ..model.outputs import Sites
 from ..model.sites import log_prob
 from ..threads import tracing
 from .batched import for_few_calls, raised_by_model, unlogged
-from .loops import MAX_ITERATIONS
+from .guards import MAX_ITERATIONS
 from .traced import TracedModel, point_shape, stage
 
 _EAGER_STARTS = 4

@@ -24,8 +24,8 @@ from ..model.sites import Layout, read_layout
 from ..model.starts import GivenStarts
 from .batched import for_few_calls
 from .devices import check_meshes_agreed, check_on_one_mesh, on_one_mesh
+from .guards import FEW_ITERATIONS
 from .jax_internals import is_remembered_wrongly
-from .loops import FEW_ITERATIONS
 from .program import Program
 
 MAX_LOG_LIKELIHOOD_VALUES = 100_000_000

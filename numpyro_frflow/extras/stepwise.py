@@ -9,9 +9,8 @@ import jax
 import numpy as np
 
 from ..compile.compiled import CompiledModel, traceable_energy
+from ..compile.guards import MAX_ITERATIONS, with_small_lapack_calls
 from ..compile.indices import bad_indices_of_fit
-from ..compile.lapack import guarded
-from ..compile.loops import MAX_ITERATIONS
 from ..compile.traced import precision, trace_model
 from ..families import family_of
 from ..families.family import Carry, Estimation
@@ -65,7 +64,7 @@ def update(
     leaves = jax.tree.leaves((state, traced.outputs.operands))
     if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
         energy = traceable_energy(traced)
-        step = guarded(lambda state: _step(state, energy, precision()))
+        step = with_small_lapack_calls(lambda state: _step(state, energy, precision()))
         return step(jax.tree.map(jax.numpy.asarray, state))
     compiled = CompiledModel(traced, settings.placement, ESTIMATORS[state.order])
     state = jax.tree.map(lambda leaf: np.asarray(leaf, float), state)

@@ -13,8 +13,8 @@ from ..importance.gate import pilot
 from . import transforms
 from .context import AssessedFit, Fit, Search, assess
 from .growth import polish, with_components
-from .modes.multistart import Modes, find_modes
 from .modes.restarts import restarts_agree
+from .modes.search import Modes, find_modes
 
 _RESUME_STEPS = 60  # a last fit that needs more is no better than a fresh start
 _MAX_STEIN_FALLBACK_DIM = 30  # the Stein form's nodes grow as d^2

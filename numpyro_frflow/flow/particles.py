@@ -10,8 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from ..compile.lapack import guarded
-from ..compile.loops import with_bounded_loops
+from ..compile.guards import with_bounded_loops, with_small_lapack_calls
 from .approximation import Approximation, warp_of
 from .arrays import Array, take
 from .estimators import ORDERS, Energy, autodiff_energy, estimate, whitened_residual
@@ -143,7 +142,9 @@ def fisher_rao_flow(
 
     start = Approximation(base, warp), particles[:, : 0 if recover else None]
     start = jax.tree.map(jnp.asarray, start)
-    densities, moved = solve(guarded(with_bounded_loops(field)), start, times, tolerance, max_steps)
+    densities, moved = solve(
+        with_small_lapack_calls(with_bounded_loops(field)), start, times, tolerance, max_steps
+    )
     path = densities.base.normalised()
     if recover:
         moved = path.place(base.roots.solve(particles - base.means[:, None]))

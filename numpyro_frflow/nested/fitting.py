@@ -16,7 +16,7 @@ from scipy.sparse.csgraph import connected_components
 from ..families.family import Scheme
 from ..fit.context import AssessedFit, Fit, Search, assess
 from ..fit.hyperparameters import SMALL_SITE
-from ..fit.modes.multistart import Modes, find_modes
+from ..fit.modes.search import Modes, find_modes
 from ..fit.modes.starts import Starts, screen
 from ..flow.approximation import Approximation
 from ..flow.arrays import Array, concatenate, take

@@ -11,8 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..compile.lapack import guarded
-from ..compile.loops import with_bounded_loops
+from ..compile.guards import with_bounded_loops, with_small_lapack_calls
 from ..flow.approximation import Approximation, with_noise
 from ..flow.arrays import Array, mapped, take
 from ..verdict.diagnostics import Diagnostics
@@ -132,7 +131,7 @@ def plot_density(
             with_bounded_loops(functools.partial(draw_sites, fitted.binding, fitted.layout))
         )
         keys = jax.random.split(jax.random.PRNGKey(0), len(points))
-        columns = jax.jit(guarded(lambda *rows: pick(sites(*rows))))(points, keys)
+        columns = jax.jit(with_small_lapack_calls(lambda *rows: pick(sites(*rows))))(points, keys)
         return np.column_stack(columns).astype(float)
 
     shown = None

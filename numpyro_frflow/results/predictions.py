@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+import math
+import zlib
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -21,22 +23,28 @@ from ..model.outputs import terms_of
 from ..model.replay import trace_anywhere, trace_drawn
 from ..model.sites import (
     IMPUTED,
+    REVERSED,
+    SCANNED,
     Axes,
     Layout,
     Site,
+    elementwise,
     is_class_of_a_row,
     is_factor,
+    is_flat,
     is_latent,
     read_axes,
 )
 from .constant_data import Constants
 from .labels import Labels, as_text, dimension_names
 from .last_fit import FittedModel
-from .new_groups import check_untied, has_new_groups, with_new_groups
 from .over_draws import Values, as_given, over_draws, over_rows
 from .predictive import replicas
 
 _NEW_GROUPS = "For a new group, give its plate a larger size."
+
+_ROUNDING = 1e-4  # of a log density in float32
+_OWN_SITE = "Keep its size, and give the new groups a site of another name."
 
 
 class Predictions(NamedTuple):
@@ -159,3 +167,88 @@ def _densities(model: Binding, layout: Layout, held: Values, key: Array, varied:
         return {name: own for name, own in found.densities.items() if name in names}
 
     return over_rows(one, varied, len(next(iter(varied.values()))), key)
+
+
+def has_new_groups(site: Site, fitted: tuple[int, ...]) -> bool:
+    """Whether it is larger than that shape, other than by the steps of a `scan`.
+
+    Raises `ModelError` if its new entries have no prior of their own, or if it has shrunk.
+    """
+    name, shape, marks = site["name"], jnp.shape(site["value"]), site["infer"]
+    change = f"Site '{name}' has shape {fitted} in the fit, but {shape} with these arguments"
+    if len(shape) != len(fitted) or any(map(int.__lt__, shape, fitted)):
+        raise ModelError(
+            f"{change}. Keep the fitted groups in their places, and number new ones after them."
+        )
+    grown = [axis for axis, size in enumerate(shape) if size > fitted[axis]]
+    if SCANNED in marks and 0 in grown:
+        if REVERSED in marks:
+            raise ModelError(f"{change}. A reversed scan cannot go on, so keep its length.")
+        grown.remove(0)
+    if not grown:
+        return False
+    if is_flat(site["fn"]):
+        raise ModelError(f"{change}, and new entries cannot be drawn from its improper prior.")
+    if grown[-1] >= len(shape) - (fn := elementwise(site["fn"])).event_dim:
+        raise ModelError(
+            f"{change}. It cannot grow, since {type(fn).__name__} draws those entries jointly, "
+            f"so that more of them would change the law of the fitted ones. {_OWN_SITE}"
+        )
+    return True
+
+
+def check_untied(
+    densities: Callable[[dict[str, np.ndarray]], Mapping[str, np.ndarray]],
+    name: str,
+    value: np.ndarray,
+    fitted: FittedModel,
+) -> None:
+    """Raise `ModelError` if the rest of the model ties a site's new entries to its fitted ones.
+
+    `densities` gives those of the observed sites and the factors, at each row of some values of
+    that site. A factor is a part of the prior unless it is the only likelihood, and so is an
+    observed site of one number, as in a soft sum to zero. The entries have been centred if a point
+    depends on the first, the last and the new ones, but not on a shift of them all.
+    """
+    old, layout = fitted.shapes[name], fitted.layout
+    axis = int(np.argmax(np.greater(value.shape, old)))
+    place = np.indices(value.shape)[axis]
+    shifts = [place < 0, place >= old[axis], place == 0, place == old[axis] - 1, place >= 0]
+    found = densities({name: value + np.stack(shifts).astype(value.dtype)})
+    for site, (before, *after) in found.items():
+        new, first, last, whole = ~np.isclose(after, before, _ROUNDING, _ROUNDING, equal_nan=True)
+        is_prior = site in layout.factors or math.prod(fitted.shapes[site]) == 1
+        if is_prior and set(layout.observed) - {site} and new.any():
+            raise ModelError(
+                f"Site '{name}' cannot grow, since '{site}' is a part of the prior of its new "
+                f"entries, and cannot be drawn from. {_OWN_SITE}"
+            )
+        if old[axis] > 1 and not whole.any() and (new & first & last).any():
+            raise ModelError(
+                f"Site '{name}' cannot grow, since the model centres its entries, so "
+                f"that more of them would change the fitted groups. {_OWN_SITE}"
+            )
+
+
+def with_new_groups(model: Callable, fitted: Mapping[str, Array], key: Array) -> Callable:
+    """The model in which each of those sites begins with its `fitted` entries.
+
+    The others are drawn from its prior, given the sites before it.
+    """
+
+    def extended(site: Site) -> Array | None:
+        if not is_latent(site) or site["name"] not in fitted:
+            return None
+        old, own = fitted[site["name"]], jax.random.fold_in(key, zlib.crc32(site["name"].encode()))
+        time = site["infer"].get("_scan_current_index")
+        own = own if time is None else jax.random.fold_in(own, time)
+        new = site["fn"].sample(own, site["kwargs"]["sample_shape"])
+        if time is None:
+            return _beginning_with(old, new)
+        return jnp.where(time < len(old), _beginning_with(old[time], new), new)
+
+    return handlers.substitute(model, substitute_fn=extended) if fitted else model
+
+
+def _beginning_with(old: Array, new: Array) -> Array:
+    return jax.lax.dynamic_update_slice(new, old.astype(new.dtype), (0,) * new.ndim)

@@ -13,9 +13,9 @@ from ...fit.context import Fit, Search
 from ...fit.descent import descend, size_factor
 from ...fit.growth import FINE_TOLERANCE
 from ...fit.modes.basins import lie_inside
-from ...fit.modes.ends import START_TOLERANCE
 from ...fit.modes.neighbours import NEGLIGIBLE
 from ...fit.modes.restarts import restarts_agree_in_stack
+from ...fit.modes.search import START_TOLERANCE
 from ...fit.modes.starts import first_points, narrow
 from ...flow.approximation import Approximation
 from ...flow.arrays import Array, concatenate, take

@@ -18,7 +18,7 @@ from ...errors import ModelError, warn
 from ...families import FAMILIES
 from ...fit.context import Journal, Search
 from ...fit.lbfgs import Place, downhill
-from ...fit.modes.multistart import find_modes
+from ...fit.modes.search import find_modes
 from ...flow.arrays import Array, take
 from ...flow.estimators import Jet
 from ...flow.mixture import Mixture

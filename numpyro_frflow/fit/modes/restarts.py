@@ -15,10 +15,9 @@ from ...target import Target
 from ..context import Fit, Search
 from ..lbfgs import Place, downhill
 from .basins import lie_in_any, lie_inside, same_mode
-from .ends import flow_from
-from .multistart import first_count, peaks_from
 from .neighbours import NEGLIGIBLE, have_neighbours, neighbours
 from .peaks import descend_to_peaks, may_seek_peaks
+from .search import first_count, flow_from, peaks_from
 from .starts import draw_starts, finite_points, first_points, screen
 
 _STACK_POINTS = 16  # for each data set: one block of its compiled energy

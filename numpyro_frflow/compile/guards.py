@@ -1,12 +1,17 @@
-"""Cut off `while` loops, which may never end at a wild point, as in an ODE solver.
+"""Rewrites that keep a compiled model from hanging: in a `while` loop, or in LAPACK.
 
-Every output that depends on a loop that was cut is undefined: NaN, or the lowest value of a type
-that has no NaN. Marking the loop's own results would not do. A count has no NaN, and a comparison
-hides one.
+A loop may never end at a wild point, as in an ODE solver, and so is cut off. Every output that
+depends on it is then undefined: NaN, or the lowest value of a type that has no NaN. Marking the
+loop's own results would not do. A count has no NaN, and a comparison hides one.
+
+On the CPU, JAX 0.10 splits a batched LAPACK call over its thread pool and waits for the parts from
+inside that pool. As many such calls at once as there are cores wait for ever, and one program can
+make them, so no lock helps. A call that is too small to split never waits.
 """
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterable, Sequence
 from functools import partial, reduce
 from typing import Any
@@ -22,6 +27,10 @@ MAX_ITERATIONS = 100_000  # about a second of a small solver
 FEW_ITERATIONS = 5_000  # what a fit allows at first; Diffrax itself stops at 4,096
 # A loop on the data alone meets no wild point, so its limit need only stop one that is endless.
 MAX_ITERATIONS_ON_DATA = 10_000_000
+
+_UNSPLIT_WORK = 100_000  # jaxlib splits a call from 200,000 operations, by its own estimate
+_ITERATIVE_WORK = 25  # for each cube of the side, a bound on its estimate for all the others
+_COMPLEX_WORK = 4  # real operations in a complex one
 
 
 def with_bounded_loops(function: Callable, max_iterations: int = MAX_ITERATIONS) -> Callable:
@@ -127,3 +136,38 @@ def _is_undefined(value: Array) -> Array:
     return (
         jnp.isnan(value).any() if jnp.issubdtype(value.dtype, jnp.inexact) else jnp.asarray(False)
     )
+
+
+def with_small_lapack_calls(function: Callable) -> Callable:
+    """Apply it last, since `vmap` and derivatives bring in batches of their own."""
+    return rewritten(function, _guard)
+
+
+def _guard(operation: Operation) -> Callable | None:
+    if operation.is_lapack and jax.default_backend() == "cpu":
+        batch = max((operand.shape for operand in operation.operands), key=len)[:-2]
+        at_once = max(1, _UNSPLIT_WORK // _work(operation, len(batch)))
+        if math.prod(batch) > at_once:
+            return partial(_in_small_calls, operation, batch, at_once)
+    return None
+
+
+def _work(call: Operation, batch_axes: int) -> int:
+    shapes = [operand.shape[batch_axes:] for operand in call.operands]
+    sides = [side for shape in shapes for side in shape]
+    direct = max(map(math.prod, shapes)) * min(sides)
+    work = direct if call.is_direct else _ITERATIVE_WORK * max(sides) ** 3
+    return max(1, work) * (_COMPLEX_WORK if call.operands[0].dtype.kind == "c" else 1)
+
+
+def _in_small_calls(call: Operation, batch: tuple[int, ...], at_once: int, *operands: Any) -> list:
+    count = math.prod(batch)
+    # A remainder would be compiled apart.
+    at_once = next((n for n in range(at_once, at_once // 4, -1) if count % n == 0), at_once)
+    stacks = [operand.reshape(count, *operand.shape[len(batch) :]) for operand in operands]
+    results = jax.lax.map(
+        lambda own: call(*own),
+        stacks,
+        batch_size=at_once if at_once > 1 else None,
+    )
+    return [result.reshape(batch + result.shape[1:]) for result in jax.tree.leaves(results)]

@@ -15,13 +15,13 @@ import numpy as np
 
 from ...families import conditional_sds, family_of
 from ...flow.approximation import Approximation
-from ...flow.arrays import select, take
+from ...flow.arrays import concatenate, select, take
 from ...flow.mixture import Mixture
 from ...target import Target
 from ..context import Fit, Search
+from ..descent import Outcome, descend, size_factor
 from . import peaks
-from .basins import BARRIER, coincide, label_modes, lie_inside, same_mode
-from .ends import Ends, flow_from
+from .basins import BARRIER, coincide, label_modes, lie_inside, originals_of, same_mode
 from .neighbours import NEGLIGIBLE, neighbours
 from .starts import Starts, draw_starts, finite_points, promising
 
@@ -42,6 +42,10 @@ _UNSEEN = 0.4  # the share of unseen basins that is borne, times the share of th
 _FEW_UNSEEN = 0.15  # at which several hits of one mode will do, once the budget is spent
 _FLOWS, _MAX_MODES = 16, 32  # from peaks at once, and in all; a mixture costs their square
 _MAX_EXPLORED = 8  # modes whose neighbours are tried; each may add as many
+
+START_TOLERANCE = 0.02  # nats: enough to tell modes apart and weigh them
+# A start that has had its grace retires unless some spans at its recent pace would catch the best.
+_GRACE, _SPAN, _SPANS = 20, 10, 3
 
 
 class Modes(NamedTuple):
@@ -260,3 +264,66 @@ def _unseen_share(counted: Ends, best: Ends) -> float:
     is_close = counted.outcome.free_energy < best.outcome.free_energy[0] + _COMPARABLE
     alone = (counted.hits == 1) & counted.outcome.converged & is_close
     return (1 + alone.sum()) / (1 + counted.hits.sum())
+
+
+class Ends(NamedTuple):
+    """Of flows, or of descents to peaks. They are in order of free energy, and none is a copy."""
+
+    outcome: Outcome
+    hits: np.ndarray  # the starts that reached each
+
+    @classmethod
+    def of(cls, outcome: Outcome, hits: np.ndarray) -> Ends:
+        """Copies pool their hits."""
+        originals, places = np.unique(originals_of(outcome), return_inverse=True)
+        order = np.argsort(outcome.free_energy[originals], kind="stable")
+        return cls(take(outcome, originals[order]), np.bincount(places, hits)[order])
+
+    def joined(self, other: Ends | None) -> Ends:
+        return self if other is None else Ends.of(*concatenate([other, self]))
+
+    @property
+    def gaussians(self) -> Mixture:
+        """As the components of one mixture, weighted by their free energies."""
+        components = take(self.outcome.mixture, np.s_[:, 0])
+        return components._replace(log_weights=-self.outcome.free_energy).normalised()
+
+    @property
+    def matters(self) -> np.ndarray:
+        """Whether each is the best, or has converged not far behind that."""
+        free_energy, is_best = self.outcome.free_energy, np.arange(len(self.hits)) == 0
+        return is_best | (self.outcome.converged & (free_energy < free_energy[0] + NEGLIGIBLE))
+
+    def as_starts(self) -> Starts:
+        """With the sd of each coordinate given the others."""
+        mixture = self.outcome.mixture
+        return Starts(mixture.means[:, 0], conditional_sds(mixture)[:, 0], self.hits)
+
+
+def flow_from(search: Search, starts: Starts, stage: str | None = "starts") -> Ends:
+    """Where the Gaussian flow leads from each. One that never was finite stays at its start."""
+    gaussians = starts.gaussians(search.family)
+    outcome = descend(
+        search,
+        stage,
+        gaussians,
+        fine=False,
+        tolerance=START_TOLERANCE * size_factor(gaussians.dim),
+        max_steps=search.family.start_steps,
+        retire=_is_hopeless,
+    )
+    has_moved = np.isfinite(outcome.free_energy) | outcome.runaway
+    mixture = select(has_moved, outcome.mixture, gaussians)
+    return Ends.of(outcome._replace(mixture=mixture), starts.hits)
+
+
+def _is_hopeless(outcome: Outcome, trace: np.ndarray) -> np.ndarray:
+    """Whether each start has joined another, or is too slow to catch the best."""
+    if not outcome.converged.any():
+        return np.zeros_like(outcome.converged)
+    joined = originals_of(outcome) != np.arange(len(outcome.converged))
+    if len(trace) <= _GRACE:
+        return joined
+    behind = trace[-1] - trace[-1, outcome.converged].min() - NEGLIGIBLE
+    pace = trace[-_SPAN - 1] - trace[-1]
+    return joined | ~(behind <= _SPANS * pace)
