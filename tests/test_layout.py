@@ -1,6 +1,9 @@
 """The parts of the package depend on each other as docs/architecture.md says."""
 
 import ast
+import re
+import subprocess
+import sys
 from importlib.util import resolve_name
 from pathlib import Path
 
@@ -9,7 +12,11 @@ import pytest
 import numpyro_frflow
 
 PACKAGE = Path(numpyro_frflow.__file__).parent
-OUTER = "pipeline", "frflow", "settings", "learning", "extras"
+# Each may import only from those before it.
+LAYERS = (
+    *("flow", "families", "options", "importance", "mcmc", "fit", "nested", "correction"),
+    *("verdict", "pipeline", "results", "settings", "inference", "extras"),
+)
 
 
 def imports(path):
@@ -23,28 +30,50 @@ def imports(path):
             yield from (f"{module}.{a.name}".removeprefix("numpyro_frflow.") for a in node.names)
 
 
-def importers(part, forbidden):
-    files = list((PACKAGE / part).rglob("*.py"))
+def files_of(part):
+    files = [*(PACKAGE / part).rglob("*.py"), *PACKAGE.glob(f"{part}.py")]
     assert files
-    return {p.name for p in files for name in imports(p) if name.startswith(forbidden)}
+    return files
 
 
-@pytest.mark.parametrize(
-    ("part", "forbidden"),
-    [
-        ("flow", ("model", "target", "mcmc", "importance", "fit", "results", "numpyro", *OUTER)),
-        ("model", ("mcmc", "importance", "fit", "results", *OUTER)),
-        ("mcmc", ("model", "importance", "fit", "results", *OUTER)),
-        ("fit", ("model", "results", *OUTER)),
-        ("importance", ("fit.density", "fit.draws", "fit.verdict")),
-        ("fit/density", ("fit.draws", "fit.verdict")),
-        ("fit/draws", ("fit.verdict",)),
-        ("fit/verdict", ("fit.stack",)),
-        ("results", OUTER),
-    ],
-)
-def test_data_go_one_way(part, forbidden):
-    assert importers(part, forbidden) == set()
+def importers(part, forbidden):
+    """The files of that part which import one of those modules, or anything from within one."""
+    prefixes = tuple(f"{name}." for name in forbidden)
+    return {
+        p.name for p in files_of(part) for name in imports(p) if f"{name}.".startswith(prefixes)
+    }
+
+
+@pytest.mark.parametrize("part", LAYERS[:-1])
+def test_data_go_one_way(part):
+    assert importers(part, [*LAYERS[LAYERS.index(part) + 1 :], "frflow"]) == set()
+
+
+@pytest.mark.parametrize("part", LAYERS[: LAYERS.index("results")])
+def test_a_fit_sees_only_the_target_of_a_model(part):
+    assert importers(part, ["model", "compile", "numpyro"]) <= {"particles.py", "diagnostics.py"}
+
+
+@pytest.mark.parametrize("part", ["model", "compile"])
+def test_a_model_knows_nothing_of_its_fit(part):
+    assert importers(part, LAYERS[1:]) == set()
+
+
+def test_one_module_leans_on_the_internals_of_numpyro():
+    private = r'_scan_current_index|_control_flow_done|_PREV_|dim_to_name|COERCIONS|"_mask"'
+    private += r"|(fn|sampler|kernel)\._[a-z]"
+    found = {path.name for path in files_of(".") if re.search(private, path.read_text())}
+    assert found == {"numpyro_internals.py"}
+
+
+def test_a_fit_does_not_import_diffrax():
+    script = (
+        "import sys, jax, numpyro_frflow\n"
+        "flow = numpyro_frflow.FRFlow.from_log_density(lambda x: -x * x, 0.0)\n"
+        "flow.run(jax.random.PRNGKey(0))\n"
+        "assert not {'diffrax', 'equinox'} & sys.modules.keys()"
+    )
+    subprocess.run([sys.executable, "-c", script], check=True, capture_output=True)
 
 
 def test_one_module_leans_on_the_internals_of_jax():
@@ -52,8 +81,8 @@ def test_one_module_leans_on_the_internals_of_jax():
 
 
 def test_only_its_own_front_end_imports_pymc():
-    assert importers(".", ("pymc", "pytensor", "extras.pymc")) == {"pymc.py", "pymc_model.py"}
+    assert importers(".", ("pymc", "pytensor", "extras.pymc_model")) == {"pymc.py", "pymc_model.py"}
 
 
 def test_only_the_families_know_a_low_rank_root():
-    assert importers("fit", ("flow.low_rank", "flow.roots.LowRankRoot")) == {"families.py"}
+    assert importers("fit", ["flow.roots.LowRankRoot"]) == set()

@@ -13,6 +13,7 @@ import numpyro
 from numpyro.infer import HMC, init_to_uniform
 from numpyro.infer.util import potential_energy
 
+from ..compile.numpyro_internals import init_strategy_of, potential_of, store_run
 from ..flow.arrays import Array, take
 from ..frflow import FRFlow
 from ..model.starts import GivenStarts
@@ -114,9 +115,8 @@ class MCMC(numpyro.infer.MCMC):
             known = -stats["lp"].values.ravel() if "lp" in stats else None
             fields["potential_energy"] = self._potentials(last, args, kwargs, known)
         draws = self._kept_draws(last, extra_fields)
-        self._flow, self._args, self._kwargs = flow, args, kwargs
-        self._states = jax.tree.map(self._by_chain, {"z": draws, **fields})
-        self._states_flat, self._last_state = None, last
+        self._flow = flow
+        store_run(self, jax.tree.map(self._by_chain, {"z": draws, **fields}), last, args, kwargs)
 
     def print_summary(self, prob: float = 0.9, exclude_deterministic: bool = True) -> None:
         """NumPyro's table, and then the verdict."""
@@ -156,14 +156,14 @@ class MCMC(numpyro.infer.MCMC):
     def _for_model(self, starts: list[Any]) -> FRFlow:
         if not all(isinstance(own, Mapping) for own in starts):
             raise ValueError("init_params must be a dict of unconstrained values, by site.")
-        strategy = self.sampler._init_strategy
+        strategy = init_strategy_of(self.sampler)
         given = GivenStarts(tuple(starts), None if strategy is init_to_uniform else strategy)
         return FRFlow(self.sampler.model, **self._options)._starting_also_at(given)
 
     def _for_potential(self, starts: list[Any]) -> FRFlow:
         if not starts:
             raise ValueError("A kernel with a potential_fn needs run(..., init_params=...).")
-        log_density = partial(_negated, self.sampler._potential_fn)
+        log_density = partial(_negated, potential_of(self.sampler))
         given = GivenStarts(tuple(map(named_leaves, starts)), must_be_finite=True)
         flow = FRFlow.from_log_density(log_density, starts[0], **self._options)
         return flow._starting_also_at(given)
@@ -188,7 +188,7 @@ class MCMC(numpyro.infer.MCMC):
         if known is not None and (layout.discrete or not layout.periodic.any()):
             return known
         of_model = partial(potential_energy, model, args, kwargs)
-        return jax.lax.map(of_model if model else self.sampler._potential_fn, last.unconstrained)
+        return jax.lax.map(of_model if model else potential_of(self.sampler), last.unconstrained)
 
     def _by_chain(self, draws: Array) -> Array:
         shape = self.num_chains, self.num_samples // self.thinning, *draws.shape[1:]

@@ -17,8 +17,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from numpyro.distributions.distribution import COERCIONS
 
+from ..compile.numpyro_internals import constructing_by
 from ..errors import ModelError
 from .data import as_array, is_frame, is_labelled, leaves, map_leaves
 
@@ -87,8 +87,7 @@ def adapt(value: Any, arrays_first: bool = False) -> Any:
     return adapter
 
 
-@contextlib.contextmanager
-def distributions_get_arrays() -> Iterator[None]:
+def distributions_get_arrays() -> contextlib.AbstractContextManager:
     """NumPyro's formulas are written for arrays, and must not align labels or join lists."""
 
     def construct(cls: type, args: tuple, kwargs: dict[str, Any]) -> Any:
@@ -96,11 +95,7 @@ def distributions_get_arrays() -> Iterator[None]:
             return None
         return cls(*map(_plain, args), **{name: _plain(value) for name, value in kwargs.items()})
 
-    COERCIONS.append(construct)
-    try:
-        yield
-    finally:
-        COERCIONS.remove(construct)
+    return constructing_by(construct)
 
 
 def _plain(value: Any) -> Any:

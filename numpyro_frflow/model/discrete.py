@@ -24,10 +24,11 @@ from numpyro import handlers
 from numpyro.contrib.funsor import config_enumerate, enum, log_density
 from numpyro.primitives import Messenger
 
+from ..compile.numpyro_internals import UNROLLED, Site, enumeration_dims, scan_history, scan_step
 from ..errors import ModelError
 from ..flow.arrays import Array
 from .replay import Bound
-from .sites import IMPUTED, SCANNED, Conditions, Layout, Site, Trace, log_prob, mask_of, scaled
+from .sites import IMPUTED, SCANNED, Conditions, Layout, Trace, log_prob, mask_of, scaled
 
 # funsor's own sums underflow where a chain's past and future disagree, and have a NaN gradient
 # where every term is zero, as after a forbidden move.
@@ -143,7 +144,7 @@ def _scored(enumerated: Trace, drawn: Trace, layout: Layout) -> tuple[dict[str, 
 
 def _num_values(enumerated: Trace, layout: Layout) -> dict[str, int]:
     """The first step of a `scan` is unrolled, under another name."""
-    sites = {name.replace("_PREV_", ""): site for name, site in reversed(enumerated.items())}
+    sites = {name.replace(UNROLLED, ""): site for name, site in reversed(enumerated.items())}
     return {name: jnp.size(sites[name]["value"]) for name in layout.discrete}
 
 
@@ -181,7 +182,7 @@ class _longest_memory(Messenger):
 
     def process_message(self, msg: Site) -> None:
         if msg["type"] == "control_flow":
-            self.history = max(self.history, msg["kwargs"].get("history", 1))
+            self.history = max(self.history, scan_history(msg))
 
 
 def _draw(
@@ -198,7 +199,7 @@ def _draw(
     def tilted_marginal(potentials: dict[str, Array]) -> Array:
         def tilt(site: Site) -> None:
             if site["type"] == "sample" and (name := site["name"]) in sites:
-                fn, time = site["fn"], site["infer"].get("_scan_current_index")
+                fn, time = site["fn"], scan_step(site)
                 table = jnp.moveaxis(fn.log_prob(_all_values(counts[name], fn)), 0, -1)
                 potential = potentials[name] if time is None else potentials[name][time]
                 site["fn"] = _Potential(table + potential)
@@ -257,7 +258,7 @@ def pointwise(
     """log p(point | the other data, the other latents), and the discrete ones among those."""
     given = log_prob(drawn[name])
     if drawn[name]["infer"].get(SCANNED):
-        step = enumerated.get(name) or enumerated[f"_PREV_{name}"]  # the first is unrolled
+        step = enumerated.get(name) or enumerated[UNROLLED + name]  # the first is unrolled
         return given, sorted(_parents(step, layout))
     sites = {key: site for key, site in enumerated.items() if site["type"] == "sample"}
     parents = {key: _parents(site, layout) for key, site in sites.items()}
@@ -272,19 +273,19 @@ def pointwise(
     values = {z: _as_index(drawn[z], sites[z]) for z in fixed}
 
     def factor(site: Site, log_density: Array) -> Tensor:
-        return funsor.to_funsor(log_density, funsor.Real, site["infer"]["dim_to_name"])(**values)
+        return funsor.to_funsor(log_density, funsor.Real, enumeration_dims(site)[0])(**values)
 
     others = [factor(sites[key], scaled(sites[key], log_prob(sites[key]))) for key in related]
     own = factor(sites[name], log_prob(sites[name]))
     deeper = set().union(*(_plates(sites[key]) for key in related)) - plates
     ratio = sum_over([own, *others], local, deeper) - sum_over(others, local, deeper)
-    found = funsor.to_data(ratio, sites[name]["infer"]["name_to_dim"])
+    found = funsor.to_data(ratio, enumeration_dims(sites[name])[1])
     return jnp.broadcast_to(found, given.shape), sorted(fixed)
 
 
 def _parents(site: Site, layout: Layout) -> set[str]:
     """The discrete latents on which a site's density depends."""
-    axes = {name.replace("_PREV_", "") for name in site["infer"]["dim_to_name"].values()}
+    axes = {name.replace(UNROLLED, "") for name in enumeration_dims(site)[0].values()}
     return axes & set(layout.discrete)
 
 

@@ -12,13 +12,13 @@ import jax.numpy as jnp
 import numpyro.distributions as dist
 from numpyro.distributions import constraints
 
+from ..compile.numpyro_internals import UNOBSERVED, Site, is_from_control_flow, validates_arguments
 from ..errors import ModelError
 from ..flow.arrays import Array
 from .replay import Bound, at_point, given, trace_at, trace_given
 from .sites import (
     Conditions,
     Layout,
-    Site,
     Trace,
     bijection,
     in_step_order,
@@ -132,7 +132,7 @@ def posterior_of(trace: Trace, layout: Layout) -> dict[str, Array]:
     posterior = {name: jnp.asarray(trace[name]["value"]) for name in layout.posterior}
     for name in layout.sampled:
         if missing_mask(trace[name]) is not None:  # show the data where nothing is missing
-            posterior[name] = posterior.get(name.removesuffix("_unobserved"), posterior[name])
+            posterior[name] = posterior.get(name.removesuffix(UNOBSERVED), posterior[name])
     return posterior
 
 
@@ -211,7 +211,7 @@ def _partial_sums(terms: list[Array]) -> Array:
 def invalid_parameters(trace: Trace) -> dict[str, Array]:
     """For each site with something to check, whether a check fails."""
     sites = {n: s for n, s in trace.items() if s["type"] == "sample"}
-    outside_scans = {n: s for n, s in sites.items() if not s.get("_control_flow_done")}
+    outside_scans = {n: s for n, s in sites.items() if not is_from_control_flow(s)}
     checks = {name: list(_checks(site["fn"])) for name, site in outside_scans.items()}
     return {name: ~reduce(jnp.logical_and, own) for name, own in checks.items() if own}
 
@@ -222,7 +222,11 @@ def _checks(fn: dist.Distribution) -> Iterator[Array]:
             if isinstance(part, dist.Distribution):
                 yield from _checks(part)
         constraint = fn.arg_constraints.get(name)
-        if fn._validate_args and constraint is not None and isinstance(value, jax.core.Tracer):
+        if (
+            validates_arguments(fn)
+            and constraint is not None
+            and isinstance(value, jax.core.Tracer)
+        ):
             yield from _check(constraint, value)
 
 

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from numpyro.primitives import Messenger
 
+from ..compile.numpyro_internals import MODULE_PARAMS, MODULE_STATE, Site, is_from_control_flow
 from ..errors import ModelError
-from .sites import Site
 
 Params = dict[str, Any]  # an array for each site, or a module's tree of them
 
@@ -86,8 +86,8 @@ class _set_params(Messenger):
 
     def process_message(self, msg: Site) -> None:
         if msg["type"] == "mutable" and msg["value"] is None:
-            module = msg["name"].removesuffix("$state")
-            if f"{module}$params" in self.params:
+            module = msg["name"].removesuffix(MODULE_STATE)
+            if module + MODULE_PARAMS in self.params:
                 raise ModelError(
                     f"The module '{module}' has a mutable state, as batch normalisation does, so "
                     "its params alone do not fix the density. Use layers without a state."
@@ -104,7 +104,7 @@ class _set_params(Messenger):
 
 def _check_value(site: Site, value: Any) -> None:
     name, constraint = site["name"], site["kwargs"].get("constraint")
-    if site.get("_control_flow_done"):
+    if is_from_control_flow(site):
         raise ModelError(
             f"The param site '{name}' lies inside scan or cond, where NumPyro cannot give it a "
             "value. Move it out of the body."

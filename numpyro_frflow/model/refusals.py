@@ -11,18 +11,9 @@ import numpy as np
 import numpyro.distributions as dist
 
 from ..compile.jax_internals import is_remembered_wrongly
+from ..compile.numpyro_internals import Site
 from ..errors import ModelError
-from .sites import (
-    INNER_NAME,
-    REVERSED,
-    SCANNED,
-    Layout,
-    Site,
-    Trace,
-    is_latent,
-    missing_mask,
-    unwrapped,
-)
+from .sites import INNER_NAME, REVERSED, SCANNED, Layout, Trace, is_latent, missing_mask, unwrapped
 
 
 def check_closure(model: Callable) -> None:

@@ -15,6 +15,15 @@ from numpyro import handlers
 from numpyro.contrib.control_flow import scan
 from numpyro.primitives import Messenger
 
+from ..compile.numpyro_internals import (
+    CENTRED,
+    UNOBSERVED,
+    UNWRAPPED_ANGLE,
+    ControlFlow,
+    Site,
+    is_from_control_flow,
+    scan_step,
+)
 from ..errors import ModelError
 from ..flow.arrays import Array
 from .data import as_array
@@ -27,7 +36,6 @@ from .sites import (
     SCANNED,
     UNWRAPPED,
     Layout,
-    Site,
     Trace,
     bijection,
     in_step_order,
@@ -42,8 +50,7 @@ Bound = Callable[[], Any]  # a model with its arguments filled in
 _NOISE_ROWS, _NOISE_ELEMENTS = (32, 4096), 1 << 16
 _INITIALISED = "param", "mutable"  # the types of site that have an initial value
 
-# Of `obs_mask`, `CircularReparam` and `LocScaleReparam`.
-_OWN_SUFFIXES = {"_unobserved": IMPUTED, "_unwrapped": UNWRAPPED, "_centered": CENTRING}
+_OWN_SUFFIXES = {UNOBSERVED: IMPUTED, UNWRAPPED_ANGLE: UNWRAPPED, CENTRED: CENTRING}
 _ODD_LENGTH = 104_729  # a number of steps that matches no axis by chance
 
 
@@ -125,7 +132,7 @@ def at_point(model: Bound, layout: Layout, x: Array) -> Bound:
     def constrain(site: Site) -> Array | None:
         if site["type"] != "sample" or site["name"] not in values:
             return None
-        value, time = values[site["name"]], site["infer"].get("_scan_current_index")
+        value, time = values[site["name"]], scan_step(site)
         value = value if time is None else value[time]
         if is_circular(site):
             return (value + np.pi) % (2 * np.pi) - np.pi
@@ -169,7 +176,7 @@ def trace_drawn(model: Bound, values: Mapping[str, Array], key: Array) -> Trace:
     initial = {
         name: site["value"]
         for name, site in trace_anywhere(handlers.seed(model, key)).items()
-        if site["type"] in _INITIALISED and not site.get("_control_flow_done")
+        if site["type"] in _INITIALISED and not is_from_control_flow(site)
     }
     return handlers.trace(handlers.seed(handlers.substitute(own, initial), key)).get_trace()
 
@@ -217,7 +224,7 @@ class intercept(Messenger):
         elif msg["type"] == "prng_key" and msg["value"] is None and self.fixes_keys:
             msg["value"] = jax.random.PRNGKey(0)
         elif msg["type"] == "control_flow":
-            msg["args"] = self._enter(*msg["args"])
+            self._entered(ControlFlow.of(msg)).put_in(msg)
         elif msg["type"] == "param":
             msg["infer"] = msg.get("infer", {}) | dict.fromkeys(_origins(msg), True)
         elif msg["type"] in ("sample", "deterministic"):
@@ -231,20 +238,19 @@ class intercept(Messenger):
         if self.strict and SCANNED in (self.marks or ()) and msg["type"] == "sample":
             _check_stacking(msg)
 
-    def _enter(self, *args: Any) -> tuple:
-        """NumPyro hides the body of a control flow from the handlers around it."""
-        if not callable(args[0]):
-            predicate, *branches, operand = args
-            return (
-                predicate,
-                *(intercept(f, self.strict, self.marks or (), self.fixes_keys) for f in branches),
-                operand,
+    def _entered(self, flow: ControlFlow) -> ControlFlow:
+        """With this handler around each body, which NumPyro hides from the handlers outside."""
+        strict, marks = self.strict, self.marks or ()
+        if flow.is_scan:
+            steps = (
+                jnp.shape(jax.tree.leaves(flow.xs)[0])[0] if flow.length is None else flow.length
             )
-        body, start, xs, length, reverse = args
-        steps = jnp.shape(jax.tree.leaves(xs)[0])[0] if length is None else length
-        marks = (SCANNED, REVERSED) if reverse else (SCANNED,)
-        body = intercept(body, self.strict and steps > 1, marks, self.fixes_keys)
-        return body, start, xs, length, reverse
+            strict, marks = (
+                strict and steps > 1,
+                (SCANNED, REVERSED) if flow.reverse else (SCANNED,),
+            )
+        bodies = (intercept(body, strict, marks, self.fixes_keys) for body in flow.bodies)
+        return flow._replace(bodies=tuple(bodies))
 
 
 def _origins(site: Site) -> list[str]:

@@ -15,6 +15,7 @@ import numpyro.distributions as dist
 from numpyro.contrib.module import ParamShape
 from numpyro.distributions import biject_to, constraints
 
+from ..compile.numpyro_internals import MODULE_PARAMS, Site, own_mask
 from ..errors import ModelError
 from ..flow.arrays import Array
 
@@ -29,7 +30,6 @@ _FIXED = (
     "corr_cholesky corr_matrix positive_definite lower_cholesky softplus_lower_cholesky"
 )
 
-Site = dict[str, Any]
 Trace = dict[str, Site]
 Axes = dict[str, tuple[str | None, ...]]  # the plate of each axis of each site
 # The discrete latents on whose draws each log likelihood depends, as keys, which JAX keeps.
@@ -247,7 +247,7 @@ def elementwise(fn: dist.Distribution) -> dist.Distribution:
 
 def is_flat(fn: Any) -> bool:
     """Whether it is an improper prior."""
-    if isinstance(fn, dist.ImproperUniform) or getattr(fn, "_mask", None) is False:
+    if isinstance(fn, dist.ImproperUniform) or own_mask(fn) is False:
         return True
     return hasattr(fn, "base_dist") and is_flat(fn.base_dist)
 
@@ -256,7 +256,7 @@ def mask_of(fn: dist.Distribution) -> Array | None:
     """All the masks around a distribution as one, or None."""
     if not isinstance(fn, _WRAPPERS):
         return None
-    inner, own = mask_of(fn.base_dist), getattr(fn, "_mask", None)
+    inner, own = mask_of(fn.base_dist), own_mask(fn)
     return own if inner is None else inner if own is None else inner & own
 
 
@@ -312,7 +312,7 @@ def _stays_fixed(site: Site, latents: list[Site]) -> bool:
     """
     if site["type"] != "param" or CENTRING in site["infer"]:
         return False
-    module, is_module, _ = site["name"].rpartition("$params")
+    module, is_module, _ = site["name"].rpartition(MODULE_PARAMS)
     scope = re.compile(re.escape(module) + r"[^A-Za-z0-9]")
     weights = jax.tree.leaves(site["value"], is_leaf=lambda node: isinstance(node, ParamShape))
     given = sum(math.prod(np.shape(leaf)) for leaf in weights)

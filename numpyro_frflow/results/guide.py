@@ -16,6 +16,7 @@ from numpyro import handlers
 from numpyro.distributions import constraints
 from scipy.special import logit
 
+from ..compile.numpyro_internals import UNOBSERVED
 from ..compile.traced import trace_model
 from ..flow.angles import confine_angles
 from ..flow.approximation import Approximation, draw_with_log_prob
@@ -136,7 +137,7 @@ class Guide:
         """Older files do not say which of their draws are of discrete latents."""
         samples = {} if self.signature.supports else self.samples or {}
         integers = [name for name, draws in samples.items() if draws.dtype.kind in "biu"]
-        return [name for name in integers if f"{name}_unobserved" not in samples]
+        return [name for name in integers if name + UNOBSERVED not in samples]
 
     def _has_fitted_support(self, latent: Latent, part: slice) -> bool:
         support = latent.support

@@ -14,6 +14,7 @@ import numpy as np
 from numpyro import handlers
 
 from ..compile.indices import BadIndex, bad_indices
+from ..compile.numpyro_internals import Site, scan_step
 from ..compile.program import Program
 from ..errors import ModelError, warn
 from ..flow.arrays import Array, take
@@ -27,7 +28,6 @@ from ..model.sites import (
     SCANNED,
     Axes,
     Layout,
-    Site,
     elementwise,
     is_class_of_a_row,
     is_factor,
@@ -240,7 +240,7 @@ def with_new_groups(model: Callable, fitted: Mapping[str, Array], key: Array) ->
         if not is_latent(site) or site["name"] not in fitted:
             return None
         old, own = fitted[site["name"]], jax.random.fold_in(key, zlib.crc32(site["name"].encode()))
-        time = site["infer"].get("_scan_current_index")
+        time = scan_step(site)
         own = own if time is None else jax.random.fold_in(own, time)
         new = site["fn"].sample(own, site["kwargs"]["sample_shape"])
         if time is None:

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..compile.numpyro_internals import UNWRAPPED_ANGLE, Site
 from ..errors import ModelError, warn
 from ..flow.arrays import Array, take
 from ..model.binding import Binding, in_first_way_that_runs
@@ -21,7 +22,6 @@ from ..model.sites import (
     IMPUTED,
     UNWRAPPED,
     Layout,
-    Site,
     is_class_of_a_row,
     is_flat,
     log_prob,
@@ -115,8 +115,8 @@ def _check_proper(site: Site, key: Array) -> None:
     name, fn = site["name"], site["fn"]
     if UNWRAPPED in site["infer"]:
         raise ModelError(
-            f"CircularReparam hides the prior of site '{name.removesuffix('_unwrapped')}', so it "
-            "cannot be drawn from. Remove it, since FRFlow fits an angle as it is."
+            f"CircularReparam hides the prior of site '{name.removesuffix(UNWRAPPED_ANGLE)}', so "
+            "it cannot be drawn from. Remove it, since FRFlow fits an angle as it is."
         )
     if is_flat(fn) and IMPUTED not in site["infer"]:
         raise ModelError(_NO_DRAWS.format(name, "is improper", "a proper prior"))

@@ -18,6 +18,7 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy.special import logsumexp
 
+from ...compile.numpyro_internals import Site
 from ...flow.arrays import Array, evenly, take
 from ...flow.mixture import log_normal
 from ...model.outputs import log_likelihood_at
@@ -25,7 +26,6 @@ from ...model.replay import trace_given
 from ...model.sites import (
     SCANNED,
     Layout,
-    Site,
     Trace,
     elementwise,
     is_circular,

@@ -12,12 +12,13 @@ from numpyro import handlers
 
 from ... import inference
 from ...compile.indices import bad_indices_of_fit
+from ...compile.numpyro_internals import Site, scan_step
 from ...compile.traced import TracedModel, trace_model
 from ...errors import ModelError
 from ...flow.approximation import Approximation
 from ...flow.arrays import Array
 from ...inference import compile_model
-from ...model.sites import Site, in_step_order
+from ...model.sites import in_step_order
 from ...results.last_fit import FittedModel
 from ...settings import Settings
 from ...verdict.diagnostics import Diagnostics
@@ -89,7 +90,7 @@ class LeavingOut:
                 f"Site '{self.site}' is under handlers.scale, so its log likelihood is not what "
                 "leaving a point out would remove. Repeat the rows in place of weighting them."
             )
-        mask, time = self.is_kept, site["infer"].get("_scan_current_index")
+        mask, time = self.is_kept, scan_step(site)
         site["fn"] = site["fn"].mask(mask if time is None else in_step_order(site, mask)[time])
 
 
