@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from .flow.arrays import put, select, take
-from .flow.estimators import Energy
+from .flow.estimators import Potential
 
 _TOLERANCE = 1e-4  # nats that a full step is expected to gain; more would stop in a curved valley
 # Of the trust region, in the units of `scales`. It begins small, so that a start keeps its basin.
@@ -27,7 +27,7 @@ class State(NamedTuple):
     """Of a batch of descents."""
 
     point: Float[np.ndarray, "*batch d"]
-    energy: Float[np.ndarray, "*batch"]
+    potential: Float[np.ndarray, "*batch"]
     gradient: Float[np.ndarray, "*batch d"]
     inverse_hessian: Float[np.ndarray, "*batch d d"]
     radius: Float[np.ndarray, "*batch"]
@@ -40,11 +40,11 @@ class State(NamedTuple):
     @property
     def converged(self) -> Bool[np.ndarray, "*batch"]:
         gain = -np.vecdot(self.direction, self.gradient) / 2
-        return np.isfinite(self.energy) & (np.abs(gain) < _TOLERANCE)
+        return np.isfinite(self.potential) & (np.abs(gain) < _TOLERANCE)
 
 
 def minimise(
-    energies: Callable[[np.ndarray], Energy],
+    potentials: Callable[[np.ndarray], Potential],
     starts: Float[np.ndarray, "groups n d"],
     scales: Float[np.ndarray, " d"],
     max_steps: int,
@@ -52,15 +52,15 @@ def minimise(
 ) -> State:
     """Where each start has got to, in at most `max_steps` gradients.
 
-    `energies(groups)` is the energy of the groups that are still descending. `scales` should err
+    `potentials(groups)` is the energy of the groups that are still descending. `scales` should err
     on the wide side: BFGS soon corrects an inverse Hessian that is too large, but not one that is
     too small. `precision` is the relative rounding error of the energy.
     """
     active, deadline = np.arange(len(starts)), _LEAST_STEPS
-    state = init(energies(active), starts, scales)
+    state = init(potentials(active), starts, scales)
     ends = jax.tree.map(np.array, state)
     for done in range(max_steps):
-        is_moving = np.isfinite(state.energy) & (state.radius > _LEAST_RADIUS) & ~state.converged
+        is_moving = np.isfinite(state.potential) & (state.radius > _LEAST_RADIUS) & ~state.converged
         if not (goes_on := is_moving.any(1)).all():
             put(ends, active, state)
             active, state = active[goes_on], take(state, goes_on)
@@ -68,29 +68,29 @@ def minimise(
             deadline = max(_LEAST_STEPS, _PATIENCE * done)
         if not len(active) or done > deadline:
             break
-        state = step(state, energies(active), scales, precision)
+        state = step(state, potentials(active), scales, precision)
     put(ends, active, state)
     return ends
 
 
-def init(energy: Energy, starts: np.ndarray, scales: np.ndarray) -> State:
+def init(potential: Potential, starts: np.ndarray, scales: np.ndarray) -> State:
     """The state before the first step. The energy is infinite where the gradient is not finite."""
-    value, gradient = _evaluate(energy, starts)
+    value, gradient = _evaluate(potential, starts)
     inverse_hessian = np.zeros((*starts.shape, 1)) + np.diag(scales**2)
     return State(starts, value, gradient, inverse_hessian, np.full(value.shape, _FIRST_RADIUS))
 
 
-def step(state: State, energy: Energy, scales: np.ndarray, precision: float) -> State:
+def step(state: State, potential: Potential, scales: np.ndarray, precision: float) -> State:
     """The state after one gradient. A step is taken if it does not raise the energy."""
     direction = state.direction
     length = np.abs(direction / scales).max(-1)
     share = np.fmin(1, state.radius / length)
     move = share[..., None] * direction
-    value, gradient = _evaluate(energy, state.point + move)
+    value, gradient = _evaluate(potential, state.point + move)
 
-    rise, change = value - state.energy, gradient - state.gradient
+    rise, change = value - state.potential, gradient - state.gradient
     curvature = np.vecdot(move, change)
-    is_accepted = rise <= precision * np.abs(state.energy)
+    is_accepted = rise <= precision * np.abs(state.potential)
     misfit = np.abs(rise - np.vecdot(move, state.gradient) - curvature / 2)
     is_informative = (curvature > 0) & (is_accepted | (misfit < _NEARLY_QUADRATIC * curvature))
     # Where the energy is concave, only a larger inverse Hessian lets the steps grow.
@@ -114,8 +114,8 @@ def _secant_update(inverse_hessian: np.ndarray, move: np.ndarray, change: np.nda
     return inverse_hessian + half + half.mT
 
 
-def _evaluate(energy: Energy, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    value, gradient, _ = energy(points, 1)
+def _evaluate(potential: Potential, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    value, gradient, _ = potential(points, 1)
     assert gradient is not None
     is_finite = np.isfinite(value + gradient.sum(-1))
     return np.where(is_finite, value, np.inf), np.where(is_finite[..., None], gradient, 0.0)

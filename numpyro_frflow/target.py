@@ -14,13 +14,13 @@ import numpy as np
 
 from .flow.angles import confine_angles
 from .flow.arrays import Array
-from .flow.estimators import Energy, Jet
+from .flow.estimators import Potential, ValueAndGrad
 
 # In JAX: points (n, d) -> the partial sums of the energy at each, and its gradients (n, d).
-Potential = Callable[[Array], tuple[Array, Array]]
+TracedPotential = Callable[[Array], tuple[Array, Array]]
 # A function in JAX of the potential and of a pytree. It returns another pytree, and the number
 # of gradients that it took. Compiled, it maps over a leading axis of that argument.
-Routine = Callable[[Potential, Any], tuple[Any, Array]]
+Routine = Callable[[TracedPotential, Any], tuple[Any, Array]]
 # (a name that settles the routine, the routine, the shapes of its argument) -> compiled
 Compiler = Callable[[Hashable, Routine, Any], Callable[[Any], tuple[Any, np.ndarray]]]
 
@@ -48,7 +48,7 @@ class Target:
     A stage that wants it otherwise, such as without its gradient, makes a copy.
     """
 
-    energy: Energy  # infinite where the model fails; it repeats along an angle
+    potential: Potential  # infinite where the model fails; it repeats along an angle
     compile: Compiler
     dim: int
     order: int  # the highest derivative to use
@@ -72,8 +72,8 @@ class Target:
     name_of: Callable[[str, tuple[int, ...]], str]  # one number of a site, for a message
     no_finite_start: Callable[[np.ndarray], Exception]  # explains why a point is not finite
 
-    def __call__(self, points: Array, order: int) -> Jet:
-        found = self.energy(points, order)
+    def __call__(self, points: Array, order: int) -> ValueAndGrad:
+        found = self.potential(points, order)
         if self.centres.size:
             return confine_angles(found, points, self.periodic, self.centres)
         return found
@@ -143,12 +143,12 @@ class Meter:
     def attached_to(self, target: Target) -> Target:
         """A copy of `target` that this meter counts."""
 
-        def energy(points: Array, order: int) -> Jet:
+        def potential(points: Array, order: int) -> ValueAndGrad:
             if order:
                 self.gradients += points.size // target.dim
             else:
                 self.values += points.size // target.dim
-            return target.energy(points, order)
+            return target.potential(points, order)
 
         def from_values(function: Callable, points: np.ndarray) -> np.ndarray:
             self.values += len(points)
@@ -166,7 +166,7 @@ class Meter:
 
         return dataclasses.replace(
             target,
-            energy=energy,
+            potential=potential,
             compile=compile,
             fails=partial(from_values, target.fails),
             spacing=partial(from_values, target.spacing),

@@ -145,7 +145,7 @@ def test_the_energy_is_numpyros(argument, prior, name, likelihood, handler):
             trace_model(model, (value,), {}, np.random.default_rng(0))
         return
     traced = trace_model(model, (value,), {}, np.random.default_rng(0))
-    layout, program = traced.layout, traced.outputs.only(lambda outputs: outputs.energy)
+    layout, program = traced.layout, traced.outputs.only(lambda outputs: outputs.potential)
     summed = bool(layout.discrete)
     reference = enum(config_enumerate(model), -2) if summed else model
 

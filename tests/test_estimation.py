@@ -26,12 +26,12 @@ from .support import fit, regression, regression_data
     ids=str,
 )
 def test_the_diagnostics_name_what_the_last_flow_evaluated(dim, options, expected, monkeypatch):
-    calls, energy = [], CompiledModel.energy
+    calls, potential = [], CompiledModel.potential
 
     def noting(self, members, points, order):
         if points.ndim > 2 and points.shape[-2] == expected[2]:  # nodes, by component
             calls.append(order)
-        return energy(self, members, points, order)
+        return potential(self, members, points, order)
 
     monkeypatch.setattr(CompiledModel, "energy", noting)
     found = fit(regression, *regression_data(columns=dim), **options).diagnostics

@@ -9,7 +9,7 @@ from numpyro_frflow import FRFlow
 from numpyro_frflow.families import FAMILIES, family_of
 from numpyro_frflow.families.family import Estimation, Limits
 from numpyro_frflow.flow.arrays import namespace, take
-from numpyro_frflow.flow.estimators import Jet
+from numpyro_frflow.flow.estimators import ValueAndGrad
 
 from .support import fit, regression, regression_data
 
@@ -21,20 +21,20 @@ GRADIENTS = Estimation(order=1)
 def independent(x, order):
     """A Gaussian that every family holds."""
     z = (x - MEAN) / SD
-    return Jet(*((z**2).sum(-1) / 2, z / SD)[: order + 1])
+    return ValueAndGrad(*((z**2).sum(-1) / 2, z / SD)[: order + 1])
 
 
 def correlated(x, order):
     total = x.sum(-1, keepdims=True)
     value, gradient, _ = independent(x, 1)
-    return Jet(*(value + total[..., 0] ** 2 / 2, gradient + total)[: order + 1])
+    return ValueAndGrad(*(value + total[..., 0] ** 2 / 2, gradient + total)[: order + 1])
 
 
-def flowed(family, mixture, energy, steps):
+def flowed(family, mixture, potential, steps):
     stepper = family.stepper(mixture, GRADIENTS, Limits(), True, np.random.default_rng(1))
-    state = stepper.init(mixture, energy)
+    state = stepper.init(mixture, potential)
     for _ in range(steps):
-        state, _ = stepper.step(state, energy)
+        state, _ = stepper.step(state, potential)
     return state.mixture
 
 
@@ -138,11 +138,11 @@ def test_a_member_is_saved_and_loaded(tmp_path, name):
 def test_a_low_rank_fit_reaches_every_scale_just_above_its_rank(dim):
     sd, family = np.geomspace(0.3, 3, dim), FAMILIES["low_rank"]
 
-    def energy(x, order):
-        return Jet(*(((x / sd) ** 2).sum(-1) / 2, x / sd**2)[: order + 1])
+    def potential(x, order):
+        return ValueAndGrad(*(((x / sd) ** 2).sum(-1) / 2, x / sd**2)[: order + 1])
 
     start = family.adopt(family.start(np.ones((1, dim)), 0.1), np.random.default_rng(0))
-    found = flowed(family, start, energy, 100)
+    found = flowed(family, start, potential, 100)
     np.testing.assert_allclose(found.moments()[1], sd, rtol=0.05)
 
 

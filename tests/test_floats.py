@@ -13,7 +13,7 @@ from benchmarks.models.exact import FAMILIES
 from benchmarks.runners.score import errors
 from numpyro_frflow import FRFlow, FRFlowWarning
 from numpyro_frflow.fit.cancellation import are_mirages
-from numpyro_frflow.flow.estimators import Jet
+from numpyro_frflow.flow.estimators import ValueAndGrad
 
 from .support import (
     KEY,
@@ -97,7 +97,7 @@ def test_only_a_cliff_far_down_the_tail_of_a_scale_is_put_down_to_rounding(
     slope, cliff, is_scale, is_mirage
 ):
     def target(x, order):
-        return Jet(np.where(x < cliff, slope * x, -20.0)[:, 0])
+        return ValueAndGrad(np.where(x < cliff, slope * x, -20.0)[:, 0])
 
     target.dim, target.precision, target.is_constrained = 1, 2.0**-23, np.array([is_scale])
     assert are_mirages(target, np.zeros(1), np.full((1, 1), 30.0)) == [is_mirage]

@@ -58,12 +58,12 @@ def test_the_profile_follows_a_curved_ridge_and_gives_its_marginal(order):
 
     target = replace(target_of(model), order=order)
     fitted = gaussian([0, 0.3], [0.7, 0.2])
-    points, energies, log_volumes = probes.profile(target, target, fitted, np.array([0]))
+    points, potentials, log_volumes = probes.profile(target, target, fitted, np.array([0]))
     a, b = points.T
     assert (a.min(), a.max()) == pytest.approx((-4.5 * 0.7, 4.5 * 0.7))
     np.testing.assert_allclose(b, a**2, atol=0.05)
     np.testing.assert_allclose(
-        log_volumes - energies, stats.norm.logpdf(a) + np.log(0.7), atol=0.05
+        log_volumes - potentials, stats.norm.logpdf(a) + np.log(0.7), atol=0.05
     )
 
 

@@ -9,7 +9,7 @@ from benchmarks.models.hard import HARD
 from numpyro_frflow.families import FAMILIES
 from numpyro_frflow.fit import improvement
 from numpyro_frflow.flow.approximation import Approximation
-from numpyro_frflow.flow.estimators import Jet
+from numpyro_frflow.flow.estimators import ValueAndGrad
 
 from .support import fit
 
@@ -19,11 +19,11 @@ def test_the_skewness_is_the_kl_of_a_cubic_term_whatever_the_correlations(cubic)
     rng, dim = np.random.default_rng(0), 400
     coupling = rng.normal(size=(dim, dim))
 
-    def energy(x, order):  # a quadratic, and that multiple of the third Hermite polynomial
-        return Jet(None, x @ (coupling + coupling.T) + 3 * cubic * (x**2 - 1))
+    def potential(x, order):  # a quadratic, and that multiple of the third Hermite polynomial
+        return ValueAndGrad(None, x @ (coupling + coupling.T) + 3 * cubic * (x**2 - 1))
 
     white = Approximation(FAMILIES["diagonal"].start(np.zeros((1, dim)), 1.0))
-    search = SimpleNamespace(target=energy, rng=rng)
+    search = SimpleNamespace(target=potential, rng=rng)
     found = improvement._skewness(search, SimpleNamespace(approximation=white))
     assert found == pytest.approx(3 * cubic**2 * dim, rel=0.15, abs=1e-9)
 

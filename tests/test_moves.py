@@ -3,14 +3,14 @@ import pytest
 from scipy import stats
 
 from numpyro_frflow.families import FAMILIES
-from numpyro_frflow.flow.estimators import Jet
+from numpyro_frflow.flow.estimators import ValueAndGrad
 from numpyro_frflow.mcmc.split_hmc import QUARTER_TURN, Chains, Tuning, jump, move, warm_up
 
 from .test_step import random_mixture
 
 
 def gumbel(x, order):
-    return Jet(*((x + np.exp(-x)).sum(-1), 1 - np.exp(-x))[: order + 1])
+    return ValueAndGrad(*((x + np.exp(-x)).sum(-1), 1 - np.exp(-x))[: order + 1])
 
 
 @pytest.mark.parametrize("count", [1, 3])
@@ -33,10 +33,10 @@ class Misfitted:
         self.sds, self.rng = sds, np.random.default_rng(0)
         self.fit = FAMILIES["diagonal"].start(np.zeros((1, len(sds))), 1.0)
         start = sds * self.rng.normal(size=(64, len(sds)))
-        self.chains = Chains(start, self.energy(start, order))
+        self.chains = Chains(start, self.potential(start, order))
 
-    def energy(self, x, order):
-        return Jet(*(((x / self.sds) ** 2).sum(-1) / 2, x / self.sds**2)[: order + 1])
+    def potential(self, x, order):
+        return ValueAndGrad(*(((x / self.sds) ** 2).sum(-1) / 2, x / self.sds**2)[: order + 1])
 
     @property
     def whitened(self):
@@ -44,7 +44,7 @@ class Misfitted:
 
     def advance(self, step_size, num_leaps):
         self.chains, moved = move(
-            self.fit, self.energy, self.chains, step_size, num_leaps, self.rng
+            self.fit, self.potential, self.chains, step_size, num_leaps, self.rng
         )
         return moved
 

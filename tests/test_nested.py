@@ -20,7 +20,7 @@ from benchmarks.models.simulated import counts, counts_data, counts_truth
 from benchmarks.models.two_modes import two_moded_scale
 from benchmarks.runners import score
 from numpyro_frflow import FRFlow, FRFlowWarning
-from numpyro_frflow.flow.estimators import Jet
+from numpyro_frflow.flow.estimators import ValueAndGrad
 from numpyro_frflow.importance.em import mixture_for
 from numpyro_frflow.nested.basis import choose_terms
 from numpyro_frflow.nested.field import FieldFlow, Gaussians, stratified_nodes
@@ -261,16 +261,18 @@ def test_float32_differences_keep_a_soft_direction_beside_a_stiff_likelihood():
     """Only their priors tell an intercept from the mean of four effects, each seen 3,000 times."""
     design = np.c_[np.ones(4), np.eye(4)]
 
-    def energy(points, order):
+    def potential(points, order):
         x = points[..., 1:].astype("f4")
         slopes = 3000 * (expit(x @ design.T.astype("f4")) - 0.3) @ design.astype("f4") + x / 9
-        return Jet(np.zeros(points.shape[:-1]), np.insert(slopes, 0, 0, axis=-1).astype(float))
+        return ValueAndGrad(
+            np.zeros(points.shape[:-1]), np.insert(slopes, 0, 0, axis=-1).astype(float)
+        )
 
     none, rng = np.zeros(0, int), np.random.default_rng(0)
     pattern = Pattern(np.arange(1), none, np.arange(1, 6), np.zeros((2, 0), int), np.zeros((0, 0)))
     structure, exact = Structure.of(pattern), 3000 * 0.21 * design.T @ design + np.eye(5) / 9
     nodes, differences = stratified_nodes(8, 5, rng), Differences.of(pattern, rng)
-    flow = FieldFlow(energy, np.dtype("f4"), structure, differences, nodes, 2)
+    flow = FieldFlow(potential, np.dtype("f4"), structure, differences, nodes, 2)
     knot = Gaussians(np.zeros((1, 1)), np.eye(1, 5) * logit(0.3).item(), exact.reshape(1, -1))
     found = flow.curvatures(knot, flow.measure(knot, structure.root(knot.precisions)))
     assert np.linalg.eigvalsh(found.reshape(5, 5))[0] == pytest.approx(1 / 9, rel=0.5)

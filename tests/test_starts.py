@@ -16,7 +16,7 @@ from numpyro_frflow.compile.traced import trace_model
 from numpyro_frflow.fit.modes import search
 from numpyro_frflow.fit.modes.basins import leaders_of
 from numpyro_frflow.fit.modes.peaks import find_peaks
-from numpyro_frflow.flow.estimators import Jet
+from numpyro_frflow.flow.estimators import ValueAndGrad
 
 from .support import KEY, fit, regression, regression_data, regression_truth, target_of, unreliable
 
@@ -151,14 +151,14 @@ def test_every_angle_ends_on_the_right_side_of_its_seam():
 
 
 def test_bfgs_finds_the_minima_that_scipy_does():
-    def energy(x, order):
+    def potential(x, order):
         flat = x.reshape(-1, 4).T
-        return Jet(
+        return ValueAndGrad(
             optimize.rosen(flat).reshape(x.shape[:-1]), optimize.rosen_der(flat).T.reshape(x.shape)
         )
 
     def steep(x, order):
-        return jax.tree.map(lambda part: 1e4 * part, energy(x, order))
+        return jax.tree.map(lambda part: 1e4 * part, potential(x, order))
 
     starts = np.random.default_rng(0).uniform(0, 2, (5, 3, 4))
     ends = bfgs.minimise(lambda _: steep, starts, np.ones(4), 200, 1e-15)
@@ -176,7 +176,7 @@ def test_a_peak_of_a_gaussian_has_its_covariance_and_its_evidence():
     assert found.converged.all()
     np.testing.assert_allclose(found.mixture.means - mean, 0, atol=0.03)
     np.testing.assert_allclose(found.mixture.covariances - covariance, 0, atol=1e-4)
-    np.testing.assert_allclose(found.free_energy, -log_evidence, atol=0.05)
+    np.testing.assert_allclose(found.negative_elbo, -log_evidence, atol=0.05)
 
 
 def twins(log_odds):

@@ -9,7 +9,12 @@ from scipy import stats
 from numpyro_frflow import GaussHermite
 from numpyro_frflow.families import low_rank
 from numpyro_frflow.flow import roots, step
-from numpyro_frflow.flow.estimators import Jet, autodiff_energy, estimate, whitened_residual
+from numpyro_frflow.flow.estimators import (
+    ValueAndGrad,
+    autodiff_potential,
+    estimate,
+    whitened_residual,
+)
 from numpyro_frflow.flow.mixture import Mixture
 from numpyro_frflow.flow.roots import DenseRoot, LowRankRoot
 
@@ -24,12 +29,12 @@ def random_mixture(rng, count, dim):
 
 
 def quadratic(mean, precision):
-    def energy(x, order):
+    def potential(x, order):
         slope = (x - mean) @ precision
         parts = (slope * (x - mean)).sum(-1) / 2, slope, precision + 0 * x[..., None]
-        return Jet(*parts[: order + 1])
+        return ValueAndGrad(*parts[: order + 1])
 
-    return energy
+    return potential
 
 
 def bumpy(x):
@@ -65,9 +70,9 @@ def test_one_step_lands_on_a_gaussian_target(seed, dim, order):
     rng = np.random.default_rng(seed)
     factor, mean = rng.normal(size=(dim, dim)), 5 * rng.normal(size=dim)
     precision = factor @ factor.T + np.eye(dim)
-    energy, rule = quadratic(mean, precision), GaussHermite(3).rule(dim)
+    potential, rule = quadratic(mean, precision), GaussHermite(3).rule(dim)
     start = Mixture.even(np.zeros((1, dim)), np.eye(dim))
-    state, _ = step.step(step.init(start, energy, rule, order), energy, rule)
+    state, _ = step.step(step.init(start, potential, rule, order), potential, rule)
     np.testing.assert_allclose(state.mixture.means[0], mean, atol=1e-8)
     np.testing.assert_allclose(state.mixture.covariances[0], np.linalg.inv(precision), atol=1e-8)
 
@@ -75,9 +80,12 @@ def test_one_step_lands_on_a_gaussian_target(seed, dim, order):
 @pytest.mark.parametrize("count", [1, 3])
 def test_the_estimators_agree(x64, count):
     q, rule = random_mixture(np.random.default_rng(0), count, 2), GaussHermite(80).rule(2)
-    found = jax.jit(autodiff_energy(bumpy), static_argnums=1)(q.place(rule.nodes), 2)
+    found = jax.jit(autodiff_potential(bumpy), static_argnums=1)(q.place(rule.nodes), 2)
     stein, *others = (
-        estimate(rule, whitened_residual(q, rule.nodes, Jet(*map(np.asarray, found[: order + 1]))))
+        estimate(
+            rule,
+            whitened_residual(q, rule.nodes, ValueAndGrad(*map(np.asarray, found[: order + 1]))),
+        )
         for order in range(3)
     )
     assert stein.speed().min() > 0.01
@@ -90,7 +98,7 @@ def test_the_stein_form_ignores_a_constant_in_the_energy():
     rule = rule._replace(nodes=rule.nodes + 0.01)  # an imperfect rule, as a particle set is
     values = quadratic(np.ones(2), np.eye(2))(q.place(rule.nodes), 0).value
     plain, shifted = (
-        estimate(rule, whitened_residual(q, rule.nodes, Jet(values + c))) for c in (0, 1e6)
+        estimate(rule, whitened_residual(q, rule.nodes, ValueAndGrad(values + c))) for c in (0, 1e6)
     )
     np.testing.assert_allclose(plain.slope, shifted.slope, atol=1e-8)
     np.testing.assert_allclose(plain.curvature, shifted.curvature, atol=1e-8)
@@ -99,7 +107,7 @@ def test_the_stein_form_ignores_a_constant_in_the_energy():
 @pytest.mark.parametrize("order", [0, 1, 2])
 def test_numpy_and_jitted_steps_agree(x64, order):
     q, rule = random_mixture(np.random.default_rng(1), 3, 2), GaussHermite(5).rule(2)
-    traced = jax.jit(autodiff_energy(bumpy), static_argnums=1)
+    traced = jax.jit(autodiff_potential(bumpy), static_argnums=1)
 
     def on_host(x, order):
         return jax.tree.map(np.asarray, traced(x, order))
@@ -115,26 +123,26 @@ def test_numpy_and_jitted_steps_agree(x64, order):
 @given(seeds, st.integers(1, 3))
 def test_the_free_energy_never_rises(seed, count):
     rng = np.random.default_rng(seed)
-    rule, energy = (
+    rule, potential = (
         GaussHermite(24).rule(2),
         quadratic(rng.normal(size=2), np.diag(rng.lognormal(size=2))),
     )
-    state, levels = step.init(random_mixture(rng, count, 2), energy, rule, 1), []
+    state, levels = step.init(random_mixture(rng, count, 2), potential, rule, 1), []
     for _ in range(6):
-        state, info = step.step(state, energy, rule)
-        levels.append(info.free_energy)
+        state, info = step.step(state, potential, rule)
+        levels.append(info.negative_elbo)
     assert np.diff(levels).max() < 1e-4
 
 
 def test_a_component_backs_away_from_where_the_energy_is_not_finite():
-    def energy(x, order):
-        return Jet(np.where(x[..., 0] > 0, 50 * (x[..., 0] - 1) ** 2, np.nan))
+    def potential(x, order):
+        return ValueAndGrad(np.where(x[..., 0] > 0, 50 * (x[..., 0] - 1) ** 2, np.nan))
 
     rule = GaussHermite(4).rule(1)
-    state = step.init(Mixture.even(np.zeros((1, 1)), 3 * np.eye(1)), energy, rule, 0)
+    state = step.init(Mixture.even(np.zeros((1, 1)), 3 * np.eye(1)), potential, rule, 0)
     with np.errstate(invalid="ignore"):
         for _ in range(10):
-            state, _ = step.step(state, energy, rule)
+            state, _ = step.step(state, potential, rule)
     np.testing.assert_allclose(np.ravel(state.mixture.moments()), [1, 0.1])
 
 
@@ -144,10 +152,10 @@ def test_the_low_rank_flow_finds_a_wide_and_a_narrow_direction():
         np.ones(dim), np.linalg.qr(rng.normal(size=(dim, 2))).Q.T, np.array([6, 0.2])
     )
     covariance = truth.dense().matrix @ truth.dense().matrix.T
-    energy = quadratic(np.arange(dim) / 10, np.linalg.inv(covariance))
+    potential = quadratic(np.arange(dim) / 10, np.linalg.inv(covariance))
     root = low_rank.with_rank(roots.diagonal_root(np.ones((1, dim))), 8, rng)
     state = low_rank.init(Mixture.even(np.zeros((1, dim)), root), rng)
     for _ in range(40):
-        state, _ = low_rank.flow_step(state, energy, low_rank.random_signs(8, dim, rng))
+        state, _ = low_rank.flow_step(state, potential, low_rank.random_signs(8, dim, rng))
     np.testing.assert_allclose(state.mixture.means[0], np.arange(dim) / 10, atol=1e-3)
     np.testing.assert_allclose(state.mixture.covariances[0], covariance, atol=1e-2)

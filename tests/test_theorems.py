@@ -10,7 +10,7 @@ from benchmarks.models.problems import LINEAR
 from numpyro_frflow import GaussHermite, daum_huang_flow, fisher_rao_flow
 from numpyro_frflow.flow import step
 from numpyro_frflow.flow.approximation import Approximation
-from numpyro_frflow.flow.estimators import autodiff_energy
+from numpyro_frflow.flow.estimators import autodiff_potential
 from numpyro_frflow.flow.mixture import Mixture
 from numpyro_frflow.flow.particles import parameter_field, particle_field
 
@@ -84,7 +84,9 @@ def test_the_field_satisfies_the_liouville_equation(kind):
     points = density.push(density.base.place(rng.normal(size=(4, 4)))[0])
     density = jax.tree.map(jnp.asarray, density)
     gammas = [0.5] * 5 if kind else []
-    rates = jax.jit(lambda q: parameter_field(q, autodiff_energy(bumpy), rule, 1, gammas))(density)
+    rates = jax.jit(lambda q: parameter_field(q, autodiff_potential(bumpy), rule, 1, gammas))(
+        density
+    )
 
     def flux(x):
         u = x[None] if kind is None else density.transform.inverse(x[None])
@@ -120,16 +122,16 @@ def test_transformed_particles_follow_the_transformed_density():
 
 def test_the_discrete_step_converges_to_the_ode_at_first_order():
     start, quadrature = random_mixture(np.random.default_rng(0), 2, 2), GaussHermite(20)
-    rule, energy = quadrature.rule(2), autodiff_energy(bumpy)
+    rule, potential = quadrature.rule(2), autodiff_potential(bumpy)
     arguments = np.zeros((2, 0, 2)), start.means, start.covariances, start.weights
     exact = fisher_rao_flow(bumpy, *arguments, times=[0.5], quadrature=quadrature, tolerance=1e-10)
 
     @jax.jit
     def error(count):
-        state = step.init(jax.tree.map(jnp.asarray, start), energy, rule, 0)
+        state = step.init(jax.tree.map(jnp.asarray, start), potential, rule, 0)
         state = state._replace(step_size=state.step_size * 0.5 / count)
         q: Mixture = jax.lax.fori_loop(
-            0, count, lambda _, s: step.step(s, energy, rule, 0.5 / count)[0], state
+            0, count, lambda _, s: step.step(s, potential, rule, 0.5 / count)[0], state
         ).mixture
         pairs = (
             (q.weights, exact.weights),

@@ -13,8 +13,8 @@ import numpy as np
 from ..errors import ModelError
 from ..flow.angles import confine_angles
 from ..flow.arrays import Array
-from ..flow.estimators import ORDERS, Energy, Jet
-from ..model.outputs import Outputs, Sites, energy, evaluate
+from ..flow.estimators import ORDERS, Potential, ValueAndGrad
+from ..model.outputs import Outputs, Sites, evaluate, potential
 from ..model.replay import Bound
 from ..model.sites import Layout
 from ..target import Routine, Span, Target, name_by_position
@@ -54,12 +54,12 @@ class CompiledModel:
         self._stage = stager or partial(stage, traced.binding)
         self._max_iterations, self._has_loops = max_iterations, False
         self._operands = self.placement.put_operands(traced.outputs.operands)
-        self._energy = values_of(traced.outputs)
+        self._potential = values_of(traced.outputs)
         whole = values_of(traced.outputs, with_sites=True)
         self.calls_lapack = whole.cost.lapack
         is_light = not is_for_many and _is_light(whole.cost, traced, estimator)
-        self._values = whole if is_light else self._energy
-        self._jets: dict[int, Callable] = {}
+        self._values = whole if is_light else self._potential
+        self._by_order: dict[int, Callable] = {}
         self._first: Batched | None = None
         self.order = self._compile_derivatives(estimator)
         index = jax.ShapeDtypeStruct((), np.uint32)
@@ -67,9 +67,9 @@ class CompiledModel:
 
     def target(self, index: int = 0) -> Target:
         """The posterior of one data set."""
-        members, layout, cost = np.array([index]), self.traced.layout, self._energy.cost
+        members, layout, cost = np.array([index]), self.traced.layout, self._potential.cost
         return Target(
-            energy=partial(self.energy, members),
+            potential=partial(self.potential, members),
             compile=partial(self._compile_routine, members),
             dim=self.dim,
             order=self.order,
@@ -106,15 +106,15 @@ class CompiledModel:
         """The trace, with the arguments of that data set."""
         return self.traced
 
-    def energy(self, members: np.ndarray, points: Array, order: int) -> Jet:
+    def potential(self, members: np.ndarray, points: Array, order: int) -> ValueAndGrad:
         """Computed in the user's precision and returned as float64."""
-        function, flat = self._jet_up_to(order), points.reshape(-1, self.dim)
+        function, flat = self._function_up_to(order), points.reshape(-1, self.dim)
         if len(flat) == order == 1 and self.target().has_many_rows:
             function = self._single_gradient
         parts, *derivatives = function(members, flat, pick=lambda found: found[: order + 1])
         value = parts.sum(-1, dtype=float)
         value[~np.isfinite(value)] = np.inf
-        return _reshaped(Jet(value, *(np.asarray(a, float) for a in derivatives)), points)
+        return _reshaped(ValueAndGrad(value, *(np.asarray(a, float) for a in derivatives)), points)
 
     @property
     def cuts_loops_short(self) -> bool:
@@ -124,10 +124,10 @@ class CompiledModel:
     def with_long_loops(self) -> Self:
         """The same model with its loops allowed to run to the limit."""
         patient = copy.copy(self)
-        patient._max_iterations, patient._jets = MAX_ITERATIONS, {}
+        patient._max_iterations, patient._by_order = MAX_ITERATIONS, {}
         vars(patient).pop("_single_gradient", None)
-        for order in self._jets:
-            patient._jet(order)
+        for order in self._by_order:
+            patient._with_derivatives(order)
         return patient
 
     def wait(self) -> None:
@@ -138,12 +138,12 @@ class CompiledModel:
     def compile_values(self) -> None:
         """Importance draws need no gradient, and should not pay for a costly one."""
         if not self._shares_function:
-            self._jet(0)
+            self._with_derivatives(0)
 
     def compile_sites(self, choose: Callable[[Sites], Any], optimise: bool = True) -> Callable:
         """`choose(sites)` as a function of members, points and seeds."""
         if self._shares_function:
-            function = self._jet(self.order)
+            function = self._with_derivatives(self.order)
             return lambda members, x, _: function(members, x, pick=lambda found: choose(found[-1]))
         program = self.traced.outputs.only(lambda outputs: choose(outputs.sites))
         return self.compile_program(program, optimise=optimise)
@@ -162,7 +162,7 @@ class CompiledModel:
 
     @property
     def _shares_function(self) -> bool:
-        return self._values is not self._energy
+        return self._values is not self._potential
 
     @property
     def _for_any_point(self) -> dict[str, Any]:
@@ -172,7 +172,7 @@ class CompiledModel:
     @cached_property
     def _single_gradient(self) -> Callable:
         """A batch of one point and much padding would cost as much as a full one."""
-        return self._compile_jet(1, size=1)
+        return self._compile_order(1, size=1)
 
     def _fails(self, members: np.ndarray, points: np.ndarray) -> np.ndarray:
         return np.isnan(self._partial_sums(members, points)).any(-1)
@@ -181,7 +181,7 @@ class CompiledModel:
         return np.spacing(np.abs(self._partial_sums(members, points))).max(-1)
 
     def _partial_sums(self, members: np.ndarray, points: np.ndarray) -> np.ndarray:
-        return self._jet_up_to(0)(members, points, pick=lambda found: found[0])
+        return self._function_up_to(0)(members, points, pick=lambda found: found[0])
 
     def _latent_values(self, members: np.ndarray, points: np.ndarray) -> dict[str, np.ndarray]:
         names = [latent.label for latent in self.traced.layout.latents]
@@ -191,13 +191,15 @@ class CompiledModel:
     def _compile_routine(
         self, members: np.ndarray, name: Hashable, routine: Routine, shapes: Any
     ) -> Callable:
-        program, jet = differentiate(self._energy, self._stage, self.traced.layout, 1)
+        program, differentiated = differentiate(self._potential, self._stage, self.traced.layout, 1)
         rows, structure = jax.tree.flatten(shapes)
 
         of_batch = self._cost_of_batch(program, 1)
 
         def function(operands: list[Array], *leaves: Array) -> Any:
-            potential = vectorise(lambda x: jet(operands, x)[:2], of_batch, self._max_iterations)
+            potential = vectorise(
+                lambda x: differentiated(operands, x)[:2], of_batch, self._max_iterations
+            )
             return routine(potential, jax.tree.unflatten(structure, leaves))
 
         cost = program.cost._replace(in_turn=True, any_loops=False)  # its own loops end
@@ -211,7 +213,7 @@ class CompiledModel:
         """Returns their order, which under "auto" is zero if the model has no gradient."""
         order = ORDERS.get(estimator, ORDERS["gradient"])
         try:
-            self._jet(order)
+            self._with_derivatives(order)
         except (ValueError, TypeError, NotImplementedError) as error:
             if estimator == "stein":
                 raise
@@ -223,21 +225,23 @@ class CompiledModel:
             return self._compile_derivatives("stein")
         return order
 
-    def _jet_up_to(self, order: int) -> Callable:
+    def _function_up_to(self, order: int) -> Callable:
         """A function with more derivatives serves, rather than compiling another."""
-        return self._jet(order if order in self._jets else max(order, self.order))
+        return self._with_derivatives(order if order in self._by_order else max(order, self.order))
 
-    def _jet(self, order: int) -> Callable:
-        if order not in self._jets:
-            self._jets[order] = self._compile_jet(order, is_awaited=not self._jets)
-        return self._jets[order]
+    def _with_derivatives(self, order: int) -> Callable:
+        if order not in self._by_order:
+            self._by_order[order] = self._compile_order(order, is_awaited=not self._by_order)
+        return self._by_order[order]
 
-    def _compile_jet(self, order: int, **options: Any) -> Callable:
-        program, jet = differentiate(self._values, self._stage, self.traced.layout, order)
+    def _compile_order(self, order: int, **options: Any) -> Callable:
+        program, differentiated = differentiate(
+            self._values, self._stage, self.traced.layout, order
+        )
         self._has_loops |= program.cost.loops  # a hand-written derivative may bring its own
         cost = self._cost_of_batch(program, order)
         options |= {"order": order, **self._for_any_point}
-        return self._compile(program, jet, (point_shape(self.dim),), cost, **options)
+        return self._compile(program, differentiated, (point_shape(self.dim),), cost, **options)
 
     def _cost_of_batch(self, program: Program, order: int) -> Cost:
         """Of the `program` that gives derivatives up to `order`."""
@@ -272,28 +276,28 @@ def _is_light(cost: Cost, traced: TracedModel, estimator: str) -> bool:
     return not (is_costly or traced.layout.discrete)  # discrete draws need a seed
 
 
-def traceable_energy(traced: TracedModel) -> Energy:
+def traceable_potential(traced: TracedModel) -> Potential:
     """The same energy in JAX, for use under `jit`."""
     values, layout = values_of(traced.outputs), traced.layout
 
-    def at_points(points: Array, order: int) -> Jet:
+    def at_points(points: Array, order: int) -> ValueAndGrad:
         flat = jax.numpy.asarray(points).reshape(-1, layout.dim)
         program, function = differentiate(values, partial(stage, traced.binding), layout, order)
         parts, *derivatives, _ = vectorise(partial(function, program.operands), program.cost)(flat)
-        jet = Jet(parts.sum(-1), *derivatives)
+        found = ValueAndGrad(parts.sum(-1), *derivatives)
         if layout.periodic.any():
-            jet = confine_angles(jet, flat, layout.periodic, np.zeros(layout.periodic.sum()))
-        return _reshaped(jet, points)
+            found = confine_angles(found, flat, layout.periodic, np.zeros(layout.periodic.sum()))
+        return _reshaped(found, points)
 
     return at_points
 
 
-def _reshaped(jet: Jet, points: Array) -> Jet:
-    return jax.tree.map(lambda a: a.reshape(points.shape[:-1] + a.shape[1:]), jet)
+def _reshaped(found: ValueAndGrad, points: Array) -> ValueAndGrad:
+    return jax.tree.map(lambda a: a.reshape(points.shape[:-1] + a.shape[1:]), found)
 
 
 class Values(NamedTuple):
-    energy: Array  # partial sums
+    potential: Array  # partial sums
     sites: Sites | None
 
 
@@ -313,33 +317,35 @@ def differentiate(
     seed = np.zeros(seed_shape().shape, np.uint32)
 
     def of_program(operands: list[Array], x: Array) -> tuple:
-        return _jet(lambda x: values(operands, x, seed), order, x)
+        return _with_derivatives(lambda x: values(operands, x, seed), order, x)
 
     def of_model(model: Bound, x: Array) -> tuple:
         if values.shapes.sites is None:
-            return _jet(lambda x: Values(energy(model, layout, x), None), order, x)
-        return _jet(lambda x: _values(True, evaluate(model, layout, x, seed)), order, x)
+            return _with_derivatives(lambda x: Values(potential(model, layout, x), None), order, x)
+        return _with_derivatives(
+            lambda x: _values(True, evaluate(model, layout, x, seed)), order, x
+        )
 
     if order == 0 or not values.has_own_derivatives:
         return values, of_program
     # The model's own rules are missing from its trace, so run it again, under differentiation.
-    program = stage(of_model, point_shape(layout.dim)).only(lambda jet: jet)
+    program = stage(of_model, point_shape(layout.dim)).only(lambda every: every)
     return program, program
 
 
 def _values(with_sites: bool, outputs: Outputs) -> Values:
-    return Values(outputs.energy, outputs.sites if with_sites else None)
+    return Values(outputs.potential, outputs.sites if with_sites else None)
 
 
-def _jet(function: Callable[[Array], Values], order: int, x: Array) -> tuple:
+def _with_derivatives(function: Callable[[Array], Values], order: int, x: Array) -> tuple:
     def total(x: Array) -> tuple[Array, Values]:
         found = function(x)
-        return found.energy.sum(), found
+        return found.potential.sum(), found
 
     if order == 0:
         return tuple(function(x))
     gradient = jax.grad(total, has_aux=True)
     slope, found = gradient(x)
     if order == 1:
-        return found.energy, slope, found.sites
-    return found.energy, slope, jax.jacfwd(lambda x: gradient(x)[0])(x), found.sites
+        return found.potential, slope, found.sites
+    return found.potential, slope, jax.jacfwd(lambda x: gradient(x)[0])(x), found.sites

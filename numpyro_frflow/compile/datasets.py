@@ -198,7 +198,7 @@ def _rows(leaf: Any) -> Array | None:
 
 
 def _probe(program: Program, dim: int) -> list[np.ndarray]:
-    program = program.only(lambda outputs: (outputs.energy, outputs.sites.posterior))
+    program = program.only(lambda outputs: (outputs.potential, outputs.sites.posterior))
     function = for_few_calls(program, point_shape(dim), seed_shape(), size=1)
     points = np.random.default_rng(0).uniform(-1, 1, (_PROBES, dim))
     return jax.tree.leaves(function(points, np.zeros((_PROBES, 2))))

@@ -149,7 +149,7 @@ def sample_stats(target: Target, draws: Draws) -> dict[str, np.ndarray]:
         return {name: own for name, own in draws.stats.items() if name != "lp"}
     if "lp" in draws.stats or draws.error_bound is not None:
         return draws.stats
-    return draws.stats | {"lp": -target.energy(draws.points, 0).value}
+    return draws.stats | {"lp": -target.potential(draws.points, 0).value}
 
 
 def _announcer(journal: Journal, stage: str) -> Callable[[str], None]:

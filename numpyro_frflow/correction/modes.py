@@ -28,10 +28,11 @@ from ..options import MAX_CHAINS
 from ..target import Target
 
 _MIN_EFFICIENCY = 0.05  # of the proposals, which is about how often a jump to one is accepted
+# At that sd of its log ratio, a third of a jump's best acceptance is left.
 _TRIALS, _MAX_SD = (
     32,
     2.0,
-)  # at that sd of its log ratio, a third of a jump's best acceptance is left
+)
 
 _MAX_RUNS = 8  # each needs its own warm-up
 _MARGIN, _LEAST_SHARE = 4, 1 / 2  # of a mode's draws over its weight, and of all the draws

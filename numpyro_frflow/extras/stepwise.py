@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 import jax
 import numpy as np
 
-from ..compile.compiled import CompiledModel, traceable_energy
+from ..compile.compiled import CompiledModel, traceable_potential
 from ..compile.guards import MAX_ITERATIONS, with_small_lapack_calls
 from ..compile.indices import bad_indices_of_fit
 from ..compile.traced import precision, trace_model
@@ -18,7 +18,7 @@ from ..fit.descent import ROUNDING
 from ..fit.modes.starts import START_SCALE, finite_points
 from ..flow.approximation import Approximation, warp_of
 from ..flow.arrays import Array, generator, namespace
-from ..flow.estimators import ESTIMATORS, Energy
+from ..flow.estimators import ESTIMATORS, Potential
 from ..flow.joint import joint_rates, joint_step
 from ..flow.quadrature import Rule
 from ..flow.transforms import Warp
@@ -63,8 +63,8 @@ def update(
         )
     leaves = jax.tree.leaves((state, traced.outputs.operands))
     if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
-        energy = traceable_energy(traced)
-        step = with_small_lapack_calls(lambda state: _step(state, energy, precision()))
+        potential = traceable_potential(traced)
+        step = with_small_lapack_calls(lambda state: _step(state, potential, precision()))
         return step(jax.tree.map(jax.numpy.asarray, state))
     compiled = CompiledModel(traced, settings.placement, ESTIMATORS[state.order])
     state = jax.tree.map(lambda leaf: np.asarray(leaf, float), state)
@@ -99,16 +99,16 @@ def _first_state(target: Target, options: Options, rng: np.random.Generator) -> 
     return FRFlowState(Approximation(base, warp), *carry, target.order, gammas)
 
 
-def _step(state: FRFlowState, energy: Energy, precision: float) -> tuple[FRFlowState, Array]:
+def _step(state: FRFlowState, potential: Potential, precision: float) -> tuple[FRFlowState, Array]:
     """The next state, and the free energy before the step."""
     base, warp = state.approximation.base, warp_of(state.approximation)
     carry = Carry(state.step_size, state.rule, state.probes)
     if warp is None:
         advance = family_of(base).update
-        base, carry, info = advance(base, carry, energy, state.order, ROUNDING * precision)
-        loss = info.free_energy
+        base, carry, info = advance(base, carry, potential, state.order, ROUNDING * precision)
+        loss = info.negative_elbo
     else:
-        rates = joint_rates(base, warp, energy, state.rule, state.order)
+        rates = joint_rates(base, warp, potential, state.rule, state.order)
         loss = base.weights @ rates.base.value
         calm = jax.tree.map(lambda a: namespace(a).nan_to_num(a, posinf=0.0, neginf=0.0), rates)
         base, warp = joint_step(base, warp, calm, state.gammas, _JOINT_STEP)

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..flow import step
 from ..flow.arrays import Array
-from ..flow.estimators import Energy
+from ..flow.estimators import Potential
 from ..flow.mixture import Mixture
 from ..flow.roots import DenseRoot
 from ..flow.step import Info
@@ -40,8 +40,8 @@ class Dense:
     ) -> Stepper:
         rule, order = estimation.rule(mixture.dim, fine, rng)
         return Stepper(
-            lambda mixture, energy: step.init(mixture, energy, rule, order, limits.max_step),
-            lambda state, energy: step.step(state, energy, rule, *limits),
+            lambda mixture, potential: step.init(mixture, potential, rule, order, limits.max_step),
+            lambda state, potential: step.step(state, potential, rule, *limits),
             is_stein=order == 0,
         )
 
@@ -53,8 +53,8 @@ class Dense:
         return Carry(np.ones(mixture.num_components), rule)
 
     def update(
-        self, mixture: Mixture, carry: Carry, energy: Energy, order: int, precision: float
+        self, mixture: Mixture, carry: Carry, potential: Potential, order: int, precision: float
     ) -> tuple[Mixture, Carry, Info]:
-        state = step.init(mixture, energy, carry.rule, order)._replace(step_size=carry.step_size)
-        state, info = step.step(state, energy, carry.rule, precision=precision)
+        state = step.init(mixture, potential, carry.rule, order)._replace(step_size=carry.step_size)
+        state, info = step.step(state, potential, carry.rule, precision=precision)
         return state.mixture, carry._replace(step_size=state.step_size), info

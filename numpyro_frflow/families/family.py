@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from ..flow.arrays import Array
-from ..flow.estimators import ESTIMATORS, Energy
+from ..flow.estimators import ESTIMATORS, Potential
 from ..flow.mixture import Mixture
 from ..flow.quadrature import STEIN_DEGREE, Quadrature, Rule, default_quadrature
 from ..flow.step import Info
@@ -63,8 +63,8 @@ class Limits(NamedTuple):
 class Stepper(NamedTuple):
     """The flow of a batch of mixtures. Its state has a `mixture` and a `step_size`."""
 
-    init: Callable[[Mixture, Energy], Any]
-    step: Callable[[Any, Energy], tuple[Any, Info]]
+    init: Callable[[Mixture, Potential], Any]
+    step: Callable[[Any, Potential], tuple[Any, Info]]
     is_stein: bool = False
 
 
@@ -134,6 +134,6 @@ class Family(Protocol):
         """What the first `update` needs."""
 
     def update(
-        self, mixture: Mixture, carry: Carry, energy: Energy, order: int, precision: float
+        self, mixture: Mixture, carry: Carry, potential: Potential, order: int, precision: float
     ) -> tuple[Mixture, Carry, Info]:
         """One step as a pure function. The energy may be another than at the last step."""

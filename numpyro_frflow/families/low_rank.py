@@ -16,7 +16,7 @@ from scipy.linalg import hadamard
 
 from ..flow import roots
 from ..flow.arrays import Array, namespace, select, symmetric_part
-from ..flow.estimators import Energy, whitened_residual
+from ..flow.estimators import Potential, whitened_residual
 from ..flow.mixture import Mixture
 from ..flow.quadrature import Rule
 from ..flow.roots import LowRankRoot
@@ -62,7 +62,7 @@ def random_signs(pairs: int, dim: int, rng: np.random.Generator) -> Float[Array,
 
 def flow_step(
     state: State,
-    energy: Energy,
+    potential: Potential,
     signs: Float[Array, "n d"],
     max_step: float = 1.0,
     precision: float = 0.0,
@@ -75,7 +75,7 @@ def flow_step(
     basis = xp.linalg.qr(xp.concatenate([root.directions, probes], axis=-2).mT)[0].mT
     inside, outside = _paired_nodes(basis, signs)
     rule = Rule(inside @ basis + outside, np.full(len(inside), 1 / len(inside)))
-    current = energy(mixture.place(rule.nodes), 1)
+    current = potential(mixture.place(rule.nodes), 1)
     residual = whitened_residual(mixture, rule.nodes, current)
     value = residual.value @ rule.weights
     healthy = xp.isfinite(value + (residual.gradient**2).sum((-2, -1)))  # type: ignore[operator]
@@ -89,7 +89,7 @@ def flow_step(
 
     trial = _advance(mixture, basis, slope, curvature, diagonal, step_size)
     trial = select(healthy, trial, retreat(mixture, rule, current))
-    found = energy(trial.place(rule.nodes), 0)
+    found = potential(trial.place(rule.nodes), 0)
     speed = (slope**2).sum(-1) / 2 + ((curvature**2).sum((-2, -1)) + (diagonal**2).sum(-1)) / 4
     speed = xp.where(healthy, speed, xp.inf)
     mixture, step_size, _, info = settle(
@@ -183,9 +183,9 @@ class LowRank:
         rank, dim = _root_of(mixture).rank, mixture.dim
         fixed = random_signs(self._fixed_pairs(rank, fine), dim, rng)
 
-        def advance(state: State, energy: Energy) -> tuple[State, Info]:
+        def advance(state: State, potential: Potential) -> tuple[State, Info]:
             signs = self._signs(rank, dim, rng) if self.is_noisy else fixed
-            return flow_step(state, energy, signs, limits.max_step, limits.precision)
+            return flow_step(state, potential, signs, limits.max_step, limits.precision)
 
         return Stepper(lambda mixture, _: init(mixture, rng, limits.max_step), advance)
 
@@ -200,10 +200,10 @@ class LowRank:
         return Carry(step_size, Rule(signs, np.full(len(signs), 1 / len(signs))), probes)
 
     def update(
-        self, mixture: Mixture, carry: Carry, energy: Energy, order: int, precision: float
+        self, mixture: Mixture, carry: Carry, potential: Potential, order: int, precision: float
     ) -> tuple[Mixture, Carry, Info]:
         state, signs = State(mixture, carry.step_size, carry.probes), carry.rule.nodes
-        state, info = flow_step(state, energy, signs, precision=precision)
+        state, info = flow_step(state, potential, signs, precision=precision)
         if self.is_noisy:  # shifted, the signs are as good as new ones
             signs = namespace(state, signs).roll(signs, 1, axis=-1)
         rule = carry.rule._replace(nodes=signs)

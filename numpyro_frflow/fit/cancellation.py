@@ -14,7 +14,7 @@ import numpy as np
 
 from ..flow.approximation import Approximation, pull_back
 from ..flow.arrays import Array, chunks
-from ..flow.estimators import Energy, Jet
+from ..flow.estimators import Potential, ValueAndGrad
 from ..importance.defensive import MAX_TAILS
 from ..importance.probes import in_long_tails
 from ..target import Target
@@ -47,11 +47,13 @@ def without_mirages(target: Target, fit: Approximation) -> Target:
     steps = (shares[:, None] * steps)[shares < 1]
     bounds = (origin + np.where(side * steps > 0, steps, side * np.inf) for side in (-1, 1))
     lower, upper = (pick(own, axis=0) for pick, own in zip((np.max, np.min), bounds, strict=True))
-    return replace(target, energy=partial(_bounded, target.energy, lower, upper))
+    return replace(target, potential=partial(_bounded, target.potential, lower, upper))
 
 
-def _bounded(energy: Energy, lower: Array, upper: Array, points: Array, order: int) -> Jet:
-    found, is_outside = energy(points, order), ((points < lower) | (points > upper)).any(-1)
+def _bounded(
+    potential: Potential, lower: Array, upper: Array, points: Array, order: int
+) -> ValueAndGrad:
+    found, is_outside = potential(points, order), ((points < lower) | (points > upper)).any(-1)
     return found._replace(value=np.where(is_outside, np.inf, found.value))
 
 
@@ -74,7 +76,7 @@ def _sound_shares(target: Target, origin: np.ndarray, ends: np.ndarray) -> np.nd
 
 def _rises(target: Target, origin: np.ndarray, end: np.ndarray) -> np.ndarray:
     parts = chunks(len(_PLACES), target.dim)
-    energies = np.hstack(
+    potentials = np.hstack(
         [target(origin + _PLACES[part] * (end - origin), 0).value for part in parts]
     )
-    return energies - energies[0]
+    return potentials - potentials[0]

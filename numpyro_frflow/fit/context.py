@@ -22,7 +22,7 @@ class Record(NamedTuple):
     """One step of the fit."""
 
     stage: str
-    free_energy: float
+    free_energy: float  # the negative ELBO
     num_components: int
 
 
@@ -48,12 +48,12 @@ class Journal:
     def steps_left(self) -> int:
         return self._max_steps - len(self._records)
 
-    def record(self, stage: str, free_energy: float, approximation: Approximation | None) -> None:
+    def record(self, stage: str, negative_elbo: float, approximation: Approximation | None) -> None:
         """Spend one step. It has no `approximation` if it is of the search for params."""
         size = 1 if approximation is None else approximation.base.num_components
-        record = Record(stage, float(free_energy), size)
+        record = Record(stage, float(negative_elbo), size)
         self._records.append(record)
-        usable = approximation if np.isfinite(free_energy) else None
+        usable = approximation if np.isfinite(negative_elbo) else None
         self._listener(record, len(self._records), usable)
 
     def announce(
@@ -104,7 +104,7 @@ class Findings(NamedTuple):
 
 class Fit(NamedTuple):
     approximation: Approximation
-    free_energy: float
+    negative_elbo: float
     converged: bool
     runaway: bool = False  # the flow left for infinity
     defensive: Mixture | None = None  # further proposals, in the tails of the base
@@ -118,7 +118,7 @@ class Fit(NamedTuple):
 
     @property
     def is_usable(self) -> bool:
-        return math.isfinite(self.free_energy) and not self.runaway
+        return math.isfinite(self.negative_elbo) and not self.runaway
 
     def noting(self, **findings: Any) -> Fit:
         """A copy with these entries in its `findings`."""

@@ -12,7 +12,7 @@ from ..families import family_of
 from ..families.family import Family, Limits
 from ..flow.approximation import Approximation, pull_back, warp_of
 from ..flow.arrays import put, take
-from ..flow.estimators import Energy
+from ..flow.estimators import Potential
 from ..flow.mixture import Mixture
 from ..flow.step import Info
 from ..flow.transforms import Warp
@@ -36,13 +36,13 @@ class Outcome(NamedTuple):
     """Where each member of a batch has got to."""
 
     mixture: Mixture
-    free_energy: np.ndarray
+    negative_elbo: np.ndarray
     converged: np.ndarray
     runaway: np.ndarray
 
     @property
     def is_usable(self) -> np.ndarray:
-        return np.isfinite(self.free_energy) & ~self.runaway
+        return np.isfinite(self.negative_elbo) & ~self.runaway
 
 
 Retire = Callable[[Outcome, np.ndarray], np.ndarray]  # (so far, free energy by step) -> give up
@@ -58,20 +58,20 @@ def descend(
     max_steps: int,
     max_step: float = 1.0,
     retire: Retire | None = None,
-    energies: Callable[[np.ndarray], Energy] | None = None,
+    potentials: Callable[[np.ndarray], Potential] | None = None,
     transform: Warp | None = None,
     family: Family | None = None,
 ) -> Outcome:
     """Flow each of `mixtures` until it stops, to a `tolerance` in nats.
 
-    `energies(members)` serves a batch whose targets differ. Steps with no `stage` are not steps
+    `potentials(members)` serves a batch whose targets differ. Steps with no `stage` are not steps
     of the fit, and stay out of its journal. A `family` may stand in for the mixtures' own.
     """
     target, count, family = search.target, len(mixtures.means), family or family_of(mixtures)
     if stage is not None:
         search.journal.announce(stage)
     shared = pull_back(Approximation(mixtures, transform), target)
-    energies = energies or (lambda members: shared)
+    potentials = potentials or (lambda members: shared)
     limits = Limits(max_step, ROUNDING * target.precision, _LEASH if target.has_solver else None)
     flow = family.stepper(mixtures, search.estimation, limits, fine, search.rng)
     stopping = Stopping(tolerance, family.is_noisy, flow.is_stein)
@@ -79,21 +79,21 @@ def descend(
     converged, runaway = np.zeros((2, count), bool)
     outcome = Outcome(jax.tree.map(np.array, mixtures), np.full(count, np.inf), converged, runaway)
     active, trace = np.arange(count), np.empty((0, count))
-    state = flow.init(mixtures, energies(active))
+    state = flow.init(mixtures, potentials(active))
     for _ in range(min(max_steps, search.journal.steps_left)):
-        state, info = flow.step(state, energies(active))
+        state, info = flow.step(state, potentials(active))
         put(outcome.mixture, active, state.mixture)
-        outcome.free_energy[active] = np.nan_to_num(info.free_energy, nan=np.inf, posinf=np.inf)
-        trace = np.vstack([trace, outcome.free_energy])
+        outcome.negative_elbo[active] = np.nan_to_num(info.negative_elbo, nan=np.inf, posinf=np.inf)
+        trace = np.vstack([trace, outcome.negative_elbo])
         done, converged[active] = stopping(state.mixture, state.step_size, info, trace[:, active])
         runaway[active] = has_run_away(state.mixture)
         done |= runaway[active]
         if retire is not None:
             done |= retire(outcome, trace)[active]
         if stage is not None:
-            best = np.argmin(outcome.free_energy)
+            best = np.argmin(outcome.negative_elbo)
             snapshot = Approximation(jax.tree.map(np.copy, take(outcome.mixture, best)), transform)
-            search.journal.record(stage, outcome.free_energy[best], snapshot)
+            search.journal.record(stage, outcome.negative_elbo[best], snapshot)
         if done.all():
             break
         if done.any():
@@ -120,9 +120,9 @@ def refine(
         max_step=max_step,
         transform=warp_of(start),
     )
-    mixture, free_energy, converged, runaway = take(outcome, 0)
+    mixture, negative_elbo, converged, runaway = take(outcome, 0)
     approximation = Approximation(mixture, start.transform)
-    fit = Fit(approximation, float(free_energy), bool(converged and not runaway), bool(runaway))
+    fit = Fit(approximation, float(negative_elbo), bool(converged and not runaway), bool(runaway))
     return fit._replace(scheme=family_of(mixture).scheme(mixture, search.estimation, fine=True))
 
 
@@ -140,7 +140,7 @@ class Stopping(NamedTuple):
         """
         speed, longest = (mixture.weights * info.speed).sum(-1), step_size.max(-1)
         has_window = len(trace) > _WINDOW
-        fall = (trace[-_WINDOW - 1] if has_window else np.inf) - info.free_energy
+        fall = (trace[-_WINDOW - 1] if has_window else np.inf) - info.negative_elbo
         band = _WINDOW * self.tolerance / 2
         spent = speed * longest < _SPENT * self.tolerance * mixture.num_components
         level = fall < band if self.is_noisy else (np.abs(fall) < band) & spent

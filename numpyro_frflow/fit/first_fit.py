@@ -8,7 +8,7 @@ import numpy as np
 
 from ..flow.approximation import Approximation, is_nested
 from ..flow.arrays import Array
-from ..flow.estimators import Jet
+from ..flow.estimators import ValueAndGrad
 from ..importance.gate import pilot
 from . import transforms
 from .context import AssessedFit, Fit, Search, assess
@@ -34,7 +34,7 @@ def first_fit(
         search = _centred(search, warm)
         warm = polish(search, warm, steps=_RESUME_STEPS)
     elif warm is not None:
-        search.journal.record("flow", warm.free_energy, warm.approximation)
+        search.journal.record("flow", warm.negative_elbo, warm.approximation)
     if warm is not None and warm.converged and restarts_agree(search, warm):
         fit = warm
     else:
@@ -53,7 +53,7 @@ def _from_starts(search: Search, earlier: Modes | None) -> tuple[Search, Fit]:
         rough = _polished_modes(search, earlier, is_thorough=False)
         search, earlier = _centred_by_weights(search, rough), None
     fit = _polished_modes(search, earlier)
-    is_broken = fit.findings.nan_gradients is not None or not math.isfinite(fit.free_energy)
+    is_broken = fit.findings.nan_gradients is not None or not math.isfinite(fit.negative_elbo)
     if is_broken and _can_do_without_gradient(search):
         search = search.on_target_with(order=0)
         fit = _polished_modes(search)
@@ -99,7 +99,7 @@ def _polished(search: Search, modes: Fit) -> Fit:
     if isinstance(wanted, int):
         base = base.heaviest(wanted)
     fit = polish(search, Approximation(search.family.adopt(base, search.rng)))
-    return fit if math.isfinite(fit.free_energy) else modes._replace(converged=False)
+    return fit if math.isfinite(fit.negative_elbo) else modes._replace(converged=False)
 
 
 def _with_given_transform(search: Search, start: Approximation) -> Fit:
@@ -115,11 +115,11 @@ class _NanWatch:
     """Its `search` notes the coordinates in which a gradient is NaN at a finite density."""
 
     def __init__(self, search: Search) -> None:
-        self._energy, self.seen = search.target.energy, np.zeros(search.target.dim, bool)
-        self.search = search.on_target_with(energy=self._watched)
+        self._potential, self.seen = search.target.potential, np.zeros(search.target.dim, bool)
+        self.search = search.on_target_with(potential=self._watched)
 
-    def _watched(self, points: Array, order: int) -> Jet:
-        found = self._energy(points, order)
+    def _watched(self, points: Array, order: int) -> ValueAndGrad:
+        found = self._potential(points, order)
         if found.gradient is not None and np.isnan(found.gradient).any():
             self.seen |= np.isnan(found.gradient[np.isfinite(found.value)]).any(0)
         return found

@@ -192,7 +192,7 @@ def _extended(search: Search, assessed: AssessedFit) -> AssessedFit:
 def _checked(search: Search, assessed: AssessedFit) -> AssessedFit:
     """`assessed`, unless the model is to blame for a free energy that is not finite."""
     fit, target = assessed.fit, assessed.target
-    if math.isfinite(fit.free_energy) or fit.runaway or search.journal.steps_left <= 0:
+    if math.isfinite(fit.negative_elbo) or fit.runaway or search.journal.steps_left <= 0:
         return assessed
     if fit.findings.nan_gradients is None:
         raise target.no_finite_start(fit.approximation.means[0] + _OFF_CENTRE)

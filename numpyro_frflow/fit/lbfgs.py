@@ -18,7 +18,7 @@ _WALL = 1000.0  # stands for an infinite energy, and is above the arsinh of any 
 
 class Place(NamedTuple):
     point: np.ndarray
-    energy: float
+    potential: float
 
 
 class _Stop(Exception):
@@ -43,11 +43,14 @@ def downhill(
 
     def objective(z: np.ndarray) -> tuple[float, np.ndarray]:
         point = start + root.apply(z[None])
-        energy, gradient, _ = target(point, 1)
+        potential, gradient, _ = target(point, 1)
         assert gradient is not None
-        height, is_finite = (energy[0] - floor) / target.rows, np.isfinite(energy + gradient).all()
-        is_lower = is_finite and energy[0] < lowest[-1].energy
-        lowest.append(Place(point[0], energy[0]) if is_lower else lowest[-1])
+        height, is_finite = (
+            (potential[0] - floor) / target.rows,
+            np.isfinite(potential + gradient).all(),
+        )
+        is_lower = is_finite and potential[0] < lowest[-1].potential
+        lowest.append(Place(point[0], potential[0]) if is_lower else lowest[-1])
         if is_done(lowest[1:]):
             raise _Stop
         if not is_finite:

@@ -88,7 +88,7 @@ def laplace(search: Search, guess: Mixture) -> Mixture | None:
     target, journal = search.target, search.journal
     point, root = guess.means[0], guess.roots.dense().matrix[0]
     for _ in range(min(_ROUNDS, journal.steps_left // 2)):
-        point, energy = _bottom(target, point, root)
+        point, potential = _bottom(target, point, root)
         sides = target(point + _DIFFERENCE * np.stack([root.T, -root.T]), 1).gradient
         assert sides is not None
         if not np.isfinite(sides).all():
@@ -98,8 +98,8 @@ def laplace(search: Search, guess: Mixture) -> Mixture | None:
         # Turned back again, since rounding alone picks the axes among equal curvatures.
         root = root @ (axes / np.sqrt(np.maximum(np.abs(curvatures), _FLATTEST))) @ axes.T
         gaussian = Mixture.even(point[None], root)
-        free_energy = energy + gaussian.log_terms(np.zeros((1, target.dim))).item()
-        journal.record("newton", free_energy, Approximation(gaussian))
+        negative_elbo = potential + gaussian.log_terms(np.zeros((1, target.dim))).item()
+        journal.record("newton", negative_elbo, Approximation(gaussian))
         newton_step = -sides.mean((0, 1)) @ root
         is_measured = curvatures[0] > _FLATTEST and curvatures[-1] < _STEEPEST
         if is_measured and newton_step @ newton_step < target.dim:
@@ -111,7 +111,11 @@ def _bottom(target: Target, start: np.ndarray, root: np.ndarray) -> Place:
     limit = max(_MIN_DESCENT, 2 * target.dim)
 
     def is_done(path: Sequence[Place]) -> bool:
-        fall = path[-_LEVEL_STEPS - 1].energy - path[-1].energy if path[_LEVEL_STEPS:] else np.inf
+        fall = (
+            path[-_LEVEL_STEPS - 1].potential - path[-1].potential
+            if path[_LEVEL_STEPS:]
+            else np.inf
+        )
         return fall < _LEVEL or len(path) >= limit
 
     return downhill(target, start, DenseRoot(_FIRST_STRIDE * root), 0.0, is_done)

@@ -9,26 +9,30 @@ from __future__ import annotations
 import numpy as np
 
 from .arrays import Array, namespace
-from .estimators import Jet
+from .estimators import ValueAndGrad
 
 _SOFTNESS = 0.4
 
 
-def confine_angles(energy: Jet, x: Array, periodic: np.ndarray, centres: Array) -> Jet:
+def confine_angles(
+    potential: ValueAndGrad, x: Array, periodic: np.ndarray, centres: Array
+) -> ValueAndGrad:
     """Add -log(sigmoid((t + pi) / s) - sigmoid((t - pi) / s)), with t = x - centre."""
-    xp = namespace(x, energy)
+    xp = namespace(x, potential)
     offsets = centres[periodic.cumsum() - 1]  # of no effect where there is no angle
     above, below = (x - offsets - np.pi) / _SOFTNESS, (offsets - x - np.pi) / _SOFTNESS
     walls = xp.logaddexp(0.0, above) + xp.logaddexp(0.0, below)
-    value = energy.value + (periodic * (walls - np.log(-np.expm1(-2 * np.pi / _SOFTNESS)))).sum(-1)
+    value = potential.value + (periodic * (walls - np.log(-np.expm1(-2 * np.pi / _SOFTNESS)))).sum(
+        -1
+    )
     rising, falling = xp.tanh(above / 2), xp.tanh(below / 2)
-    gradient, hessian = energy.gradient, energy.hessian
+    gradient, hessian = potential.gradient, potential.hessian
     if gradient is not None:
         gradient = gradient + periodic * (rising - falling) / (2 * _SOFTNESS)
     if hessian is not None:
         bend = periodic * (2 - rising**2 - falling**2) / (2 * _SOFTNESS) ** 2
         hessian = hessian + bend[..., None] * np.eye(len(periodic))
-    return Jet(value, gradient, hessian)
+    return ValueAndGrad(value, gradient, hessian)
 
 
 def wrapped(x: np.ndarray, periodic: np.ndarray, centres: np.ndarray) -> np.ndarray:

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Float
 
 from .arrays import Array, generator, namespace
-from .estimators import Energy
+from .estimators import Potential
 from .mixture import Mixture, log_normal
 from .transforms import Warp
 
@@ -161,7 +161,7 @@ def pull(approximation: Approximation, x: Array) -> Array:
     return x if warp is None else warp.inverse(x)
 
 
-def pull_back(approximation: Approximation, energy: Energy) -> Energy:
+def pull_back(approximation: Approximation, potential: Potential) -> Potential:
     """An energy in the coordinates of the base mixture."""
     warp = warp_of(approximation)
-    return energy if warp is None else warp.pull_back_energy(energy)
+    return potential if warp is None else warp.pull_back_potential(potential)

@@ -17,7 +17,7 @@ from .mixture import Mixture
 from .quadrature import Rule
 
 
-class Jet(NamedTuple):
+class ValueAndGrad(NamedTuple):
     """A function at some points, with as many derivatives as were asked for."""
 
     value: Float[Array, "*points"]
@@ -44,23 +44,24 @@ class Rates(NamedTuple):
         return (self.slope**2).sum(-1) / 2 + (self.curvature**2).sum((-2, -1)) / 4
 
 
-Energy = Callable[[Array, int], Jet]  # (points, order of derivatives) -> U at those points
+# (points, order of derivatives) -> U at those points.
+Potential = Callable[[Array, int], ValueAndGrad]
 
 
-def stein(rule: Rule, residual: Jet) -> Rates:
+def stein(rule: Rule, residual: ValueAndGrad) -> Rates:
     """g = E[e (V - E V)] and R = E[(e e' - I)(V - E V)]. Needs a rule of degree 4 or more."""
     mean = residual.value @ rule.weights
     centred = (residual.value - mean[..., None]) * rule.weights  # so the term in I is zero
     return Rates(mean, centred @ rule.nodes, (rule.nodes.T * centred[..., None, :]) @ rule.nodes)
 
 
-def gradient(rule: Rule, residual: Jet) -> Rates:
+def gradient(rule: Rule, residual: ValueAndGrad) -> Rates:
     """g = E[grad V] and R = sym E[e (grad V)']."""
     curvature = symmetric_part((rule.nodes.T * rule.weights) @ residual.gradient)
     return Rates(residual.value @ rule.weights, rule.weights @ residual.gradient, curvature)
 
 
-def hessian(rule: Rule, residual: Jet) -> Rates:
+def hessian(rule: Rule, residual: ValueAndGrad) -> Rates:
     """g = E[grad V] and R = E[Hess V]."""
     curvature = namespace(residual).einsum("n,...nij->...ij", rule.weights, residual.hessian)
     return Rates(residual.value @ rule.weights, rule.weights @ residual.gradient, curvature)
@@ -70,21 +71,21 @@ ESTIMATORS = "stein", "gradient", "hessian"  # by the order of the derivatives t
 ORDERS = {name: order for order, name in enumerate(ESTIMATORS)}
 
 
-def estimate(rule: Rule, residual: Jet) -> Rates:
+def estimate(rule: Rule, residual: ValueAndGrad) -> Rates:
     """Apply the estimator that uses all the derivatives in `residual`."""
     return (stein, gradient, hessian)[residual.order](rule, residual)
 
 
-def whitened_residual(mixture: Mixture, nodes: Array, energy: Jet) -> Jet:
+def whitened_residual(mixture: Mixture, nodes: Array, potential: ValueAndGrad) -> ValueAndGrad:
     """V and its whitened derivatives, given U at `mixture.place(nodes)`."""
-    xp = namespace(mixture, energy)
-    log_q = _whitened_log_prob(mixture, nodes, energy.order)
+    xp = namespace(mixture, potential)
+    log_q = _whitened_log_prob(mixture, nodes, potential.order)
     slope = curvature = None
-    if energy.gradient is not None:
-        slope = log_q.gradient + mixture.roots.apply_transpose(energy.gradient)
-    if energy.hessian is not None:
-        curvature = log_q.hessian + _congruent(mixture, energy.hessian)
-    return Jet(xp.add(log_q.value, energy.value), slope, curvature)
+    if potential.gradient is not None:
+        slope = log_q.gradient + mixture.roots.apply_transpose(potential.gradient)
+    if potential.hessian is not None:
+        curvature = log_q.hessian + _congruent(mixture, potential.hessian)
+    return ValueAndGrad(xp.add(log_q.value, potential.value), slope, curvature)
 
 
 def at_every_component(function: Callable[[Array], Array], points: Array) -> Array:
@@ -96,30 +97,30 @@ def at_every_component(function: Callable[[Array], Array], points: Array) -> Arr
     )
 
 
-def autodiff_energy(log_density: Callable[[Array], Array]) -> Energy:
-    """The `Energy` of a JAX function of one point."""
+def autodiff_potential(log_density: Callable[[Array], Array]) -> Potential:
+    """The `Potential` of a JAX function of one point."""
 
-    def energy(points: Array, order: int) -> Jet:
-        def at(x: Array) -> Jet:
+    def potential(points: Array, order: int) -> ValueAndGrad:
+        def at(x: Array) -> ValueAndGrad:
             if order == 0:
-                return Jet(log_density(x))
+                return ValueAndGrad(log_density(x))
             second = jax.hessian(log_density)(x) if order == 2 else None
-            return Jet(*jax.value_and_grad(log_density)(x), second)
+            return ValueAndGrad(*jax.value_and_grad(log_density)(x), second)
 
         flat = mapped(at)(points.reshape((-1, points.shape[-1])))
         return jax.tree.map(lambda y: -y.reshape(points.shape[:-1] + y.shape[1:]), flat)
 
-    return energy
+    return potential
 
 
-def _whitened_log_prob(mixture: Mixture, nodes: Array, order: int) -> Jet:
+def _whitened_log_prob(mixture: Mixture, nodes: Array, order: int) -> ValueAndGrad:
     if mixture.num_components == 1:  # known in closed form, with no inverse of L
         identity = namespace(mixture).eye(mixture.dim) if order == 2 else 0.0
-        return Jet(mixture.log_terms(nodes), -nodes, -identity)
+        return ValueAndGrad(mixture.log_terms(nodes), -nodes, -identity)
     value, score, curvature = at_every_component(
         lambda x: mixture.log_prob_and_derivatives(x, order), mixture.place(nodes)
     )
-    return Jet(
+    return ValueAndGrad(
         value,
         None if score is None else mixture.roots.apply_transpose(score),
         None if curvature is None else _congruent(mixture, curvature),

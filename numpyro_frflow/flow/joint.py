@@ -8,7 +8,14 @@ from typing import NamedTuple
 import jax
 
 from .arrays import Array, namespace
-from .estimators import Energy, Jet, Rates, at_every_component, estimate, whitened_residual
+from .estimators import (
+    Potential,
+    Rates,
+    ValueAndGrad,
+    at_every_component,
+    estimate,
+    whitened_residual,
+)
 from .maps import Map
 from .mixture import Mixture
 from .quadrature import Rule
@@ -22,20 +29,22 @@ class JointRates(NamedTuple):
     information: tuple[Map, ...]  # the mean square of that gradient over the nodes
 
 
-def joint_rates(base: Mixture, warp: Warp, energy: Energy, rule: Rule, order: int) -> JointRates:
+def joint_rates(
+    base: Mixture, warp: Warp, potential: Potential, rule: Rule, order: int
+) -> JointRates:
     """Both halves of the flow from one evaluation of the energy. `order` is 0 or 1."""
     xp = namespace(base, warp)
     u = base.place(rule.nodes)
     x, log_det = warp.forward(u)
-    found = energy(x, order)
+    found = potential(x, order)
     mass = base.weights[:, None] * rule.weights
     if order == 0:
-        residual = whitened_residual(base, rule.nodes, Jet(found.value - log_det))
+        residual = whitened_residual(base, rule.nodes, ValueAndGrad(found.value - log_det))
         excess = residual.value - (mass * residual.value).sum()
         _, pointwise = warp.pullback(u, -excess[..., None] * _score(base, warp, u), -excess)
     else:
         slope, pointwise = warp.pullback(u, found.gradient, -xp.ones_like(log_det))
-        residual = whitened_residual(base, rule.nodes, Jet(found.value - log_det, slope))
+        residual = whitened_residual(base, rule.nodes, ValueAndGrad(found.value - log_det, slope))
     return JointRates(
         estimate(rule, residual),
         jax.tree.map(lambda leaf: xp.tensordot(mass, leaf, 2), pointwise),

@@ -13,7 +13,7 @@ from jaxtyping import Float
 from ..compile.guards import with_bounded_loops, with_small_lapack_calls
 from .approximation import Approximation, warp_of
 from .arrays import Array, take
-from .estimators import ORDERS, Energy, autodiff_energy, estimate, whitened_residual
+from .estimators import ORDERS, Potential, autodiff_potential, estimate, whitened_residual
 from .joint import joint_rates
 from .mixture import Mixture
 from .ode import cholesky, require, shaped, solve
@@ -134,10 +134,10 @@ def fisher_rao_flow(
     rule, warp = quadrature.rule(dim, rng), None  # type: ignore[union-attr]
     if layers:
         warp = Warp.unframed(dim, tuple(layer.identity(dim, rng) for layer in layers))
-    gammas, energy = [layer.gamma for layer in layers], autodiff_energy(log_density)
+    gammas, potential = [layer.gamma for layer in layers], autodiff_potential(log_density)
 
     def field(t: Array, state: tuple[Approximation, Array]) -> tuple[Approximation, Array]:
-        rates = parameter_field(state[0], energy, rule, ORDERS[estimator], gammas)
+        rates = parameter_field(state[0], potential, rule, ORDERS[estimator], gammas)
         return rates, particle_field(state[0].base, rates.base, state[1])
 
     start = Approximation(base, warp), particles[:, : 0 if recover else None]
@@ -155,15 +155,19 @@ def fisher_rao_flow(
 
 
 def parameter_field(
-    density: Approximation, energy: Energy, rule: Rule, order: int, gammas: Sequence[float] = ()
+    density: Approximation,
+    potential: Potential,
+    rule: Rule,
+    order: int,
+    gammas: Sequence[float] = (),
 ) -> Approximation:
     """The time derivative of every parameter, in the shape of the density."""
     base, warp = density.base.normalised(), warp_of(density)
     if warp is None:
-        residual = whitened_residual(base, rule.nodes, energy(base.place(rule.nodes), order))
+        residual = whitened_residual(base, rule.nodes, potential(base.place(rule.nodes), order))
         rates = estimate(rule, residual)
     else:
-        rates, gradients, _ = joint_rates(base, warp, energy, rule, order)
+        rates, gradients, _ = joint_rates(base, warp, potential, rule, order)
         maps = (
             jax.tree.map(lambda g, c=c: -c * g, gs) for gs, c in zip(gradients, gammas, strict=True)
         )

@@ -12,7 +12,14 @@ from typing import NamedTuple
 from jaxtyping import Bool, Float
 
 from .arrays import Array, namespace, select
-from .estimators import Energy, Jet, Rates, at_every_component, estimate, whitened_residual
+from .estimators import (
+    Potential,
+    Rates,
+    ValueAndGrad,
+    at_every_component,
+    estimate,
+    whitened_residual,
+)
 from .mixture import Mixture
 from .quadrature import Rule
 from .roots import DenseRoot
@@ -28,24 +35,26 @@ _TINY = 1e-12  # in case no node is finite
 class State(NamedTuple):
     mixture: Mixture
     step_size: Float[Array, "*batch K"]
-    energy: Jet  # at the mixture's nodes, so that a step evaluates the model once
+    potential: ValueAndGrad  # at the mixture's nodes, so that a step evaluates the model once
 
 
 class Info(NamedTuple):
-    free_energy: Float[Array, "*batch"]  # before the step; the ELBO is its negative
+    negative_elbo: Float[Array, "*batch"]  # before the step; the ELBO is its negative
     speed: Float[Array, "*batch K"]  # see `Rates.speed`; infinite if a node is not finite
     gain: Float[Array, "*batch K"]  # the fall of each component's term; -inf if not finite
 
 
-def init(mixture: Mixture, energy: Energy, rule: Rule, order: int, step_size: float = 1) -> State:
+def init(
+    mixture: Mixture, potential: Potential, rule: Rule, order: int, step_size: float = 1
+) -> State:
     """The state before the first step, with derivatives up to `order`."""
     step_sizes = namespace(mixture).full(mixture.log_weights.shape, float(step_size))
-    return State(mixture, step_sizes, energy(mixture.place(rule.nodes), order))
+    return State(mixture, step_sizes, potential(mixture.place(rule.nodes), order))
 
 
 def step(
     state: State,
-    energy: Energy,
+    potential: Potential,
     rule: Rule,
     max_step: float = 1.0,
     precision: float = 0.0,
@@ -69,7 +78,7 @@ def step(
         )
         trial = trial._replace(means=mixture.means + move / namespace(move).maximum(strain, 1))
     trial = select(healthy, trial, retreat(mixture, rule, current))
-    found = energy(trial.place(rule.nodes), current.order)
+    found = potential(trial.place(rule.nodes), current.order)
     mixture, step_size, accepted, info = settle(
         mixture, trial, rule, rates.value, speed, found, step_size, max_step, precision
     )
@@ -110,9 +119,9 @@ def reweight(mixture: Mixture, values: Float[Array, "*batch K"], step_size: floa
     return mixture._replace(log_weights=xp.maximum(log_weights, MIN_LOG_WEIGHT)).normalised()
 
 
-def retreat(mixture: Mixture, rule: Rule, energy: Jet) -> Mixture:
+def retreat(mixture: Mixture, rule: Rule, potential: ValueAndGrad) -> Mixture:
     """Shrink, and move towards the nodes at which the energy is finite."""
-    good = _finite_nodes(energy) * rule.weights
+    good = _finite_nodes(potential) * rule.weights
     shift = (good[..., None, :] @ rule.nodes) / (good.sum(-1)[..., None, None] + _TINY)
     return Mixture(
         mixture.log_weights, mixture.place(shift)[..., 0, :], mixture.roots.scaled(_RETREAT)
@@ -125,7 +134,7 @@ def settle(
     rule: Rule,
     before: Float[Array, "*batch K"],
     speed: Float[Array, "*batch K"],
-    found: Jet,
+    found: ValueAndGrad,
     step_size: Float[Array, "*batch K"],
     max_step: float,
     precision: float,
@@ -138,8 +147,8 @@ def settle(
     healthy = xp.isfinite(speed + before)
     gain = xp.where(healthy, before - after, 0.0)
     accepted = ~healthy | (gain >= -precision * (1 + xp.abs(before)))
-    free_energy = (mixture.weights * xp.where(healthy, before, xp.inf)).sum(-1)
-    info = Info(free_energy, xp.where(healthy, speed, xp.inf), gain)
+    negative_elbo = (mixture.weights * xp.where(healthy, before, xp.inf)).sum(-1)
+    info = Info(negative_elbo, xp.where(healthy, speed, xp.inf), gain)
     mixture = reweight(
         select(accepted, trial, mixture), xp.where(accepted, after, before), max_step
     )
@@ -156,6 +165,10 @@ def _log_shares(mixture: Mixture, trial: Mixture, nodes: Array) -> Array:
     return own - at_every_component(mixture.log_prob, points)
 
 
-def _finite_nodes(energy: Jet) -> Bool[Array, "*batch K n"]:
-    total = energy.value if energy.gradient is None else energy.value + energy.gradient.sum(-1)
+def _finite_nodes(potential: ValueAndGrad) -> Bool[Array, "*batch K n"]:
+    total = (
+        potential.value
+        if potential.gradient is None
+        else potential.value + potential.gradient.sum(-1)
+    )
     return namespace(total).isfinite(total)

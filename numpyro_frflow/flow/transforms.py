@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Float
 
 from .arrays import Array, namespace
-from .estimators import Energy, Jet
+from .estimators import Potential, ValueAndGrad
 from .maps import Map, PlanarMap, RadialMap, ShearMap, TriangularMap
 from .mixture import Mixture
 from .roots import DenseRoot
@@ -146,16 +146,16 @@ class Warp(NamedTuple):
                 gradients.append(gradient)
         return cotangent, tuple(reversed(gradients))
 
-    def pull_back_energy(self, energy: Energy) -> Energy:
+    def pull_back_potential(self, potential: Potential) -> Potential:
         """U(F(u)) - log |det F'(u)|: the target as the base density sees it."""
 
-        def pulled(u: Array, order: int) -> Jet:
+        def pulled(u: Array, order: int) -> ValueAndGrad:
             x, log_det = self.forward(u)
-            found = energy(x, order)
+            found = potential(x, order)
             if order == 0:
-                return Jet(found.value - log_det)
+                return ValueAndGrad(found.value - log_det)
             minus_one = -namespace(log_det).ones_like(log_det)
             slope, _ = self.pullback(u, found.gradient, minus_one, parameters=False)
-            return Jet(found.value - log_det, slope)
+            return ValueAndGrad(found.value - log_det, slope)
 
         return pulled

@@ -32,20 +32,20 @@ def fit_defensive(
     target: Target, fit: Approximation, tails: Float[np.ndarray, "n d"], rng: np.random.Generator
 ) -> Mixture:
     """In the coordinates of the fit's base, where each of `tails` is a point in a long tail."""
-    energy, mixture, places = pull_back(fit, target), fit.base, tails
+    potential, mixture, places = pull_back(fit, target), fit.base, tails
     mixture = mixture._replace(roots=mixture.roots.dense())
     for done in range(1, _MAX_ROUNDS + 1):
         mixture = _with_components_at(mixture, places)
         # Even weights give each component as many draws to learn from.
         source = ProposalDensity(Approximation(Mixture.even(mixture.means, mixture.roots)))
         points = source.draw(rng, _DRAWS)
-        log_weights = -energy(points, 0).value - source.log_prob(points)
+        log_weights = -potential(points, 0).value - source.log_prob(points)
         if not np.isfinite(log_weights).any():
             break
         weights = tilted(points, softmax(np.where(np.isfinite(log_weights), log_weights, -np.inf)))
         mixture = moved_to(mixture, points, weights)
         mixture = take(mixture, mixture.weights > _MIN_WEIGHT).normalised()
-        tails = in_long_tails(target, energy, mixture)
+        tails = in_long_tails(target, potential, mixture)
         if len(tails) > MAX_TAILS or (done >= _MIN_ROUNDS and not len(tails)):
             break
         places = np.vstack([tails, points[np.argsort(-weights)[:_HEAVIEST]]])

@@ -79,6 +79,6 @@ def _quantile_errors(scores: np.ndarray, slopes: np.ndarray) -> np.ndarray:
 def _has_gaussian_tails(target: Target, fit: Mixture, axes: np.ndarray) -> bool:
     """So few points would miss a wall or a long tail that begins a few sds out."""
     nodes = np.vstack([np.zeros(fit.dim), _FAR * axes, -_FAR * axes])
-    energies = target(fit.place(nodes)[0], 0).value
-    rises = (energies[1:] - energies[0]) / (_FAR**2 / 2)
+    potentials = target(fit.place(nodes)[0], 0).value
+    rises = (potentials[1:] - potentials[0]) / (_FAR**2 / 2)
     return bool((np.abs(np.log(rises)) < math.log(_FAR_FACTOR)).all())

@@ -53,12 +53,12 @@ def find_unreached(
 ) -> Float[np.ndarray, "n d"] | None:
     """Points at which there is mass that the fit's proposals do not reach, if there are any."""
     (approximation, defensive), base = density, density.approximation.base
-    energy = pull_back(approximation, target)
-    points = in_long_tails(target, energy, base if defensive is None else defensive)
+    potential = pull_back(approximation, target)
+    points = in_long_tails(target, potential, base if defensive is None else defensive)
     if not len(points) and is_bent(approximation) and target.dim <= _MAX_PROFILE_DIM:
         axes = np.arange(min(target.dim, _MAX_PROFILE_AXES))
-        points, energies, log_volumes = profile(target, energy, base, axes)
-        log_densities = -energies - log_evidence
+        points, potentials, log_volumes = profile(target, potential, base, axes)
+        log_densities = -potentials - log_evidence
         has_mass = log_densities + log_volumes > math.log(_MIN_DENSITY)
         is_missed = log_densities - density.log_prob(points) > math.log(_MAX_WEIGHT)
         points = points[has_mass & is_missed]

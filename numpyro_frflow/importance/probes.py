@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float, Int
 
 from .. import bfgs
 from ..flow.arrays import Array, chunks, take
-from ..flow.estimators import Energy, Jet
+from ..flow.estimators import Potential, ValueAndGrad
 from ..flow.mixture import HALF_LOG_TWO_PI, Mixture
 from ..target import Target
 
@@ -29,9 +29,12 @@ _NUDGE = 0.03  # in the same units, for a gradient by differences
 
 
 def in_long_tails(
-    target: Target, energy: Energy, mixture: Mixture, axes: Int[np.ndarray, " m"] | None = None
+    target: Target,
+    potential: Potential,
+    mixture: Mixture,
+    axes: Int[np.ndarray, " m"] | None = None,
 ) -> Float[np.ndarray, "n d"]:
-    """A point in each tail of `energy` that goes on far beyond the mixture in a straight line.
+    """A point in each tail of `potential` that goes on far beyond the mixture in a straight line.
 
     The `axes` are the watched ones by default. Under a solver there is no probe, since a far point
     may take very long.
@@ -39,13 +42,13 @@ def in_long_tails(
     axes = (target.watched if axes is None else axes)[: 0 if target.has_solver else None]
     found = [np.empty((0, target.dim))]
     for part in chunks(len(axes), 4 * mixture.means.size, at_least=1):
-        points, holds_variance = far_out(energy, mixture, axes[part], REACH)
+        points, holds_variance = far_out(potential, mixture, axes[part], REACH)
         found.append(points[holds_variance])
     return np.vstack(found)
 
 
 def far_out(
-    energy: Energy, mixture: Mixture, axes: Int[np.ndarray, " n"], reach: float
+    potential: Potential, mixture: Mixture, axes: Int[np.ndarray, " n"], reach: float
 ) -> tuple[Float[np.ndarray, "*batch 2 n d"], Bool[np.ndarray, "*batch 2 n"]]:
     """Points `reach` sds to either side along each axis, and whether some variance lies at each.
 
@@ -62,14 +65,16 @@ def far_out(
     directions = held, following / variances[..., None]
     points = np.stack([origins + lengths[..., None] * own for own in directions], axis=-2)
 
-    energies = np.nan_to_num(energy(points, 0).value, nan=np.inf)
-    densest = np.take_along_axis(points, energies.argmin(-1)[..., None, None], axis=-2)[..., 0, :]
-    level = energy(mixture.means, 0).value.min(-1) + min(mixture.dim / 2, _MAX_SLACK)
-    return densest, reach**3 * np.exp(level[..., None, None] - energies.min(-1)) > _MAX_FAR_VARIANCE
+    potentials = np.nan_to_num(potential(points, 0).value, nan=np.inf)
+    densest = np.take_along_axis(points, potentials.argmin(-1)[..., None, None], axis=-2)[..., 0, :]
+    level = potential(mixture.means, 0).value.min(-1) + min(mixture.dim / 2, _MAX_SLACK)
+    return densest, reach**3 * np.exp(
+        level[..., None, None] - potentials.min(-1)
+    ) > _MAX_FAR_VARIANCE
 
 
 def profile(
-    target: Target, energy: Energy, mixture: Mixture, axes: Int[np.ndarray, " n"]
+    target: Target, potential: Potential, mixture: Mixture, axes: Int[np.ndarray, " n"]
 ) -> tuple[Float[np.ndarray, "m d"], Float[np.ndarray, " m"], Float[np.ndarray, " m"]]:
     """The crest of a ridge, however it bends, with a coordinate held at each place of a grid.
 
@@ -92,26 +97,31 @@ def profile(
     # Each moves in the whitened coordinates of its component, with its own axis projected out.
     frames = roots.matrix - roots.matrix @ normals.mT @ normals
 
-    def energies(groups: np.ndarray) -> Energy:
-        return partial(_within, energy, target.order > 0, starts[groups], frames[groups])
+    def potentials(groups: np.ndarray) -> Potential:
+        return partial(_within, potential, target.order > 0, starts[groups], frames[groups])
 
     scales = np.full(mixture.dim, _PROFILE_SCALE)
-    ends = bfgs.minimise(energies, 0 * starts, scales, _PROFILE_STEPS, target.precision)
+    ends = bfgs.minimise(potentials, 0 * starts, scales, _PROFILE_STEPS, target.precision)
     stretches = np.log(sds[axes] / np.sqrt(variances)).ravel()
     log_volumes = roots.log_det() + (mixture.dim - 1) * HALF_LOG_TWO_PI + stretches
-    return (starts + ends.point @ frames.mT)[:, 0], ends.energy[:, 0], log_volumes
+    return (starts + ends.point @ frames.mT)[:, 0], ends.potential[:, 0], log_volumes
 
 
 def _within(
-    energy: Energy, has_gradient: bool, starts: np.ndarray, frames: np.ndarray, z: Array, order: int
-) -> Jet:
+    potential: Potential,
+    has_gradient: bool,
+    starts: np.ndarray,
+    frames: np.ndarray,
+    z: Array,
+    order: int,
+) -> ValueAndGrad:
     """The energy at start + frame z, and its gradient in z."""
     points = starts + z @ frames.mT
-    value, gradient, _ = energy(points, int(has_gradient))
+    value, gradient, _ = potential(points, int(has_gradient))
     if gradient is not None:
-        return Jet(value, gradient @ frames)
-    ahead, behind = (energy(points + own * frames.mT, 0).value for own in (_NUDGE, -_NUDGE))
-    return Jet(value, (ahead - behind)[:, None] / (2 * _NUDGE))
+        return ValueAndGrad(value, gradient @ frames)
+    ahead, behind = (potential(points + own * frames.mT, 0).value for own in (_NUDGE, -_NUDGE))
+    return ValueAndGrad(value, (ahead - behind)[:, None] / (2 * _NUDGE))
 
 
 def _lines(

@@ -34,7 +34,7 @@ class Info(NamedTuple):
     velocity: Float[np.ndarray, "n d"]  # at its end
     refinement: Int[np.ndarray, " n"]  # of the last try
     is_divergent: Bool[np.ndarray, " n"]  # that was unstable too
-    energy: Float[np.ndarray, " n"]  # the Hamiltonian where the chain now is
+    hamiltonian: Float[np.ndarray, " n"]  # the Hamiltonian where the chain now is
 
 
 class _Phase(NamedTuple):
@@ -43,7 +43,7 @@ class _Phase(NamedTuple):
     kinetic: Float[np.ndarray, " n"]
 
     @property
-    def energy(self) -> np.ndarray:
+    def hamiltonian(self) -> np.ndarray:
         return self.state.potential + self.kinetic
 
 
@@ -73,7 +73,9 @@ def step(
         size, count = step_size / refinement, num_steps * refinement
         state, velocity = integrate(start.state, start.velocity, size, count)
         end = _Phase(state, velocity, (root.solve(velocity) ** 2).sum(-1) / 2)
-        return end, ~((np.abs(end.energy - start.energy) < _UNSTABLE) | _is_outside(start, end))
+        return end, ~(
+            (np.abs(end.hamiltonian - start.hamiltonian) < _UNSTABLE) | _is_outside(start, end)
+        )
 
     noise = rng.standard_normal(state.position.shape)
     start = _Phase(state, root.apply(noise), (noise**2).sum(-1) / 2)
@@ -81,7 +83,7 @@ def step(
     new, refinements = take(start, pending), np.ones(len(noise), int)
     for tries, refinement in enumerate(_REFINEMENTS):
         end, is_unstable = follow(take(start, pending), refinement)
-        error = end.energy - start.energy[pending]
+        error = end.hamiltonian - start.hamiltonian[pending]
         is_stable = np.abs(error) < _UNSTABLE
         if not tries:
             first, acceptance = end, np.where(is_stable, np.exp(-np.maximum(error, 0)), 0)
@@ -103,7 +105,7 @@ def step(
         velocity=first.velocity,
         refinement=refinements,
         is_divergent=np.isin(np.arange(len(noise)), pending),
-        energy=new.energy,
+        hamiltonian=new.hamiltonian,
     )
 
 

@@ -107,7 +107,7 @@ def _sample(
         stats = {
             "diverging": info.is_divergent,
             "lp": state.log_density,
-            "energy": info.energy,
+            "energy": info.hamiltonian,
             "acceptance_rate": info.acceptance,
             "step_size": info.step_size / info.refinement,
             "n_steps": info.num_steps * info.refinement,

@@ -18,7 +18,7 @@ import numpy as np
 
 from ..flow.approximation import pull, pull_back
 from ..flow.arrays import select
-from ..flow.estimators import Energy, Jet
+from ..flow.estimators import Potential, ValueAndGrad
 from ..flow.mixture import Mixture
 from ..importance.proposals import ProposalDensity, Proposals
 from ..importance.resampling import dispersed
@@ -44,14 +44,14 @@ _SMALL_DIM = 256  # up to which the chains of `mcmc` beat moves that need over t
 
 class Chains(NamedTuple):
     points: np.ndarray
-    energy: Jet
+    potential: ValueAndGrad
 
 
 class Moved(NamedTuple):
     """Of each chain's Hamiltonian in one transition."""
 
     error: np.ndarray  # at the end of the trajectory
-    energy: np.ndarray  # where the chain now is
+    hamiltonian: np.ndarray  # where the chain now is
 
 
 class Tuning(NamedTuple):
@@ -103,8 +103,8 @@ class MixtureKernel:
         self._approximation, self._watched, self._rng = density.approximation, target.watched, rng
         self._base = density.approximation.base.prepared()
         self._landings = density.as_mixture().prepared()
-        self._energy = pull_back(density.approximation, target)
-        self._chains = Chains(starts, self._energy(starts, min(target.order, 1)))
+        self._potential = pull_back(density.approximation, target)
+        self._chains = Chains(starts, self._potential(starts, min(target.order, 1)))
 
     @staticmethod
     def tuning(target: Target) -> Tuning:
@@ -123,9 +123,9 @@ class MixtureKernel:
 
     def advance(self, step_size: float, num_leaps: int) -> Moved:
         base, rng = self._base, self._rng
-        self._chains, moved = move(base, self._energy, self._chains, step_size, num_leaps, rng)
+        self._chains, moved = move(base, self._potential, self._chains, step_size, num_leaps, rng)
         if self._landings.num_components > 1:
-            self._chains = jump(self._landings, self._energy, self._chains, rng)
+            self._chains = jump(self._landings, self._potential, self._chains, rng)
         return moved
 
     def retune(self, correlations: np.ndarray) -> bool:
@@ -134,7 +134,7 @@ class MixtureKernel:
 
 def move(
     mixture: Mixture,
-    energy: Energy,
+    potential: Potential,
     chains: Chains,
     step_size: float,
     num_leaps: int,
@@ -153,19 +153,19 @@ def move(
 
     def residual(state: Chains, position: np.ndarray) -> tuple[np.ndarray, np.ndarray | float]:
         """V + |e|^2 / 2 up to a constant, and the gradient of V in e."""
-        value, gradient, _ = state.energy
+        value, gradient, _ = state.potential
         if single and gradient is None:
             return value, 0.0
         if single:
             return value, mixture.roots.apply_transpose(gradient)[0] - position
-        log_q, score, _ = mixture.log_prob_and_derivatives(state.points, state.energy.order)
+        log_q, score, _ = mixture.log_prob_and_derivatives(state.points, state.potential.order)
         value = value + log_q + _half_square(position)
         if gradient is None:
             return value, 0.0
         return value, mixture.roots.apply_transpose(gradient + score)[labels, np.arange(count)]
 
-    potential, force = residual(chains, position)
-    before, state = potential + _half_square(momentum), chains
+    value, force = residual(chains, position)
+    before, state = value + _half_square(momentum), chains
     for _ in range(num_leaps):
         momentum = momentum - angle / 2 * force
         position, momentum = (
@@ -173,22 +173,24 @@ def move(
             cosine * momentum - sine * position,
         )
         points = mixture.place_each(labels, position)
-        state = Chains(points, energy(points, chains.energy.order))
-        potential, force = residual(state, position)
+        state = Chains(points, potential(points, chains.potential.order))
+        value, force = residual(state, position)
         momentum = momentum - angle / 2 * force
-    error = np.nan_to_num(potential + _half_square(momentum) - before, nan=np.inf, posinf=np.inf)
+    error = np.nan_to_num(value + _half_square(momentum) - before, nan=np.inf, posinf=np.inf)
     is_accepted = rng.standard_exponential(count) > error
     return select(is_accepted, state, chains), Moved(
         error, before + np.where(is_accepted, error, 0)
     )
 
 
-def jump(mixture: Mixture, energy: Energy, chains: Chains, rng: np.random.Generator) -> Chains:
+def jump(
+    mixture: Mixture, potential: Potential, chains: Chains, rng: np.random.Generator
+) -> Chains:
     """An independence move, which carries chains between modes, and in and out of tails."""
     points = mixture.draw(rng, len(chains.points))
-    trial = Chains(points, energy(points, chains.energy.order))
+    trial = Chains(points, potential(points, chains.potential.order))
     before, after = (
-        state.energy.value + mixture.log_prob(state.points) for state in (chains, trial)
+        state.potential.value + mixture.log_prob(state.points) for state in (chains, trial)
     )
     return select(rng.standard_exponential(len(points)) > after - before, trial, chains)
 
@@ -235,13 +237,13 @@ def run_moves(
         return None
 
     def advance() -> Sweep:
-        error, energy = kernel.advance(step_size, num_steps)
+        error, hamiltonian = kernel.advance(step_size, num_steps)
         stats = {
             "diverging": (error > _DIVERGENCE) & has_gradient,
             "acceptance_rate": np.exp(-np.maximum(error, 0)),
         }
         if has_gradient:
-            stats["energy"], stats["step_size"] = energy, np.full(len(error), step_size)
+            stats["energy"], stats["step_size"] = hamiltonian, np.full(len(error), step_size)
             stats["n_steps"] = np.full(len(error), num_steps)
         return Sweep(kernel.points().astype(target.dtype), stats)
 

@@ -16,8 +16,8 @@ from jaxtyping import Float
 
 from ..flow.angles import confine_angles
 from ..flow.arrays import Array
-from ..flow.estimators import Jet
-from ..target import Potential, Target
+from ..flow.estimators import ValueAndGrad
+from ..target import Target, TracedPotential
 from .geometry import Geometry
 
 
@@ -82,7 +82,7 @@ def _compile(target: Target, like: Geometry, block: int) -> Callable:
         value[~np.isfinite(value)] = np.inf
         potential = value - sums[:, 0]
         if target.periodic.any():
-            unconfined = Jet(potential, gradient)
+            unconfined = ValueAndGrad(potential, gradient)
             potential, gradient, _ = confine_angles(
                 unconfined, point, target.periodic, target.centres
             )
@@ -102,7 +102,11 @@ class _Carry(NamedTuple):
 
 
 def _leapfrog(
-    structure: Any, shapes: tuple, periodic: np.ndarray, potential: Potential, arguments: tuple
+    structure: Any,
+    shapes: tuple,
+    periodic: np.ndarray,
+    potential: TracedPotential,
+    arguments: tuple,
 ) -> tuple[tuple[Array, Array], Array]:
     """One block's ends, their log Jacobians beside their partial sums, and the gradients taken."""
     shared, (step, num_steps), starts = arguments
@@ -121,7 +125,9 @@ def _leapfrog(
         gradient = potential(point)[1]
         confined = gradient
         if periodic.any():
-            confined = confine_angles(Jet(0.0, gradient), point, periodic, centres).gradient
+            confined = confine_angles(
+                ValueAndGrad(0.0, gradient), point, periodic, centres
+            ).gradient
         acceleration = -root.covariance_times(centring.pull_back(mean + position, given, confined))
         velocity += step / 2 * (acceleration + is_split * position)
         count = last.count + 1

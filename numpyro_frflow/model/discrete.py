@@ -148,7 +148,7 @@ def _num_values(enumerated: Trace, layout: Layout) -> dict[str, int]:
     return {name: jnp.size(sites[name]["value"]) for name in layout.discrete}
 
 
-class _Potential(dist.Distribution):
+class _LogWeights(dist.Distribution):
     """Unnormalised log weights on 0, 1, 2 and so on."""
 
     arg_constraints: ClassVar = {"logits": dist.constraints.real_vector}
@@ -196,26 +196,26 @@ def _draw(
     """
     sites, memory = {name: trace[name] for name in layout.discrete}, _longest_memory()
 
-    def tilted_marginal(potentials: dict[str, Array]) -> Array:
+    def tilted_marginal(tilts: dict[str, Array]) -> Array:
         def tilt(site: Site) -> None:
             if site["type"] == "sample" and (name := site["name"]) in sites:
                 fn, time = site["fn"], scan_step(site)
                 table = jnp.moveaxis(fn.log_prob(_all_values(counts[name], fn)), 0, -1)
-                potential = potentials[name] if time is None else potentials[name][time]
-                site["fn"] = _Potential(table + potential)
+                own_tilt = tilts[name] if time is None else tilts[name][time]
+                site["fn"] = _LogWeights(table + own_tilt)
 
         return marginal(handlers.substitute(model, substitute_fn=tilt), layout)[0]
 
-    def draw_round(potentials: dict[str, Array], step: Any) -> tuple[dict[str, Array], Array]:
+    def draw_round(tilts: dict[str, Array], step: Any) -> tuple[dict[str, Array], Array]:
         due, key = step
-        total, posteriors = jax.value_and_grad(tilted_marginal)(potentials)
+        total, posteriors = jax.value_and_grad(tilted_marginal)(tilts)
         pinned = {}
         for name, chances in posteriors.items():
             cumulative = chances.cumsum(-1)
             mark = jax.random.uniform(key, (*chances.shape[:-1], 1)) * cumulative[..., -1:]
             value = (cumulative[..., :-1] <= mark).sum(-1)
             pin = jnp.where(_one_hot(value, counts[name]), 0.0, -jnp.inf)
-            pinned[name] = jnp.where(due[name][..., None], pin, potentials[name])
+            pinned[name] = jnp.where(due[name][..., None], pin, tilts[name])
         return pinned, total
 
     with memory:

@@ -50,7 +50,7 @@ class Observations(NamedTuple):
 
 
 class Outputs(NamedTuple):
-    energy: Array  # partial sums, to be added in float64
+    potential: Array  # partial sums, to be added in float64
     sites: Sites
     observations: Observations
     conditions: Conditions
@@ -63,7 +63,7 @@ class Terms(NamedTuple):
     deterministic: dict[str, Array]
 
 
-def energy(model: Bound, layout: Layout, x: Array) -> Array:
+def potential(model: Bound, layout: Layout, x: Array) -> Array:
     """-log p(x, data), as partial sums."""
     return _density(model, layout, x)[0]
 

@@ -29,7 +29,7 @@ _STALLED = 0.1  # a step size that one wild node has left, and that should recov
 
 class Knots(NamedTuple):
     gaussians: Gaussians
-    free_energy: np.ndarray  # infinite where the flow could not start
+    negative_elbo: np.ndarray  # infinite where the flow could not start
     speed: np.ndarray  # in nats, before its last step
     error: np.ndarray  # of the Gaussian that it started from, in nats
 
@@ -62,7 +62,7 @@ def settle(flow: FieldFlow, starts: Gaussians, tolerance: float, max_steps: int)
     return concatenate([_settle(flow, take(starts, part), tolerance, max_steps) for part in parts])
 
 
-def free_energies(flow: FieldFlow, gaussians: Gaussians) -> np.ndarray:
+def negative_elbos(flow: FieldFlow, gaussians: Gaussians) -> np.ndarray:
     """As they are, with no flow."""
     parts = (take(gaussians, part) for part in chunks(len(gaussians.hubs), flow.width, at_least=1))
     return np.hstack([flow.measure(own, flow.structure.root(own.precisions))[0] for own in parts])
@@ -73,14 +73,14 @@ def _settle(flow: FieldFlow, starts: Gaussians, tolerance: float, max_steps: int
     own = jax.tree.map(np.array, starts)
     state = _State(own, flow.measure(starts, first), np.ones(count), np.full(count, np.inf))
     sound = jax.tree.map(np.array, state)  # the last state but one, with the speed found there
-    is_active = np.isfinite(state.measured.free_energy)
+    is_active = np.isfinite(state.measured.negative_elbo)
     for _ in range(max_steps):
         if not is_active.any():
             break
         before, last = take((state, sound), is_active)
         after = _step(flow, before, tolerance)
         has_relapsed = (after.speed > _RELAPSE * last.speed) & (
-            before.measured.free_energy > last.measured.free_energy
+            before.measured.negative_elbo > last.measured.negative_elbo
         )
         retry = last._replace(step_size=SHRINK * last.step_size)
         put(sound, is_active, select(has_relapsed, retry, before._replace(speed=after.speed)))
@@ -88,13 +88,13 @@ def _settle(flow: FieldFlow, starts: Gaussians, tolerance: float, max_steps: int
         is_active &= (state.speed >= tolerance) & (state.step_size > 0)
     final = flow.structure.root(own.precisions)
     error = flow.distance(first, final, (starts.means - own.means)[:, None])
-    return Knots(own, state.measured.free_energy, state.speed, error)
+    return Knots(own, state.measured.negative_elbo, state.speed, error)
 
 
 def _step(flow: FieldFlow, state: _State, tolerance: float) -> _State:
     """A step is shortened until the free energy allows it, and has size zero if it never does."""
     gaussians, measured, step_size, last_speed = state
-    root, before = flow.structure.root(gaussians.precisions), measured.free_energy
+    root, before = flow.structure.root(gaussians.precisions), measured.negative_elbo
     inputs = gaussians, root, measured.slope, flow.curvatures(gaussians, measured)
     trial, trial_root, speed = flow.advance(*inputs, step_size)
     dim = flow.nodes.shape[1]
@@ -104,7 +104,7 @@ def _step(flow: FieldFlow, state: _State, tolerance: float) -> _State:
     moved = jax.tree.map(np.array, _State(gaussians, measured, np.zeros_like(speed), speed))
     is_last = speed < tolerance  # and not worth checking
     put(moved.gaussians, is_last, take(trial, is_last))
-    moved.measured.free_energy[is_last] -= speed[is_last]
+    moved.measured.negative_elbo[is_last] -= speed[is_last]
     pending, size = np.flatnonzero(~is_last), step_size[~is_last]
     if is_last.any():
         trial, trial_root = take((trial, trial_root), pending)
@@ -114,7 +114,7 @@ def _step(flow: FieldFlow, state: _State, tolerance: float) -> _State:
         if retry:
             trial, trial_root, _ = flow.advance(*take(inputs, pending), size)
         found = flow.measure(trial, trial_root)
-        is_kept = found.free_energy <= bound[pending]
+        is_kept = found.negative_elbo <= bound[pending]
         put(moved[:3], pending[is_kept], take((trial, found, size), is_kept))
         pending, size = pending[~is_kept], SHRINK * size[~is_kept]
     swings = (speed > (1 - _PROGRESS * step_size) * last_speed) & (step_size > _DAMPING**2)

@@ -76,7 +76,7 @@ def shape(
             search._replace(target=target), last, survey.frontier[survey.depths < DEPTH]
         )
 
-    best = take(first.knots.gaussians, [first.knots.free_energy.argmin()])
+    best = take(first.knots.gaussians, [first.knots.negative_elbo.argmin()])
     survey = _Survey(first, marginal.gaps(best), best.hubs, np.full(1, DEPTH), np.zeros(1))
     fit, outline = start, outlined(survey, Outline.of(start.approximation.base))
     good_kl = _GOOD_KL_FOR_EACH_HUB * max(_FEW_HUBS, outline.hubs.dim)
@@ -86,7 +86,7 @@ def shape(
         outline = outlined(survey, outline)
         approximation = Approximation(outline.hubs, survey.interpolation.nesting)
         fit = fit._replace(approximation=approximation, defensive=outline.spread)
-        journal.record("knots", fit.free_energy, approximation)
+        journal.record("knots", fit.negative_elbo, approximation)
         least_lost = min(least_lost, survey.lost_mass)
         is_hopeless = least_lost > min(_HOPELESS_LOSSES[: done + 1])
         if is_hopeless or (survey.is_good and outline.kl < good_kl):
@@ -106,7 +106,7 @@ def _surveyed(
     hubs = np.vstack([frontier, inside])
     interpolation, fresh = last.interpolation.extended(flow, hubs, spread, last.tolerance)
     new = marginal.gaps(fresh.gaussians)
-    is_sound = np.isfinite(new.nats + fresh.free_energy) & (fresh.speed < UNSETTLED)
+    is_sound = np.isfinite(new.nats + fresh.negative_elbo) & (fresh.speed < UNSETTLED)
     gaps = concatenate([last.gaps, take(new, is_sound)])
 
     log_density = np.where(np.isfinite(new.log_density), new.log_density, -np.inf)

@@ -15,7 +15,7 @@ from scipy.special import chdtr, chdtri
 
 from ..fit.context import Search
 from ..flow.arrays import select
-from ..flow.estimators import Energy
+from ..flow.estimators import Potential
 from ..flow.mixture import HALF_LOG_TWO_PI
 from ..flow.step import SHRINK
 from .sparse.hessian import Differences
@@ -48,7 +48,7 @@ class Gaussians(NamedTuple):
 class Measured(NamedTuple):
     """What the energy shows at the nodes of some Gaussians."""
 
-    free_energy: Float[np.ndarray, " batch"]
+    negative_elbo: Float[np.ndarray, " batch"]
     slope: Float[np.ndarray, "batch field"]  # the mean gradient
     sds: Float[np.ndarray, "batch field"]  # marginal ones, roughly
     points: Float[np.ndarray, "batch few field"]  # the nodes at which the Hessian is taken
@@ -56,7 +56,7 @@ class Measured(NamedTuple):
 
 
 class FieldFlow(NamedTuple):
-    energy: Energy  # of whole points
+    potential: Potential  # of whole points
     dtype: np.dtype  # in which it sees them
     structure: Structure
     differences: Differences
@@ -74,13 +74,13 @@ class FieldFlow(NamedTuple):
         """The free energy is infinite if a gradient is not finite."""
         offsets = root.apply(self.nodes)
         points = gaussians.means[:, None] + offsets
-        values, gradients, _ = self.energy(self.structure.join(gaussians.hubs, points), 1)
+        values, gradients, _ = self.potential(self.structure.join(gaussians.hubs, points), 1)
         gradients = self.structure.field_of(gradients)
-        slope, free_energy = gradients.mean(1), values.mean(1) - entropy(root, self.structure)
-        free_energy[~np.isfinite(free_energy + slope.sum(-1))] = np.inf
+        slope, negative_elbo = gradients.mean(1), values.mean(1) - entropy(root, self.structure)
+        negative_elbo[~np.isfinite(negative_elbo + slope.sum(-1))] = np.inf
         few = slice(self.num_hessians)
         sds = np.sqrt(np.einsum("bnf,bnf->bf", offsets, offsets) / len(self.nodes))
-        return Measured(free_energy, slope, sds, points[:, few].copy(), gradients[:, few].copy())
+        return Measured(negative_elbo, slope, sds, points[:, few].copy(), gradients[:, few].copy())
 
     def curvatures(self, gaussians: Gaussians, measured: Measured) -> np.ndarray:
         """The entries of E[Hessian]. Mirrored nodes step in opposite ways, so errors cancel."""
@@ -93,7 +93,7 @@ class FieldFlow(NamedTuple):
 
         def gradient(moved: np.ndarray) -> np.ndarray:
             points = structure.join(gaussians.hubs, moved.reshape(len(moved), -1, moved.shape[-1]))
-            return structure.field_of(self.energy(points, 1).gradient).reshape(moved.shape)
+            return structure.field_of(self.potential(points, 1).gradient).reshape(moved.shape)
 
         at_nodes = measured.points, measured.gradients, steps
         return self.differences.hessians(gradient, *at_nodes, self.dtype).mean(1)

@@ -20,7 +20,7 @@ from ..fit.modes.search import Modes, find_modes
 from ..fit.modes.starts import Starts, screen
 from ..flow.approximation import Approximation
 from ..flow.arrays import Array, concatenate, take
-from ..flow.estimators import Jet
+from ..flow.estimators import ValueAndGrad
 from ..mcmc.budget import MAX_DENSE_DIM
 from ..options import MAX_AUTO_FULL_DIM
 from ..target import Meter, Target
@@ -168,12 +168,12 @@ def _on_a_budget(target: Target) -> Target:
     meter = Meter()
     counted = meter.attached_to(target)
 
-    def energy(points: Array, order: int) -> Jet:
+    def potential(points: Array, order: int) -> ValueAndGrad:
         if meter.gradients > _TRIAL_GRADIENTS and target.dim <= MAX_AUTO_FULL_DIM:
             raise _OverBudget
-        return counted.energy(points, order)
+        return counted.potential(points, order)
 
-    return dataclasses.replace(target, energy=energy)
+    return dataclasses.replace(target, potential=potential)
 
 
 def fit_nested(
@@ -209,7 +209,7 @@ def _first_knot(
     for _ in range(_MAX_SPLITS):
         flow = field_flow(search, split(search, guess, bounds))
         first = settle(flow, field_at(flow.structure, guess), TOLERANCE, STEPS_FROM_A_GUESS)
-        if not np.isfinite(first.free_energy + first.speed).all():
+        if not np.isfinite(first.negative_elbo + first.speed).all():
             return None
         check(flow, first)
         if first.error[0] < _FAR * search.target.dim and first.speed[0] < UNSETTLED:

@@ -12,7 +12,7 @@ import numpy as np
 from ..flow.arrays import chunks, concatenate, put, take
 from ..flow.mixture import Mixture
 from .basis import choose_terms
-from .design_points import TOLERANCE, Knots, free_energies, settle
+from .design_points import TOLERANCE, Knots, negative_elbos, settle
 from .field import FieldFlow, Gaussians
 from .mixtures import POWER
 from .sparse.precision import Structure
@@ -38,9 +38,9 @@ class Interpolation(NamedTuple):
     @classmethod
     def of(cls, flow: FieldFlow, knots: Knots, spread: Mixture) -> Interpolation:
         """A knot counts as far as it has converged, and lies within `spread` or has mass."""
-        knots = take(knots, np.isfinite(knots.free_energy + knots.speed))
+        knots = take(knots, np.isfinite(knots.negative_elbo + knots.speed))
         closeness = spread.log_prob(knots.gaussians.hubs)
-        depth = knots.free_energy - knots.free_energy.min()
+        depth = knots.negative_elbo - knots.negative_elbo.min()
         closeness = np.maximum(closeness - closeness.max(), -POWER * depth)
         knots, closeness = take((knots, closeness), closeness > -_FORGOTTEN)
         weights = np.exp(closeness / 2) / (TOLERANCE + np.median(knots.speed) + knots.speed)
@@ -60,7 +60,7 @@ class Interpolation(NamedTuple):
         nearest = take(old, (offsets**2).sum(-1).argmin(-1))._replace(hubs=hubs)
         is_wild = ~given.root.is_positive
         if self.is_doubtful:
-            is_wild |= ~(free_energies(flow, starts) < free_energies(flow, nearest) + _WILD)
+            is_wild |= ~(negative_elbos(flow, starts) < negative_elbos(flow, nearest) + _WILD)
         put(starts, is_wild, take(nearest, is_wild))
         fresh = settle(flow, starts, tolerance, _STEPS)
         fresh = fresh._replace(error=np.where(is_wild, np.inf, fresh.error))

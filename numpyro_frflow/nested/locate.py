@@ -42,21 +42,21 @@ def locate(
     reach = np.minimum(_FIRST_SPREAD * math.sqrt(flow.nodes.shape[1]) * sds, _MAX_FIRST_SPREAD)
     spread = Mixture.even(first.gaussians.hubs, np.diag(np.maximum(sds, reach)))
     current, span = Interpolation.of(flow, first, spread), (np.maximum(reach / sds, 1) ** 2).mean()
-    fit = Fit(Approximation(spread, current.nesting), first.free_energy[0], False)
+    fit = Fit(Approximation(spread, current.nesting), first.negative_elbo[0], False)
     retreats = 0
     for _ in range(min(_MAX_ROUNDS, search.journal.steps_left)):
         nodes, tolerance = _nodes(spread.dim, search.rng), max(_MIN_TOLERANCE, _ROUGHNESS * span)
         current, fresh = current.extended(flow, spread.place(nodes)[0], spread, tolerance)
-        values, knots = fresh.free_energy, current.knots
-        best = take(knots, [knots.free_energy.argmin()])
+        values, knots = fresh.negative_elbo, current.knots
+        best = take(knots, [knots.negative_elbo.argmin()])
         check(best)
-        if np.isfinite(values).all() and values.min() < fit.free_energy + _SETBACK + tolerance:
+        if np.isfinite(values).all() and values.min() < fit.negative_elbo + _SETBACK + tolerance:
             hubs, spread, span, has_stayed = _step(spread, *_quadratic(nodes, values))
             retreats = 0
         else:
             hubs = spread = Mixture.even(best.gaussians.hubs, spread.roots.scaled(_RETREAT))
             span, has_stayed, retreats = _RETREAT**2 * span, False, retreats + 1
-        level = knots.free_energy.min()
+        level = knots.negative_elbo.min()
         fit = Fit(Approximation(hubs, current.nesting), level, has_stayed, bool(has_run_away(hubs)))
         search.journal.record("hubs", level, fit.approximation)
         if fit.converged or fit.runaway or retreats == _MAX_RETREATS:

@@ -15,7 +15,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ..flow.arrays import Array, chunks, log_sum_exp, take
-from ..flow.estimators import Jet
+from ..flow.estimators import ValueAndGrad
 from ..flow.mixture import Mixture
 from ..target import Target
 from .basis import choose_terms
@@ -79,12 +79,12 @@ class Marginal(NamedTuple):
         terms = choose_terms(gaps.hubs, gaps.nats[:, None], weights)
         coefficients, dim = terms.smoother(gaps.hubs, weights) @ gaps.nats, gaps.hubs.shape[1]
 
-        def energy(hubs: Array, order: int) -> Jet:
+        def potential(hubs: Array, order: int) -> ValueAndGrad:
             gap = np.clip(terms(hubs) @ coefficients, gaps.nats.min(), gaps.nats.max())
-            return Jet(-self._log_weights(nesting, hubs).mean(1) - gap)
+            return ValueAndGrad(-self._log_weights(nesting, hubs).mean(1) - gap)
 
         own = {"dim": dim, "order": 0, "watched": np.arange(dim), "centres": np.zeros(0)}
-        return dataclasses.replace(self.whole, energy=energy, dtype=np.dtype(float), **own)
+        return dataclasses.replace(self.whole, potential=potential, dtype=np.dtype(float), **own)
 
     def misfits(self, nesting: Nesting, hubs: np.ndarray) -> np.ndarray:
         """A rough measure of how far off the interpolated field is, which takes no flow."""
@@ -94,6 +94,6 @@ class Marginal(NamedTuple):
         log_weights = np.tile((self.nodes**2).sum(-1) / 2, (len(hubs), 1))
         for part in chunks(len(hubs), self.structure.width):
             given = nesting.given(hubs[part])
-            energies = self.whole(nesting.place(given, self.nodes), 0).value
-            log_weights[part] += given.root.log_det()[:, None] - energies
+            potentials = self.whole(nesting.place(given, self.nodes), 0).value
+            log_weights[part] += given.root.log_det()[:, None] - potentials
         return log_weights

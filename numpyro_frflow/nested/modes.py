@@ -9,7 +9,7 @@ from ..fit.modes.basins import BARRIER
 from ..flow.approximation import Approximation
 from ..flow.arrays import concatenate, put, select, take
 from ..flow.mixture import Mixture
-from .design_points import STEPS_FROM_A_GUESS, TOLERANCE, UNSETTLED, Knots, free_energies, settle
+from .design_points import STEPS_FROM_A_GUESS, TOLERANCE, UNSETTLED, Knots, negative_elbos, settle
 from .explore import MAX_LOST_MASS, shape
 from .field import FieldFlow, Gaussians
 from .interpolation import Interpolation
@@ -48,9 +48,9 @@ def with_rivals(
 
     if fit.converged and fit.findings.lost_mass <= MAX_LOST_MASS:
         beyond = beyond_valleys(flow, interpolation, modes, is_scale)
-        for index in range(len(beyond.free_energy)):
+        for index in range(len(beyond.negative_elbo)):
             knots = located(take(beyond, [index]))[0].knots
-            others = concatenate([others, take(knots.gaussians, [knots.free_energy.argmin()])])
+            others = concatenate([others, take(knots.gaussians, [knots.negative_elbo.argmin()])])
 
     while (pair := _best_rival(flow, fit, others)) is not None:
         places = flow.structure.join(pair.gaussians.hubs, pair.gaussians.means[:, None])[:, 0]
@@ -88,12 +88,12 @@ def _best_rival(flow: FieldFlow, fit: Fit, others: Gaussians) -> Knots | None:
     starts = [own, others, others._replace(hubs=centre.repeat(len(others.hubs), 0))]
     knots = settle(flow, concatenate(starts), TOLERANCE, STEPS_FROM_A_GUESS)
 
-    ends, free_energy, speed, _ = knots
+    ends, negative_elbo, speed, _ = knots
     given = nesting.given(ends.hubs)
     offsets = ends.means - nesting.gaussians(given).means
     surprise = (given.root.solve(offsets[:, None]) ** 2).sum((1, 2)) / 2
     log_fit = fit.proposal.log_prob(ends.hubs)
-    behind, expected = free_energy - free_energy[0], log_fit[0] - log_fit + surprise
+    behind, expected = negative_elbo - negative_elbo[0], log_fit[0] - log_fit + surprise
     is_rival = (behind < DEPTH) & (expected > np.maximum(behind, 0) + _ELSEWHERE + speed)
     return take(knots, [0, np.where(is_rival, behind, np.inf).argmin()]) if is_rival.any() else None
 
@@ -108,22 +108,24 @@ def beyond_valleys(
     (mean, sds), knots, nesting = hubs.moments(), interpolation.knots, interpolation.nesting
     directions = np.vstack([np.eye(hubs.dim)[is_scale], -np.eye(hubs.dim)[is_scale]])
     offsets = np.minimum(_FIRST * np.abs(directions) @ sds, _REACH)
-    last, best = (take(knots, np.full(len(offsets), knots.free_energy.argmin())) for _ in range(2))
-    floor, crests = knots.free_energy.min(), last.free_energy.copy()
-    best.free_energy[:] = np.inf
+    last, best = (
+        take(knots, np.full(len(offsets), knots.negative_elbo.argmin())) for _ in range(2)
+    )
+    floor, crests = knots.negative_elbo.min(), last.negative_elbo.copy()
+    best.negative_elbo[:] = np.inf
     active = np.arange(len(offsets))
     while len(active):
         places = mean + offsets[active, None] * directions[active]
         moved = take(last.gaussians, active)._replace(hubs=places)
         foreseen = nesting.gaussians(nesting.given(places))
-        is_better = free_energies(flow, foreseen) < free_energies(flow, moved)
+        is_better = negative_elbos(flow, foreseen) < negative_elbos(flow, moved)
         fresh = settle(flow, select(is_better, foreseen, moved), UNSETTLED, _STEPS)
 
-        levels = fresh.free_energy
-        is_best = (levels < crests[active] - BARRIER) & (levels < best.free_energy[active])
+        levels = fresh.negative_elbo
+        is_best = (levels < crests[active] - BARRIER) & (levels < best.negative_elbo[active])
         put(best, active[is_best], take(fresh, is_best))
         put(last, active, fresh)
         crests[active] = np.maximum(crests[active], levels)
         goes_on = (is_best | (levels < floor + _DEEP)) & (offsets[active] < _REACH)
         active, offsets = active[goes_on], np.minimum(_GROWTH * offsets, offsets + _MAX_STEP)
-    return take(best, np.isfinite(best.free_energy))
+    return take(best, np.isfinite(best.negative_elbo))

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..families import FAMILIES
 from ..flow.arrays import Array, select
-from ..flow.estimators import Energy, Jet
+from ..flow.estimators import Potential, ValueAndGrad
 from ..importance.proposals import ProposalDensity
 from ..mcmc.split_hmc import FEW_CHAINS, MANY_CHAINS, Chains, Moved, Tuning, lag_one, move
 from ..target import Target
@@ -42,7 +42,7 @@ class NestedKernel:
         self._target, self._density, self._nesting, self._rng = target, density, nesting, rng
         self._white = FAMILIES["diagonal"].start(np.zeros((1, nesting.noise_dim)), 1.0)
         self._given, noise = nesting.given(starts[:, : hubs.dim]), starts[:, hubs.dim :]
-        self._chains = Chains(noise, self._energy(self._given)(noise, 1))
+        self._chains = Chains(noise, self._potential(self._given)(noise, 1))
         self._hub_moves, self._stride = 1, _FIRST_STRIDE / np.sqrt(hubs.dim)
         self._shift, self._stretch = np.zeros(hubs.dim), np.ones(hubs.dim)
         self._path: list[np.ndarray] = []
@@ -60,8 +60,8 @@ class NestedKernel:
         return self._nesting.place(self._given, self._chains.points[:, None])[:, 0]
 
     def advance(self, step_size: float, num_leaps: int) -> Moved:
-        energy, rng = self._energy(self._given), self._rng
-        self._chains, moved = move(self._white, energy, self._chains, step_size, num_leaps, rng)
+        potential, rng = self._potential(self._given), self._rng
+        self._chains, moved = move(self._white, potential, self._chains, step_size, num_leaps, rng)
         for _ in range(self._hub_moves):
             self._move_hubs()
         self._path.append(self._given.hubs)
@@ -105,19 +105,19 @@ class NestedKernel:
         )
 
         given = self._nesting.given(self._shift + self._stretch * there)
-        new = self._energy(given)(noise, 1)
+        new = self._potential(given)(noise, 1)
         is_accepted = rng.standard_exponential(count) > new.value - old.value - log_odds
-        self._given, energy = select(is_accepted, (given, new), (self._given, old))
-        self._chains = Chains(noise, energy)
+        self._given, potential = select(is_accepted, (given, new), (self._given, old))
+        self._chains = Chains(noise, potential)
         self._walks.extend(is_accepted[walks])
 
-    def _energy(self, given: Conditional) -> Energy:
+    def _potential(self, given: Conditional) -> Potential:
         """In the field's noise."""
         nesting, log_det = self._nesting, given.root.log_det()
 
-        def energy(noise: Array, order: int) -> Jet:
+        def potential(noise: Array, order: int) -> ValueAndGrad:
             value, gradient, _ = self._target(nesting.place(given, noise[:, None]), 1)
             slope = given.root.apply_transpose(nesting.structure.field_of(gradient))
-            return Jet(value[:, 0] - log_det, slope[:, 0])
+            return ValueAndGrad(value[:, 0] - log_det, slope[:, 0])
 
-        return energy
+        return potential

@@ -111,7 +111,7 @@ def _pack(saved: Saved) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     stats = saved.stats if samples else {}
     arrays |= {f"stats_{name}": values for name, values in stats.items()}
     if saved.digest is not None:
-        arrays |= {"digest_points": saved.digest.points, "digest_energies": saved.digest.energies}
+        arrays |= {"digest_points": saved.digest.points, "digest_energies": saved.digest.potentials}
     diagnostics, stages = None, ()
     if saved.diagnostics is not None:
         diagnostics = dict(vars(saved.diagnostics))
@@ -210,10 +210,10 @@ def _unpack(header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Save
 def _unpack_digest(checksums: Any, arrays: Mapping[str, np.ndarray], dim: int) -> Digest | None:
     if checksums is None:
         return None
-    points, energies = arrays["digest_points"], arrays["digest_energies"]
-    if points.dtype.kind != "f" or points.shape != (*energies.shape, dim):
+    points, potentials = arrays["digest_points"], arrays["digest_energies"]
+    if points.dtype.kind != "f" or points.shape != (*potentials.shape, dim):
         raise Refusal("its array 'digest_points' has the wrong shape or type")
-    return Digest(points, energies, dict(checksums))
+    return Digest(points, potentials, dict(checksums))
 
 
 def _encode_display(coords: dict, dims: dict, progress_bar: bool) -> dict[str, Any]:

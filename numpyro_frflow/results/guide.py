@@ -21,7 +21,7 @@ from ..compile.traced import trace_model
 from ..flow.angles import confine_angles
 from ..flow.approximation import Approximation, draw_with_log_prob
 from ..flow.arrays import Array
-from ..flow.estimators import Jet
+from ..flow.estimators import ValueAndGrad
 from ..model.binding import Binding
 from ..model.outputs import posterior_of, sites_at
 from ..model.replay import only_latents
@@ -101,7 +101,9 @@ class Guide:
         x, log_density = draw_with_log_prob(self.approximation, point_key)
         if layout.periodic.any():  # the window that the fit saw stands for the sum over all turns
             heaviest = self.approximation.means[self.approximation.weights.argmax()]
-            window = confine_angles(Jet(log_density), x, layout.periodic, heaviest[layout.periodic])
+            window = confine_angles(
+                ValueAndGrad(log_density), x, layout.periodic, heaviest[layout.periodic]
+            )
             log_density = window.value
         trace, log_factor = _sites_at(binding, layout, x, site_key)
         values = posterior_of(trace, layout)

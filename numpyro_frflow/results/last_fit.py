@@ -89,14 +89,14 @@ class Digest(NamedTuple):
     """Checksums see any change to an array argument. The energy sees what else the model reads."""
 
     points: np.ndarray  # (n, d), some of the draws, in the precision of the fit
-    energies: np.ndarray  # (n,)
+    potentials: np.ndarray  # (n,)
     checksums: dict[str, int]  # by the name of an argument or of its part
 
     @classmethod
     def at_draws(cls, target: Target, draws: np.ndarray) -> Digest:
         """Without checksums, which are not worth their time until a fit is saved."""
         points = draws[evenly(_POINTS, len(draws))].astype(target.dtype)
-        return cls(points, target.energy(points, 0).value, {})
+        return cls(points, target.potential(points, 0).value, {})
 
     def with_checksums(self, data: Binding) -> Digest:
         """Of the numbers as float32, so that neither their type nor their container matters."""
@@ -110,12 +110,12 @@ class Digest(NamedTuple):
         for name, checksum in self.with_checksums(traced.binding).checksums.items():
             if self.checksums.get(name, checksum) != checksum:
                 return f"'{name}' holds other numbers"
-        program = traced.outputs.only(lambda outputs: outputs.energy)
-        energy = for_few_calls(program, point_shape(traced.layout.dim), seed_shape(), size=1)
-        found = energy(self.points, np.zeros((len(self.points), 2))).sum(-1, dtype=float)
+        program = traced.outputs.only(lambda outputs: outputs.potential)
+        potential = for_few_calls(program, point_shape(traced.layout.dim), seed_shape(), size=1)
+        found = potential(self.points, np.zeros((len(self.points), 2))).sum(-1, dtype=float)
         found[~np.isfinite(found)] = np.inf
         rounding = _ROUNDING * max(precision(), float(np.finfo(self.points.dtype).eps))
-        if np.allclose(found, self.energies, rounding, _TOLERANCE):
+        if np.allclose(found, self.potentials, rounding, _TOLERANCE):
             return ""
         return "the log density at the saved draws is another"
 

@@ -60,13 +60,13 @@ def _draw_flow(ax: Any, diagnostics: Diagnostics) -> None:
     a floor of its own, the least that was found.
     """
     stages = [record.stage for record in diagnostics.history]
-    energies = np.array([record.free_energy for record in diagnostics.history])
-    is_nested, is_finite = np.isin(stages, _NESTED_STAGES), np.isfinite(energies)
+    potentials = np.array([record.free_energy for record in diagnostics.history])
+    is_nested, is_finite = np.isin(stages, _NESTED_STAGES), np.isfinite(potentials)
     of_field, of_whole = (
-        np.min(energies, where=is_finite & own, initial=np.inf) for own in (is_nested, ~is_nested)
+        np.min(potentials, where=is_finite & own, initial=np.inf) for own in (is_nested, ~is_nested)
     )
     floor = -diagnostics.log_evidence if np.isfinite(diagnostics.log_evidence) else of_whole
-    heights = np.maximum(energies - np.where(is_nested, of_field, floor), 0)  # a step's is noisy
+    heights = np.maximum(potentials - np.where(is_nested, of_field, floor), 0)  # a step's is noisy
     colours: dict[str, str] = {}
     for stage, group in itertools.groupby(enumerate(stages), lambda pair: pair[1]):
         steps = [index for index, _ in group]

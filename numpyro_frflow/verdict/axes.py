@@ -59,10 +59,10 @@ class Axes:
         """Of the energy at each step, and infinite at those not wanted."""
         rises = np.full(steps.shape, np.inf)
         if wanted.any():
-            energies = self._target(
+            potentials = self._target(
                 np.vstack([origin, self._moved(origin, steps, wanted)]), 0
             ).value
-            rises[wanted] = energies[1:] - energies[0]
+            rises[wanted] = potentials[1:] - potentials[0]
         return rises
 
     def _moved(self, origin: np.ndarray, steps: np.ndarray, wanted: np.ndarray) -> np.ndarray:

@@ -10,7 +10,7 @@ from scipy.special import softmax
 from scipy.stats import multivariate_normal
 
 from numpyro_frflow.flow import ode
-from numpyro_frflow.flow.estimators import autodiff_energy, whitened_residual
+from numpyro_frflow.flow.estimators import autodiff_potential, whitened_residual
 from numpyro_frflow.flow.mixture import Mixture
 from numpyro_frflow.flow.quadrature import Rule
 from numpyro_frflow.flow.roots import DenseRoot
@@ -29,10 +29,10 @@ def wasserstein_flow(log_density, start, rule, times, tolerance=1e-5):
 
     P is held by its Cholesky factor, on whose columns the nodes lie. Stacked over `times`.
     """
-    energy, halves = autodiff_energy(log_density), np.tri(start.dim) - np.eye(start.dim) / 2
+    potential, halves = autodiff_potential(log_density), np.tri(start.dim) - np.eye(start.dim) / 2
 
     def field(t, q):
-        whitened = whitened_residual(q, rule.nodes, energy(q.place(rule.nodes), 1)).gradient
+        whitened = whitened_residual(q, rule.nodes, potential(q.place(rule.nodes), 1)).gradient
         gradients = q.roots.solve_transpose(whitened)
         spread = (rule.weights * rule.nodes.T) @ q.roots.solve(gradients)  # L^-1 E[...] L^-T
         root = -q.roots.matrix @ (halves * (spread + spread.mT))

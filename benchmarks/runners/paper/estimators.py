@@ -5,7 +5,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 
 from numpyro_frflow import GaussHermite
-from numpyro_frflow.flow.estimators import autodiff_energy, estimate, whitened_residual
+from numpyro_frflow.flow.estimators import autodiff_potential, estimate, whitened_residual
 from numpyro_frflow.flow.quadrature import Rule
 
 from ..report import save_figure, table, write
@@ -40,7 +40,7 @@ def variants(rng):
 
 
 def errors_along_the_flow(case):
-    rng, energy = np.random.default_rng(0), autodiff_energy(case.log_density)
+    rng, potential = np.random.default_rng(0), autodiff_potential(case.log_density)
     paths = flow_from(
         case.log_density,
         case.start(20, rng),
@@ -51,7 +51,9 @@ def errors_along_the_flow(case):
 
     @jax.jit(static_argnums=2)
     def rates(q, rule, order):
-        return estimate(rule, whitened_residual(q, rule.nodes, energy(q.place(rule.nodes), order)))
+        return estimate(
+            rule, whitened_residual(q, rule.nodes, potential(q.place(rule.nodes), order))
+        )
 
     errors = {measure: {name: [] for name in variants(rng)} for measure in MEASURES}
     for index in range(len(TIMES)):

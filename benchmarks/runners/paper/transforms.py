@@ -12,7 +12,7 @@ from numpyro_frflow import Antithetic, GaussHermite, Planar, Radial, Triangular
 from numpyro_frflow.flow import ode
 from numpyro_frflow.flow.approximation import Approximation
 from numpyro_frflow.flow.arrays import take
-from numpyro_frflow.flow.estimators import ORDERS, autodiff_energy
+from numpyro_frflow.flow.estimators import ORDERS, autodiff_potential
 from numpyro_frflow.flow.mixture import Mixture
 from numpyro_frflow.flow.particles import parameter_field
 from numpyro_frflow.flow.roots import DenseRoot
@@ -49,8 +49,8 @@ def joint_flow(log_density, estimator, time, gamma=1.0, moves_base=True):
     def solve(base, maps, rule):
         def field(t, state):
             base, maps = state[0].normalised(), state[1]
-            energy = autodiff_energy(functools.partial(pulled_back, maps))
-            rates = parameter_field(Approximation(base), energy, rule, ORDERS[estimator]).base
+            potential = autodiff_potential(functools.partial(pulled_back, maps))
+            rates = parameter_field(Approximation(base), potential, rule, ORDERS[estimator]).base
 
             def bound(maps):
                 values = jnp.vectorize(functools.partial(pulled_back, maps), signature="(d)->()")

@@ -19,7 +19,7 @@ from ...fit.modes.search import START_TOLERANCE
 from ...fit.modes.starts import first_points, narrow
 from ...flow.approximation import Approximation
 from ...flow.arrays import Array, concatenate, take
-from ...flow.estimators import Jet
+from ...flow.estimators import ValueAndGrad
 from ...flow.mixture import Mixture
 from ...importance import psis
 from ...importance.batch import Noise, propose_in_batch, resample_in_batch
@@ -31,7 +31,8 @@ from ...target import Meter, Target
 from ...verdict import of_floats
 from ...verdict.diagnostics import BLANK, Diagnostics, with_rounding
 
-StackedEnergy = Callable[[np.ndarray, Array, int], Jet]  # (data sets, their points, order)
+# (data sets, their points, order).
+StackedPotential = Callable[[np.ndarray, Array, int], ValueAndGrad]
 
 _STARTS = 4  # two from the prior and two from the box
 _BATCH_ELEMENTS = 1 << 16  # in the covariances of a batch, which should stay near the processor
@@ -53,19 +54,19 @@ _MARGIN = 2  # on the coarseness of floats, which is measured with noise
 class Targets:
     """It counts the evaluations of each data set, as a `Meter` does for one."""
 
-    def __init__(self, lead: Target, energy: StackedEnergy, size: int) -> None:
-        self._lead, self._energy = lead, energy
+    def __init__(self, lead: Target, potential: StackedPotential, size: int) -> None:
+        self._lead, self._potential = lead, potential
         self._gradients, self._values = np.zeros((2, size), int)
 
     def of(self, members: np.ndarray) -> Target:
         """Only its energy is that of `members`."""
 
-        def energy(points: Array, order: int) -> Jet:
+        def potential(points: Array, order: int) -> ValueAndGrad:
             counts = self._gradients if order else self._values
             np.add.at(counts, members, points[0].size // self._lead.dim)
-            return self._energy(members, points, order)
+            return self._potential(members, points, order)
 
-        return dataclasses.replace(self._lead, energy=energy)
+        return dataclasses.replace(self._lead, potential=potential)
 
     def meter(self, index: int) -> Meter:
         """A new one, which starts from what that data set has cost so far."""
@@ -77,10 +78,10 @@ class Gaussians(NamedTuple):
 
     members: np.ndarray
     mixtures: Mixture
-    free_energies: np.ndarray
+    negative_elbos: np.ndarray
 
     def fit(self, place: int) -> Fit:
-        return Fit(Approximation(take(self.mixtures, place)), self.free_energies[place], True)
+        return Fit(Approximation(take(self.mixtures, place)), self.negative_elbos[place], True)
 
 
 def fit_together(search: Search, targets: Targets, members: np.ndarray) -> Gaussians | None:
@@ -103,12 +104,12 @@ def _fit_batch(search: Search, targets: Targets, members: np.ndarray) -> Gaussia
         fine=False,
         tolerance=START_TOLERANCE * size_factor(target.dim),
         max_steps=min(_START_STEPS, max_steps),
-        energies=lambda active: targets.of(owners[active]),
+        potentials=lambda active: targets.of(owners[active]),
     )
-    free_energy = found.free_energy.reshape(count, _STARTS)
-    best = take(found, _STARTS * np.arange(count) + free_energy.argmin(1))
+    negative_elbo = found.negative_elbo.reshape(count, _STARTS)
+    best = take(found, _STARTS * np.arange(count) + negative_elbo.argmin(1))
     agrees = lie_inside(best.mixture, found.mixture.means.reshape(count, _STARTS, -1))
-    is_close = free_energy < best.free_energy[:, None] + NEGLIGIBLE
+    is_close = negative_elbo < best.negative_elbo[:, None] + NEGLIGIBLE
     is_rival = ~agrees & (is_close | found.converged.reshape(count, _STARTS))
     polished = descend(
         search,
@@ -117,10 +118,10 @@ def _fit_batch(search: Search, targets: Targets, members: np.ndarray) -> Gaussia
         fine=True,
         tolerance=FINE_TOLERANCE * size_factor(target.dim),
         max_steps=min(_POLISH_STEPS, max_steps),
-        energies=lambda active: targets.of(members[active]),
+        potentials=lambda active: targets.of(members[active]),
     )
     settled = polished.converged & ~polished.runaway & ~is_rival.any(1)
-    return take(Gaussians(members, polished.mixture, polished.free_energy), settled)
+    return take(Gaussians(members, polished.mixture, polished.negative_elbo), settled)
 
 
 class Finished(NamedTuple):

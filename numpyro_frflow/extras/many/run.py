@@ -75,7 +75,7 @@ def _solve_stack(job: Job, stack: Stack) -> Iterator[Part]:
     """As many as can be go together. Each of the others goes alone, or is refused."""
     compiled, way_back, options, rng, bad_indices, *_ = job
     search = Search(compiled.target(), options, rng, Journal(options.max_steps))
-    targets = Targets(search.target, compiled.energy, stack.size)
+    targets = Targets(search.target, compiled.potential, stack.size)
     members = _without_bare_nan(stack, compiled)
 
     def alone(index: int, warm: Fit | None) -> list[Part]:
@@ -132,8 +132,8 @@ def _without_bare_nan(stack: Stack, compiled: CompiledModel) -> np.ndarray:
     """The data sets that are left once those with NaN that no mask hides have been refused."""
     suspects = np.setdiff1d(stack.with_gaps, list(stack.refusals.causes))
     if len(suspects):  # the check traces the model again, and a finite energy spares it
-        energies = compiled.energy(suspects, np.zeros((len(suspects), compiled.dim)), 0).value
-        for index in suspects[~np.isfinite(energies)].tolist():
+        potentials = compiled.potential(suspects, np.zeros((len(suspects), compiled.dim)), 0).value
+        for index in suspects[~np.isfinite(potentials)].tolist():
             with stack.refusals.noting(index):
                 check_observations(compiled.data_set(index))
     return np.setdiff1d(np.arange(stack.size), list(stack.refusals.causes))

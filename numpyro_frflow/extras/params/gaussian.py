@@ -19,7 +19,7 @@ from ...fit.descent import ROUNDING, size_factor
 from ...fit.modes.starts import Starts
 from ...flow import step
 from ...flow.arrays import take
-from ...flow.estimators import Energy
+from ...flow.estimators import Potential
 from ...flow.mixture import Mixture, log_normal
 from ...flow.quadrature import Antithetic, Rule, default_quadrature
 from ...nested.design_points import STEPS_FROM_A_GUESS, field_at, settle
@@ -37,7 +37,7 @@ _MIN_PAIRS, _MAX_PAIRS, _VALUES = 8, 256, 250_000
 
 
 class Resting(Protocol):
-    def under(self, energy: Energy) -> Resting:
+    def under(self, potential: Potential) -> Resting:
         """At rest under another energy."""
 
     def rule(self) -> tuple[np.ndarray, np.ndarray, float]:
@@ -67,11 +67,11 @@ class _Dense(NamedTuple):
     nodes: Rule
     rounding: float
 
-    def under(self, energy: Energy) -> _Dense:
-        state = step.init(self.gaussian, energy, self.nodes, order=1)
+    def under(self, potential: Potential) -> _Dense:
+        state = step.init(self.gaussian, potential, self.nodes, order=1)
         tolerance = _TOLERANCE * size_factor(self.gaussian.dim)
         for _ in range(STEPS_FROM_A_GUESS):
-            state, info = step.step(state, energy, self.nodes, precision=self.rounding)
+            state, info = step.step(state, potential, self.nodes, precision=self.rounding)
             if info.speed * state.step_size < tolerance:
                 break
         return self._replace(gaussian=state.mixture)
@@ -98,8 +98,8 @@ class _Sparse(NamedTuple):
         first = cls(field_flow(search, structure), field_at(structure, guess), nodes).under(target)
         return first._replace(flow=steadied(search, first.flow, first.gaussian))
 
-    def under(self, energy: Energy) -> _Sparse:
-        flow = self.flow._replace(energy=energy)
+    def under(self, potential: Potential) -> _Sparse:
+        flow = self.flow._replace(potential=potential)
         knot = settle(flow, self.gaussian, _TOLERANCE, STEPS_FROM_A_GUESS)
         return self._replace(gaussian=knot.gaussians)
 

@@ -17,8 +17,8 @@ from ...compile.compiled import values_of
 from ...compile.traced import TracedModel, point_shape, stage
 from ...errors import ModelError
 from ...flow.arrays import Array, mapped, take
-from ...flow.estimators import Jet
-from ...model.outputs import energy
+from ...flow.estimators import ValueAndGrad
+from ...model.outputs import potential
 from ...model.params import Params, with_params
 from ...model.replay import Bound, trace_anywhere
 from ...model.sites import Layout
@@ -76,7 +76,7 @@ class Learnable:
 
     def __call__(
         self, theta: np.ndarray, points: Array, weights: Array = 1.0
-    ) -> tuple[Jet, np.ndarray]:
+    ) -> tuple[ValueAndGrad, np.ndarray]:
         """The energy, its gradient at each point times `weights`, and their sum's for `theta`."""
         flat = points.reshape(-1, self._layout.dim)
         index = np.arange(len(flat) + -len(flat) % self._block).reshape(-1, self._block)
@@ -86,7 +86,7 @@ class Learnable:
         parts, slopes, pulls = self._slopes(flat.take(index, 0, mode="clip"), padded[index], thetas)
         values = parts.sum(-1, dtype=float).ravel()[: len(flat)].reshape(points.shape[:-1])
         gradients = slopes.reshape(index.size, -1)[: len(flat)].reshape(points.shape)
-        found = Jet(np.where(np.isfinite(values), values, np.inf), gradients.astype(float))
+        found = ValueAndGrad(np.where(np.isfinite(values), values, np.inf), gradients.astype(float))
         return found, pulls.sum(0, dtype=float)
 
 
@@ -116,7 +116,7 @@ def _slopes(layout: Layout, model: Bound, points: Array, weights: Array, theta: 
     constrain = _chart(model, layout)[1]
 
     def total(points: Array, theta: Array) -> tuple[Array, Array]:
-        parts = mapped(partial(energy, with_params(model, constrain(theta)), layout))(points)
+        parts = mapped(partial(potential, with_params(model, constrain(theta)), layout))(points)
         return weights @ parts.sum(-1), parts
 
     slopes, parts = jax.grad(total, (0, 1), has_aux=True)(points, theta)

@@ -20,7 +20,7 @@ from ...fit.context import Journal, Search
 from ...fit.lbfgs import Place, downhill
 from ...fit.modes.search import find_modes
 from ...flow.arrays import Array, take
-from ...flow.estimators import Jet
+from ...flow.estimators import ValueAndGrad
 from ...flow.mixture import Mixture
 from ...inference import compile_model
 from ...model.params import Params
@@ -43,7 +43,7 @@ _MEMORY, _MEMORY_FLOATS = 120, 10_000_000
 _STEEP = 0.1  # nats for each unit of an unconstrained param
 
 # (params, points, weights) -> the energy, and the weighted sum of its slopes in the params
-Joint = Callable[[np.ndarray, Array, Array], tuple[Jet, np.ndarray]]
+Joint = Callable[[np.ndarray, Array, Array], tuple[ValueAndGrad, np.ndarray]]
 
 
 def learn_params(
@@ -58,7 +58,9 @@ def learn_params(
     learnable, compiled = Learnable(traced), compile_model(traced, settings)
     options = dataclasses.replace(settings.options, num_components=1)
 
-    def counted(theta: np.ndarray, points: np.ndarray, weights: Array) -> tuple[Jet, np.ndarray]:
+    def counted(
+        theta: np.ndarray, points: np.ndarray, weights: Array
+    ) -> tuple[ValueAndGrad, np.ndarray]:
         meter.gradients += points.size // compiled.dim
         return learnable(theta, points, weights)
 
@@ -110,12 +112,14 @@ class Learnt(NamedTuple):
 def _learn(search: Search, joint: Joint, theta: np.ndarray, gaussian: Mixture) -> Learnt:
     """From `theta`, and a one-component mixture that is roughly fitted there."""
     profile = _Profile(search, joint, gaussian)
-    target = dataclasses.replace(search.target, energy=profile, centres=np.empty(0))
+    target = dataclasses.replace(search.target, potential=profile, centres=np.empty(0))
     root = take(FAMILIES["diagonal"].start(theta[None], 1.0).roots, 0)
     budget = max(1, search.options.max_steps // STEPS_OF_A_TRIAL)
 
     def is_done(path: Sequence[Place]) -> bool:
-        is_level = len(path) > _WINDOW and path[-_WINDOW - 1].energy - path[-1].energy < _LEVEL
+        is_level = (
+            len(path) > _WINDOW and path[-_WINDOW - 1].potential - path[-1].potential < _LEVEL
+        )
         return is_level or len(profile.lowest) >= budget
 
     def descend(start: np.ndarray, floor: float) -> Place:
@@ -124,25 +128,25 @@ def _learn(search: Search, joint: Joint, theta: np.ndarray, gaussian: Mixture) -
 
     # Rounding or a kink can end a line search early, so it starts again until that gains nothing.
     last, end = np.inf, descend(theta, 0.0)
-    while last - end.energy > _LEVEL and len(profile.lowest) < budget:
-        last, end = end.energy, descend(end.point, end.energy)
+    while last - end.potential > _LEVEL and len(profile.lowest) < budget:
+        last, end = end.potential, descend(end.point, end.potential)
     has_run_out = len(profile.lowest) >= budget
-    pace = profile.lowest[budget * 9 // 10 - 1] - end.energy if has_run_out else 0.0
-    slope, is_finite = profile.slope, bool(np.isfinite(end.energy))
+    pace = profile.lowest[budget * 9 // 10 - 1] - end.potential if has_run_out else 0.0
+    slope, is_finite = profile.slope, bool(np.isfinite(end.potential))
     return Learnt(end.point, pace, slope, is_finite, is_finite and _is_at_wall(profile, end.point))
 
 
 class _Profile:
-    """The free energy at rest, as an `Energy` of the params. It flows from the best so far."""
+    """The free energy at rest, as an `Potential` of the params. It flows from the best so far."""
 
     def __init__(self, search: Search, joint: Joint, gaussian: Mixture) -> None:
         self._search, self._joint, self._best = search, joint, resting(search, gaussian)
         self.lowest: list[float] = []
         self.slope = np.empty(0)  # at the best, or else at the first
 
-    def __call__(self, thetas: np.ndarray, order: int) -> Jet:
+    def __call__(self, thetas: np.ndarray, order: int) -> ValueAndGrad:
         (theta,), lowest = thetas, self.lowest[-1] if self.lowest else np.inf
-        search = self._search.on_target_with(energy=lambda x, _: self._joint(theta, x, 1.0)[0])
+        search = self._search.on_target_with(potential=lambda x, _: self._joint(theta, x, 1.0)[0])
         gaussian = self._best.under(search.target)
         points, weights, entropy = gaussian.rule()
         found, slope = self._joint(theta, points, weights)
@@ -153,7 +157,7 @@ class _Profile:
             self._best, self.slope, lowest = gaussian, slope, value
         self.lowest.append(lowest)
         search.journal.record("params", lowest, None)
-        return Jet(np.array([value]), slope[None])
+        return ValueAndGrad(np.array([value]), slope[None])
 
 
 def _is_at_wall(profile: _Profile, theta: np.ndarray) -> bool:

@@ -26,14 +26,14 @@ def same_mode(
     It does unless the energy rises and falls again, or drops at the very end into a spike.
     """
     origins = np.broadcast_to(origins, ends.shape)
-    energies = np.empty((*ends.shape[:-1], len(_PLACES)))
+    potentials = np.empty((*ends.shape[:-1], len(_PLACES)))
     for part in chunks(ends.shape[-2], len(_PLACES) * ends[..., :1, :].size or 1, at_least=1):
         first, last = origins[..., part, None, :], ends[..., part, None, :]
-        energies[..., part, :] = target(first + _PLACES * (last - first), 0).value
-    before = np.minimum.accumulate(energies, axis=-1)
-    after = np.minimum.accumulate(energies[..., ::-1], axis=-1)[..., ::-1]
-    has_barrier = (energies > np.maximum(before, after) + BARRIER).any(-1)
-    changes = np.diff(energies)
+        potentials[..., part, :] = target(first + _PLACES * (last - first), 0).value
+    before = np.minimum.accumulate(potentials, axis=-1)
+    after = np.minimum.accumulate(potentials[..., ::-1], axis=-1)[..., ::-1]
+    has_barrier = (potentials > np.maximum(before, after) + BARRIER).any(-1)
+    changes = np.diff(potentials)
     has_spike = -changes[..., -1] > BARRIER + np.abs(changes[..., :-1]).sum(-1)
     return ~(has_barrier | has_spike)
 
@@ -72,7 +72,7 @@ def coincide(gaussian: Mixture, others: Mixture) -> np.ndarray:
 
 def originals_of(ends: Outcome) -> np.ndarray:
     """For each end, the index of a better, converged one that it coincides with, or its own."""
-    originals, left = np.arange(len(ends.converged)), np.argsort(ends.free_energy, kind="stable")
+    originals, left = np.arange(len(ends.converged)), np.argsort(ends.negative_elbo, kind="stable")
     while ends.converged[left[:-1]].any():
         place = ends.converged[left].argmax()
         first, others = left[place], left[place + 1 :]

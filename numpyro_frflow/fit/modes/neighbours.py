@@ -58,8 +58,8 @@ def _in_other_modes(target: Target, mode: Mixture) -> tuple[np.ndarray, np.ndarr
     turned = wrapped(mean, target.periodic, target.centres) if target.periodic.any() else none
     points = np.concatenate([images, turned, _with_prior_values(target, mode)], -2)
     falls = (mode.whiten(points)[..., 0, :, :] ** 2).sum(-1) / 2
-    energies = target(np.concatenate([mean, points], -2), 0).value
-    rises = energies[..., 1:] - energies[..., :1]
+    potentials = target(np.concatenate([mean, points], -2), 0).value
+    rises = potentials[..., 1:] - potentials[..., :1]
 
     is_image = np.arange(points.shape[-2]) < images.shape[-2]
     is_dense = np.where(is_image, (falls > _FALL) & (rises < _HARDLY * falls), rises < NEGLIGIBLE)

@@ -13,7 +13,7 @@ import numpy as np
 from ... import bfgs
 from ...flow.angles import wrapped
 from ...flow.arrays import symmetric_part, take
-from ...flow.estimators import Energy
+from ...flow.estimators import Potential
 from ...flow.mixture import Mixture
 from ...flow.roots import DenseRoot
 from ...mcmc.budget import work_of
@@ -40,11 +40,11 @@ def work_of_a_descent(target: Target) -> float:
 
 
 def descend_to_peaks(
-    target: Target, energies: Callable[[np.ndarray], Energy], starts: np.ndarray
+    target: Target, potentials: Callable[[np.ndarray], Potential], starts: np.ndarray
 ) -> bfgs.State:
-    """The ends of BFGS from `starts`, (groups, n, d), with `energies` as in `bfgs.minimise`."""
+    """The ends of BFGS from `starts`, (groups, n, d), with `potentials` as in `bfgs.minimise`."""
     scales = np.maximum(starts.std((0, 1)), 1)
-    ends = bfgs.minimise(energies, starts, scales, _max_steps(target), target.precision)
+    ends = bfgs.minimise(potentials, starts, scales, _max_steps(target), target.precision)
     return ends._replace(point=wrapped(ends.point, target.periodic, target.centres))
 
 
@@ -53,14 +53,14 @@ def find_peaks(target: Target, starts: np.ndarray) -> Outcome:
 
     It has `converged` only if its mean is a strict maximum of the density.
     """
-    ends = take(descend_to_peaks(target, lambda _: target.energy, starts[:, None]), np.s_[:, 0])
+    ends = take(descend_to_peaks(target, lambda _: target.potential, starts[:, None]), np.s_[:, 0])
     is_peak = ends.converged
     roots = np.zeros((*starts.shape, 1)) + np.eye(target.dim)
     if is_peak.any():
         roots[is_peak], is_peak[is_peak] = _laplace_roots(target, take(ends, is_peak))
     gaussians = Mixture.even(ends.point[:, None], DenseRoot(roots[:, None]))
-    free_energy = ends.energy + gaussians.log_terms(np.zeros((1, target.dim)))[:, 0, 0]
-    return Outcome(gaussians, free_energy, is_peak, np.zeros_like(is_peak))
+    negative_elbo = ends.potential + gaussians.log_terms(np.zeros((1, target.dim)))[:, 0, 0]
+    return Outcome(gaussians, negative_elbo, is_peak, np.zeros_like(is_peak))
 
 
 def _max_steps(target: Target) -> int:
@@ -74,7 +74,7 @@ def _laplace_roots(target: Target, ends: bfgs.State) -> tuple[np.ndarray, np.nda
     variances, axes = np.linalg.eigh(correlations)
     frame = sds * axes * np.sqrt(np.abs(variances))[:, None]
     nudges = _NUDGE * np.array([1, -1 / 2])[:, None, None, None]
-    sides = target.energy(ends.point[:, None] + nudges * frame.mT, 1).gradient
+    sides = target.potential(ends.point[:, None] + nudges * frame.mT, 1).gradient
     assert sides is not None
     long, short = (sides - ends.gradient[:, None]) @ frame / nudges
     long, short = (np.nan_to_num(symmetric_part(own), posinf=0, neginf=0) for own in (long, short))

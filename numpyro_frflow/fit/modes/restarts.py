@@ -56,9 +56,11 @@ def _ends_of_restarts(search: Search, fit: Fit) -> np.ndarray:
     if may_seek_peaks(target):
         peaks = peaks_from(search, first_count(target)).outcome
         means = peaks.mixture.means[:, 0]
-        energies = target(np.vstack([fit.approximation.mixture.heaviest().means, means]), 0).value
+        potentials = target(np.vstack([fit.approximation.mixture.heaviest().means, means]), 0).value
         # The neck of a funnel is denser than its mass, and is no sign of other modes.
-        is_neck = (energies[1:] < energies[0]) & (peaks.free_energy > fit.free_energy + NEGLIGIBLE)
+        is_neck = (potentials[1:] < potentials[0]) & (
+            peaks.negative_elbo > fit.negative_elbo + NEGLIGIBLE
+        )
         return means[~is_neck]
     if target.order and not target.has_solver:
         return screen(search, stage=None).means
@@ -82,10 +84,10 @@ def _agree_on_many_rows(search: Search, gaussian: Mixture) -> bool:
         end = downhill(target, start, root.scaled(half_way), floor, is_done)
         if has_arrived(end):
             continue
-        if end.energy < floor + NEGLIGIBLE * target.dim:
+        if end.potential < floor + NEGLIGIBLE * target.dim:
             return False
         if not same_mode(target, gaussian.means, end.point[None])[0]:
             lost += 1
-            if lost > _MAX_LOST or end.energy < floor + _LOST * target.rows:
+            if lost > _MAX_LOST or end.potential < floor + _LOST * target.rows:
                 return False
     return True

@@ -74,9 +74,9 @@ class Modes(NamedTuple):
 
     def fit(self, search: Search) -> Fit:
         """The mixture of the ends that matter, with the figures of the best."""
-        best, free_energy, converged, runaway = take(self.ends.outcome, 0)
+        best, negative_elbo, converged, runaway = take(self.ends.outcome, 0)
         scheme = family_of(best).scheme(best, search.estimation, fine=False)
-        fit = Fit(Approximation(best), float(free_energy), False, bool(runaway), scheme=scheme)
+        fit = Fit(Approximation(best), float(negative_elbo), False, bool(runaway), scheme=scheme)
         if not fit.is_usable:
             return fit
         mixture = take(self.ends, self.ends.matters).gaussians
@@ -150,7 +150,7 @@ def _counts(target: Target) -> list[tuple[int, float]]:
 
 def _resumed(target: Target, earlier: Modes) -> Starts:
     ends = take(earlier.ends, slice(len(earlier.labels)))
-    return promising(target, ends.as_starts(), ends.outcome.free_energy, earlier.labels)
+    return promising(target, ends.as_starts(), ends.outcome.negative_elbo, earlier.labels)
 
 
 def _with_peaks(search: Search, ends: Ends, minor: Ends) -> tuple[Ends, Ends]:
@@ -159,7 +159,7 @@ def _with_peaks(search: Search, ends: Ends, minor: Ends) -> tuple[Ends, Ends]:
         ends, minor = _credited(ends, minor)
         is_chosen = _may_matter(ends, minor)
         if ends.matters.sum() >= _MAX_MODES:
-            is_chosen &= minor.outcome.free_energy < ends.outcome.free_energy[0] - BARRIER
+            is_chosen &= minor.outcome.negative_elbo < ends.outcome.negative_elbo[0] - BARRIER
         chosen = np.flatnonzero(is_chosen)[:_FLOWS]
         if not len(chosen) or search.journal.steps_left <= 0:
             break
@@ -180,9 +180,9 @@ def _credited(ends: Ends, minor: Ends) -> tuple[Ends, Ends]:
 
 def _may_matter(ends: Ends, minor: Ends) -> np.ndarray:
     """Laplace's estimate may be off by half a nat for each coordinate."""
-    free_energy = minor.outcome.free_energy
-    best = free_energy.min(initial=ends.outcome.free_energy[0])
-    return free_energy < best + NEGLIGIBLE + ends.outcome.mixture.dim / 2
+    negative_elbo = minor.outcome.negative_elbo
+    best = negative_elbo.min(initial=ends.outcome.negative_elbo[0])
+    return negative_elbo < best + NEGLIGIBLE + ends.outcome.mixture.dim / 2
 
 
 def _with_neighbours(search: Search, ends: Ends, explored: np.ndarray) -> tuple[Ends, np.ndarray]:
@@ -261,7 +261,7 @@ def _judged(
 
 def _unseen_share(counted: Ends, best: Ends) -> float:
     """Of the basins of modes that are comparable with the best, counting one lone start more."""
-    is_close = counted.outcome.free_energy < best.outcome.free_energy[0] + _COMPARABLE
+    is_close = counted.outcome.negative_elbo < best.outcome.negative_elbo[0] + _COMPARABLE
     alone = (counted.hits == 1) & counted.outcome.converged & is_close
     return (1 + alone.sum()) / (1 + counted.hits.sum())
 
@@ -276,7 +276,7 @@ class Ends(NamedTuple):
     def of(cls, outcome: Outcome, hits: np.ndarray) -> Ends:
         """Copies pool their hits."""
         originals, places = np.unique(originals_of(outcome), return_inverse=True)
-        order = np.argsort(outcome.free_energy[originals], kind="stable")
+        order = np.argsort(outcome.negative_elbo[originals], kind="stable")
         return cls(take(outcome, originals[order]), np.bincount(places, hits)[order])
 
     def joined(self, other: Ends | None) -> Ends:
@@ -286,13 +286,13 @@ class Ends(NamedTuple):
     def gaussians(self) -> Mixture:
         """As the components of one mixture, weighted by their free energies."""
         components = take(self.outcome.mixture, np.s_[:, 0])
-        return components._replace(log_weights=-self.outcome.free_energy).normalised()
+        return components._replace(log_weights=-self.outcome.negative_elbo).normalised()
 
     @property
     def matters(self) -> np.ndarray:
         """Whether each is the best, or has converged not far behind that."""
-        free_energy, is_best = self.outcome.free_energy, np.arange(len(self.hits)) == 0
-        return is_best | (self.outcome.converged & (free_energy < free_energy[0] + NEGLIGIBLE))
+        negative_elbo, is_best = self.outcome.negative_elbo, np.arange(len(self.hits)) == 0
+        return is_best | (self.outcome.converged & (negative_elbo < negative_elbo[0] + NEGLIGIBLE))
 
     def as_starts(self) -> Starts:
         """With the sd of each coordinate given the others."""
@@ -312,7 +312,7 @@ def flow_from(search: Search, starts: Starts, stage: str | None = "starts") -> E
         max_steps=search.family.start_steps,
         retire=_is_hopeless,
     )
-    has_moved = np.isfinite(outcome.free_energy) | outcome.runaway
+    has_moved = np.isfinite(outcome.negative_elbo) | outcome.runaway
     mixture = select(has_moved, outcome.mixture, gaussians)
     return Ends.of(outcome._replace(mixture=mixture), starts.hits)
 

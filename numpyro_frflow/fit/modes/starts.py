@@ -152,8 +152,8 @@ def _cautious(prior_draws: np.ndarray, attempt: int) -> np.ndarray:
 def _narrowing(target: Target, points: np.ndarray) -> np.ndarray:
     """For each point, the first of `_NARROWINGS` at which the curvature is mild, or else one."""
     offsets = START_SCALE * _NARROWINGS[:, None, None] * np.array([[-1.0], [0.0], [1.0]])
-    energies = target(points[:, None, None] + offsets * (-1) ** np.arange(target.dim), 0).value
-    return _NARROWINGS[(energies @ [0.5, -1, 0.5] < target.dim).argmax(1)]
+    potentials = target(points[:, None, None] + offsets * (-1) ** np.arange(target.dim), 0).value
+    return _NARROWINGS[(potentials @ [0.5, -1, 0.5] < target.dim).argmax(1)]
 
 
 def draw_starts(search: Search, attempt: int = 0) -> Starts:
@@ -183,16 +183,18 @@ def screen(search: Search, stage: str | None = "starts") -> Starts:
     usable = np.flatnonzero(outcome.is_usable)
     if not len(usable):
         return take(starts, slice(2))
-    ends = take(outcome, usable[np.argsort(outcome.free_energy[usable])])
+    ends = take(outcome, usable[np.argsort(outcome.negative_elbo[usable])])
     gaussians = take(ends.mixture, np.s_[:, 0])
     rough = Starts(gaussians.means, np.sqrt(gaussians.roots.variances()), np.ones(len(usable)))
-    return promising(target, rough, ends.free_energy, leaders_of(target, rough.means))
+    return promising(target, rough, ends.negative_elbo, leaders_of(target, rough.means))
 
 
-def promising(target: Target, rough: Starts, free_energy: np.ndarray, labels: np.ndarray) -> Starts:
+def promising(
+    target: Target, rough: Starts, negative_elbo: np.ndarray, labels: np.ndarray
+) -> Starts:
     """Of starts in order of a rough free energy, the first with each label that may matter."""
     leaders, places = np.unique(labels, return_index=True, return_inverse=True)[1:]
-    behind = free_energy[leaders] - free_energy[0]
+    behind = negative_elbo[leaders] - negative_elbo[0]
     count = 1 + (behind < _MARGIN + _MARGIN_FOR_EACH_DIM * target.dim).sum()
     pooled = take(rough, leaders)._replace(hits=np.bincount(places, rough.hits))
     return take(pooled, slice(count))
