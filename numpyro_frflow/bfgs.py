@@ -16,7 +16,7 @@ _TOLERANCE = 1e-4  # nats that a full step is expected to gain; more would stop 
 # Of the trust region, in the units of `scales`. It begins small, so that a start keeps its basin.
 _FIRST_RADIUS, _LEAST_RADIUS = 0.01, 1e-9
 _GROWTH, _SHRINKAGE = 3.0, 0.3
-# A rejected step still gives the curvature if the energy along it is this nearly quadratic.
+# A rejected step still gives the curvature if the potential along it is this nearly quadratic.
 _NEARLY_QUADRATIC = 0.2
 # A few points cost as much as a batch. So the last share of them get so many times the steps that
 # the others took, or at least so many steps.
@@ -52,9 +52,9 @@ def minimise(
 ) -> State:
     """Where each start has got to, in at most `max_steps` gradients.
 
-    `potentials(groups)` is the energy of the groups that are still descending. `scales` should err
-    on the wide side: BFGS soon corrects an inverse Hessian that is too large, but not one that is
-    too small. `precision` is the relative rounding error of the energy.
+    `potentials(groups)` is the potential of the groups that are still descending. `scales` should
+    err on the wide side: BFGS soon corrects an inverse Hessian that is too large, but not one that
+    is too small. `precision` is the relative rounding error of the potential.
     """
     active, deadline = np.arange(len(starts)), _LEAST_STEPS
     state = init(potentials(active), starts, scales)
@@ -74,14 +74,17 @@ def minimise(
 
 
 def init(potential: Potential, starts: np.ndarray, scales: np.ndarray) -> State:
-    """The state before the first step. The energy is infinite where the gradient is not finite."""
+    """The state before the first step.
+
+    The potential is infinite where the gradient is not finite.
+    """
     value, gradient = _evaluate(potential, starts)
     inverse_hessian = np.zeros((*starts.shape, 1)) + np.diag(scales**2)
     return State(starts, value, gradient, inverse_hessian, np.full(value.shape, _FIRST_RADIUS))
 
 
 def step(state: State, potential: Potential, scales: np.ndarray, precision: float) -> State:
-    """The state after one gradient. A step is taken if it does not raise the energy."""
+    """The state after one gradient. A step is taken if it does not raise the potential."""
     direction = state.direction
     length = np.abs(direction / scales).max(-1)
     share = np.fmin(1, state.radius / length)
@@ -93,7 +96,7 @@ def step(state: State, potential: Potential, scales: np.ndarray, precision: floa
     is_accepted = rise <= precision * np.abs(state.potential)
     misfit = np.abs(rise - np.vecdot(move, state.gradient) - curvature / 2)
     is_informative = (curvature > 0) & (is_accepted | (misfit < _NEARLY_QUADRATIC * curvature))
-    # Where the energy is concave, only a larger inverse Hessian lets the steps grow.
+    # Where the potential is concave, only a larger inverse Hessian lets the steps grow.
     kept = state.inverse_hessian * np.where(is_accepted & (share == 1), 2, 1)[..., None, None]
     updated = _secant_update(state.inverse_hessian, move, change)
 

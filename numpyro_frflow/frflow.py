@@ -77,20 +77,20 @@ class FRFlow:
             or a list of these. "auto" adds a triangular map where it helps, unless
             `num_components` is fixed.
         covariance: "full", "low_rank", "diagonal", "sparse", or "auto" to choose by the model.
-            "sparse" is for hierarchical models: a mixture over a few hubs, such as scales, and
-            given those a Gaussian with a sparse precision over all the rest.
+            "sparse" is for hierarchical models: a mixture over a few hyperparameters, such as
+            scales, and given those a Gaussian with a sparse precision over all the rest.
         correction: "auto" resamples, and runs Markov chains if that is not enough. "hmc" gives
             them fewer gradients, which bounds the wait. "importance" only resamples. None
             returns plain draws from the fitted density.
         num_samples: The number of draws, over all chains.
         init_strategy: One of NumPyro's. By default starts come from the prior and from a box.
         max_steps: A bound on the flow steps of a whole fit.
-        progress_bar: Whether to show the stage and the free energy.
+        progress_bar: Whether to show the stage and the negative ELBO.
         coords: Labels for each dimension, as in ArviZ.
         dims: Dimensions for each site, as in ArviZ. By default they are named after plates.
         devices: JAX devices to spread the work over, which may belong to several processes.
         shard: What to spread over `devices`: the "nodes" of a batch or the "rows" of the data.
-        hubs: The sites to take as hubs, in place of those found. It implies "sparse".
+        hubs: The sites to take as hyperparameters, in place of those found. It implies "sparse".
         on_error: What `run_many` does about a data set that cannot be fitted: "raise", or "flag"
             it in the diagnostics and go on with the others.
         params: What becomes of the model's `param` sites. "fit" optimises them, as `SVI` does, and
@@ -373,7 +373,7 @@ class FRFlow:
         return comparison.compare(self._samples_by_chain, reference, self._labels)
 
     def plot_diagnostics(self) -> Any:
-        """A Matplotlib figure of the free energy, the components and the importance weights."""
+        """A Matplotlib figure of the negative ELBO, the components and the importance weights."""
         return plots.plot_diagnostics(self.diagnostics, self.approximation)
 
     def plot_density(self, x: str, y: str, reference: Any = None, ax: Any = None) -> Any:

@@ -10,14 +10,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .compile.compiled import CompiledModel
-from .compile.constrain import WayBack
+from .compile.constrain import Constrainer
 from .compile.explain import check_observations, holds_nan
 from .compile.guards import FEW_ITERATIONS
 from .compile.indices import BadIndex, bad_indices_of_fit, with_consistent_gradient
 from .compile.traced import TracedModel, point_shape, trace_model, with_given_starts
 from .correction.draws import sample_stats
 from .errors import ModelError, refuse_tracers
-from .fit.context import Fit, Journal, Listener, Search
+from .fit.context import Context, Fit, History, Listener
 from .flow.approximation import Approximation
 from .flow.arrays import Array, generator
 from .importance import psis
@@ -36,7 +36,7 @@ from .results.last_fit import Digest, FittedModel, LastFit
 from .results.progress import keeping_on_interrupt, progress, tell
 from .results.report import Solution
 from .settings import Settings
-from .target import Meter
+from .target import EvaluationCounter
 from .threads import numerics
 from .verdict.diagnostics import Diagnostics, diagnose
 from .verdict.of_tails import note_on_tails
@@ -45,7 +45,7 @@ _MAX_GIVEN_HUBS = 16  # coordinates; their flow takes hundreds of nodes, each wi
 
 
 # (the model at the params' initial values, the settings, a generator, a meter) -> the params
-Learner = Callable[[TracedModel, Settings, np.random.Generator, Meter], Params]
+Learner = Callable[[TracedModel, Settings, np.random.Generator, EvaluationCounter], Params]
 
 
 def infer(
@@ -62,18 +62,18 @@ def infer(
     `keep` gets the fit, even an interrupted one. `learn` first finds the values of the params.
     """
     refuse_tracers((key, data))
-    options, rng, meter = settings.options, generator(key), Meter()
+    options, rng, counter = settings.options, generator(key), EvaluationCounter()
 
     # Trace
-    meter.begin("compile")
+    counter.begin("compile")
     params = ({} if start is None else start.params) if learn else settings.fixed_params
     traced = trace_model(with_params(model, params), *data, rng, settings.init_strategy)
     bad_indices = bad_indices_of_fit(traced)
     report.warn_of_bad_indices(bad_indices)
     if learn:
         own = settings._replace(options=_suited_to(bad_indices.get(0), options, traced.layout.dim))
-        params, rng = learn(traced, own, rng, meter), generator(key)
-        meter.begin("compile")
+        params, rng = learn(traced, own, rng, counter), generator(key)
+        counter.begin("compile")
         traced = trace_model(with_params(model, params), *data, rng, settings.init_strategy)
     check_names(params, traced.layout.params)
     if start is not None:
@@ -91,12 +91,12 @@ def infer(
         progress(settings.progress_bar) as show,
         keeping_on_interrupt(show, lambda latest: keep(LastFit(latest, *known))) as listener,
     ):
-        way_back = finish_compiling(compiled, options.num_samples)
+        constrain = finish_compiling(compiled, options.num_samples)
         if settings.given_starts.must_be_finite:
             _check_position(compiled)
         with numerics(compiled.dim, compiled.calls_lapack):
-            job = Job(compiled, way_back, options, rng, bad_indices, labels, listener)
-            solution = solve(job, 0, warm, meter)
+            job = Job(compiled, constrain, options, rng, bad_indices, labels, listener)
+            solution = solve(job, 0, warm, counter)
 
     # Report
     approximation, diagnostics, values, stats, digest = solution
@@ -121,15 +121,15 @@ def solve_quietly(
     """A refit with no result, no warning and no progress bar."""
     traced = with_consistent_gradient(traced, bad_indices)
     compiled = compile_model(traced, settings, is_for_many=True)
-    way_back = finish_compiling(compiled, settings.options.num_samples)
-    job = Job(compiled, way_back, settings.options, rng, bad_indices, settings.labels(traced))
+    constrain = finish_compiling(compiled, settings.options.num_samples)
+    job = Job(compiled, constrain, settings.options, rng, bad_indices, settings.labels(traced))
     with numerics(compiled.dim, compiled.calls_lapack):
-        return solve(job, 0, warm, Meter())
+        return solve(job, 0, warm, EvaluationCounter())
 
 
 class Job(NamedTuple):
     compiled: CompiledModel
-    way_back: WayBack
+    constrain: Constrainer
     options: Options
     rng: np.random.Generator
     bad_indices: Mapping[int, BadIndex]  # by data set
@@ -153,39 +153,43 @@ def with_bad_index(bad_index: BadIndex | None, verdict: Diagnostics) -> Diagnost
 
 
 def _attempt(
-    job: Job, index: int, warm: Approximation | Fit | None, meter: Meter
+    job: Job, index: int, warm: Approximation | Fit | None, counter: EvaluationCounter
 ) -> tuple[Solution, bool]:
     """The solution for one data set, and whether cutting loops short may have spoilt it."""
-    compiled, way_back, options, rng, bad_indices, labels, listener = job
+    compiled, constrain, options, rng, bad_indices, labels, listener = job
     options = _suited_to(bad_indices.get(index), options, compiled.dim)
-    journal = Journal(options.max_steps, listener, meter)
+    history = History(options.max_steps, listener, counter)
     target = replace(compiled.target(index), name_of=labels.of_entry)
-    search = Search(meter.attached_to(target), options, rng, journal)
+    context = Context(counter.attached_to(target), options, rng, history)
 
-    evidence, problems = route(search, warm)
-    target, draws = evidence.target, evidence.draws
+    inspection, problems = route(context, warm)
+    target, draws = inspection.target, inspection.draws
 
-    journal.announce("sites")
-    values = way_back(index, draws.points, rng)
+    history.announce("sites")
+    values = constrain(index, draws.points, rng)
     digest = Digest.at_draws(target, draws.points)
     stats = sample_stats(target, draws)
-    note = "" if problems else note_on_tails(evidence, values.posterior)
-    diagnostics = with_bad_index(bad_indices.get(index), diagnose(evidence, problems, note, meter))
+    note = "" if problems else note_on_tails(inspection, values.posterior)
+    diagnostics = with_bad_index(
+        bad_indices.get(index), diagnose(inspection, problems, note, counter)
+    )
     is_spoilt = any(problem.check.blames_loops for problem in problems)
-    return Solution(evidence.fit.approximation, diagnostics, values, stats, digest), is_spoilt
+    return Solution(inspection.fit.approximation, diagnostics, values, stats, digest), is_spoilt
 
 
-def solve(job: Job, index: int, warm: Approximation | Fit | None, meter: Meter) -> Solution:
+def solve(
+    job: Job, index: int, warm: Approximation | Fit | None, counter: EvaluationCounter
+) -> Solution:
     """Loops are cut short at first, which makes wild points cheap, and in full if that mattered."""
     try:
-        solution, is_spoilt = _attempt(job, index, warm, meter)
+        solution, is_spoilt = _attempt(job, index, warm, counter)
         if not (is_spoilt and job.compiled.cuts_loops_short):
             return solution
     except ModelError:
         if not job.compiled.cuts_loops_short:
             raise
     patient = job._replace(compiled=job.compiled.with_long_loops)
-    return _attempt(patient, index, None if isinstance(warm, Fit) else warm, meter)[0]
+    return _attempt(patient, index, None if isinstance(warm, Fit) else warm, counter)[0]
 
 
 def compile_model(
@@ -216,13 +220,13 @@ def check_request(options: Options, layout: Layout, num_datasets: int = 1) -> No
     check_memory(options, layout.dim, point_shape().dtype.itemsize * num_datasets)
 
 
-def finish_compiling(compiled: CompiledModel, num_draws: int) -> WayBack:
+def finish_compiling(compiled: CompiledModel, num_draws: int) -> Constrainer:
     """Queue what the fit needs later, do the slow import meanwhile, and wait for the rest."""
     compiled.compile_values()
-    way_back = WayBack(compiled, num_draws)
+    constrain = Constrainer(compiled, num_draws)
     psis.load()
     compiled.wait()
-    return way_back
+    return constrain
 
 
 def _check_position(compiled: CompiledModel) -> None:

@@ -76,13 +76,13 @@ class Options:
         return self.num_components in ("auto", 1) and self._needs_full is None
 
     @property
-    def may_move(self) -> bool:
+    def allows_mcmc(self) -> bool:
         """Whether Markov chains may correct the fit."""
         return self.correction in ("auto", "hmc")
 
-    def may_run_chains(self, order: int) -> bool:
+    def allows_hmc(self, order: int) -> bool:
         """Whether those that learn their own geometry may, given derivatives up to `order`."""
-        return self.may_move and order > 0
+        return self.allows_mcmc and order > 0
 
     @property
     def layers(self) -> tuple[MapOptions, ...]:

@@ -11,13 +11,13 @@ from dataclasses import replace
 
 from .correction.draws import (
     Draws,
-    draw_plainly,
-    move_by_chains,
-    move_within_the_fit,
-    resample,
+    by_hmc,
+    by_resampling,
+    by_split_hmc,
+    from_the_fit,
     with_final_proposals,
 )
-from .fit.context import AssessedFit, Fit, Search
+from .fit.context import AssessedFit, Context, Fit
 from .fit.first_fit import first_fit
 from .fit.hyperparameters import with_scales_apart
 from .fit.improvement import improve
@@ -40,86 +40,90 @@ from .nested.fitting import (
 )
 from .verdict.checks import Verdict, judge
 
-_ELBO_MARGIN = 0.2  # nats that a nested fit may lose, since its hubs are made to cover the tails
+_ELBO_MARGIN = (
+    0.2  # nats that a nested fit may lose, since its hyperparameters are made to cover the tails
+)
 _FUNNEL_KL = 0.15  # of a Gaussian; a skewed scale alone gives less
 
 
-def route(search: Search, warm: Approximation | Fit | None) -> Verdict:
+def route(context: Context, warm: Approximation | Fit | None) -> Verdict:
     """Draws from the posterior, with the problems that the checks found in them.
 
     `warm` is a density to start from, or a Gaussian that has been fitted already.
     """
-    assessed = _fit(search, warm)
-    search = search._replace(target=assessed.target)
+    assessed = _fit(context, warm)
+    context = context._replace(target=assessed.target)
     if assessed.error_bound is not None:
-        return judge(search, assessed, draw_plainly(search, assessed))
+        return judge(context, assessed, from_the_fit(context, assessed))
 
-    assessed = with_final_proposals(search, assessed)
-    verdict = judge(search, assessed, _correct(search, assessed))
-    if search.options.may_run_chains(search.target.order) and verdict.calls_for_chains:
-        return judge(search, assessed, move_by_chains(search, assessed, verdict.lacking))
+    assessed = with_final_proposals(context, assessed)
+    verdict = judge(context, assessed, _correct(context, assessed))
+    if context.options.allows_hmc(context.target.order) and verdict.calls_for_chains:
+        return judge(context, assessed, by_hmc(context, assessed, verdict.lacking))
     return verdict
 
 
-def _correct(search: Search, assessed: AssessedFit) -> Draws:
+def _correct(context: Context, assessed: AssessedFit) -> Draws:
     """By the cheapest correction that the options allow and the fit can bear."""
-    (fit, target, proposals, _), options = assessed, search.options
+    (fit, target, proposals, _), options = assessed, context.options
     if options.correction is None or not (fit.is_usable and proposals.ess):
-        return draw_plainly(search, assessed)
-    if not options.may_move or gate.passes(proposals, fit.findings.unreached, options):
-        return resample(search, assessed)
+        return from_the_fit(context, assessed)
+    if not options.allows_mcmc or gate.passes(proposals, fit.findings.unreached, options):
+        return by_resampling(context, assessed)
 
     is_close = proposals.efficiency > MIN_EFFICIENCY and fit.findings.unreached is None
     may_use_the_fit = is_close or is_nested(fit.approximation) or not target.order
-    draws = move_within_the_fit(search, assessed) if may_use_the_fit else None
-    return draws or move_by_chains(search, assessed)
+    draws = by_split_hmc(context, assessed) if may_use_the_fit else None
+    return draws or by_hmc(context, assessed)
 
 
-def _fit(search: Search, warm: Approximation | Fit | None = None) -> AssessedFit:
+def _fit(context: Context, warm: Approximation | Fit | None = None) -> AssessedFit:
     """One Gaussian on many rows, or else a nested or a plain fit."""
-    if (fit := by_newton(search, warm)) is not None:
-        closeness = measure_closeness(search.target, fit.approximation.base, search.rng)
+    if (fit := by_newton(context, warm)) is not None:
+        closeness = measure_closeness(context.target, fit.approximation.base, context.rng)
         proposals, bound = closeness
-        if closeness.needs_no_weights and search.options.correction != "importance":
-            return AssessedFit(fit, search.target, proposals, bound)
+        if closeness.needs_no_weights and context.options.correction != "importance":
+            return AssessedFit(fit, context.target, proposals, bound)
         if proposals.kl < _FUNNEL_KL:
             warm = fit.approximation
-    search = search._replace(target=with_scales_apart(search))
+    context = context._replace(target=with_scales_apart(context))
     last = warm if isinstance(warm, Approximation) and is_nested(warm) else None
-    is_due = last is not None or (warm is None and search.target.dim > LARGE_DIM)
-    if search.options.is_sparse or (is_due and may_nest(search)):
-        return _nested_or_plain(search, last)
-    first = first_fit(search, warm)
-    return _plain_or_nested(search._replace(target=first.target), first)
+    is_due = last is not None or (warm is None and context.target.dim > LARGE_DIM)
+    if context.options.is_sparse or (is_due and may_nest(context)):
+        return _nested_or_plain(context, last)
+    first = first_fit(context, warm)
+    return _plain_or_nested(context._replace(target=first.target), first)
 
 
-def _nested_or_plain(search: Search, last: Approximation | None) -> AssessedFit:
+def _nested_or_plain(context: Context, last: Approximation | None) -> AssessedFit:
     """A nested fit, from the `last` if that still does, or else a plain fit of the same modes."""
     modes = None
     try:
-        if last is not None and (nested := nest_again(search, last)) is not None:
+        if last is not None and (nested := nest_again(context, last)) is not None:
             return nested
-        search, modes = modes_for_nesting(search)
-        if (nested := nest(search, modes)) is not None:
+        context, modes = modes_for_nesting(context)
+        if (nested := nest(context, modes)) is not None:
             return nested
     except LeftToChains:
-        start_compiling(search.target)
-        if search.target.dim > MAX_DENSE_DIM:  # the chains would make no use of a dense fit
-            search = search._replace(options=replace(search.options, covariance="low_rank"))
-    return improve(search, first_fit(search, None, modes))
+        start_compiling(context.target)
+        if context.target.dim > MAX_DENSE_DIM:  # the chains would make no use of a dense fit
+            context = context._replace(options=replace(context.options, covariance="low_rank"))
+    return improve(context, first_fit(context, None, modes))
 
 
-def _plain_or_nested(search: Search, first: AssessedFit) -> AssessedFit:
+def _plain_or_nested(context: Context, first: AssessedFit) -> AssessedFit:
     """The `first` fit improved, or a nested fit if that is better. Each is made only if needed."""
-    nested = functools.cache(lambda: nest_after(search, first.fit))
+    nested = functools.cache(lambda: nest_after(context, first.fit))
 
     # Neither a transform nor growth follows a neck as nesting does.
-    is_hierarchy = _may_still_nest(search, first.fit) and has_scale(search.target)
+    is_hierarchy = _may_still_nest(context, first.fit) and has_scale(context.target)
     other = nested() if is_hierarchy and first.proposals.kl > _FUNNEL_KL else None
     if other and (other.proposals.efficiency > NESTED_EFFICIENCY or _has_two_scales(other)):
         return other
-    plain = improve(search, first)
-    other = nested() if _may_still_nest(search, plain.fit) and _falls_short(search, plain) else None
+    plain = improve(context, first)
+    other = (
+        nested() if _may_still_nest(context, plain.fit) and _falls_short(context, plain) else None
+    )
     if other is None:
         return plain
     is_as_close = other.proposals.elbo > plain.proposals.elbo - _ELBO_MARGIN
@@ -131,15 +135,15 @@ def _has_two_scales(nested: AssessedFit) -> bool:
     return nested.fit.findings.scale_modes is not None
 
 
-def _may_still_nest(search: Search, fit: Fit) -> bool:
+def _may_still_nest(context: Context, fit: Fit) -> bool:
     """Whether the options allow it, steps are left, and nothing is amiss that it would hide."""
     is_sound = fit.is_usable and fit.findings.nan_gradients is None
-    return may_nest(search) and is_sound and search.journal.steps_left > 0
+    return may_nest(context) and is_sound and context.history.steps_left > 0
 
 
-def _falls_short(search: Search, assessed: AssessedFit) -> bool:
+def _falls_short(context: Context, assessed: AssessedFit) -> bool:
     """Whether the fit is too poor for the correction that is to follow."""
     proposals, unreached = assessed.proposals, assessed.fit.findings.unreached
-    if search.options.correction is None:
-        return unreached is not None or not is_good(proposals, search.options)
-    return not gate.passes(proposals, unreached, search.options)
+    if context.options.correction is None:
+        return unreached is not None or not is_good(proposals, context.options)
+    return not gate.passes(proposals, unreached, context.options)

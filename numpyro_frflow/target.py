@@ -16,7 +16,7 @@ from .flow.angles import confine_angles
 from .flow.arrays import Array
 from .flow.estimators import Potential, ValueAndGrad
 
-# In JAX: points (n, d) -> the partial sums of the energy at each, and its gradients (n, d).
+# In JAX: points (n, d) -> the partial sums of the potential at each, and its gradients (n, d).
 TracedPotential = Callable[[Array], tuple[Array, Array]]
 # A function in JAX of the potential and of a pytree. It returns another pytree, and the number
 # of gradients that it took. Compiled, it maps over a leading axis of that argument.
@@ -66,7 +66,7 @@ class Target:
     given_starts: np.ndarray  # (n, d), which join the others
     prior_draws: Callable[[np.ndarray], np.ndarray]  # by their numbers; NaN where there is none
     fails: Callable[[np.ndarray], np.ndarray]  # where it raises or is NaN, and not merely zero
-    spacing: Callable[[np.ndarray], np.ndarray]  # of the floats in which the energy is summed
+    spacing: Callable[[np.ndarray], np.ndarray]  # of the floats in which the potential is summed
     latent_values: Callable[[np.ndarray], dict[str, np.ndarray]]  # by site, in its own support
     worst_sites: Callable[[np.ndarray], list[str]]  # those with the highest of d scores
     name_of: Callable[[str, tuple[int, ...]], str]  # one number of a site, for a message
@@ -111,7 +111,7 @@ class Stage(NamedTuple):
 
 
 @dataclass
-class Meter:
+class EvaluationCounter:
     """Counts the points at which targets are evaluated, in all and by stage."""
 
     gradients: int = 0

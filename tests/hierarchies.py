@@ -1,4 +1,4 @@
-"""Hierarchical models whose posteriors are known by quadrature over their hubs."""
+"""Hierarchical models whose posteriors are known by quadrature over their hyperparameters."""
 
 import itertools
 
@@ -39,9 +39,9 @@ def grouped_truth(group, y):
 
 
 def linear_truth(covariance, design, y, **priors):
-    """For effects ~ N(0, covariance(**hubs)) and y ~ N(design @ effects, noise or 1).
+    """For effects ~ N(0, covariance(**hyperparameters)) and y ~ N(design @ effects, noise or 1).
 
-    The mean and sd of each hub and of "effect", and the log evidence.
+    The mean and sd of each hyperparameter and of "effect", and the log evidence.
     """
     size = 200 if len(priors) == 1 else 36
     grids = {name: _grid(prior, size) for name, prior in priors.items()}

@@ -20,16 +20,16 @@ def baselines():
 
 
 def test_the_wasserstein_flow_to_a_gaussian_is_that_of_ornstein_and_uhlenbeck(baselines):
-    precision, mean, root = np.array([[2.0, 0.6], [0.6, 1]]), np.array([1.0, -2]), np.tri(2)
+    precision, mean, scale_factor = np.array([[2.0, 0.6], [0.6, 1]]), np.array([1.0, -2]), np.tri(2)
     path = baselines.wasserstein_flow(
         lambda x: -x @ precision @ x / 2,
-        Mixture.even(mean[None], root),
+        Mixture.even(mean[None], scale_factor),
         baselines.cubature(2),
         [0.7],
         1e-8,
     )
     decay, stationary = linalg.expm(-0.7 * precision), np.linalg.inv(precision)
-    covariance = stationary + decay @ (root @ root.T - stationary) @ decay
+    covariance = stationary + decay @ (scale_factor @ scale_factor.T - stationary) @ decay
     np.testing.assert_allclose(path.means[0, 0], decay @ mean, atol=1e-6)
     np.testing.assert_allclose(path.covariances[0, 0], covariance, atol=1e-6)
 

@@ -39,7 +39,7 @@ ONE_MODE, TWO_MODES, NECKS = np.array([[0, 0], [0.2, 0], [0, 7]], np.float32)
 def poor_weights(monkeypatch):
     """And moves that get nowhere."""
     monkeypatch.setattr(gate, "passes", lambda *_: False)
-    monkeypatch.setattr(corrected, "run_moves", lambda *_: None)
+    monkeypatch.setattr(corrected, "run_split_hmc", lambda *_: None)
 
 
 @pytest.mark.oldest_too
@@ -90,7 +90,7 @@ def test_a_mode_whose_mass_cannot_be_measured_leaves_the_weights_uncertain(
 ):
     without_jumps(monkeypatch, "to_proposals", "are_alike")
     masses = iter([(0.0, 0.01), (-1000.0, np.inf)])
-    monkeypatch.setattr(modes, "bridged", lambda *_: next(masses))
+    monkeypatch.setattr(modes, "log_mass_by_bridge", lambda *_: next(masses))
     unreliable(skewed, *TWO_MODES, match="weights of separate modes")
 
 
@@ -228,7 +228,7 @@ def test_a_product_of_latents_is_left_to_the_chains_at_the_first_knot():
 
 @pytest.mark.parametrize("is_costly", [False, True])
 def test_a_skewed_field_gets_knots_only_if_cheap_and_no_wrong_evidence(monkeypatch, is_costly):
-    monkeypatch.setattr(fitting, "_CHEAP_HUBS", 0)
+    monkeypatch.setattr(fitting, "_CHEAP_HYPERPARAMETERS", 0)
     monkeypatch.setattr(fitting, "_COSTLY", 0 if is_costly else np.inf)
     y = np.random.default_rng(0).poisson(np.random.default_rng(1).gamma(1.5, 1.0, 500))
 

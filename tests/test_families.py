@@ -98,15 +98,18 @@ def test_updates_reach_the_target_and_are_the_same_under_jit(x64, family, start)
 
 
 def test_a_root_does_what_its_matrix_does(member):
-    root, rows = take(member.roots, 0), np.random.default_rng(0).normal(size=(5, DIM))
-    matrix = root.dense().matrix
-    np.testing.assert_allclose(root.apply(rows), rows @ matrix.T)
-    np.testing.assert_allclose(root.apply_transpose(rows), rows @ matrix)
-    np.testing.assert_allclose(root.solve(rows @ matrix.T), rows)
-    np.testing.assert_allclose(root.solve_transpose(rows @ matrix), rows)
-    np.testing.assert_allclose(root.variances(), np.diag(matrix @ matrix.T))
-    np.testing.assert_allclose(root.log_det(), np.linalg.slogdet(matrix)[1])
-    np.testing.assert_allclose(root.scaled(3.0).apply(rows), 3 * root.apply(rows))
+    scale_factor, rows = (
+        take(member.scale_factors, 0),
+        np.random.default_rng(0).normal(size=(5, DIM)),
+    )
+    matrix = scale_factor.dense().matrix
+    np.testing.assert_allclose(scale_factor.apply(rows), rows @ matrix.T)
+    np.testing.assert_allclose(scale_factor.apply_transpose(rows), rows @ matrix)
+    np.testing.assert_allclose(scale_factor.solve(rows @ matrix.T), rows)
+    np.testing.assert_allclose(scale_factor.solve_transpose(rows @ matrix), rows)
+    np.testing.assert_allclose(scale_factor.variances(), np.diag(matrix @ matrix.T))
+    np.testing.assert_allclose(scale_factor.log_det(), np.linalg.slogdet(matrix)[1])
+    np.testing.assert_allclose(scale_factor.scaled(3.0).apply(rows), 3 * scale_factor.apply(rows))
 
 
 def test_draws_follow_the_density(member):
@@ -148,7 +151,7 @@ def test_a_low_rank_fit_reaches_every_scale_just_above_its_rank(dim):
 
 def test_a_prepared_mixture_is_the_same_density(member):
     points = member.draw(np.random.default_rng(0), 5)
-    wider = member._replace(roots=member.roots.prepared().scaled(2.0))
+    wider = member._replace(scale_factors=member.scale_factors.prepared().scaled(2.0))
     np.testing.assert_allclose(wider.moments()[1], 2 * member.moments()[1])
     for found, expected in zip(
         member.prepared().log_prob_and_derivatives(points, 2),

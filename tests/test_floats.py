@@ -12,7 +12,7 @@ from scipy import stats
 from benchmarks.models.exact import FAMILIES
 from benchmarks.runners.score import errors
 from numpyro_frflow import FRFlow, FRFlowWarning
-from numpyro_frflow.fit.cancellation import are_mirages
+from numpyro_frflow.fit.cancellation import are_cancellation_errors
 from numpyro_frflow.flow.estimators import ValueAndGrad
 
 from .support import (
@@ -94,13 +94,13 @@ def test_mass_that_rounding_invents_in_a_far_tail_is_left_out():
     ids=["mirage", "level tail", "real jump", "no scale"],
 )
 def test_only_a_cliff_far_down_the_tail_of_a_scale_is_put_down_to_rounding(
-    slope, cliff, is_scale, is_mirage
+    slope, cliff, is_scale, is_error
 ):
     def target(x, order):
         return ValueAndGrad(np.where(x < cliff, slope * x, -20.0)[:, 0])
 
     target.dim, target.precision, target.is_constrained = 1, 2.0**-23, np.array([is_scale])
-    assert are_mirages(target, np.zeros(1), np.full((1, 1), 30.0)) == [is_mirage]
+    assert are_cancellation_errors(target, np.zeros(1), np.full((1, 1), 30.0)) == [is_error]
 
 
 def with_sentinel(value):

@@ -38,13 +38,13 @@ def poor_geometry(target, rng, is_split):
     """Nothing in it is the identity, and nothing suits the funnel."""
     blank = Geometry.blank(Roles.of(target.sites, 6), 2)
     own = Coefficients(*(0.2 * rng.normal(size=a.shape) for a in blank.centring.coefficients))
-    root = blank.root._replace(
+    scale_factor = blank.scale_factor._replace(
         scale=rng.uniform(0.7, 1.4, 6),
         directions=np.linalg.qr(rng.normal(size=(6, 2))).Q.T,
         stretch=np.array([0.7, 1.5]),
     )
     centring = blank.centring._replace(coefficients=own, unit=rng.uniform(0.7, 1.4, 6))
-    return Geometry(centring, 0.2 * rng.normal(size=6), root, float(is_split))
+    return Geometry(centring, 0.2 * rng.normal(size=6), scale_factor, float(is_split))
 
 
 @pytest.mark.oldest_too
@@ -57,7 +57,7 @@ def test_the_kernel_leaves_a_funnel_invariant_and_moves_in_its_neck(is_split):
     np.testing.assert_allclose(state.point, start, rtol=1e-3, atol=1e-4)
     with np.errstate(all="ignore"):
         for _ in range(12):
-            state, info = hmc.step(integrate, geometry.root, state, 0.6, 3, rng)
+            state, info = hmc.step(integrate, geometry.scale_factor, state, 0.6, 3, rng)
             retried.append((info.refinement > 1).mean())
     v, x = state.point[:, 0], state.point[:, 1:]
     assert np.mean(retried) > 0.2
@@ -74,13 +74,13 @@ def test_a_trajectory_is_reversible_and_its_error_is_of_second_order():
     geometry = poor_geometry(target, rng, False)
     integrate = compile_integrator(target, geometry, 1000)(geometry)
     start = hmc.init(integrate, geometry, 0.5 * rng.normal(size=(50, 6)))
-    velocity = geometry.root.apply(0.5 * rng.normal(size=(50, 6)))
+    velocity = geometry.scale_factor.apply(0.5 * rng.normal(size=(50, 6)))
 
     def error(steps):
         end, last = integrate(start, velocity, 0.4 / steps, steps)
         back, _ = integrate(end, -last, 0.4 / steps, steps)
         np.testing.assert_allclose(back.point, start.point, atol=1e-4)
-        kinetic = (geometry.root.solve(np.stack([last, velocity])) ** 2).sum(-1) / 2
+        kinetic = (geometry.scale_factor.solve(np.stack([last, velocity])) ** 2).sum(-1) / 2
         return np.median(np.abs(end.potential - start.potential + kinetic[0] - kinetic[1]))
 
     assert error(4) / error(8) == pytest.approx(4, rel=0.1)
@@ -102,8 +102,8 @@ def test_dual_averaging_gives_the_steps_of_blackjax():
     assert ours.average == pytest.approx(float(theirs.log_step_size_avg), abs=0.05)
 
 
-def covariance(root):
-    return root.covariance_times(np.eye(len(root.scale)))
+def covariance(scale_factor):
+    return scale_factor.covariance_times(np.eye(len(scale_factor.scale)))
 
 
 def test_the_metric_is_that_of_blackjax():
@@ -121,16 +121,16 @@ def test_the_metric_is_that_of_blackjax():
     np.testing.assert_allclose(ratios.real, 1, atol=0.01)
 
 
-def gaussian_sample(rng, root, size):
-    noise = rng.normal(size=(size, len(root)))
-    return Sample(noise @ root.T, noise @ np.linalg.inv(root))
+def gaussian_sample(rng, scale_factor, size):
+    noise = rng.normal(size=(size, len(scale_factor)))
+    return Sample(noise @ scale_factor.T, noise @ np.linalg.inv(scale_factor))
 
 
 def test_the_metric_of_a_gaussian_is_exact_from_few_draws_in_any_units():
     rng = np.random.default_rng(0)
-    root = np.geomspace(1e-6, 1e6, 20)[:, None] * rng.normal(size=(20, 20))
-    found = covariance(fisher_metric(*gaussian_sample(rng, root, 30), 20, rng))
-    whitened = np.linalg.solve(root, np.linalg.solve(root, found).T)
+    scale_factor = np.geomspace(1e-6, 1e6, 20)[:, None] * rng.normal(size=(20, 20))
+    found = covariance(fisher_metric(*gaussian_sample(rng, scale_factor, 30), 20, rng))
+    whitened = np.linalg.solve(scale_factor, np.linalg.solve(scale_factor, found).T)
     np.testing.assert_allclose(whitened, np.eye(20), atol=1e-3)
 
 
@@ -139,11 +139,11 @@ def test_the_metric_is_dense_only_if_a_low_rank_will_not_do(correlated, rank):
     rng = np.random.default_rng(0)
     directions = np.linalg.qr(rng.normal(size=(200, correlated))).Q
     stretches = np.resize([8, 1 / 8], correlated)
-    root = np.eye(200) + directions * (stretches - 1) @ directions.T
+    scale_factor = np.eye(200) + directions * (stretches - 1) @ directions.T
     blank = Geometry.blank(Roles.of([], 200), 16)
-    found = with_best_rank(blank, gaussian_sample(rng, root, 500), rng)
-    assert found.root.rank == rank
-    fresh = gaussian_sample(rng, root, 500)
+    found = with_best_rank(blank, gaussian_sample(rng, scale_factor, 500), rng)
+    assert found.scale_factor.rank == rank
+    fresh = gaussian_sample(rng, scale_factor, 500)
     assert found.divergence(fresh) < blank.divergence(fresh) / 4
 
 

@@ -23,8 +23,8 @@ def test_the_skewness_is_the_kl_of_a_cubic_term_whatever_the_correlations(cubic)
         return ValueAndGrad(None, x @ (coupling + coupling.T) + 3 * cubic * (x**2 - 1))
 
     white = Approximation(FAMILIES["diagonal"].start(np.zeros((1, dim)), 1.0))
-    search = SimpleNamespace(target=potential, rng=rng)
-    found = improvement._skewness(search, SimpleNamespace(approximation=white))
+    context = SimpleNamespace(target=potential, rng=rng)
+    found = improvement._skewness(context, SimpleNamespace(approximation=white))
     assert found == pytest.approx(3 * cubic**2 * dim, rel=0.15, abs=1e-9)
 
 

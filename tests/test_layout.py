@@ -85,4 +85,4 @@ def test_only_its_own_front_end_imports_pymc():
 
 
 def test_only_the_families_know_a_low_rank_root():
-    assert importers("fit", ["flow.roots.LowRankRoot"]) == set()
+    assert importers("fit", ["flow.scale_factors.LowRankFactor"]) == set()

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from numpyro_frflow.flow.maps import PlanarMap, RadialMap, ShearMap, TriangularMap
-from numpyro_frflow.flow.transforms import Warp
+from numpyro_frflow.flow.transforms import Bijector
 
 DIM = 4
 SHAPES = {
@@ -24,7 +24,7 @@ def random_map(kind, rng, spread=1.0):
     if kind == "composition":
         frame = np.eye(DIM) + 0.2 * rng.normal(size=(DIM, DIM))
         maps = tuple(random_map(part, rng, 0.2) for part in SHAPES)
-        return Warp(rng.normal(size=DIM), frame, np.linalg.slogdet(frame)[1], maps)
+        return Bijector(rng.normal(size=DIM), frame, np.linalg.slogdet(frame)[1], maps)
     cls, shapes = SHAPES[kind]
     spread *= 0.5 if cls in (TriangularMap, ShearMap) else 1.5
     return cls(*(np.array(spread * rng.normal(size=shape)) for shape in shapes))

@@ -4,7 +4,7 @@ from scipy import stats
 
 from numpyro_frflow.families import FAMILIES
 from numpyro_frflow.flow.estimators import ValueAndGrad
-from numpyro_frflow.mcmc.split_hmc import QUARTER_TURN, Chains, Tuning, jump, move, warm_up
+from numpyro_frflow.mcmc.split_hmc import QUARTER_TURN, Chains, Tuning, jump, step, warm_up
 
 from .test_step import random_mixture
 
@@ -21,7 +21,7 @@ def test_the_moves_leave_the_target_invariant(count, order, leaps):
     chains = Chains(start, gumbel(start, order))
     with np.errstate(all="ignore"):
         for _ in range(10):
-            chains = jump(mixture, gumbel, move(mixture, gumbel, chains, 0.6, leaps, rng)[0], rng)
+            chains = jump(mixture, gumbel, step(mixture, gumbel, chains, 0.6, leaps, rng)[0], rng)
     assert (chains.points != start).mean() > 0.9
     assert stats.kstest(chains.points.ravel(), stats.gumbel_r.cdf).statistic < 0.01
 
@@ -42,11 +42,11 @@ class Misfitted:
     def whitened(self):
         return self.chains.points
 
-    def advance(self, step_size, num_leaps):
-        self.chains, moved = move(
-            self.fit, self.potential, self.chains, step_size, num_leaps, self.rng
+    def advance(self, step_size, num_steps):
+        self.chains, info = step(
+            self.fit, self.potential, self.chains, step_size, num_steps, self.rng
         )
-        return moved
+        return info
 
     def retune(self, correlations):
         return False

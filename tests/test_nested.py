@@ -89,8 +89,8 @@ def autoregression(y):
 
 
 def autoregression_covariance(phi, tau):
-    root = tau * np.linalg.inv(np.eye(STEPS) - phi * np.eye(STEPS, k=-1))
-    return root @ root.T
+    scale_factor = tau * np.linalg.inv(np.eye(STEPS) - phi * np.eye(STEPS, k=-1))
+    return scale_factor @ scale_factor.T
 
 
 def zero_sum(y):
@@ -274,7 +274,7 @@ def test_float32_differences_keep_a_soft_direction_beside_a_stiff_likelihood():
     nodes, differences = stratified_nodes(8, 5, rng), Differences.of(pattern, rng)
     flow = FieldFlow(potential, np.dtype("f4"), structure, differences, nodes, 2)
     knot = Gaussians(np.zeros((1, 1)), np.eye(1, 5) * logit(0.3).item(), exact.reshape(1, -1))
-    found = flow.curvatures(knot, flow.measure(knot, structure.root(knot.precisions)))
+    found = flow.curvatures(knot, flow.measure(knot, structure.factorise(knot.precisions)))
     assert np.linalg.eigvalsh(found.reshape(5, 5))[0] == pytest.approx(1 / 9, rel=0.5)
 
 

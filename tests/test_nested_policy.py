@@ -13,10 +13,10 @@ from numpyro_frflow.fit.modes import starts
 from numpyro_frflow.flow.mixture import Mixture
 from numpyro_frflow.importance import gate
 from numpyro_frflow.nested import explore, fitting
-from numpyro_frflow.nested.design_points import TOLERANCE, UNSETTLED
-from numpyro_frflow.nested.marginal import Gaps
-from numpyro_frflow.nested.mixtures import Outline
-from numpyro_frflow.nested.moves import NestedKernel
+from numpyro_frflow.nested.design_points import TOLERANCE, UNCONVERGED
+from numpyro_frflow.nested.kernel import NestedKernel
+from numpyro_frflow.nested.marginal import ConditionalKLs
+from numpyro_frflow.nested.mixtures import Mixtures
 
 from .hierarchies import centred, grouped_data
 from .support import fit, unreliable
@@ -27,31 +27,33 @@ def test_shaping_goes_on_while_mass_is_lost(monkeypatch):
         history = fit(centred, *grouped_data(), covariance="sparse").diagnostics.history
         return sum(record.stage == "knots" for record in history)
 
-    usual, surveyed = rounds(), explore._surveyed
+    usual, surveyed = rounds(), explore._survey
     losses = [0.02] * (usual + 1)
 
     def lossy(*args):
         return surveyed(*args)._replace(lost_mass=losses.pop() if losses else 0.0)
 
-    monkeypatch.setattr(explore, "_surveyed", lossy)
+    monkeypatch.setattr(explore, "_survey", lossy)
     assert rounds() > usual + 1
 
 
-def test_a_far_knot_gets_a_near_one_where_the_interpolation_has_failed():
-    outline = Outline.of(Mixture.even(np.zeros((1, 1)), np.eye(1)))
+def test_a_far_design_point_gets_a_near_one_where_the_interpolation_has_failed():
+    mixtures = Mixtures.of(Mixture.even(np.zeros((1, 1)), np.eye(1)))
     last = SimpleNamespace(depths=np.ones(2), errors=np.array([0.0, np.inf]))
     last.interpolation = SimpleNamespace(nesting=None)
     marginal = SimpleNamespace(misfits=lambda *_: np.zeros(0))
-    frontier = explore._frontier(marginal, outline, last)
-    np.testing.assert_allclose(frontier[:, 0] / outline.ends.max(), [-2, 2, 1.25])
+    frontier = explore._frontier(marginal, mixtures, last)
+    np.testing.assert_allclose(frontier[:, 0] / mixtures.ends.max(), [-2, 2, 1.25])
 
 
-def test_knots_are_settled_more_loosely_as_the_gap_grows_but_within_bounds():
+def test_design_points_are_settled_more_loosely_as_the_gap_grows_but_within_bounds():
     def tolerance(nats):
-        return explore._Survey(None, Gaps(None, np.full(3, nats), None), *[None] * 3).tolerance
+        return explore._Survey(
+            None, ConditionalKLs(None, np.full(3, nats), None), *[None] * 3
+        ).tolerance
 
     assert tolerance(np.nan) == tolerance(0.0) == TOLERANCE
-    assert TOLERANCE < tolerance(1.0) < tolerance(100.0) < UNSETTLED / 2
+    assert TOLERANCE < tolerance(1.0) < tolerance(100.0) < UNCONVERGED / 2
 
 
 @pytest.fixture(scope="module")
@@ -64,11 +66,11 @@ def kernel_arguments():
 
 
 @pytest.mark.parametrize(("field_correlation", "moves"), [(0.1, 2), (1.0, 1)])
-def test_stuck_hubs_get_a_second_move_unless_the_field_is_as_slow(
+def test_stuck_hyperparameters_get_a_second_move_unless_the_field_is_as_slow(
     kernel_arguments, field_correlation, moves
 ):
     kernel, calls = NestedKernel(*kernel_arguments), []
-    kernel._move_hubs = lambda: calls.append(None)
+    kernel._update_hyperparameters = lambda: calls.append(None)
     for _ in range(3):
         kernel.advance(0.5, 1)
     kernel.retune(np.array([field_correlation]))
@@ -91,7 +93,9 @@ def test_a_trial_that_overspends_gives_way_but_a_request_does_not(monkeypatch):
 
 
 @pytest.mark.parametrize(("sites", "is_tried"), [("a", True), ("ab", False)])
-def test_a_field_is_not_nested_unasked_under_many_more_hubs(monkeypatch, sites, is_tried):
+def test_a_field_is_not_nested_unasked_under_many_more_hyperparameters(
+    monkeypatch, sites, is_tried
+):
     def model():
         scales = sum(sample(name, dist.LogNormal(0, 0.2).expand([4])) for name in sites)
         sample("field", dist.Normal(0, scales[:3] * scales[3]))

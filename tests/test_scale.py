@@ -40,7 +40,7 @@ def test_many_groups_get_a_low_rank_fit_and_the_right_global_mean():
 
     flow, precision = fit(model, y), 1 / 25 + len(y) / 2
     assert_law(flow.get_samples()["mu"], stats.norm(y.sum() / 2 / precision, precision**-0.5))
-    assert max(leaf.size for leaf in flow.approximation.base.roots) <= 16 * 2001
+    assert max(leaf.size for leaf in flow.approximation.base.scale_factors) <= 16 * 2001
 
 
 def test_a_diagonal_fit_that_weights_cannot_check_is_not_called_reliable():

@@ -42,25 +42,25 @@ GRAPHS = {
     "complete": (9, band(9, 9)),
 }
 CASES = [
-    (name, border, sites)
+    (name, dense, sites)
     for name, (size, _) in GRAPHS.items()
-    for border, sites in [(0, 0), (3, 0), (0, 1), (4, 2)]
-    if (size or border) and (size > 50 or not sites)
+    for dense, sites in [(0, 0), (3, 0), (0, 1), (4, 2)]
+    if (size or dense) and (size > 50 or not sites)
 ]
 
 
-def problem(name, border, sites, batch=3):
+def problem(name, dense, sites, batch=3):
     """A structure, the entries of positive definite precisions, and those as matrices."""
     (size, edges), rng = GRAPHS[name], np.random.default_rng(1)
     summed = np.arange(size) * sites // max(size, 1) == np.arange(sites)[:, None]
-    pattern = Pattern(np.zeros(0, int), np.arange(size), size + np.arange(border), edges, summed)
+    pattern = Pattern(np.zeros(0, int), np.arange(size), size + np.arange(dense), edges, summed)
     weights = rng.normal(size=(batch, edges.shape[1]))
     sums = rng.uniform(0.5, 0.6, (batch, sites, size)) * (summed + 0.05) / 20
-    across = rng.normal(size=(batch, border, size))
-    matrices = np.zeros((batch, size + border, size + border))
+    across = rng.normal(size=(batch, dense, size))
+    matrices = np.zeros((batch, size + dense, size + dense))
     matrices[:, *edges] = matrices[:, *edges[::-1]] = weights
     diagonal = np.abs(matrices).sum(-1)[:, :size] + rng.uniform(1, 2, (batch, size))
-    corner = across @ across.mT * 2 + np.eye(border)
+    corner = across @ across.mT * 2 + np.eye(dense)
     matrices[:, :size, :size] += diagonal[..., None] * np.eye(size)
     matrices[:, :size, :size] += summed.T @ sums + sums.mT @ summed
     matrices[:, size:] = np.concatenate([across, corner], -1)
@@ -69,54 +69,60 @@ def problem(name, border, sites, batch=3):
 
 
 @pytest.mark.parametrize(("name", "border", "sites"), CASES)
-def test_a_root_is_that_of_the_inverse(name, border, sites):
-    structure, entries, matrices = problem(name, border, sites)
-    root, identity = structure.root(entries), np.eye(matrices.shape[-1])
-    dense = root.apply(identity).mT
-    assert root.is_positive.all()
+def test_a_root_is_that_of_the_inverse(name, dense, sites):
+    structure, entries, matrices = problem(name, dense, sites)
+    scale_factor, identity = structure.factorise(entries), np.eye(matrices.shape[-1])
+    dense = scale_factor.apply(identity).mT
+    assert scale_factor.is_positive.all()
     np.testing.assert_allclose(dense @ dense.mT, np.linalg.inv(matrices), atol=1e-10)
-    np.testing.assert_allclose(root.apply_transpose(identity), dense, atol=1e-10)
-    np.testing.assert_allclose(root.solve(identity), np.linalg.inv(dense).mT, atol=1e-8)
-    np.testing.assert_allclose(root.solve_transpose(identity), np.linalg.inv(dense), atol=1e-8)
-    np.testing.assert_allclose(root.log_det(), -np.linalg.slogdet(matrices)[1] / 2)
+    np.testing.assert_allclose(scale_factor.apply_transpose(identity), dense, atol=1e-10)
+    np.testing.assert_allclose(scale_factor.solve(identity), np.linalg.inv(dense).mT, atol=1e-8)
+    np.testing.assert_allclose(
+        scale_factor.solve_transpose(identity), np.linalg.inv(dense), atol=1e-8
+    )
+    np.testing.assert_allclose(scale_factor.log_det(), -np.linalg.slogdet(matrices)[1] / 2)
 
 
 @pytest.mark.parametrize(("name", "border", "sites"), CASES)
 @pytest.mark.parametrize("spoil", [np.negative, np.zeros_like, lambda entries: entries * np.nan])
-def test_a_bad_matrix_is_marked_and_spares_the_rest_of_its_batch(name, border, sites, spoil):
-    structure, entries, matrices = problem(name, border, sites)
+def test_a_bad_matrix_is_marked_and_spares_the_rest_of_its_batch(name, dense, sites, spoil):
+    structure, entries, matrices = problem(name, dense, sites)
     entries[1] = spoil(entries[1])
     with np.errstate(all="ignore"):
-        root = structure.root(entries)
-    assert root.is_positive.tolist() == [True, False, True]
-    np.testing.assert_allclose(root.log_det()[::2], -np.linalg.slogdet(matrices[::2])[1] / 2)
+        scale_factor = structure.factorise(entries)
+    assert scale_factor.is_positive.tolist() == [True, False, True]
+    np.testing.assert_allclose(
+        scale_factor.log_det()[::2], -np.linalg.slogdet(matrices[::2])[1] / 2
+    )
 
 
 @pytest.mark.parametrize(("name", "border", "sites"), CASES)
-def test_an_indefinite_matrix_still_gets_a_bijection(name, border, sites):
-    structure, entries, matrices = problem(name, border, sites)
-    root, identity = structure.root(-entries), np.eye(matrices.shape[-1])
-    dense = root.apply(identity)
-    np.testing.assert_allclose(root.solve(dense), np.broadcast_to(identity, dense.shape), atol=1e-6)
-    np.testing.assert_allclose(root.log_det(), np.linalg.slogdet(dense)[1])
+def test_an_indefinite_matrix_still_gets_a_bijection(name, dense, sites):
+    structure, entries, matrices = problem(name, dense, sites)
+    scale_factor, identity = structure.factorise(-entries), np.eye(matrices.shape[-1])
+    dense = scale_factor.apply(identity)
+    np.testing.assert_allclose(
+        scale_factor.solve(dense), np.broadcast_to(identity, dense.shape), atol=1e-6
+    )
+    np.testing.assert_allclose(scale_factor.log_det(), np.linalg.slogdet(dense)[1])
 
 
 @pytest.mark.parametrize(("name", "border", "sites"), CASES)
-def test_differences_recover_a_quadratic(name, border, sites):
-    structure, _, (matrix,) = problem(name, border, sites, batch=1)
+def test_differences_recover_a_quadratic(name, dense, sites):
+    structure, _, (matrix,) = problem(name, dense, sites, batch=1)
     rng = np.random.default_rng(2)
     point, steps = rng.normal(size=(1, len(matrix))), rng.uniform(0.1, 1, (1, len(matrix)))
     differences = Differences.of(structure.pattern, rng)
     entries = differences.hessians(lambda x: x @ matrix, point, point @ matrix, steps, np.float64)
-    root = structure.root(entries)
-    found = root.solve_transpose(root.solve(np.eye(len(matrix))))[0]
+    scale_factor = structure.factorise(entries)
+    found = scale_factor.solve_transpose(scale_factor.solve(np.eye(len(matrix))))[0]
     np.testing.assert_allclose(found, matrix, atol=1e-8)
 
 
 @pytest.mark.parametrize(("name", "most"), [("diagonal", 1), ("chain", 5), ("nested", 4)])
 def test_colours_are_few(name, most):
     structure, *_ = problem(name, 0, 0)
-    assert len(Differences.of(structure.pattern, np.random.default_rng(0)).moves) <= most
+    assert len(Differences.of(structure.pattern, np.random.default_rng(0)).seeds) <= most
 
 
 def test_a_chain_takes_few_levels_and_little_fill():
@@ -157,10 +163,10 @@ class Quadratic:
             rows[:, self.centred] -= rows[:, self.centred].mean(1, keepdims=True)
         return rows
 
-    def pattern(self, border=()):
+    def pattern(self, dense=()):
         size, rng = self.graph.shape[0], np.random.default_rng(0)
         sites = [self.centred or slice(0, size)]
-        return find_pattern(self, rng.normal(size=size), np.ones(size), sites, border, 1e-7, rng)
+        return find_pattern(self, rng.normal(size=size), np.ones(size), sites, dense, 1e-7, rng)
 
 
 def assert_same_edges(pattern, graph):
@@ -188,7 +194,7 @@ def test_probing_finds_every_edge(size, edges):
     gradient = Quadratic(edges, size)
     pattern = gradient.pattern()
     assert_same_edges(pattern, gradient.graph)
-    assert (len(pattern.border), len(pattern.summed)) == (0, 0)
+    assert (len(pattern.dense), len(pattern.summed)) == (0, 0)
     assert gradient.calls < min(size, 3000) + 100  # about one for each coordinate at worst
 
 
@@ -196,8 +202,8 @@ def test_probing_finds_every_edge(size, edges):
 def test_what_touches_everything_goes_to_the_border(size):
     busy = [(i, j) for i in (5, 17) for j in range(size)]
     gradient = Quadratic(np.hstack([band(size, 1), np.transpose(busy)]), size)
-    pattern = gradient.pattern(border=[40])
-    assert pattern.border.tolist() == [5, 17, 40]
+    pattern = gradient.pattern(dense=[40])
+    assert pattern.dense.tolist() == [5, 17, 40]
     assert_same_edges(pattern, gradient.graph)
 
 

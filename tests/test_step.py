@@ -8,7 +8,7 @@ from scipy import stats
 
 from numpyro_frflow import GaussHermite
 from numpyro_frflow.families import low_rank
-from numpyro_frflow.flow import roots, step
+from numpyro_frflow.flow import scale_factors, step
 from numpyro_frflow.flow.estimators import (
     ValueAndGrad,
     autodiff_potential,
@@ -16,15 +16,17 @@ from numpyro_frflow.flow.estimators import (
     whitened_residual,
 )
 from numpyro_frflow.flow.mixture import Mixture
-from numpyro_frflow.flow.roots import DenseRoot, LowRankRoot
+from numpyro_frflow.flow.scale_factors import DenseFactor, LowRankFactor
 
 seeds = st.integers(0, 2**32 - 1)
 
 
 def random_mixture(rng, count, dim):
-    roots = np.eye(dim) + 0.2 * rng.normal(size=(count, dim, dim))
+    scale_factors = np.eye(dim) + 0.2 * rng.normal(size=(count, dim, dim))
     return Mixture(
-        np.log(rng.dirichlet(np.full(count, 5))), rng.normal(size=(count, dim)), DenseRoot(roots)
+        np.log(rng.dirichlet(np.full(count, 5))),
+        rng.normal(size=(count, dim)),
+        DenseFactor(scale_factors),
     )
 
 
@@ -54,15 +56,17 @@ def test_the_density_of_a_mixture_is_scipys(seed, count, dim):
 def test_a_low_rank_root_acts_as_its_matrix(seed, rank):
     rng = np.random.default_rng(seed)
     directions = np.linalg.qr(rng.normal(size=(6, rank))).Q.T
-    root = LowRankRoot(rng.lognormal(size=6), directions, rng.lognormal(size=rank))
-    matrix = root.scale[:, None] * (np.eye(6) + directions.T * (root.stretch - 1) @ directions)
-    rows, dense = rng.normal(size=(4, 6)), DenseRoot(matrix)
+    scale_factor = LowRankFactor(rng.lognormal(size=6), directions, rng.lognormal(size=rank))
+    matrix = scale_factor.scale[:, None] * (
+        np.eye(6) + directions.T * (scale_factor.stretch - 1) @ directions
+    )
+    rows, dense = rng.normal(size=(4, 6)), DenseFactor(matrix)
     for method in ("apply", "apply_transpose", "solve", "solve_transpose"):
         np.testing.assert_allclose(
-            getattr(root, method)(rows), getattr(dense, method)(rows), atol=1e-9
+            getattr(scale_factor, method)(rows), getattr(dense, method)(rows), atol=1e-9
         )
-    np.testing.assert_allclose(root.variances(), (matrix @ matrix.T).diagonal())
-    np.testing.assert_allclose(root.log_det(), np.log(np.linalg.det(matrix)), atol=1e-10)
+    np.testing.assert_allclose(scale_factor.variances(), (matrix @ matrix.T).diagonal())
+    np.testing.assert_allclose(scale_factor.log_det(), np.log(np.linalg.det(matrix)), atol=1e-10)
 
 
 @given(seeds, st.integers(1, 4), st.sampled_from([0, 1, 2]))
@@ -88,7 +92,7 @@ def test_the_estimators_agree(x64, count):
         )
         for order in range(3)
     )
-    assert stein.speed().min() > 0.01
+    assert stein.decrement().min() > 0.01
     for other in others:
         jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, atol=1e-5), stein, other)
 
@@ -148,13 +152,13 @@ def test_a_component_backs_away_from_where_the_energy_is_not_finite():
 
 def test_the_low_rank_flow_finds_a_wide_and_a_narrow_direction():
     rng, dim = np.random.default_rng(0), 100
-    truth = LowRankRoot(
+    truth = LowRankFactor(
         np.ones(dim), np.linalg.qr(rng.normal(size=(dim, 2))).Q.T, np.array([6, 0.2])
     )
     covariance = truth.dense().matrix @ truth.dense().matrix.T
     potential = quadratic(np.arange(dim) / 10, np.linalg.inv(covariance))
-    root = low_rank.with_rank(roots.diagonal_root(np.ones((1, dim))), 8, rng)
-    state = low_rank.init(Mixture.even(np.zeros((1, dim)), root), rng)
+    scale_factor = low_rank.with_rank(scale_factors.diagonal_factor(np.ones((1, dim))), 8, rng)
+    state = low_rank.init(Mixture.even(np.zeros((1, dim)), scale_factor), rng)
     for _ in range(40):
         state, _ = low_rank.flow_step(state, potential, low_rank.random_signs(8, dim, rng))
     np.testing.assert_allclose(state.mixture.means[0], np.arange(dim) / 10, atol=1e-3)

@@ -13,7 +13,7 @@ from benchmarks.models.hard import HARD
 from benchmarks.models.truth import of_law
 from benchmarks.runners.score import errors
 from numpyro_frflow.importance.proposals import Proposals
-from numpyro_frflow.importance.resampling import resampled
+from numpyro_frflow.importance.resampling import resample
 
 from .support import fit
 
@@ -76,14 +76,14 @@ def proposals():
 
 
 def test_resampling_gives_each_tail_its_weight(proposals):
-    index = resampled(proposals, 4000, np.random.default_rng(0))
+    index = resample(proposals, 4000, np.random.default_rng(0))
     assert (np.diff(index) >= 0).all()
     is_far = np.hstack([proposals.points > 2.5, proposals.points < -2.5])
     np.testing.assert_allclose(is_far[index].sum(0), 4000 * proposals.weights @ is_far, atol=2)
 
 
 def test_a_few_resampled_draws_are_still_random(proposals):
-    chosen = [resampled(proposals, 40, np.random.default_rng(seed)) for seed in range(5)]
+    chosen = [resample(proposals, 40, np.random.default_rng(seed)) for seed in range(5)]
     means = [proposals.points[index].mean() for index in chosen]
     assert {len(index) for index in chosen} == {40}
     assert 0.02 < np.std(means) < 0.3

@@ -12,7 +12,7 @@ from numpyro_frflow.flow import step
 from numpyro_frflow.flow.approximation import Approximation
 from numpyro_frflow.flow.estimators import autodiff_potential
 from numpyro_frflow.flow.mixture import Mixture
-from numpyro_frflow.flow.particles import parameter_field, particle_field
+from numpyro_frflow.flow.particles import parameter_velocity, particle_velocity
 
 from .test_maps import random_map
 from .test_step import bumpy, random_mixture
@@ -84,19 +84,19 @@ def test_the_field_satisfies_the_liouville_equation(kind):
     points = density.push(density.base.place(rng.normal(size=(4, 4)))[0])
     density = jax.tree.map(jnp.asarray, density)
     gammas = [0.5] * 5 if kind else []
-    rates = jax.jit(lambda q: parameter_field(q, autodiff_potential(bumpy), rule, 1, gammas))(
-        density
-    )
+    natural_gradient = jax.jit(
+        lambda q: parameter_velocity(q, autodiff_potential(bumpy), rule, 1, gammas)
+    )(density)
 
     def flux(x):
         u = x[None] if kind is None else density.transform.inverse(x[None])
-        du = particle_field(density.base, rates.base, u[None])[0]
-        velocity = jax.jvp(Approximation.push, (density, u), (rates, du))[1][0]
+        du = particle_velocity(density.base, natural_gradient.base, u[None])[0]
+        velocity = jax.jvp(Approximation.push, (density, u), (natural_gradient, du))[1][0]
         return jnp.exp(density.log_prob(x)) * velocity
 
     @jax.jit
     def both_sides(x):
-        change = jax.jvp(lambda q: jnp.exp(q.log_prob(x)), (density,), (rates,))[1]
+        change = jax.jvp(lambda q: jnp.exp(q.log_prob(x)), (density,), (natural_gradient,))[1]
         return jnp.array([change, -jnp.trace(jax.jacfwd(flux)(x))]) / jnp.exp(density.log_prob(x))
 
     for x in points:

@@ -98,8 +98,8 @@ def test_running_out_of_steps_is_not_blamed_on_the_prior():
     x = np.linspace(100, 900, 50)
 
     def model():
-        rates = jnp.exp(sample("b", dist.Normal(0, 5)) * x)
-        sample("counts", dist.Poisson(rates), obs=np.exp(0.004 * x).round())
+        natural_gradient = jnp.exp(sample("b", dist.Normal(0, 5)) * x)
+        sample("counts", dist.Poisson(natural_gradient), obs=np.exp(0.004 * x).round())
 
     flow = unreliable(model, match="Raise max_steps", max_steps=2)
     assert "prior" not in flow.diagnostics.message
@@ -215,9 +215,9 @@ def test_the_kind_of_a_check_settles_what_follows(
     failing = [checks.Check(lambda _: Fault([]), k, "", checks.Kind[k]) for k in found.split()]
     monkeypatch.setattr(checks, "CHECKS", failing)
     draws = Draws("hmc", None, {}, None, lean_on_the_fit=lean_on_the_fit)
-    problems = checks.find_problems(evidence := SimpleNamespace(draws=draws))
+    problems = checks.find_problems(inspection := SimpleNamespace(draws=draws))
     assert " ".join(map(str, problems)) == reported
-    assert checks.Verdict(evidence, problems).calls_for_chains == calls_for_chains
+    assert checks.Verdict(inspection, problems).calls_for_chains == calls_for_chains
 
 
 def test_an_interrupt_keeps_the_last_good_approximation(monkeypatch):

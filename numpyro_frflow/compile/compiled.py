@@ -1,4 +1,4 @@
-"""A traced model's energy, starts and sites as compiled functions of batches of points."""
+"""A traced model's potential, starts and sites as compiled functions of batches of points."""
 
 from __future__ import annotations
 
@@ -24,7 +24,7 @@ from .batched import Batched, for_few_calls, scatters_much, vectorise
 from .devices import Placement
 from .guards import FEW_ITERATIONS, MAX_ITERATIONS
 from .program import Cost, Program
-from .traced import TracedModel, point_shape, seed_shape, stage
+from .traced import TracedModel, point_shape, program_of, seed_shape
 
 # In array elements a point. Below this, compiling costs more than computing: one function serves
 # values, gradients and the way back. Above it, each gets a function of its own.
@@ -35,9 +35,9 @@ _WORK_OF_A_COORDINATE = 20  # what the fit itself spends on a point, in the same
 class CompiledModel:
     """Compilation starts at once, in the background.
 
-    Its functions first take `members`, the data sets among which the points are divided evenly
-    and in order. Here there is only data set 0; `StackedModel` has more. One that `is_for_many`
-    fits computes for longer than it compiles.
+    Its functions first take `dataset_indices`, the data sets among which the points are divided
+    evenly and in order. Here there is only data set 0; `CompiledDatasets` has more. One that
+    `is_for_many` fits computes for longer than it compiles.
     """
 
     def __init__(
@@ -46,12 +46,12 @@ class CompiledModel:
         placement: Placement,
         estimator: str,
         max_iterations: int = MAX_ITERATIONS,
-        stager: Callable[..., Program] | None = None,
+        tracing_function: Callable[..., Program] | None = None,
         is_for_many: bool = False,
     ) -> None:
         self.traced, self.dim = traced, traced.layout.dim
         self.placement = placement.following(traced.outputs.operands)
-        self._stage = stager or partial(stage, traced.binding)
+        self._program_of = tracing_function or partial(program_of, traced.binding)
         self._max_iterations, self._has_loops = max_iterations, False
         self._operands = self.placement.put_operands(traced.outputs.operands)
         self._potential = values_of(traced.outputs)
@@ -67,10 +67,10 @@ class CompiledModel:
 
     def target(self, index: int = 0) -> Target:
         """The posterior of one data set."""
-        members, layout, cost = np.array([index]), self.traced.layout, self._potential.cost
+        dataset_indices, layout, cost = np.array([index]), self.traced.layout, self._potential.cost
         return Target(
-            potential=partial(self.potential, members),
-            compile=partial(self._compile_routine, members),
+            potential=partial(self.potential, dataset_indices),
+            compile=partial(self._compile_routine, dataset_indices),
             dim=self.dim,
             order=self.order,
             dtype=point_shape().dtype,
@@ -94,9 +94,9 @@ class CompiledModel:
             has_given_start=self.traced.has_given_start,
             given_starts=self.traced.given_starts,
             prior_draws=lambda numbers: self._starts(numbers).astype(float),
-            fails=partial(self._fails, members),
-            spacing=partial(self._spacing, members),
-            latent_values=partial(self._latent_values, members),
+            fails=partial(self._fails, dataset_indices),
+            spacing=partial(self._spacing, dataset_indices),
+            latent_values=partial(self._latent_values, dataset_indices),
             worst_sites=layout.worst_sites,
             name_of=name_by_position,
             no_finite_start=lambda x: explain.explain_no_finite_start(self.data_set(index), x),
@@ -106,12 +106,12 @@ class CompiledModel:
         """The trace, with the arguments of that data set."""
         return self.traced
 
-    def potential(self, members: np.ndarray, points: Array, order: int) -> ValueAndGrad:
+    def potential(self, dataset_indices: np.ndarray, points: Array, order: int) -> ValueAndGrad:
         """Computed in the user's precision and returned as float64."""
         function, flat = self._function_up_to(order), points.reshape(-1, self.dim)
         if len(flat) == order == 1 and self.target().has_many_rows:
             function = self._single_gradient
-        parts, *derivatives = function(members, flat, pick=lambda found: found[: order + 1])
+        parts, *derivatives = function(dataset_indices, flat, pick=lambda found: found[: order + 1])
         value = parts.sum(-1, dtype=float)
         value[~np.isfinite(value)] = np.inf
         return _reshaped(ValueAndGrad(value, *(np.asarray(a, float) for a in derivatives)), points)
@@ -144,7 +144,9 @@ class CompiledModel:
         """`choose(sites)` as a function of members, points and seeds."""
         if self._shares_function:
             function = self._with_derivatives(self.order)
-            return lambda members, x, _: function(members, x, pick=lambda found: choose(found[-1]))
+            return lambda dataset_indices, x, _: function(
+                dataset_indices, x, pick=lambda found: choose(found[-1])
+            )
         program = self.traced.outputs.only(lambda outputs: choose(outputs.sites))
         return self.compile_program(program, optimise=optimise)
 
@@ -174,24 +176,28 @@ class CompiledModel:
         """A batch of one point and much padding would cost as much as a full one."""
         return self._compile_order(1, size=1)
 
-    def _fails(self, members: np.ndarray, points: np.ndarray) -> np.ndarray:
-        return np.isnan(self._partial_sums(members, points)).any(-1)
+    def _fails(self, dataset_indices: np.ndarray, points: np.ndarray) -> np.ndarray:
+        return np.isnan(self._partial_sums(dataset_indices, points)).any(-1)
 
-    def _spacing(self, members: np.ndarray, points: np.ndarray) -> np.ndarray:
-        return np.spacing(np.abs(self._partial_sums(members, points))).max(-1)
+    def _spacing(self, dataset_indices: np.ndarray, points: np.ndarray) -> np.ndarray:
+        return np.spacing(np.abs(self._partial_sums(dataset_indices, points))).max(-1)
 
-    def _partial_sums(self, members: np.ndarray, points: np.ndarray) -> np.ndarray:
-        return self._function_up_to(0)(members, points, pick=lambda found: found[0])
+    def _partial_sums(self, dataset_indices: np.ndarray, points: np.ndarray) -> np.ndarray:
+        return self._function_up_to(0)(dataset_indices, points, pick=lambda found: found[0])
 
-    def _latent_values(self, members: np.ndarray, points: np.ndarray) -> dict[str, np.ndarray]:
+    def _latent_values(
+        self, dataset_indices: np.ndarray, points: np.ndarray
+    ) -> dict[str, np.ndarray]:
         names = [latent.label for latent in self.traced.layout.latents]
         function = self.compile_sites(lambda sites: {n: sites.posterior[n] for n in names}, False)
-        return function(members, points, np.zeros((len(points), 2)))
+        return function(dataset_indices, points, np.zeros((len(points), 2)))
 
     def _compile_routine(
-        self, members: np.ndarray, name: Hashable, routine: Routine, shapes: Any
+        self, dataset_indices: np.ndarray, name: Hashable, routine: Routine, shapes: Any
     ) -> Callable:
-        program, differentiated = differentiate(self._potential, self._stage, self.traced.layout, 1)
+        program, differentiated = differentiate(
+            self._potential, self._program_of, self.traced.layout, 1
+        )
         rows, structure = jax.tree.flatten(shapes)
 
         of_batch = self._cost_of_batch(program, 1)
@@ -207,7 +213,7 @@ class CompiledModel:
         compiled = self._compile(
             program, function, tuple(rows), cost, for_trajectories=True, **options
         )
-        return lambda argument: compiled(members, *jax.tree.leaves(argument))
+        return lambda argument: compiled(dataset_indices, *jax.tree.leaves(argument))
 
     def _compile_derivatives(self, estimator: str) -> int:
         """Returns their order, which under "auto" is zero if the model has no gradient."""
@@ -236,7 +242,7 @@ class CompiledModel:
 
     def _compile_order(self, order: int, **options: Any) -> Callable:
         program, differentiated = differentiate(
-            self._values, self._stage, self.traced.layout, order
+            self._values, self._program_of, self.traced.layout, order
         )
         self._has_loops |= program.cost.loops  # a hand-written derivative may bring its own
         cost = self._cost_of_batch(program, order)
@@ -256,7 +262,7 @@ class CompiledModel:
         self, program: Program, function: Callable, rows: tuple, cost: Cost, **options: Any
     ) -> Callable:
         batched = self._batched(program, function, rows, cost, **options)
-        return lambda members, *inputs, **options: batched(*inputs, **options)
+        return lambda dataset_indices, *inputs, **options: batched(*inputs, **options)
 
     def _batched(
         self, program: Program, function: Callable, rows: tuple, cost: Cost, **options: Any
@@ -277,12 +283,14 @@ def _is_light(cost: Cost, traced: TracedModel, estimator: str) -> bool:
 
 
 def traceable_potential(traced: TracedModel) -> Potential:
-    """The same energy in JAX, for use under `jit`."""
+    """The same potential in JAX, for use under `jit`."""
     values, layout = values_of(traced.outputs), traced.layout
 
     def at_points(points: Array, order: int) -> ValueAndGrad:
         flat = jax.numpy.asarray(points).reshape(-1, layout.dim)
-        program, function = differentiate(values, partial(stage, traced.binding), layout, order)
+        program, function = differentiate(
+            values, partial(program_of, traced.binding), layout, order
+        )
         parts, *derivatives, _ = vectorise(partial(function, program.operands), program.cost)(flat)
         found = ValueAndGrad(parts.sum(-1), *derivatives)
         if layout.periodic.any():
@@ -307,12 +315,12 @@ def values_of(outputs: Program, with_sites: bool = False) -> Program:
 
 
 def differentiate(
-    values: Program, stage: Callable[..., Program], layout: Layout, order: int
+    values: Program, program_of: Callable[..., Program], layout: Layout, order: int
 ) -> tuple[Program, Callable[[list[Array], Array], tuple]]:
     """A program that holds all that the derivatives depend on, and their function of its operands.
 
-    `values` comes from `values_of`. The function gives the energy's partial sums, its derivatives
-    up to `order`, and then the sites or None.
+    `values` comes from `values_of`. The function gives the potential's partial sums, its
+    derivatives up to `order`, and then the sites or None.
     """
     seed = np.zeros(seed_shape().shape, np.uint32)
 
@@ -329,7 +337,7 @@ def differentiate(
     if order == 0 or not values.has_own_derivatives:
         return values, of_program
     # The model's own rules are missing from its trace, so run it again, under differentiation.
-    program = stage(of_model, point_shape(layout.dim)).only(lambda every: every)
+    program = program_of(of_model, point_shape(layout.dim)).only(lambda every: every)
     return program, program
 
 

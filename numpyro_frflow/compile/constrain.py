@@ -29,7 +29,7 @@ class SiteValues(NamedTuple):
         return SiteValues(*take(self[:-1], index), self.conditions)
 
 
-class WayBack:
+class Constrainer:
     """Compiles in the background, so create it before the fit."""
 
     def __init__(self, compiled: CompiledModel, num_draws: int) -> None:
@@ -56,22 +56,27 @@ class WayBack:
         return self._values(sites, observations)
 
     def of_many(
-        self, members: np.ndarray, points: np.ndarray, rng: np.random.Generator
+        self, dataset_indices: np.ndarray, points: np.ndarray, rng: np.random.Generator
     ) -> tuple[SiteValues, np.ndarray]:
         """With the data sets along the first axis, and whether each may show such a fault."""
-        sites, observations = self._at(members, points, rng)
-        return self._values(sites, observations), np.broadcast_to(are_suspect(sites), len(members))
+        sites, observations = self._at(dataset_indices, points, rng)
+        return self._values(sites, observations), np.broadcast_to(
+            are_suspect(sites), len(dataset_indices)
+        )
 
     def _at(
-        self, members: np.ndarray, points: np.ndarray, rng: np.random.Generator
+        self, dataset_indices: np.ndarray, points: np.ndarray, rng: np.random.Generator
     ) -> tuple[Sites, Any]:
         seeds = rng.integers(_SEEDS, size=(*points.shape[:2], 2), dtype=np.uint32)
 
         def evaluate(function: Callable, draws: Any) -> Any:
             rows = (a[:, draws].reshape(-1, a.shape[-1]) for a in (points, seeds))
-            found = function(members, *rows)
+            found = function(dataset_indices, *rows)
             return jax.tree.map(
-                lambda a: a.reshape(len(members), len(a) // len(members), *a.shape[1:]), found
+                lambda a: a.reshape(
+                    len(dataset_indices), len(a) // len(dataset_indices), *a.shape[1:]
+                ),
+                found,
             )
 
         sites = evaluate(self._sites, slice(None))

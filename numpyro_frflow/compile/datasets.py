@@ -17,7 +17,15 @@ import numpy as np
 from ..errors import ModelError
 from ..flow.arrays import Array, evenly
 from ..model.binding import Binding
-from ..model.data import Arguments, as_array, is_frame, is_labelled, is_spread, leaves, with_leaves
+from ..model.data import (
+    Arguments,
+    as_array,
+    is_distributed,
+    is_frame,
+    is_labelled,
+    leaves,
+    with_leaves,
+)
 from .batched import for_few_calls, vectorise
 from .compiled import CompiledModel
 from .devices import Placement
@@ -27,8 +35,8 @@ from .traced import (
     TracedModel,
     point_shape,
     precision,
+    program_of,
     seed_shape,
-    stage,
     trace_model,
     trace_outputs,
 )
@@ -58,7 +66,7 @@ class Refusals:
                 raise ModelError(f"Data set {index}: {error}") from error
 
 
-class Stack:
+class Datasets:
     """Arguments whose arrays all have one row for each data set."""
 
     def __init__(
@@ -69,7 +77,7 @@ class Stack:
         init_strategy: Callable | None,
         is_tolerant: bool,
     ) -> None:
-        if any(map(is_spread, leaves(data))):
+        if any(map(is_distributed, leaves(data))):
             raise ValueError(
                 "run_many cannot take an array that is spread over processes. "
                 "Call it in each process, on that process's own data sets."
@@ -89,18 +97,18 @@ class Stack:
             lambda own: trace_model(model, *own, rng, init_strategy, compact=False)
         )
         outputs = self._outputs_if_traceable()
-        self.stage = self._stage_each if outputs is None else self._stage_once
-        outputs = outputs or trace_outputs(self.stage, self._lead_trace.layout)
+        self.program_of = self._trace_each if outputs is None else self._trace_once
+        outputs = outputs or trace_outputs(self.program_of, self._lead_trace.layout)
         self.traced = dataclasses.replace(self._lead_trace, outputs=outputs, observations=None)
 
     def __getitem__(self, index: int) -> Binding:
         return dataclasses.replace(self._lead_trace.binding, data=self._arguments(index))
 
     @cached_property
-    def with_gaps(self) -> np.ndarray:
+    def with_nan(self) -> np.ndarray:
         """The data sets that hold NaN."""
-        gaps = [np.isnan(rows).any(1) for rows in self._numbers]
-        return np.flatnonzero(np.any(gaps, axis=0))
+        is_nan = [np.isnan(rows).any(1) for rows in self._numbers]
+        return np.flatnonzero(np.any(is_nan, axis=0))
 
     def _arguments(self, index: int) -> Arguments:
         """Data set `index`, as the user would pick it."""
@@ -117,7 +125,7 @@ class Stack:
 
     def _trace_lead(self, trace: Callable[[Arguments], TracedModel]) -> tuple[int, TracedModel]:
         """The data set that gives the layout and the starts, and so had better be sound."""
-        whole = np.setdiff1d(np.arange(self.size), self.with_gaps).tolist() or range(self.size)
+        whole = np.setdiff1d(np.arange(self.size), self.with_nan).tolist() or range(self.size)
         count = min(_LEADS, len(whole)) if self.refusals.are_tolerated else 1
         *others, last = (whole[place] for place in evenly(count, len(whole)))
         for index in others:
@@ -125,7 +133,7 @@ class Stack:
                 return index, trace(self._arguments(index))
         return last, trace(self._arguments(last))
 
-    def _stage_once(self, function: Callable, *inputs: Any) -> Program:
+    def _trace_once(self, function: Callable, *inputs: Any) -> Program:
         def on_tracers(rows: list[Array], *inputs: Array) -> Any:
             tracers = dict(zip(self._arrays, rows, strict=True))
             own = (tracers.get(place, leaf) for place, leaf in enumerate(leaves(self.data)))
@@ -135,10 +143,10 @@ class Stack:
         arrays = list(self._arrays.values())
         program = Program.trace(on_tracers, [rows[0, ...] for rows in arrays], *inputs)
         operands = [*program.operands, *arrays]
-        stacked = tuple(range(len(program.operands), len(operands)))
-        return dataclasses.replace(program, operands=operands, stacked=stacked)
+        per_dataset = tuple(range(len(program.operands), len(operands)))
+        return dataclasses.replace(program, operands=operands, per_dataset=per_dataset)
 
-    def _stage_each(self, function: Callable, *inputs: Any) -> Program:
+    def _trace_each(self, function: Callable, *inputs: Any) -> Program:
         def trace(index: int) -> Program:
             return Program.trace(partial(function, self[index]), *inputs, is_data=lambda _: True)
 
@@ -161,25 +169,25 @@ class Stack:
             for column, operand in zip(columns, program.operands, strict=True):
                 is_same = operand is column[0] or bool((operand == column[0]).all())
                 column.append(column[0] if is_same else operand)
-        stacked = tuple(i for i, c in enumerate(columns) if any(a is not c[0] for a in c))
-        operands = [np.stack(c) if i in stacked else c[0] for i, c in enumerate(columns)]
-        return dataclasses.replace(first, operands=operands, stacked=stacked)
+        per_dataset = tuple(i for i, c in enumerate(columns) if any(a is not c[0] for a in c))
+        operands = [np.stack(c) if i in per_dataset else c[0] for i, c in enumerate(columns)]
+        return dataclasses.replace(first, operands=operands, per_dataset=per_dataset)
 
     def _outputs_if_traceable(self) -> Program | None:
         """Traced data are narrowed to 32 bits and change type, so check that it does not matter."""
         layout = self._lead_trace.layout
         try:
-            shared = trace_outputs(self._stage_once, layout)
+            shared = trace_outputs(self._trace_once, layout)
         except Exception:
             return None
         for index in self._most_fragile():
             own = self._lead_trace.outputs
             if index != self._lead:
                 try:
-                    own = trace_outputs(partial(stage, self[index]), layout)
+                    own = trace_outputs(partial(program_of, self[index]), layout)
                 except ValueError:  # tracing each data set will refuse this one
                     return None
-            if not _agree(_probe(own, layout.dim), _probe(shared.member(index), layout.dim)):
+            if not _agree(_probe(own, layout.dim), _probe(shared.of_dataset(index), layout.dim)):
                 return None
         return shared
 
@@ -205,7 +213,7 @@ def _probe(program: Program, dim: int) -> list[np.ndarray]:
 
 
 def _agree(first: list[np.ndarray], second: list[np.ndarray]) -> bool:
-    """The energy comes first, and proves nothing unless it is finite somewhere."""
+    """The potential comes first, and proves nothing unless it is finite somewhere."""
     if [a.shape for a in first] != [a.shape for a in second] or not np.isfinite(first[0]).any():
         return False
     tolerance = _ROUNDING * precision()
@@ -215,19 +223,19 @@ def _agree(first: list[np.ndarray], second: list[np.ndarray]) -> bool:
     )
 
 
-class StackedModel(CompiledModel):
-    """The points of a call are divided evenly, in order, among the data sets in `members`."""
+class CompiledDatasets(CompiledModel):
+    """The points of a call are divided evenly, in order, among the data sets that it names."""
 
     def __init__(
-        self, stack: Stack, traced: TracedModel, placement: Placement, estimator: str
+        self, datasets: Datasets, traced: TracedModel, placement: Placement, estimator: str
     ) -> None:
-        self._stack = stack
+        self._datasets = datasets
         super().__init__(
-            traced, placement, estimator, FEW_ITERATIONS, stack.stage, is_for_many=True
+            traced, placement, estimator, FEW_ITERATIONS, datasets.program_of, is_for_many=True
         )
 
     def data_set(self, index: int) -> TracedModel:
-        return dataclasses.replace(self.traced, binding=self._stack[index])
+        return dataclasses.replace(self.traced, binding=self._datasets[index])
 
     def _compile(
         self, program: Program, function: Callable, rows: tuple, cost: Cost, **options: Any
@@ -236,8 +244,8 @@ class StackedModel(CompiledModel):
         block = 1 if cost.callbacks else options.get("size") or _BLOCK
         limit = options.get("max_iterations", MAX_ITERATIONS)
 
-        def on_block(operands: list[Array], member: Array, *blocks: Array) -> Any:
-            own = program.own(operands, member)
+        def on_block(operands: list[Array], dataset_index: Array, *blocks: Array) -> Any:
+            own = program.own(operands, dataset_index)
             return vectorise(lambda *row: function(own, *row), cost, limit)(*blocks)
 
         shapes = (jax.ShapeDtypeStruct((block, *row.shape), row.dtype) for row in rows)
@@ -250,11 +258,11 @@ class StackedModel(CompiledModel):
             **options,
         )
 
-        def call(members: np.ndarray, *inputs: np.ndarray, **options: Any) -> Any:
-            count, each = len(members), len(inputs[0]) // len(members)
+        def call(dataset_indices: np.ndarray, *inputs: np.ndarray, **options: Any) -> Any:
+            count, each = len(dataset_indices), len(inputs[0]) // len(dataset_indices)
             padded = each + -each % block
             blocks = (_padded(a, count, padded).reshape(-1, block, *a.shape[1:]) for a in inputs)
-            found = batched(np.repeat(members, padded // block), *blocks, **options)
+            found = batched(np.repeat(dataset_indices, padded // block), *blocks, **options)
             return jax.tree.map(
                 lambda a: a.reshape(count, padded, *a.shape[2:])[:, :each].reshape(
                     count * each, *a.shape[2:]

@@ -13,7 +13,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from ..errors import ModelError
 from ..flow.arrays import Array, generator
-from ..model.data import Arguments, is_spread, leaves, map_leaves
+from ..model.data import Arguments, is_distributed, leaves, map_leaves
 
 _AS_AN_ARGUMENT = "Pass it to run as an argument, or in a dict or tuple."
 
@@ -48,7 +48,7 @@ class Placement:
 
     def following(self, arrays: Sequence[Any]) -> Placement:
         """By rows over the devices of any array that is spread, and otherwise as it is."""
-        for array in filter(is_spread, arrays):
+        for array in filter(is_distributed, arrays):
             return Placement(tuple(array.sharding.devices_indices_map(array.shape)), "rows")
         return self
 
@@ -105,7 +105,7 @@ class Placement:
         return [self.shard == "rows" and a.ndim > 0 and a.shape[:1] == longest for a in arrays]
 
     def _put(self, array: Array, split: bool) -> Array:
-        if is_spread(array):
+        if is_distributed(array):
             return array
         if jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key):
             data = self._put(jax.random.key_data(array), split)
@@ -137,7 +137,7 @@ def on_one_mesh(data: Arguments) -> Arguments:
     def moved(leaf: Any) -> Any:
         if not isinstance(leaf, jax.Array) or leaf.is_fully_addressable:
             return leaf
-        if not is_spread(leaf):
+        if not is_distributed(leaf):
             return jax.device_put(np.asarray(leaf))
         rows = placement.sharding(split=True)
         if not leaf.sharding.is_equivalent_to(rows, leaf.ndim):
@@ -154,7 +154,7 @@ def on_one_mesh(data: Arguments) -> Arguments:
 def check_on_one_mesh(arrays: list[Array]) -> None:
     """What a model reads from elsewhere than its arguments could not be moved."""
     placement = Placement().following(arrays)
-    for array in filter(is_spread, arrays):
+    for array in filter(is_distributed, arrays):
         if getattr(array.sharding, "mesh", None) != placement.sharding(split=True).mesh:
             raise ModelError(
                 f"The model reads an array of shape {array.shape} that is spread over processes, "

@@ -12,13 +12,13 @@ import numpy as np
 from ..errors import ModelError
 from ..flow.arrays import Array, take
 from ..model import replay
-from ..model.data import is_spread
+from ..model.data import is_distributed
 from ..model.outputs import Sites
 from ..model.sites import log_prob
 from ..threads import tracing
 from .batched import for_few_calls, raised_by_model, unlogged
 from .guards import MAX_ITERATIONS
-from .traced import TracedModel, point_shape, stage
+from .traced import TracedModel, point_shape, program_of
 
 _EAGER_STARTS = 4
 _MAX_INVALID = 0.5  # of the draws; with fewer, the model may well be sound
@@ -125,21 +125,21 @@ def _faults(traced: TracedModel, point: np.ndarray) -> dict[str, _Faults]:
         for name, site in replay.trace_at(model, traced.layout, x).items():
             if site["type"] == "sample":
                 bad = ~jnp.isfinite(log_prob(site))
-                gaps = outside = jnp.zeros_like(bad)
+                is_nan = outside = jnp.zeros_like(bad)
                 if name in traced.layout.observed:
-                    gaps = jnp.isnan(site["value"]).any(tuple(range(-site["fn"].event_dim, 0)))
+                    is_nan = jnp.isnan(site["value"]).any(tuple(range(-site["fn"].event_dim, 0)))
                     outside = jnp.logical_not(site["fn"].support(site["value"]))
-                found[name] = _Faults(bad.sum(), (bad & gaps).sum(), (bad & outside).sum())
+                found[name] = _Faults(bad.sum(), (bad & is_nan).sum(), (bad & outside).sum())
         return found
 
     row = point_shape(traced.layout.dim)
-    function = for_few_calls(stage(traced.binding, count, row), row, size=1, tolerant=False)
+    function = for_few_calls(program_of(traced.binding, count, row), row, size=1, tolerant=False)
     with unlogged():
         found = take(function(point[None]), 0)
     return {name: found[name] for name in traced.layout.axes if name in found}
 
 
 def _is_local_float(array: Array) -> bool:
-    if isinstance(array, jax.core.Tracer) or is_spread(array):
+    if isinstance(array, jax.core.Tracer) or is_distributed(array):
         return False
     return jnp.issubdtype(array.dtype, np.floating)

@@ -18,18 +18,18 @@ import numpy as np
 from ..flow.arrays import Array
 from ..model.arguments import named_numbers
 from ..model.binding import Binding
-from ..model.data import is_spread
+from ..model.data import is_distributed
 from ..model.outputs import Terms, terms_at
 from .batched import for_few_calls
-from .datasets import Stack
+from .datasets import Datasets
 from .jax_internals import dependents, operations
 from .lookups import Lookup, find_strays, has_lookup, redirected, with_clamped_reads
 from .program import Program
-from .traced import TracedModel, point_shape, stage
+from .traced import TracedModel, point_shape, program_of
 
 # The sizes of the points at which a model is tried. The small ones keep it from overflowing.
 _SCALES = np.geomspace(2, 1e-3, 8)
-_MEMBER = jax.ShapeDtypeStruct((), np.uint32)
+_DATASET_INDEX = jax.ShapeDtypeStruct((), np.uint32)
 
 
 class BadIndex(NamedTuple):
@@ -69,16 +69,22 @@ class _Stray(NamedTuple):
     argument: str | None
 
 
-def bad_indices_of_fit(traced: TracedModel, stack: Stack | None = None) -> dict[int, BadIndex]:
+def bad_indices_of_fit(
+    traced: TracedModel, datasets: Datasets | None = None
+) -> dict[int, BadIndex]:
     """The gravest one in each data set that has any. An index set by a latent is not looked at."""
     data, count = traced.binding, 1
-    stager: Callable[..., Program] = partial(stage, data)
-    if stack is not None:
-        data, count, stager = dataclasses.replace(data, data=stack.data), stack.size, stack.stage
+    tracing_function: Callable[..., Program] = partial(program_of, data)
+    if datasets is not None:
+        data, count, tracing_function = (
+            dataclasses.replace(data, data=datasets.data),
+            datasets.size,
+            datasets.program_of,
+        )
     if not _strays(traced.outputs, data, count):
         return {}
     layout = traced.layout
-    program = stager(lambda model, x: terms_at(model, layout, x), point_shape(layout.dim))
+    program = tracing_function(lambda model, x: terms_at(model, layout, x), point_shape(layout.dim))
     points = _SCALES[:, None] * np.random.default_rng(0).uniform(-1, 1, (len(_SCALES), layout.dim))
     return bad_indices(program, list(layout.axes), data, count, points)
 
@@ -94,14 +100,14 @@ def bad_indices(
     found: dict[int, BadIndex] = {}
     for lookup in sorted(strays, key=lambda lookup: lookup.is_wrap):
         reports, argument = strays[lookup]
-        members = np.flatnonzero(reports.any(1))
-        densities, deterministic = changes(lookup, members)
+        dataset_indices = np.flatnonzero(reports.any(1))
+        densities, deterministic = changes(lookup, dataset_indices)
         # What a density discards is padding, also where a deterministic site shows it.
         changed = densities if _feeds_a_density(lookup, program) else deterministic
         for site in filter(changed.__contains__, order):
-            for member in members[changed[site]].tolist():
-                value = lookup.nearest_stray(reports[member])
-                found.setdefault(member, BadIndex(site, value, lookup.size, argument))
+            for dataset_index in dataset_indices[changed[site]].tolist():
+                value = lookup.nearest_stray(reports[dataset_index])
+                found.setdefault(dataset_index, BadIndex(site, value, lookup.size, argument))
     return found
 
 
@@ -124,7 +130,7 @@ def _strays(program: Program, data: Binding, count: int) -> dict[Lookup, _Stray]
 
     def reports(operands: list[Array]) -> dict[Lookup, np.ndarray]:
         own = dataclasses.replace(screen, operands=operands)
-        return for_few_calls(own, _MEMBER, size=None if count > 1 else 1)(np.arange(count))
+        return for_few_calls(own, _DATASET_INDEX, size=None if count > 1 else 1)(np.arange(count))
 
     seen = {lookup: own for lookup, own in reports(screen.operands).items() if own.any()}
     found = {lookup: _Stray(own, None) for lookup, own in seen.items() if not lookup.is_wrap}
@@ -142,7 +148,11 @@ def _without_unknown_codes(
     """Each argument that holds -1, with operands in which its codes have 0 there."""
 
     def recoded(codes: np.ndarray, operand: Array) -> Array:
-        if is_spread(operand) or not jnp.issubdtype(operand.dtype, np.number) or not operand.ndim:
+        if (
+            is_distributed(operand)
+            or not jnp.issubdtype(operand.dtype, np.number)
+            or not operand.ndim
+        ):
             return operand
         values = np.unique(own := np.asarray(operand))
         # A list of positions that the model wrote has each once, and a length of its own.
@@ -169,12 +179,16 @@ def _comparison(
         jax.ShapeDtypeStruct((), np.int32),
         *(point_shape(*a.shape[1:]) for a in (shares, *probes)),
     ]
-    function = for_few_calls(_derived(program, digests, *rows), _MEMBER, *rows)
+    function = for_few_calls(_derived(program, digests, *rows), _DATASET_INDEX, *rows)
 
-    def changes(lookup: Lookup, members: np.ndarray) -> Terms:
-        member, probe = (a.ravel() for a in np.meshgrid(members, np.arange(len(shares))))
+    def changes(lookup: Lookup, dataset_indices: np.ndarray) -> Terms:
+        dataset_index, probe = (
+            a.ravel() for a in np.meshgrid(dataset_indices, np.arange(len(shares)))
+        )
         before, after = (
-            function(member, np.full(len(probe), which), *(a[probe] for a in (shares, *probes)))
+            function(
+                dataset_index, np.full(len(probe), which), *(a[probe] for a in (shares, *probes))
+            )
             for which in (-1, lookups.index(lookup))
         )
         return jax.tree.map(lambda a, b: (a != b).reshape(len(shares), -1).any(0), before, after)
@@ -193,10 +207,10 @@ def _feeds_a_density(lookup: Lookup, program: Program) -> bool:
 def _derived(program: Program, function: Callable, *inputs: Any) -> Program:
     """The program of `function(operands, *inputs)`, whose first input picks the data set."""
 
-    def of_member(operands: list[Array], member: Array, *inputs: Array) -> Any:
-        return function(program.own(operands, member), *inputs)
+    def of_dataset(operands: list[Array], dataset_index: Array, *inputs: Array) -> Any:
+        return function(program.own(operands, dataset_index), *inputs)
 
-    derived = Program.trace(of_member, program.operands, _MEMBER, *inputs)
+    derived = Program.trace(of_dataset, program.operands, _DATASET_INDEX, *inputs)
     return dataclasses.replace(derived, operands=[*derived.operands, *program.operands])
 
 

@@ -41,7 +41,7 @@ class Program:
     jaxpr: jax_internals.Jaxpr
     operands: list[Array]
     shapes: Any  # of the outputs
-    stacked: tuple[int, ...] = ()  # the operands that are given for each of many data sets
+    per_dataset: tuple[int, ...] = ()  # the operands that are given for each of many data sets
 
     @classmethod
     def trace(
@@ -63,13 +63,13 @@ class Program:
         jaxpr = jax_internals.with_outputs(self.jaxpr, used)
         return dataclasses.replace(self, jaxpr=jaxpr, shapes=choose(self.shapes))
 
-    def member(self, index: int) -> Program:
+    def of_dataset(self, index: int) -> Program:
         """The program of one data set of a stack."""
-        return dataclasses.replace(self, operands=self.own(self.operands, index), stacked=())
+        return dataclasses.replace(self, operands=self.own(self.operands, index), per_dataset=())
 
     def own(self, operands: list[Array], index: Array) -> list[Array]:
         """The part of a stack's operands that one data set reads."""
-        return [a[index] if i in self.stacked else a for i, a in enumerate(operands)]
+        return [a[index] if i in self.per_dataset else a for i, a in enumerate(operands)]
 
     def pruned(self) -> Program:
         """Without the operands that it does not need."""
@@ -80,7 +80,11 @@ class Program:
     @cached_property
     def fingerprint(self) -> Hashable:
         """Of its values. For its derivatives too, unless it `has_own_derivatives`."""
-        return jax_internals.fingerprint(self.jaxpr), jax.tree.structure(self.shapes), self.stacked
+        return (
+            jax_internals.fingerprint(self.jaxpr),
+            jax.tree.structure(self.shapes),
+            self.per_dataset,
+        )
 
     @cached_property
     def has_own_derivatives(self) -> bool:

@@ -17,7 +17,7 @@ from jaxtyping import Float
 from ..flow.arrays import Array
 from ..model import replay
 from ..model.binding import Binding, in_first_way_that_runs
-from ..model.data import is_spread, leaves, snapshot, watch
+from ..model.data import is_distributed, leaves, snapshot, watch
 from ..model.outputs import Observations, Outputs, evaluate
 from ..model.refusals import check_closure, check_sites
 from ..model.sites import Layout, read_layout
@@ -149,11 +149,11 @@ def _trace_binding(
         known.append(None if computed else found.observations)
         return found
 
-    starts = stage(binding, start, jax.ShapeDtypeStruct((), np.uint32)).pruned()
-    program = stage(binding, outputs, point_shape(layouts[0].dim), seed_shape())
+    starts = program_of(binding, start, jax.ShapeDtypeStruct((), np.uint32)).pruned()
+    program = program_of(binding, outputs, point_shape(layouts[0].dim), seed_shape())
     check_on_one_mesh(program.operands)
     num_rows = _count_rows(program, layouts[0])
-    if any(map(is_spread, program.operands)):
+    if any(map(is_distributed, program.operands)):
         program, known[0] = program.only(_without_rows), Observations({}, {})
     kept = dataclasses.replace(binding, data=saved)
     return TracedModel(
@@ -187,7 +187,7 @@ def _without_rows(outputs: Outputs) -> Outputs:
     return outputs._replace(sites=sites, observations=Observations({}, {}))
 
 
-def stage(binding: Binding, function: Callable, *inputs: Any) -> Program:
+def program_of(binding: Binding, function: Callable, *inputs: Any) -> Program:
     """The program of `function(model, *inputs)`."""
     given_floats = any(map(_is_float, leaves(binding.data)))
     return Program.trace(
@@ -217,13 +217,13 @@ def _trace_starts(
         trace, from_box = replay.trace_at_start(model, index, rng, init_strategy)
         return replay.flat_point(trace, layout, from_box)
 
-    return stage(binding, start, jax.ShapeDtypeStruct((), np.uint32)).pruned()
+    return program_of(binding, start, jax.ShapeDtypeStruct((), np.uint32)).pruned()
 
 
-def trace_outputs(stage: Callable[..., Program], layout: Layout) -> Program:
-    """The program of `outputs.evaluate`, traced by `stage`."""
+def trace_outputs(program_of: Callable[..., Program], layout: Layout) -> Program:
+    """The program of `outputs.evaluate`, traced by `program_of`."""
     inputs = point_shape(layout.dim), seed_shape()
-    return stage(lambda model, x, seed: evaluate(model, layout, x, seed), *inputs)
+    return program_of(lambda model, x, seed: evaluate(model, layout, x, seed), *inputs)
 
 
 def with_given_starts(traced: TracedModel, given: GivenStarts) -> TracedModel:

@@ -10,27 +10,27 @@ from typing import NamedTuple
 import numpy as np
 
 from ..families import family_of
-from ..fit.context import AssessedFit, Fit, Journal, Search
+from ..fit.context import AssessedFit, Context, Fit, History
 from ..flow.approximation import draw, is_nested
 from ..flow.arrays import chunks, evenly, take
 from ..flow.quadrature import latin_noise
 from ..importance import gate
-from ..importance.bridge import Estimate, bridged
+from ..importance.bridge import Estimate, log_mass_by_bridge
 from ..importance.gate import MIN_DRAWS, MIN_EFFICIENCY, NESTED_EFFICIENCY, extend
 from ..importance.proposals import Proposals, propose
-from ..importance.resampling import dispersed, resampled
+from ..importance.resampling import dispersed, resample
 from ..mcmc.budget import short_wait
 from ..mcmc.diagnostics import in_order_of_disagreement
 from ..mcmc.jumps import Jump, Modes
 from ..mcmc.run import Start, run_chains
 from ..mcmc.sampling import Run
-from ..mcmc.split_hmc import MixtureKernel, run_moves
-from ..nested.moves import NestedKernel
+from ..mcmc.split_hmc import MixtureKernel, run_split_hmc
+from ..nested.kernel import NestedKernel
 from ..options import Options
-from ..target import Meter, Target
+from ..target import EvaluationCounter, Target
 from .modes import Weighed, are_alike, by_mode, modes_of, to_proposals, unvisited_weight
 
-_MIN_EFFICIENCY_WITHOUT_MOVES = 0.02  # or the proposals would take minutes
+_MIN_EFFICIENCY_WITHOUT_MCMC = 0.02  # or the proposals would take minutes
 _EVIDENCE_SE = 0.005  # nats, well below any difference that matters between models
 _MAX_EVIDENCE_PROPOSALS, _EVIDENCE_WORK = 20_000, 3e7  # a small share of the time to compile
 _MIN_MORE = 500  # fewer further proposals would not change the error
@@ -52,19 +52,19 @@ class Draws(NamedTuple):
         return self.run is None and self.error_bound is None
 
 
-def with_final_proposals(search: Search, assessed: AssessedFit) -> AssessedFit:
+def with_final_proposals(context: Context, assessed: AssessedFit) -> AssessedFit:
     """With as many as pay: for the draws, and then for the evidence if the weights will stand.
 
     None pay if the gate's probes have already sent the fit to the chains.
     """
-    (target, options, rng, _), fit = search, assessed.fit
-    if not fit.is_usable or (options.may_move and assessed.fit.findings.unreached is not None):
+    (target, options, rng, _), fit = context, assessed.fit
+    if not fit.is_usable or (options.allows_mcmc and assessed.fit.findings.unreached is not None):
         return assessed
-    search.journal.announce("importance", fit.approximation)
+    context.history.announce("importance", fit.approximation)
     proposals = extend(
         target, fit.proposal, assessed.proposals, options, _min_efficiency(fit, options), rng
     )
-    if not options.may_move or gate.passes(proposals, assessed.fit.findings.unreached, options):
+    if not options.allows_mcmc or gate.passes(proposals, assessed.fit.findings.unreached, options):
         wanted = len(proposals) * (proposals.log_evidence_se / _EVIDENCE_SE) ** 2
         affordable = min(_MAX_EVIDENCE_PROPOSALS, _EVIDENCE_WORK / target.work)
         if (more := int(min(wanted, affordable) - len(proposals))) > _MIN_MORE:
@@ -72,9 +72,9 @@ def with_final_proposals(search: Search, assessed: AssessedFit) -> AssessedFit:
     return assessed._replace(proposals=proposals)
 
 
-def draw_plainly(search: Search, assessed: AssessedFit) -> Draws:
+def from_the_fit(context: Context, assessed: AssessedFit) -> Draws:
     """From the fit itself. One with a bound on its error is a Gaussian, and its draws are even."""
-    (target, options, rng, _), approximation = search, assessed.fit.approximation
+    (target, options, rng, _), approximation = context, assessed.fit.approximation
     size, bound = options.num_samples, assessed.error_bound
     points = np.empty((size, target.dim), target.dtype)
     if bound is not None:
@@ -86,36 +86,38 @@ def draw_plainly(search: Search, assessed: AssessedFit) -> Draws:
     return Draws("none", np.nan_to_num(points, copy=False), stats, error_bound=bound)
 
 
-def resample(search: Search, assessed: AssessedFit) -> Draws:
+def by_resampling(context: Context, assessed: AssessedFit) -> Draws:
     """The proposals, by their importance weights."""
     proposals = assessed.proposals
-    index = resampled(proposals, search.options.num_samples, search.rng)
+    index = resample(proposals, context.options.num_samples, context.rng)
     log_weights = proposals.log_target - proposals.log_fit
     stats = {"diverging": np.zeros(len(index), bool), "log_weight": log_weights[index]}
-    if not search.target.periodic.any():  # or it holds the window around each angle too
+    if not context.target.periodic.any():  # or it holds the window around each angle too
         stats["lp"] = proposals.log_density[index]
     return Draws("importance", proposals.points[index], stats)
 
 
-def move_within_the_fit(search: Search, assessed: AssessedFit) -> Draws | None:
+def by_split_hmc(context: Context, assessed: AssessedFit) -> Draws | None:
     """Draws of chains in the fit's own coordinates, or None if plain HMC could do better."""
-    (target, options, rng, journal), fit, proposals = search, assessed.fit, assessed.proposals
+    (target, options, rng, history), fit, proposals = context, assessed.fit, assessed.proposals
     size = max(options.num_samples, MIN_DRAWS)
     kind = NestedKernel if is_nested(fit.approximation) else MixtureKernel
-    run = run_moves(kind, target, fit.proposal, proposals, size, rng, _announcer(journal, "moves"))
+    run = run_split_hmc(
+        kind, target, fit.proposal, proposals, size, rng, _announcer(history, "moves")
+    )
     if run is None or (target.order and not run.is_sound):
         return None
-    return _of_run(search, fit, "hmc" if target.order else "metropolis", Weighed(run))
+    return _of_run(context, fit, "hmc" if target.order else "metropolis", Weighed(run))
 
 
-def move_by_chains(search: Search, assessed: AssessedFit, lacking: Modes | None = None) -> Draws:
+def by_hmc(context: Context, assessed: AssessedFit, lacking: Modes | None = None) -> Draws:
     """By HMC, which starts from the fit, learns its own geometry, and jumps between components.
 
     It also jumps to a mode that earlier draws were `lacking`. Modes that no jump joins each get
     a run of their own.
     """
-    (target, options, rng, journal), fit, proposals = search, assessed.fit, assessed.proposals
-    show, meter = _announcer(journal, "chains"), Meter()
+    (target, options, rng, history), fit, proposals = context, assessed.fit, assessed.proposals
+    show, counter = _announcer(history, "chains"), EvaluationCounter()
     budget = short_wait(target) if options.correction == "hmc" else math.inf
     is_dense = family_of(fit.approximation.base).is_complete and not is_nested(fit.approximation)
 
@@ -128,8 +130,8 @@ def move_by_chains(search: Search, assessed: AssessedFit, lacking: Modes | None 
             jumps=tuple(own for own in (jump, lacking) if own is not None),
             modes=tuple(own for own in (modes, lacking) if own is not None),
         )
-        left = budget - meter.gradients
-        return run_chains(meter.attached_to(target), start, size, rng, show, left)
+        left = budget - counter.gradients
+        return run_chains(counter.attached_to(target), start, size, rng, show, left)
 
     size, modes = max(options.num_samples, MIN_DRAWS), modes_of(fit.approximation)
     jump: Jump | None = to_proposals(fit, proposals)
@@ -140,7 +142,7 @@ def move_by_chains(search: Search, assessed: AssessedFit, lacking: Modes | None 
         found = Weighed(run, weight_error=unvisited_weight(fit.approximation, modes, run))
     else:
         found = by_mode(target, fit, size, sample, rng)
-    return _of_run(search, fit, "hmc", found)._replace(lean_on_the_fit=False)
+    return _of_run(context, fit, "hmc", found)._replace(lean_on_the_fit=False)
 
 
 def sample_stats(target: Target, draws: Draws) -> dict[str, np.ndarray]:
@@ -152,22 +154,22 @@ def sample_stats(target: Target, draws: Draws) -> dict[str, np.ndarray]:
     return draws.stats | {"lp": -target.potential(draws.points, 0).value}
 
 
-def _announcer(journal: Journal, stage: str) -> Callable[[str], None]:
+def _announcer(history: History, stage: str) -> Callable[[str], None]:
     """Begin that stage. What is returned shows its progress."""
-    journal.announce(stage)
-    return lambda detail: journal.announce(stage, detail=f", {detail}")
+    history.announce(stage)
+    return lambda detail: history.announce(stage, detail=f", {detail}")
 
 
-def _of_run(search: Search, fit: Fit, correction: str, found: Weighed) -> Draws:
+def _of_run(context: Context, fit: Fit, correction: str, found: Weighed) -> Draws:
     """The chains are joined end to end, since the result has fewer."""
-    (run, log_evidence, weight_error), (target, options, rng, _) = found, search
+    (run, log_evidence, weight_error), (target, options, rng, _) = found, context
     order, length = in_order_of_disagreement(run.draws, run.mixing), run.draws.shape[1]
     chains, places = np.divmod(evenly(options.num_samples, len(order) * length), length)
     points, stats = take((run.draws, run.stats), (order[chains], places))
     if not run.is_sound:
         log_evidence = Estimate(math.nan, math.inf)
     elif log_evidence is None:
-        log_evidence = bridged(target, run.draws, run.ess, fit.approximation, rng)
+        log_evidence = log_mass_by_bridge(target, run.draws, run.ess, fit.approximation, rng)
     return Draws(
         correction, points, stats, run, log_evidence=log_evidence, weight_error=weight_error
     )
@@ -176,5 +178,5 @@ def _of_run(search: Search, fit: Fit, correction: str, found: Weighed) -> Draws:
 def _min_efficiency(fit: Fit, options: Options) -> float:
     """Of proposals of which it pays to draw more."""
     if options.correction == "importance":
-        return _MIN_EFFICIENCY_WITHOUT_MOVES
+        return _MIN_EFFICIENCY_WITHOUT_MCMC
     return NESTED_EFFICIENCY if is_nested(fit.approximation) else MIN_EFFICIENCY

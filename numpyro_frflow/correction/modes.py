@@ -15,9 +15,9 @@ from scipy.stats import iqr
 
 from ..fit.context import Fit
 from ..fit.modes.basins import are_near, same_mode
-from ..flow.approximation import Approximation, is_nested, pull, warp_of
+from ..flow.approximation import Approximation, bijector_of, is_nested, pull
 from ..flow.arrays import concatenate, evenly, take
-from ..importance.bridge import Estimate, bridged
+from ..importance.bridge import Estimate, log_mass_by_bridge
 from ..importance.gate import pilot
 from ..importance.proposals import ProposalDensity, Proposals
 from ..mcmc.diagnostics import Mixing
@@ -50,8 +50,8 @@ class ToProposals(NamedTuple):
     def propose(self, points: Rows, rng: np.random.Generator) -> tuple[Rows, np.ndarray]:
         approximation = self.density.approximation
         new = self.density.draw(rng, len(points))
-        both, warp = np.vstack([pull(approximation, points), new]), warp_of(approximation)
-        places, log_dets = (both, 0.0) if warp is None else warp.forward(both)
+        both, bijector = np.vstack([pull(approximation, points), new]), bijector_of(approximation)
+        places, log_dets = (both, 0.0) if bijector is None else bijector.forward(both)
         before, after = np.split(self.density.log_prob(both) - log_dets, 2)
         return places[len(points) :], before - after
 
@@ -135,7 +135,7 @@ def by_mode(
     if len(found) == 1:
         return Weighed(found[0][0], weight_error=float(weights.sum()))
     log_masses, errors = np.transpose(
-        [bridged(target, run.draws, run.ess, part, rng) for run, part in found]
+        [log_mass_by_bridge(target, run.draws, run.ess, part, rng) for run, part in found]
     )
     shares, is_measured = softmax(log_masses), errors < math.inf
     # An error in the mass of one mode moves its share only by the part that the others hold.

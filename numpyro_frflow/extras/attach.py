@@ -59,7 +59,7 @@ def _difference(last: LastFit, traced: TracedModel) -> str:
 
 def _site_values(fitted: FittedModel, samples: Values, with_log_likelihood: bool) -> SiteValues:
     values = SiteValues(samples, {}, {}, {}, {})
-    if fitted.is_spread:
+    if fitted.is_distributed:
         return values
     if with_log_likelihood and fitted.layout.scored:
         values = log_likelihood.evaluate(fitted, samples)._replace(posterior=samples)

@@ -16,12 +16,12 @@ from ..families import family_of
 from ..families.family import Carry, Estimation
 from ..fit.descent import ROUNDING
 from ..fit.modes.starts import START_SCALE, finite_points
-from ..flow.approximation import Approximation, warp_of
+from ..flow.approximation import Approximation, bijector_of
 from ..flow.arrays import Array, generator, namespace
 from ..flow.estimators import ESTIMATORS, Potential
-from ..flow.joint import joint_rates, joint_step
+from ..flow.joint import joint_gradient, joint_step
 from ..flow.quadrature import Rule
-from ..flow.transforms import Warp
+from ..flow.transforms import Bijector
 from ..inference import compile_model
 from ..model.data import Arguments
 from ..model.params import with_params
@@ -94,23 +94,25 @@ def _first_state(target: Target, options: Options, rng: np.random.Generator) -> 
     base = family.adopt(family.start(points, START_SCALE), rng)
     carry = family.carry(base, Estimation(target.order, options.quadrature), rng)
     maps = tuple(layer.identity(dim, rng) for layer in options.layers)
-    warp = Warp.unframed(dim, maps) if maps else None
+    bijector = Bijector.unscaled(dim, maps) if maps else None
     gammas = tuple(layer.gamma for layer in options.layers)
-    return FRFlowState(Approximation(base, warp), *carry, target.order, gammas)
+    return FRFlowState(Approximation(base, bijector), *carry, target.order, gammas)
 
 
 def _step(state: FRFlowState, potential: Potential, precision: float) -> tuple[FRFlowState, Array]:
-    """The next state, and the free energy before the step."""
-    base, warp = state.approximation.base, warp_of(state.approximation)
+    """The next state, and the negative ELBO before the step."""
+    base, bijector = state.approximation.base, bijector_of(state.approximation)
     carry = Carry(state.step_size, state.rule, state.probes)
-    if warp is None:
+    if bijector is None:
         advance = family_of(base).update
         base, carry, info = advance(base, carry, potential, state.order, ROUNDING * precision)
         loss = info.negative_elbo
     else:
-        rates = joint_rates(base, warp, potential, state.rule, state.order)
-        loss = base.weights @ rates.base.value
-        calm = jax.tree.map(lambda a: namespace(a).nan_to_num(a, posinf=0.0, neginf=0.0), rates)
-        base, warp = joint_step(base, warp, calm, state.gammas, _JOINT_STEP)
+        natural_gradient = joint_gradient(base, bijector, potential, state.rule, state.order)
+        loss = base.weights @ natural_gradient.base.value
+        calm = jax.tree.map(
+            lambda a: namespace(a).nan_to_num(a, posinf=0.0, neginf=0.0), natural_gradient
+        )
+        base, bijector = joint_step(base, bijector, calm, state.gammas, _JOINT_STEP)
     carry = carry._replace(step_size=namespace(carry.step_size).maximum(carry.step_size, _MIN_STEP))
-    return FRFlowState(Approximation(base, warp), *carry, state.order, state.gammas), loss
+    return FRFlowState(Approximation(base, bijector), *carry, state.order, state.gammas), loss

@@ -1,4 +1,7 @@
-"""Families of covariance. A member is a `Mixture`, which draws and whitens through its `Root`."""
+"""Families of covariance.
+
+A member is a `Mixture`, which draws and whitens through its `ScaleFactor`.
+"""
 
 from __future__ import annotations
 
@@ -16,8 +19,8 @@ FAMILIES: dict[str, Family] = {"full": Dense(), "low_rank": LowRank(RANK), "diag
 def conditional_sds(mixture: Mixture) -> np.ndarray:
     """Of each coordinate given the others; the marginal ones where those would be costly."""
     if family_of(mixture).is_complete:
-        return 1 / np.linalg.norm(mixture.roots.solve(np.eye(mixture.dim)), axis=-1)
-    return np.sqrt(mixture.roots.variances())
+        return 1 / np.linalg.norm(mixture.scale_factors.solve(np.eye(mixture.dim)), axis=-1)
+    return np.sqrt(mixture.scale_factors.variances())
 
 
 def family_of(mixture: Mixture) -> Family:

@@ -8,18 +8,18 @@ from ..flow import step
 from ..flow.arrays import Array
 from ..flow.estimators import Potential
 from ..flow.mixture import Mixture
-from ..flow.roots import DenseRoot
+from ..flow.scale_factors import DenseFactor
 from ..flow.step import Info
 from .family import Carry, Estimation, Limits, SavedAs, Scheme, Stepper
 
 
 class Dense:
     is_complete, has_own_nodes, is_noisy = True, False, False
-    saved_as = SavedAs("dense", DenseRoot, ("Kdd",))
+    saved_as = SavedAs("dense", DenseFactor, ("Kdd",))
     start_steps = 200  # starts are told apart by where they end, so let them arrive
 
     def holds(self, mixture: Mixture) -> bool:
-        return isinstance(mixture.roots, DenseRoot)
+        return isinstance(mixture.scale_factors, DenseFactor)
 
     def start(self, means: Array, scale: Array) -> Mixture:
         return Mixture.even(means, np.expand_dims(scale, -1) * np.eye(means.shape[-1]))

@@ -37,7 +37,7 @@ class Estimation(NamedTuple):
         """The quadrature, and the order of the estimator.
 
         In low dimension the Stein form finishes more accurately, if the rule's degree allows it.
-        Gradients do the early steps, where the energy is too large for differences of its values
+        Gradients do the early steps, where the potential is too large for differences of its values
         to keep any digits.
         """
         by_stein = self.may_finish_by_stein and fine and dim <= MAX_GRID_DIM
@@ -57,7 +57,7 @@ class Limits(NamedTuple):
 
     max_step: float = 1.0
     precision: float = 0.0
-    leash: float | None = None
+    trust_radius: float | None = None
 
 
 class Stepper(NamedTuple):
@@ -77,7 +77,7 @@ class Carry(NamedTuple):
 
 
 class SavedAs(NamedTuple):
-    """How a file holds a root or a map. It is part of the format, and may never change."""
+    """How a file holds a scale factor or a map. It is part of the format, and may never change."""
 
     name: str
     cls: type
@@ -87,7 +87,9 @@ class SavedAs(NamedTuple):
 class Family(Protocol):
     @property
     def saved_as(self) -> SavedAs:
-        """The arrays of a member's roots, where K counts the components and d the coordinates."""
+        """The arrays of a member's scale factors, where K counts the components and d the
+        coordinates.
+        """
 
     @property
     def is_complete(self) -> bool:
@@ -99,7 +101,7 @@ class Family(Protocol):
 
     @property
     def is_noisy(self) -> bool:
-        """It draws new nodes at each step, so its free energy never settles."""
+        """It draws new nodes at each step, so its negative ELBO never settles."""
 
     @property
     def start_steps(self) -> int:
@@ -136,4 +138,4 @@ class Family(Protocol):
     def update(
         self, mixture: Mixture, carry: Carry, potential: Potential, order: int, precision: float
     ) -> tuple[Mixture, Carry, Info]:
-        """One step as a pure function. The energy may be another than at the last step."""
+        """One step as a pure function. The potential may be another than at the last step."""

@@ -14,13 +14,13 @@ import numpy as np
 from jaxtyping import Float
 from scipy.linalg import hadamard
 
-from ..flow import roots
+from ..flow import scale_factors
 from ..flow.arrays import Array, namespace, select, symmetric_part
 from ..flow.estimators import Potential, whitened_residual
 from ..flow.mixture import Mixture
 from ..flow.quadrature import Rule
-from ..flow.roots import LowRankRoot
-from ..flow.step import Info, precisions, retreat, settle
+from ..flow.scale_factors import LowRankFactor
+from ..flow.step import Info, accept_or_reject, backtrack, precisions
 from .family import Carry, Estimation, Limits, SavedAs, Scheme, Stepper
 
 RANK = 16  # a step costs four gradients for each direction
@@ -37,17 +37,17 @@ class State(NamedTuple):
     probes: Float[Array, "*batch K rank d"]
 
 
-def with_rank(root: LowRankRoot, rank: int, rng: np.random.Generator) -> LowRankRoot:
-    """A diagonal root, with room for `rank` directions."""
-    *batch, dim = root.scale.shape
+def with_rank(scale_factor: LowRankFactor, rank: int, rng: np.random.Generator) -> LowRankFactor:
+    """A diagonal scale factor, with room for `rank` directions."""
+    *batch, dim = scale_factor.scale.shape
     directions = np.linalg.qr(rng.standard_normal((*batch, dim, rank))).Q.mT
-    return LowRankRoot(root.scale, directions, np.ones((*batch, rank)))
+    return LowRankFactor(scale_factor.scale, directions, np.ones((*batch, rank)))
 
 
 def init(mixture: Mixture, rng: np.random.Generator, step_size: float = 1.0) -> State:
     """The state before the first step, with random probes."""
-    assert isinstance(mixture.roots, LowRankRoot)
-    probes = rng.standard_normal(mixture.roots.directions.shape)
+    assert isinstance(mixture.scale_factors, LowRankFactor)
+    probes = rng.standard_normal(mixture.scale_factors.directions.shape)
     return State(mixture, np.full(mixture.log_weights.shape, step_size), probes)
 
 
@@ -69,10 +69,10 @@ def flow_step(
 ) -> tuple[State, Info]:
     """Give each step other `signs`, or the subspace learns to swallow the nodes."""
     mixture, step_size, probes = state
-    root = mixture.roots
-    assert isinstance(root, LowRankRoot)
+    scale_factor = mixture.scale_factors
+    assert isinstance(scale_factor, LowRankFactor)
     xp, rank = namespace(state, signs), probes.shape[-2]
-    basis = xp.linalg.qr(xp.concatenate([root.directions, probes], axis=-2).mT)[0].mT
+    basis = xp.linalg.qr(xp.concatenate([scale_factor.directions, probes], axis=-2).mT)[0].mT
     inside, outside = _paired_nodes(basis, signs)
     rule = Rule(inside @ basis + outside, np.full(len(inside), 1 / len(inside)))
     current = potential(mixture.place(rule.nodes), 1)
@@ -88,12 +88,12 @@ def flow_step(
     diagonal = rule.weights @ (_project_out(scores, basis) * outside)
 
     trial = _advance(mixture, basis, slope, curvature, diagonal, step_size)
-    trial = select(healthy, trial, retreat(mixture, rule, current))
+    trial = select(healthy, trial, backtrack(mixture, rule, current))
     found = potential(trial.place(rule.nodes), 0)
-    speed = (slope**2).sum(-1) / 2 + ((curvature**2).sum((-2, -1)) + (diagonal**2).sum(-1)) / 4
-    speed = xp.where(healthy, speed, xp.inf)
-    mixture, step_size, _, info = settle(
-        mixture, trial, rule, value, speed, found, step_size, max_step, precision
+    decrement = (slope**2).sum(-1) / 2 + ((curvature**2).sum((-2, -1)) + (diagonal**2).sum(-1)) / 4
+    decrement = xp.where(healthy, decrement, xp.inf)
+    mixture, step_size, _, info = accept_or_reject(
+        mixture, trial, rule, value, decrement, found, step_size, max_step, precision
     )
     return State(mixture, step_size, _next_probes(leak, slope, rank)), info
 
@@ -115,9 +115,9 @@ def _project_out(rows: Array, basis: Array) -> Array:
 def _advance(
     mixture: Mixture, basis: Array, slope: Array, curvature: Array, diagonal: Array, h: Array
 ) -> Mixture:
-    root = mixture.roots
-    assert isinstance(root, LowRankRoot)
-    xp, rank = namespace(mixture, slope), root.stretch.shape[-1]
+    scale_factor = mixture.scale_factors
+    assert isinstance(scale_factor, LowRankFactor)
+    xp, rank = namespace(mixture, slope), scale_factor.stretch.shape[-1]
     curvatures, axes = xp.linalg.eigh(curvature)
     precision, damping = precisions(curvatures, h)
     diagonal_precision, diagonal_damping = precisions(diagonal, h)
@@ -127,14 +127,14 @@ def _advance(
     across = _project_out(_project_out(slope, basis) / diagonal_damping[..., None, :], basis)
     means = mixture.place(-h[..., None, None] * (along + across))[..., 0, :]
 
-    stretch = xp.concatenate([root.stretch, xp.ones_like(curvatures[..., rank:])], axis=-1)
+    stretch = xp.concatenate([scale_factor.stretch, xp.ones_like(curvatures[..., rank:])], axis=-1)
     within = stretch[..., None] * axes / xp.sqrt(precision)[..., None, :]
     rotation, stretch, _ = xp.linalg.svd(within) if rank else (within, stretch, None)
     kept = xp.argsort(-xp.abs(xp.log(stretch)), axis=-1)[..., :rank]
     directions = xp.take_along_axis(rotation.mT, kept[..., None], axis=-2) @ basis
-    scale = root.scale / xp.sqrt(diagonal_precision)
-    root = LowRankRoot(scale, directions, xp.take_along_axis(stretch, kept, axis=-1))
-    return Mixture(mixture.log_weights, means, root)
+    scale = scale_factor.scale / xp.sqrt(diagonal_precision)
+    scale_factor = LowRankFactor(scale, directions, xp.take_along_axis(stretch, kept, axis=-1))
+    return Mixture(mixture.log_weights, means, scale_factor)
 
 
 def _next_probes(leak: Array, slope: Array, rank: int) -> Array:
@@ -150,27 +150,29 @@ class LowRank:
     """A diagonal and `rank` directions. Starts are diagonal."""
 
     is_complete, has_own_nodes = False, True
-    saved_as = SavedAs("low_rank", LowRankRoot, ("Kd", "Krd", "Kr"))
+    saved_as = SavedAs("low_rank", LowRankFactor, ("Kd", "Krd", "Kr"))
     start_steps = 40  # a diagonal start need only reach the basin
 
     def __init__(self, rank: int, pairs: int = _PAIRS) -> None:
         self.rank, self.is_noisy, self._pairs = rank, rank > 0, pairs
 
     def holds(self, mixture: Mixture) -> bool:
-        roots = mixture.roots
-        return isinstance(roots, LowRankRoot) and (roots.rank > 0) == (self.rank > 0)
+        scale_factors = mixture.scale_factors
+        return isinstance(scale_factors, LowRankFactor) and (scale_factors.rank > 0) == (
+            self.rank > 0
+        )
 
     def start(self, means: Array, scale: Array) -> Mixture:
-        return Mixture.even(means, roots.diagonal_root(np.full(means.shape, scale)))
+        return Mixture.even(means, scale_factors.diagonal_factor(np.full(means.shape, scale)))
 
     def adopt(self, start: Mixture, rng: np.random.Generator) -> Mixture:
         rank = start.dim if start.dim <= _ROOM * self.rank else self.rank
-        return start._replace(roots=with_rank(_root_of(start), rank, rng))
+        return start._replace(scale_factors=with_rank(_scale_factor_of(start), rank, rng))
 
     def enrich(self, mixture: Mixture) -> Mixture | None:
         if mixture.dim > MAX_DENSE_DIM:
             return None
-        return mixture._replace(roots=mixture.roots.dense())
+        return mixture._replace(scale_factors=mixture.scale_factors.dense())
 
     def stepper(
         self,
@@ -180,7 +182,7 @@ class LowRank:
         fine: bool,
         rng: np.random.Generator,
     ) -> Stepper:
-        rank, dim = _root_of(mixture).rank, mixture.dim
+        rank, dim = _scale_factor_of(mixture).rank, mixture.dim
         fixed = random_signs(self._fixed_pairs(rank, fine), dim, rng)
 
         def advance(state: State, potential: Potential) -> tuple[State, Info]:
@@ -190,12 +192,12 @@ class LowRank:
         return Stepper(lambda mixture, _: init(mixture, rng, limits.max_step), advance)
 
     def scheme(self, mixture: Mixture, estimation: Estimation, fine: bool) -> Scheme:
-        rank = _root_of(mixture).rank
+        rank = _scale_factor_of(mixture).rank
         pairs = self._fresh_pairs(rank) if self.is_noisy else self._fixed_pairs(rank, fine)
         return Scheme("gradient", "mirrored random signs", 2 * pairs)
 
     def carry(self, mixture: Mixture, estimation: Estimation, rng: np.random.Generator) -> Carry:
-        signs = self._signs(_root_of(mixture).rank, mixture.dim, rng)
+        signs = self._signs(_scale_factor_of(mixture).rank, mixture.dim, rng)
         _, step_size, probes = init(mixture, rng)
         return Carry(step_size, Rule(signs, np.full(len(signs), 1 / len(signs))), probes)
 
@@ -219,6 +221,6 @@ class LowRank:
         return _FINE_PAIRS if fine and not rank else self._pairs
 
 
-def _root_of(mixture: Mixture) -> LowRankRoot:
-    assert isinstance(mixture.roots, LowRankRoot)
-    return mixture.roots
+def _scale_factor_of(mixture: Mixture) -> LowRankFactor:
+    assert isinstance(mixture.scale_factors, LowRankFactor)
+    return mixture.scale_factors

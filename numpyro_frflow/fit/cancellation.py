@@ -20,18 +20,18 @@ from ..importance.probes import in_long_tails
 from ..target import Target
 
 _PLACES = np.linspace(0, 1, 128)[:, None]  # along a path
-# A place is rough if the energy bends by so many nats, and by this share of its rise.
+# A place is rough if the potential bends by so many nats, and by this share of its rise.
 _ROUGH, _ROUGH_SHARE = 3.0, 0.25
 _ENDED = 7.0  # nats by which the tail must have fallen before that, or it may truly go on
 _REACH = 2  # of a search for one, in the digits of a float; no proposal goes further
 
 
-def are_mirages(target: Target, origin: np.ndarray, ends: np.ndarray) -> np.ndarray:
+def are_cancellation_errors(target: Target, origin: np.ndarray, ends: np.ndarray) -> np.ndarray:
     """Whether, on the straight path to each end, the mass runs out and the density turns rough."""
     return _sound_shares(target, origin, ends) < 1
 
 
-def without_mirages(target: Target, fit: Approximation) -> Target:
+def without_cancellation_errors(target: Target, fit: Approximation) -> Target:
     """With no density beyond the place where a long tail of a constrained site turns rough."""
     axes = target.watched[target.is_constrained[target.watched]]
     tails = in_long_tails(target, pull_back(fit, target), fit.base, axes)

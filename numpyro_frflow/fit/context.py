@@ -15,7 +15,7 @@ from ..flow.mixture import Mixture
 from ..importance.gate import pilot
 from ..importance.proposals import ProposalDensity, Proposals
 from ..options import Options
-from ..target import Meter, Target
+from ..target import EvaluationCounter, Target
 
 
 class Record(NamedTuple):
@@ -30,18 +30,21 @@ class Record(NamedTuple):
 Listener = Callable[[Record, int, Approximation | None], None]
 
 
-class Journal:
+class History:
     """Can only be added to. All that a stage learns from it is how many steps are left."""
 
     def __init__(
-        self, max_steps: int, listener: Listener | None = None, meter: Meter | None = None
+        self,
+        max_steps: int,
+        listener: Listener | None = None,
+        counter: EvaluationCounter | None = None,
     ) -> None:
         self._max_steps, self._listener = max_steps, listener or (lambda *_: None)
-        self._meter = meter or Meter()
+        self._meter = counter or EvaluationCounter()
         self._records: list[Record] = []
 
     @property
-    def history(self) -> tuple[Record, ...]:
+    def records(self) -> tuple[Record, ...]:
         return tuple(self._records)
 
     @property
@@ -65,13 +68,13 @@ class Journal:
         self._listener(last._replace(stage=stage + detail), len(self._records), approximation)
 
 
-class Search(NamedTuple):
+class Context(NamedTuple):
     """It holds no finding: a stage returns what it has found."""
 
     target: Target
     options: Options
     rng: np.random.Generator
-    journal: Journal
+    history: History
 
     @property
     def family(self) -> Family:
@@ -82,7 +85,7 @@ class Search(NamedTuple):
     def estimation(self) -> Estimation:
         return self.options.estimation(self.target.order)
 
-    def on_target_with(self, **changes: Any) -> Search:
+    def on_target_with(self, **changes: Any) -> Context:
         """The same search on a changed copy of the target."""
         return self._replace(target=dataclasses.replace(self.target, **changes))
 
@@ -95,7 +98,7 @@ class Findings(NamedTuple):
 
     more_modes: np.ndarray | None = None  # a pair, if the search for modes is not complete
     left_out: np.ndarray | None = None  # a pair, if a mode is beyond `num_components`
-    rival: np.ndarray | None = None  # a pair, if a nested fit lacks a mode
+    second_mode: np.ndarray | None = None  # a pair, if a nested fit lacks a mode
     scale_modes: np.ndarray | None = None  # a pair, if a scale of a nested fit has two modes
     lost_mass: float = 0.0  # the share at which a nested fit's field was last seen to be far off
     unreached: np.ndarray | None = None  # (n, d), with mass that no proposal reaches
@@ -134,7 +137,7 @@ class AssessedFit(NamedTuple):
     error_bound: float | None = None  # in sds, if the fit is so close that it needs no weights
 
 
-def assess(search: Search, fit: Fit) -> AssessedFit:
+def assess(context: Context, fit: Fit) -> AssessedFit:
     """The fit with a first small importance sample."""
-    search.journal.announce("importance")
-    return AssessedFit(fit, search.target, pilot(search.target, fit.proposal, search.rng))
+    context.history.announce("importance")
+    return AssessedFit(fit, context.target, pilot(context.target, fit.proposal, context.rng))

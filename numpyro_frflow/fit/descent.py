@@ -10,26 +10,26 @@ import numpy as np
 
 from ..families import family_of
 from ..families.family import Family, Limits
-from ..flow.approximation import Approximation, pull_back, warp_of
+from ..flow.approximation import Approximation, bijector_of, pull_back
 from ..flow.arrays import put, take
 from ..flow.estimators import Potential
 from ..flow.mixture import Mixture
 from ..flow.step import Info
-from ..flow.transforms import Warp
-from .context import Fit, Search
+from ..flow.transforms import Bijector
+from .context import Context, Fit
 
-ROUNDING = 4  # units in the last place of the energy that a step may lose
-_LEASH = 1.0  # on the means of a model with a solver, to keep it from wild points
+ROUNDING = 4  # units in the last place of the potential that a step may lose
+_TRUST_RADIUS = 1.0  # on the means of a model with a solver, to keep it from wild points
 
 RUNAWAY = 1e15  # no proper posterior of ordinary data is this wide or this far out
 _SMALL_DIM = 10  # up to here, tolerances are taken as they stand
-_WINDOW = 6  # steps over which the free energy must be level; one rejected step is level too
+_WINDOW = 6  # steps over which the negative ELBO must be level; one rejected step is level too
 _SPENT = 10  # tolerances that the next step could still gain, for a level stretch to count
 _STALLED = 1e-6  # a step size that some fifteen rejections in a row lead to
 _SLOW = 0.1  # a speed that the error of a rule can explain
-# Stein's rates are not the gradient of the rule's free energy, so they need not vanish.
+# Stein's rates are not the gradient of the rule's negative ELBO, so they need not vanish.
 _SLOW_BY_STEIN = 2.0
-_VANISHED = -30  # the log of an sd, after retreating from points that are not finite
+_VANISHED = -30  # the log of an sd, after backtracking from points that are not finite
 
 
 class Outcome(NamedTuple):
@@ -45,11 +45,11 @@ class Outcome(NamedTuple):
         return np.isfinite(self.negative_elbo) & ~self.runaway
 
 
-Retire = Callable[[Outcome, np.ndarray], np.ndarray]  # (so far, free energy by step) -> give up
+Retire = Callable[[Outcome, np.ndarray], np.ndarray]  # (so far, negative ELBO by step) -> give up
 
 
 def descend(
-    search: Search,
+    context: Context,
     stage: str | None,
     mixtures: Mixture,
     *,
@@ -59,41 +59,43 @@ def descend(
     max_step: float = 1.0,
     retire: Retire | None = None,
     potentials: Callable[[np.ndarray], Potential] | None = None,
-    transform: Warp | None = None,
+    transform: Bijector | None = None,
     family: Family | None = None,
 ) -> Outcome:
     """Flow each of `mixtures` until it stops, to a `tolerance` in nats.
 
-    `potentials(members)` serves a batch whose targets differ. Steps with no `stage` are not steps
+    `potentials(indices)` serves a batch whose targets differ. Steps with no `stage` are not steps
     of the fit, and stay out of its journal. A `family` may stand in for the mixtures' own.
     """
-    target, count, family = search.target, len(mixtures.means), family or family_of(mixtures)
+    target, count, family = context.target, len(mixtures.means), family or family_of(mixtures)
     if stage is not None:
-        search.journal.announce(stage)
+        context.history.announce(stage)
     shared = pull_back(Approximation(mixtures, transform), target)
-    potentials = potentials or (lambda members: shared)
-    limits = Limits(max_step, ROUNDING * target.precision, _LEASH if target.has_solver else None)
-    flow = family.stepper(mixtures, search.estimation, limits, fine, search.rng)
+    potentials = potentials or (lambda indices: shared)
+    limits = Limits(
+        max_step, ROUNDING * target.precision, _TRUST_RADIUS if target.has_solver else None
+    )
+    flow = family.stepper(mixtures, context.estimation, limits, fine, context.rng)
     stopping = Stopping(tolerance, family.is_noisy, flow.is_stein)
 
     converged, runaway = np.zeros((2, count), bool)
     outcome = Outcome(jax.tree.map(np.array, mixtures), np.full(count, np.inf), converged, runaway)
-    active, trace = np.arange(count), np.empty((0, count))
+    active, past = np.arange(count), np.empty((0, count))
     state = flow.init(mixtures, potentials(active))
-    for _ in range(min(max_steps, search.journal.steps_left)):
+    for _ in range(min(max_steps, context.history.steps_left)):
         state, info = flow.step(state, potentials(active))
         put(outcome.mixture, active, state.mixture)
         outcome.negative_elbo[active] = np.nan_to_num(info.negative_elbo, nan=np.inf, posinf=np.inf)
-        trace = np.vstack([trace, outcome.negative_elbo])
-        done, converged[active] = stopping(state.mixture, state.step_size, info, trace[:, active])
+        past = np.vstack([past, outcome.negative_elbo])
+        done, converged[active] = stopping(state.mixture, state.step_size, info, past[:, active])
         runaway[active] = has_run_away(state.mixture)
         done |= runaway[active]
         if retire is not None:
-            done |= retire(outcome, trace)[active]
+            done |= retire(outcome, past)[active]
         if stage is not None:
             best = np.argmin(outcome.negative_elbo)
             snapshot = Approximation(jax.tree.map(np.copy, take(outcome.mixture, best)), transform)
-            search.journal.record(stage, outcome.negative_elbo[best], snapshot)
+            context.history.record(stage, outcome.negative_elbo[best], snapshot)
         if done.all():
             break
         if done.any():
@@ -102,7 +104,7 @@ def descend(
 
 
 def refine(
-    search: Search,
+    context: Context,
     stage: str,
     start: Approximation,
     tolerance: float,
@@ -111,19 +113,19 @@ def refine(
 ) -> Fit:
     """Descend from one approximation on the fine rule, with its transform held fixed."""
     outcome = descend(
-        search,
+        context,
         stage,
         take(start.base, None),
         fine=True,
         tolerance=tolerance,
         max_steps=max_steps,
         max_step=max_step,
-        transform=warp_of(start),
+        transform=bijector_of(start),
     )
     mixture, negative_elbo, converged, runaway = take(outcome, 0)
     approximation = Approximation(mixture, start.transform)
     fit = Fit(approximation, float(negative_elbo), bool(converged and not runaway), bool(runaway))
-    return fit._replace(scheme=family_of(mixture).scheme(mixture, search.estimation, fine=True))
+    return fit._replace(scheme=family_of(mixture).scheme(mixture, context.estimation, fine=True))
 
 
 class Stopping(NamedTuple):
@@ -132,24 +134,28 @@ class Stopping(NamedTuple):
     is_stein: bool
 
     def __call__(
-        self, mixture: Mixture, step_size: np.ndarray, info: Info, trace: np.ndarray
+        self, mixture: Mixture, step_size: np.ndarray, info: Info, past: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """Who stops, and who has converged: at rest, or level with only the rule's error left.
 
-        `trace` holds the free energy of each member by step.
+        `past` holds the negative ELBO of each member by step.
         """
-        speed, longest = (mixture.weights * info.speed).sum(-1), step_size.max(-1)
-        has_window = len(trace) > _WINDOW
-        fall = (trace[-_WINDOW - 1] if has_window else np.inf) - info.negative_elbo
+        decrement, longest = (mixture.weights * info.decrement).sum(-1), step_size.max(-1)
+        has_window = len(past) > _WINDOW
+        fall = (past[-_WINDOW - 1] if has_window else np.inf) - info.negative_elbo
         band = _WINDOW * self.tolerance / 2
-        spent = speed * longest < _SPENT * self.tolerance * mixture.num_components
+        spent = decrement * longest < _SPENT * self.tolerance * mixture.num_components
         level = fall < band if self.is_noisy else (np.abs(fall) < band) & spent
         stalled = longest < _STALLED
-        slow = speed < _SLOW * mixture.num_components * size_factor(mixture.dim) + self.tolerance
+        slow = (
+            decrement < _SLOW * mixture.num_components * size_factor(mixture.dim) + self.tolerance
+        )
         if self.is_stein:
-            slow |= (speed < _SLOW_BY_STEIN) & np.isfinite(info.gain).all(-1)
-        converged = (speed < self.tolerance) | (slow & (level | stalled))
-        vanished = ~np.isfinite(speed) & (mixture.roots.log_det().max(-1) < _VANISHED * mixture.dim)
+            slow |= (decrement < _SLOW_BY_STEIN) & np.isfinite(info.gain).all(-1)
+        converged = (decrement < self.tolerance) | (slow & (level | stalled))
+        vanished = ~np.isfinite(decrement) & (
+            mixture.scale_factors.log_det().max(-1) < _VANISHED * mixture.dim
+        )
         done = converged | stalled | vanished
         if self.is_noisy:  # a level stretch may be chance, and probes take time to find their way
             return done & has_window, converged
@@ -157,11 +163,11 @@ class Stopping(NamedTuple):
 
 
 def size_factor(dim: int) -> float:
-    """By which a tolerance grows, since the free energy is a sum over the dimensions."""
+    """By which a tolerance grows, since the negative ELBO is a sum over the dimensions."""
     return max(1.0, dim / _SMALL_DIM)
 
 
 def has_run_away(mixture: Mixture) -> np.ndarray:
     """For each mixture of a batch, whether a mean or sd has left for infinity."""
-    reach = np.abs(mixture.means) + np.sqrt(mixture.roots.variances())
+    reach = np.abs(mixture.means) + np.sqrt(mixture.scale_factors.variances())
     return ~(reach.max((-2, -1)) < RUNAWAY)

@@ -11,8 +11,8 @@ from ..flow.arrays import Array
 from ..flow.estimators import ValueAndGrad
 from ..importance.gate import pilot
 from . import transforms
-from .context import AssessedFit, Fit, Search, assess
-from .growth import polish, with_components
+from .context import AssessedFit, Context, Fit, assess
+from .growth import converge, with_components
 from .modes.restarts import restarts_agree
 from .modes.search import Modes, find_modes
 
@@ -22,7 +22,7 @@ _MIN_ESS_FOR_A_CENTRE = 20  # it need only lie in the right half of the turn
 
 
 def first_fit(
-    search: Search, warm: Approximation | Fit | None, earlier: Modes | None = None
+    context: Context, warm: Approximation | Fit | None, earlier: Modes | None = None
 ) -> AssessedFit:
     """`warm` is a density to start from, or a Gaussian that has been fitted already.
 
@@ -31,92 +31,94 @@ def first_fit(
     if isinstance(warm, Approximation) and is_nested(warm):
         warm = None
     elif isinstance(warm, Approximation):
-        search = _centred(search, warm)
-        warm = polish(search, warm, steps=_RESUME_STEPS)
+        context = _centred(context, warm)
+        warm = converge(context, warm, steps=_RESUME_STEPS)
     elif warm is not None:
-        search.journal.record("flow", warm.negative_elbo, warm.approximation)
-    if warm is not None and warm.converged and restarts_agree(search, warm):
+        context.history.record("flow", warm.negative_elbo, warm.approximation)
+    if warm is not None and warm.converged and restarts_agree(context, warm):
         fit = warm
     else:
-        search, fit = _from_starts(search, earlier)
-    findings, options = fit.findings, search.options
+        context, fit = _from_starts(context, earlier)
+    findings, options = fit.findings, context.options
     if fit.is_usable and isinstance(options.num_components, int):
-        fit = with_components(search, fit, options.num_components)
+        fit = with_components(context, fit, options.num_components)
     if fit.is_usable and options.layers:
-        fit = _with_given_transform(search, fit.approximation)
-    return assess(search, fit._replace(findings=findings))
+        fit = _with_given_transform(context, fit.approximation)
+    return assess(context, fit._replace(findings=findings))
 
 
-def _from_starts(search: Search, earlier: Modes | None) -> tuple[Search, Fit]:
+def _from_starts(context: Context, earlier: Modes | None) -> tuple[Context, Fit]:
     """The search on the target as it was fitted, and the fit."""
-    if search.target.periodic.any():
-        rough = _polished_modes(search, earlier, is_thorough=False)
-        search, earlier = _centred_by_weights(search, rough), None
-    fit = _polished_modes(search, earlier)
+    if context.target.periodic.any():
+        rough = _fit_to_modes(context, earlier, is_thorough=False)
+        context, earlier = _centred_by_weights(context, rough), None
+    fit = _fit_to_modes(context, earlier)
     is_broken = fit.findings.nan_gradients is not None or not math.isfinite(fit.negative_elbo)
-    if is_broken and _can_do_without_gradient(search):
-        search = search.on_target_with(order=0)
-        fit = _polished_modes(search)
-    return search, fit
+    if is_broken and _can_do_without_gradient(context):
+        context = context.on_target_with(order=0)
+        fit = _fit_to_modes(context)
+    return context, fit
 
 
-def _centred(search: Search, approximation: Approximation) -> Search:
+def _centred(context: Context, approximation: Approximation) -> Context:
     """With the seam of each angle opposite its mass."""
     heaviest = approximation.means[approximation.weights.argmax()]
-    return search.on_target_with(centres=heaviest[search.target.periodic])
+    return context.on_target_with(centres=heaviest[context.target.periodic])
 
 
-def _centred_by_weights(search: Search, fit: Fit) -> Search:
+def _centred_by_weights(context: Context, fit: Fit) -> Context:
     """Mass that lay on the seam is in two parts, and a Gaussian over both has its mean opposite."""
-    proposals = pilot(search.target, fit.proposal, search.rng)
+    proposals = pilot(context.target, fit.proposal, context.rng)
     if proposals.ess < _MIN_ESS_FOR_A_CENTRE:
-        return _centred(search, fit.approximation)
-    turns = np.exp(1j * proposals.points[:, search.target.periodic])
-    return search.on_target_with(centres=np.angle(proposals.weights @ turns))
+        return _centred(context, fit.approximation)
+    turns = np.exp(1j * proposals.points[:, context.target.periodic])
+    return context.on_target_with(centres=np.angle(proposals.weights @ turns))
 
 
-def _can_do_without_gradient(search: Search) -> bool:
-    target, options = search.target, search.options
-    is_free = options.estimator == options.quadrature == "auto" and not search.family.has_own_nodes
+def _can_do_without_gradient(context: Context) -> bool:
+    target, options = context.target, context.options
+    is_free = options.estimator == options.quadrature == "auto" and not context.family.has_own_nodes
     return is_free and target.order > 0 and target.dim <= _MAX_STEIN_FALLBACK_DIM
 
 
-def _polished_modes(search: Search, earlier: Modes | None = None, is_thorough: bool = True) -> Fit:
-    watch = _NanWatch(search)
-    modes = find_modes(watch.search, earlier, is_thorough)
-    fit = modes.fit(search)
-    wanted = search.options.num_components
+def _fit_to_modes(context: Context, earlier: Modes | None = None, is_thorough: bool = True) -> Fit:
+    watch = _NanWatch(context)
+    modes = find_modes(watch.context, earlier, is_thorough)
+    fit = modes.fit(context)
+    wanted = context.options.num_components
     left_out = modes.beyond(wanted) if fit.is_usable and isinstance(wanted, int) else None
     if fit.is_usable:
-        watch = _NanWatch(search)  # afresh, since far from the mass overflow makes NaN anyway
-        fit = _polished(watch.search, fit)
+        watch = _NanWatch(context)  # afresh, since far from the mass overflow makes NaN anyway
+        fit = _converged(watch.context, fit)
     nan_gradients = watch.seen if watch.seen.any() else None
-    return fit.noting(more_modes=modes.doubts, left_out=left_out, nan_gradients=nan_gradients)
+    return fit.noting(more_modes=modes.unfinished, left_out=left_out, nan_gradients=nan_gradients)
 
 
-def _polished(search: Search, modes: Fit) -> Fit:
-    base, wanted = modes.approximation.base, search.options.num_components
+def _converged(context: Context, modes: Fit) -> Fit:
+    base, wanted = modes.approximation.base, context.options.num_components
     if isinstance(wanted, int):
         base = base.heaviest(wanted)
-    fit = polish(search, Approximation(search.family.adopt(base, search.rng)))
+    fit = converge(context, Approximation(context.family.adopt(base, context.rng)))
     return fit if math.isfinite(fit.negative_elbo) else modes._replace(converged=False)
 
 
-def _with_given_transform(search: Search, start: Approximation) -> Fit:
-    layers = search.options.layers
-    search.journal.announce("transform")
+def _with_given_transform(context: Context, start: Approximation) -> Fit:
+    layers = context.options.layers
+    context.history.announce("transform")
     if start.transform is None:
-        maps = [layer.identity(start.base.dim, search.rng) for layer in layers]
-        start = transforms.framed(start.base, maps)
-    return transforms.fit_transform(search, start, [layer.gamma for layer in layers], thorough=True)
+        maps = [layer.identity(start.base.dim, context.rng) for layer in layers]
+        start = transforms.in_whitened_coordinates(start.base, maps)
+    return transforms.fit_transform(
+        context, start, [layer.gamma for layer in layers], thorough=True
+    )
 
 
 class _NanWatch:
-    """Its `search` notes the coordinates in which a gradient is NaN at a finite density."""
+    """Its `context` notes the coordinates in which a gradient is NaN at a finite density."""
 
-    def __init__(self, search: Search) -> None:
-        self._potential, self.seen = search.target.potential, np.zeros(search.target.dim, bool)
-        self.search = search.on_target_with(potential=self._watched)
+    def __init__(self, context: Context) -> None:
+        self._potential, self.seen = context.target.potential, np.zeros(context.target.dim, bool)
+        self.context = context.on_target_with(potential=self._watched)
 
     def _watched(self, points: Array, order: int) -> ValueAndGrad:
         found = self._potential(points, order)

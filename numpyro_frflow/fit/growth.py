@@ -12,10 +12,10 @@ from ..families import family_of
 from ..flow.approximation import Approximation, pull
 from ..flow.arrays import concatenate, select, take
 from ..flow.mixture import Mixture
-from ..flow.roots import DenseRoot
+from ..flow.scale_factors import DenseFactor
 from ..importance.gate import pilot
 from ..importance.proposals import Proposals
-from .context import Fit, Search
+from .context import Context, Fit
 from .descent import refine, size_factor
 from .modes.starts import START_SCALE
 
@@ -25,7 +25,7 @@ _STEPS = 200  # only a flow that is not going to converge uses them all
 _NOISY_STEPS = 80  # a noisy flow may never look converged
 _CALM_STEPS, _CALM_STEP_SIZE = 8, 0.3  # short steps at the end average out the noise
 _MAX_OVERSHOOT = 8  # components, which cost their square
-_SETTLING_STEPS = 20  # enough for new components to show where the next are missing
+_INTERIM_STEPS = 20  # enough for new components to show where the next are missing
 # Components that overlap trade mass slowly, so their last flow is long and strict.
 _LAST_STEPS, _LAST_TOLERANCE = 400, 2e-5
 
@@ -38,33 +38,35 @@ _TINY = 1e-300  # so that any proposal can be chosen if none misses mass
 _SAME = 0.1  # nats lost by a merger, for each unit of the lighter weight
 
 
-def polish(search: Search, start: Approximation, stage: str = "flow", steps: int = _STEPS) -> Fit:
+def converge(
+    context: Context, start: Approximation, stage: str = "flow", steps: int = _STEPS
+) -> Fit:
     """Flow to convergence. Unless their number is fixed, needless components then go."""
-    tolerance = FINE_TOLERANCE if search.options.correction is None else _TOLERANCE
+    tolerance = FINE_TOLERANCE if context.options.correction is None else _TOLERANCE
     tolerance *= size_factor(start.base.dim)
     is_noisy = family_of(start.base).is_noisy
-    fit = refine(search, stage, start, tolerance, min(steps, _NOISY_STEPS) if is_noisy else steps)
+    fit = refine(context, stage, start, tolerance, min(steps, _NOISY_STEPS) if is_noisy else steps)
     if is_noisy and not fit.runaway:
-        calm = refine(search, stage, fit.approximation, math.inf, _CALM_STEPS, _CALM_STEP_SIZE)
+        calm = refine(context, stage, fit.approximation, math.inf, _CALM_STEPS, _CALM_STEP_SIZE)
         fit = calm._replace(converged=fit.converged)
-    if search.options.num_components != "auto" or fit.runaway:
+    if context.options.num_components != "auto" or fit.runaway:
         return fit
     return fit._replace(approximation=_simplified(fit.approximation))
 
 
-def with_components(search: Search, fit: Fit, count: int) -> Fit:
+def with_components(context: Context, fit: Fit, count: int) -> Fit:
     """Exactly `count` components. Overshooting and merging back evens out their places."""
-    dim = search.target.dim
+    dim = context.target.dim
     if fit.approximation.base.num_components == count:
         return fit
     peak = count + (min(count + 2, _MAX_OVERSHOOT) if dim <= MAX_DIM else 0)
     while (present := fit.approximation.base.num_components) < peak:
         more = min(peak - present, max(MIN_NEW, present))
-        proposals = pilot(search.target, fit.proposal, search.rng)
-        start = grown(fit.approximation, proposals, more, search.rng)
-        fit = refine(search, "growth", start, FINE_TOLERANCE, _SETTLING_STEPS)
+        proposals = pilot(context.target, fit.proposal, context.rng)
+        start = grown(fit.approximation, proposals, more, context.rng)
+        fit = refine(context, "growth", start, FINE_TOLERANCE, _INTERIM_STEPS)
     start = _simplified(fit.approximation, count)
-    return refine(search, "growth", start, _LAST_TOLERANCE * dim**2, _LAST_STEPS)
+    return refine(context, "growth", start, _LAST_TOLERANCE * dim**2, _LAST_STEPS)
 
 
 def _simplified(approximation: Approximation, count: int | None = None) -> Approximation:
@@ -83,7 +85,7 @@ def grown(
     Each starts at a proposal drawn by its missing mass, shaped like the nearest component.
     It takes one that `is_narrow` to stay on a spike.
     """
-    base, warp = approximation.base, approximation.transform
+    base, bijector = approximation.base, approximation.transform
     # The square root gives a chance to mass that only one stray proposal has seen.
     missing = np.sqrt(np.maximum(proposals.raw_weights - proposals.fit_weights, 0))
     missing = missing * proposals.raw_weights + _TINY
@@ -95,12 +97,14 @@ def grown(
     new = Mixture(
         np.full(count, np.log(_NEW_MASS / count)),
         means,
-        take(base.roots, nearest).scaled(START_SCALE if is_narrow else _NEW_SCALE),
+        take(base.scale_factors, nearest).scaled(START_SCALE if is_narrow else _NEW_SCALE),
     )
     # The parents shrink too, or one that spans several modes would stay where it is.
     parents = np.isin(np.arange(base.num_components), nearest)
-    base = base._replace(roots=select(parents, base.roots.scaled(_NEW_SCALE), base.roots))
-    return Approximation(concatenate([base, new]).normalised(), warp)
+    base = base._replace(
+        scale_factors=select(parents, base.scale_factors.scaled(_NEW_SCALE), base.scale_factors)
+    )
+    return Approximation(concatenate([base, new]).normalised(), bijector)
 
 
 def simplify(mixture: Mixture, at_most: int | None = None) -> Mixture:
@@ -130,14 +134,16 @@ def _merged(first: Mixture, second: Mixture) -> tuple[Mixture, np.ndarray]:
     log_weights = np.logaddexp(first.log_weights, second.log_weights)
     share = np.exp(second.log_weights - log_weights)[:, None, None]
     # In the coordinates in which `first` is standard, whatever the units of the parameters.
-    offset = first.roots.solve((second.means - first.means)[:, None, :])
+    offset = first.scale_factors.solve((second.means - first.means)[:, None, :])
     rows = [
         np.sqrt(1 - share) * np.eye(first.dim),
-        np.sqrt(share) * first.roots.solve(second.roots.dense().matrix.mT),
+        np.sqrt(share) * first.scale_factors.solve(second.scale_factors.dense().matrix.mT),
         np.sqrt(share * (1 - share)) * offset,
     ]
-    root = DenseRoot(first.roots.dense().matrix @ np.linalg.qr(np.hstack(rows), mode="r").mT)
-    costs = first.weights * (root.log_det() - first.roots.log_det())
-    costs += second.weights * (root.log_det() - second.roots.log_det())
-    merged = Mixture(log_weights, first.place(share * offset)[:, 0], root)
+    scale_factor = DenseFactor(
+        first.scale_factors.dense().matrix @ np.linalg.qr(np.hstack(rows), mode="r").mT
+    )
+    costs = first.weights * (scale_factor.log_det() - first.scale_factors.log_det())
+    costs += second.weights * (scale_factor.log_det() - second.scale_factors.log_det())
+    merged = Mixture(log_weights, first.place(share * offset)[:, 0], scale_factor)
     return merged, np.nan_to_num(costs, nan=np.inf)

@@ -12,7 +12,7 @@ from jaxtyping import Float, Int
 from ..flow.arrays import chunks, take
 from ..flow.mixture import Mixture
 from ..target import Span, Target
-from .context import Search
+from .context import Context
 from .modes.starts import screen
 
 MIN_GAIN = 0.1  # nats; a scale gains a half or more, and an intercept some hundredths
@@ -21,84 +21,88 @@ _SIDES = np.array([1.0, -1.0])
 SMALL_SITE = 10  # coordinates, as in a 5 x 5 correlation; a larger site is taken to be a field
 
 _PROBES = 64  # each scores half of the coordinates, so a score is within about a third
-# A scale scores up to 1, and an effect under Gaussian data 0. These are only candidates for hubs,
-# so a false one costs little, but in a regression all coordinates score alike.
+# A scale scores up to 1, and an effect under Gaussian data 0. These are only candidates for
+# hyperparameters, so a false one costs little, but in a regression all coordinates score alike.
 _OVER_THE_MEDIAN, _LEAST_SCORES = 3.0, (0.005, 0.5)
 _MAX_SCALES, _MAX_SHARE = 16, 1 / 4  # the rest must be left in runs long enough to be a field
 
 
 class Candidates(NamedTuple):
     axes: Int[np.ndarray, " n"]
-    covariances: Float[np.ndarray, "n d"]  # with all coordinates, given the hubs so far
-    bonuses: Float[np.ndarray, " n"]  # nats that each gains by being a hub, whatever it bends
+    covariances: Float[np.ndarray, "n d"]  # with all coordinates, given the hyperparameters so far
+    # Nats that each gains by being a hyperparameter, whatever it bends.
+    bonuses: Float[np.ndarray, " n"]
 
 
-def choose_hubs(
+def choose_hyperparameters(
     target: Target,
     gaussian: Mixture,
     candidates: Candidates,
-    hubs: list[int],
+    hyperparameters: list[int],
     limit: int,
     rng: np.random.Generator,
     precedence: float = 1.0,
 ) -> tuple[list[int], float]:
-    """`hubs` and the best candidates, between one and `limit` in all, and their gain in nats.
+    """`hyperparameters` and the best candidates, between one and `limit` in all, and their gain in
+    nats.
 
-    Each is held fixed when the next are scored, lest they share its score. The scores are taken
-    at the mean of `gaussian`, which is one component, and in its metric. A candidate goes before
-    later ones unless they gain `precedence` times as much.
+    Each is held fixed when the next are scored, lest they share its score. The scores are taken at
+    the mean of `gaussian`, which is one component, and in its metric. A candidate goes before later
+    ones unless they gain `precedence` times as much.
     """
     total = 0.0
-    while len(candidates.axes) and len(hubs) < limit:
+    while len(candidates.axes) and len(hyperparameters) < limit:
         axes, covariances, bonuses = candidates
         directions = covariances / np.sqrt(covariances[np.arange(len(axes)), axes])[:, None]
-        gains = _gains(target, gaussian, directions, hubs, rng) + bonuses
+        gains = _gains(target, gaussian, directions, hyperparameters, rng) + bonuses
         best = (precedence * gains >= gains.max()).argmax()
-        if hubs and gains.max() < MIN_GAIN:
+        if hyperparameters and gains.max() < MIN_GAIN:
             break
-        hubs, total = [*hubs, int(axes[best])], total + gains[best]
+        hyperparameters, total = [*hyperparameters, int(axes[best])], total + gains[best]
         given = covariances - np.outer(directions[best, axes], directions[best])
         is_left = (gains >= MIN_GAIN) & (axes != axes[best])
         candidates = take(candidates._replace(covariances=given), is_left)
-    return hubs, total
+    return hyperparameters, total
 
 
 def _gains(
     target: Target,
     gaussian: Mixture,
     directions: Float[np.ndarray, "n d"],
-    hubs: list[int],
+    hyperparameters: list[int],
     rng: np.random.Generator,
 ) -> Float[np.ndarray, " n"]:
     """The nats that a fixed precision loses as each candidate moves by an sd and the rest follow.
 
     That is a quarter of the squared change of the whitened Hessian, which one probe estimates.
     """
-    _, mean, root = take(gaussian, 0)
-    held = np.linalg.qr(root.apply_transpose(1.0 * (np.arange(len(mean)) == np.c_[hubs])).T).Q
+    _, mean, scale_factor = take(gaussian, 0)
+    held = np.linalg.qr(
+        scale_factor.apply_transpose(1.0 * (np.arange(len(mean)) == np.c_[hyperparameters])).T
+    ).Q
 
-    def without_hubs(rows: np.ndarray) -> np.ndarray:
+    def without_hyperparameters(rows: np.ndarray) -> np.ndarray:
         return rows - rows @ held @ held.T
 
-    probe = root.apply(without_hubs(rng.choice([-1.0, 1.0], (1, len(mean)))))
+    probe = scale_factor.apply(without_hyperparameters(rng.choice([-1.0, 1.0], (1, len(mean)))))
     gains = np.empty(len(directions))
     for part in chunks(len(directions), len(_SIDES) ** 2 * len(mean)):
         offsets = _SIDES[:, None, None] * directions[part, None, None] + _SIDES[:, None] * probe
         gradients = target(mean + NUDGE * offsets, 1).gradient
-        change = root.apply_transpose(_SIDES @ (_SIDES @ gradients)) / (2 * NUDGE) ** 2
-        gains[part] = ((without_hubs(change) / 2) ** 2).sum(-1)
+        change = scale_factor.apply_transpose(_SIDES @ (_SIDES @ gradients)) / (2 * NUDGE) ** 2
+        gains[part] = ((without_hyperparameters(change) / 2) ** 2).sum(-1)
     return np.nan_to_num(gains, nan=np.inf)
 
 
-def with_scales_apart(search: Search) -> Target:
+def with_scales_apart(context: Context) -> Target:
     """The target, or a copy whose sites are cut at each coordinate that bends the others."""
-    target = search.target
+    target = context.target
     sizes = [site.size for site in target.sites if site.size]
     is_flat = target.is_bare and target.dim > 3 and (len(sizes) == 1 or min(sizes) > SMALL_SITE)
-    if not is_flat or target.order != 1 or target.has_solver or search.options.hubs:
+    if not is_flat or target.order != 1 or target.has_solver or context.options.hubs:
         return target
-    rough = screen(search)
-    scores = _bending(target, rough.means[0], rough.sds[0], search.rng)
+    rough = screen(context)
+    scores = _bending(target, rough.means[0], rough.sds[0], context.rng)
     best = np.argsort(-scores)[: min(_MAX_SCALES, int(_MAX_SHARE * target.dim))]
     scales = best[scores[best] > np.clip(_OVER_THE_MEDIAN * np.median(scores), *_LEAST_SCORES)]
     return dataclasses.replace(

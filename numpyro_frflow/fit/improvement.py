@@ -24,10 +24,10 @@ from ..importance.gate import (
 )
 from ..importance.probes import in_long_tails
 from . import growth, transforms
-from .cancellation import without_mirages
-from .context import AssessedFit, Fit, Search, assess
-from .growth import polish
-from .hyperparameters import Candidates, choose_hubs
+from .cancellation import without_cancellation_errors
+from .context import AssessedFit, Context, Fit, assess
+from .growth import converge
+from .hyperparameters import Candidates, choose_hyperparameters
 
 _WORTH_EXTENDING = 0.2  # below it, a better density is cheaper than more proposals
 
@@ -36,7 +36,7 @@ _TOO_SKEWED = 1.0  # nats, which would leave even a dense fit's weights under 14
 _SKEWNESS_PAIRS = 16  # of nodes
 _ENRICHED_STEPS = 60  # it starts near its end
 
-_MAX_HUBS = 4  # of a transform; the shear has their square for each coordinate
+_MAX_HYPERPARAMETERS = 4  # of a transform; the shear has their square for each coordinate
 # A score cannot tell a parent from its child, but the parent nearly always comes first in a model.
 _PRECEDENCE = 4.0
 _MIN_AT_STAKE = 0.02  # nats that they must be able to gain
@@ -49,64 +49,64 @@ _MAX_FAILURES = 2  # in a row, since one may be bad luck in placing components
 _OFF_CENTRE = 1e-3  # the mean of a failed fit may be the one point that is finite
 
 
-def improve(search: Search, first: AssessedFit) -> AssessedFit:
+def improve(context: Context, first: AssessedFit) -> AssessedFit:
     """The best fit that the steps below lead to, with any mass that its proposals do not reach.
 
-    Raises `ModelError` if no density has a finite free energy.
+    Raises `ModelError` if no density has a finite negative ELBO.
     """
     if not first.fit.is_usable:
-        return _checked(search, first)
-    target = without_mirages(first.target, first.fit.approximation)
-    search = search._replace(target=target)
-    current = _extended(search, first._replace(target=target))
+        return _checked(context, first)
+    target = without_cancellation_errors(first.target, first.fit.approximation)
+    context = context._replace(target=target)
+    current = _extended(context, first._replace(target=target))
     for step in (enrich_family, add_transform, add_components):
-        if _needs_more(search, current):
-            current = step(search, current)
-    current = cover_tails(search, current)
+        if _needs_more(context, current):
+            current = step(context, current)
+    current = cover_tails(context, current)
 
-    converged = current.fit.converged and search.journal.steps_left > 0
+    converged = current.fit.converged and context.history.steps_left > 0
     fit = current.fit._replace(converged=converged, findings=first.fit.findings)
     if fit.is_usable:
         log_evidence = current.proposals.log_evidence
         fit = fit.noting(unreached=find_unreached(target, fit.proposal, log_evidence))
-    return _checked(search, current._replace(fit=fit))
+    return _checked(context, current._replace(fit=fit))
 
 
-def enrich_family(search: Search, current: AssessedFit) -> AssessedFit:
+def enrich_family(context: Context, current: AssessedFit) -> AssessedFit:
     """Move to a larger family of covariance if the fit is far off."""
     fit, proposals = current.fit, current.proposals
-    if search.options.covariance != "auto" or (fit.converged and proposals.kl < _FAR_OFF_KL):
+    if context.options.covariance != "auto" or (fit.converged and proposals.kl < _FAR_OFF_KL):
         return current
     richer = family_of(fit.approximation.base).enrich(fit.approximation.base)
-    has_chains = search.options.may_run_chains(search.target.order)
-    if richer is None or (has_chains and _skewness(search, fit) > _TOO_SKEWED):
+    has_chains = context.options.allows_hmc(context.target.order)
+    if richer is None or (has_chains and _skewness(context, fit) > _TOO_SKEWED):
         return current
-    return _assess(search, polish(search, Approximation(richer), steps=_ENRICHED_STEPS))
+    return _assess(context, converge(context, Approximation(richer), steps=_ENRICHED_STEPS))
 
 
-def add_transform(search: Search, current: AssessedFit) -> AssessedFit:
-    """Let a few hubs scale and bend the other coordinates, as in a funnel."""
-    options, start = search.options, current.fit.approximation
+def add_transform(context: Context, current: AssessedFit) -> AssessedFit:
+    """Let a few hyperparameters scale and bend the other coordinates, as in a funnel."""
+    options, start = context.options, current.fit.approximation
     is_free = options.transform == options.num_components == "auto"
-    is_possible = search.target.order == 1 and family_of(start.base).is_complete
+    is_possible = context.target.order == 1 and family_of(start.base).is_complete
     if not (is_free and is_possible and start.base.dim > 1):
         return current
-    search.journal.announce("transform")
+    context.history.announce("transform")
     if start.transform is None:
-        start, at_stake = _around_hubs(search, start.base)
+        start, at_stake = _around_hyperparameters(context, start.base)
         if not at_stake > _MIN_AT_STAKE:
             return current
-    warped = transforms.fit_transform(search, start, [1.0, 1.0], thorough=False)
-    if warped.runaway:
-        return current._replace(fit=warped)
-    trial = _assess(search, warped)
+    transformed = transforms.fit_transform(context, start, [1.0, 1.0], thorough=False)
+    if transformed.runaway:
+        return current._replace(fit=transformed)
+    trial = _assess(context, transformed)
     gain = trial.proposals.elbo - current.proposals.elbo
     return trial if gain > _MIN_TRANSFORM_GAIN * min(current.proposals.kl, _KL_CAP) else current
 
 
-def add_components(search: Search, current: AssessedFit) -> AssessedFit:
+def add_components(context: Context, current: AssessedFit) -> AssessedFit:
     """Grow the mixture where it misses mass, for as long as that pays."""
-    dim, options, failures = search.target.dim, search.options, 0
+    dim, options, failures = context.target.dim, context.options, 0
     if options.num_components != "auto" or dim > growth.MAX_DIM:
         return current
     limit = _MAX_COMPONENTS_IF_SMALL if dim <= _SMALL_DIM else _MAX_COMPONENTS
@@ -116,11 +116,13 @@ def add_components(search: Search, current: AssessedFit) -> AssessedFit:
         if present >= limit or failures == _MAX_FAILURES or is_good(proposals, options, FINE_KL):
             break
         more = min(limit - present, max(growth.MIN_NEW, present // 2))
-        start = growth.grown(fit.approximation, proposals, more, search.rng, is_narrow=failures > 0)
-        grown = polish(search, start, "growth", _GROWTH_STEPS)
+        start = growth.grown(
+            fit.approximation, proposals, more, context.rng, is_narrow=failures > 0
+        )
+        grown = converge(context, start, "growth", _GROWTH_STEPS)
         if grown.runaway:
             return current._replace(fit=grown)
-        trial = _assess(search, grown._replace(converged=grown.converged or fit.converged))
+        trial = _assess(context, grown._replace(converged=grown.converged or fit.converged))
         gain = trial.proposals.elbo - proposals.elbo
         failures = 0 if gain > max(_MIN_GAIN, _MIN_GAIN_SHARE * proposals.kl) else failures + 1
         if gain > 0 or is_good(trial.proposals, options, FINE_KL):
@@ -128,71 +130,76 @@ def add_components(search: Search, current: AssessedFit) -> AssessedFit:
     return current
 
 
-def cover_tails(search: Search, current: AssessedFit) -> AssessedFit:
+def cover_tails(context: Context, current: AssessedFit) -> AssessedFit:
     """Add defensive proposals, if a tail is long, or the posterior is bent enough to hide one."""
     fit, target, proposals, _ = current
     approximation, base = fit.approximation, fit.approximation.base
     if fit.runaway or not family_of(base).is_complete:
         return current
-    is_small, has_chains = target.dim <= growth.MAX_DIM, search.options.may_run_chains(target.order)
+    is_small, has_chains = target.dim <= growth.MAX_DIM, context.options.allows_hmc(target.order)
     if has_chains and not is_small and proposals.efficiency <= MIN_EFFICIENCY:
         return current
     tails = in_long_tails(target, pull_back(approximation, target), base)
     if len(tails) > MAX_TAILS or not (len(tails) or (is_small and is_bent(approximation))):
         return current
-    search.journal.announce("tails")
-    defensive = fit_defensive(target, approximation, tails, search.rng)
-    return _assess(search, fit._replace(defensive=defensive))
+    context.history.announce("tails")
+    defensive = fit_defensive(target, approximation, tails, context.rng)
+    return _assess(context, fit._replace(defensive=defensive))
 
 
-def _needs_more(search: Search, current: AssessedFit) -> bool:
+def _needs_more(context: Context, current: AssessedFit) -> bool:
     fit, proposals = current.fit, current.proposals
     kl = FINE_KL if fit.approximation.base.num_components > 1 else GOOD_KL
-    can_go_on = not fit.runaway and search.journal.steps_left > 0
-    return can_go_on and not is_good(proposals, search.options, kl)
+    can_go_on = not fit.runaway and context.history.steps_left > 0
+    return can_go_on and not is_good(proposals, context.options, kl)
 
 
-def _around_hubs(search: Search, mixture: Mixture) -> tuple[Approximation, float]:
-    """Identity maps by which a few hubs can scale and bend the others, and the nats at stake."""
+def _around_hyperparameters(context: Context, mixture: Mixture) -> tuple[Approximation, float]:
+    """Identity maps by which a few hyperparameters can scale and bend the others, and the nats at
+    stake.
+    """
     gaussian, dim = mixture.heaviest(), mixture.dim
     candidates = Candidates(np.arange(dim), gaussian.covariances[0], np.zeros(dim))
-    limit = min(_MAX_HUBS, dim - 1)
-    hubs, at_stake = choose_hubs(
-        search.target, gaussian, candidates, [], limit, search.rng, _PRECEDENCE
+    limit = min(_MAX_HYPERPARAMETERS, dim - 1)
+    hyperparameters, at_stake = choose_hyperparameters(
+        context.target, gaussian, candidates, [], limit, context.rng, _PRECEDENCE
     )
-    maps = TriangularMap.identity(dim, len(hubs)), ShearMap(np.zeros((dim, len(hubs), len(hubs))))
-    return transforms.framed(mixture, maps, sorted(hubs)), at_stake
+    maps = (
+        TriangularMap.identity(dim, len(hyperparameters)),
+        ShearMap(np.zeros((dim, len(hyperparameters), len(hyperparameters)))),
+    )
+    return transforms.in_whitened_coordinates(mixture, maps, sorted(hyperparameters)), at_stake
 
 
-def _skewness(search: Search, fit: Fit) -> float:
-    """The KL that no covariance removes, if it comes from a cubic term in the energy.
+def _skewness(context: Context, fit: Fit) -> float:
+    """The KL that no covariance removes, if it comes from a cubic term in the potential.
 
     That term is the even part of the gradient, whose mean square is six times the KL.
     """
     gaussian = take(fit.approximation.base.heaviest(), 0)
-    noise = search.rng.standard_normal((_SKEWNESS_PAIRS, gaussian.dim))
-    gradients = search.target(gaussian.place(np.stack([noise, -noise])), 1).gradient
+    noise = context.rng.standard_normal((_SKEWNESS_PAIRS, gaussian.dim))
+    gradients = context.target(gaussian.place(np.stack([noise, -noise])), 1).gradient
     assert gradients is not None
     even = gradients.mean(0)
-    return float(gaussian.roots.apply_transpose(even).var(0, ddof=1).sum() / 6)
+    return float(gaussian.scale_factors.apply_transpose(even).var(0, ddof=1).sum() / 6)
 
 
-def _assess(search: Search, fit: Fit) -> AssessedFit:
-    return _extended(search, assess(search, fit))
+def _assess(context: Context, fit: Fit) -> AssessedFit:
+    return _extended(context, assess(context, fit))
 
 
-def _extended(search: Search, assessed: AssessedFit) -> AssessedFit:
+def _extended(context: Context, assessed: AssessedFit) -> AssessedFit:
     """With more proposals, as far as they are cheaper than a better fit."""
-    (target, options, rng, journal), density = search, assessed.fit.proposal
-    journal.announce("importance")
+    (target, options, rng, history), density = context, assessed.fit.proposal
+    history.announce("importance")
     proposals = extend(target, density, assessed.proposals, options, _WORTH_EXTENDING, rng)
     return assessed._replace(proposals=proposals)
 
 
-def _checked(search: Search, assessed: AssessedFit) -> AssessedFit:
-    """`assessed`, unless the model is to blame for a free energy that is not finite."""
+def _checked(context: Context, assessed: AssessedFit) -> AssessedFit:
+    """`assessed`, unless the model is to blame for a negative ELBO that is not finite."""
     fit, target = assessed.fit, assessed.target
-    if math.isfinite(fit.negative_elbo) or fit.runaway or search.journal.steps_left <= 0:
+    if math.isfinite(fit.negative_elbo) or fit.runaway or context.history.steps_left <= 0:
         return assessed
     if fit.findings.nan_gradients is None:
         raise target.no_finite_start(fit.approximation.means[0] + _OFF_CENTRE)

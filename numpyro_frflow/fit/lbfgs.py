@@ -1,4 +1,4 @@
-"""Descend the energy from one point, a single gradient at a time."""
+"""Descend the potential from one point, a single gradient at a time."""
 
 from __future__ import annotations
 
@@ -9,11 +9,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import minimize
 
-from ..flow.roots import Root
+from ..flow.scale_factors import ScaleFactor
 from ..target import Target
 
 _MEMORY = 40  # pairs that L-BFGS keeps, which cost nothing beside a pass over the data
-_WALL = 1000.0  # stands for an infinite energy, and is above the arsinh of any float
+_WALL = 1000.0  # stands for an infinite potential, and is above the arsinh of any float
 
 
 class Place(NamedTuple):
@@ -28,21 +28,21 @@ class _Stop(Exception):
 def downhill(
     target: Target,
     start: np.ndarray,
-    root: Root,
+    scale_factor: ScaleFactor,
     floor: float,
     is_done: Callable[[Sequence[Place]], bool],
     memory: int = _MEMORY,
 ) -> Place:
-    """L-BFGS, whitened by `root`, whose size is also that of the first step.
+    """L-BFGS, whitened by `scale_factor`, whose size is also that of the first step.
 
-    `is_done` sees the lowest place after each gradient. `floor` is a guess at the lowest energy.
-    From a nat a row above it, the energy is taken by its logarithm, which makes a slope of an
+    `is_done` sees the lowest place after each gradient. `floor` is a guess at the lowest potential.
+    From a nat a row above it, the potential is taken by its logarithm, which makes a slope of an
     exponential wall.
     """
     lowest = [Place(start, np.inf)]
 
     def objective(z: np.ndarray) -> tuple[float, np.ndarray]:
-        point = start + root.apply(z[None])
+        point = start + scale_factor.apply(z[None])
         potential, gradient, _ = target(point, 1)
         assert gradient is not None
         height, is_finite = (
@@ -55,7 +55,7 @@ def downhill(
             raise _Stop
         if not is_finite:
             return _WALL * target.rows, np.zeros_like(z)
-        slope = root.apply_transpose(gradient)[0] / np.hypot(1, height)
+        slope = scale_factor.apply_transpose(gradient)[0] / np.hypot(1, height)
         return target.rows * np.arcsinh(height), slope
 
     options = {"maxcor": memory, "ftol": 0, "gtol": 0}

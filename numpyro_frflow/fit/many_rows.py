@@ -17,16 +17,16 @@ from ..flow.arrays import symmetric_part
 from ..flow.estimators import estimate, whitened_residual
 from ..flow.mixture import Mixture
 from ..flow.quadrature import default_quadrature
-from ..flow.roots import DenseRoot
+from ..flow.scale_factors import DenseFactor
 from ..target import Target
-from .context import Fit, Search
+from .context import Context, Fit
 from .lbfgs import Place, downhill
 from .modes.restarts import restarts_agree
 from .modes.starts import finite_points
 
 _STARTS = 8  # of which the best is followed
 _STEPS = 4  # from the mode one is usual, and a rare category takes three
-_SETTLED = 0.05  # nats that a step gains, after which the next would gain about a hundredth of it
+_CONVERGED = 0.05  # nats that a step gains, after which the next would gain about a hundredth of it
 
 _ROUNDS = 6  # badly scaled columns take three or four
 _FIRST_STRIDE = 100.0  # of a descent, in sds
@@ -37,77 +37,84 @@ _DIFFERENCE = 0.3  # in sds: short of any bend, and well above rounding
 _FLATTEST, _STEEPEST = 1e-4, 1e3
 
 
-def by_newton(search: Search, warm: Approximation | Fit | None) -> Fit | None:
+def by_newton(context: Context, warm: Approximation | Fit | None) -> Fit | None:
     """One Gaussian, if that suits the target and the options, and no start ends elsewhere."""
-    target, last = search.target, warm.approximation if isinstance(warm, Fit) else warm
-    if not _suits(search, last):
+    target, last = context.target, warm.approximation if isinstance(warm, Fit) else warm
+    if not _suits(context, last):
         return None
-    search.journal.announce("newton")
+    context.history.announce("newton")
     if last is None:
-        starts = finite_points(target, _STARTS, search.rng)
-        guess = search.family.start(starts[[target(starts, 0).value.argmin()]], target.rows**-0.5)
+        starts = finite_points(target, _STARTS, context.rng)
+        guess = context.family.start(starts[[target(starts, 0).value.argmin()]], target.rows**-0.5)
     else:
         guess = last.base
-    mode = laplace(search, guess)
-    fit = None if mode is None else _settled(search, mode)
-    return fit if fit is not None and restarts_agree(search, fit) else None
+    mode = laplace(context, guess)
+    fit = None if mode is None else _by_full_steps(context, mode)
+    return fit if fit is not None and restarts_agree(context, fit) else None
 
 
-def _suits(search: Search, last: Approximation | None) -> bool:
-    target = search.target
+def _suits(context: Context, last: Approximation | None) -> bool:
+    target = context.target
     if last is not None:
         is_gaussian = last.transform is None and last.base.num_components == 1
-        if not (is_gaussian and search.family.holds(last.base)):
+        if not (is_gaussian and context.family.holds(last.base)):
             return False
     is_smooth = target.order == 1 and not (target.has_solver or target.periodic.any())
-    is_allowed = search.options.may_be_one_gaussian and search.family.is_complete
+    is_allowed = context.options.may_be_one_gaussian and context.family.is_complete
     return target.has_many_rows and is_smooth and is_allowed
 
 
-def _settled(search: Search, gaussian: Mixture) -> Fit | None:
-    """The coarse rule is exact for a cubic energy, and no step is checked but by the next."""
-    target, _, rng, journal = search
+def _by_full_steps(context: Context, gaussian: Mixture) -> Fit | None:
+    """The coarse rule is exact for a cubic potential, and no step is checked but by the next."""
+    target, _, rng, history = context
     quadrature = default_quadrature("gradient", target.dim, fine=False)
     rule, scheme = quadrature.rule(target.dim, rng), Scheme.of(quadrature, 1, target.dim)
-    for _ in range(min(_STEPS, journal.steps_left - 1)):
+    for _ in range(min(_STEPS, history.steps_left - 1)):
         found = target(gaussian.place(rule.nodes), 1)
-        rates = estimate(rule, whitened_residual(gaussian, rule.nodes, found))
-        if not np.isfinite(rates.speed() + rates.value).all():
+        natural_gradient = estimate(rule, whitened_residual(gaussian, rule.nodes, found))
+        if not np.isfinite(natural_gradient.decrement() + natural_gradient.value).all():
             return None
-        journal.record("newton", rates.value[0], Approximation(gaussian))
-        gaussian = step.advance(gaussian, rates, np.ones(1))
-        if rates.speed()[0] < _SETTLED:
+        history.record("newton", natural_gradient.value[0], Approximation(gaussian))
+        gaussian = step.advance(gaussian, natural_gradient, np.ones(1))
+        if natural_gradient.decrement()[0] < _CONVERGED:
             return Fit(
-                Approximation(gaussian), float(rates.value[0]), converged=True, scheme=scheme
+                Approximation(gaussian),
+                float(natural_gradient.value[0]),
+                converged=True,
+                scheme=scheme,
             )
     return None
 
 
-def laplace(search: Search, guess: Mixture) -> Mixture | None:
+def laplace(context: Context, guess: Mixture) -> Mixture | None:
     """Each round descends, and then measures the curvature by which the next is whitened."""
-    target, journal = search.target, search.journal
-    point, root = guess.means[0], guess.roots.dense().matrix[0]
-    for _ in range(min(_ROUNDS, journal.steps_left // 2)):
-        point, potential = _bottom(target, point, root)
-        sides = target(point + _DIFFERENCE * np.stack([root.T, -root.T]), 1).gradient
+    target, history = context.target, context.history
+    point, scale_factor = guess.means[0], guess.scale_factors.dense().matrix[0]
+    for _ in range(min(_ROUNDS, history.steps_left // 2)):
+        point, potential = _bottom(target, point, scale_factor)
+        sides = target(
+            point + _DIFFERENCE * np.stack([scale_factor.T, -scale_factor.T]), 1
+        ).gradient
         assert sides is not None
         if not np.isfinite(sides).all():
             return None
-        hessian = symmetric_part((sides[0] - sides[1]) @ root) / (2 * _DIFFERENCE)
+        hessian = symmetric_part((sides[0] - sides[1]) @ scale_factor) / (2 * _DIFFERENCE)
         curvatures, axes = np.linalg.eigh(hessian)
         # Turned back again, since rounding alone picks the axes among equal curvatures.
-        root = root @ (axes / np.sqrt(np.maximum(np.abs(curvatures), _FLATTEST))) @ axes.T
-        gaussian = Mixture.even(point[None], root)
+        scale_factor = (
+            scale_factor @ (axes / np.sqrt(np.maximum(np.abs(curvatures), _FLATTEST))) @ axes.T
+        )
+        gaussian = Mixture.even(point[None], scale_factor)
         negative_elbo = potential + gaussian.log_terms(np.zeros((1, target.dim))).item()
-        journal.record("newton", negative_elbo, Approximation(gaussian))
-        newton_step = -sides.mean((0, 1)) @ root
+        history.record("newton", negative_elbo, Approximation(gaussian))
+        newton_step = -sides.mean((0, 1)) @ scale_factor
         is_measured = curvatures[0] > _FLATTEST and curvatures[-1] < _STEEPEST
         if is_measured and newton_step @ newton_step < target.dim:
             return gaussian._replace(means=gaussian.place(newton_step[None])[0])
     return None
 
 
-def _bottom(target: Target, start: np.ndarray, root: np.ndarray) -> Place:
+def _bottom(target: Target, start: np.ndarray, scale_factor: np.ndarray) -> Place:
     limit = max(_MIN_DESCENT, 2 * target.dim)
 
     def is_done(path: Sequence[Place]) -> bool:
@@ -118,4 +125,4 @@ def _bottom(target: Target, start: np.ndarray, root: np.ndarray) -> Place:
         )
         return fall < _LEVEL or len(path) >= limit
 
-    return downhill(target, start, DenseRoot(_FIRST_STRIDE * root), 0.0, is_done)
+    return downhill(target, start, DenseFactor(_FIRST_STRIDE * scale_factor), 0.0, is_done)

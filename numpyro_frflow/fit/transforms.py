@@ -10,13 +10,13 @@ import jax
 import numpy as np
 
 from ..families.family import MAX_GRID_DIM, Scheme
-from ..flow.approximation import Approximation, warp_of
-from ..flow.joint import joint_rates, joint_step
+from ..flow.approximation import Approximation, bijector_of
+from ..flow.joint import joint_gradient, joint_step
 from ..flow.maps import Map
 from ..flow.mixture import Mixture
 from ..flow.quadrature import Antithetic, Quadrature, Rule
-from ..flow.transforms import Warp
-from .context import Fit, Search
+from ..flow.transforms import Bijector
+from .context import Context, Fit
 from .descent import RUNAWAY
 
 
@@ -29,51 +29,57 @@ class _Effort(NamedTuple):
 
 class _Joint(NamedTuple):
     base: Mixture
-    warp: Warp
+    bijector: Bijector
     information: tuple[Map, ...] | None = None
 
 
 _THOROUGH = _Effort(nodes=256, round_steps=40, tolerance=2e-4, halvings=5)
 _QUICK = _Effort(nodes=128, round_steps=8, tolerance=0.02, halvings=2)
 _NODES_FOR_EACH_DIM = 8  # in a thorough fit, since a map's parameters grow in number with d
-_NOISY_DIM = 40  # from here, a quick fit's tolerance grows with the noise of its free energy
+_NOISY_DIM = 40  # from here, a quick fit's tolerance grows with the noise of its negative ELBO
 _MAX_ROUNDS = 60  # which leaves half of the default `max_steps` for the other stages
 _FIRST_STEP = 0.5  # half of a Newton step, since base and maps move at once
 _SETBACK = 1.0  # nats; a round that loses less may be noise, and one that loses more is undone
 _RENEWAL = 0.3  # of the running average at each step, which keeps up with a moving fit
 
 
-def framed(mixture: Mixture, maps: Sequence[Map], first: Sequence[int] = ()) -> Approximation:
+def in_whitened_coordinates(
+    mixture: Mixture, maps: Sequence[Map], first: Sequence[int] = ()
+) -> Approximation:
     """`mixture` as the base of `maps`, in its Cholesky frame with the coordinates `first` first."""
     mean, sd = mixture.moments()
     order = np.r_[first, np.setdiff1d(np.arange(mixture.dim), first)].astype(int)
-    # QR of the stacked roots gives the factor without squaring the condition number.
-    spread = np.concatenate([mixture.roots.dense().matrix.mT, (mixture.means - mean)[:, None]], 1)
-    rows = (np.sqrt(mixture.weights)[:, None, None] * spread / sd).reshape(-1, mixture.dim)
+    # QR of the stacked scale factors gives the factor without squaring the condition number.
+    offsets = np.concatenate(
+        [mixture.scale_factors.dense().matrix.mT, (mixture.means - mean)[:, None]], 1
+    )
+    rows = (np.sqrt(mixture.weights)[:, None, None] * offsets / sd).reshape(-1, mixture.dim)
     upper = np.linalg.qr(rows[:, order], mode="r")
-    frame = sd[:, None] * (upper.T * np.sign(upper.diagonal()))[np.argsort(order)]
-    warp = Warp(mean, frame, np.log(sd * np.abs(upper.diagonal())).sum(), tuple(maps))
-    return Approximation(warp.enter(mixture), warp)
+    cholesky = sd[:, None] * (upper.T * np.sign(upper.diagonal()))[np.argsort(order)]
+    bijector = Bijector(mean, cholesky, np.log(sd * np.abs(upper.diagonal())).sum(), tuple(maps))
+    return Approximation(bijector.enter(mixture), bijector)
 
 
 def fit_transform(
-    search: Search, start: Approximation, gammas: Sequence[float], thorough: bool
+    context: Context, start: Approximation, gammas: Sequence[float], thorough: bool
 ) -> Fit:
     """Rounds of joint steps. When a round gains too little the step is halved, a few times over.
 
     A transform that the user asked for is fitted `thorough`ly. Another need only help the weights.
     """
-    warp = warp_of(start)
-    assert warp is not None
-    effort = _thorough(search.target.dim) if thorough else _quick(search.target.dim)
-    scheme = Scheme.of(_quadrature(search, effort), min(search.target.order, 1), search.target.dim)
-    best, best_level = _Joint(start.base, warp), np.inf
+    bijector = bijector_of(start)
+    assert bijector is not None
+    effort = _thorough(context.target.dim) if thorough else _quick(context.target.dim)
+    scheme = Scheme.of(
+        _quadrature(context, effort), min(context.target.order, 1), context.target.dim
+    )
+    best, best_level = _Joint(start.base, bijector), np.inf
     joint, step_size, halvings = best, _FIRST_STEP, 0
-    for _ in range(min(_MAX_ROUNDS, math.ceil(search.journal.steps_left / effort.round_steps))):
-        joint, level = _round(search, joint, gammas, step_size, effort)
-        if not np.abs(joint.base.roots.dense().matrix).max() < RUNAWAY:
+    for _ in range(min(_MAX_ROUNDS, math.ceil(context.history.steps_left / effort.round_steps))):
+        joint, level = _round(context, joint, gammas, step_size, effort)
+        if not np.abs(joint.base.scale_factors.dense().matrix).max() < RUNAWAY:
             return Fit(
-                Approximation(joint.base, joint.warp), level, False, runaway=True, scheme=scheme
+                Approximation(joint.base, joint.bijector), level, False, runaway=True, scheme=scheme
             )
         if not level < best_level - effort.tolerance:
             step_size, halvings = step_size / 2, halvings + 1
@@ -84,42 +90,44 @@ def fit_transform(
         if halvings > effort.halvings:
             break
     converged = halvings > effort.halvings and math.isfinite(best_level)
-    return Fit(Approximation(best.base, best.warp), float(best_level), converged, scheme=scheme)
+    return Fit(Approximation(best.base, best.bijector), float(best_level), converged, scheme=scheme)
 
 
 def _round(
-    search: Search, joint: _Joint, gammas: Sequence[float], step_size: float, effort: _Effort
+    context: Context, joint: _Joint, gammas: Sequence[float], step_size: float, effort: _Effort
 ) -> tuple[_Joint, float]:
-    """Where a round of steps ends, and the median of their free energies."""
-    (base, warp, information), order, levels = joint, min(search.target.order, 1), []
-    for _ in range(min(effort.round_steps, search.journal.steps_left)):
-        rates = joint_rates(base, warp, search.target, _fresh_rule(search, effort), order)
-        levels.append(base.weights @ rates.base.value)
-        search.journal.record("transform", levels[-1], Approximation(base, warp))
-        if all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(rates)):
+    """Where a round of steps ends, and the median of their negative ELBOs."""
+    (base, bijector, information), order, levels = joint, min(context.target.order, 1), []
+    for _ in range(min(effort.round_steps, context.history.steps_left)):
+        natural_gradient = joint_gradient(
+            base, bijector, context.target, _fresh_rule(context, effort), order
+        )
+        levels.append(base.weights @ natural_gradient.base.value)
+        context.history.record("transform", levels[-1], Approximation(base, bijector))
+        if all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(natural_gradient)):
             # A running average, since dividing by this step's own noise would bias the flow.
             information = jax.tree.map(
                 lambda old, new: (1 - _RENEWAL) * old + _RENEWAL * new,
-                information or rates.information,
-                rates.information,
+                information or natural_gradient.information,
+                natural_gradient.information,
             )
-            rates = rates._replace(information=information)
-            base, warp = joint_step(base, warp, rates, gammas, step_size)
+            natural_gradient = natural_gradient._replace(information=information)
+            base, bijector = joint_step(base, bijector, natural_gradient, gammas, step_size)
     level = np.nan_to_num(np.median(levels), nan=np.inf, posinf=np.inf)
-    return _Joint(base, warp, information), level
+    return _Joint(base, bijector, information), level
 
 
-def _quadrature(search: Search, effort: _Effort) -> Quadrature:
-    dim = search.target.dim
-    if search.options.quadrature != "auto" or (search.target.order == 0 and dim > MAX_GRID_DIM):
-        return search.estimation.choice(dim, True)[0]
+def _quadrature(context: Context, effort: _Effort) -> Quadrature:
+    dim = context.target.dim
+    if context.options.quadrature != "auto" or (context.target.order == 0 and dim > MAX_GRID_DIM):
+        return context.estimation.choice(dim, True)[0]
     return Antithetic(effort.nodes)
 
 
-def _fresh_rule(search: Search, effort: _Effort) -> Rule:
-    quadrature = _quadrature(search, effort)
-    rule = quadrature.rule(search.target.dim, search.rng)
-    return rule if isinstance(quadrature, Antithetic) else rule.rotated(search.rng)
+def _fresh_rule(context: Context, effort: _Effort) -> Rule:
+    quadrature = _quadrature(context, effort)
+    rule = quadrature.rule(context.target.dim, context.rng)
+    return rule if isinstance(quadrature, Antithetic) else rule.rotated(context.rng)
 
 
 def _thorough(dim: int) -> _Effort:

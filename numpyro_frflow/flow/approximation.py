@@ -15,7 +15,7 @@ from jaxtyping import Float
 from .arrays import Array, generator, namespace
 from .estimators import Potential
 from .mixture import Mixture, log_normal
-from .transforms import Warp
+from .transforms import Bijector
 
 
 class Transform(Protocol):
@@ -44,7 +44,7 @@ class Approximation:
     """A normalised density on R^d: flat, unconstrained, with the sites in model order.
 
     With a transform, `weights`, `means` and `covariances` describe the mixture before its maps.
-    In a nested fit `base` covers only the hubs, and the transform adds the field.
+    In a nested fit `base` covers only the hyperparameters, and the transform adds the field.
     NumPy input is computed in float64; JAX input in JAX, so that `jit` and `grad` apply.
     """
 
@@ -102,19 +102,19 @@ class Approximation:
         return u if self.transform is None else self.transform.forward(u)[0]
 
     def __repr__(self) -> str:
-        maps = len(self.transform.maps) if isinstance(self.transform, Warp) else 0
+        maps = len(self.transform.maps) if isinstance(self.transform, Bijector) else 0
         detail = f"hubs={self.base.dim}" if is_nested(self) else f"{maps=}"
         return f"Approximation(dim={self.dim}, components={self.base.num_components}, {detail})"
 
 
 def is_nested(approximation: Approximation) -> bool:
-    """Whether its mixture covers only the hubs."""
+    """Whether its mixture covers only the hyperparameters."""
     return approximation.transform is not None and approximation.transform.noise_dim > 0
 
 
-def warp_of(approximation: Approximation) -> Warp | None:
+def bijector_of(approximation: Approximation) -> Bijector | None:
     """For the flows that move a mixture over all coordinates."""
-    if not isinstance(approximation.transform, Warp | None):
+    if not isinstance(approximation.transform, Bijector | None):
         raise ValueError(
             'A nested fit has no flow over all its coordinates. Fit with covariance="full".'
         )
@@ -157,11 +157,11 @@ def _log_prob_before_transform(approximation: Approximation, u: Array) -> Array:
 
 def pull(approximation: Approximation, x: Array) -> Array:
     """Points of the density, as points of its base mixture in float64."""
-    warp, x = approximation.transform, x.astype(float)
-    return x if warp is None else warp.inverse(x)
+    bijector, x = approximation.transform, x.astype(float)
+    return x if bijector is None else bijector.inverse(x)
 
 
 def pull_back(approximation: Approximation, potential: Potential) -> Potential:
-    """An energy in the coordinates of the base mixture."""
-    warp = warp_of(approximation)
-    return potential if warp is None else warp.pull_back_potential(potential)
+    """A potential in the coordinates of the base mixture."""
+    bijector = bijector_of(approximation)
+    return potential if bijector is None else bijector.pull_back_potential(potential)

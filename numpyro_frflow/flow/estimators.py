@@ -1,6 +1,6 @@
 """The expectations that drive the flow, from the residual V = log q + U at quadrature nodes.
 
-U = -log p(x, z) is the energy. Everything is in each component's whitened coordinates,
+U = -log p(x, z) is the potential. Everything is in each component's whitened coordinates,
 x = m + L e with e ~ N(0, I), so nothing depends on the units of the parameters.
 """
 
@@ -29,7 +29,7 @@ class ValueAndGrad(NamedTuple):
         return (self.gradient is not None) + (self.hessian is not None)
 
 
-class Rates(NamedTuple):
+class NaturalGradient(NamedTuple):
     """E[V], g = E[grad V] and R = E[Hess V] under each component.
 
     The flow is d(log w)/dt = -E[V] + const, dm/dt = -L g and dL/dt = -L R / 2.
@@ -39,8 +39,8 @@ class Rates(NamedTuple):
     slope: Float[Array, "*batch K d"]
     curvature: Float[Array, "*batch K d d"]
 
-    def speed(self) -> Float[Array, "*batch K"]:
-        """Half the squared Fisher-Rao speed: near the optimum, the free energy still to gain."""
+    def decrement(self) -> Float[Array, "*batch K"]:
+        """Half the squared Fisher-Rao speed: near the optimum, the negative ELBO still to gain."""
         return (self.slope**2).sum(-1) / 2 + (self.curvature**2).sum((-2, -1)) / 4
 
 
@@ -48,30 +48,36 @@ class Rates(NamedTuple):
 Potential = Callable[[Array, int], ValueAndGrad]
 
 
-def stein(rule: Rule, residual: ValueAndGrad) -> Rates:
+def stein(rule: Rule, residual: ValueAndGrad) -> NaturalGradient:
     """g = E[e (V - E V)] and R = E[(e e' - I)(V - E V)]. Needs a rule of degree 4 or more."""
     mean = residual.value @ rule.weights
     centred = (residual.value - mean[..., None]) * rule.weights  # so the term in I is zero
-    return Rates(mean, centred @ rule.nodes, (rule.nodes.T * centred[..., None, :]) @ rule.nodes)
+    return NaturalGradient(
+        mean, centred @ rule.nodes, (rule.nodes.T * centred[..., None, :]) @ rule.nodes
+    )
 
 
-def gradient(rule: Rule, residual: ValueAndGrad) -> Rates:
+def gradient(rule: Rule, residual: ValueAndGrad) -> NaturalGradient:
     """g = E[grad V] and R = sym E[e (grad V)']."""
     curvature = symmetric_part((rule.nodes.T * rule.weights) @ residual.gradient)
-    return Rates(residual.value @ rule.weights, rule.weights @ residual.gradient, curvature)
+    return NaturalGradient(
+        residual.value @ rule.weights, rule.weights @ residual.gradient, curvature
+    )
 
 
-def hessian(rule: Rule, residual: ValueAndGrad) -> Rates:
+def hessian(rule: Rule, residual: ValueAndGrad) -> NaturalGradient:
     """g = E[grad V] and R = E[Hess V]."""
     curvature = namespace(residual).einsum("n,...nij->...ij", rule.weights, residual.hessian)
-    return Rates(residual.value @ rule.weights, rule.weights @ residual.gradient, curvature)
+    return NaturalGradient(
+        residual.value @ rule.weights, rule.weights @ residual.gradient, curvature
+    )
 
 
 ESTIMATORS = "stein", "gradient", "hessian"  # by the order of the derivatives that they use
 ORDERS = {name: order for order, name in enumerate(ESTIMATORS)}
 
 
-def estimate(rule: Rule, residual: ValueAndGrad) -> Rates:
+def estimate(rule: Rule, residual: ValueAndGrad) -> NaturalGradient:
     """Apply the estimator that uses all the derivatives in `residual`."""
     return (stein, gradient, hessian)[residual.order](rule, residual)
 
@@ -82,7 +88,7 @@ def whitened_residual(mixture: Mixture, nodes: Array, potential: ValueAndGrad) -
     log_q = _whitened_log_prob(mixture, nodes, potential.order)
     slope = curvature = None
     if potential.gradient is not None:
-        slope = log_q.gradient + mixture.roots.apply_transpose(potential.gradient)
+        slope = log_q.gradient + mixture.scale_factors.apply_transpose(potential.gradient)
     if potential.hessian is not None:
         curvature = log_q.hessian + _congruent(mixture, potential.hessian)
     return ValueAndGrad(xp.add(log_q.value, potential.value), slope, curvature)
@@ -122,11 +128,11 @@ def _whitened_log_prob(mixture: Mixture, nodes: Array, order: int) -> ValueAndGr
     )
     return ValueAndGrad(
         value,
-        None if score is None else mixture.roots.apply_transpose(score),
+        None if score is None else mixture.scale_factors.apply_transpose(score),
         None if curvature is None else _congruent(mixture, curvature),
     )
 
 
 def _congruent(mixture: Mixture, hessians: Array) -> Array:
-    root = mixture.roots.dense().matrix[..., None, :, :]
-    return root.mT @ hessians @ root
+    scale_factor = mixture.scale_factors.dense().matrix[..., None, :, :]
+    return scale_factor.mT @ hessians @ scale_factor

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from .arrays import Array, log_sum_exp, namespace, take
-from .roots import DenseRoot, Root
+from .scale_factors import DenseFactor, ScaleFactor
 
 HALF_LOG_TWO_PI = 0.5 * math.log(2 * math.pi)
 
@@ -19,15 +19,19 @@ class Mixture(NamedTuple):
 
     log_weights: Float[Array, "*batch K"]
     means: Float[Array, "*batch K d"]
-    roots: Root
+    scale_factors: ScaleFactor
 
     @classmethod
-    def even(cls, means: Array, roots: Root | Array) -> Mixture:
-        """Equal weights. A bare array of `roots` is broadcast over the components."""
-        xp = namespace(means, roots)
-        if not isinstance(roots, tuple):
-            roots = DenseRoot(roots + xp.zeros((*means.shape, 1)))
-        return cls(xp.full(means.shape[:-1], -math.log(means.shape[-2])), means, cast(Root, roots))
+    def even(cls, means: Array, scale_factors: ScaleFactor | Array) -> Mixture:
+        """Equal weights. A bare array of `scale_factors` is broadcast over the components."""
+        xp = namespace(means, scale_factors)
+        if not isinstance(scale_factors, tuple):
+            scale_factors = DenseFactor(scale_factors + xp.zeros((*means.shape, 1)))
+        return cls(
+            xp.full(means.shape[:-1], -math.log(means.shape[-2])),
+            means,
+            cast(ScaleFactor, scale_factors),
+        )
 
     @property
     def dim(self) -> int:
@@ -43,8 +47,8 @@ class Mixture(NamedTuple):
 
     @property
     def covariances(self) -> Float[Array, "*batch K d d"]:
-        root = self.roots.dense().matrix
-        return root @ root.mT
+        scale_factor = self.scale_factors.dense().matrix
+        return scale_factor @ scale_factor.mT
 
     def normalised(self) -> Mixture:
         total = log_sum_exp(self.log_weights, keepdims=True)
@@ -52,7 +56,7 @@ class Mixture(NamedTuple):
 
     def prepared(self) -> Mixture:
         """For many evaluations of its density."""
-        return self._replace(roots=self.roots.prepared())
+        return self._replace(scale_factors=self.scale_factors.prepared())
 
     def heaviest(self, count: int = 1) -> Mixture:
         """The mixture of that many components, heaviest first. NumPy only."""
@@ -62,20 +66,20 @@ class Mixture(NamedTuple):
         """The mean and the marginal standard deviations of the whole mixture."""
         weights = self.weights[..., None]
         mean = (weights * self.means).sum(-2)
-        spread = self.roots.variances() + (self.means - mean[..., None, :]) ** 2
-        return mean, (weights * spread).sum(-2) ** 0.5
+        squares = self.scale_factors.variances() + (self.means - mean[..., None, :]) ** 2
+        return mean, (weights * squares).sum(-2) ** 0.5
 
     def place(self, nodes: Float[Array, "... n d"]) -> Float[Array, "*batch K n d"]:
         """x = m_k + L_k e for every component."""
-        return self.means[..., None, :] + self.roots.apply(nodes)
+        return self.means[..., None, :] + self.scale_factors.apply(nodes)
 
     def whiten(self, x: Float[Array, "*batch n d"]) -> Float[Array, "*batch K n d"]:
         """e = L_k^-1 (x - m_k) for every component."""
-        return self.roots.solve(x[..., None, :, :] - self.means[..., None, :])
+        return self.scale_factors.solve(x[..., None, :, :] - self.means[..., None, :])
 
     def log_terms(self, whitened: Float[Array, "... n d"]) -> Float[Array, "*batch K n"]:
         """log w_k + log N(x; m_k, L_k L_k'), from each component's own coordinates."""
-        offset = self.log_weights - self.roots.log_det() - self.dim * HALF_LOG_TWO_PI
+        offset = self.log_weights - self.scale_factors.log_det() - self.dim * HALF_LOG_TWO_PI
         squares = namespace(whitened).einsum("...d,...d->...", whitened, whitened)
         return offset[..., None] - squares / 2
 
@@ -93,11 +97,11 @@ class Mixture(NamedTuple):
         if order == 0:
             return log_q, None, None
         shares = xp.exp(terms - log_q[..., None, :])
-        scores = -self.roots.solve_transpose(whitened)
+        scores = -self.scale_factors.solve_transpose(whitened)
         score = xp.einsum("...kn,...knd->...nd", shares, scores)
         if order == 1:
             return log_q, score, None
-        precisions = self.roots.solve_transpose(self.roots.solve(xp.eye(self.dim)))
+        precisions = self.scale_factors.solve_transpose(self.scale_factors.solve(xp.eye(self.dim)))
         hessian = (
             xp.einsum("...kn,...kni,...knj->...nij", shares, scores, scores)
             - xp.einsum("...kn,...kij->...nij", shares, precisions)

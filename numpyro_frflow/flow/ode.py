@@ -35,15 +35,15 @@ def shaped(name: str, value: Array, shape: tuple[int | None, ...]) -> Array:
 
 def cholesky(name: str, covariance: Array) -> Array:
     """The factor of a covariance. If there is none, the error names it."""
-    root = jnp.linalg.cholesky(covariance)
+    scale_factor = jnp.linalg.cholesky(covariance)
     scale = jnp.sqrt(jnp.diagonal(covariance, axis1=-2, axis2=-1))
     symmetric = jnp.abs(covariance - covariance.mT) <= 1e-4 * scale[..., None] * scale[..., None, :]
-    valid = jnp.isfinite(root).all() & symmetric.all()
-    return require(root, valid, f"{name} must be symmetric and positive definite.")
+    valid = jnp.isfinite(scale_factor).all() & symmetric.all()
+    return require(scale_factor, valid, f"{name} must be symmetric and positive definite.")
 
 
 def solve(
-    field: Callable[[Array, Any], Any],
+    vector_field: Callable[[Array, Any], Any],
     start: Any,
     times: Array,
     tolerance: float | None,
@@ -57,7 +57,7 @@ def solve(
     if tolerance is None:
         tolerance = 1e-8 if times.dtype == jnp.float64 else 1e-4
     solution = diffrax.diffeqsolve(
-        diffrax.ODETerm(lambda t, state, _: field(t, state)),
+        diffrax.ODETerm(lambda t, state, _: vector_field(t, state)),
         diffrax.Tsit5(),
         t0=0.0,
         t1=times[-1],

@@ -11,15 +11,15 @@ import numpy as np
 from jaxtyping import Float
 
 from ..compile.guards import with_bounded_loops, with_small_lapack_calls
-from .approximation import Approximation, warp_of
+from .approximation import Approximation, bijector_of
 from .arrays import Array, take
 from .estimators import ORDERS, Potential, autodiff_potential, estimate, whitened_residual
-from .joint import joint_rates
+from .joint import joint_gradient
 from .mixture import Mixture
 from .ode import cholesky, require, shaped, solve
 from .quadrature import Quadrature, Rule, check_degree, default_quadrature
-from .roots import DenseRoot
-from .transforms import Warp, as_layers
+from .scale_factors import DenseFactor
+from .transforms import Bijector, as_layers
 
 
 class Paths(NamedTuple):
@@ -64,25 +64,34 @@ def daum_huang_flow(
     (d,), (m,) = mean.shape, z.shape
     particles, times = shaped("particles", particles, (None, d)), shaped("times", times, (None,))
     H = shaped("observation_matrix", observation_matrix, (m, d))
-    root = cholesky("covariance", shaped("covariance", covariance, (d, d)))
-    noise_root = cholesky("noise_covariance", shaped("noise_covariance", noise_covariance, (m, m)))
-    P, R, identity = root @ root.T, noise_root @ noise_root.T, jnp.eye(d)
+    scale_factor = cholesky("covariance", shaped("covariance", covariance, (d, d)))
+    noise_factor = cholesky(
+        "noise_covariance", shaped("noise_covariance", noise_covariance, (m, m))
+    )
+    P, R, identity = scale_factor @ scale_factor.T, noise_factor @ noise_factor.T, jnp.eye(d)
     pull = P @ H.T @ jnp.linalg.solve(R, z)
 
-    def field(t: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+    def vector_field(t: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         A = -P @ H.T @ jnp.linalg.solve(R + t * H @ P @ H.T, H) / 2
         b = (identity + 2 * t * A) @ (A @ mean + (identity + t * A) @ pull)
         return state[0] @ A.T + b, A @ state[1]
 
     # The mean moves as one more particle.
-    start = jnp.vstack([mean, particles[: 0 if recover else None]]), root
-    points, roots = solve(field, start, times, tolerance, max_steps)
-    densities = Mixture.even(points[:, :1], DenseRoot(roots[:, None]))
+    start = jnp.vstack([mean, particles[: 0 if recover else None]]), scale_factor
+    points, scale_factors = solve(vector_field, start, times, tolerance, max_steps)
+    densities = Mixture.even(points[:, :1], DenseFactor(scale_factors[:, None]))
     moved = (
-        densities.place(DenseRoot(root).solve(particles - mean))[:, 0] if recover else points[:, 1:]
+        densities.place(DenseFactor(scale_factor).solve(particles - mean))[:, 0]
+        if recover
+        else points[:, 1:]
     )
     return Paths(
-        times, moved, jnp.ones_like(times), points[:, 0], roots @ roots.mT, Approximation(densities)
+        times,
+        moved,
+        jnp.ones_like(times),
+        points[:, 0],
+        scale_factors @ scale_factors.mT,
+        Approximation(densities),
     )
 
 
@@ -131,30 +140,34 @@ def fisher_rao_flow(
     )
     check_degree(quadrature, estimator)
     rng = np.random.default_rng(0)
-    rule, warp = quadrature.rule(dim, rng), None  # type: ignore[union-attr]
+    rule, bijector = quadrature.rule(dim, rng), None  # type: ignore[union-attr]
     if layers:
-        warp = Warp.unframed(dim, tuple(layer.identity(dim, rng) for layer in layers))
+        bijector = Bijector.unscaled(dim, tuple(layer.identity(dim, rng) for layer in layers))
     gammas, potential = [layer.gamma for layer in layers], autodiff_potential(log_density)
 
-    def field(t: Array, state: tuple[Approximation, Array]) -> tuple[Approximation, Array]:
-        rates = parameter_field(state[0], potential, rule, ORDERS[estimator], gammas)
-        return rates, particle_field(state[0].base, rates.base, state[1])
+    def vector_field(t: Array, state: tuple[Approximation, Array]) -> tuple[Approximation, Array]:
+        velocity = parameter_velocity(state[0], potential, rule, ORDERS[estimator], gammas)
+        return velocity, particle_velocity(state[0].base, velocity.base, state[1])
 
-    start = Approximation(base, warp), particles[:, : 0 if recover else None]
+    start = Approximation(base, bijector), particles[:, : 0 if recover else None]
     start = jax.tree.map(jnp.asarray, start)
     densities, moved = solve(
-        with_small_lapack_calls(with_bounded_loops(field)), start, times, tolerance, max_steps
+        with_small_lapack_calls(with_bounded_loops(vector_field)),
+        start,
+        times,
+        tolerance,
+        max_steps,
     )
     path = densities.base.normalised()
     if recover:
-        moved = path.place(base.roots.solve(particles - base.means[:, None]))
+        moved = path.place(base.scale_factors.solve(particles - base.means[:, None]))
     moved = jax.vmap(Approximation.push)(densities, moved)
     found = moved, path.weights, path.means, path.covariances
     found = found if jnp.ndim(jnp.asarray(mean)) == 2 else take(found, (slice(None), 0))
     return Paths(times, *found, Approximation(path, densities.transform))
 
 
-def parameter_field(
+def parameter_velocity(
     density: Approximation,
     potential: Potential,
     rule: Rule,
@@ -162,27 +175,28 @@ def parameter_field(
     gammas: Sequence[float] = (),
 ) -> Approximation:
     """The time derivative of every parameter, in the shape of the density."""
-    base, warp = density.base.normalised(), warp_of(density)
-    if warp is None:
+    base, bijector = density.base.normalised(), bijector_of(density)
+    if bijector is None:
         residual = whitened_residual(base, rule.nodes, potential(base.place(rule.nodes), order))
-        rates = estimate(rule, residual)
+        natural_gradient = estimate(rule, residual)
     else:
-        rates, gradients, _ = joint_rates(base, warp, potential, rule, order)
+        natural_gradient, gradients, _ = joint_gradient(base, bijector, potential, rule, order)
         maps = (
             jax.tree.map(lambda g, c=c: -c * g, gs) for gs, c in zip(gradients, gammas, strict=True)
         )
-        warp = jax.tree.map(jnp.zeros_like, warp)._replace(maps=tuple(maps))
-    root = base.roots.dense().matrix
-    mean_rates = -(root @ rates.slope[..., None])[..., 0]
-    weight_rates = base.weights @ rates.value - rates.value
+        bijector = jax.tree.map(jnp.zeros_like, bijector)._replace(maps=tuple(maps))
+    scale_factor = base.scale_factors.dense().matrix
+    of_means = -(scale_factor @ natural_gradient.slope[..., None])[..., 0]
+    of_weights = base.weights @ natural_gradient.value - natural_gradient.value
     return Approximation(
-        Mixture(weight_rates, mean_rates, DenseRoot(-root @ rates.curvature / 2)), warp
+        Mixture(of_weights, of_means, DenseFactor(-scale_factor @ natural_gradient.curvature / 2)),
+        bijector,
     )
 
 
-def particle_field(base: Mixture, rates: Mixture, particles: Float[Array, "K n d"]) -> Array:
+def particle_velocity(base: Mixture, velocity: Mixture, particles: Float[Array, "K n d"]) -> Array:
     """A x + b, written as dm/dt + dL/dt e with e = L^-1 (x - m)."""
-    return rates.place(base.roots.solve(particles - base.means[:, None]))
+    return velocity.place(base.scale_factors.solve(particles - base.means[:, None]))
 
 
 def _start(
@@ -194,10 +208,12 @@ def _start(
     *lead, dim = shaped("mean", mean, mean.shape).shape
     count = lead[0] if lead else 1
     particles = shaped("particles", particles, (*lead, None, dim))
-    root = cholesky("covariance", shaped("covariance", covariance, (*lead, dim, dim)))
+    scale_factor = cholesky("covariance", shaped("covariance", covariance, (*lead, dim, dim)))
     weights = shaped("weights", jnp.ones(count) if weights is None else weights, (count,))
     weights = require(weights, (weights > 0).all(), "weights must be positive.")
     base = Mixture(
-        jnp.log(weights), mean.reshape(count, dim), DenseRoot(root.reshape(count, dim, dim))
+        jnp.log(weights),
+        mean.reshape(count, dim),
+        DenseFactor(scale_factor.reshape(count, dim, dim)),
     )
     return base.normalised(), particles.reshape(count, particles.shape[-2], dim)

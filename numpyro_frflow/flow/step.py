@@ -1,6 +1,6 @@
 """One step of the Fisher-Rao flow of a mixture, and the control of its size.
 
-With the responsibilities r_k(x) = w_k q_k(x) / q(x) held fixed, the free energy E_q[V] is
+With the responsibilities r_k(x) = w_k q_k(x) / q(x) held fixed, the negative ELBO E_q[V] is
 bounded above by a sum with one term for each component, and the bound is tight at the current
 mixture. So each component keeps a step size of its own and accepts a step when its term falls.
 """
@@ -13,8 +13,8 @@ from jaxtyping import Bool, Float
 
 from .arrays import Array, namespace, select
 from .estimators import (
+    NaturalGradient,
     Potential,
-    Rates,
     ValueAndGrad,
     at_every_component,
     estimate,
@@ -22,13 +22,13 @@ from .estimators import (
 )
 from .mixture import Mixture
 from .quadrature import Rule
-from .roots import DenseRoot
+from .scale_factors import DenseFactor
 
 MIN_PRECISION = 0.25  # no direction more than doubles in one step
 MIN_LOG_WEIGHT = -20.0  # a component can always come back
 SHRINK = 0.4  # of a step size; not a half, so that doubling it does not retry the failed one
-_RETREAT = 0.6  # of the sds of a component with nodes that are not finite
-_LEASH_GIVE = 4  # far from zero, a mean may move by this part of itself
+_BACKTRACKING = 0.6  # of the sds of a component with nodes that are not finite
+_RADIUS_DOUBLES_AT = 4  # far from zero, a mean may move by this part of itself
 _TINY = 1e-12  # in case no node is finite
 
 
@@ -40,7 +40,8 @@ class State(NamedTuple):
 
 class Info(NamedTuple):
     negative_elbo: Float[Array, "*batch"]  # before the step; the ELBO is its negative
-    speed: Float[Array, "*batch K"]  # see `Rates.speed`; infinite if a node is not finite
+    # See `NaturalGradient.decrement`; infinite if a node is not finite.
+    decrement: Float[Array, "*batch K"]
     gain: Float[Array, "*batch K"]  # the fall of each component's term; -inf if not finite
 
 
@@ -58,46 +59,56 @@ def step(
     rule: Rule,
     max_step: float = 1.0,
     precision: float = 0.0,
-    leash: float | None = None,
+    trust_radius: float | None = None,
 ) -> tuple[State, Info]:
     """Try a step for each component.
 
-    `precision` is the relative rounding error of the energy. With a `leash`, no coordinate of a
-    mean m moves by more than `leash * (1 + |m| / 4)`.
+    `precision` is the relative rounding error of the potential. With a `trust_radius`, no
+    coordinate of a mean m moves by more than `leash * (1 + |m| / 4)`.
     """
     mixture, step_size, current = state
-    rates = estimate(rule, whitened_residual(mixture, rule.nodes, current))
-    speed = rates.speed()
-    healthy = namespace(speed).isfinite(speed + rates.value)
-    calm = select(healthy, rates, Rates(0.0, 0.0, 0.0))
+    natural_gradient = estimate(rule, whitened_residual(mixture, rule.nodes, current))
+    decrement = natural_gradient.decrement()
+    healthy = namespace(decrement).isfinite(decrement + natural_gradient.value)
+    calm = select(healthy, natural_gradient, NaturalGradient(0.0, 0.0, 0.0))
     trial = advance(mixture, calm, step_size)
-    if leash is not None:
+    if trust_radius is not None:
         move = trial.means - mixture.means
-        strain = (abs(move) / (leash * (1 + abs(mixture.means) / _LEASH_GIVE))).max(
+        strain = (abs(move) / (trust_radius * (1 + abs(mixture.means) / _RADIUS_DOUBLES_AT))).max(
             -1, keepdims=True
         )
         trial = trial._replace(means=mixture.means + move / namespace(move).maximum(strain, 1))
-    trial = select(healthy, trial, retreat(mixture, rule, current))
+    trial = select(healthy, trial, backtrack(mixture, rule, current))
     found = potential(trial.place(rule.nodes), current.order)
-    mixture, step_size, accepted, info = settle(
-        mixture, trial, rule, rates.value, speed, found, step_size, max_step, precision
+    mixture, step_size, accepted, info = accept_or_reject(
+        mixture,
+        trial,
+        rule,
+        natural_gradient.value,
+        decrement,
+        found,
+        step_size,
+        max_step,
+        precision,
     )
     return State(mixture, step_size, select(accepted, found, current)), info
 
 
-def advance(mixture: Mixture, rates: Rates, step_size: Float[Array, "*batch K"]) -> Mixture:
-    """Move means and roots for a time h: the whitened precision becomes I + h R.
+def advance(
+    mixture: Mixture, natural_gradient: NaturalGradient, step_size: Float[Array, "*batch K"]
+) -> Mixture:
+    """Move means and scale factors for a time h: the whitened precision becomes I + h R.
 
     At h = 1 this lands on a Gaussian target in one step, up to the floor on the precision.
     """
-    xp = namespace(mixture, rates)
-    curvatures, axes = xp.linalg.eigh(rates.curvature)
+    xp = namespace(mixture, natural_gradient)
+    curvatures, axes = xp.linalg.eigh(natural_gradient.curvature)
     precision, damping = precisions(curvatures, step_size)
-    rotated = mixture.roots.dense().matrix @ axes
-    along = (rates.slope[..., None, :] @ axes)[..., 0, :] / damping
+    rotated = mixture.scale_factors.dense().matrix @ axes
+    along = (natural_gradient.slope[..., None, :] @ axes)[..., 0, :] / damping
     means = mixture.means - step_size[..., None] * (rotated @ along[..., None])[..., 0]
-    roots = DenseRoot((rotated / xp.sqrt(precision)[..., None, :]) @ axes.mT)
-    return Mixture(mixture.log_weights, means, roots)
+    scale_factors = DenseFactor((rotated / xp.sqrt(precision)[..., None, :]) @ axes.mT)
+    return Mixture(mixture.log_weights, means, scale_factors)
 
 
 def precisions(curvatures: Array, step_size: Array) -> tuple[Array, Array]:
@@ -119,21 +130,23 @@ def reweight(mixture: Mixture, values: Float[Array, "*batch K"], step_size: floa
     return mixture._replace(log_weights=xp.maximum(log_weights, MIN_LOG_WEIGHT)).normalised()
 
 
-def retreat(mixture: Mixture, rule: Rule, potential: ValueAndGrad) -> Mixture:
-    """Shrink, and move towards the nodes at which the energy is finite."""
+def backtrack(mixture: Mixture, rule: Rule, potential: ValueAndGrad) -> Mixture:
+    """Shrink, and move towards the nodes at which the potential is finite."""
     good = _finite_nodes(potential) * rule.weights
     shift = (good[..., None, :] @ rule.nodes) / (good.sum(-1)[..., None, None] + _TINY)
     return Mixture(
-        mixture.log_weights, mixture.place(shift)[..., 0, :], mixture.roots.scaled(_RETREAT)
+        mixture.log_weights,
+        mixture.place(shift)[..., 0, :],
+        mixture.scale_factors.scaled(_BACKTRACKING),
     )
 
 
-def settle(
+def accept_or_reject(
     mixture: Mixture,
     trial: Mixture,
     rule: Rule,
     before: Float[Array, "*batch K"],
-    speed: Float[Array, "*batch K"],
+    decrement: Float[Array, "*batch K"],
     found: ValueAndGrad,
     step_size: Float[Array, "*batch K"],
     max_step: float,
@@ -144,11 +157,11 @@ def settle(
     after = found.value + trial.log_terms(rule.nodes) - _log_shares(mixture, trial, rule.nodes)
     after = after @ rule.weights
     after = xp.where(_finite_nodes(found).all(-1) & xp.isfinite(after), after, xp.inf)
-    healthy = xp.isfinite(speed + before)
+    healthy = xp.isfinite(decrement + before)
     gain = xp.where(healthy, before - after, 0.0)
     accepted = ~healthy | (gain >= -precision * (1 + xp.abs(before)))
     negative_elbo = (mixture.weights * xp.where(healthy, before, xp.inf)).sum(-1)
-    info = Info(negative_elbo, xp.where(healthy, speed, xp.inf), gain)
+    info = Info(negative_elbo, xp.where(healthy, decrement, xp.inf), gain)
     mixture = reweight(
         select(accepted, trial, mixture), xp.where(accepted, after, before), max_step
     )
@@ -161,7 +174,7 @@ def _log_shares(mixture: Mixture, trial: Mixture, nodes: Array) -> Array:
     if mixture.num_components == 1:
         return 0.0
     points = trial.place(nodes)
-    own = mixture.log_terms(mixture.roots.solve(points - mixture.means[..., None, :]))
+    own = mixture.log_terms(mixture.scale_factors.solve(points - mixture.means[..., None, :]))
     return own - at_every_component(mixture.log_prob, points)
 
 

@@ -14,7 +14,7 @@ from .arrays import Array, namespace
 from .estimators import Potential, ValueAndGrad
 from .maps import Map, PlanarMap, RadialMap, ShearMap, TriangularMap
 from .mixture import Mixture
-from .roots import DenseRoot
+from .scale_factors import DenseFactor
 
 
 @dataclass(frozen=True)
@@ -83,19 +83,19 @@ def as_layers(transform: object) -> tuple[MapOptions, ...]:
     )
 
 
-class Warp(NamedTuple):
+class Bijector(NamedTuple):
     """x = c + S T(u), where T composes `maps`.
 
     The fixed frame (c, S) lets the maps and the base work in units of the posterior's own spread.
     """
 
     centre: Float[Array, " d"]
-    frame: Float[Array, "d d"]
-    log_det_frame: Float[Array, ""]
+    scale_factor: Float[Array, "d d"]
+    log_det_scale: Float[Array, ""]
     maps: tuple[Map, ...]
 
     @classmethod
-    def unframed(cls, dim: int, maps: tuple[Map, ...]) -> Warp:
+    def unscaled(cls, dim: int, maps: tuple[Map, ...]) -> Bijector:
         return cls(np.zeros(dim), np.eye(dim), np.zeros(()), maps)
 
     @property
@@ -104,28 +104,30 @@ class Warp(NamedTuple):
 
     def forward(self, u: Array) -> tuple[Array, Array]:
         """x and log |det dx/du|."""
-        total = self.log_det_frame + 0 * u[..., 0]
+        total = self.log_det_scale + 0 * u[..., 0]
         for layer in self.maps:
             u, log_det = layer.forward(u)
             total = total + log_det
-        return self.centre + u @ self.frame.T, total
+        return self.centre + u @ self.scale_factor.T, total
 
     def inverse(self, x: Array) -> Array:
-        u = DenseRoot(self.frame).solve(x - self.centre)
+        u = DenseFactor(self.scale_factor).solve(x - self.centre)
         for layer in reversed(self.maps):
             u = layer.inverse(u)
         return u
 
     def enter(self, mixture: Mixture) -> Mixture:
         """A mixture over x in the coordinates of the frame."""
-        frame = DenseRoot(self.frame)
-        roots = DenseRoot(frame.solve(mixture.roots.dense().matrix.mT).mT)
-        return Mixture(mixture.log_weights, frame.solve(mixture.means - self.centre), roots)
+        own = DenseFactor(self.scale_factor)
+        scale_factors = DenseFactor(own.solve(mixture.scale_factors.dense().matrix.mT).mT)
+        return Mixture(mixture.log_weights, own.solve(mixture.means - self.centre), scale_factors)
 
     def leave(self, base: Mixture) -> Mixture:
         """The inverse of `enter`."""
-        roots = DenseRoot(self.frame @ base.roots.dense().matrix)
-        return Mixture(base.log_weights, self.centre + base.means @ self.frame.T, roots)
+        scale_factors = DenseFactor(self.scale_factor @ base.scale_factors.dense().matrix)
+        return Mixture(
+            base.log_weights, self.centre + base.means @ self.scale_factor.T, scale_factors
+        )
 
     def covariances(self, base: Mixture) -> Array:
         return self.leave(base).covariances
@@ -137,7 +139,7 @@ class Warp(NamedTuple):
         inputs = [u] if self.maps else []
         for layer in self.maps[:-1]:
             inputs.append(layer.forward(inputs[-1])[0])
-        cotangent, gradients = cotangent @ self.frame, []
+        cotangent, gradients = cotangent @ self.scale_factor, []
         for layer, inner in zip(reversed(self.maps), reversed(inputs), strict=True):
             if not parameters and isinstance(layer, TriangularMap | ShearMap):
                 cotangent, _ = layer.pullback_points(inner, cotangent, weight)

@@ -49,10 +49,12 @@ def propose_in_batch(
 
     Each mirrors the noise at random, so that their errors do not all lean one way.
     """
-    roots = gaussians.roots.dense().matrix[:, 0] * rng.choice([-1, 1], gaussians.means.shape)
-    points = noise.points @ roots.mT + gaussians.means
+    scale_factors = gaussians.scale_factors.dense().matrix[:, 0] * rng.choice(
+        [-1, 1], gaussians.means.shape
+    )
+    points = noise.points @ scale_factors.mT + gaussians.means
     log_density = -target(points, 0).value
-    log_target = gaussians.roots.log_det() - noise.log_g + log_density
+    log_target = gaussians.scale_factors.log_det() - noise.log_g + log_density
     return Proposals(log_target, noise.log_fit, points, log_density, target.watched)
 
 

@@ -35,7 +35,7 @@ def log_ratio(of_top: np.ndarray, of_bottom: np.ndarray, sizes: tuple[float, flo
     return Estimate(float(value), math.sqrt(variance))
 
 
-def bridged(
+def log_mass_by_bridge(
     target: Target, draws: np.ndarray, ess: float, fit: Approximation, rng: np.random.Generator
 ) -> Estimate:
     """The log mass of the posterior around `draws`, (..., d), by a bridge from the fit."""

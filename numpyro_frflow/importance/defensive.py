@@ -14,7 +14,7 @@ from scipy.special import softmax
 from ..flow.approximation import Approximation, pull_back
 from ..flow.arrays import concatenate, take
 from ..flow.mixture import Mixture
-from ..flow.roots import DenseRoot
+from ..flow.scale_factors import DenseFactor
 from ..target import Target
 from .em import moved_to
 from .probes import in_long_tails
@@ -33,11 +33,11 @@ def fit_defensive(
 ) -> Mixture:
     """In the coordinates of the fit's base, where each of `tails` is a point in a long tail."""
     potential, mixture, places = pull_back(fit, target), fit.base, tails
-    mixture = mixture._replace(roots=mixture.roots.dense())
+    mixture = mixture._replace(scale_factors=mixture.scale_factors.dense())
     for done in range(1, _MAX_ROUNDS + 1):
         mixture = _with_components_at(mixture, places)
         # Even weights give each component as many draws to learn from.
-        source = ProposalDensity(Approximation(Mixture.even(mixture.means, mixture.roots)))
+        source = ProposalDensity(Approximation(Mixture.even(mixture.means, mixture.scale_factors)))
         points = source.draw(rng, _DRAWS)
         log_weights = -potential(points, 0).value - source.log_prob(points)
         if not np.isfinite(log_weights).any():
@@ -72,8 +72,8 @@ def _with_components_at(mixture: Mixture, places: Float[np.ndarray, "n d"]) -> M
         return mixture
     nearest = take(mixture, mixture.log_terms(mixture.whiten(places)).argmax(0))
     halves = (places - nearest.means)[:, None] / 2
-    rows = np.concatenate([nearest.roots.dense().matrix.mT, halves], axis=1)
-    new = Mixture.even(places, DenseRoot(np.linalg.qr(rows, mode="r").mT))
+    rows = np.concatenate([nearest.scale_factors.dense().matrix.mT, halves], axis=1)
+    new = Mixture.even(places, DenseFactor(np.linalg.qr(rows, mode="r").mT))
     return concatenate(
         [mixture, new._replace(log_weights=new.log_weights + np.log(_NEW_ODDS))]
     ).normalised()

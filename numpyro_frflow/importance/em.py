@@ -10,7 +10,7 @@ import numpy as np
 
 from ..flow.arrays import log_sum_exp
 from ..flow.mixture import Mixture
-from ..flow.roots import DenseRoot
+from ..flow.scale_factors import DenseFactor
 from .weights import effective_size
 
 _STEPS = 30  # later ones gain less than the noise of the weights
@@ -25,8 +25,8 @@ def mixture_for(
     """`count` components. The weights sum to one, and their points must span the space."""
     size, dim = effective_size(weights), points.shape[-1]
     mean = weights @ points
-    frame = DenseRoot(np.linalg.qr(np.sqrt(weights)[:, None] * (points - mean), mode="r").T)
-    points = frame.solve(points - mean)
+    whole = DenseFactor(np.linalg.qr(np.sqrt(weights)[:, None] * (points - mean), mode="r").T)
+    points = whole.solve(points - mean)
     starts = _far_apart(points, weights, count, rng)
     mixture = Mixture.even(starts, np.sqrt(_PRIOR_VARIANCE) * np.eye(dim))
     prior = (dim + 2) * (count > 1)
@@ -37,10 +37,10 @@ def mixture_for(
         means = shares @ points / masses[:, None]
         offsets = points - means[:, None]
         scatter = (shares[..., None] * offsets).mT @ offsets + prior * _PRIOR_VARIANCE * np.eye(dim)
-        roots = np.linalg.cholesky(scatter / (masses + prior)[:, None, None])
-        mixture = Mixture(np.log(masses), means, DenseRoot(roots)).normalised()
-    unframed = DenseRoot(frame.matrix @ mixture.roots.dense().matrix)
-    return Mixture(mixture.log_weights, mean + frame.apply(mixture.means), unframed)
+        scale_factors = np.linalg.cholesky(scatter / (masses + prior)[:, None, None])
+        mixture = Mixture(np.log(masses), means, DenseFactor(scale_factors)).normalised()
+    unwhitened = DenseFactor(whole.matrix @ mixture.scale_factors.dense().matrix)
+    return Mixture(mixture.log_weights, mean + whole.apply(mixture.means), unwhitened)
 
 
 def moved_to(mixture: Mixture, points: np.ndarray, weights: np.ndarray) -> Mixture:
@@ -55,8 +55,12 @@ def moved_to(mixture: Mixture, points: np.ndarray, weights: np.ndarray) -> Mixtu
     shifts = shares[:, None] @ whitened
     squares = (shares[..., None] * whitened).mT @ whitened
     squares += (1 - shares.sum(1))[:, None, None] * np.eye(mixture.dim)
-    roots = mixture.roots.dense().matrix @ np.linalg.cholesky(squares - shifts.mT @ shifts)
-    return Mixture(np.log(masses), mixture.place(shifts)[:, 0], DenseRoot(roots)).normalised()
+    scale_factors = mixture.scale_factors.dense().matrix @ np.linalg.cholesky(
+        squares - shifts.mT @ shifts
+    )
+    return Mixture(
+        np.log(masses), mixture.place(shifts)[:, 0], DenseFactor(scale_factors)
+    ).normalised()
 
 
 def _far_apart(

@@ -29,7 +29,11 @@ _STANDARD_ERRORS = 3.0
 _MAX_ROUGHNESS = 0.07
 _POINCARE_SLACK = 1.25  # for the noise on either side of the inequality
 _HARMLESS = 1e-3  # nats; a long plain sum in float64 loses many of its last places
-_FAR, _FAR_FACTOR = 10.0, 2.0  # sds out, where the energy's rise must be the Gaussian's within that
+# Sds out, where the potential's rise must be the Gaussian's within that.
+_FAR, _FAR_FACTOR = (
+    10.0,
+    2.0,
+)
 
 
 class Closeness(NamedTuple):
@@ -54,8 +58,8 @@ def measure_closeness(target: Target, fit: Mixture, rng: np.random.Generator) ->
     is_smooth = values.std() <= _POINCARE_SLACK * math.sqrt(roughness) + rounding
     if not (is_smooth and roughness < _MAX_ROUGHNESS):
         return Closeness(proposals, math.inf)
-    root = fit.roots.dense().matrix[0]
-    axes = root / np.linalg.norm(root, axis=1, keepdims=True)
+    scale_factor = fit.scale_factors.dense().matrix[0]
+    axes = scale_factor / np.linalg.norm(scale_factor, axis=1, keepdims=True)
     bound = float(_quantile_errors(nodes @ axes.T, slopes @ axes.T).max())
     if bound <= MAX_ERROR_BOUND and not _has_gaussian_tails(target, fit, axes):
         bound = math.inf

@@ -28,7 +28,8 @@ _ERROR_SLACK = 1.7  # over the Monte Carlo error of even weights with the same E
 _TAME_WEIGHT = 10  # even weights; if none is larger, Pareto k does not matter
 _MAX_CLIPPED_MASS = 0.02  # half of what makes weights poor
 MIN_EFFICIENCY = 0.14  # below it, chains are cheaper than more proposals
-# A field's weights can be far wilder in the hubs' tails than on average, and then thin those out.
+# A field's weights can be far wilder in the hyperparameters' tails than on average, and then thin
+# those out.
 NESTED_EFFICIENCY = 0.45
 
 # Without a correction, a fit must be this close itself: to be left alone, and to stop growing.

@@ -78,7 +78,7 @@ def profile(
 ) -> tuple[Float[np.ndarray, "m d"], Float[np.ndarray, " m"], Float[np.ndarray, " m"]]:
     """The crest of a ridge, however it bends, with a coordinate held at each place of a grid.
 
-    Returns the points, their energies, and the log volumes that turn a density there into the
+    Returns the points, their potentials, and the log volumes that turn a density there into the
     coordinate's marginal one, for each of its sds. That is Laplace's approximation (Tierney and
     Kadane, 1986), with the shape of the component that is nearest to that place.
     """
@@ -86,41 +86,44 @@ def profile(
     reaches = np.arange(_PROFILE_REACH, 0, -np.clip(_SPACING_FOR_EACH_DIM * len(mean), *_SPACINGS))
     places = mean[axes] + (_SIDES * reaches).reshape(-1, 1) * sds[axes]
     offsets = places - mixture.means[:, None, axes]
-    labels = (offsets**2 / mixture.roots.variances()[:, None, axes]).argmin(0)
+    labels = (offsets**2 / mixture.scale_factors.variances()[:, None, axes]).argmin(0)
     origins, following, variances = _lines(mixture, labels, axes)
     lengths = np.take_along_axis(offsets, labels[None], axis=0)[0] / variances
     starts = (origins + lengths[..., None] * following).reshape(-1, 1, mixture.dim)
-    roots, rows = take(mixture.roots.dense(), labels.ravel()), np.arange(labels.size)
-    normals = roots.matrix[rows, np.resize(axes, labels.size), None] / np.sqrt(variances).reshape(
-        -1, 1, 1
+    scale_factors, rows = (
+        take(mixture.scale_factors.dense(), labels.ravel()),
+        np.arange(labels.size),
     )
+    normals = scale_factors.matrix[rows, np.resize(axes, labels.size), None] / np.sqrt(
+        variances
+    ).reshape(-1, 1, 1)
     # Each moves in the whitened coordinates of its component, with its own axis projected out.
-    frames = roots.matrix - roots.matrix @ normals.mT @ normals
+    bases = scale_factors.matrix - scale_factors.matrix @ normals.mT @ normals
 
     def potentials(groups: np.ndarray) -> Potential:
-        return partial(_within, potential, target.order > 0, starts[groups], frames[groups])
+        return partial(_within, potential, target.order > 0, starts[groups], bases[groups])
 
     scales = np.full(mixture.dim, _PROFILE_SCALE)
     ends = bfgs.minimise(potentials, 0 * starts, scales, _PROFILE_STEPS, target.precision)
     stretches = np.log(sds[axes] / np.sqrt(variances)).ravel()
-    log_volumes = roots.log_det() + (mixture.dim - 1) * HALF_LOG_TWO_PI + stretches
-    return (starts + ends.point @ frames.mT)[:, 0], ends.potential[:, 0], log_volumes
+    log_volumes = scale_factors.log_det() + (mixture.dim - 1) * HALF_LOG_TWO_PI + stretches
+    return (starts + ends.point @ bases.mT)[:, 0], ends.potential[:, 0], log_volumes
 
 
 def _within(
     potential: Potential,
     has_gradient: bool,
     starts: np.ndarray,
-    frames: np.ndarray,
+    bases: np.ndarray,
     z: Array,
     order: int,
 ) -> ValueAndGrad:
-    """The energy at start + frame z, and its gradient in z."""
-    points = starts + z @ frames.mT
+    """The potential at start + frame z, and its gradient in z."""
+    points = starts + z @ bases.mT
     value, gradient, _ = potential(points, int(has_gradient))
     if gradient is not None:
-        return ValueAndGrad(value, gradient @ frames)
-    ahead, behind = (potential(points + own * frames.mT, 0).value for own in (_NUDGE, -_NUDGE))
+        return ValueAndGrad(value, gradient @ bases)
+    ahead, behind = (potential(points + own * bases.mT, 0).value for own in (_NUDGE, -_NUDGE))
     return ValueAndGrad(value, (ahead - behind)[:, None] / (2 * _NUDGE))
 
 
@@ -129,7 +132,7 @@ def _lines(
 ) -> tuple[Float[np.ndarray, "*batch m n d"], Float[np.ndarray, "*batch m n d"], np.ndarray]:
     """The mean of each component, its covariances with the axis, and its variance there."""
     held = 1.0 * (np.arange(mixture.dim) == axes[:, None])
-    covariances = mixture.roots.apply(mixture.roots.apply_transpose(held))
+    covariances = mixture.scale_factors.apply(mixture.scale_factors.apply_transpose(held))
     following = np.take_along_axis(covariances, labels[..., None], axis=-3)
     origins = np.take_along_axis(mixture.means[..., None, :], labels[..., None], axis=-3)
     return origins, following, np.vecdot(following, held)

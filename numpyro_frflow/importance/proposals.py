@@ -158,13 +158,13 @@ def propose(
 ) -> Proposals:
     """`size` weighted draws, kept in the precision in which the model sees them."""
     approximation, defensive = density
-    base, warp = approximation.base, approximation.transform
+    base, transform = approximation.base, approximation.transform
     points = np.empty((size, target.dim), target.dtype)
     log_density, log_target, log_fit = np.empty((3, size))
     for part in chunks(size, max(target.dim, base.dim * base.num_components)):
         u, log_g, log_q = _draw(base, defensive, rng, part.stop - part.start)
         u = with_noise(approximation, u, partial(latin_noise, rng))
-        x, log_det = (u, 0.0) if warp is None else warp.forward(u)
+        x, log_det = (u, 0.0) if transform is None else transform.forward(u)
         points[part] = np.nan_to_num(x.astype(points.dtype), copy=False)
         log_density[part] = -target(x, 0).value
         log_target[part] = log_det + log_density[part] - log_g - log_normal(u[:, base.dim :])

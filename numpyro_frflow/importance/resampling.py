@@ -9,7 +9,7 @@ from .gate import MIN_DRAWS
 from .proposals import Proposals
 
 
-def resampled(proposals: Proposals, size: int, rng: np.random.Generator) -> np.ndarray:
+def resample(proposals: Proposals, size: int, rng: np.random.Generator) -> np.ndarray:
     """Increasing indices. Copies so stay adjacent, where an ESS by autocorrelation sees them.
 
     A proposal belongs to the tail in which it lies furthest out. Each tail gets its number of

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ..flow.arrays import Array, evenly, take
-from ..flow.roots import LowRankRoot
+from ..flow.scale_factors import LowRankFactor
 from .centring import Centring, Roles
 from .learn_centring import learn_centring
 from .metric import Rows, fisher_metric, is_tame
@@ -44,34 +44,34 @@ class Geometry(NamedTuple):
 
     centring: Centring
     mean: Float[Array, " d"]
-    root: LowRankRoot  # of S
+    scale_factor: LowRankFactor  # of S
     is_split: float = 0.0  # one if that Gaussian's part of the motion is integrated exactly
 
     @classmethod
     def blank(cls, roles: Roles, rank: int) -> Geometry:
         """The identity, in the shapes that a learnt one has."""
         zeros, ones = np.zeros(roles.dim), np.ones(roles.dim)
-        root = LowRankRoot(ones, np.zeros((rank, roles.dim)), np.ones(rank))
-        return cls(Centring.linear(roles, zeros, ones), zeros, root)
+        scale_factor = LowRankFactor(ones, np.zeros((rank, roles.dim)), np.ones(rank))
+        return cls(Centring.linear(roles, zeros, ones), zeros, scale_factor)
 
     @property
     def is_dense(self) -> bool:
-        return self.root.rank == len(self.mean)
+        return self.scale_factor.rank == len(self.mean)
 
     def divergence(self, sample: Sample) -> float:
         """Fisher's, of the posterior from the Gaussian: E |S^(-1/2) (y - mean) - S^(1/2) g|^2."""
-        return float((self.root.solve(self.misfits(sample)) ** 2).sum(-1).mean())
+        return float((self.scale_factor.solve(self.misfits(sample)) ** 2).sum(-1).mean())
 
     def misfits(self, sample: Sample) -> Rows:
         """y - mean - S g at each draw, which is zero for the Gaussian."""
         y, gradients = sample.under(self.centring)
-        misfits = y - self.root.covariance_times(gradients)
+        misfits = y - self.scale_factor.covariance_times(gradients)
         return misfits - misfits.mean(0)
 
     def time_scale(self, points: Rows) -> float:
         """In which the slowest coordinate would cross one sd at its usual speed."""
         variances = self.centring.inverse(points)[0].var(0)
-        return max(1.0, math.sqrt((variances / self.root.variances()).max()))
+        return max(1.0, math.sqrt((variances / self.scale_factor.variances()).max()))
 
 
 def with_new_metric(geometry: Geometry, sample: Sample, rng: np.random.Generator) -> Geometry:
@@ -84,7 +84,9 @@ def with_new_metric(geometry: Geometry, sample: Sample, rng: np.random.Generator
     y, gradients = sample.under(centring)
     if not is_tame(y, gradients):
         return geometry
-    new = Geometry(centring, y.mean(0), fisher_metric(y, gradients, geometry.root.rank, rng))
+    new = Geometry(
+        centring, y.mean(0), fisher_metric(y, gradients, geometry.scale_factor.rank, rng)
+    )
     is_split = new.divergence(sample) < _NEARLY_GAUSSIAN * y.shape[1]
     return new._replace(is_split=float(is_split))
 
@@ -95,7 +97,9 @@ def with_best_rank(geometry: Geometry, sample: Sample, rng: np.random.Generator)
     seen, held_out = _split(sample)
     if geometry.is_dense or len(seen.points) < dim or geometry.divergence(sample) < dim:
         return geometry
-    dense = geometry._replace(root=Geometry.blank(geometry.centring.roles, dim).root)
+    dense = geometry._replace(
+        scale_factor=Geometry.blank(geometry.centring.roles, dim).scale_factor
+    )
     scores = [with_new_metric(own, seen, rng).divergence(held_out) for own in (dense, geometry)]
     return with_new_metric(dense, sample, rng) if scores[0] < _DENSE_GAIN * scores[1] else geometry
 
@@ -105,7 +109,7 @@ def is_bent(geometry: Geometry, sample: Sample) -> bool:
     roles = geometry.centring.roles
     if not roles.effects:
         return False
-    shares = (geometry.misfits(sample) ** 2).mean(0) / geometry.root.variances()
+    shares = (geometry.misfits(sample) ** 2).mean(0) / geometry.scale_factor.variances()
     parents, local_scales, _ = roles.split(shares[None])
     return bool(np.hstack([parents, local_scales]).max() > _BENT)
 

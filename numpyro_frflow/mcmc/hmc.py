@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from ..flow.arrays import put, take
-from ..flow.roots import LowRankRoot
+from ..flow.scale_factors import LowRankFactor
 from .geometry import Geometry
 from .trajectory import Integrator, State
 
@@ -56,13 +56,14 @@ def init(integrate: Integrator, geometry: Geometry, points: Float[np.ndarray, "n
 
 def step(
     integrate: Integrator,
-    root: LowRankRoot,
+    scale_factor: LowRankFactor,
     state: State,
     step_size: float,
     num_steps: int,
     rng: np.random.Generator,
 ) -> tuple[State, Info]:
-    """The chains after one transition with the metric root root', and what happened in it.
+    """The chains after one transition with the metric scale factor scale factor', and what happened
+    in it.
 
     A retry is accepted only if every longer step is unstable on the way back too. The reverse
     transition would then have come to the same step, so the posterior stays invariant.
@@ -72,13 +73,13 @@ def step(
         """The end of each trajectory, and whether it was unstable."""
         size, count = step_size / refinement, num_steps * refinement
         state, velocity = integrate(start.state, start.velocity, size, count)
-        end = _Phase(state, velocity, (root.solve(velocity) ** 2).sum(-1) / 2)
+        end = _Phase(state, velocity, (scale_factor.solve(velocity) ** 2).sum(-1) / 2)
         return end, ~(
             (np.abs(end.hamiltonian - start.hamiltonian) < _UNSTABLE) | _is_outside(start, end)
         )
 
     noise = rng.standard_normal(state.position.shape)
-    start = _Phase(state, root.apply(noise), (noise**2).sum(-1) / 2)
+    start = _Phase(state, scale_factor.apply(noise), (noise**2).sum(-1) / 2)
     tolerated, pending = rng.standard_exponential(len(noise)), np.arange(len(noise))
     new, refinements = take(start, pending), np.ones(len(noise), int)
     for tries, refinement in enumerate(_REFINEMENTS):

@@ -10,7 +10,7 @@ from __future__ import annotations
 import numpy as np
 from jaxtyping import Float
 
-from ..flow.roots import LowRankRoot
+from ..flow.scale_factors import LowRankFactor
 
 Rows = Float[np.ndarray, "n d"]
 
@@ -20,8 +20,10 @@ _CUTOFF = 2.0  # in a subspace, an eigenvalue within this factor of one may be n
 _POWER_ITERATIONS = 2
 
 
-def fisher_metric(draws: Rows, gradients: Rows, rank: int, rng: np.random.Generator) -> LowRankRoot:
-    """A root of S, as a diagonal times a correction in `rank` directions.
+def fisher_metric(
+    draws: Rows, gradients: Rows, rank: int, rng: np.random.Generator
+) -> LowRankFactor:
+    """A scale factor of S, as a diagonal times a correction in `rank` directions.
 
     With `rank` equal to d it is dense. Otherwise S is solved for among the leading principal
     components of the draws and of the gradients, and the directions farthest from the diagonal
@@ -33,7 +35,7 @@ def fisher_metric(draws: Rows, gradients: Rows, rank: int, rng: np.random.Genera
     draws, gradients = draws / scale, gradients * scale
     if rank == draws.shape[1]:
         eigenvalues, vectors = np.linalg.eigh(midpoint(draws, gradients))
-        return LowRankRoot(scale, vectors.T, np.sqrt(np.maximum(eigenvalues, _RIDGE)))
+        return LowRankFactor(scale, vectors.T, np.sqrt(np.maximum(eigenvalues, _RIDGE)))
 
     spans = [_principal_span(rows, rank, rng) for rows in (draws, gradients)]
     basis = np.linalg.qr(np.hstack(spans)).Q
@@ -41,7 +43,7 @@ def fisher_metric(draws: Rows, gradients: Rows, rank: int, rng: np.random.Genera
     logs = np.log(np.maximum(eigenvalues, _RIDGE))
     kept = np.argsort(-np.abs(logs))[:rank]
     logs = np.where(np.abs(logs) > np.log(_CUTOFF), logs, 0)
-    return LowRankRoot(scale, (basis @ vectors[:, kept]).T, np.exp(logs[kept] / 2))
+    return LowRankFactor(scale, (basis @ vectors[:, kept]).T, np.exp(logs[kept] / 2))
 
 
 def is_tame(draws: Rows, gradients: Rows) -> bool:
@@ -53,9 +55,9 @@ def midpoint(draws: Rows, gradients: Rows) -> Float[np.ndarray, "d d"]:
     """S = L (L' B L)^(-1/2) L', where A = L L', from centred rows in units that suit both."""
     a, b = (rows.T @ rows / len(rows) for rows in (draws, gradients))
     ridge = np.diag(_RIDGE * (1 + np.maximum(a.diagonal(), b.diagonal())))
-    root = np.linalg.cholesky(a + ridge)
-    eigenvalues, vectors = np.linalg.eigh(root.T @ (b + ridge) @ root)
-    half = root @ vectors / np.maximum(eigenvalues, _RIDGE**2) ** (1 / 4)
+    scale_factor = np.linalg.cholesky(a + ridge)
+    eigenvalues, vectors = np.linalg.eigh(scale_factor.T @ (b + ridge) @ scale_factor)
+    half = scale_factor @ vectors / np.maximum(eigenvalues, _RIDGE**2) ** (1 / 4)
     return half @ half.T
 
 

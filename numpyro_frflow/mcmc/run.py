@@ -9,14 +9,14 @@ from typing import NamedTuple
 import numpy as np
 
 from ..flow.arrays import take
-from ..target import Meter, Target
+from ..target import EvaluationCounter, Target
 from . import budget
 from .centring import Roles
 from .geometry import Geometry, Sample, with_best_rank
 from .jumps import Jump, Modes, clusters
 from .sampling import Plan, Run, Sweep, Thinned, collect
 from .trajectory import Integrator, compile_integrator
-from .warm_up import Chains, Context, Visit, as_sample, transition, warm_up, warm_up_again
+from .warm_up import Chains, Setup, Visit, as_sample, transition, warm_up, warm_up_again
 
 _FIT_DRAWS, _FIT_ELEMENTS = (64, 256), 1 << 21  # which give the first metric
 _POOR_ESS = 0.04  # of the draws; below it, a better geometry is worth more than they are
@@ -28,7 +28,7 @@ class Start(NamedTuple):
 
     points: Callable[[int], np.ndarray]  # up to so many of its likelier draws, (n, d)
     is_dense: bool  # its covariance, which then takes over d draws to pass on
-    jumps: tuple[Jump, ...] = ()  # this and the next are as in `Context`
+    jumps: tuple[Jump, ...] = ()  # this and the next are as in `Setup`
     modes: tuple[Modes, ...] = ()
 
 
@@ -45,12 +45,12 @@ def run_chains(
     A run that mixes badly counts as more warm-up, and the chains go on from it. If it has shown
     two modes, they then jump between those.
     """
-    meter, count = Meter(), budget.num_chains(target)
-    target = meter.attached_to(target)
+    counter, count = EvaluationCounter(), budget.num_chains(target)
+    target = counter.attached_to(target)
     blank, integrator = start_compiling(target)
-    context = Context(
+    setup = Setup(
         integrator=integrator,
-        gradients_left=lambda: (min(limit, max_gradients) - meter.gradients) / count,
+        gradients_left=lambda: (min(limit, max_gradients) - counter.gradients) / count,
         work_of=lambda length, steps: budget.work_of(target, count * length * steps, length),
         size=math.ceil(size / count),
         wanted_ess=budget.ESS_SHARE * size / count,
@@ -60,21 +60,21 @@ def run_chains(
         modes=start.modes,
     )
     of_fit = _sample_of_fit(target, start)
-    of_fit = of_fit._replace(points=context.overlaid(of_fit.points))
+    of_fit = of_fit._replace(points=setup.overlaid(of_fit.points))
     limit = budget.max_gradients(target, of_fit)
     starts = np.resize(start.points(count).astype(float), (count, target.dim))
-    chains = warm_up(context, with_best_rank(blank, of_fit, rng), of_fit, starts)
+    chains = warm_up(setup, with_best_rank(blank, of_fit, rng), of_fit, starts)
     for _ in range(_MAX_RESTARTS):
-        run, chains, visits = _sample(context, target, meter, chains, may_restart=True)
+        run, chains, visits = _sample(setup, target, counter, chains, may_restart=True)
         if visits is None:
             return run
         if not run.has_diverged and (found := clusters(run)) is not None:
             modes = Modes.of(*found)
-            context = context._replace(jumps=(*context.jumps, modes), modes=(*context.modes, modes))
+            setup = setup._replace(jumps=(*setup.jumps, modes), modes=(*setup.modes, modes))
             visits = [visit._replace(points=modes.overlaid(visit.points)) for visit in visits]
         limit = max(limit, budget.max_gradients(target, as_sample(visits)))
-        chains = warm_up_again(context, chains, visits)
-    return _sample(context, target, meter, chains, may_restart=False)[0]
+        chains = warm_up_again(setup, chains, visits)
+    return _sample(setup, target, counter, chains, may_restart=False)[0]
 
 
 def start_compiling(target: Target) -> tuple[Geometry, Callable[[Geometry], Integrator]]:
@@ -93,17 +93,17 @@ def _sample_of_fit(target: Target, start: Start) -> Sample:
 
 
 def _sample(
-    context: Context, target: Target, meter: Meter, chains: Chains, may_restart: bool
+    setup: Setup, target: Target, counter: EvaluationCounter, chains: Chains, may_restart: bool
 ) -> tuple[Run, Chains, list[Visit] | None]:
     """A run, the chains at its end, and its path if they should warm up again from that."""
     path, count = Thinned[Visit](chains.sample_length), len(chains.state.point)
-    max_steps = context.max_steps
+    max_steps = setup.max_steps
 
     def advance() -> Sweep:
         nonlocal chains
-        state, info = transition(context, chains, max_steps)
+        state, info = transition(setup, chains, max_steps)
         chains = chains._replace(state=state)
-        path.add(Visit.of(context, state))
+        path.add(Visit.of(setup, state))
         stats = {
             "diverging": info.is_divergent,
             "lp": state.log_density,
@@ -115,18 +115,16 @@ def _sample(
         return Sweep(state.point.astype(target.dtype), stats)
 
     def restarts(run: Run) -> bool:
-        is_poor = run.ess < _POOR_ESS * count * context.size or run.has_diverged
+        is_poor = run.ess < _POOR_ESS * count * setup.size or run.has_diverged
         # Not at this run's cost, of which one stuck chain's retries may be the most.
-        has_room = context.gradients_left() > _ROOM_TO_RESTART * context.size * chains.num_steps
+        has_room = setup.gradients_left() > _ROOM_TO_RESTART * setup.size * chains.num_steps
         return may_restart and is_poor and has_room
 
     def wanted_ess(run: Run) -> float:
         if restarts(run):
             return 0
-        return budget.wanted_ess(target, count * context.size, run.ess, meter.gradients, run.length)
+        return budget.wanted_ess(target, count * setup.size, run.ess, counter.gradients, run.length)
 
-    plan = Plan(
-        context.size, count / chains.autocorrelation_time, wanted_ess, context.gradients_left
-    )
-    run = collect(advance, plan, context.announce)
+    plan = Plan(setup.size, count / chains.autocorrelation_time, wanted_ess, setup.gradients_left)
+    run = collect(advance, plan, setup.announce)
     return run, chains, path.spaced() if restarts(run) else None

@@ -22,7 +22,7 @@ from ..flow.estimators import Potential, ValueAndGrad
 from ..flow.mixture import Mixture
 from ..importance.proposals import ProposalDensity, Proposals
 from ..importance.resampling import dispersed
-from ..target import Meter, Target
+from ..target import EvaluationCounter, Target
 from . import budget
 from .adaptation import DualAveraging, autocorrelation_time
 from .sampling import Plan, Run, Sweep, collect
@@ -35,7 +35,7 @@ _JITTER = 0.8, 1.2  # of the step size, so that no trajectory returns to its sta
 _SHORT_SHARE, _SHORTENING = 0.15, 3
 
 _FIRST_STEP, _MAX_STEPS = 0.5, 64  # more steps would leave the budget too few draws
-_MAX_WINDOWS, _SETTLED = 8, 0.1  # the warm-up ends once the acceptance is so near its target
+_MAX_WINDOWS, _NEAR_TARGET = 8, 0.1  # the warm-up ends once the acceptance is so near its target
 _DIVERGENCE = 1000.0  # nats, as in Stan and NumPyro
 _WILD = 20.0  # nats; a step that gives such errors diverges a little further out in the tail
 _COORDINATE_WORK = 300  # of a step in NumPy, in the units of `Target.work`
@@ -47,7 +47,7 @@ class Chains(NamedTuple):
     potential: ValueAndGrad
 
 
-class Moved(NamedTuple):
+class Info(NamedTuple):
     """Of each chain's Hamiltonian in one transition."""
 
     error: np.ndarray  # at the end of the trajectory
@@ -84,7 +84,7 @@ class Kernel(Protocol):
     def points(self) -> np.ndarray:
         """Where the chains are."""
 
-    def advance(self, step_size: float, num_leaps: int) -> Moved:
+    def advance(self, step_size: float, num_steps: int) -> Info:
         """One transition."""
 
     def retune(self, correlations: np.ndarray) -> bool:
@@ -102,7 +102,7 @@ class MixtureKernel:
     ) -> None:
         self._approximation, self._watched, self._rng = density.approximation, target.watched, rng
         self._base = density.approximation.base.prepared()
-        self._landings = density.as_mixture().prepared()
+        self._independence = density.as_mixture().prepared()
         self._potential = pull_back(density.approximation, target)
         self._chains = Chains(starts, self._potential(starts, min(target.order, 1)))
 
@@ -121,25 +121,25 @@ class MixtureKernel:
     def points(self) -> np.ndarray:
         return self._approximation.push(self._chains.points)
 
-    def advance(self, step_size: float, num_leaps: int) -> Moved:
+    def advance(self, step_size: float, num_steps: int) -> Info:
         base, rng = self._base, self._rng
-        self._chains, moved = move(base, self._potential, self._chains, step_size, num_leaps, rng)
-        if self._landings.num_components > 1:
-            self._chains = jump(self._landings, self._potential, self._chains, rng)
-        return moved
+        self._chains, info = step(base, self._potential, self._chains, step_size, num_steps, rng)
+        if self._independence.num_components > 1:
+            self._chains = jump(self._independence, self._potential, self._chains, rng)
+        return info
 
     def retune(self, correlations: np.ndarray) -> bool:
         return False
 
 
-def move(
+def step(
     mixture: Mixture,
     potential: Potential,
     chains: Chains,
     step_size: float,
-    num_leaps: int,
+    num_steps: int,
     rng: np.random.Generator,
-) -> tuple[Chains, Moved]:
+) -> tuple[Chains, Info]:
     """The chains after one transition, and their Hamiltonians."""
     count, single = len(chains.points), mixture.num_components == 1
     whitened = mixture.whiten(chains.points)
@@ -157,16 +157,18 @@ def move(
         if single and gradient is None:
             return value, 0.0
         if single:
-            return value, mixture.roots.apply_transpose(gradient)[0] - position
+            return value, mixture.scale_factors.apply_transpose(gradient)[0] - position
         log_q, score, _ = mixture.log_prob_and_derivatives(state.points, state.potential.order)
         value = value + log_q + _half_square(position)
         if gradient is None:
             return value, 0.0
-        return value, mixture.roots.apply_transpose(gradient + score)[labels, np.arange(count)]
+        return value, mixture.scale_factors.apply_transpose(gradient + score)[
+            labels, np.arange(count)
+        ]
 
     value, force = residual(chains, position)
     before, state = value + _half_square(momentum), chains
-    for _ in range(num_leaps):
+    for _ in range(num_steps):
         momentum = momentum - angle / 2 * force
         position, momentum = (
             cosine * position + sine * momentum,
@@ -178,9 +180,7 @@ def move(
         momentum = momentum - angle / 2 * force
     error = np.nan_to_num(value + _half_square(momentum) - before, nan=np.inf, posinf=np.inf)
     is_accepted = rng.standard_exponential(count) > error
-    return select(is_accepted, state, chains), Moved(
-        error, before + np.where(is_accepted, error, 0)
-    )
+    return select(is_accepted, state, chains), Info(error, before + np.where(is_accepted, error, 0))
 
 
 def jump(
@@ -213,7 +213,7 @@ class Tuned(NamedTuple):
     autocorrelation_time: float
 
 
-def run_moves(
+def run_split_hmc(
     kind: type[Kernel],
     target: Target,
     density: ProposalDensity,
@@ -226,14 +226,14 @@ def run_moves(
 
     With a gradient it is None if they would outrun their budget, since other chains can follow.
     """
-    tuning, meter, has_gradient = kind.tuning(target), Meter(), target.order > 0
+    tuning, counter, has_gradient = kind.tuning(target), EvaluationCounter(), target.order > 0
     is_small = has_gradient and target.dim <= _SMALL_DIM
     limit = budget.SHORT_WAIT[0] if is_small else budget.short_wait(target)
     points = np.resize(dispersed(proposals, rng, tuning.chains), (tuning.chains, target.dim))
-    kernel = kind(meter.attached_to(target), density, pull(density.approximation, points), rng)
+    kernel = kind(counter.attached_to(target), density, pull(density.approximation, points), rng)
     step_size, num_steps, time = warm_up(kernel, tuning, has_gradient)
     wanted = budget.ESS_SHARE * size
-    if has_gradient and meter.gradients + max(size, wanted * time) * num_steps > limit:
+    if has_gradient and counter.gradients + max(size, wanted * time) * num_steps > limit:
         return None
 
     def advance() -> Sweep:
@@ -249,14 +249,14 @@ def run_moves(
 
     def wanted_ess(run: Run) -> float:
         costed = dataclasses.replace(target, work=target.work + _COORDINATE_WORK * target.dim)
-        spent = meter.gradients + meter.values
+        spent = counter.gradients + counter.values
         return max(wanted, budget.wanted_ess(costed, size, run.ess, spent, run.length))
 
     plan = Plan(
         size=math.ceil(size / tuning.chains),
         ess_rate=tuning.chains / time,
         wanted_ess=wanted_ess,
-        budget_left=lambda: limit - meter.gradients - meter.values,
+        budget_left=lambda: limit - counter.gradients - counter.values,
     )
     return collect(advance, plan, announce)
 
@@ -268,19 +268,19 @@ def warm_up(kernel: Kernel, tuning: Tuning, has_gradient: bool) -> Tuned:
         averaging, path, shortfalls = DualAveraging.init(step_size), [], []
         for _ in range(tuning.transitions):
             step_size = math.exp(averaging.iterate)
-            moved = kernel.advance(step_size, min(max(1, round(QUARTER_TURN / step_size)), most))
-            shortfalls.append(tuning.acceptance - _acceptance(moved, tuning.wariness))
+            info = kernel.advance(step_size, min(max(1, round(QUARTER_TURN / step_size)), most))
+            shortfalls.append(tuning.acceptance - _acceptance(info, tuning.wariness))
             averaging = averaging.update(shortfalls[-1]).at_most(tuning.max_step)
             path.append(kernel.whitened)
         step_size, correlations = math.exp(averaging.average), lag_one(np.array(path))
         needs_more = kernel.retune(correlations)
-        if window and not needs_more and np.mean(shortfalls) < _SETTLED:
+        if window and not needs_more and np.mean(shortfalls) < _NEAR_TARGET:
             break
     time = autocorrelation_time(float(np.quantile(correlations, tuning.quantile)))
     num_steps = min(math.ceil(QUARTER_TURN / step_size), most)
     return Tuned(min(step_size, QUARTER_TURN / num_steps), num_steps, time)
 
 
-def _acceptance(moved: Moved, wariness: float) -> float:
-    scores = np.exp(-np.maximum(moved.error, 0)) - wariness * (moved.error > _WILD)
+def _acceptance(info: Info, wariness: float) -> float:
+    scores = np.exp(-np.maximum(info.error, 0)) - wariness * (info.error > _WILD)
     return max(0.0, scores.mean())

@@ -43,13 +43,15 @@ def compile_integrator(
 
     That for the rank of the `likely` geometry begins to compile at once, in the background.
     """
-    by_rank = {likely.root.rank: _compile(target, likely, block)}
+    by_rank = {likely.scale_factor.rank: _compile(target, likely, block)}
 
     def under(geometry: Geometry) -> Integrator:
-        if geometry.root.rank not in by_rank:
-            by_rank[geometry.root.rank] = _compile(target, geometry, block)
+        if geometry.scale_factor.rank not in by_rank:
+            by_rank[geometry.scale_factor.rank] = _compile(target, geometry, block)
         leaves = map(np.ravel, jax.tree.leaves((geometry, target.centres)))
-        return partial(by_rank[geometry.root.rank], np.concatenate([*leaves], dtype=target.dtype))
+        return partial(
+            by_rank[geometry.scale_factor.rank], np.concatenate([*leaves], dtype=target.dtype)
+        )
 
     return under
 
@@ -98,7 +100,7 @@ class _Carry(NamedTuple):
     velocity: Array
     point: Array
     gradient: Array
-    spreads: Array  # of the effects; their product is the Jacobian
+    sds: Array  # of the effects; their product is the Jacobian
 
 
 def _leapfrog(
@@ -112,7 +114,7 @@ def _leapfrog(
     shared, (step, num_steps), starts = arguments
     edges = np.cumsum([np.prod(shape, dtype=int) for shape in shapes])[:-1]
     leaves = map(jnp.reshape, jnp.split(shared, edges), shapes)
-    (centring, mean, root, is_split), centres = jax.tree.unflatten(structure, leaves)
+    (centring, mean, scale_factor, is_split), centres = jax.tree.unflatten(structure, leaves)
     potential = jax.jit(potential)  # so that it is traced once
     # Split, the drift is the exact flow of the Gaussian, and a kick adds only what that misses.
     cosine, sine = jnp.where(is_split, jnp.cos(step), 1), jnp.where(is_split, jnp.sin(step), step)
@@ -128,7 +130,9 @@ def _leapfrog(
             confined = confine_angles(
                 ValueAndGrad(0.0, gradient), point, periodic, centres
             ).gradient
-        acceleration = -root.covariance_times(centring.pull_back(mean + position, given, confined))
+        acceleration = -scale_factor.covariance_times(
+            centring.pull_back(mean + position, given, confined)
+        )
         velocity += step / 2 * (acceleration + is_split * position)
         count = last.count + 1
         return _Carry(count, position, acceleration, velocity, point, gradient, given.c)
@@ -140,5 +144,5 @@ def _leapfrog(
     unset = position, position, centring.roles.split(position).effects
     end = jax.lax.while_loop(goes_on, advance, _Carry(0, position, acceleration, velocity, *unset))
     # Only the end needs a value, which is a third of a gradient's cost.
-    sums = jnp.hstack([jnp.log(end.spreads).sum(-1, keepdims=True), potential(end.point)[0]])
+    sums = jnp.hstack([jnp.log(end.sds).sum(-1, keepdims=True), potential(end.point)[0]])
     return (jnp.stack(end[1:6], axis=1), sums), end.count * len(starts)

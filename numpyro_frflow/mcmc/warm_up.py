@@ -47,7 +47,7 @@ _MAX_FAILURES = 2  # to find a better centring in many dimensions, where each se
 _SAMPLE_SIZES, _SAMPLE_ELEMENTS = (64, 768), 1 << 22  # of the draws that a geometry is learnt from
 
 
-class Context(NamedTuple):
+class Setup(NamedTuple):
     """What is the same throughout a run. Its figures are for each chain."""
 
     integrator: Callable[[Geometry], Integrator]
@@ -107,56 +107,56 @@ class Visit(NamedTuple):
     potentials: np.ndarray  # (chains,)
 
     @classmethod
-    def of(cls, context: Context, state: State) -> Visit:
-        return cls(context.overlaid(state.point), state.gradient.copy(), state.potential)
+    def of(cls, setup: Setup, state: State) -> Visit:
+        return cls(setup.overlaid(state.point), state.gradient.copy(), state.potential)
 
 
-def transition(context: Context, chains: Chains, max_steps: int) -> tuple[State, hmc.Info]:
+def transition(setup: Setup, chains: Chains, max_steps: int) -> tuple[State, hmc.Info]:
     """A trajectory of a random length, in steps no longer than the chains' own, and any jumps."""
-    (state, geometry, integrate, *_), rng = chains, context.rng
+    (state, geometry, integrate, *_), rng = chains, setup.rng
     length = chains.length * chains.time_scale * rng.uniform(1 - _JITTER, 1 + _JITTER)
     num_steps = math.ceil(min(length / chains.step_size, max_steps))
     step_size = min(chains.step_size, length / num_steps)
-    state, info = hmc.step(integrate, geometry.root, state, step_size, num_steps, rng)
-    for jump in context.jumps if context.modes or rng.random() < _JUMPS_IN_ONE_MODE else ():
+    state, info = hmc.step(integrate, geometry.scale_factor, state, step_size, num_steps, rng)
+    for jump in setup.jumps if setup.modes or rng.random() < _JUMPS_IN_ONE_MODE else ():
         state = jumps.step(integrate, geometry, state, jump, rng)
     return state, info
 
 
-def warm_up(context: Context, geometry: Geometry, of_fit: Sample, starts: np.ndarray) -> Chains:
+def warm_up(setup: Setup, geometry: Geometry, of_fit: Sample, starts: np.ndarray) -> Chains:
     """Tuned chains, from `starts` (chains, d) and the `geometry` of a sample of the fit.
 
     It ends once the potential has stopped drifting, and more windows would not repay their cost.
     """
-    geometry = context.suited(geometry)
-    budget, integrate = context.gradients_left(), context.integrator(geometry)
+    geometry = setup.suited(geometry)
+    budget, integrate = setup.gradients_left(), setup.integrator(geometry)
     step_size = 0.7 * starts.shape[1] ** (-1 / 4)  # the rate of Beskos et al., 2013
     chains = Chains(hmc.init(integrate, geometry, starts), geometry, integrate, step_size)
 
     last: list[Visit] = []
     for size, max_steps in _FIRST_WINDOWS:
-        chains, last = _window(context, chains, size, max_steps, retry_weight=0)
+        chains, last = _window(setup, chains, size, max_steps, retry_weight=0)
         sample = Sample(*map(np.vstack, zip(as_sample(last), of_fit, strict=True)))
-        geometry = with_new_metric(chains.geometry, sample, context.rng)
-        chains = _moved(context, chains, geometry, sample, last)
+        geometry = with_new_metric(chains.geometry, sample, setup.rng)
+        chains = _moved(setup, chains, geometry, sample, last)
 
     for index, (size, max_steps) in enumerate(_WINDOWS):
         # Until a centring has been tried, the step could only shrink in vain.
-        chains, visits = _window(context, chains, size, max_steps, _RETRY_WEIGHT * (index > 0))
-        spent = budget - context.gradients_left()
-        sampling = _expected_length(context, chains) * chains.num_steps
-        chains, last = _relearnt(context, chains, last, visits), visits
+        chains, visits = _window(setup, chains, size, max_steps, _RETRY_WEIGHT * (index > 0))
+        spent = budget - setup.gradients_left()
+        sampling = _expected_length(setup, chains) * chains.num_steps
+        chains, last = _relearnt(setup, chains, last, visits), visits
         share = _SHARE_WHILE_IMPROVING if chains.is_improving else _SHARE_OF_SAMPLING
-        has_settled = index > 0 and spent > share * sampling and not _drifts(visits)
-        if has_settled or spent > _SHARE_OF_BUDGET * budget:
+        is_adapted = index > 0 and spent > share * sampling and not _drifts(visits)
+        if is_adapted or spent > _SHARE_OF_BUDGET * budget:
             break
-    return _window(context, chains, _LAST_WINDOW, _MAX_STEPS, _RETRY_WEIGHT)[0]
+    return _window(setup, chains, _LAST_WINDOW, _MAX_STEPS, _RETRY_WEIGHT)[0]
 
 
-def warm_up_again(context: Context, chains: Chains, visits: list[Visit]) -> Chains:
+def warm_up_again(setup: Setup, chains: Chains, visits: list[Visit]) -> Chains:
     """After a run that has mixed badly, and has seen more of the posterior than the warm-up did."""
-    chains = _relearnt(context, chains, [], visits)
-    return _window(context, chains, 2 * _LAST_WINDOW, _MAX_STEPS, _RETRY_WEIGHT)[0]
+    chains = _relearnt(setup, chains, [], visits)
+    return _window(setup, chains, 2 * _LAST_WINDOW, _MAX_STEPS, _RETRY_WEIGHT)[0]
 
 
 def as_sample(visits: list[Visit]) -> Sample:
@@ -165,26 +165,26 @@ def as_sample(visits: list[Visit]) -> Sample:
     return Sample(*(own.reshape(-1, own.shape[-1]) for own in (points, gradients)))
 
 
-def _expected_length(context: Context, chains: Chains) -> float:
+def _expected_length(setup: Setup, chains: Chains) -> float:
     """Of the run that these chains would need, in transitions."""
-    return max(context.size, context.wanted_ess * chains.autocorrelation_time)
+    return max(setup.size, setup.wanted_ess * chains.autocorrelation_time)
 
 
 def _window(
-    context: Context, chains: Chains, size: int, max_steps: int, retry_weight: float
+    setup: Setup, chains: Chains, size: int, max_steps: int, retry_weight: float
 ) -> tuple[Chains, list[Visit]]:
     """The chains after so many transitions that adapt the step and the length, and their path."""
-    averaging, max_steps = DualAveraging.init(chains.step_size), min(max_steps, context.max_steps)
+    averaging, max_steps = DualAveraging.init(chains.step_size), min(max_steps, setup.max_steps)
     path, travelled = Thinned[Visit](chains.sample_length), []
     for _ in range(size):
-        context.announce("warming up")
-        state, info = transition(context, chains, max_steps)
+        setup.announce("warming up")
+        state, info = transition(setup, chains, max_steps)
         retried = ((info.refinement > 1) & ~info.is_divergent).mean()
         acceptance = np.where(info.is_outside, _ACCEPTANCE, info.acceptance).mean()
         shortfall = _ACCEPTANCE - acceptance + retry_weight * retried
         averaging = averaging.update(shortfall).at_most(_MAX_STEP_SIZE)
         chains = chains._replace(state=state, step_size=math.exp(averaging.iterate))
-        path.add(Visit.of(context, state))
+        path.add(Visit.of(setup, state))
         travelled.append(Jumps.of(info))
 
     visits, mean = path.spaced(), Jumps.mean(travelled)
@@ -195,13 +195,11 @@ def _window(
     return chains._replace(length=float(np.clip(factor * chains.length, *_LENGTHS))), visits
 
 
-def _relearnt(
-    context: Context, chains: Chains, earlier: list[Visit], visits: list[Visit]
-) -> Chains:
+def _relearnt(setup: Setup, chains: Chains, earlier: list[Visit], visits: list[Visit]) -> Chains:
     """Under the geometry of the last window's visits, and of as many earlier ones as have room."""
-    sample, rng = as_sample((earlier + visits)[-chains.sample_length :]), context.rng
+    sample, rng = as_sample((earlier + visits)[-chains.sample_length :]), setup.rng
     geometry = with_best_rank(chains.geometry, sample, rng)
-    at_stake = context.work_of(_expected_length(context, chains), chains.num_steps)
+    at_stake = setup.work_of(_expected_length(setup, chains), chains.num_steps)
     may_pay = geometry.is_dense or (
         chains.failures < _MAX_FAILURES and at_stake > 2 * learning_work(sample)
     )
@@ -212,18 +210,18 @@ def _relearnt(
         if centring is not None:
             geometry = with_new_metric(geometry._replace(centring=centring), sample, rng)
     chains = chains._replace(is_improving=centring is not None)
-    return _moved(context, chains, geometry, sample, visits)
+    return _moved(setup, chains, geometry, sample, visits)
 
 
 def _moved(
-    context: Context, chains: Chains, geometry: Geometry, sample: Sample, visits: list[Visit]
+    setup: Setup, chains: Chains, geometry: Geometry, sample: Sample, visits: list[Visit]
 ) -> Chains:
     """Into the geometry of that sample. Any that are lost start again from one of the others."""
     points, is_lost = chains.state.point.copy(), _are_lost(visits)
     if not is_lost.all():
-        points[is_lost] = context.rng.choice(points[~is_lost], is_lost.sum())
-    geometry = context.suited(geometry)
-    integrate = context.integrator(geometry)
+        points[is_lost] = setup.rng.choice(points[~is_lost], is_lost.sum())
+    geometry = setup.suited(geometry)
+    integrate = setup.integrator(geometry)
     return chains._replace(
         state=hmc.init(integrate, geometry, points),
         geometry=geometry,

@@ -15,7 +15,7 @@ import numpy as np
 from numpyro.primitives import Messenger
 
 from .binding import Binding
-from .data import Arguments, as_array, is_frame, is_labelled, is_spread, leaves
+from .data import Arguments, as_array, is_distributed, is_frame, is_labelled, leaves
 
 _MAX_PARTS = 100  # of one argument; nobody looks through more variables than that
 
@@ -99,4 +99,4 @@ def _has_an_axis(value: Any) -> bool:
     is_array = (
         type(value) is list or isinstance(value, np.ndarray | jax.Array) or is_labelled(value)
     )
-    return is_array and not is_spread(value) and len(getattr(value, "shape", (1,))) > 0
+    return is_array and not is_distributed(value) and len(getattr(value, "shape", (1,))) > 0

@@ -138,7 +138,7 @@ def _holds_numbers(items: list[Any]) -> bool:
     return bool(kinds) and all(issubclass(kind, numbers.Number | np.bool_) for kind in kinds)
 
 
-def is_spread(array: Any) -> bool:
+def is_distributed(array: Any) -> bool:
     """Whether it is a JAX array of which this process holds only a part."""
     if not isinstance(array, jax.Array) or isinstance(array, jax.core.Tracer):
         return False

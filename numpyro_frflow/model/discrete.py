@@ -235,19 +235,19 @@ def _schedule(sites: Trace, history: int) -> dict[str, np.ndarray]:
     """
     depths = {name: len(site["cond_indep_stack"]) for name, site in sites.items()}
     chains = [name for name, site in sites.items() if site["infer"].get(SCANNED)]
-    stages, order = {}, []
+    phases, order = {}, []
     for name, site in sites.items():
         shape, depth = jnp.shape(site["value"]), depths[name]
-        stages[name] = np.zeros((1,) * len(shape), int)
+        phases[name] = np.zeros((1,) * len(shape), int)
         if name in chains:
             block, offset = np.divmod(np.arange(shape[0]), history)
             cut = len(block).bit_length() - np.log2((block + 1) & -(block + 1)).astype(int)
-            stages[name] = (cut * history + offset).reshape((-1,) + (1,) * (len(shape) - 1))
+            phases[name] = (cut * history + offset).reshape((-1,) + (1,) * (len(shape) - 1))
             depth = min(depths[chain] for chain in chains)
-        order += [(depth, stage, depths[name], name) for stage in np.unique(stages[name])]
-    rounds = [(stage, name) for _, stage, _, name in sorted(order)] + [(0, None)]
+        order += [(depth, phase, depths[name], name) for phase in np.unique(phases[name])]
+    rounds = [(phase, name) for _, phase, _, name in sorted(order)] + [(0, None)]
     return {
-        name: np.array([(stages[name] == stage) & (name == due) for stage, due in rounds])
+        name: np.array([(phases[name] == phase) & (name == due) for phase, due in rounds])
         for name in sites
     }
 

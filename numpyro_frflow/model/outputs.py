@@ -153,7 +153,7 @@ def log_likelihood_at(
 
 
 def _density(model: Bound, layout: Layout, x: Array) -> tuple[Array, Trace, dict[str, Any]]:
-    """The energy, the trace, and each site's log density, or the enumerated trace."""
+    """The potential, the trace, and each site's log density, or the enumerated trace."""
     trace = trace_at(model, layout, x)
     terms = _log_jacobians(trace, layout, x)
     if layout.discrete:

@@ -154,11 +154,11 @@ class Layout:
     def watched(self) -> np.ndarray:
         """The coordinates that diagnostics follow: all, or an even spread over each large site."""
         most = _ALL_WATCHED if self.dim <= _ALL_WATCHED else _WATCHED_IN_A_SITE
-        spreads = [
+        chosen = [
             np.linspace(part.start, part.stop - 1, min(part.stop - part.start, most)).round()
             for part in self.slices.values()
         ]
-        return np.concatenate([np.arange(self.spare), *spreads]).astype(int)
+        return np.concatenate([np.arange(self.spare), *chosen]).astype(int)
 
     def unflatten(self, x: Array) -> dict[str, Array]:
         slices = self.slices

@@ -1,1 +1,3 @@
-"""The nested flow: a mixture over a few hubs, and a sparse Gaussian over the field given them."""
+"""The nested flow: a mixture over a few hyperparameters, and a sparse Gaussian over the field given
+them.
+"""

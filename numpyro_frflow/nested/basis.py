@@ -1,4 +1,4 @@
-"""Functions of the hubs, a few of which span how a field's natural parameters vary.
+"""Functions of the hyperparameters, a few of which span how a field's natural parameters vary.
 
 A scale enters a precision as a power, which is an exponential of its unconstrained value; so does
 a correlation. Products of such exponentials are then exact, however deep the funnel. Powers of a
@@ -13,11 +13,11 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-_RAMP = 2.5  # in sds of the knots, so that it bends within their range
-_MARGIN = 8.0  # beyond the knots, past which the terms stay as they are, and so finite
-_MAX_EXPONENT = 150  # within that range; a hub in large units has no exponentials
+_RAMP = 2.5  # in sds of the design points, so that it bends within their range
+_MARGIN = 8.0  # beyond the design points, past which the terms stay as they are, and so finite
+_MAX_EXPONENT = 150  # within that range; a hyperparameter in large units has no exponentials
 _RATE_STEPS = -2, -1, 1, 2
-_MAX_TERMS, _MAX_SHARE = 40, 0.75  # in all, and of the knots, which must also check them
+_MAX_TERMS, _MAX_SHARE = 40, 0.75  # in all, and of the design points, which must also check them
 _NEW = 1e-6  # the least share of a term that earlier ones may leave, or it is rounding
 _EXACT = 1e-4  # nats; no term is added to gain less
 
@@ -32,36 +32,43 @@ class Terms(NamedTuple):
     rates: Int[np.ndarray, "terms h"]
     powers: Int[np.ndarray, "terms h"]
 
-    def __call__(self, hubs: Float[np.ndarray, "n h"]) -> Float[np.ndarray, "n terms"]:
-        offsets = np.clip(hubs, self.low, self.high) - self.centre
+    def __call__(self, hyperparameters: Float[np.ndarray, "n h"]) -> Float[np.ndarray, "n terms"]:
+        offsets = np.clip(hyperparameters, self.low, self.high) - self.centre
         ramps = np.tanh(offsets / self.scale)
         return np.exp(offsets @ self.rates.T) * (ramps[:, None] ** self.powers).prod(-1)
 
-    def smoother(self, knots: np.ndarray, weights: np.ndarray) -> Float[np.ndarray, "terms n"]:
+    def smoother(
+        self, design_points: np.ndarray, weights: np.ndarray
+    ) -> Float[np.ndarray, "terms n"]:
         """`smoother @ values` gives the coefficients, by weighted least squares."""
-        columns = weights[:, None] * self(knots)
+        columns = weights[:, None] * self(design_points)
         norms = np.linalg.norm(columns, axis=0)
         return np.linalg.pinv(columns / norms) / norms[:, None] * weights
 
 
 def choose_terms(
-    knots: Float[np.ndarray, "n h"], values: Float[np.ndarray, "n m"], weights: np.ndarray
+    design_points: Float[np.ndarray, "n h"], values: Float[np.ndarray, "n m"], weights: np.ndarray
 ) -> Terms:
-    """The terms that best predict a knot's values from the other knots'.
+    """The terms that best predict a design point's values from the other design points'.
 
     The weighted squared error should be in nats. Terms grow out of earlier ones and are then
     pruned, as in Friedman's MARS (1991).
     """
     shares = weights**2 / (weights**2).sum()
-    centre, margin = shares @ knots, np.maximum(_MARGIN, np.ptp(knots, axis=0))
-    scale = _RAMP * np.sqrt(shares @ (knots - centre) ** 2)
-    box = centre, np.where(scale > 0, scale, 1.0), knots.min(0) - margin, knots.max(0) + margin
+    centre, margin = shares @ design_points, np.maximum(_MARGIN, np.ptp(design_points, axis=0))
+    scale = _RAMP * np.sqrt(shares @ (design_points - centre) ** 2)
+    box = (
+        centre,
+        np.where(scale > 0, scale, 1.0),
+        design_points.min(0) - margin,
+        design_points.max(0) + margin,
+    )
 
     def terms_of(shapes: np.ndarray) -> Terms:
         return Terms(*box, *np.split(shapes, 2, axis=1))
 
     def columns_of(shapes: np.ndarray) -> np.ndarray:
-        columns = weights[:, None] * terms_of(shapes)(knots)
+        columns = weights[:, None] * terms_of(shapes)(design_points)
         return columns / np.linalg.norm(columns, axis=0)
 
     targets = weights[:, None] * np.linalg.qr(values.T, mode="r").T
@@ -107,7 +114,9 @@ def _pruned(columns: np.ndarray, targets: np.ndarray) -> np.ndarray:
             np.einsum("nk,kn->n", columns[:, kept], inverse),
         )
         residuals = targets - columns[:, kept] @ coefficients
-        error = ((residuals**2).sum(1) / (1 - leverages) ** 2).sum()  # with each knot left out
+        error = (
+            (residuals**2).sum(1) / (1 - leverages) ** 2
+        ).sum()  # with each design point left out
         if error < least + _EXACT:
             best, least = kept, min(least, error)
         kept = np.delete(kept, ((coefficients**2).sum(1) / (inverse**2).sum(1)).argmin())

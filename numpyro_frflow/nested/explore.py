@@ -1,7 +1,9 @@
-"""Outline the hubs' mass, until fresh knots within it and beyond it confirm the interpolation.
+"""Outline the hyperparameters' mass, until fresh design points within it and beyond it confirm the
+interpolation.
 
-Where the interpolation fails, the hubs seem to have no mass, and no correction would go there.
-So each round also lays knots along a frontier, which must prove to be truly without mass.
+Where the interpolation fails, the hyperparameters seem to have no mass, and no correction would go
+there. So each round also lays design points along a frontier, which must prove to be truly without
+mass.
 """
 
 from __future__ import annotations
@@ -10,49 +12,56 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..fit.context import Fit, Search
+from ..fit.context import Context, Fit
 from ..flow.approximation import Approximation
 from ..flow.arrays import concatenate, log_sum_exp, take
-from .design_points import TOLERANCE, UNSETTLED
+from .design_points import TOLERANCE, UNCONVERGED
 from .field import FieldFlow
 from .interpolation import Interpolation
-from .marginal import Gaps, Marginal
-from .mixtures import DEPTH, Outline, reweighted
+from .marginal import ConditionalKLs, Marginal
+from .mixtures import DEPTH, Mixtures, reweighted
 
 MAX_LOST_MASS = 0.005  # it lies some six sds out, where that much moves an sd by a tenth
 _MAX_ROUNDS = 10
 # Rounds that come good have lost less than this by the second, the third and so on.
 _HOPELESS_LOSSES = np.inf, 1.0, 0.3, 0.1
-_GOOD_ERROR = 0.1  # nats of the interpolation, beyond the knots' own tolerance
-# A knot need not come much closer to its Gaussian than that is to the field: this share of the gap,
-# up to the nats at which the hubs' moves would suffer.
-_GAP_SHARE, _MAX_TOLERANCE = 0.1, 0.2
-_GOOD_KL_FOR_EACH_HUB, _FEW_HUBS = 0.08, 3  # of the last spread; a mixture's own noise is half that
+_GOOD_ERROR = 0.1  # nats of the interpolation, beyond the design points' own tolerance
+# A design point need not come much closer to its Gaussian than that is to the field: this share of
+# the gap, up to the nats at which the hyperparameters' moves would suffer.
+_KL_SHARE, _MAX_TOLERANCE = 0.1, 0.2
+# Of the last spread; a mixture's own noise is half that.
+_GOOD_KL_FOR_EACH_DIM, _FEW_HYPERPARAMETERS = (
+    0.08,
+    3,
+)
 _OPEN_DEPTH = 5.0  # nats, enough at a frontier that the interpolation foresaw, and so will pass
 _ADRIFT_KL = 1.0  # with more at the last round, the mixture is still on its way
-_LOST = 5.0  # nats of error at which neither weights nor chains get to a knot
+_LOST = 5.0  # nats of error at which neither weights nor chains get to a design point
 # The frontier lies so many times as far out as the last draws with mass: enough for a Gaussian to
 # fall to 11 nats, and further while the last frontier had hardly fallen.
 _BEYOND, _FAR_BEYOND = 1.25, 2.0
 
 
 class _Survey(NamedTuple):
-    """What the knots have shown so far, and what the latest of them showed."""
+    """What the design points have shown so far, and what the latest of them showed."""
 
     interpolation: Interpolation
-    gaps: Gaps
+    conditional_kls: ConditionalKLs
     frontier: np.ndarray
     depths: np.ndarray  # of that, in nats below the peak
     errors: np.ndarray  # of the interpolation there, in nats
     is_closed: bool = False  # no mass can lie unseen beyond that
-    error: float = np.inf  # of the interpolation before this one, in nats over the hubs' mass
+    # Of the interpolation before this one, in nats over the hyperparameters' mass.
+    error: float = np.inf
     lost_mass: float = 0.0
 
     @property
     def tolerance(self) -> float:
-        """Of a knot, in nats."""
+        """Of a design point, in nats."""
         return float(
-            np.fmin(np.fmax(_GAP_SHARE * np.median(self.gaps.nats), TOLERANCE), _MAX_TOLERANCE)
+            np.fmin(
+                np.fmax(_KL_SHARE * np.median(self.conditional_kls.nats), TOLERANCE), _MAX_TOLERANCE
+            )
         )
 
     @property
@@ -64,74 +73,87 @@ class _Survey(NamedTuple):
         return self.is_closed and self.error < self.good_error and self.lost_mass <= MAX_LOST_MASS
 
 
-def shape(
-    search: Search, flow: FieldFlow, first: Interpolation, start: Fit
+def explore(
+    context: Context, flow: FieldFlow, first: Interpolation, start: Fit
 ) -> tuple[Fit, Interpolation]:
-    """From a Gaussian for each mode of the hubs."""
-    journal, marginal = search.journal, Marginal.of(search.target, flow.structure, search.rng)
+    """From a Gaussian for each mode of the hyperparameters."""
+    history, marginal = context.history, Marginal.of(context.target, flow.structure, context.rng)
 
-    def outlined(survey: _Survey, last: Outline) -> Outline:
-        target = marginal.target(survey.interpolation.nesting, survey.gaps, last.spread)
+    def refitted(survey: _Survey, last: Mixtures) -> Mixtures:
+        target = marginal.target(survey.interpolation.nesting, survey.conditional_kls, last.design)
         return reweighted(
-            search._replace(target=target), last, survey.frontier[survey.depths < DEPTH]
+            context._replace(target=target), last, survey.frontier[survey.depths < DEPTH]
         )
 
-    best = take(first.knots.gaussians, [first.knots.negative_elbo.argmin()])
-    survey = _Survey(first, marginal.gaps(best), best.hubs, np.full(1, DEPTH), np.zeros(1))
-    fit, outline = start, outlined(survey, Outline.of(start.approximation.base))
-    good_kl = _GOOD_KL_FOR_EACH_HUB * max(_FEW_HUBS, outline.hubs.dim)
+    best = take(first.design_points.gaussians, [first.design_points.negative_elbo.argmin()])
+    survey = _Survey(
+        first, marginal.conditional_kls(best), best.hyperparameters, np.full(1, DEPTH), np.zeros(1)
+    )
+    fit, mixtures = start, refitted(survey, Mixtures.of(start.approximation.base))
+    good_kl = _GOOD_KL_FOR_EACH_DIM * max(_FEW_HYPERPARAMETERS, mixtures.hyperparameters.dim)
     least_lost = np.inf
-    for done in range(min(_MAX_ROUNDS, journal.steps_left)):
-        survey = _surveyed(flow, marginal, outline, survey, search.rng)
-        outline = outlined(survey, outline)
-        approximation = Approximation(outline.hubs, survey.interpolation.nesting)
-        fit = fit._replace(approximation=approximation, defensive=outline.spread)
-        journal.record("knots", fit.negative_elbo, approximation)
+    for done in range(min(_MAX_ROUNDS, history.steps_left)):
+        survey = _survey(flow, marginal, mixtures, survey, context.rng)
+        mixtures = refitted(survey, mixtures)
+        approximation = Approximation(mixtures.hyperparameters, survey.interpolation.nesting)
+        fit = fit._replace(approximation=approximation, defensive=mixtures.design)
+        history.record("knots", fit.negative_elbo, approximation)
         least_lost = min(least_lost, survey.lost_mass)
         is_hopeless = least_lost > min(_HOPELESS_LOSSES[: done + 1])
-        if is_hopeless or (survey.is_good and outline.kl < good_kl):
+        if is_hopeless or (survey.is_good and mixtures.kl < good_kl):
             break
-    converged = journal.steps_left > 0 and outline.kl < _ADRIFT_KL
+    converged = history.steps_left > 0 and mixtures.kl < _ADRIFT_KL
     fit = fit._replace(converged=converged).noting(lost_mass=min(1.0, survey.lost_mass))
     return fit, survey.interpolation
 
 
-def _surveyed(
-    flow: FieldFlow, marginal: Marginal, outline: Outline, last: _Survey, rng: np.random.Generator
+def _survey(
+    flow: FieldFlow, marginal: Marginal, mixtures: Mixtures, last: _Survey, rng: np.random.Generator
 ) -> _Survey:
-    """With knots along the frontier, and enough at random to settle the terms."""
-    spread, frontier = outline.spread, _frontier(marginal, outline, last)
-    unsettled = len(last.interpolation.nesting.pulls) if last.error >= last.good_error else 0
-    inside = spread.draw(rng, max(spread.dim + 1, unsettled - spread.dim))
-    hubs = np.vstack([frontier, inside])
-    interpolation, fresh = last.interpolation.extended(flow, hubs, spread, last.tolerance)
-    new = marginal.gaps(fresh.gaussians)
-    is_sound = np.isfinite(new.nats + fresh.negative_elbo) & (fresh.speed < UNSETTLED)
-    gaps = concatenate([last.gaps, take(new, is_sound)])
+    """With design points along the frontier, and enough at random to settle the terms."""
+    design, frontier = mixtures.design, _frontier(marginal, mixtures, last)
+    num_terms = len(last.interpolation.nesting.pulls) if last.error >= last.good_error else 0
+    inside = design.draw(rng, max(design.dim + 1, num_terms - design.dim))
+    hyperparameters = np.vstack([frontier, inside])
+    interpolation, fresh = last.interpolation.extended(
+        flow, hyperparameters, design, last.tolerance
+    )
+    new = marginal.conditional_kls(fresh.gaussians)
+    is_sound = np.isfinite(new.nats + fresh.negative_elbo) & (fresh.decrement < UNCONVERGED)
+    conditional_kls = concatenate([last.conditional_kls, take(new, is_sound)])
 
     log_density = np.where(np.isfinite(new.log_density), new.log_density, -np.inf)
-    depths = max(gaps.log_density.max(), log_density.max()) - log_density[: len(frontier)]
-    log_weights = log_density[len(frontier) :] - spread.log_prob(inside)
+    depths = (
+        max(conditional_kls.log_density.max(), log_density.max()) - log_density[: len(frontier)]
+    )
+    log_weights = log_density[len(frontier) :] - design.log_prob(inside)
     masses = np.nan_to_num(np.exp(np.r_[-depths, log_weights - log_sum_exp(log_weights)]))
     error, lost_mass = masses @ np.fmin(fresh.error, _LOST), masses @ (fresh.error > _LOST)
     errors = fresh.error[: len(frontier)]
     is_closed = bool((depths > np.where(errors < last.good_error, _OPEN_DEPTH, DEPTH)).all())
     return _Survey(
-        interpolation, gaps, frontier, depths, errors, is_closed, float(error), float(lost_mass)
+        interpolation,
+        conditional_kls,
+        frontier,
+        depths,
+        errors,
+        is_closed,
+        float(error),
+        float(lost_mass),
     )
 
 
-def _frontier(marginal: Marginal, outline: Outline, last: _Survey) -> np.ndarray:
+def _frontier(marginal: Marginal, mixtures: Mixtures, last: _Survey) -> np.ndarray:
     """Beyond the ends of the mass, and where draws may have been refused for a misfit.
 
-    Where the interpolation has failed before, a far knot alone could step over the mass that it
-    hides, so there is a near one too.
+    Where the interpolation has failed before, a far design point alone could step over the mass
+    that it hides, so there is a near one too.
     """
-    mean, count = outline.hubs.moments()[0], len(outline.ends)
-    offsets = outline.ends - mean
+    mean, count = mixtures.hyperparameters.moments()[0], len(mixtures.ends)
+    offsets = mixtures.ends - mean
     reach = np.clip(np.sqrt(DEPTH / last.depths[:count]), _BEYOND, _FAR_BEYOND)
     is_doubtful = np.broadcast_to((reach > _BEYOND) & (last.errors[:count] > _LOST), count)
     beyond = mean + np.vstack([reach[:, None] * offsets, _BEYOND * offsets[is_doubtful]])
-    misfits = marginal.misfits(last.interpolation.nesting, outline.refused)
+    misfits = marginal.misfits(last.interpolation.nesting, mixtures.refused)
     suspects = np.argsort(-misfits)[: min(len(mean), (misfits > _LOST).sum())]
-    return np.vstack([beyond, outline.refused[suspects]])
+    return np.vstack([beyond, mixtures.refused[suspects]])

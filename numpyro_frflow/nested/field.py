@@ -1,7 +1,8 @@
-"""The Gaussian flow of a field, for each of a batch of values of the hubs.
+"""The Gaussian flow of a field, for each of a batch of values of the hyperparameters.
 
 The flow is linear in the precision, Q <- (1 - h) Q + h E[Hessian], so it keeps Q sparse. All the
-members share their nodes, which makes the error of the rule a smooth function of the hubs.
+members share their nodes, which makes the error of the rule a smooth function of the
+hyperparameters.
 """
 
 from __future__ import annotations
@@ -13,13 +14,13 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import chdtr, chdtri
 
-from ..fit.context import Search
+from ..fit.context import Context
 from ..flow.arrays import select
 from ..flow.estimators import Potential
 from ..flow.mixture import HALF_LOG_TWO_PI
 from ..flow.step import SHRINK
 from .sparse.hessian import Differences
-from .sparse.precision import PrecisionRoot, Structure
+from .sparse.precision import PrecisionFactor, Structure
 
 # Shares of a step that the precision tries in turn, each with how far it may widen the field in
 # any direction. The first lands on a Gaussian, and the second passes if the curvature is positive.
@@ -38,15 +39,15 @@ _CHEAP_HESSIAN = 1e7  # in the units of the model's work; a costlier one may be 
 
 
 class Gaussians(NamedTuple):
-    """The field's density at each value of the hubs."""
+    """The field's density at each value of the hyperparameters."""
 
-    hubs: Float[np.ndarray, "batch h"]
+    hyperparameters: Float[np.ndarray, "batch h"]
     means: Float[np.ndarray, "batch field"]
     precisions: Float[np.ndarray, "batch entries"]
 
 
 class Measured(NamedTuple):
-    """What the energy shows at the nodes of some Gaussians."""
+    """What the potential shows at the nodes of some Gaussians."""
 
     negative_elbo: Float[np.ndarray, " batch"]
     slope: Float[np.ndarray, "batch field"]  # the mean gradient
@@ -67,16 +68,21 @@ class FieldFlow(NamedTuple):
     @property
     def width(self) -> int:
         """The floats in the largest array of one member."""
-        rows = max(len(self.nodes), self.num_hessians * len(self.differences.moves))
+        rows = max(len(self.nodes), self.num_hessians * len(self.differences.seeds))
         return max(rows * self.structure.dim, self.num_hessians * self.structure.width)
 
-    def measure(self, gaussians: Gaussians, root: PrecisionRoot) -> Measured:
-        """The free energy is infinite if a gradient is not finite."""
-        offsets = root.apply(self.nodes)
+    def measure(self, gaussians: Gaussians, scale_factor: PrecisionFactor) -> Measured:
+        """The negative ELBO is infinite if a gradient is not finite."""
+        offsets = scale_factor.apply(self.nodes)
         points = gaussians.means[:, None] + offsets
-        values, gradients, _ = self.potential(self.structure.join(gaussians.hubs, points), 1)
+        values, gradients, _ = self.potential(
+            self.structure.join(gaussians.hyperparameters, points), 1
+        )
         gradients = self.structure.field_of(gradients)
-        slope, negative_elbo = gradients.mean(1), values.mean(1) - entropy(root, self.structure)
+        slope, negative_elbo = (
+            gradients.mean(1),
+            values.mean(1) - entropy(scale_factor, self.structure),
+        )
         negative_elbo[~np.isfinite(negative_elbo + slope.sum(-1))] = np.inf
         few = slice(self.num_hessians)
         sds = np.sqrt(np.einsum("bnf,bnf->bf", offsets, offsets) / len(self.nodes))
@@ -92,7 +98,9 @@ class FieldFlow(NamedTuple):
         steps[:, 1::2] *= -1
 
         def gradient(moved: np.ndarray) -> np.ndarray:
-            points = structure.join(gaussians.hubs, moved.reshape(len(moved), -1, moved.shape[-1]))
+            points = structure.join(
+                gaussians.hyperparameters, moved.reshape(len(moved), -1, moved.shape[-1])
+            )
             return structure.field_of(self.potential(points, 1).gradient).reshape(moved.shape)
 
         at_nodes = measured.points, measured.gradients, steps
@@ -101,12 +109,13 @@ class FieldFlow(NamedTuple):
     def advance(
         self,
         gaussians: Gaussians,
-        root: PrecisionRoot,
+        scale_factor: PrecisionFactor,
         slope: np.ndarray,
         curvatures: np.ndarray,
         step_size: np.ndarray,
-    ) -> tuple[Gaussians, PrecisionRoot, np.ndarray]:
-        """After one step; with their roots, and the nats that a step of full length would gain.
+    ) -> tuple[Gaussians, PrecisionFactor, np.ndarray]:
+        """After one step; with their scale factors, and the nats that a step of full length would
+        gain.
 
         Where E[Hessian] is indefinite the precision takes a shorter step than the mean.
         """
@@ -114,24 +123,29 @@ class FieldFlow(NamedTuple):
         for part, widening in _TRIALS:
             share = np.where(is_sound, share, part * step_size)
             precisions = gaussians.precisions + share[:, None] * (curvatures - gaussians.precisions)
-            moved = self.structure.root(precisions)
-            is_sound |= moved.is_positive & (widening * moved.pivots >= root.pivots).all(-1)
+            moved = self.structure.factorise(precisions)
+            is_sound |= moved.is_positive & (widening * moved.pivots >= scale_factor.pivots).all(-1)
             if is_sound.all():
                 break
         else:
-            precisions, moved = select(is_sound, (precisions, moved), (gaussians.precisions, root))
+            precisions, moved = select(
+                is_sound, (precisions, moved), (gaussians.precisions, scale_factor)
+            )
         pull = moved.apply_transpose(slope[:, None])
         means = gaussians.means - step_size[:, None] * moved.apply(pull)[:, 0]
-        speed = (pull**2).sum((1, 2)) / 2 + self.distance(root, moved) / share**2
-        speed = np.where(is_sound, np.nan_to_num(speed, nan=np.inf, posinf=np.inf), np.inf)
-        return Gaussians(gaussians.hubs, means, precisions), moved, speed
+        decrement = (pull**2).sum((1, 2)) / 2 + self.distance(scale_factor, moved) / share**2
+        decrement = np.where(is_sound, np.nan_to_num(decrement, nan=np.inf, posinf=np.inf), np.inf)
+        return Gaussians(gaussians.hyperparameters, means, precisions), moved, decrement
 
     def distance(
-        self, root: PrecisionRoot, other: PrecisionRoot, offset: np.ndarray | float = 0.0
+        self,
+        scale_factor: PrecisionFactor,
+        other: PrecisionFactor,
+        offset: np.ndarray | float = 0.0,
     ) -> Float[np.ndarray, " batch"]:
         """About the KL from Gaussians to others, whose means lie `offset` behind theirs."""
         nodes = self.nodes[:2]
-        return ((other.solve(root.apply(nodes) + offset) - nodes) ** 2).sum(-1).mean(-1) / 2
+        return ((other.solve(scale_factor.apply(nodes) + offset) - nodes) ** 2).sum(-1).mean(-1) / 2
 
 
 def stratified_nodes(pairs: int, dim: int, rng: np.random.Generator) -> np.ndarray:
@@ -145,9 +159,9 @@ def stratified_nodes(pairs: int, dim: int, rng: np.random.Generator) -> np.ndarr
     return np.stack([half, -half], axis=1).reshape(2 * pairs, dim)
 
 
-def entropy(root: PrecisionRoot, structure: Structure) -> Float[np.ndarray, " batch"]:
+def entropy(scale_factor: PrecisionFactor, structure: Structure) -> Float[np.ndarray, " batch"]:
     """Of each Gaussian of the field."""
-    return root.log_det() + len(structure.field) * (HALF_LOG_TWO_PI + 0.5)
+    return scale_factor.log_det() + len(structure.field) * (HALF_LOG_TWO_PI + 0.5)
 
 
 def _steps(
@@ -165,25 +179,33 @@ def _steps(
     return np.maximum(np.clip(needed, usual, _MAX_STEP * conditional), _MIN_ULPS * rounding)
 
 
-def field_flow(search: Search, structure: Structure) -> FieldFlow:
-    """With its nodes drawn, once for all knots."""
-    target, differences = search.target, Differences.of(structure.pattern, search.rng)
-    pairs = int(np.clip(_HESSIAN_GRADIENTS // len(differences.moves), 1, _PAIRS))
-    nodes = _nodes(pairs, structure, search.rng)
+def field_flow(context: Context, structure: Structure) -> FieldFlow:
+    """With its nodes drawn, once for all design points."""
+    target, differences = context.target, Differences.of(structure.pattern, context.rng)
+    pairs = int(np.clip(_HESSIAN_GRADIENTS // len(differences.seeds), 1, _PAIRS))
+    nodes = _nodes(pairs, structure, context.rng)
     return FieldFlow(target, target.dtype, structure, differences, nodes, 2 * pairs)
 
 
-def steadied(search: Search, flow: FieldFlow, knot: Gaussians) -> FieldFlow:
-    """With long differences if they give this knot's precision, or more if other nodes do not."""
-    rng, cost = search.rng, search.target.work * len(flow.differences.moves)
-    pairs, root = flow.num_hessians // 2, flow.structure.root(knot.precisions)
+def steadied(context: Context, flow: FieldFlow, design_point: Gaussians) -> FieldFlow:
+    """With long differences if they give this design point's precision, or more if other nodes do
+    not.
+    """
+    rng, cost = context.rng, context.target.work * len(flow.differences.seeds)
+    pairs, scale_factor = flow.num_hessians // 2, flow.structure.factorise(design_point.precisions)
 
     def discrepancy(other: FieldFlow) -> float:
-        found = flow.structure.root(other.curvatures(knot, other.measure(knot, root)))
-        return np.abs(np.log(found.pivots / root.pivots)).max() if found.is_positive[0] else np.inf
+        found = flow.structure.factorise(
+            other.curvatures(design_point, other.measure(design_point, scale_factor))
+        )
+        return (
+            np.abs(np.log(found.pivots / scale_factor.pivots)).max()
+            if found.is_positive[0]
+            else np.inf
+        )
 
     quadratic = flow._replace(num_hessians=2, is_quadratic=True)
-    if discrepancy(quadratic) < _QUADRATIC * math.sqrt(search.target.precision):
+    if discrepancy(quadratic) < _QUADRATIC * math.sqrt(context.target.precision):
         return quadratic
     noise = discrepancy(flow._replace(nodes=_nodes(pairs, flow.structure, rng)))
     wanted = int(

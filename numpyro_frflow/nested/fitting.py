@@ -14,7 +14,7 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from ..families.family import Scheme
-from ..fit.context import AssessedFit, Fit, Search, assess
+from ..fit.context import AssessedFit, Context, Fit, assess
 from ..fit.hyperparameters import SMALL_SITE
 from ..fit.modes.search import Modes, find_modes
 from ..fit.modes.starts import Starts, screen
@@ -23,29 +23,29 @@ from ..flow.arrays import Array, concatenate, take
 from ..flow.estimators import ValueAndGrad
 from ..mcmc.budget import MAX_DENSE_DIM
 from ..options import MAX_AUTO_FULL_DIM
-from ..target import Meter, Target
+from ..target import EvaluationCounter, Target
 from .design_points import (
     STEPS_FROM_A_GUESS,
     TOLERANCE,
-    UNSETTLED,
-    Knots,
+    UNCONVERGED,
+    DesignPoints,
+    converge_field,
     field_at,
-    settle,
     with_field,
 )
-from .explore import MAX_LOST_MASS, shape
+from .explore import MAX_LOST_MASS, explore
 from .field import FieldFlow, field_flow, steadied
 from .locate import locate
 from .marginal import field_log_weights
-from .modes import with_rivals
+from .modes import with_other_modes
 from .sparse.elimination import TooDense
 from .sparse.graphs import undirected
-from .sparse.precision import MAX_BORDER, Pattern
+from .sparse.precision import MAX_DENSE_BLOCK, Pattern
 from .split import Bounds, split
 
 LARGE_DIM = 32  # above it, the dense starts and transforms cost more than a whole nested fit
 _MIN_FIELD = 3  # coordinates in one site; fewer are well served by a mixture
-_FEW_HUBS = 5  # their knots take about a second
+_FEW_HYPERPARAMETERS = 5  # their design points take about a second
 _MAX_DENSE_FIELD = 128  # gradients for a Hessian, of which a fit takes some hundreds
 # Trials that come good take up to 50,000, and the chains on such a model take some 100,000.
 _TRIAL_GRADIENTS = 80_000
@@ -55,20 +55,21 @@ _TRIAL_GRADIENTS = 80_000
 _MAX_SPLITS, _FAR = 4, 1.0
 
 _DRAWS = 64  # give the variance of the log weights to a fifth
-# Of what the border adds to that, which is a third for fixed effects and several for a product of
-# latents; or of all of it, if the knots are costly.
+# Of what the dense block adds to that, which is a third for fixed effects and several for a product
+# of latents; or of all of it, if the design points are costly.
 _MAX_VARIANCE = 1.0
-# With more hubs and more work, knots and nested moves together take longer than the chains.
-_CHEAP_HUBS, _COSTLY = 3, 1e5
+# With more hyperparameters and more work, design points and nested moves together take longer than
+# the chains.
+_CHEAP_HYPERPARAMETERS, _COSTLY = 3, 1e5
 
 
 class _OverBudget(Exception):
     pass
 
 
-def may_nest(search: Search) -> bool:
+def may_nest(context: Context) -> bool:
     """Unasked."""
-    return search.options.may_nest and _looks_hierarchical(search.target)
+    return context.options.may_nest and _looks_hierarchical(context.target)
 
 
 def has_scale(target: Target) -> bool:
@@ -77,48 +78,50 @@ def has_scale(target: Target) -> bool:
     return any(site.is_constrained or target.is_bare for site in small)
 
 
-def modes_for_nesting(search: Search) -> tuple[Search, Modes]:
+def modes_for_nesting(context: Context) -> tuple[Context, Modes]:
     """The search with its angles centred, and the modes that diagonal Gaussians flow to."""
-    if (periodic := search.target.periodic).any():
-        rough = find_modes(_sparse(search), is_thorough=False)
-        search = search.on_target_with(centres=rough.ends.outcome.mixture.means[0, 0, periodic])
-    return search, find_modes(_sparse(search))
+    if (periodic := context.target.periodic).any():
+        rough = find_modes(_sparse(context), is_thorough=False)
+        context = context.on_target_with(centres=rough.ends.outcome.mixture.means[0, 0, periodic])
+    return context, find_modes(_sparse(context))
 
 
-def nest(search: Search, modes: Modes) -> AssessedFit | None:
+def nest(context: Context, modes: Modes) -> AssessedFit | None:
     """From the best of those modes. Unasked, it may raise `LeftToChains`."""
-    fit = _nest(search, modes.leaders.as_starts())
-    return None if fit is None else assess(search, fit.noting(more_modes=modes.doubts))
+    fit = _nest(context, modes.leaders.as_starts())
+    return None if fit is None else assess(context, fit.noting(more_modes=modes.unfinished))
 
 
-def nest_again(search: Search, last: Approximation) -> AssessedFit | None:
+def nest_again(context: Context, last: Approximation) -> AssessedFit | None:
     """As `nest`, from the last nested fit. None if new starts lead to a mode that it lacks."""
     start = Starts.of(last.mixture.heaviest())
-    search = search.on_target_with(centres=start.means[0, search.target.periodic])
-    found = _nest(search, concatenate([start, screen(search, stage=None)]))
-    return assess(search, found) if found is not None and found.findings.rival is None else None
+    context = context.on_target_with(centres=start.means[0, context.target.periodic])
+    found = _nest(context, concatenate([start, screen(context, stage=None)]))
+    return (
+        assess(context, found) if found is not None and found.findings.second_mode is None else None
+    )
 
 
-def nest_after(search: Search, poor: Fit) -> AssessedFit | None:
+def nest_after(context: Context, poor: Fit) -> AssessedFit | None:
     """From Gaussians that have proved too poor. They may be modes, or only parts of a funnel."""
     try:
-        fit = _on_trial(search, Starts.of(poor.approximation.base))
+        fit = _on_trial(context, Starts.of(poor.approximation.base))
     except LeftToChains:
         return None
-    return None if fit is None else assess(search, fit.noting(more_modes=poor.findings.more_modes))
+    return None if fit is None else assess(context, fit.noting(more_modes=poor.findings.more_modes))
 
 
-def _sparse(search: Search) -> Search:
-    return search._replace(options=dataclasses.replace(search.options, covariance="sparse"))
+def _sparse(context: Context) -> Context:
+    return context._replace(options=dataclasses.replace(context.options, covariance="sparse"))
 
 
-def _nest(search: Search, guesses: Starts) -> Fit | None:
-    return (_as_asked if search.options.is_sparse else _on_trial)(search, guesses)
+def _nest(context: Context, guesses: Starts) -> Fit | None:
+    return (_as_asked if context.options.is_sparse else _on_trial)(context, guesses)
 
 
-def _as_asked(search: Search, guesses: Starts) -> Fit | None:
+def _as_asked(context: Context, guesses: Starts) -> Fit | None:
     try:
-        return fit_nested(search, guesses, Bounds(MAX_BORDER, search.target.dim))
+        return fit_nested(context, guesses, Bounds(MAX_DENSE_BLOCK, context.target.dim))
     except TooDense as error:
         raise ValueError(
             f'covariance="sparse" does not suit the precision of this model: {error}. '
@@ -126,27 +129,33 @@ def _as_asked(search: Search, guesses: Starts) -> Fit | None:
         ) from error
 
 
-def _on_trial(search: Search, guesses: Starts) -> Fit | None:
-    if not may_nest(search):
+def _on_trial(context: Context, guesses: Starts) -> Fit | None:
+    if not may_nest(context):
         return None
-    own = _sparse(search)._replace(target=_on_a_budget(search.target), rng=search.rng.spawn(1)[0])
+    own = _sparse(context)._replace(
+        target=_on_a_budget(context.target), rng=context.rng.spawn(1)[0]
+    )
     try:
-        found = fit_nested(own, guesses, _bounds(search.target), may_decline=own.options.may_move)
+        found = fit_nested(
+            own, guesses, _bounds(context.target), may_decline=own.options.allows_mcmc
+        )
     except (TooDense, _OverBudget):
         return None
     if found is None:
         return None
     findings = found.findings
-    is_sound = found.converged and findings.rival is None and findings.lost_mass <= MAX_LOST_MASS
+    is_sound = (
+        found.converged and findings.second_mode is None and findings.lost_mass <= MAX_LOST_MASS
+    )
     # The plain fit would not find a second mode of a scale, and so could not warn of it.
-    is_kept = is_sound or findings.scale_modes is not None or search.journal.steps_left <= 0
+    is_kept = is_sound or findings.scale_modes is not None or context.history.steps_left <= 0
     return found if is_kept else None
 
 
 def _looks_hierarchical(target: Target) -> bool:
-    """It has a site that could be a field, and another that could be a hub.
+    """It has a site that could be a field, and another that could be a hyperparameter.
 
-    A solver rules it out, since knots lie far out, where one may take very long.
+    A solver rules it out, since design points lie far out, where one may take very long.
     """
     sizes = sorted(site.size for site in target.sites if site.size)
     has_both = len(sizes) > 1 and sizes[0] <= SMALL_SITE and sizes[-1] >= _MIN_FIELD
@@ -156,20 +165,21 @@ def _looks_hierarchical(target: Target) -> bool:
 def _bounds(target: Target) -> Bounds:
     """A field must be mostly sparse, or else be small and have a scale that may shape it.
 
-    One that is smaller than its hubs would not repay their knots, unless they are few.
+    One that is smaller than its hyperparameters would not repay their design points, unless they
+    are few.
     """
     may_be_dense = has_scale(target) or target.dim <= LARGE_DIM
-    border = min(MAX_BORDER, max(target.dim // 2, _MAX_DENSE_FIELD * may_be_dense))
-    return Bounds(border, hubs=max(_FEW_HUBS, target.dim // 2))
+    dense = min(MAX_DENSE_BLOCK, max(target.dim // 2, _MAX_DENSE_FIELD * may_be_dense))
+    return Bounds(dense, hyperparameters=max(_FEW_HYPERPARAMETERS, target.dim // 2))
 
 
 def _on_a_budget(target: Target) -> Target:
     """It raises `_OverBudget` in the end, if a dense Gaussian could serve instead."""
-    meter = Meter()
-    counted = meter.attached_to(target)
+    counter = EvaluationCounter()
+    counted = counter.attached_to(target)
 
     def potential(points: Array, order: int) -> ValueAndGrad:
-        if meter.gradients > _TRIAL_GRADIENTS and target.dim <= MAX_AUTO_FULL_DIM:
+        if counter.gradients > _TRIAL_GRADIENTS and target.dim <= MAX_AUTO_FULL_DIM:
             raise _OverBudget
         return counted.potential(points, order)
 
@@ -177,7 +187,7 @@ def _on_a_budget(target: Target) -> Target:
 
 
 def fit_nested(
-    search: Search, guesses: Starts, bounds: Bounds, may_decline: bool = False
+    context: Context, guesses: Starts, bounds: Bounds, may_decline: bool = False
 ) -> Fit | None:
     """From guesses, best first. None if the field never settles.
 
@@ -186,36 +196,39 @@ def fit_nested(
     if not len(guesses.hits):
         return None
     best, others = take(guesses, 0), take(guesses, slice(1, None))
-    check = partial(check_prospects, search) if may_decline else lambda *_: None
-    search.journal.announce("hubs")
-    if (found := _first_knot(search, best, bounds, check)) is None:
+    check = partial(check_prospects, context) if may_decline else lambda *_: None
+    context.history.announce("hubs")
+    if (found := _first_design_point(context, best, bounds, check)) is None:
         return None
     flow, first = found
-    sds = best.sds[flow.structure.pattern.hubs]
-    interpolation, fit = locate(search, flow, first, sds, partial(check, flow))
+    sds = best.sds[flow.structure.pattern.hyperparameters]
+    interpolation, fit = locate(context, flow, first, sds, partial(check, flow))
     scheme = Scheme("gradient", "mirrored stratified nodes", len(flow.nodes))
     if not fit.converged:
         return fit._replace(scheme=scheme)
-    search.journal.announce("knots")
-    fit, interpolation = shape(search, flow, interpolation, fit)
+    context.history.announce("knots")
+    fit, interpolation = explore(context, flow, interpolation, fit)
     ends = field_at(flow.structure, others)
-    return with_rivals(search, flow, fit, interpolation, ends, sds)._replace(scheme=scheme)
+    return with_other_modes(context, flow, fit, interpolation, ends, sds)._replace(scheme=scheme)
 
 
-def _first_knot(
-    search: Search, guess: Starts, bounds: Bounds, check: Callable[[FieldFlow, Knots], None]
-) -> tuple[FieldFlow, Knots] | None:
-    """The field's flow, and its end at the hubs of the guess."""
+def _first_design_point(
+    context: Context,
+    guess: Starts,
+    bounds: Bounds,
+    check: Callable[[FieldFlow, DesignPoints], None],
+) -> tuple[FieldFlow, DesignPoints] | None:
+    """The field's flow, and its end at the hyperparameters of the guess."""
     for _ in range(_MAX_SPLITS):
-        flow = field_flow(search, split(search, guess, bounds))
-        first = settle(flow, field_at(flow.structure, guess), TOLERANCE, STEPS_FROM_A_GUESS)
-        if not np.isfinite(first.negative_elbo + first.speed).all():
+        flow = field_flow(context, split(context, guess, bounds))
+        first = converge_field(flow, field_at(flow.structure, guess), TOLERANCE, STEPS_FROM_A_GUESS)
+        if not np.isfinite(first.negative_elbo + first.decrement).all():
             return None
         check(flow, first)
-        if first.error[0] < _FAR * search.target.dim and first.speed[0] < UNSETTLED:
-            if (steady := steadied(search, flow, first.gaussians)) is flow:
+        if first.error[0] < _FAR * context.target.dim and first.decrement[0] < UNCONVERGED:
+            if (steady := steadied(context, flow, first.gaussians)) is flow:
                 return flow, first
-            return steady, settle(steady, first.gaussians, TOLERANCE, STEPS_FROM_A_GUESS)
+            return steady, converge_field(steady, first.gaussians, TOLERANCE, STEPS_FROM_A_GUESS)
         guess = with_field(flow.structure, guess, first.gaussians)
     return None
 
@@ -224,17 +237,21 @@ class LeftToChains(Exception):
     """The posterior is too far from Gaussian for weights, and the chains will be quickest."""
 
 
-def check_prospects(search: Search, flow: FieldFlow, best: Knots) -> None:
+def check_prospects(context: Context, flow: FieldFlow, best: DesignPoints) -> None:
     """Raises `LeftToChains` if the field is far from Gaussian in a way that moves mend slowly.
 
-    Nested moves soon mend the skew of many small groups, but not a border that bends them all at
-    once. A graph is given far more room, since the chains have no sparse metric.
+    Nested moves soon mend the skew of many small groups, but not a dense block that bends them all
+    at once. A graph is given far more room, since the chains have no sparse metric.
     """
     structure, pattern = flow.structure, flow.structure.pattern
-    log_weights = partial(field_log_weights, search.target, structure, best.gaussians)
-    noise = search.rng.standard_normal((_DRAWS, len(structure.field)))
+    log_weights = partial(field_log_weights, context.target, structure, best.gaussians)
+    noise = context.rng.standard_normal((_DRAWS, len(structure.field)))
     unmended, is_graph = log_weights(noise), _is_a_graph(pattern)
-    if is_graph or len(pattern.hubs) <= _CHEAP_HUBS or search.target.work < _COSTLY:
+    if (
+        is_graph
+        or len(pattern.hyperparameters) <= _CHEAP_HYPERPARAMETERS
+        or context.target.work < _COSTLY
+    ):
         unmended -= log_weights(noise * np.isin(structure.field, pattern.sparse))
     if not unmended.var() < _MAX_VARIANCE * (structure.dim if is_graph else 1):
         raise LeftToChains

@@ -1,8 +1,8 @@
-"""The hubs' own energy, with the field integrated out.
+"""The hyperparameters' own potential, with the field integrated out.
 
-The field's free energy overstates it by the KL of the field's Gaussian. That gap varies with the
-hubs, and would cut short the very tails in which the field is least Gaussian. So it is measured
-at knots, by importance sampling, and taken off.
+The field's negative ELBO overstates it by the KL of the field's Gaussian. That gap varies with the
+hyperparameters, and would cut short the very tails in which the field is least Gaussian. So it is
+measured at design points, by importance sampling, and taken off.
 """
 
 from __future__ import annotations
@@ -23,8 +23,9 @@ from .field import Gaussians
 from .sparse.precision import Structure
 from .transform import Nesting
 
-_PAIRS = 2  # of nodes in the free energy; their error is a part of the gap
-# Draws at a knot: as many as that work buys. The most can measure a gap of about three nats.
+_PAIRS = 2  # of nodes in the negative ELBO; their error is a part of the gap
+# Draws at a design point: as many as that work buys. The most can measure a gap of about three
+# nats.
 _WORK, _MIN_DRAWS, _MAX_DRAWS = 1e7, 8, 256
 _TAPER = 0.25  # a power of the spread, so mild that the gaps in its tails still count
 
@@ -33,23 +34,25 @@ def field_log_weights(
     target: Target, structure: Structure, gaussians: Gaussians, noise: Float[np.ndarray, "n field"]
 ) -> Float[np.ndarray, "batch n"]:
     """log p - log q, up to a constant, at each row of noise under each Gaussian q."""
-    log_weights = np.tile((noise**2).sum(-1) / 2, (len(gaussians.hubs), 1))
+    log_weights = np.tile((noise**2).sum(-1) / 2, (len(gaussians.hyperparameters), 1))
     for part in chunks(len(log_weights), max(noise.size, structure.width), at_least=1):
-        hubs, means, precisions = take(gaussians, part)
-        root = structure.root(precisions)
-        points = structure.join(hubs, means[:, None] + root.apply(noise))
-        log_weights[part] += root.log_det()[:, None] - target(points, 0).value
+        hyperparameters, means, precisions = take(gaussians, part)
+        scale_factor = structure.factorise(precisions)
+        points = structure.join(hyperparameters, means[:, None] + scale_factor.apply(noise))
+        log_weights[part] += scale_factor.log_det()[:, None] - target(points, 0).value
     return log_weights
 
 
-class Gaps(NamedTuple):
-    hubs: np.ndarray
+class ConditionalKLs(NamedTuple):
+    hyperparameters: np.ndarray
     nats: np.ndarray
-    log_density: np.ndarray  # of the hubs, up to a constant
+    log_density: np.ndarray  # of the hyperparameters, up to a constant
 
 
 class Marginal(NamedTuple):
-    """All values of the hubs share the noise, so that its error is a smooth function of them."""
+    """All values of the hyperparameters share the noise, so that its error is a smooth function of
+    them.
+    """
 
     whole: Target
     structure: Structure
@@ -65,35 +68,49 @@ class Marginal(NamedTuple):
         half, draws = np.split(rng.standard_normal((_PAIRS + count, size)), [_PAIRS])
         return cls(target, structure, np.vstack([half, -half]), draws)
 
-    def gaps(self, knots: Gaussians) -> Gaps:
+    def conditional_kls(self, design_points: Gaussians) -> ConditionalKLs:
         """Too few draws understate a gap, and so never invent mass."""
         noise, count = np.vstack([self.nodes, self.draws]), len(self.nodes)
-        log_weights = field_log_weights(self.whole, self.structure, knots, noise)
+        log_weights = field_log_weights(self.whole, self.structure, design_points, noise)
         log_density = log_sum_exp(log_weights[:, count:]) - math.log(len(self.draws))
-        return Gaps(knots.hubs, log_density - log_weights[:, :count].mean(1), log_density)
+        return ConditionalKLs(
+            design_points.hyperparameters, log_density - log_weights[:, :count].mean(1), log_density
+        )
 
-    def target(self, nesting: Nesting, gaps: Gaps, spread: Mixture) -> Target:
-        """Over the hubs alone, up to a constant. A gap counts for less far outside `spread`."""
-        closeness = spread.log_prob(gaps.hubs)
+    def target(self, nesting: Nesting, conditional_kls: ConditionalKLs, design: Mixture) -> Target:
+        """Over the hyperparameters alone, up to a constant.
+
+        A gap counts for less far outside `design`.
+        """
+        closeness = design.log_prob(conditional_kls.hyperparameters)
         weights = np.exp(_TAPER * (closeness - closeness.max()))
-        terms = choose_terms(gaps.hubs, gaps.nats[:, None], weights)
-        coefficients, dim = terms.smoother(gaps.hubs, weights) @ gaps.nats, gaps.hubs.shape[1]
+        terms = choose_terms(
+            conditional_kls.hyperparameters, conditional_kls.nats[:, None], weights
+        )
+        coefficients, dim = (
+            terms.smoother(conditional_kls.hyperparameters, weights) @ conditional_kls.nats,
+            conditional_kls.hyperparameters.shape[1],
+        )
 
-        def potential(hubs: Array, order: int) -> ValueAndGrad:
-            gap = np.clip(terms(hubs) @ coefficients, gaps.nats.min(), gaps.nats.max())
-            return ValueAndGrad(-self._log_weights(nesting, hubs).mean(1) - gap)
+        def potential(hyperparameters: Array, order: int) -> ValueAndGrad:
+            kl = np.clip(
+                terms(hyperparameters) @ coefficients,
+                conditional_kls.nats.min(),
+                conditional_kls.nats.max(),
+            )
+            return ValueAndGrad(-self._log_weights(nesting, hyperparameters).mean(1) - kl)
 
         own = {"dim": dim, "order": 0, "watched": np.arange(dim), "centres": np.zeros(0)}
         return dataclasses.replace(self.whole, potential=potential, dtype=np.dtype(float), **own)
 
-    def misfits(self, nesting: Nesting, hubs: np.ndarray) -> np.ndarray:
+    def misfits(self, nesting: Nesting, hyperparameters: np.ndarray) -> np.ndarray:
         """A rough measure of how far off the interpolated field is, which takes no flow."""
-        return np.nan_to_num(self._log_weights(nesting, hubs).var(1), nan=np.inf)
+        return np.nan_to_num(self._log_weights(nesting, hyperparameters).var(1), nan=np.inf)
 
-    def _log_weights(self, nesting: Nesting, hubs: np.ndarray) -> np.ndarray:
-        log_weights = np.tile((self.nodes**2).sum(-1) / 2, (len(hubs), 1))
-        for part in chunks(len(hubs), self.structure.width):
-            given = nesting.given(hubs[part])
+    def _log_weights(self, nesting: Nesting, hyperparameters: np.ndarray) -> np.ndarray:
+        log_weights = np.tile((self.nodes**2).sum(-1) / 2, (len(hyperparameters), 1))
+        for part in chunks(len(hyperparameters), self.structure.width):
+            given = nesting.given(hyperparameters[part])
             potentials = self.whole(nesting.place(given, self.nodes), 0).value
-            log_weights[part] += given.root.log_det()[:, None] - potentials
+            log_weights[part] += given.scale_factor.log_det()[:, None] - potentials
         return log_weights

@@ -4,13 +4,20 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..fit.context import Fit, Search
+from ..fit.context import Context, Fit
 from ..fit.modes.basins import BARRIER
 from ..flow.approximation import Approximation
 from ..flow.arrays import concatenate, put, select, take
 from ..flow.mixture import Mixture
-from .design_points import STEPS_FROM_A_GUESS, TOLERANCE, UNSETTLED, Knots, negative_elbos, settle
-from .explore import MAX_LOST_MASS, shape
+from .design_points import (
+    STEPS_FROM_A_GUESS,
+    TOLERANCE,
+    UNCONVERGED,
+    DesignPoints,
+    converge_field,
+    negative_elbos,
+)
+from .explore import MAX_LOST_MASS, explore
 from .field import FieldFlow, Gaussians
 from .interpolation import Interpolation
 from .locate import locate
@@ -19,17 +26,17 @@ from .transform import Nesting
 
 _ELSEWHERE = 5.0  # nats by which a rival must beat what the fit expects of its place
 _OTHER_SCALE = 4.0  # sds from each known mode, in some scale
-_MAX_SCALE_MODES = 3  # each shapes the hubs anew
+_MAX_SCALE_MODES = 3  # each shapes the hyperparameters anew
 
-_FIRST = 5.0  # sds from the mean, just past where the knots of a fit end
+_FIRST = 5.0  # sds from the mean, just past where the design points of a fit end
 # Each offset is so many times the last, but a step and the whole way have limits on a log scale.
 _GROWTH, _MAX_STEP, _REACH = 1.5, 1.0, 6.0
 _DEEP = 30.0  # nats; a valley that is deeper is not crossed
-_STEPS = 6  # of the field's flow at each knot
+_STEPS = 6  # of the field's flow at each design point
 
 
-def with_rivals(
-    search: Search,
+def with_other_modes(
+    context: Context,
     flow: FieldFlow,
     fit: Fit,
     interpolation: Interpolation,
@@ -38,88 +45,115 @@ def with_rivals(
 ) -> Fit:
     """The fit with each further mode of its scales, from a scan of them or from `others`.
 
-    Those are where other starts ended. `sds` are the hubs' conditional ones.
+    Those are where other starts ended. `sds` are the hyperparameters' conditional ones.
     """
-    is_scale = search.target.is_constrained[flow.structure.pattern.hubs] | search.target.is_bare
+    is_scale = (
+        context.target.is_constrained[flow.structure.pattern.hyperparameters]
+        | context.target.is_bare
+    )
     modes, scale_modes = _one_gaussian(fit.approximation.base), None
 
-    def located(knot: Knots) -> tuple[Interpolation, Fit]:
-        return locate(search, flow, knot, sds, check=lambda _: None)
+    def located(design_point: DesignPoints) -> tuple[Interpolation, Fit]:
+        return locate(context, flow, design_point, sds, check=lambda _: None)
 
     if fit.converged and fit.findings.lost_mass <= MAX_LOST_MASS:
         beyond = beyond_valleys(flow, interpolation, modes, is_scale)
         for index in range(len(beyond.negative_elbo)):
-            knots = located(take(beyond, [index]))[0].knots
-            others = concatenate([others, take(knots.gaussians, [knots.negative_elbo.argmin()])])
+            design_points = located(take(beyond, [index]))[0].design_points
+            others = concatenate(
+                [others, take(design_points.gaussians, [design_points.negative_elbo.argmin()])]
+            )
 
-    while (pair := _best_rival(flow, fit, others)) is not None:
-        places = flow.structure.join(pair.gaussians.hubs, pair.gaussians.means[:, None])[:, 0]
-        scores = np.abs(pair.gaussians.hubs[1] - modes.means) / np.sqrt(modes.roots.variances())
+    while (pair := _best_other_mode(flow, fit, others)) is not None:
+        places = flow.structure.join(pair.gaussians.hyperparameters, pair.gaussians.means[:, None])[
+            :, 0
+        ]
+        scores = np.abs(pair.gaussians.hyperparameters[1] - modes.means) / np.sqrt(
+            modes.scale_factors.variances()
+        )
         if not (scores[:, is_scale] > _OTHER_SCALE).any(1).all():
-            return fit.noting(rival=places, scale_modes=scale_modes)
+            return fit.noting(second_mode=places, scale_modes=scale_modes)
         (more, other), scale_modes = located(take(pair, [1])), places
         if not other.converged or modes.num_components == _MAX_SCALE_MODES:
-            return fit.noting(rival=places, scale_modes=scale_modes)
+            return fit.noting(second_mode=places, scale_modes=scale_modes)
         modes = Mixture.even(*concatenate([modes[1:], other.approximation.base[1:]]))
-        both = Interpolation.of(flow, concatenate([interpolation.knots, more.knots]), modes)
-        fit, interpolation = shape(
-            search, flow, both, other._replace(approximation=Approximation(modes))
+        both = Interpolation.of(
+            flow, concatenate([interpolation.design_points, more.design_points]), modes
+        )
+        fit, interpolation = explore(
+            context, flow, both, other._replace(approximation=Approximation(modes))
         )
     return fit.noting(scale_modes=scale_modes)
 
 
-def _one_gaussian(hubs: Mixture) -> Mixture:
+def _one_gaussian(hyperparameters: Mixture) -> Mixture:
     """With the means and sds of a mixture."""
-    mean, sds = hubs.moments()
+    mean, sds = hyperparameters.moments()
     return Mixture.even(mean[None], np.diag(sds))
 
 
-def _best_rival(flow: FieldFlow, fit: Fit, others: Gaussians) -> Knots | None:
-    """Flow the field on from each of `others`, at its own hubs and at the fit's.
+def _best_other_mode(flow: FieldFlow, fit: Fit, others: Gaussians) -> DesignPoints | None:
+    """Flow the field on from each of `others`, at its own hyperparameters and at the fit's.
 
-    Returns the knot of the fit and that of the best rival, if one has mass where the fit has none.
+    Returns the design point of the fit and that of the best rival, if one has mass where the fit
+    has none.
     """
-    if not len(others.hubs):
+    if not len(others.hyperparameters):
         return None
     fitted = fit.approximation
     nesting, centre = fitted.transform, fitted.base.heaviest().means
     assert isinstance(nesting, Nesting)
     own = nesting.gaussians(nesting.given(centre))
-    starts = [own, others, others._replace(hubs=centre.repeat(len(others.hubs), 0))]
-    knots = settle(flow, concatenate(starts), TOLERANCE, STEPS_FROM_A_GUESS)
+    starts = [
+        own,
+        others,
+        others._replace(hyperparameters=centre.repeat(len(others.hyperparameters), 0)),
+    ]
+    design_points = converge_field(flow, concatenate(starts), TOLERANCE, STEPS_FROM_A_GUESS)
 
-    ends, negative_elbo, speed, _ = knots
-    given = nesting.given(ends.hubs)
+    ends, negative_elbo, decrement, _ = design_points
+    given = nesting.given(ends.hyperparameters)
     offsets = ends.means - nesting.gaussians(given).means
-    surprise = (given.root.solve(offsets[:, None]) ** 2).sum((1, 2)) / 2
-    log_fit = fit.proposal.log_prob(ends.hubs)
+    surprise = (given.scale_factor.solve(offsets[:, None]) ** 2).sum((1, 2)) / 2
+    log_fit = fit.proposal.log_prob(ends.hyperparameters)
     behind, expected = negative_elbo - negative_elbo[0], log_fit[0] - log_fit + surprise
-    is_rival = (behind < DEPTH) & (expected > np.maximum(behind, 0) + _ELSEWHERE + speed)
-    return take(knots, [0, np.where(is_rival, behind, np.inf).argmin()]) if is_rival.any() else None
+    is_second_mode = (behind < DEPTH) & (expected > np.maximum(behind, 0) + _ELSEWHERE + decrement)
+    return (
+        take(design_points, [0, np.where(is_second_mode, behind, np.inf).argmin()])
+        if is_second_mode.any()
+        else None
+    )
 
 
 def beyond_valleys(
-    flow: FieldFlow, interpolation: Interpolation, hubs: Mixture, is_scale: np.ndarray
-) -> Knots:
-    """For each side of each scale that has a valley, the best knot beyond it.
+    flow: FieldFlow, interpolation: Interpolation, hyperparameters: Mixture, is_scale: np.ndarray
+) -> DesignPoints:
+    """For each side of each scale that has a valley, the best design point beyond it.
 
-    `hubs` is their fitted density, and `is_scale` says which of them are followed.
+    `hyperparameters` is their fitted density, and `is_scale` says which of them are followed.
     """
-    (mean, sds), knots, nesting = hubs.moments(), interpolation.knots, interpolation.nesting
-    directions = np.vstack([np.eye(hubs.dim)[is_scale], -np.eye(hubs.dim)[is_scale]])
+    (mean, sds), design_points, nesting = (
+        hyperparameters.moments(),
+        interpolation.design_points,
+        interpolation.nesting,
+    )
+    directions = np.vstack(
+        [np.eye(hyperparameters.dim)[is_scale], -np.eye(hyperparameters.dim)[is_scale]]
+    )
     offsets = np.minimum(_FIRST * np.abs(directions) @ sds, _REACH)
     last, best = (
-        take(knots, np.full(len(offsets), knots.negative_elbo.argmin())) for _ in range(2)
+        take(design_points, np.full(len(offsets), design_points.negative_elbo.argmin()))
+        for _ in range(2)
     )
-    floor, crests = knots.negative_elbo.min(), last.negative_elbo.copy()
+    floor, crests = design_points.negative_elbo.min(), last.negative_elbo.copy()
     best.negative_elbo[:] = np.inf
     active = np.arange(len(offsets))
     while len(active):
         places = mean + offsets[active, None] * directions[active]
-        moved = take(last.gaussians, active)._replace(hubs=places)
+        moved = take(last.gaussians, active)._replace(hyperparameters=places)
         foreseen = nesting.gaussians(nesting.given(places))
         is_better = negative_elbos(flow, foreseen) < negative_elbos(flow, moved)
-        fresh = settle(flow, select(is_better, foreseen, moved), UNSETTLED, _STEPS)
+        fresh = converge_field(flow, select(is_better, foreseen, moved), UNCONVERGED, _STEPS)
 
         levels = fresh.negative_elbo
         is_best = (levels < crests[active] - BARRIER) & (levels < best.negative_elbo[active])

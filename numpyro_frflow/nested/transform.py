@@ -1,6 +1,6 @@
-"""A field that is Gaussian given a few hubs, as a transform: x = m(t) + L(t)^-T e.
+"""A field that is Gaussian given a few hyperparameters, as a transform: x = m(t) + L(t)^-T e.
 
-The precision Q = L L' and Q m are sums of `Terms` in the hubs t. It calls no model.
+The precision Q = L L' and Q m are sums of `Terms` in the hyperparameters t. It calls no model.
 """
 
 from __future__ import annotations
@@ -15,28 +15,28 @@ from jaxtyping import Float
 
 from ..flow.arrays import Array, chunks, namespace
 from ..flow.mixture import Mixture
-from ..flow.roots import diagonal_root
+from ..flow.scale_factors import diagonal_factor
 from .basis import Terms
 from .field import Gaussians
-from .sparse.precision import PrecisionRoot, Structure
+from .sparse.precision import PrecisionFactor, Structure
 
-_NUDGE = 1e-4  # of the ramps' scale, for a derivative in a hub
+_NUDGE = 1e-4  # of the ramps' scale, for a derivative in a hyperparameter
 
 Map = Callable[[Array], tuple[Array, Array]]  # rows -> (rows, a number for each)
 
 
 class Conditional(NamedTuple):
-    """The field's Gaussian at each of a batch of hubs."""
+    """The field's Gaussian at each of a batch of hyperparameters."""
 
-    hubs: Float[np.ndarray, "batch h"]
-    root: PrecisionRoot
+    hyperparameters: Float[np.ndarray, "batch h"]
+    scale_factor: PrecisionFactor
     shift: Float[np.ndarray, "batch 1 field"]  # of the mean from the origin, whitened
 
 
 @jax.tree_util.register_static
 @dataclass(frozen=True, eq=False)
 class Nesting:
-    """Its argument u holds the hubs, and then the field's white noise e."""
+    """Its argument u holds the hyperparameters, and then the field's white noise e."""
 
     structure: Structure
     terms: Terms
@@ -48,21 +48,27 @@ class Nesting:
     def noise_dim(self) -> int:
         return len(self.origin)
 
-    def given(self, hubs: Float[np.ndarray, "batch h"]) -> Conditional:
-        terms = self.terms(hubs)
-        root = self.structure.root(terms @ self.precisions)
-        return Conditional(hubs, root, root.apply_transpose((terms @ self.pulls)[:, None]))
+    def given(self, hyperparameters: Float[np.ndarray, "batch h"]) -> Conditional:
+        terms = self.terms(hyperparameters)
+        scale_factor = self.structure.factorise(terms @ self.precisions)
+        return Conditional(
+            hyperparameters,
+            scale_factor,
+            scale_factor.apply_transpose((terms @ self.pulls)[:, None]),
+        )
 
     def gaussians(self, given: Conditional) -> Gaussians:
         """In the form that the field's flow takes."""
-        means = self.origin + given.root.apply(given.shift)[:, 0]
-        return Gaussians(given.hubs, means, self.terms(given.hubs) @ self.precisions)
+        means = self.origin + given.scale_factor.apply(given.shift)[:, 0]
+        return Gaussians(
+            given.hyperparameters, means, self.terms(given.hyperparameters) @ self.precisions
+        )
 
     def place(self, given: Conditional, noise: np.ndarray) -> Float[np.ndarray, "batch rows d"]:
         """Whole points, for rows of white noise."""
-        field = given.root.apply(given.shift + noise)
+        field = given.scale_factor.apply(given.shift + noise)
         field += self.origin
-        return self.structure.join(given.hubs, field)
+        return self.structure.join(given.hyperparameters, field)
 
     def forward(self, u: Array) -> tuple[Array, Array]:
         """x and log |det dx/du|."""
@@ -77,67 +83,89 @@ class Nesting:
 
     def leave(self, base: Mixture) -> Mixture:
         """A diagonal Gaussian over x for each component, with the field's conditional sds."""
-        hubs, means, precisions = self.gaussians(self.given(np.asarray(base.means, float)))
+        hyperparameters, means, precisions = self.gaussians(
+            self.given(np.asarray(base.means, float))
+        )
         field_sds = self.structure.conditional_sds(precisions)
-        sds = self.structure.join(np.sqrt(base.roots.variances()), field_sds)[:, 0]
+        sds = self.structure.join(np.sqrt(base.scale_factors.variances()), field_sds)[:, 0]
         return Mixture(
-            base.log_weights, self.structure.join(hubs, means[:, None])[:, 0], diagonal_root(sds)
+            base.log_weights,
+            self.structure.join(hyperparameters, means[:, None])[:, 0],
+            diagonal_factor(sds),
         )
 
     def covariances(self, base: Mixture) -> Float[np.ndarray, "K d d"]:
         """Of each component, with the transform taken as linear about its mean."""
         given, dim = self.given(np.asarray(base.means, float)), self.structure.dim
-        rows = given.root.apply(np.eye(self.noise_dim))
-        within = self.structure.join(np.zeros_like(given.hubs), rows)
-        axes = _NUDGE * np.asarray(base.roots.dense().matrix, float).mT
-        ends = (given.hubs[:, None] + np.stack([axes, -axes])).reshape(-1, base.dim)
+        rows = given.scale_factor.apply(np.eye(self.noise_dim))
+        within = self.structure.join(np.zeros_like(given.hyperparameters), rows)
+        axes = _NUDGE * np.asarray(base.scale_factors.dense().matrix, float).mT
+        ends = (given.hyperparameters[:, None] + np.stack([axes, -axes])).reshape(-1, base.dim)
         above, below = self.place(self.given(ends), np.zeros(self.noise_dim)).reshape(
             2, -1, base.dim, dim
         )
-        root = np.hstack([(above - below) / (2 * _NUDGE), within])
-        return root.mT @ root
+        scale_factor = np.hstack([(above - below) / (2 * _NUDGE), within])
+        return scale_factor.mT @ scale_factor
 
     def _forward(self, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         x, log_det = np.empty(u.shape), np.empty(len(u))
         for part in chunks(len(u), self.structure.width):
             given = self.given(u[part, : -self.noise_dim])
             x[part] = self.place(given, u[part, None, -self.noise_dim :])[:, 0]
-            log_det[part] = given.root.log_det()
+            log_det[part] = given.scale_factor.log_det()
         return x, log_det
 
     def _inverse(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         u, log_det = np.empty(x.shape), np.empty(len(x))
         for part in chunks(len(x), self.structure.width):
-            given = self.given(x[part, self.structure.pattern.hubs])
+            given = self.given(x[part, self.structure.pattern.hyperparameters])
             noise = (
-                given.root.solve(x[part, None, self.structure.field] - self.origin) - given.shift
+                given.scale_factor.solve(x[part, None, self.structure.field] - self.origin)
+                - given.shift
             )
-            u[part], log_det[part] = np.hstack([given.hubs, noise[:, 0]]), -given.root.log_det()
+            u[part], log_det[part] = (
+                np.hstack([given.hyperparameters, noise[:, 0]]),
+                -given.scale_factor.log_det(),
+            )
         return u, log_det
 
     def _forward_transposed(self, u: np.ndarray, *cotangents: np.ndarray) -> np.ndarray:
-        hubs = np.arange(u.shape[-1] - self.noise_dim)
-        root, field = self.given(u[:, hubs]).root, cotangents[0][:, None, self.structure.field]
-        in_hubs = self._in_hubs(self._forward, u, hubs, *cotangents)
-        return np.hstack([in_hubs, root.apply_transpose(field)[:, 0]])
+        hyperparameters = np.arange(u.shape[-1] - self.noise_dim)
+        scale_factor, field = (
+            self.given(u[:, hyperparameters]).scale_factor,
+            cotangents[0][:, None, self.structure.field],
+        )
+        in_hyperparameters = self._in_hyperparameters(
+            self._forward, u, hyperparameters, *cotangents
+        )
+        return np.hstack([in_hyperparameters, scale_factor.apply_transpose(field)[:, 0]])
 
     def _inverse_transposed(self, x: np.ndarray, *cotangents: np.ndarray) -> np.ndarray:
-        hubs = self.structure.pattern.hubs
-        root, noise = self.given(x[:, hubs]).root, cotangents[0][:, None, len(hubs) :]
-        in_hubs = self._in_hubs(self._inverse, x, hubs, *cotangents)
-        return self.structure.join(in_hubs, root.solve_transpose(noise))[:, 0]
+        hyperparameters = self.structure.pattern.hyperparameters
+        scale_factor, noise = (
+            self.given(x[:, hyperparameters]).scale_factor,
+            cotangents[0][:, None, len(hyperparameters) :],
+        )
+        in_hyperparameters = self._in_hyperparameters(
+            self._inverse, x, hyperparameters, *cotangents
+        )
+        return self.structure.join(in_hyperparameters, scale_factor.solve_transpose(noise))[:, 0]
 
-    def _in_hubs(
-        self, function: Callable, points: np.ndarray, hubs: np.ndarray, *cotangents: np.ndarray
+    def _in_hyperparameters(
+        self,
+        function: Callable,
+        points: np.ndarray,
+        hyperparameters: np.ndarray,
+        *cotangents: np.ndarray,
     ) -> np.ndarray:
-        """By central differences, since the hubs are few."""
+        """By central differences, since the hyperparameters are few."""
 
         def weighed(points: np.ndarray) -> np.ndarray:
             images, log_det = function(points)
             return (images * cotangents[0]).sum(-1) + log_det * cotangents[1]
 
         sizes = _NUDGE * self.terms.scale
-        nudges = sizes[:, None] * (np.arange(points.shape[-1]) == hubs[:, None])
+        nudges = sizes[:, None] * (np.arange(points.shape[-1]) == hyperparameters[:, None])
         rises = [weighed(points + nudge) - weighed(points - nudge) for nudge in nudges]
         return np.transpose(rises) / (2 * sizes)
 

@@ -17,8 +17,8 @@ from ..flow.approximation import Approximation
 from ..flow.maps import PlanarMap, RadialMap, ShearMap, TriangularMap
 from ..flow.mixture import Mixture
 from ..flow.quadrature import Antithetic, GaussHermite, Stroud
-from ..flow.roots import DenseRoot
-from ..flow.transforms import Planar, Radial, Triangular, Warp
+from ..flow.scale_factors import DenseFactor
+from ..flow.transforms import Bijector, Planar, Radial, Triangular
 from ..model.params import Flattened, Params
 from ..model.signature import Signature
 from ..model.sites import Support
@@ -53,8 +53,9 @@ _SETTINGS = {
     "triangular": Triangular,
 }
 
-# These names and axes are the format: hubs, sparse and border coordinates, edges, summed sites
-# (g), terms, the field, and the entries of a precision (p).
+# These names and axes are the format, in the order of the fields that they fill: hyperparameters,
+# sparse and dense coordinates, edges, summed sites (g), terms, the field, and the entries of a
+# precision (p).
 _PATTERN = {"hubs": "h", "sparse": "s", "border": "b", "edges": "2e", "summed": "gs"}
 _TERMS = {"centre": "h", "scale": "h", "low": "h", "high": "h", "rates": "th", "powers": "th"}
 _FIELD = {"origin": "f", "precisions": "tp", "pulls": "tf"}
@@ -94,15 +95,22 @@ def load(path: PathLike) -> Saved:
 
 
 def _pack(saved: Saved) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-    base, warp = saved.approximation.base, saved.approximation.transform
-    parts: list[Any] = [base.roots, *(warp.maps if isinstance(warp, Warp) else ())]
+    base, transform = saved.approximation.base, saved.approximation.transform
+    parts: list[Any] = [
+        base.scale_factors,
+        *(transform.maps if isinstance(transform, Bijector) else ()),
+    ]
     kinds = {part.cls: kind for kind, part in _PARTS.items()}
     arrays = {"log_weights": base.log_weights, "means": base.means}
     arrays |= {f"part_{i}_{j}": a for i, part in enumerate(parts) for j, a in enumerate(part)}
-    if isinstance(warp, Nesting):
-        arrays |= _pack_nesting(warp)
-    elif isinstance(warp, Warp):
-        arrays |= {"centre": warp.centre, "frame": warp.frame, "log_det_frame": warp.log_det_frame}
+    if isinstance(transform, Nesting):
+        arrays |= _pack_nesting(transform)
+    elif isinstance(transform, Bijector):
+        arrays |= {
+            "centre": transform.centre,
+            "frame": transform.scale_factor,
+            "log_det_frame": transform.log_det_scale,
+        }
     samples = saved.samples or {}
     if sum(values.nbytes for values in samples.values()) > MAX_SAMPLE_BYTES:
         samples = {}
@@ -121,7 +129,7 @@ def _pack(saved: Saved) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     arrays |= leaves
     header = {
         "parts": [kinds[type(part)] for part in parts],
-        "nested": isinstance(warp, Nesting),
+        "nested": isinstance(transform, Nesting),
         "sites": saved.signature.sizes,
         "signature": {name: getattr(saved.signature, name) for name in _SIGNATURE},
         "display": _encode_display(**saved.display),
@@ -160,25 +168,25 @@ def _unpack(header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Save
             raise Refusal(f"its array '{name}' has the wrong shape or is not finite")
         return array.astype(float)
 
-    warp: Warp | Nesting | None = None
+    transform: Bijector | Nesting | None = None
     if header.get("nested"):  # version 1 has no such entry
-        warp = _unpack_nesting(checked, sizes["d"])
+        transform = _unpack_nesting(checked, sizes["d"])
         sizes["d"] = sizes["h"]
     parts = []
     for i, kind in enumerate(header["parts"]):
         _, cls, shapes = _PARTS[kind]
         sizes.pop("w", None)
         parts.append(cls(*(checked(f"part_{i}_{j}", axes) for j, axes in enumerate(shapes))))
-    roots, *maps = parts
-    base = Mixture(checked("log_weights", "K"), checked("means", "Kd"), roots)
+    scale_factors, *maps = parts
+    base = Mixture(checked("log_weights", "K"), checked("means", "Kd"), scale_factors)
     with np.errstate(all="ignore"):
-        if not (np.isclose(base.weights.sum(), 1) and np.isfinite(roots.log_det()).all()):
+        if not (np.isclose(base.weights.sum(), 1) and np.isfinite(scale_factors.log_det()).all()):
             raise Refusal("its weights or covariances do not form a density")
-    if warp is not None and (maps or not isinstance(roots, DenseRoot)):
-        raise Refusal("its hubs do not have a plain mixture")
+    if transform is not None and (maps or not isinstance(scale_factors, DenseFactor)):
+        raise Refusal("its hyperparameters do not have a plain mixture")
     if maps:
-        frame = checked("centre", "d"), checked("frame", "dd"), checked("log_det_frame", "")
-        warp = Warp(*frame, tuple(maps))
+        whitening = checked("centre", "d"), checked("frame", "dd"), checked("log_det_frame", "")
+        transform = Bijector(*whitening, tuple(maps))
     diagnostics = header["diagnostics"]
     if diagnostics is not None:
         history = tuple(Record(*record) for record in diagnostics.pop("history"))
@@ -192,7 +200,7 @@ def _unpack(header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Save
     listed = header.get("signature", {"supports": {}})  # the first release wrote no such entry
     supports = {name: Support(*support) for name, support in listed.pop("supports").items()}
     return Saved(
-        Approximation(base, warp),
+        Approximation(base, transform),
         Signature(sites, supports, **{name: tuple(names) for name, names in listed.items()}),
         header["arguments"],
         options,
@@ -260,8 +268,11 @@ def _decode(value: Any) -> Any:
 
 def _pack_nesting(nesting: Nesting) -> dict[str, np.ndarray]:
     """Its arrays by name. The density is the same in any order of elimination, so none is saved."""
-    owners = (nesting.structure.pattern, _PATTERN), (nesting.terms, _TERMS), (nesting, _FIELD)
-    return {f"nesting_{name}": getattr(owner, name) for owner, names in owners for name in names}
+    field = nesting.origin, nesting.precisions, nesting.pulls
+    arrays = *nesting.structure.pattern, *nesting.terms, *field
+    return {
+        f"nesting_{name}": a for name, a in zip(_PATTERN | _TERMS | _FIELD, arrays, strict=True)
+    }
 
 
 def _unpack_nesting(checked: Callable[[str, str], np.ndarray], dim: int) -> Nesting:
@@ -270,15 +281,15 @@ def _unpack_nesting(checked: Callable[[str, str], np.ndarray], dim: int) -> Nest
     def read(names: Mapping[str, str]) -> dict[str, np.ndarray]:
         return {name: checked(f"nesting_{name}", axes) for name, axes in names.items()}
 
-    indices = {name: array.astype(int) for name, array in read(_PATTERN).items()}
-    pattern = Pattern(**indices | {"summed": indices["summed"] != 0})
-    hubs, sparse, border, edges, _ = pattern
-    is_whole = np.array_equal(np.sort(np.r_[hubs, sparse, border]), np.arange(dim))
+    *indices, summed = (array.astype(int) for array in read(_PATTERN).values())
+    pattern = Pattern._make([*indices, summed != 0])
+    hyperparameters, sparse, dense, edges, _ = pattern
+    is_whole = np.array_equal(np.sort(np.r_[hyperparameters, sparse, dense]), np.arange(dim))
     is_inside = (
         len(edges) == 2 and (np.diff(edges, axis=0, prepend=-1, append=len(sparse)) > 0).all()
     )
-    if not (is_whole and is_inside and 0 < len(hubs) < dim):
-        raise Refusal("its hubs and the pattern of its field do not fit its sites")
+    if not (is_whole and is_inside and 0 < len(hyperparameters) < dim):
+        raise Refusal("its hyperparameters and the pattern of its field do not fit its sites")
     structure, terms = Structure.of(pattern), Terms(**read(_TERMS))
     nesting = Nesting(structure, terms, **read(_FIELD))
     sizes = nesting.noise_dim, nesting.precisions.shape[1]

@@ -14,12 +14,19 @@ import numpy as np
 
 from ..compile.batched import for_few_calls
 from ..compile.program import Program
-from ..compile.traced import TracedModel, point_shape, precision, seed_shape, stage, trace_outputs
+from ..compile.traced import (
+    TracedModel,
+    point_shape,
+    precision,
+    program_of,
+    seed_shape,
+    trace_outputs,
+)
 from ..flow.approximation import Approximation
 from ..flow.arrays import evenly
 from ..model.arguments import named_numbers
 from ..model.binding import Binding
-from ..model.data import is_spread
+from ..model.data import is_distributed
 from ..model.params import Flattened, Params
 from ..model.signature import Signature, bound_to_outline, read_abstractly
 from ..model.sites import Layout, Trace
@@ -27,7 +34,8 @@ from ..target import Target
 from ..verdict.diagnostics import Diagnostics
 
 _POINTS = 4
-# What another machine or precision may do to the energy: in nats, and in units of its last place.
+# What another machine or precision may do to the potential: in nats, and in units of its last
+# place.
 _TOLERANCE, _ROUNDING = 0.05, 16
 
 
@@ -39,13 +47,13 @@ class FittedModel:
     scored_shapes: dict[str, tuple[int, ...]]  # of each site's log likelihood
     checksum: int  # of all the numbers that the model read
     x64: bool
-    is_spread: bool
+    is_distributed: bool
 
     @classmethod
     def of(cls, traced: TracedModel) -> FittedModel:
         scored = {n: own.shape for n, own in traced.outputs.shapes.sites.log_likelihood.items()}
         sizes, x64 = (traced.shapes, scored), jax.config.jax_enable_x64
-        spread = any(map(is_spread, traced.outputs.operands))
+        spread = any(map(is_distributed, traced.outputs.operands))
         return cls(traced.kept, traced.layout, *sizes, _checksum(traced.outputs), x64, spread)
 
     @property
@@ -58,7 +66,7 @@ class FittedModel:
         self._check_unchanged()
 
     def _check_all_here(self) -> None:
-        if self.is_spread:
+        if self.is_distributed:
             raise RuntimeError(
                 "The rows of the data are spread over processes, and this would gather them. Pass "
                 "get_samples() and each process's own rows to NumPyro's Predictive or "
@@ -69,7 +77,10 @@ class FittedModel:
         """The arguments were copied, but what the model reads from elsewhere could not be."""
         if self.x64 != jax.config.jax_enable_x64:  # then every number is another
             return
-        if _checksum(trace_outputs(partial(stage, self.binding), self.layout)) != self.checksum:
+        if (
+            _checksum(trace_outputs(partial(program_of, self.binding), self.layout))
+            != self.checksum
+        ):
             raise RuntimeError(
                 "The model reads other numbers than it did when it was fitted, from a global "
                 "variable or a closure. Restore them, or fit again with the data as arguments."
@@ -80,13 +91,16 @@ def _checksum(program: Program) -> int:
     total = 0
     for operand in program.operands:
         is_key = jax.dtypes.issubdtype(operand.dtype, jax.dtypes.prng_key)
-        if not (is_key or is_spread(operand)):
+        if not (is_key or is_distributed(operand)):
             total = zlib.crc32(np.ascontiguousarray(operand).reshape(-1).view(np.uint8).data, total)
     return total
 
 
 class Digest(NamedTuple):
-    """Checksums see any change to an array argument. The energy sees what else the model reads."""
+    """Checksums see any change to an array argument.
+
+    The potential sees what else the model reads.
+    """
 
     points: np.ndarray  # (n, d), some of the draws, in the precision of the fit
     potentials: np.ndarray  # (n,)

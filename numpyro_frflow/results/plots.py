@@ -54,10 +54,10 @@ def plot_diagnostics(diagnostics: Diagnostics, approximation: Approximation) -> 
 
 
 def _draw_flow(ax: Any, diagnostics: Diagnostics) -> None:
-    """The free energy at each step, above its floor, which is minus the log evidence.
+    """The negative ELBO at each step, above its floor, which is minus the log evidence.
 
-    A nested fit records that of the field at its best knot. It lacks the hubs' entropy, and so has
-    a floor of its own, the least that was found.
+    A nested fit records that of the field at its best design point. It lacks the hyperparameters'
+    entropy, and so has a floor of its own, the least that was found.
     """
     stages = [record.stage for record in diagnostics.history]
     potentials = np.array([record.free_energy for record in diagnostics.history])
@@ -79,7 +79,7 @@ def _draw_flow(ax: Any, diagnostics: Diagnostics) -> None:
         ax.plot(len(stages), kl, "k*", markersize=9, label="the fitted density")
         title += f"\nKL to the posterior: {kl:.2f} nats"
     ax.set_yscale("symlog", linthresh=0.1)
-    ax.set(xlabel="step", ylabel="free energy above its floor, nats", title=title)
+    ax.set(xlabel="step", ylabel="negative ELBO above its floor, nats", title=title)
     ax.set_ylim(-0.02, max(1.0, ax.get_ylim()[1]))
     ax.xaxis.get_major_locator().set_params(integer=True)
     ax.legend(frameon=False)
@@ -179,11 +179,11 @@ def _draw_density(
     for label in np.flatnonzero(np.bincount(labels_drawn) >= 20):
         own = take(pairs, labels_drawn == label)
         variances, axes = np.linalg.eigh(np.cov(own.T))
-        outline = (
+        ellipse = (
             own.mean(0) + np.c_[np.cos(turn), np.sin(turn)] * np.abs(variances) ** 0.5 @ axes.T
         )
         width = 0.5 + 1.5 * base.weights[label] / base.weights.max()
-        ax.plot(*outline.T, "--", color="C1", linewidth=width, **legend)
+        ax.plot(*ellipse.T, "--", color="C1", linewidth=width, **legend)
         legend = {}
     if reference is not None:
         shown = reference[:: max(1, len(reference) // 400)]

@@ -19,7 +19,7 @@ from ..compile.program import Program
 from ..errors import ModelError, warn
 from ..flow.arrays import Array, take
 from ..model.binding import Binding, in_first_way_that_runs
-from ..model.data import Arguments, is_spread, leaves, snapshot
+from ..model.data import Arguments, is_distributed, leaves, snapshot
 from ..model.outputs import terms_of
 from ..model.replay import trace_anywhere, trace_drawn
 from ..model.sites import (
@@ -59,7 +59,7 @@ def predict(
     fitted: FittedModel, samples: Mapping[str, np.ndarray], data: Arguments, key: Array
 ) -> Predictions:
     """Every site but the fitted latents, at each draw. One that is given data is drawn anew."""
-    if any(map(is_spread, leaves(data))):
+    if any(map(is_distributed, leaves(data))):
         raise ValueError(
             "add_predictions cannot take an array that is spread over processes. "
             "Call it in each process, on that process's own rows."
@@ -119,9 +119,9 @@ def _predict(
 
     def one(values: Values, key: Array) -> Values:
         (of_latents, of_data), of_groups = jax.random.split(key), jax.random.fold_in(key, 2)
-        outline = trace_anywhere(handlers.seed(model, key))
-        kept[:] = [n for n in values if n in outline and _is_kept(outline[n], layout)]
-        grown[:] = [name for name in kept if has_new_groups(outline[name], values[name].shape)]
+        anywhere = trace_anywhere(handlers.seed(model, key))
+        kept[:] = [n for n in values if n in anywhere and _is_kept(anywhere[n], layout)]
+        grown[:] = [name for name in kept if has_new_groups(anywhere[name], values[name].shape)]
         whole = {name: values[name] for name in kept if name not in grown}
         extended = with_new_groups(model, {name: values[name] for name in grown}, of_groups)
         trace = trace_drawn(extended, whole, of_latents)

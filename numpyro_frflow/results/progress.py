@@ -19,7 +19,7 @@ _FORMAT = "FRFlow: {desc} | {n_fmt} steps{postfix} | {elapsed}"
 
 @contextlib.contextmanager
 def progress(enabled: bool) -> Iterator[Listener]:
-    """Shows the stage and the free energy, in a terminal or a notebook."""
+    """Shows the stage and the negative ELBO, in a terminal or a notebook."""
     if not enabled:
         yield lambda *_: None
         return
@@ -27,7 +27,7 @@ def progress(enabled: bool) -> Iterator[Listener]:
 
         def show(record: Record, steps: int, _: Approximation | None) -> None:
             if steps:
-                bar.set_postfix_str(f"free energy {record.free_energy:.6g}", refresh=False)
+                bar.set_postfix_str(f"negative ELBO {record.free_energy:.6g}", refresh=False)
             is_new = record.stage != bar.desc
             bar.set_description_str(record.stage, refresh=False)
             if not bar.update(steps - bar.n) and is_new:

@@ -72,11 +72,11 @@ def verdict_line(found: Diagnostics) -> str:
     return found.message or f"Reliable (correction: {found.correction}). {found.note}".rstrip()
 
 
-def warn_of_bad_indices(found: Mapping[int, BadIndex], stack_size: int | None = None) -> None:
+def warn_of_bad_indices(found: Mapping[int, BadIndex], num_datasets: int | None = None) -> None:
     """One `FRFlowWarning`, before the fit of one data set or of a stack."""
     if found:
         messages = {index: own.message for index, own in found.items()}
-        warn(messages[0] if stack_size is None else message_of_stack(messages, stack_size))
+        warn(messages[0] if num_datasets is None else message_of_many(messages, num_datasets))
 
 
 def warn_if_unreliable(diagnostics: Diagnostics, told: Mapping[int, BadIndex]) -> None:
@@ -89,7 +89,7 @@ def is_news(verdict: Diagnostics, told: BadIndex | None) -> bool:
     return not verdict.reliable and (told is None or verdict.message != told.message)
 
 
-def message_of_stack(messages: Mapping[int, str], size: int) -> str:
+def message_of_many(messages: Mapping[int, str], size: int) -> str:
     return (
         f"{len(messages)} of {size} fits are not reliable; see result.diagnostics. "
         f"Data set {min(messages)}: {messages[min(messages)]}"

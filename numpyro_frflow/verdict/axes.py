@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..fit.cancellation import are_mirages
+from ..fit.cancellation import are_cancellation_errors
 from ..flow.arrays import evenly
 from ..target import Target
 
@@ -41,7 +41,7 @@ class Axes:
         is_dense = self._known[tuple(radii)] < least_rises
         for origin in self._origins[1:]:
             is_dense = self._rises(origin, steps, is_dense) < least_rises
-        is_dense[is_dense] = ~are_mirages(
+        is_dense[is_dense] = ~are_cancellation_errors(
             self._target, origin, self._moved(origin, steps, is_dense)
         )
         return np.broadcast_to(self._axes, steps.shape)[is_dense]
@@ -56,7 +56,7 @@ class Axes:
         return rises
 
     def _rises(self, origin: np.ndarray, steps: np.ndarray, wanted: np.ndarray) -> np.ndarray:
-        """Of the energy at each step, and infinite at those not wanted."""
+        """Of the potential at each step, and infinite at those not wanted."""
         rises = np.full(steps.shape, np.inf)
         if wanted.any():
             potentials = self._target(

@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 from ..correction.draws import Draws
 from ..correction.modes import second_mode
-from ..fit.context import AssessedFit, Search
+from ..fit.context import AssessedFit, Context
 from ..mcmc.jumps import Modes
 from . import of_fit, of_floats, of_gradient, of_modes, of_tails
-from .inspection import Evidence, Fault
+from .inspection import Fault, Inspection
 
 _PROPER = "Give it a proper prior, or check that the data identify it."
 _REPARAMETERISE = "Reparameterise: LocScaleReparam, for one, straightens a funnel."
@@ -34,7 +34,7 @@ class Kind(enum.Enum):
 
 
 class Check(NamedTuple):
-    detect: Callable[[Evidence], Fault | None]
+    detect: Callable[[Inspection], Fault | None]
     finding: str  # formatted with the fault's figures
     remedy: str
     kind: Kind = Kind.OF_DRAWS
@@ -109,7 +109,7 @@ CHECKS = (
         "Give it a prior with lighter tails.",
     ),
     Check(
-        of_fit.did_not_settle,
+        of_fit.did_not_converge,
         "the flow did not converge",
         f"The posterior may be improper, or cut off by a hard bound. {_PROPER}",
         Kind.OF_FIT,
@@ -172,13 +172,13 @@ CHECKS = (
     Check(of_fit.chains_diverged, "{:.1%} of the chains' transitions diverged", _REPARAMETERISE),
     Check(
         of_fit.field_is_lost,
-        "the field is far from its fit over {:.1%} of the hubs' mass",
+        "the latent field is far from its fit over {:.1%} of the hyperparameters' mass",
         _OTHER_HUBS,
         Kind.OF_FIT,
     ),
     Check(
-        of_fit.hubs_outgrew_knots,
-        "the hubs reach further than their fit",
+        of_fit.draws_outgrew_design,
+        "the hyperparameters reach further than their fit",
         _OTHER_HUBS,
         Kind.OF_FIT,
     ),
@@ -203,14 +203,14 @@ class Problem(NamedTuple):
 
 
 class Verdict(NamedTuple):
-    evidence: Evidence
+    inspection: Inspection
     problems: list[Problem]
 
     @property
     def calls_for_chains(self) -> bool:
         """Whether they could give better draws."""
         kinds = _kinds(self.problems)
-        may_mend = self.evidence.draws.lean_on_the_fit and kinds & {Kind.OF_DRAWS, Kind.OF_FIT}
+        may_mend = self.inspection.draws.lean_on_the_fit and kinds & {Kind.OF_DRAWS, Kind.OF_FIT}
         return Kind.FATAL not in kinds and (bool(may_mend) or self.lacking is not None)
 
     @property
@@ -219,34 +219,36 @@ class Verdict(NamedTuple):
         found = [own.check.detect for own in self.problems if own.check.kind is Kind.OF_MODES]
         if found != [of_modes.draws_lack_a_mode]:
             return None
-        assert self.evidence.unvisited is not None
-        return second_mode(self.evidence.draws.points, self.evidence.unvisited.places)
+        assert self.inspection.unvisited is not None
+        return second_mode(self.inspection.draws.points, self.inspection.unvisited.places)
 
 
-def judge(search: Search, assessed: AssessedFit, draws: Draws) -> Verdict:
+def judge(context: Context, assessed: AssessedFit, draws: Draws) -> Verdict:
     """The problems of those draws of that density."""
-    search.journal.announce("checks")
-    evidence = Evidence(search, assessed.fit, assessed.proposals, draws)
-    return Verdict(evidence, find_problems(evidence))
+    context.history.announce("checks")
+    inspection = Inspection(context, assessed.fit, assessed.proposals, draws)
+    return Verdict(inspection, find_problems(inspection))
 
 
-def find_problems(evidence: Evidence) -> list[Problem]:
+def find_problems(inspection: Inspection) -> list[Problem]:
     """In the order of `CHECKS`."""
     problems = []
     for check in CHECKS:
-        if (fault := check.detect(evidence)) is None:
+        if (fault := check.detect(inspection)) is None:
             continue
         problems.append(Problem(check, fault))
         if check.kind is Kind.FATAL:
             break
-    harmless = {Kind.CAUSE} if evidence.draws.lean_on_the_fit else {Kind.CAUSE, Kind.OF_FIT}
+    harmless = {Kind.CAUSE} if inspection.draws.lean_on_the_fit else {Kind.CAUSE, Kind.OF_FIT}
     return [] if _kinds(problems) <= harmless else problems
 
 
-def remedy(evidence: Evidence, problems: Sequence[Problem]) -> str:
+def remedy(inspection: Inspection, problems: Sequence[Problem]) -> str:
     """That of the gravest problem, unless the options held back what could mend it."""
-    gravest, options = problems[0].check, evidence.search.options
-    is_held_back = not options.may_move or (options.correction == "hmc" and evidence.target.order)
+    gravest, options = problems[0].check, inspection.context.options
+    is_held_back = not options.allows_mcmc or (
+        options.correction == "hmc" and inspection.target.order
+    )
     return _CORRECT if is_held_back and gravest.kind is Kind.OF_DRAWS else gravest.remedy
 
 

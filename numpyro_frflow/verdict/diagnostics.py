@@ -15,9 +15,9 @@ from ..flow.approximation import Transform
 from ..flow.arrays import Array
 from ..importance.bridge import Estimate
 from ..nested.transform import Nesting
-from ..target import Meter, Stage, Target
+from ..target import EvaluationCounter, Stage, Target
 from .checks import Problem, remedy
-from .inspection import Evidence
+from .inspection import Inspection
 
 _MIN_ESS_FOR_EVIDENCE = 50  # below it, the weights cannot estimate their own error
 _MAX_BRIDGE_ERROR = 0.3  # nats; a larger one rests on some ten draws, and is itself a guess
@@ -95,28 +95,28 @@ def with_rounding(error: Array, log_evidence: Array, target: Target) -> Array:
 
 
 def diagnose(
-    evidence: Evidence, problems: Sequence[Problem], note: str, meter: Meter
+    inspection: Inspection, problems: Sequence[Problem], note: str, counter: EvaluationCounter
 ) -> Diagnostics:
     """A fit is reliable if the checks found no problem."""
-    fit, history = evidence.fit, evidence.search.journal.history
+    fit, records = inspection.fit, inspection.context.history.records
     proposals, run, bound = (
-        evidence.proposals,
-        evidence.draws.run,
-        evidence.draws.error_bound,
+        inspection.proposals,
+        inspection.draws.run,
+        inspection.draws.error_bound,
     )
-    log_evidence, error = _log_evidence(evidence)
+    log_evidence, error = _log_evidence(inspection)
     if math.isnan(log_evidence) and not problems:
         note = f"{note} {_NO_EVIDENCE}".strip()
     return Diagnostics(
         reliable=not problems,
         converged=bool(fit.converged),
-        message=_message(evidence, problems),
+        message=_message(inspection, problems),
         note=note,
-        correction=evidence.draws.correction,
+        correction=inspection.draws.correction,
         num_components=fit.approximation.base.num_components,
-        num_steps=len(history),
-        num_gradient_evals=meter.gradients,
-        num_density_evals=meter.values,
+        num_steps=len(records),
+        num_gradient_evals=counter.gradients,
+        num_density_evals=counter.values,
         elbo=float(proposals.elbo),
         log_evidence=log_evidence,
         log_evidence_se=error,
@@ -127,42 +127,47 @@ def diagnose(
         r_hat=math.nan if run is None else float(run.mixing.r_hat.max()),
         divergence_rate=math.nan if run is None else run.divergence_rate,
         error_bound=math.nan if bound is None else bound,
-        history=history,
-        stages=meter.stages,
+        history=records,
+        stages=counter.stages,
         log_weights=np.log(proposals.raw_weights),
         **fit.scheme._asdict(),
-        **_split(fit.approximation.transform, evidence.target),
+        **_split(fit.approximation.transform, inspection.target),
     )
 
 
-def _log_evidence(evidence: Evidence) -> Estimate:
+def _log_evidence(inspection: Inspection) -> Estimate:
     """That of the weights, or after chains that of a bridge, which is NaN unless it is precise."""
-    proposals, found = evidence.proposals, evidence.draws.log_evidence
+    proposals, found = inspection.proposals, inspection.draws.log_evidence
     if found is None:
-        is_measurable = proposals.ess >= _MIN_ESS_FOR_EVIDENCE and not evidence.fit.runaway
+        is_measurable = proposals.ess >= _MIN_ESS_FOR_EVIDENCE and not inspection.fit.runaway
         error = proposals.log_evidence_se if is_measurable else math.inf
         found = Estimate(float(proposals.log_evidence), float(error))
     elif not found.error < _MAX_BRIDGE_ERROR:
         return Estimate(math.nan, math.inf)
     if math.isinf(found.error):
         return found
-    return found._replace(error=float(with_rounding(found.error, found.value, evidence.target)))
+    return found._replace(error=float(with_rounding(found.error, found.value, inspection.target)))
 
 
 def _split(transform: Transform | None, target: Target) -> dict[str, Any]:
-    """A hub is named by its site, with a flat index unless the whole site is among the hubs."""
+    """A hyperparameter is named by its site, with a flat index unless the whole site is among the
+    hyperparameters.
+    """
     if not isinstance(transform, Nesting):
         return {}
-    is_hub, names = np.isin(np.arange(target.dim), transform.structure.pattern.hubs), []
+    is_hyperparameter, names = (
+        np.isin(np.arange(target.dim), transform.structure.pattern.hyperparameters),
+        [],
+    )
     for name, spans in itertools.groupby(target.sites, lambda site: site.name):
-        in_site = np.hstack([is_hub[span.part] for span in spans])
+        in_site = np.hstack([is_hyperparameter[span.part] for span in spans])
         own = np.flatnonzero(in_site)
         names += [name] if 0 < len(own) == len(in_site) else [f"{name}[{i}]" for i in own]
     return {"hubs": tuple(names), "precision_entries": transform.structure.num_entries}
 
 
-def _message(evidence: Evidence, problems: Sequence[Problem]) -> str:
+def _message(inspection: Inspection, problems: Sequence[Problem]) -> str:
     if not problems:
         return ""
     findings = "; ".join(map(str, problems[:_MAX_FINDINGS]))
-    return f"This fit is not reliable: {findings}. {remedy(evidence, problems)}"
+    return f"This fit is not reliable: {findings}. {remedy(inspection, problems)}"

@@ -9,12 +9,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ..correction.draws import Draws
-from ..fit.context import Fit, Search
+from ..fit.context import Context, Fit
 from ..flow.approximation import draw
 from ..flow.arrays import take
 from ..flow.mixture import Mixture
 from ..importance.proposals import Proposals
-from ..importance.resampling import resampled
+from ..importance.resampling import resample
 from ..target import Target
 from .axes import Axes
 from .sweep import Unvisited, find_unvisited
@@ -35,15 +35,15 @@ class Fault(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Evidence:
-    search: Search  # on the target as it was fitted, so that a check can probe further
+class Inspection:
+    context: Context  # on the target as it was fitted, so that a check can probe further
     fit: Fit
     proposals: Proposals
     draws: Draws
 
     @property
     def target(self) -> Target:
-        return self.search.target
+        return self.context.target
 
     @cached_property
     def axes(self) -> Axes:
@@ -62,17 +62,17 @@ class Evidence:
             or not (run is None or run.has_mixed)
         ):
             return None
-        return find_unvisited(self.target, self._ample_draws(), self.search.rng)
+        return find_unvisited(self.target, self._ample_draws(), self.context.rng)
 
     def _ample_draws(self) -> np.ndarray:
         """The draws, or more of their kind if so few were asked for that their range is narrow."""
-        draws, rng = self.draws, self.search.rng
+        draws, rng = self.draws, self.context.rng
         if len(draws.points) >= _AMPLE:
             return draws.points
         if draws.run is not None:
             return draws.run.draws.reshape(-1, self.target.dim)
         if draws.correction == "importance":
-            return self.proposals.points[resampled(self.proposals, _AMPLE, rng)]
+            return self.proposals.points[resample(self.proposals, _AMPLE, rng)]
         return draw(self.fit.approximation, rng, _AMPLE)
 
     @property
@@ -92,7 +92,9 @@ class Evidence:
     def fault_at(self, places: np.ndarray, *figures: float) -> Fault:
         """A fault at the entry of a site in which two points, (2, d), lie furthest apart."""
         first, second = places[0], places[-1]
-        distances = np.abs(second - first) / np.sqrt(self.heaviest_gaussian.roots.variances())
+        distances = np.abs(second - first) / np.sqrt(
+            self.heaviest_gaussian.scale_factors.variances()
+        )
         axis = np.nan_to_num(distances).argmax()
         name = next(site.name for site in self.target.sites if axis < site.part.stop)
         # A bijection may mix a site's coordinates, so see which entry this one moves most.
@@ -106,9 +108,9 @@ class Evidence:
         """By coordinate, how far the target's score is from the fit's, relative to the fit's."""
         gaussian = self.heaviest_gaussian
         if self.target.order == 0:
-            return gaussian.roots.variances() ** 0.5
-        nodes = self.search.rng.standard_normal((_MISFIT_NODES, self.target.dim))
-        own = gaussian.roots.solve_transpose(nodes)
-        gaps = self.target(gaussian.place(nodes), 1).gradient - own
+            return gaussian.scale_factors.variances() ** 0.5
+        nodes = self.context.rng.standard_normal((_MISFIT_NODES, self.target.dim))
+        own = gaussian.scale_factors.solve_transpose(nodes)
+        errors = self.target(gaussian.place(nodes), 1).gradient - own
         # A flat direction is at fault however well the other directions are fitted along with it.
-        return np.median(np.nan_to_num(gaps**2 / own.var(0), nan=np.inf), axis=0)
+        return np.median(np.nan_to_num(errors**2 / own.var(0), nan=np.inf), axis=0)

@@ -8,9 +8,9 @@ import numpy as np
 
 from ..flow.arrays import Array, evenly
 from ..flow.mixture import Mixture
-from ..flow.roots import Root
+from ..flow.scale_factors import ScaleFactor
 from ..target import Target
-from .inspection import Evidence, Fault
+from .inspection import Fault, Inspection
 
 MAX_COARSENESS = 0.5  # the gap between neighbouring floats, in conditional sds
 _COARSENESS_NODES = 16  # the sds are needed only roughly
@@ -28,41 +28,50 @@ _TAIL_LEVELS = 0.025, 0.1  # between which the length of an exponential tail is 
 _MAX_LOST = 0.004  # of the mass; with more, the quantile at 2.5% is off by 0.07 probits
 
 
-def is_too_narrow(evidence: Evidence) -> Fault | None:
+def is_too_narrow(inspection: Inspection) -> Fault | None:
     """Too few floats lie within the posterior."""
-    found = coarseness(evidence.target, evidence.heaviest_gaussian, evidence.search.rng)
-    return evidence.fault_in(found) if found.max() > MAX_COARSENESS else None
+    found = coarseness(inspection.target, inspection.heaviest_gaussian, inspection.context.rng)
+    return inspection.fault_in(found) if found.max() > MAX_COARSENESS else None
 
 
 def coarseness(target: Target, gaussians: Mixture, rng: np.random.Generator) -> np.ndarray:
     """In the shape of their means."""
     nodes = rng.standard_normal((_COARSENESS_NODES, target.dim))
-    inverse_sds = gaussians.roots.solve_transpose(nodes).std(-2)
+    inverse_sds = gaussians.scale_factors.solve_transpose(nodes).std(-2)
     return target.precision * np.abs(gaussians.means) * inverse_sds
 
 
-def is_a_staircase(evidence: Evidence) -> Fault | None:
+def is_a_staircase(inspection: Inspection) -> Fault | None:
     """The log density is so large that the floats around it are far apart.
 
     One wild observation does that. Gradients keep their digits, so a fit with a bound is spared.
     """
-    if evidence.draws.error_bound is not None:
+    if inspection.draws.error_bound is not None:
         return None
-    points = evidence.draws.points
-    nats = np.fmin.reduce(evidence.target.spacing(points[evenly(_SPACING_POINTS, len(points))]))
-    return Fault([], (np.finfo(evidence.target.dtype).bits, nats)) if nats >= MAX_SPACING else None
+    points = inspection.draws.points
+    nats = np.fmin.reduce(inspection.target.spacing(points[evenly(_SPACING_POINTS, len(points))]))
+    return (
+        Fault([], (np.finfo(inspection.target.dtype).bits, nats)) if nats >= MAX_SPACING else None
+    )
 
 
-def is_noisy(evidence: Evidence) -> Fault | None:
+def is_noisy(inspection: Inspection) -> Fault | None:
     """Rounding changes the density, and the draws rest on its values."""
-    if evidence.draws.error_bound is not None:
+    if inspection.draws.error_bound is not None:
         return None
-    points, root = evidence.draws.points, evidence.heaviest_gaussian.roots
-    nats = noise(evidence.target, root, points[evenly(SEGMENTS, len(points))], evidence.search.rng)
+    points, scale_factor = inspection.draws.points, inspection.heaviest_gaussian.scale_factors
+    nats = noise(
+        inspection.target,
+        scale_factor,
+        points[evenly(SEGMENTS, len(points))],
+        inspection.context.rng,
+    )
     return Fault([], (float(nats),)) if nats else None
 
 
-def noise(target: Target, root: Root, starts: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+def noise(
+    target: Target, scale_factor: ScaleFactor, starts: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
     """The nats by which values disagree with gradients, if they do over short strides and long.
 
     A true jump in the density spoils only the long ones, and slight rounding only the short.
@@ -70,7 +79,7 @@ def noise(target: Target, root: Root, starts: np.ndarray, rng: np.random.Generat
     """
     if not target.order or target.dtype == np.float64:
         return np.zeros(starts.shape[:-2])
-    directions = root.apply(rng.standard_normal(starts.shape)) / math.sqrt(target.dim)
+    directions = scale_factor.apply(rng.standard_normal(starts.shape)) / math.sqrt(target.dim)
     disagrees = np.ones(starts.shape[:-2], bool)
     for stride in _STRIDES:
         ends = np.stack([starts, starts + stride * directions], -3)
@@ -93,9 +102,9 @@ def safe_reach(target: Target) -> float:
     return -math.log(target.precision) - 1
 
 
-def underflows(evidence: Evidence) -> Fault | None:
+def underflows(inspection: Inspection) -> Fault | None:
     """A tail goes on to where a constrained value can no longer change, or overflows."""
-    target, points = evidence.target, evidence.draws.points
+    target, points = inspection.target, inspection.draws.points
     axes = target.watched[target.is_constrained[target.watched]]
     outer, inner = (np.quantile(points[:, axes], [p, 1 - p], axis=0) for p in _TAIL_LEVELS)
     lengths = (outer - inner) / math.log(_TAIL_LEVELS[1] / _TAIL_LEVELS[0])
@@ -114,4 +123,4 @@ def underflows(evidence: Evidence) -> Fault | None:
     is_stuck |= overflows & np.isinf(target(probes[0], 0).value)
     if not is_stuck.any():
         return None
-    return evidence.fault_in(np.isin(np.arange(target.dim), axes[is_stuck]))
+    return inspection.fault_in(np.isin(np.arange(target.dim), axes[is_stuck]))

@@ -13,7 +13,7 @@ import numpy as np
 
 from ..flow.arrays import evenly
 from ..target import Target
-from .inspection import Evidence, Fault
+from .inspection import Fault, Inspection
 
 _STEPS = np.array([0.8, 1.7, 0.5, 1.3, 0.7])  # in strides
 _SEGMENTS = 21  # their points fill a batch or two
@@ -26,14 +26,14 @@ _MAX_ERROR, _MAX_ERROR_OF_A_COORDINATE = 0.25, 2.0
 _FLAT = 0.1  # of the gradient's slope; rounding can swallow the likelihood, and leave the prior
 
 
-def disagrees_with_density(evidence: Evidence) -> Fault | None:
+def disagrees_with_density(inspection: Inspection) -> Fault | None:
     """At the draws. The sites are those along which it disagrees most often."""
-    target, points, rng = evidence.target, evidence.draws.points, evidence.search.rng
-    if not target.order or evidence.draws.error_bound is not None:  # the bound compares them too
+    target, points, rng = inspection.target, inspection.draws.points, inspection.context.rng
+    if not target.order or inspection.draws.error_bound is not None:  # the bound compares them too
         return None
     starts = points[evenly(_SEGMENTS, len(points))].astype(float)
     noise = rng.standard_normal(starts.shape) / math.sqrt(target.dim)
-    directions = evidence.heaviest_gaussian.roots.apply(noise)
+    directions = inspection.heaviest_gaussian.scale_factors.apply(noise)
     if _count_wrong(target, starts, directions) < _MIN_WRONG:
         return None
     scores = np.zeros(target.dim)
@@ -41,7 +41,7 @@ def disagrees_with_density(evidence: Evidence) -> Fault | None:
         within = np.zeros_like(directions)
         within[:, site.part] = directions[:, site.part]
         scores[site.part] = _count_wrong(target, starts, within)
-    return evidence.fault_in(scores)
+    return inspection.fault_in(scores)
 
 
 def _count_wrong(target: Target, starts: np.ndarray, directions: np.ndarray) -> int:

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from .inspection import Evidence, Fault
+from .inspection import Fault, Inspection
 
 # Radii are in sds. The tail near one holds about its density times the radius in mass, and times
 # the radius cubed in variance; each bound below is on that product.
@@ -20,47 +20,49 @@ _MAX_KURTOSIS = 50.0  # there, the log sd of 4,000 exact draws has a standard er
 _MAX_COLUMNS = 512  # of one site whose kurtosis is worked out
 
 
-def has_level_tail(evidence: Evidence) -> Fault | None:
+def has_level_tail(inspection: Inspection) -> Fault | None:
     """There is still mass a million sds out along an axis."""
-    return _denser_than(evidence, np.array([_ENDLESS]), np.array([_LEVEL_MASS / _ENDLESS]))
+    return _denser_than(inspection, np.array([_ENDLESS]), np.array([_LEVEL_MASS / _ENDLESS]))
 
 
-def has_far_mass(evidence: Evidence) -> Fault | None:
+def has_far_mass(inspection: Inspection) -> Fault | None:
     """A tail holds enough mass to move a quantile, and far more than the draws give it."""
-    distances = evidence.axes.distances
+    distances = inspection.axes.distances
     seen = np.array([(distances > _SEEN * radius).mean(0) for radius in _FAR])
-    return _denser_than(evidence, _FAR, (_FAR_MASS + _SEEN_MARGIN * seen) / _FAR[:, None])
+    return _denser_than(inspection, _FAR, (_FAR_MASS + _SEEN_MARGIN * seen) / _FAR[:, None])
 
 
-def draws_lack_a_tail(evidence: Evidence) -> Fault | None:
+def draws_lack_a_tail(inspection: Inspection) -> Fault | None:
     """Given the others, one coordinate has mass just beyond its last draw."""
-    found = evidence.unvisited
-    return evidence.fault_at(found.places, found.mass) if found and not found.is_a_mode else None
+    found = inspection.unvisited
+    return inspection.fault_at(found.places, found.mass) if found and not found.is_a_mode else None
 
 
-def has_far_variance(evidence: Evidence) -> Fault | None:
+def has_far_variance(inspection: Inspection) -> Fault | None:
     """A tail far out holds much of the variance, if there is one."""
-    return _denser_than(evidence, _FAR, _FAR_VARIANCE / _FAR**3)
+    return _denser_than(inspection, _FAR, _FAR_VARIANCE / _FAR**3)
 
 
-def fit_stops_short(evidence: Evidence) -> Fault | None:
+def fit_stops_short(inspection: Inspection) -> Fault | None:
     """The gate found mass beyond the proposals, and no chains have gone there."""
-    places = evidence.fit.findings.unreached
-    if places is None or not evidence.draws.lean_on_the_fit:
+    places = inspection.fit.findings.unreached
+    if places is None or not inspection.draws.lean_on_the_fit:
         return None
-    mean, sds = evidence.fit.approximation.mixture.moments()
-    return evidence.fault_in((np.abs(places - mean) / sds).max(0))
+    mean, sds = inspection.fit.approximation.mixture.moments()
+    return inspection.fault_in((np.abs(places - mean) / sds).max(0))
 
 
-def _denser_than(evidence: Evidence, radii: np.ndarray, bounds: np.ndarray) -> Fault | None:
-    axes = evidence.axes.denser_than(radii, bounds)
-    return evidence.fault_in(np.isin(np.arange(evidence.target.dim), axes)) if len(axes) else None
+def _denser_than(inspection: Inspection, radii: np.ndarray, bounds: np.ndarray) -> Fault | None:
+    axes = inspection.axes.denser_than(radii, bounds)
+    return (
+        inspection.fault_in(np.isin(np.arange(inspection.target.dim), axes)) if len(axes) else None
+    )
 
 
-def note_on_tails(evidence: Evidence, sites: Mapping[str, np.ndarray]) -> str:
+def note_on_tails(inspection: Inspection, sites: Mapping[str, np.ndarray]) -> str:
     """Names the sites whose sd rests on a few draws, or on none. Empty if there is no such site."""
     (note,) = notes_on_kurtosis({name: draws[None] for name, draws in sites.items()}, 1)
-    return note or _worded(has_far_variance(evidence))
+    return note or _worded(has_far_variance(inspection))
 
 
 def notes_on_kurtosis(sites: Mapping[str, np.ndarray], count: int) -> list[str]:

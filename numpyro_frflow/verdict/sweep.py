@@ -4,7 +4,7 @@ At a draw, the density of one coordinate given the others puts some mass beyond 
 draws. Its mean over draws is the posterior's own mass there, which should be next to none.
 
 Coordinates that are independent given the rest can move together, since each one's conditional
-energy is the integral of its own gradient. Those of one site mostly are. So a few sweeps screen
+potential is the integral of its own gradient. Those of one site mostly are. So a few sweeps screen
 them all, and the suspects are then measured alone, by the density's values.
 """
 
@@ -16,7 +16,7 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy.special import exprel
 
-from ..fit.cancellation import are_mirages
+from ..fit.cancellation import are_cancellation_errors
 from ..fit.modes.basins import same_mode
 from ..flow.arrays import chunks, concatenate, log_sum_exp, take
 from ..target import Target
@@ -50,7 +50,7 @@ class _Lines(NamedTuple):
 
 
 class _Profile(NamedTuple):
-    """The energy outwards along both sides of each line."""
+    """The potential outwards along both sides of each line."""
 
     distances: Float[np.ndarray, "n 2 places"]
     slopes: Float[np.ndarray, "n 2 places"]
@@ -78,7 +78,10 @@ def find_unvisited(target: Target, draws: np.ndarray, rng: np.random.Generator) 
     for mass, line in sorted(zip(masses, typical, strict=True), reverse=True):
         origin = draws[origins[line]].astype(float)
         place = origin + moves[line] * (np.arange(target.dim) == lines.axes[line])
-        if mass > MAX_UNVISITED_MASS and not are_mirages(target, origin, place[None])[0]:
+        if (
+            mass > MAX_UNVISITED_MASS
+            and not are_cancellation_errors(target, origin, place[None])[0]
+        ):
             is_a_mode = not same_mode(target, origin, place[None])[0]
             return Unvisited(float(mass), np.stack([origin, place]), is_a_mode)
     return None
@@ -125,13 +128,13 @@ class _Sweep:
             signed = (lines.signs[..., None] * profile.distances[..., :-1]).reshape(len(active), -1)
             moves[active] = signed[np.arange(len(active)), lowest]
 
-            doubts = _doubts(profile, hopeful)
+            errors = _errors(profile, hopeful)
             is_suspect = (hopeful * is_beyond).sum((1, 2)) > MAX_UNVISITED_MASS
-            goes_on = is_suspect & (doubts.max((1, 2)) > _RESOLVED)
+            goes_on = is_suspect & (errors.max((1, 2)) > _RESOLVED)
             if bisections == _BISECTIONS or not goes_on.any():
                 break
             active, lines, profile = take((active, lines, profile), goes_on)
-            profile = self._bisected(lines, profile, doubts[goes_on].argmax(-1)[..., None])
+            profile = self._bisected(lines, profile, errors[goes_on].argmax(-1)[..., None])
         return shares, moves
 
     def _grid(self, lines: _Lines) -> np.ndarray:
@@ -164,7 +167,7 @@ class _Sweep:
 
 
 def _rises(profile: _Profile, are_alone: bool) -> np.ndarray:
-    """Of the energy from the draw. An integral takes the lesser slope where it is concave."""
+    """Of the potential from the draw. An integral takes the lesser slope where it is concave."""
     distances, slopes, values = profile
     if are_alone:
         return values - values[..., :1]
@@ -174,7 +177,7 @@ def _rises(profile: _Profile, are_alone: bool) -> np.ndarray:
 
 
 def _log_shares(profile: _Profile, rises: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Of each interval in its line's mass: with a linear energy, and with any dip in it."""
+    """Of each interval in its line's mass: with a linear potential, and with any dip in it."""
     widths, left, right = (
         np.diff(profile.distances),
         profile.slopes[..., :-1],
@@ -189,7 +192,7 @@ def _log_shares(profile: _Profile, rises: np.ndarray) -> tuple[np.ndarray, np.nd
     return first, second
 
 
-def _doubts(profile: _Profile, shares: np.ndarray) -> np.ndarray:
+def _errors(profile: _Profile, shares: np.ndarray) -> np.ndarray:
     """The nats by which each interval may mislead: as to its own mass, or as to all beyond."""
     bends = np.diff(profile.slopes) * np.diff(profile.distances)
     onwards = shares[..., ::-1].cumsum(-1)[..., ::-1]

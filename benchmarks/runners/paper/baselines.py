@@ -13,7 +13,7 @@ from numpyro_frflow.flow import ode
 from numpyro_frflow.flow.estimators import autodiff_potential, whitened_residual
 from numpyro_frflow.flow.mixture import Mixture
 from numpyro_frflow.flow.quadrature import Rule
-from numpyro_frflow.flow.roots import DenseRoot
+from numpyro_frflow.flow.scale_factors import DenseFactor
 
 PARTICLES = 1000
 _STEPS = 1.2 ** np.arange(29) / (1.2 ** np.arange(29)).sum()  # in pseudo-time
@@ -33,10 +33,12 @@ def wasserstein_flow(log_density, start, rule, times, tolerance=1e-5):
 
     def field(t, q):
         whitened = whitened_residual(q, rule.nodes, potential(q.place(rule.nodes), 1)).gradient
-        gradients = q.roots.solve_transpose(whitened)
-        spread = (rule.weights * rule.nodes.T) @ q.roots.solve(gradients)  # L^-1 E[...] L^-T
-        root = -q.roots.matrix @ (halves * (spread + spread.mT))
-        return Mixture(0 * q.log_weights, -rule.weights @ gradients, DenseRoot(root))
+        gradients = q.scale_factors.solve_transpose(whitened)
+        spread = (rule.weights * rule.nodes.T) @ q.scale_factors.solve(
+            gradients
+        )  # L^-1 E[...] L^-T
+        scale_factor = -q.scale_factors.matrix @ (halves * (spread + spread.mT))
+        return Mixture(0 * q.log_weights, -rule.weights @ gradients, DenseFactor(scale_factor))
 
     return ode.solve(
         field, jax.tree.map(jnp.asarray, start), jnp.asarray(times), tolerance, 100_000
@@ -68,7 +70,7 @@ def particle_flow_filter(method, means, P, observe, R, z, rng):
             covariance = P - P @ H.T @ np.linalg.solve(innovation, H @ P)
         found.append((multivariate_normal(h, innovation).logpdf(z), weights @ x, covariance))
     log_weights, means, covariances = map(np.array, zip(*found, strict=True))
-    return Mixture(log_weights, means, DenseRoot(np.linalg.cholesky(covariances))).normalised()
+    return Mixture(log_weights, means, DenseFactor(np.linalg.cholesky(covariances))).normalised()
 
 
 def _migrate(x, mean, P, observe, R, z, method):

@@ -50,7 +50,7 @@ def errors_along_the_flow(case):
     )
 
     @jax.jit(static_argnums=2)
-    def rates(q, rule, order):
+    def natural_gradient(q, rule, order):
         return estimate(
             rule, whitened_residual(q, rule.nodes, potential(q.place(rule.nodes), order))
         )
@@ -58,9 +58,11 @@ def errors_along_the_flow(case):
     errors = {measure: {name: [] for name in variants(rng)} for measure in MEASURES}
     for index in range(len(TIMES)):
         q = paths.at(index).base
-        truth, reference = (rates(q, GaussHermite(points).rule(2), 0) for points in (150, 4))
+        truth, reference = (
+            natural_gradient(q, GaussHermite(points).rule(2), 0) for points in (150, 4)
+        )
         for name, variant in variants(rng).items():
-            found = rates(q, *variant)
+            found = natural_gradient(q, *variant)
             errors["paper"][name].append(differences(q, found, reference))
             errors["error"][name].append(
                 [np.abs(a - b).max() for a, b in zip(found, truth, strict=True)]
@@ -71,7 +73,7 @@ def errors_along_the_flow(case):
 def differences(q, found, reference):
     """The largest norm over components, in the model's own coordinates."""
     value, slope, curvature = (np.asarray(a - b) for a, b in zip(found, reference, strict=True))
-    inverse = np.linalg.inv(q.roots.matrix)
+    inverse = np.linalg.inv(q.scale_factors.matrix)
     gaps = value, slope[:, None] @ inverse, inverse.mT @ curvature @ inverse
     return [np.linalg.norm(gap.reshape(len(gap), -1), axis=1).max() for gap in gaps]
 

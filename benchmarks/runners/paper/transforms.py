@@ -14,9 +14,9 @@ from numpyro_frflow.flow.approximation import Approximation
 from numpyro_frflow.flow.arrays import take
 from numpyro_frflow.flow.estimators import ORDERS, autodiff_potential
 from numpyro_frflow.flow.mixture import Mixture
-from numpyro_frflow.flow.particles import parameter_field
-from numpyro_frflow.flow.roots import DenseRoot
-from numpyro_frflow.flow.transforms import Warp, as_layers
+from numpyro_frflow.flow.particles import parameter_velocity
+from numpyro_frflow.flow.scale_factors import DenseFactor
+from numpyro_frflow.flow.transforms import Bijector, as_layers
 
 from ...models.problems import funnel_density, grid_kl
 from ..report import median_and_range, save_figure, table, write
@@ -34,7 +34,7 @@ def start(name, dim, transform, rng):
     of_means, own = STARTS[name]
     means = of_means**0.5 * rng.normal(size=(COMPONENTS, dim))
     turns = np.linalg.qr(rng.normal(size=(COMPONENTS, dim, dim))).Q
-    base = Mixture.even(means, DenseRoot(own**0.5 * turns))
+    base = Mixture.even(means, DenseFactor(own**0.5 * turns))
     return base, tuple(layer.identity(dim, rng) for layer in as_layers(transform))
 
 
@@ -42,7 +42,7 @@ def joint_flow(log_density, estimator, time, gamma=1.0, moves_base=True):
     """The Fisher-Rao flow of the base, beside the gradient flow of the maps at `gamma`."""
 
     def pulled_back(maps, u):
-        x, log_det = Warp.unframed(len(u), maps).forward(u)
+        x, log_det = Bijector.unscaled(len(u), maps).forward(u)
         return log_density(x) + log_det
 
     @jax.jit
@@ -50,19 +50,23 @@ def joint_flow(log_density, estimator, time, gamma=1.0, moves_base=True):
         def field(t, state):
             base, maps = state[0].normalised(), state[1]
             potential = autodiff_potential(functools.partial(pulled_back, maps))
-            rates = parameter_field(Approximation(base), potential, rule, ORDERS[estimator]).base
+            natural_gradient = parameter_velocity(
+                Approximation(base), potential, rule, ORDERS[estimator]
+            ).base
 
             def bound(maps):
                 values = jnp.vectorize(functools.partial(pulled_back, maps), signature="(d)->()")
                 return gamma * base.weights @ values(base.place(rule.nodes)) @ rule.weights
 
-            return jax.tree.map(lambda rate: moves_base * rate, rates), jax.grad(bound)(maps)
+            return jax.tree.map(lambda rate: moves_base * rate, natural_gradient), jax.grad(bound)(
+                maps
+            )
 
         return take(ode.solve(field, (base, maps), jnp.array([time]), 1e-4, 100_000), -1)
 
     def fit(base, maps, rule):
         base, maps = jax.device_get(solve(base, maps, rule))
-        return Approximation(base.normalised(), Warp.unframed(base.dim, maps))
+        return Approximation(base.normalised(), Bijector.unscaled(base.dim, maps))
 
     return fit
 

@@ -9,12 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...fit.context import Fit, Search
+from ...fit.context import Context, Fit
 from ...fit.descent import descend, size_factor
 from ...fit.growth import FINE_TOLERANCE
 from ...fit.modes.basins import lie_inside
 from ...fit.modes.neighbours import NEGLIGIBLE
-from ...fit.modes.restarts import restarts_agree_in_stack
+from ...fit.modes.restarts import restarts_agree_in_batch
 from ...fit.modes.search import START_TOLERANCE
 from ...fit.modes.starts import first_points, narrow
 from ...flow.approximation import Approximation
@@ -27,17 +27,17 @@ from ...importance.gate import wanted_ess
 from ...importance.probes import REACH, far_out
 from ...importance.proposals import Proposals
 from ...importance.weights import effective_size
-from ...target import Meter, Target
+from ...target import EvaluationCounter, Target
 from ...verdict import of_floats
 from ...verdict.diagnostics import BLANK, Diagnostics, with_rounding
 
 # (data sets, their points, order).
-StackedPotential = Callable[[np.ndarray, Array, int], ValueAndGrad]
+DatasetsPotential = Callable[[np.ndarray, Array, int], ValueAndGrad]
 
 _STARTS = 4  # two from the prior and two from the box
 _BATCH_ELEMENTS = 1 << 16  # in the covariances of a batch, which should stay near the processor
 # A batch runs as long as its slowest member, which can go on alone.
-_START_STEPS, _POLISH_STEPS = 100, 50
+_START_STEPS, _FINE_STEPS = 100, 50
 
 _EFFICIENCIES = 0.7, 0.2  # for which each try has enough proposals
 _MAX_NOISE = 1 << 23  # elements; a single fit draws more in parts, and its overhead is then small
@@ -52,31 +52,31 @@ _MARGIN = 2  # on the coarseness of floats, which is measured with noise
 
 
 class Targets:
-    """It counts the evaluations of each data set, as a `Meter` does for one."""
+    """It counts the evaluations of each data set, as a `EvaluationCounter` does for one."""
 
-    def __init__(self, lead: Target, potential: StackedPotential, size: int) -> None:
+    def __init__(self, lead: Target, potential: DatasetsPotential, size: int) -> None:
         self._lead, self._potential = lead, potential
         self._gradients, self._values = np.zeros((2, size), int)
 
-    def of(self, members: np.ndarray) -> Target:
-        """Only its energy is that of `members`."""
+    def of(self, dataset_indices: np.ndarray) -> Target:
+        """Only its potential is that of `dataset_indices`."""
 
         def potential(points: Array, order: int) -> ValueAndGrad:
             counts = self._gradients if order else self._values
-            np.add.at(counts, members, points[0].size // self._lead.dim)
-            return self._potential(members, points, order)
+            np.add.at(counts, dataset_indices, points[0].size // self._lead.dim)
+            return self._potential(dataset_indices, points, order)
 
         return dataclasses.replace(self._lead, potential=potential)
 
-    def meter(self, index: int) -> Meter:
+    def counter(self, index: int) -> EvaluationCounter:
         """A new one, which starts from what that data set has cost so far."""
-        return Meter(int(self._gradients[index]), int(self._values[index]))
+        return EvaluationCounter(int(self._gradients[index]), int(self._values[index]))
 
 
 class Gaussians(NamedTuple):
     """One for each of some data sets, along the first axis."""
 
-    members: np.ndarray
+    dataset_indices: np.ndarray
     mixtures: Mixture
     negative_elbos: np.ndarray
 
@@ -84,23 +84,25 @@ class Gaussians(NamedTuple):
         return Fit(Approximation(take(self.mixtures, place)), self.negative_elbos[place], True)
 
 
-def fit_together(search: Search, targets: Targets, members: np.ndarray) -> Gaussians | None:
+def fit_together(
+    context: Context, targets: Targets, dataset_indices: np.ndarray
+) -> Gaussians | None:
     """For those whose starts agree. None if the model does not suit a batch."""
-    target = search.target
-    if not search.family.is_complete or target.periodic.any() or target.has_many_rows:
+    target = context.target
+    if not context.family.is_complete or target.periodic.any() or target.has_many_rows:
         return None
     length = max(1, _BATCH_ELEMENTS // target.dim**2)
-    batches = np.split(members, range(length, len(members), length))
-    return concatenate([_fit_batch(search, targets, batch) for batch in batches])
+    batches = np.split(dataset_indices, range(length, len(dataset_indices), length))
+    return concatenate([_fit_batch(context, targets, batch) for batch in batches])
 
 
-def _fit_batch(search: Search, targets: Targets, members: np.ndarray) -> Gaussians:
-    target, count, max_steps = search.target, len(members), search.options.max_steps
-    points, owners = first_points(target, _STARTS, search.rng), np.repeat(members, _STARTS)
+def _fit_batch(context: Context, targets: Targets, dataset_indices: np.ndarray) -> Gaussians:
+    target, count, max_steps = context.target, len(dataset_indices), context.options.max_steps
+    points, owners = first_points(target, _STARTS, context.rng), np.repeat(dataset_indices, _STARTS)
     found = descend(
-        search,
+        context,
         None,
-        narrow(np.tile(points, (count, 1)), search.family),
+        narrow(np.tile(points, (count, 1)), context.family),
         fine=False,
         tolerance=START_TOLERANCE * size_factor(target.dim),
         max_steps=min(_START_STEPS, max_steps),
@@ -110,72 +112,82 @@ def _fit_batch(search: Search, targets: Targets, members: np.ndarray) -> Gaussia
     best = take(found, _STARTS * np.arange(count) + negative_elbo.argmin(1))
     agrees = lie_inside(best.mixture, found.mixture.means.reshape(count, _STARTS, -1))
     is_close = negative_elbo < best.negative_elbo[:, None] + NEGLIGIBLE
-    is_rival = ~agrees & (is_close | found.converged.reshape(count, _STARTS))
-    polished = descend(
-        search,
+    is_second_mode = ~agrees & (is_close | found.converged.reshape(count, _STARTS))
+    finished = descend(
+        context,
         None,
         best.mixture,
         fine=True,
         tolerance=FINE_TOLERANCE * size_factor(target.dim),
-        max_steps=min(_POLISH_STEPS, max_steps),
-        potentials=lambda active: targets.of(members[active]),
+        max_steps=min(_FINE_STEPS, max_steps),
+        potentials=lambda active: targets.of(dataset_indices[active]),
     )
-    settled = polished.converged & ~polished.runaway & ~is_rival.any(1)
-    return take(Gaussians(members, polished.mixture, polished.negative_elbo), settled)
+    is_converged = finished.converged & ~finished.runaway & ~is_second_mode.any(1)
+    return take(Gaussians(dataset_indices, finished.mixture, finished.negative_elbo), is_converged)
 
 
 class Finished(NamedTuple):
-    members: np.ndarray
+    dataset_indices: np.ndarray
     points: np.ndarray  # (data sets, num_samples, d)
     log_densities: np.ndarray  # (data sets, num_samples)
     verdicts: list[Diagnostics]
 
 
-def finish_together(search: Search, targets: Targets, fits: Gaussians) -> Iterator[Finished]:
+def finish_together(context: Context, targets: Targets, fits: Gaussians) -> Iterator[Finished]:
     """A few data sets at a time. Those that never appear must go alone."""
-    target, options, rng, _ = search
+    target, options, rng, _ = context
     is_plain = options.may_be_one_gaussian and not options.is_sparse
     if not is_plain or options.correction is None or target.has_solver:
         return
     left = [
-        part.members[_are_plain(search, targets, part)]
+        part.dataset_indices[_are_plain(context, targets, part)]
         for part in _parts(fits, _PROBED_ELEMENTS // target.dim**2)
     ]
-    fits = take(fits, np.isin(fits.members, np.concatenate([[], *left])))
+    fits = take(fits, np.isin(fits.dataset_indices, np.concatenate([[], *left])))
     wanted = wanted_ess(options)
     for efficiency in _EFFICIENCIES:
         size = _BLOCK * math.ceil(wanted / efficiency / _BLOCK)
-        if not len(fits.members) or size * target.dim > _MAX_NOISE:
+        if not len(fits.dataset_indices) or size * target.dim > _MAX_NOISE:
             return
         noise, left = Noise.draw(size, target.dim, rng), []
         for part in _parts(fits, _WEIGHED_ELEMENTS // noise.points.size):
-            proposals = propose_in_batch(targets.of(part.members), part.mixtures, noise, rng)
+            proposals = propose_in_batch(
+                targets.of(part.dataset_indices), part.mixtures, noise, rng
+            )
             ess = effective_size(proposals.raw_weights)
             is_enough = (ess >= wanted) & (proposals.raw_weights.max(1) < _MAX_WEIGHT)
-            left.append(part.members[~is_enough & (ess > _EFFICIENCIES[-1] * size)])
+            left.append(part.dataset_indices[~is_enough & (ess > _EFFICIENCIES[-1] * size)])
             if is_enough.any():
-                yield _finished(search, targets, part.members, proposals, np.flatnonzero(is_enough))
-        fits = take(fits, np.isin(fits.members, np.concatenate(left)))
+                yield _finished(
+                    context, targets, part.dataset_indices, proposals, np.flatnonzero(is_enough)
+                )
+        fits = take(fits, np.isin(fits.dataset_indices, np.concatenate(left)))
 
 
-def _are_plain(search: Search, targets: Targets, fits: Gaussians) -> np.ndarray:
+def _are_plain(context: Context, targets: Targets, fits: Gaussians) -> np.ndarray:
     """Whether each has no other mode, nor anything else that weights cannot show."""
-    members, gaussians, _ = fits
-    agree = restarts_agree_in_stack(search, lambda own: targets.of(members[own]), gaussians)
-    return agree & ~are_doubtful(targets.of(members), gaussians, search.rng)
+    dataset_indices, gaussians, _ = fits
+    agree = restarts_agree_in_batch(
+        context, lambda own: targets.of(dataset_indices[own]), gaussians
+    )
+    return agree & ~fail_prechecks(targets.of(dataset_indices), gaussians, context.rng)
 
 
 def _parts(fits: Gaussians, length: int) -> Iterator[Gaussians]:
     length = max(1, length)
-    return (take(fits, slice(i, i + length)) for i in range(0, len(fits.members), length))
+    return (take(fits, slice(i, i + length)) for i in range(0, len(fits.dataset_indices), length))
 
 
 def _finished(
-    search: Search, targets: Targets, members: np.ndarray, proposals: Proposals, rows: np.ndarray
+    context: Context,
+    targets: Targets,
+    dataset_indices: np.ndarray,
+    proposals: Proposals,
+    rows: np.ndarray,
 ) -> Finished:
     """The draws and the verdicts of those `rows` of a batch of proposals."""
-    target, weights = search.target, proposals.raw_weights[rows]
-    chosen = resample_in_batch(weights, search.options.num_samples, search.rng)
+    target, weights = context.target, proposals.raw_weights[rows]
+    chosen = resample_in_batch(weights, context.options.num_samples, context.rng)
     chosen += weights.shape[1] * rows[:, None]  # flat indices are far quicker
     points = proposals.points.reshape(-1, target.dim).take(chosen, 0)
 
@@ -188,21 +200,21 @@ def _finished(
             converged=True,
             correction="importance",
             num_components=1,
-            num_gradient_evals=meter.gradients,
-            num_density_evals=meter.values,
+            num_gradient_evals=counter.gradients,
+            num_density_evals=counter.values,
             elbo=proposals.elbo[row],
             log_evidence=log_evidence[row],
             log_evidence_se=errors[row],
             pareto_k=pareto_k,
         )
-        for row, meter, pareto_k in zip(
-            rows, map(targets.meter, members[rows]), psis.shapes(weights), strict=True
+        for row, counter, pareto_k in zip(
+            rows, map(targets.counter, dataset_indices[rows]), psis.shapes(weights), strict=True
         )
     ]
-    return Finished(members[rows], points, proposals.log_density.take(chosen), verdicts)
+    return Finished(dataset_indices[rows], points, proposals.log_density.take(chosen), verdicts)
 
 
-def are_doubtful(target: Target, gaussians: Mixture, rng: np.random.Generator) -> np.ndarray:
+def fail_prechecks(target: Target, gaussians: Mixture, rng: np.random.Generator) -> np.ndarray:
     """For a batch of one-component mixtures."""
     far = [far_out(target, gaussians, np.arange(target.dim), reach)[1] for reach in _REACHES]
     return np.any(far, axis=(0, 2, 3)) | _strain_floats(target, gaussians, rng)
@@ -218,5 +230,5 @@ def _strain_floats(target: Target, gaussians: Mixture, rng: np.random.Generator)
         (ends > of_floats.safe_reach(target)).any(1)
         | (spacing >= of_floats.MAX_SPACING)
         | (_MARGIN * coarseness > of_floats.MAX_COARSENESS)
-        | (of_floats.noise(target, gaussians.roots, starts, rng)[:, 0] > 0)
+        | (of_floats.noise(target, gaussians.scale_factors, starts, rng)[:, 0] > 0)
     )

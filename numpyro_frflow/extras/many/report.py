@@ -16,14 +16,14 @@ from ...flow.arrays import put, take
 from ...results import inference_data
 from ...results.constant_data import Constants
 from ...results.labels import Labels
-from ...results.report import Solution, is_news, message_of_stack
+from ...results.report import Solution, is_news, message_of_many
 from ...verdict.diagnostics import Diagnostics
 
 
 class Part(NamedTuple):
     """Of a stack. Its data sets lie along the first axis, and their draws along the second."""
 
-    members: np.ndarray
+    dataset_indices: np.ndarray
     verdicts: list[Diagnostics]
     values: SiteValues
     stats: dict[str, np.ndarray]  # "diverging" and "lp"
@@ -44,7 +44,7 @@ class Solutions(NamedTuple):
     verdicts: list[Diagnostics]
 
 
-def result_of_stack(
+def result_of_many(
     solutions: Solutions,
     labels: Labels,
     constants: Constants,
@@ -69,14 +69,14 @@ def gather(parts: Iterable[Part], size: int, refusals: Refusals) -> Solutions:
     """
     draws = None
     verdicts: dict[int, Diagnostics] = {}
-    for members, own_verdicts, values, stats in parts:
+    for dataset_indices, own_verdicts, values, stats in parts:
         own = values.posterior, values.log_likelihood, stats
         if draws is None:
             draws = jax.tree.map(lambda a: _room(a.swapaxes(0, 1), size, axis=1), own)
             observed = jax.tree.map(lambda a: _room(a, size, axis=0), values.observed)
             by_data_set = jax.tree.map(lambda a: a.swapaxes(0, 1), draws), observed
-        put(by_data_set, members, (own, values.observed))
-        verdicts |= dict(zip(members.tolist(), own_verdicts, strict=True))
+        put(by_data_set, dataset_indices, (own, values.observed))
+        verdicts |= dict(zip(dataset_indices.tolist(), own_verdicts, strict=True))
     for index, cause in refusals.causes.items():
         put(by_data_set, index, jax.tree.map(_blank, by_data_set))
         verdicts[index] = Diagnostics.of_refusal(cause)
@@ -96,7 +96,7 @@ def warn_if_any_unreliable(verdicts: Sequence[Diagnostics], told: Mapping[int, B
 
 def _of_verdicts(verdicts: Sequence[Diagnostics]) -> str:
     failed = {index: own.message for index, own in enumerate(verdicts) if not own.reliable}
-    return message_of_stack(failed, len(verdicts)) if failed else ""
+    return message_of_many(failed, len(verdicts)) if failed else ""
 
 
 def _room(like: np.ndarray, size: int, axis: int) -> np.ndarray:

@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 
 from ...compile.compiled import CompiledModel
-from ...compile.datasets import Stack, StackedModel
+from ...compile.datasets import CompiledDatasets, Datasets
 from ...compile.explain import check_observations
 from ...compile.indices import bad_indices_of_fit, with_consistent_gradient
 from ...compile.traced import TracedModel, with_given_starts
 from ...errors import refuse_tracers
-from ...fit.context import Fit, Journal, Listener, Record, Search
+from ...fit.context import Context, Fit, History, Listener, Record
 from ...flow.arrays import Array, generator
 from ...inference import (
     Job,
@@ -35,7 +35,7 @@ from ...settings import Settings
 from ...threads import numerics
 from ...verdict.of_tails import notes_on_kurtosis
 from .batch import Targets, finish_together, fit_together
-from .report import Part, gather, result_of_stack, warn_if_any_unreliable
+from .report import Part, gather, result_of_many, warn_if_any_unreliable
 
 
 def infer_many(model: Callable, settings: Settings, key: Array, data: Arguments) -> Any:
@@ -45,55 +45,62 @@ def infer_many(model: Callable, settings: Settings, key: Array, data: Arguments)
 
     # Trace
     params, is_tolerant = settings.fixed_params, settings.on_error == "flag"
-    stack = Stack(with_params(model, params), data, rng, settings.init_strategy, is_tolerant)
-    check_names(params, stack.traced.layout.params)
-    labels, num_draws = settings.labels(stack.traced, "dataset"), options.num_samples * stack.size
+    datasets = Datasets(with_params(model, params), data, rng, settings.init_strategy, is_tolerant)
+    check_names(params, datasets.traced.layout.params)
+    labels, num_draws = (
+        settings.labels(datasets.traced, "dataset"),
+        options.num_samples * datasets.size,
+    )
     arguments = named_arrays(model, data, with_frames=False)
-    constants = settings.constants(arguments, stack.traced.layout, labels)
-    bad_indices = bad_indices_of_fit(stack.traced, stack)
-    report.warn_of_bad_indices(bad_indices, stack.size)
-    compiled = _compile_stack(stack, with_consistent_gradient(stack.traced, bad_indices), settings)
+    constants = settings.constants(arguments, datasets.traced.layout, labels)
+    bad_indices = bad_indices_of_fit(datasets.traced, datasets)
+    report.warn_of_bad_indices(bad_indices, datasets.size)
+    compiled = _compile_datasets(
+        datasets, with_consistent_gradient(datasets.traced, bad_indices), settings
+    )
     compiled.placement.check_same_key(key)
-    report.warn_of_omissions(stack.traced, params, num_draws)
+    report.warn_of_omissions(datasets.traced, params, num_draws)
 
     # Fit, correct and judge
     with progress(settings.progress_bar) as show:
-        way_back = finish_compiling(compiled, num_draws)
-        job = Job(compiled, way_back, options, rng, bad_indices, labels)
+        constrain = finish_compiling(compiled, num_draws)
+        job = Job(compiled, constrain, options, rng, bad_indices, labels)
         with numerics(compiled.dim, compiled.calls_lapack):
-            parts = _shown(_solve_stack(job, stack), stack.size, show)
-            solutions = gather(parts, stack.size, stack.refusals)
+            parts = _shown(_solve_all(job, datasets), datasets.size, show)
+            solutions = gather(parts, datasets.size, datasets.refusals)
 
     # Report
     made = origin(time.perf_counter() - began)
-    result = result_of_stack(solutions, labels, constants, options.sample_shape, made)
+    result = result_of_many(solutions, labels, constants, options.sample_shape, made)
     warn_if_any_unreliable(solutions.verdicts, bad_indices)
     return result
 
 
-def _solve_stack(job: Job, stack: Stack) -> Iterator[Part]:
+def _solve_all(job: Job, datasets: Datasets) -> Iterator[Part]:
     """As many as can be go together. Each of the others goes alone, or is refused."""
-    compiled, way_back, options, rng, bad_indices, *_ = job
-    search = Search(compiled.target(), options, rng, Journal(options.max_steps))
-    targets = Targets(search.target, compiled.potential, stack.size)
-    members = _without_bare_nan(stack, compiled)
+    compiled, constrain, options, rng, bad_indices, *_ = job
+    context = Context(compiled.target(), options, rng, History(options.max_steps))
+    targets = Targets(context.target, compiled.potential, datasets.size)
+    dataset_indices = _without_bare_nan(datasets, compiled)
 
     def alone(index: int, warm: Fit | None) -> list[Part]:
-        with stack.refusals.noting(index):
-            return [Part.of_one(index, solve(job, index, warm, targets.meter(index)))]
+        with datasets.refusals.noting(index):
+            return [Part.of_one(index, solve(job, index, warm, targets.counter(index)))]
         return []
 
     # Fit. Those that fail go first, so that bad data are refused before most of the work is done.
-    fits = fit_together(search, targets, members)
-    for index in np.setdiff1d(members, [] if fits is None else fits.members).tolist():
+    fits = fit_together(context, targets, dataset_indices)
+    for index in np.setdiff1d(
+        dataset_indices, [] if fits is None else fits.dataset_indices
+    ).tolist():
         yield from alone(index, None)
     if fits is None:
         return
 
     # Correct and judge
-    is_done = np.zeros(stack.size, bool)
-    for own, points, log_densities, verdicts in finish_together(search, targets, fits):
-        values, is_suspect = way_back.of_many(own, points, rng)
+    is_done = np.zeros(datasets.size, bool)
+    for own, points, log_densities, verdicts in finish_together(context, targets, fits):
+        values, is_suspect = constrain.of_many(own, points, rng)
         notes = notes_on_kurtosis(values.posterior, len(own))
         verdicts = [
             with_bad_index(bad_indices.get(index), replace(verdict, note=note))
@@ -106,34 +113,37 @@ def _solve_stack(job: Job, stack: Stack) -> Iterator[Part]:
             values,
             {"diverging": np.zeros(log_densities.shape, bool), "lp": log_densities},
         )
-    for place in np.flatnonzero(~is_done[fits.members]).tolist():
-        yield from alone(int(fits.members[place]), fits.fit(place))
+    for place in np.flatnonzero(~is_done[fits.dataset_indices]).tolist():
+        yield from alone(int(fits.dataset_indices[place]), fits.fit(place))
 
 
 def _shown(parts: Iterator[Part], size: int, show: Listener) -> Iterator[Part]:
     done: set[int] = set()
     for part in parts:
-        done.update(part.members)
+        done.update(part.dataset_indices)
         show(Record(f"{size} data sets", -part.verdicts[-1].elbo, 1), len(done), None)
         yield part
 
 
-def _compile_stack(stack: Stack, traced: TracedModel, settings: Settings) -> CompiledModel:
-    """`traced` has the density of `stack.traced`. Raises `ValueError` for too large a request."""
+def _compile_datasets(datasets: Datasets, traced: TracedModel, settings: Settings) -> CompiledModel:
+    """`traced` has the density of `datasets.traced`.
+
+    Raises `ValueError` for too large a request.
+    """
     options = settings.options
-    check_request(options, traced.layout, stack.size)
+    check_request(options, traced.layout, datasets.size)
     traced = with_given_starts(traced, settings.given_starts)
-    compiled = StackedModel(stack, traced, settings.placement, options.estimator)
+    compiled = CompiledDatasets(datasets, traced, settings.placement, options.estimator)
     check_without_gradient(compiled, options)
     return compiled
 
 
-def _without_bare_nan(stack: Stack, compiled: CompiledModel) -> np.ndarray:
+def _without_bare_nan(datasets: Datasets, compiled: CompiledModel) -> np.ndarray:
     """The data sets that are left once those with NaN that no mask hides have been refused."""
-    suspects = np.setdiff1d(stack.with_gaps, list(stack.refusals.causes))
-    if len(suspects):  # the check traces the model again, and a finite energy spares it
+    suspects = np.setdiff1d(datasets.with_nan, list(datasets.refusals.causes))
+    if len(suspects):  # the check traces the model again, and a finite potential spares it
         potentials = compiled.potential(suspects, np.zeros((len(suspects), compiled.dim)), 0).value
         for index in suspects[~np.isfinite(potentials)].tolist():
-            with stack.refusals.noting(index):
+            with datasets.refusals.noting(index):
                 check_observations(compiled.data_set(index))
-    return np.setdiff1d(np.arange(stack.size), list(stack.refusals.causes))
+    return np.setdiff1d(np.arange(datasets.size), list(datasets.refusals.causes))

@@ -1,4 +1,5 @@
-"""The energy as a function of the model's `param` sites too, compiled once for all their values."""
+"""The potential as a function of the model's `param` sites too, compiled once for all their values.
+"""
 
 from __future__ import annotations
 
@@ -14,7 +15,7 @@ from numpyro.distributions import biject_to, constraints
 
 from ...compile.batched import batch_size, for_few_calls
 from ...compile.compiled import values_of
-from ...compile.traced import TracedModel, point_shape, stage
+from ...compile.traced import TracedModel, point_shape, program_of
 from ...errors import ModelError
 from ...flow.arrays import Array, mapped, take
 from ...flow.estimators import ValueAndGrad
@@ -31,7 +32,7 @@ class Learnable:
 
     def __init__(self, traced: TracedModel) -> None:
         layout = self._layout = traced.layout
-        start = stage(traced.binding, lambda model, _: _chart(model, layout)[2], point_shape())
+        start = program_of(traced.binding, lambda model, _: _chart(model, layout)[2], point_shape())
         sizes = {n: sum(a.size for a in jax.tree.leaves(own)) for n, own in start.shapes.items()}
         self._last_places = dict(zip(sizes, itertools.accumulate(sizes.values()), strict=True))
         theta = point_shape(sum(sizes.values()))
@@ -39,7 +40,9 @@ class Learnable:
         self._block = min(most, max(_MIN_BLOCK, 2 * layout.dim + 2))
         rows = point_shape(self._block, layout.dim), point_shape(self._block), theta
         try:
-            program = stage(traced.binding, partial(_slopes, layout), *rows).only(lambda all: all)
+            program = program_of(traced.binding, partial(_slopes, layout), *rows).only(
+                lambda all: all
+            )
         except ModelError:
             raise
         except (ValueError, TypeError, NotImplementedError) as error:
@@ -48,7 +51,7 @@ class Learnable:
                 "priors with numpyro.sample, or values with params={...}."
             ) from error
         self._slopes = for_few_calls(program, *rows, size=1, optimise=True)
-        ends = stage(traced.binding, partial(_start_and_values, layout), theta)
+        ends = program_of(traced.binding, partial(_start_and_values, layout), theta)
         self._ends, self._size = (
             for_few_calls(ends.only(lambda all: all), theta, size=1),
             theta.size,
@@ -77,7 +80,8 @@ class Learnable:
     def __call__(
         self, theta: np.ndarray, points: Array, weights: Array = 1.0
     ) -> tuple[ValueAndGrad, np.ndarray]:
-        """The energy, its gradient at each point times `weights`, and their sum's for `theta`."""
+        """The potential, its gradient at each point times `weights`, and their sum's for `theta`.
+        """
         flat = points.reshape(-1, self._layout.dim)
         index = np.arange(len(flat) + -len(flat) % self._block).reshape(-1, self._block)
         padded = np.zeros(index.size)

@@ -16,7 +16,7 @@ import numpy as np
 from ...compile.traced import TracedModel
 from ...errors import ModelError, warn
 from ...families import FAMILIES
-from ...fit.context import Journal, Search
+from ...fit.context import Context, History
 from ...fit.lbfgs import Place, downhill
 from ...fit.modes.search import find_modes
 from ...flow.arrays import Array, take
@@ -26,9 +26,9 @@ from ...inference import compile_model
 from ...model.params import Params
 from ...results.progress import progress
 from ...settings import Settings
-from ...target import Meter
+from ...target import EvaluationCounter
 from ...threads import numerics
-from .gaussian import resting
+from .gaussian import refittable
 from .learnable import Learnable
 
 # Nats in the last tenth of the trials. Under one changes no comparison of models. And each param
@@ -42,40 +42,40 @@ _WINDOW, _LEVEL = 20, 0.01  # the search ends when so many trials gain less than
 _MEMORY, _MEMORY_FLOATS = 120, 10_000_000
 _STEEP = 0.1  # nats for each unit of an unconstrained param
 
-# (params, points, weights) -> the energy, and the weighted sum of its slopes in the params
+# (params, points, weights) -> the potential, and the weighted sum of its slopes in the params
 Joint = Callable[[np.ndarray, Array, Array], tuple[ValueAndGrad, np.ndarray]]
 
 
 def learn_params(
-    traced: TracedModel, settings: Settings, rng: np.random.Generator, meter: Meter
+    traced: TracedModel, settings: Settings, rng: np.random.Generator, counter: EvaluationCounter
 ) -> Params:
     """From the values that they have in `traced`."""
     if not traced.layout.params:
         return {}
     if settings.options.estimator == "stein":
         raise ValueError('params="fit" needs the gradient of the model. Use estimator="auto".')
-    meter.begin("params")
+    counter.begin("params")
     learnable, compiled = Learnable(traced), compile_model(traced, settings)
     options = dataclasses.replace(settings.options, num_components=1)
 
     def counted(
         theta: np.ndarray, points: np.ndarray, weights: Array
     ) -> tuple[ValueAndGrad, np.ndarray]:
-        meter.gradients += points.size // compiled.dim
+        counter.gradients += points.size // compiled.dim
         return learnable(theta, points, weights)
 
     with progress(settings.progress_bar) as show, numerics(compiled.dim, compiled.calls_lapack):
-        search = Search(
-            meter.attached_to(compiled.target()), options, rng, Journal(options.max_steps, show)
+        context = Context(
+            counter.attached_to(compiled.target()), options, rng, History(options.max_steps, show)
         )
-        theta, modes = learnable.start(), find_modes(search).fit(search)
+        theta, modes = learnable.start(), find_modes(context).fit(context)
         if not modes.is_usable:
             raise ModelError(
                 "At the initial values of the param sites no density fits the posterior. Run "
                 'without params="fit" to see why, or change those values.'
             )
-        search = search._replace(journal=Journal(options.max_steps, show))
-        learnt = _learn(search, counted, theta, modes.approximation.base.heaviest())
+        context = context._replace(history=History(options.max_steps, show))
+        learnt = _learn(context, counted, theta, modes.approximation.base.heaviest())
     _judge(learnt, learnable.steepest(learnt.slope))
     return learnable.params(learnt.theta)
 
@@ -105,16 +105,16 @@ class Learnt(NamedTuple):
     theta: np.ndarray
     pace: float  # the nats that the last tenth of the trials gained, if they ran out; else zero
     slope: np.ndarray
-    is_finite: bool  # or else no value of the params had a finite free energy and slope
+    is_finite: bool  # or else no value of the params had a finite negative ELBO and slope
     is_at_wall: bool  # a step down the slope meets a density that is not finite
 
 
-def _learn(search: Search, joint: Joint, theta: np.ndarray, gaussian: Mixture) -> Learnt:
+def _learn(context: Context, joint: Joint, theta: np.ndarray, gaussian: Mixture) -> Learnt:
     """From `theta`, and a one-component mixture that is roughly fitted there."""
-    profile = _Profile(search, joint, gaussian)
-    target = dataclasses.replace(search.target, potential=profile, centres=np.empty(0))
-    root = take(FAMILIES["diagonal"].start(theta[None], 1.0).roots, 0)
-    budget = max(1, search.options.max_steps // STEPS_OF_A_TRIAL)
+    profile = _Profile(context, joint, gaussian)
+    target = dataclasses.replace(context.target, potential=profile, centres=np.empty(0))
+    scale_factor = take(FAMILIES["diagonal"].start(theta[None], 1.0).scale_factors, 0)
+    budget = max(1, context.options.max_steps // STEPS_OF_A_TRIAL)
 
     def is_done(path: Sequence[Place]) -> bool:
         is_level = (
@@ -124,7 +124,7 @@ def _learn(search: Search, joint: Joint, theta: np.ndarray, gaussian: Mixture) -
 
     def descend(start: np.ndarray, floor: float) -> Place:
         memory = int(np.clip(_MEMORY_FLOATS // theta.size, 1, _MEMORY))
-        return downhill(target, start, root, floor, is_done, memory)
+        return downhill(target, start, scale_factor, floor, is_done, memory)
 
     # Rounding or a kink can end a line search early, so it starts again until that gains nothing.
     last, end = np.inf, descend(theta, 0.0)
@@ -137,17 +137,17 @@ def _learn(search: Search, joint: Joint, theta: np.ndarray, gaussian: Mixture) -
 
 
 class _Profile:
-    """The free energy at rest, as an `Potential` of the params. It flows from the best so far."""
+    """The negative ELBO at rest, as an `Potential` of the params. It flows from the best so far."""
 
-    def __init__(self, search: Search, joint: Joint, gaussian: Mixture) -> None:
-        self._search, self._joint, self._best = search, joint, resting(search, gaussian)
+    def __init__(self, context: Context, joint: Joint, gaussian: Mixture) -> None:
+        self._context, self._joint, self._best = context, joint, refittable(context, gaussian)
         self.lowest: list[float] = []
         self.slope = np.empty(0)  # at the best, or else at the first
 
     def __call__(self, thetas: np.ndarray, order: int) -> ValueAndGrad:
         (theta,), lowest = thetas, self.lowest[-1] if self.lowest else np.inf
-        search = self._search.on_target_with(potential=lambda x, _: self._joint(theta, x, 1.0)[0])
-        gaussian = self._best.under(search.target)
+        context = self._context.on_target_with(potential=lambda x, _: self._joint(theta, x, 1.0)[0])
+        gaussian = self._best.under(context.target)
         points, weights, entropy = gaussian.rule()
         found, slope = self._joint(theta, points, weights)
         value = found.value @ weights - entropy
@@ -156,7 +156,7 @@ class _Profile:
         if value < lowest and np.isfinite(slope).all():
             self._best, self.slope, lowest = gaussian, slope, value
         self.lowest.append(lowest)
-        search.journal.record("params", lowest, None)
+        context.history.record("params", lowest, None)
         return ValueAndGrad(np.array([value]), slope[None])
 
 

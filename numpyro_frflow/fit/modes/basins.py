@@ -21,9 +21,9 @@ _PLACES = np.linspace(0, 1, 9)[:, None]  # along a path
 def same_mode(
     target: Target, origins: Float[np.ndarray, "... d"], ends: Float[np.ndarray, "*batch n d"]
 ) -> Bool[np.ndarray, "*batch n"]:
-    """Whether each end lies in the mode of its origin, by the energy on the line between them.
+    """Whether each end lies in the mode of its origin, by the potential on the line between them.
 
-    It does unless the energy rises and falls again, or drops at the very end into a spike.
+    It does unless the potential rises and falls again, or drops at the very end into a spike.
     """
     origins = np.broadcast_to(origins, ends.shape)
     potentials = np.empty((*ends.shape[:-1], len(_PLACES)))
@@ -64,7 +64,9 @@ def lie_inside(gaussian: Mixture, points: np.ndarray) -> np.ndarray:
 def coincide(gaussian: Mixture, others: Mixture) -> np.ndarray:
     """Whether each of a batch of one-component mixtures is about the same as `gaussian`."""
     found = lie_inside(gaussian, others.means[:, 0])
-    log_volumes = np.abs(take(others.roots, found).log_det()[:, 0] - gaussian.roots.log_det())
+    log_volumes = np.abs(
+        take(others.scale_factors, found).log_det()[:, 0] - gaussian.scale_factors.log_det()
+    )
     found[found] = log_volumes < _LOG_VOLUME + _LOG_VOLUME_FOR_EACH_DIM * gaussian.dim
     found[found] = lie_inside(take(others, found), gaussian.means)[:, 0]
     return found

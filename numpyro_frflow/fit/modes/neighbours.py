@@ -32,13 +32,13 @@ _MAX_TESTED, _MAX_NEIGHBOURS = 32, 8
 def neighbours(target: Target, mode: Mixture, known: np.ndarray) -> np.ndarray:
     """Points, (n, d), near a one-component mixture and in other modes than those of `known`.
 
-    They lie apart from each other, and those of least energy come first.
+    They lie apart from each other, and those of least potential come first.
     """
     points, rises = _in_other_modes(target, mode)
     points = points[np.argsort(rises)[: np.isfinite(rises).sum()]]
     kept: list[np.ndarray] = []
     for point in points[~lie_in_any(target, known, points)]:
-        offsets = mode.roots.solve(np.reshape(kept, (-1, target.dim)) - point)
+        offsets = mode.scale_factors.solve(np.reshape(kept, (-1, target.dim)) - point)
         if len(kept) < _MAX_NEIGHBOURS and ((offsets**2).sum(-1) > APART + target.dim).all():
             kept.append(point)
     return np.reshape(kept, (-1, target.dim))
@@ -50,7 +50,7 @@ def have_neighbours(target: Target, modes: Mixture) -> np.ndarray:
 
 
 def _in_other_modes(target: Target, mode: Mixture) -> tuple[np.ndarray, np.ndarray]:
-    """Points, and the rise of the energy at each, which is infinite unless it is a neighbour."""
+    """Points, and the rise of the potential at each, which is infinite unless it is a neighbour."""
     mean, none = mode.means, mode.means[..., :0, :]
     if target.has_solver:
         return none, none[..., 0]
@@ -103,7 +103,7 @@ def _with_prior_values(target: Target, mode: Mixture) -> np.ndarray:
     if not family_of(mode).is_complete or _PRIOR_DRAWS * dim**2 > _MAX_ELEMENTS:
         return mean[..., :0, :]
     covariance, values = mode.covariances[..., 0, :, :], target.prior_draws(np.arange(_PRIOR_DRAWS))
-    variances, moves = mode.roots.variances(), values - mean
+    variances, moves = mode.scale_factors.variances(), values - mean
     is_near = moves**2 < _FOLLOWED**2 * variances
     is_wanted = is_near if target.has_many_rows else np.isfinite(moves)
     rows, axes = np.nonzero(is_wanted.reshape(-1, *values.shape).any(0))

@@ -15,7 +15,7 @@ from ...flow.angles import wrapped
 from ...flow.arrays import symmetric_part, take
 from ...flow.estimators import Potential
 from ...flow.mixture import Mixture
-from ...flow.roots import DenseRoot
+from ...flow.scale_factors import DenseFactor
 from ...mcmc.budget import work_of
 from ...target import Target
 from ..descent import Outcome
@@ -49,16 +49,16 @@ def descend_to_peaks(
 
 
 def find_peaks(target: Target, starts: np.ndarray) -> Outcome:
-    """A dense Gaussian for each of `starts`, (n, d), with Laplace's estimate of its free energy.
+    """A dense Gaussian for each of `starts`, (n, d), with Laplace's estimate of its negative ELBO.
 
     It has `converged` only if its mean is a strict maximum of the density.
     """
     ends = take(descend_to_peaks(target, lambda _: target.potential, starts[:, None]), np.s_[:, 0])
     is_peak = ends.converged
-    roots = np.zeros((*starts.shape, 1)) + np.eye(target.dim)
+    scale_factors = np.zeros((*starts.shape, 1)) + np.eye(target.dim)
     if is_peak.any():
-        roots[is_peak], is_peak[is_peak] = _laplace_roots(target, take(ends, is_peak))
-    gaussians = Mixture.even(ends.point[:, None], DenseRoot(roots[:, None]))
+        scale_factors[is_peak], is_peak[is_peak] = _laplace_factors(target, take(ends, is_peak))
+    gaussians = Mixture.even(ends.point[:, None], DenseFactor(scale_factors[:, None]))
     negative_elbo = ends.potential + gaussians.log_terms(np.zeros((1, target.dim)))[:, 0, 0]
     return Outcome(gaussians, negative_elbo, is_peak, np.zeros_like(is_peak))
 
@@ -67,22 +67,24 @@ def _max_steps(target: Target) -> int:
     return _STEPS + _STEPS_FOR_EACH_DIM * target.dim
 
 
-def _laplace_roots(target: Target, ends: bfgs.State) -> tuple[np.ndarray, np.ndarray]:
-    """Roots of the inverse Hessians, by differences of gradients, and whether each is at a peak."""
+def _laplace_factors(target: Target, ends: bfgs.State) -> tuple[np.ndarray, np.ndarray]:
+    """Scale factors of the inverse Hessians, by differences of gradients, and whether each is at a
+    peak.
+    """
     sds = np.sqrt(np.abs(ends.inverse_hessian.diagonal(axis1=1, axis2=2)))[..., None]
     correlations = np.nan_to_num(ends.inverse_hessian / sds / sds.mT, posinf=0, neginf=0)
     variances, axes = np.linalg.eigh(correlations)
-    frame = sds * axes * np.sqrt(np.abs(variances))[:, None]
+    basis = sds * axes * np.sqrt(np.abs(variances))[:, None]
     nudges = _NUDGE * np.array([1, -1 / 2])[:, None, None, None]
-    sides = target.potential(ends.point[:, None] + nudges * frame.mT, 1).gradient
+    sides = target.potential(ends.point[:, None] + nudges * basis.mT, 1).gradient
     assert sides is not None
-    long, short = (sides - ends.gradient[:, None]) @ frame / nudges
+    long, short = (sides - ends.gradient[:, None]) @ basis / nudges
     long, short = (np.nan_to_num(symmetric_part(own), posinf=0, neginf=0) for own in (long, short))
     # Along a level ridge all curvature comes from its bend, and falls as the square of the nudge.
     is_isolated = np.linalg.eigvalsh(short - long / 2)[:, 0] > 0
     curvatures, axes = np.linalg.eigh((long + 2 * short) / 3)  # the third derivatives cancel
-    roots = frame @ axes / np.sqrt(np.maximum(curvatures, _FLATTEST))[:, None]
-    gains = ((ends.gradient[:, None] @ roots) ** 2).sum((1, 2)) / 2
+    scale_factors = basis @ axes / np.sqrt(np.maximum(curvatures, _FLATTEST))[:, None]
+    gains = ((ends.gradient[:, None] @ scale_factors) ** 2).sum((1, 2)) / 2
     is_finite = np.isfinite(sides).all((0, 2, 3))
     is_peak = is_finite & is_isolated & (curvatures[:, 0] > 0) & (gains < _AT_THE_PEAK)
-    return np.where(is_peak[:, None, None], roots, np.eye(target.dim)), is_peak
+    return np.where(is_peak[:, None, None], scale_factors, np.eye(target.dim)), is_peak

@@ -12,7 +12,7 @@ import numpy as np
 from ...flow.arrays import take
 from ...flow.mixture import Mixture
 from ...target import Target
-from ..context import Fit, Search
+from ..context import Context, Fit
 from ..lbfgs import Place, downhill
 from .basins import lie_in_any, lie_inside, same_mode
 from .neighbours import NEGLIGIBLE, have_neighbours, neighbours
@@ -20,41 +20,41 @@ from .peaks import descend_to_peaks, may_seek_peaks
 from .search import first_count, flow_from, peaks_from
 from .starts import draw_starts, finite_points, first_points, screen
 
-_STACK_POINTS = 16  # for each data set: one block of its compiled energy
+_BATCH_POINTS = 16  # for each data set: one block of its compiled potential
 _POINTS_ON_MANY_ROWS, _PASSES = 7, 80  # and gradients for each, where ten to sixty are usual
 # So many may be lost, if they are so many nats a row behind. Far out, rounding stalls some.
 _MAX_LOST, _LOST = 2, 0.1
 
 
-def restarts_agree(search: Search, fit: Fit) -> bool:
+def restarts_agree(context: Context, fit: Fit) -> bool:
     """Whether new starts, and the neighbours of its heaviest component, all lie in its modes."""
-    target, mixture = search.target, fit.approximation.mixture
+    target, mixture = context.target, fit.approximation.mixture
     if len(neighbours(target, mixture.heaviest(), mixture.means)):
         return False
     if may_seek_peaks(target) and target.has_many_rows and mixture.num_components == 1:
-        return _agree_on_many_rows(search, mixture)
-    return bool(lie_in_any(target, mixture.means, _ends_of_restarts(search, fit)).all())
+        return _agree_on_many_rows(context, mixture)
+    return bool(lie_in_any(target, mixture.means, _ends_of_restarts(context, fit)).all())
 
 
-def restarts_agree_in_stack(
-    search: Search, targets: Callable[[np.ndarray], Target], gaussians: Mixture
+def restarts_agree_in_batch(
+    context: Context, targets: Callable[[np.ndarray], Target], gaussians: Mixture
 ) -> np.ndarray:
     """The same for a batch of one-component mixtures. `targets(places)` is that of some of them."""
     count = len(gaussians.means)
     whole = targets(np.arange(count))
     agree = ~have_neighbours(whole, gaussians)
-    if not may_seek_peaks(search.target):
+    if not may_seek_peaks(context.target):
         return agree
-    points = np.tile(first_points(search.target, _STACK_POINTS, search.rng), (count, 1, 1))
-    ends = descend_to_peaks(search.target, targets, points)
+    points = np.tile(first_points(context.target, _BATCH_POINTS, context.rng), (count, 1, 1))
+    ends = descend_to_peaks(context.target, targets, points)
     return agree & (same_mode(whole, gaussians.means, ends.point) | ~ends.converged).all(1)
 
 
-def _ends_of_restarts(search: Search, fit: Fit) -> np.ndarray:
+def _ends_of_restarts(context: Context, fit: Fit) -> np.ndarray:
     """By the cheapest descent that suits the target, (n, d). Its steps are not those of the fit."""
-    target = search.target
+    target = context.target
     if may_seek_peaks(target):
-        peaks = peaks_from(search, first_count(target)).outcome
+        peaks = peaks_from(context, first_count(target)).outcome
         means = peaks.mixture.means[:, 0]
         potentials = target(np.vstack([fit.approximation.mixture.heaviest().means, means]), 0).value
         # The neck of a funnel is denser than its mass, and is no sign of other modes.
@@ -63,15 +63,19 @@ def _ends_of_restarts(search: Search, fit: Fit) -> np.ndarray:
         )
         return means[~is_neck]
     if target.order and not target.has_solver:
-        return screen(search, stage=None).means
-    ends = flow_from(search, draw_starts(search), stage=None).outcome
+        return screen(context, stage=None).means
+    ends = flow_from(context, draw_starts(context), stage=None).outcome
     return ends.mixture.means[ends.converged, 0]
 
 
-def _agree_on_many_rows(search: Search, gaussian: Mixture) -> bool:
+def _agree_on_many_rows(context: Context, gaussian: Mixture) -> bool:
     """By single gradients. One that stops on the way must be well behind, in the same mode."""
-    target = search.target
-    root, floor, lost = take(gaussian.roots, 0), target(gaussian.means, 0).value[0], 0
+    target = context.target
+    scale_factor, floor, lost = (
+        take(gaussian.scale_factors, 0),
+        target(gaussian.means, 0).value[0],
+        0,
+    )
 
     def has_arrived(place: Place) -> bool:
         return bool(lie_inside(gaussian, place.point[None])[0])
@@ -79,9 +83,9 @@ def _agree_on_many_rows(search: Search, gaussian: Mixture) -> bool:
     def is_done(path: Sequence[Place]) -> bool:
         return has_arrived(path[-1]) or len(path) >= _PASSES
 
-    for start in finite_points(target, _POINTS_ON_MANY_ROWS, search.rng):
+    for start in finite_points(target, _POINTS_ON_MANY_ROWS, context.rng):
         half_way = np.linalg.norm(gaussian.whiten(start[None])) / 2
-        end = downhill(target, start, root.scaled(half_way), floor, is_done)
+        end = downhill(target, start, scale_factor.scaled(half_way), floor, is_done)
         if has_arrived(end):
             continue
         if end.potential < floor + NEGLIGIBLE * target.dim:

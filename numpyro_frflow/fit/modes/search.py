@@ -18,7 +18,7 @@ from ...flow.approximation import Approximation
 from ...flow.arrays import concatenate, select, take
 from ...flow.mixture import Mixture
 from ...target import Target
-from ..context import Fit, Search
+from ..context import Context, Fit
 from ..descent import Outcome, descend, size_factor
 from . import peaks
 from .basins import BARRIER, coincide, label_modes, lie_inside, originals_of, same_mode
@@ -61,7 +61,7 @@ class Modes(NamedTuple):
         return take(self.ends, np.unique(self.labels, return_index=True)[1])
 
     @property
-    def doubts(self) -> np.ndarray | None:
+    def unfinished(self) -> np.ndarray | None:
         """The means of the best two modes, (2, d), if the search is not complete."""
         return None if self.is_complete else self.leaders.gaussians.means[:2]
 
@@ -72,10 +72,10 @@ class Modes(NamedTuple):
         left = weights * ~np.isin(self.labels, self.labels[np.argsort(-weights)[:num_components]])
         return first.gaussians.means[[0, left.argmax()]] if left.sum() > _MAY_BE_LEFT else None
 
-    def fit(self, search: Search) -> Fit:
+    def fit(self, context: Context) -> Fit:
         """The mixture of the ends that matter, with the figures of the best."""
         best, negative_elbo, converged, runaway = take(self.ends.outcome, 0)
-        scheme = family_of(best).scheme(best, search.estimation, fine=False)
+        scheme = family_of(best).scheme(best, context.estimation, fine=False)
         fit = Fit(Approximation(best), float(negative_elbo), False, bool(runaway), scheme=scheme)
         if not fit.is_usable:
             return fit
@@ -83,39 +83,39 @@ class Modes(NamedTuple):
         return fit._replace(approximation=Approximation(mixture), converged=bool(converged))
 
 
-def find_modes(search: Search, earlier: Modes | None = None, is_thorough: bool = True) -> Modes:
+def find_modes(context: Context, earlier: Modes | None = None, is_thorough: bool = True) -> Modes:
     """The ends of the flows. Unless it `is_thorough`, it stops after one round.
 
     The modes of an `earlier` search by diagonal Gaussians stand, unless dense ones are to flow.
     Those then start from them in the first round.
     """
-    target, journal = search.target, search.journal
-    if earlier is not None and len(earlier.labels) and not search.family.is_complete:
+    target, history = context.target, context.history
+    if earlier is not None and len(earlier.labels) and not context.family.is_complete:
         return earlier
     counts = _counts(target)[: None if is_thorough else 1]
     ends = seen = minor = None  # of the flows; all peaks; and those from which none has flowed
     explored, drawn = np.empty((0, target.dim)), 0
-    journal.announce("starts")
+    history.announce("starts")
     for done, (count, spent) in enumerate(counts):
         if earlier is not None and len(earlier.labels) and not done:
             starts, count = _resumed(target, earlier), 0  # its peaks are among them
         else:
-            starts = draw_starts(search, done)
-        ends = flow_from(search, starts).joined(ends)
+            starts = draw_starts(context, done)
+        ends = flow_from(context, starts).joined(ends)
         if count and ends.outcome.is_usable[0]:
-            new = peaks_from(search, count)
-            seen, (ends, minor) = new.joined(seen), _with_peaks(search, ends, new.joined(minor))
-        ends, explored = _with_neighbours(search, ends, explored)
+            new = peaks_from(context, count)
+            seen, (ends, minor) = new.joined(seen), _with_peaks(context, ends, new.joined(minor))
+        ends, explored = _with_neighbours(context, ends, explored)
 
         modes = _labelled(target, ends)
         if not len(modes.labels):
             break
-        is_settled = bool(done or ends.outcome.converged.any() or not search.family.is_complete)
+        is_done = bool(done or ends.outcome.converged.any() or not context.family.is_complete)
         drawn += count
         counted = seen if seen is not None and seen.hits.sum() > _FEW_PEAKS * drawn else None
         if _is_rugged(target, modes, counted):
-            modes, is_settled = _judged(modes, counted, minor, spent)
-        if is_settled or journal.steps_left <= 0:
+            modes, is_done = _judged(modes, counted, minor, spent)
+        if is_done or history.steps_left <= 0:
             break
     return modes
 
@@ -126,9 +126,9 @@ def first_count(target: Target) -> int:
     return int(np.clip(affordable, *_FIRST_POINTS))
 
 
-def peaks_from(search: Search, count: int) -> Ends:
+def peaks_from(context: Context, count: int) -> Ends:
     """The distinct peaks that so many new points lead to."""
-    found = peaks.find_peaks(search.target, finite_points(search.target, count, search.rng))
+    found = peaks.find_peaks(context.target, finite_points(context.target, count, context.rng))
     return Ends.of(take(found, found.converged), np.ones(found.converged.sum()))
 
 
@@ -153,7 +153,7 @@ def _resumed(target: Target, earlier: Modes) -> Starts:
     return promising(target, ends.as_starts(), ends.outcome.negative_elbo, earlier.labels)
 
 
-def _with_peaks(search: Search, ends: Ends, minor: Ends) -> tuple[Ends, Ends]:
+def _with_peaks(context: Context, ends: Ends, minor: Ends) -> tuple[Ends, Ends]:
     """The ends with the hits of the peaks that may matter, and the peaks that are left."""
     for _ in range(_MAX_MODES // _FLOWS):
         ends, minor = _credited(ends, minor)
@@ -161,9 +161,9 @@ def _with_peaks(search: Search, ends: Ends, minor: Ends) -> tuple[Ends, Ends]:
         if ends.matters.sum() >= _MAX_MODES:
             is_chosen &= minor.outcome.negative_elbo < ends.outcome.negative_elbo[0] - BARRIER
         chosen = np.flatnonzero(is_chosen)[:_FLOWS]
-        if not len(chosen) or search.journal.steps_left <= 0:
+        if not len(chosen) or context.history.steps_left <= 0:
             break
-        ends = flow_from(search, take(minor, chosen).as_starts()).joined(ends)
+        ends = flow_from(context, take(minor, chosen).as_starts()).joined(ends)
         minor = take(minor, np.setdiff1d(np.arange(len(minor.hits)), chosen))
     return ends, minor
 
@@ -185,12 +185,12 @@ def _may_matter(ends: Ends, minor: Ends) -> np.ndarray:
     return negative_elbo < best + NEGLIGIBLE + ends.outcome.mixture.dim / 2
 
 
-def _with_neighbours(search: Search, ends: Ends, explored: np.ndarray) -> tuple[Ends, np.ndarray]:
+def _with_neighbours(context: Context, ends: Ends, explored: np.ndarray) -> tuple[Ends, np.ndarray]:
     """With flows from the neighbours of each heavy mode, and the means that have been explored.
 
     A mode that only a neighbour leads to is as well attested as the one that it came from.
     """
-    target = search.target
+    target = context.target
     for _ in range(_MAX_EXPLORED):
         known = take(ends, ends.matters)
         is_new = ~lie_inside(known.outcome.mixture, explored).any(-1)
@@ -201,8 +201,8 @@ def _with_neighbours(search: Search, ends: Ends, explored: np.ndarray) -> tuple[
         (mode, *_), hits = take(known, is_due.argmax())
         explored = np.vstack([explored, mode.means])
         points = neighbours(target, mode, known.gaussians.means)
-        if len(points) and search.journal.steps_left > 0:
-            ends = flow_from(search, _starts_at(target, points, mode)).joined(ends)
+        if len(points) and context.history.steps_left > 0:
+            ends = flow_from(context, _starts_at(target, points, mode)).joined(ends)
             ends = ends._replace(hits=np.where(ends.hits > 0, ends.hits, hits))
     return ends, explored
 
@@ -255,8 +255,8 @@ def _judged(
     is_sure = masses[hits < (_MANY if has_peaks else _SEVERAL)].sum() <= borne
     is_sure |= is_complete and is_exhausted
     is_thorough = spent >= 1 or (unseen <= _UNSEEN * spent and (is_crowded or not are_left))
-    is_settled = is_thorough and (is_sure or is_crowded)
-    return modes._replace(is_complete=bool(is_complete)), bool(is_settled)
+    is_done = is_thorough and (is_sure or is_crowded)
+    return modes._replace(is_complete=bool(is_complete)), bool(is_done)
 
 
 def _unseen_share(counted: Ends, best: Ends) -> float:
@@ -267,7 +267,7 @@ def _unseen_share(counted: Ends, best: Ends) -> float:
 
 
 class Ends(NamedTuple):
-    """Of flows, or of descents to peaks. They are in order of free energy, and none is a copy."""
+    """Of flows, or of descents to peaks. They are in order of negative ELBO, and none is a copy."""
 
     outcome: Outcome
     hits: np.ndarray  # the starts that reached each
@@ -284,7 +284,7 @@ class Ends(NamedTuple):
 
     @property
     def gaussians(self) -> Mixture:
-        """As the components of one mixture, weighted by their free energies."""
+        """As the components of one mixture, weighted by their negative ELBOs."""
         components = take(self.outcome.mixture, np.s_[:, 0])
         return components._replace(log_weights=-self.outcome.negative_elbo).normalised()
 
@@ -300,16 +300,16 @@ class Ends(NamedTuple):
         return Starts(mixture.means[:, 0], conditional_sds(mixture)[:, 0], self.hits)
 
 
-def flow_from(search: Search, starts: Starts, stage: str | None = "starts") -> Ends:
+def flow_from(context: Context, starts: Starts, stage: str | None = "starts") -> Ends:
     """Where the Gaussian flow leads from each. One that never was finite stays at its start."""
-    gaussians = starts.gaussians(search.family)
+    gaussians = starts.gaussians(context.family)
     outcome = descend(
-        search,
+        context,
         stage,
         gaussians,
         fine=False,
         tolerance=START_TOLERANCE * size_factor(gaussians.dim),
-        max_steps=search.family.start_steps,
+        max_steps=context.family.start_steps,
         retire=_is_hopeless,
     )
     has_moved = np.isfinite(outcome.negative_elbo) | outcome.runaway
@@ -317,13 +317,13 @@ def flow_from(search: Search, starts: Starts, stage: str | None = "starts") -> E
     return Ends.of(outcome._replace(mixture=mixture), starts.hits)
 
 
-def _is_hopeless(outcome: Outcome, trace: np.ndarray) -> np.ndarray:
+def _is_hopeless(outcome: Outcome, past: np.ndarray) -> np.ndarray:
     """Whether each start has joined another, or is too slow to catch the best."""
     if not outcome.converged.any():
         return np.zeros_like(outcome.converged)
     joined = originals_of(outcome) != np.arange(len(outcome.converged))
-    if len(trace) <= _GRACE:
+    if len(past) <= _GRACE:
         return joined
-    behind = trace[-1] - trace[-1, outcome.converged].min() - NEGLIGIBLE
-    pace = trace[-_SPAN - 1] - trace[-1]
+    behind = past[-1] - past[-1, outcome.converged].min() - NEGLIGIBLE
+    pace = past[-_SPAN - 1] - past[-1]
     return joined | ~(behind <= _SPANS * pace)

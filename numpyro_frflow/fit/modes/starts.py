@@ -15,7 +15,7 @@ from ...families.low_rank import LowRank
 from ...flow.arrays import take
 from ...flow.mixture import Mixture
 from ...target import Target
-from ..context import Search
+from ..context import Context
 from ..descent import descend
 from .basins import leaders_of
 
@@ -23,10 +23,10 @@ START_SCALE = 0.1  # narrow, so that a start falls into the basin where it lies
 _BOX_RADIUS = 2.0  # as in NumPyro's init_to_uniform
 # If too few points are finite: the box again, then its middle, then ever further out.
 _RADII = (*[_BOX_RADIUS] * 4, 0.2, 6.0, 20.0)
-_CAUTIOUS_RADIUS, _CAUTIOUS_SPREAD = 3.0, 1.0  # a little beyond the box, and about its sd
+_CAUTIOUS_RADIUS, _CAUTIOUS_SD = 3.0, 1.0  # a little beyond the box, and about its sd
 _CAUTIOUS_SHIFT = 3.0  # in prior sds, so that a prior which knows better is still heard
 _CAUTIOUS_SAMPLE = 32  # draws that give the prior's centre and spread
-# Of the sds of a user's start, until the energy rises by no more than a nat for each coordinate.
+# Of the sds of a user's start, until the potential rises by no more than a nat for each coordinate.
 _NARROWINGS = 0.1 ** np.arange(6)
 
 # The highest dimension, and the starts that are not screened. A start's cost grows with d.
@@ -37,7 +37,8 @@ _SCREENED_DIM = 16  # above it, dense starts cost more than many rough ones
 _STARTS, _COSTLY_STARTS, _COSTLY = 32, 16, 1e5
 _ROUGH = LowRank(0, pairs=2)  # so that four starts cost what one diagonal start does
 _STEPS, _TOLERANCE = 20, 0.01  # in nats for each coordinate
-# A rough free energy says little. Besides those within so many nats of the best, the next goes on.
+# A rough negative ELBO says little. Besides those within so many nats of the best, the next goes
+# on.
 _MARGIN, _MARGIN_FOR_EACH_DIM = 30.0, 0.1
 
 
@@ -142,10 +143,10 @@ def _cautious(prior_draws: np.ndarray, attempt: int) -> np.ndarray:
     Far out in such a prior an equation is stiff, and one start can outlast the whole fit.
     """
     finite = np.where(np.isfinite(prior_draws), prior_draws, 0.0)
-    centre, spread = np.median(finite, axis=0), finite.std(0)
-    radius, reach = _CAUTIOUS_RADIUS * (1 + attempt), _CAUTIOUS_SHIFT * spread
+    centre, sd = np.median(finite, axis=0), finite.std(0)
+    radius, reach = _CAUTIOUS_RADIUS * (1 + attempt), _CAUTIOUS_SHIFT * sd
     shift = np.clip(np.clip(centre, -radius, radius) - centre, -reach, reach)
-    shrink = 1 / np.maximum(1, spread / (_CAUTIOUS_SPREAD * (1 + attempt)))
+    shrink = 1 / np.maximum(1, sd / (_CAUTIOUS_SD * (1 + attempt)))
     return centre + shift + shrink * (prior_draws - centre)
 
 
@@ -156,28 +157,28 @@ def _narrowing(target: Target, points: np.ndarray) -> np.ndarray:
     return _NARROWINGS[(potentials @ [0.5, -1, 0.5] < target.dim).argmax(1)]
 
 
-def draw_starts(search: Search, attempt: int = 0) -> Starts:
+def draw_starts(context: Context, attempt: int = 0) -> Starts:
     """One round of them. Many are screened, unless they are small or a solver is costly."""
-    target = search.target
-    is_small = search.family.is_complete and target.dim <= _SCREENED_DIM
+    target = context.target
+    is_small = context.family.is_complete and target.dim <= _SCREENED_DIM
     if is_small or not target.order or target.has_solver:
         count = next(count for dim, count in _UNSCREENED if target.dim <= dim)
-        return Starts.at(target, finite_points(target, count, search.rng, attempt))
-    return screen(search)
+        return Starts.at(target, finite_points(target, count, context.rng, attempt))
+    return screen(context)
 
 
-def screen(search: Search, stage: str | None = "starts") -> Starts:
+def screen(context: Context, stage: str | None = "starts") -> Starts:
     """A start for each basin that may matter, best first. `stage` is as in `descend`."""
-    target = search.target
+    target = context.target
     count = _STARTS if target.work < _COSTLY else _COSTLY_STARTS
-    starts = Starts.at(target, finite_points(target, count, search.rng))
+    starts = Starts.at(target, finite_points(target, count, context.rng))
     outcome = descend(
-        search,
+        context,
         stage,
         starts.gaussians(_ROUGH),
         fine=False,
         tolerance=_TOLERANCE * target.dim,
-        max_steps=min(_STEPS, search.journal.steps_left // 2),
+        max_steps=min(_STEPS, context.history.steps_left // 2),
         family=_ROUGH,
     )
     usable = np.flatnonzero(outcome.is_usable)
@@ -185,14 +186,16 @@ def screen(search: Search, stage: str | None = "starts") -> Starts:
         return take(starts, slice(2))
     ends = take(outcome, usable[np.argsort(outcome.negative_elbo[usable])])
     gaussians = take(ends.mixture, np.s_[:, 0])
-    rough = Starts(gaussians.means, np.sqrt(gaussians.roots.variances()), np.ones(len(usable)))
+    rough = Starts(
+        gaussians.means, np.sqrt(gaussians.scale_factors.variances()), np.ones(len(usable))
+    )
     return promising(target, rough, ends.negative_elbo, leaders_of(target, rough.means))
 
 
 def promising(
     target: Target, rough: Starts, negative_elbo: np.ndarray, labels: np.ndarray
 ) -> Starts:
-    """Of starts in order of a rough free energy, the first with each label that may matter."""
+    """Of starts in order of a rough negative ELBO, the first with each label that may matter."""
     leaders, places = np.unique(labels, return_index=True, return_inverse=True)[1:]
     behind = negative_elbo[leaders] - negative_elbo[0]
     count = 1 + (behind < _MARGIN + _MARGIN_FOR_EACH_DIM * target.dim).sum()

@@ -1,7 +1,7 @@
 """Square roots L^-T of the inverse of Q = L L', for a batch of dense, banded or sparse matrices Q.
 
-The methods are those of `roots.Root`, on rows of shape (batch, rows, size). A matrix that is not
-positive definite still gets a root, of a matrix like it, and says so.
+The methods are those of `scale_factors.ScaleFactor`, on rows of shape (batch, rows, size). A matrix
+that is not positive definite still gets a scale factor, of a matrix like it, and says so.
 """
 
 from __future__ import annotations
@@ -121,7 +121,7 @@ class SparseCholesky(NamedTuple):
         values[: len(given)], values[plan.edge_slots] = given, edges.T
         is_positive = np.ones(len(diagonal), bool)
         for level in plan.levels:
-            values[level.nodes], is_sound = _roots(values[level.nodes], given[level.nodes])
+            values[level.nodes], is_sound = _square_roots(values[level.nodes], given[level.nodes])
             is_positive &= is_sound.all(0)
             links = values[level.links]
             links /= values.take(level.columns, 0)
@@ -136,7 +136,7 @@ class SparseCholesky(NamedTuple):
 
     @classmethod
     def _of_diagonal(cls, plan: Elimination, diagonal: np.ndarray) -> SparseCholesky:
-        pivots, is_sound = _roots(diagonal, diagonal)
+        pivots, is_sound = _square_roots(diagonal, diagonal)
         return cls(plan, pivots, DenseCholesky.of(np.empty((len(pivots), 0, 0))), is_sound.all(-1))
 
     @property
@@ -190,7 +190,7 @@ def _factorise_band(band: np.ndarray) -> bool:
     return not failure and bool(np.isfinite(band[:, 0]).all())
 
 
-def _roots(pivots: np.ndarray, diagonal: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _square_roots(pivots: np.ndarray, diagonal: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Of the pivots that are sound, and which those are. The diagonal stands in for the others."""
     is_sound = pivots > _ROUNDING * np.abs(diagonal)
     if not is_sound.all():

@@ -82,22 +82,22 @@ class Elimination:
     @classmethod
     def of(cls, edges: np.ndarray, size: int, max_pairs: int) -> Elimination:
         """Raises `TooDense` before it lists more than `max_pairs` products."""
-        stages, core = _eliminate(undirected(edges, size), max_pairs)
-        order = np.concatenate([*(stage.nodes for stage in stages), core.nodes])
+        rounds, core = _eliminate(undirected(edges, size), max_pairs)
+        order = np.concatenate([*(each.nodes for each in rounds), core.nodes])
         positions, first = np.argsort(order), size - len(core.nodes)
 
         def keys_of(one: np.ndarray, other: np.ndarray) -> np.ndarray:
             return np.minimum(one, other) * size + np.maximum(one, other)
 
-        fill = [keys_of(*positions[stage.links]) for stage in stages]
+        fill = [keys_of(*positions[each.links]) for each in rounds]
         keys = np.sort(np.concatenate([*fill, keys_of(*(first + core.edges))]))
 
         def slots_of(one: np.ndarray, other: np.ndarray) -> np.ndarray:
             return np.where(one == other, one, size + np.searchsorted(keys, keys_of(one, other)))
 
         levels, nodes = [], slice(0, 0)
-        for stage in stages:
-            nodes = slice(nodes.stop, nodes.stop + len(stage.nodes))
+        for each in rounds:
+            nodes = slice(nodes.stop, nodes.stop + len(each.nodes))
             start, stop = np.searchsorted(keys, [nodes.start * size, nodes.stop * size])
             columns, rows = np.divmod(keys[start:stop], size)
             left, right = _pairs(columns)
@@ -130,7 +130,7 @@ class Elimination:
         return not len(self.edge_slots)
 
 
-class _Stage(NamedTuple):
+class _Round(NamedTuple):
     nodes: np.ndarray
     links: np.ndarray  # a row of those nodes, and a row of their neighbours at that time
 
@@ -161,9 +161,9 @@ class _Core(NamedTuple):
         return early * self.width + late - early if self.is_banded else late * self.width + early
 
 
-def _eliminate(graph: Graph, max_pairs: int) -> tuple[list[_Stage], _Core]:
+def _eliminate(graph: Graph, max_pairs: int) -> tuple[list[_Round], _Core]:
     """The levels, as far as they pay, and the core that they leave."""
-    stages: list[_Stage] = []
+    rounds: list[_Round] = []
     # Where it could stop: the cost, the levels before, and the core.
     ends: list[tuple[float, int, _Core]] = []
     remaining, pairs, cost = np.arange(graph.shape[0]), 0, 0
@@ -173,7 +173,7 @@ def _eliminate(graph: Graph, max_pairs: int) -> tuple[list[_Stage], _Core]:
             break
         band = _Core.of(graph, remaining, is_banded=True)
         if degrees.any() and len(remaining) * band.width <= max_pairs:
-            ends.append((cost + band.cost, len(stages), band))
+            ends.append((cost + band.cost, len(rounds), band))
         is_low = degrees <= np.quantile(degrees, _LOW_SHARE)
         gone = independent_set(graph, ranked(-degrees) * is_low)
         more_pairs = int(degrees[gone] @ (degrees[gone] + 1)) // 2
@@ -182,13 +182,13 @@ def _eliminate(graph: Graph, max_pairs: int) -> tuple[list[_Stage], _Core]:
         _check(pairs, max_pairs)
         links, kept = graph[gone][:, ~gone], remaining[~gone]
         own, others = links.nonzero()
-        stages.append(_Stage(remaining[gone], np.stack([remaining[gone][own], kept[others]])))
+        rounds.append(_Round(remaining[gone], np.stack([remaining[gone][own], kept[others]])))
         filled = graph[~gone][:, ~gone] + links.T @ links
         graph, remaining = undirected(filled.nonzero(), len(kept)), kept
     _check(pairs + len(remaining) ** 2, max_pairs)
     dense = _Core.of(graph, remaining, is_banded=False)
-    _, count, core = min([*ends, (cost + dense.cost, len(stages), dense)])
-    return stages[:count], core
+    _, count, core = min([*ends, (cost + dense.cost, len(rounds), dense)])
+    return rounds[:count], core
 
 
 def _check(pairs: int, max_pairs: int) -> None:

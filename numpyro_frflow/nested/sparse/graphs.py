@@ -44,9 +44,9 @@ def independent_set(graph: Graph, ranks: np.ndarray) -> np.ndarray:
     """
     chosen, linked = np.zeros(len(ranks), bool), degrees_of(graph) > 0
     while ranks.any():
-        rivals = np.zeros_like(ranks)
-        rivals[linked] = np.maximum.reduceat(ranks[graph.indices], graph.indptr[:-1][linked])
-        winners = ranks > rivals
+        around = np.zeros_like(ranks)
+        around[linked] = np.maximum.reduceat(ranks[graph.indices], graph.indptr[:-1][linked])
+        winners = ranks > around
         chosen |= winners
         ranks = np.where(winners | graph @ winners, 0, ranks)
     return chosen

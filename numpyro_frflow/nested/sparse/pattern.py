@@ -15,7 +15,7 @@ import numpy as np
 from ...flow.arrays import Array, chunks
 from .elimination import TooDense
 from .graphs import Graph, degrees_of, relation, undirected
-from .precision import MAX_BORDER, MAX_ENTRIES, Pattern
+from .precision import MAX_DENSE_BLOCK, MAX_ENTRIES, Pattern
 
 _STEP = 0.2, 0.4  # in sds: far above rounding, and unequal so that no two cancel
 _NOISE = 0.3  # square roots of the precision: a weaker coupling may be rounding
@@ -25,12 +25,12 @@ _AFFORDABLE = 128
 _BUCKETS = 64, 256, 1024  # tried in turn; as few coordinates as the last are moved one by one
 _CROWDED = 4  # a gradient that this part of the buckets stir cannot be spelt out
 _PEERS = 0.9  # of the highest degree; nodes above it are dealt with together
-_SETTLED = 1e-3  # the share of false neighbours that is not worth another round
+_FEW_FALSE = 1e-3  # the share of false neighbours that is not worth another round
 
-_MIN_SUMMED = 48  # coordinates; a smaller site is cheap enough as a part of the border
+_MIN_SUMMED = 48  # coordinates; a smaller site is cheap enough as a part of the dense block
 _TRIALS, _NEARLY_ALL = 3, 0.9  # a site is summed if each trial stirs nearly all of it
 _SAMPLE = 16  # coordinates, one batch of the model
-_BUSY = 4  # a node that touches this part of the others is quicker in the dense border
+_BUSY = 4  # a node that touches this part of the others is quicker in the dense dense block
 
 
 def find_pattern(
@@ -38,35 +38,35 @@ def find_pattern(
     point: np.ndarray,
     sds: np.ndarray,
     sites: Sequence[slice],
-    border: np.ndarray,
+    dense: np.ndarray,
     precision: float,
     rng: np.random.Generator,
-    max_border: int = MAX_BORDER,
+    max_dense: int = MAX_DENSE_BLOCK,
 ) -> Pattern:
-    """A pattern without hubs, with at least the coordinates `border` in its border.
+    """A pattern without hyperparameters, with at least the coordinates `dense` in its dense block.
 
     `sds` are rough conditional ones. Raises `TooDense` as soon as that is plain.
     """
     prober = _Prober(gradient, point, sds, precision, rng)
     summed = prober.summed(sites)
-    is_border = np.isin(np.arange(len(point)), border)
+    is_dense = np.isin(np.arange(len(point)), dense)
     blind = prober.blind_to(summed)
-    _check_sample(blind, np.flatnonzero(~is_border), max_border, rng)
-    graph = _couplings(blind, is_border, rng)
-    if graph[~is_border][:, ~is_border].nnz and len(point) <= _AFFORDABLE and not summed:
-        graph = _couplings(_Prober(gradient, point, sds, 0.0, rng), is_border, rng)
-    is_border |= _busy(graph, is_border)
+    _check_sample(blind, np.flatnonzero(~is_dense), max_dense, rng)
+    graph = _couplings(blind, is_dense, rng)
+    if graph[~is_dense][:, ~is_dense].nnz and len(point) <= _AFFORDABLE and not summed:
+        graph = _couplings(_Prober(gradient, point, sds, 0.0, rng), is_dense, rng)
+    is_dense |= _busy(graph, is_dense)
     masks = np.zeros((len(summed), len(point)), bool)
     for mask, site in zip(masks, summed, strict=True):
-        mask[site] = ~is_border[site]
+        mask[site] = ~is_dense[site]
     is_large = masks.sum(1) >= _MIN_SUMMED // 2
-    is_border |= masks[~is_large].any(0)
-    _check_border(int(is_border.sum()), max_border)
+    is_dense |= masks[~is_large].any(0)
+    _check_dense_block(int(is_dense.sum()), max_dense)
 
-    sparse = np.flatnonzero(~is_border)
+    sparse = np.flatnonzero(~is_dense)
     edges = np.array(graph[sparse][:, sparse].nonzero(), int)
     edges, masks = edges[:, edges[0] < edges[1]], masks[is_large][:, sparse]
-    return Pattern(np.zeros(0, int), sparse, np.flatnonzero(is_border), edges, masks)
+    return Pattern(np.zeros(0, int), sparse, np.flatnonzero(is_dense), edges, masks)
 
 
 class _Prober:
@@ -107,9 +107,9 @@ class _Prober:
     def stirred(self, coordinates: np.ndarray, buckets: np.ndarray, count: int) -> Graph:
         """For each of `count` buckets of the coordinates, the gradients that it stirs."""
         dim, found, total = len(self._point), [np.zeros((2, 0), int)], 0
-        members = relation((buckets, coordinates), (count, dim))
+        membership = relation((buckets, coordinates), (count, dim))
         for part in chunks(count, dim):
-            steps = members[part].toarray() * self._steps
+            steps = membership[part].toarray() * self._steps
             changed = self._changed(steps, 0)
             if self._summed:  # each counterweight stirs its own neighbours, so ask another too
                 changed &= self._changed(steps, -1)
@@ -128,27 +128,27 @@ class _Prober:
         return ~(np.abs(changes) <= self._noise)
 
 
-def _couplings(prober: _Prober, is_border: np.ndarray, rng: np.random.Generator) -> Graph:
-    """Among the coordinates outside the border. Crowded ones are moved alone and set aside."""
-    rest, edges, sizes = rng.permutation(np.flatnonzero(~is_border)), [], list(_BUCKETS)
+def _couplings(prober: _Prober, is_dense: np.ndarray, rng: np.random.Generator) -> Graph:
+    """Among the coordinates outside the dense block. Crowded ones are moved alone and set aside."""
+    rest, edges, sizes = rng.permutation(np.flatnonzero(~is_dense)), [], list(_BUCKETS)
     while len(rest) > _BUCKETS[-1]:
         count = sizes[0]
         stirred = prober.stirred(rest, np.arange(len(rest)) % count, count)[:, rest].T.tocsr()
         crowding = degrees_of(stirred)
         if crowding.max() * _CROWDED <= count:
             edges.append(rest[_spell_out(prober, rest, stirred, rng)])
-            return undirected(np.hstack(edges), len(is_border))
+            return undirected(np.hstack(edges), len(is_dense))
         is_crowded = crowding >= max(_PEERS * crowding.max(), count / _CROWDED)
         if is_crowded.sum() > count and len(sizes) > 1:  # more buckets are the cheaper way
             sizes.pop(0)
             continue
-        crowded = (~is_border).sum() - (~is_crowded).sum()
+        crowded = (~is_dense).sum() - (~is_crowded).sum()
         if crowded > 2 * _BUCKETS[-1]:
-            _check_border(crowded, MAX_BORDER)
+            _check_dense_block(crowded, MAX_DENSE_BLOCK)
         edges.append(_edges_of(prober, rest[is_crowded]))
         _check_entries(sum(own.shape[1] for own in edges))
         rest = rest[~is_crowded]
-    return undirected(np.hstack([*edges, _edges_of(prober, rest)]), len(is_border))
+    return undirected(np.hstack([*edges, _edges_of(prober, rest)]), len(is_dense))
 
 
 def _edges_of(prober: _Prober, coordinates: np.ndarray) -> np.ndarray:
@@ -183,13 +183,13 @@ def _spell_out(
                 break
             buckets = rng.integers(base, size=min(known, size))
             is_possible = stirred_by(buckets[labels % known])[rows, buckets[partners]]
-            is_sure = (~is_possible).sum() <= _SETTLED * size
+            is_sure = (~is_possible).sum() <= _FEW_FALSE * size
     return np.stack([rows, partners])
 
 
-def _busy(graph: Graph, is_border: np.ndarray) -> np.ndarray:
+def _busy(graph: Graph, is_dense: np.ndarray) -> np.ndarray:
     """The nodes that touch much of what is left, taken from the busiest down."""
-    is_left, counts = ~is_border, graph.astype(int)
+    is_left, counts = ~is_dense, graph.astype(int)
     while is_left.any():
         degrees = is_left * (counts @ is_left)
         if degrees.max() <= max(2, is_left.sum() / _BUSY):  # a chain is never worth it
@@ -199,17 +199,17 @@ def _busy(graph: Graph, is_border: np.ndarray) -> np.ndarray:
 
 
 def _check_sample(
-    prober: _Prober, coordinates: np.ndarray, max_border: int, rng: np.random.Generator
+    prober: _Prober, coordinates: np.ndarray, max_dense: int, rng: np.random.Generator
 ) -> None:
     """A few gradients show a pattern that is dense nearly everywhere."""
     sample = rng.permutation(coordinates)[:_SAMPLE]
-    if (degrees_of(prober.alone(sample)[:, coordinates]) > max_border).all():
-        _check_border(len(coordinates), max_border)
+    if (degrees_of(prober.alone(sample)[:, coordinates]) > max_dense).all():
+        _check_dense_block(len(coordinates), max_dense)
 
 
-def _check_border(count: int, max_border: int) -> None:
-    if count > max_border:
-        raise TooDense(f"{count:,} coordinates touch many others, and the limit is {max_border}")
+def _check_dense_block(count: int, max_dense: int) -> None:
+    if count > max_dense:
+        raise TooDense(f"{count:,} coordinates touch many others, and the limit is {max_dense}")
 
 
 def _check_entries(count: int) -> None:

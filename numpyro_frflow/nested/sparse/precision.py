@@ -1,10 +1,10 @@
-"""The precision of a field: sparse, but for a dense border and for sums over whole sites.
+"""The precision of a field: sparse, but for a dense dense block and for sums over whole sites.
 
     Q = [ A + U'S + S'U   B' ]
         [ B               C  ]
 
-A is sparse. The border holds the coordinates that touch most others, such as fixed effects. Each
-row of U marks a site whose sum the model uses, as a sum-to-zero constraint does.
+A is sparse. The dense block holds the coordinates that touch most others, such as fixed effects.
+Each row of U marks a site whose sum the model uses, as a sum-to-zero constraint does.
 """
 
 from __future__ import annotations
@@ -23,16 +23,16 @@ from .elimination import Elimination, TooDense
 
 # A batch of 64 precisions of this size takes 8 GB, and one factorisation a tenth of a second.
 MAX_ENTRIES = 1 << 24
-MAX_BORDER = 512  # each costs a gradient for every Hessian
+MAX_DENSE_BLOCK = 512  # each costs a gradient for every Hessian
 _SOFTEST = 1e-10  # share of its curvature that the sums may leave a direction
 
 
 class Pattern(NamedTuple):
-    """Where each coordinate belongs. The field is the sparse ones, and then the border."""
+    """Where each coordinate belongs. The field is the sparse ones, and then the dense block."""
 
-    hubs: np.ndarray
+    hyperparameters: np.ndarray
     sparse: np.ndarray
-    border: np.ndarray
+    dense: np.ndarray
     edges: np.ndarray  # two rows of positions in `sparse`, with each edge once
     summed: Bool[np.ndarray, "sites sparse"]  # U
 
@@ -61,29 +61,34 @@ class Structure:
     @classmethod
     def of(cls, pattern: Pattern) -> Structure:
         """Raises `TooDense` before it allocates anything large."""
-        size, border = len(pattern.sparse), len(pattern.border)
-        if border > MAX_BORDER:
+        size, dense = len(pattern.sparse), len(pattern.dense)
+        if dense > MAX_DENSE_BLOCK:
             raise TooDense(
-                f"{border:,} coordinates touch most others, and the limit is {MAX_BORDER}"
+                f"{dense:,} coordinates touch most others, and the limit is {MAX_DENSE_BLOCK}"
             )
         entries = sum(map(np.prod, _shapes(pattern)))
         if entries > MAX_ENTRIES:
             raise TooDense(f"it has {entries:,} entries, and the limit is {MAX_ENTRIES:,}")
         return cls(pattern, Elimination.of(pattern.edges, size, MAX_ENTRIES))
 
-    def with_hubs(self, hubs: np.ndarray) -> Structure:
-        """With these coordinates of the border as its hubs. It must have had none."""
-        border = np.setdiff1d(self.pattern.border, hubs)
-        return Structure(self.pattern._replace(hubs=hubs, border=border), self.elimination)
+    def with_hyperparameters(self, hyperparameters: np.ndarray) -> Structure:
+        """With these coordinates of the dense block as its hyperparameters.
+
+        It must have had none.
+        """
+        dense = np.setdiff1d(self.pattern.dense, hyperparameters)
+        return Structure(
+            self.pattern._replace(hyperparameters=hyperparameters, dense=dense), self.elimination
+        )
 
     @cached_property
     def field(self) -> np.ndarray:
         """The coordinates of the field, in its own order."""
-        return np.r_[self.pattern.sparse, self.pattern.border]
+        return np.r_[self.pattern.sparse, self.pattern.dense]
 
     @property
     def dim(self) -> int:
-        return len(self.pattern.hubs) + len(self.field)
+        return len(self.pattern.hyperparameters) + len(self.field)
 
     @property
     def num_entries(self) -> int:
@@ -92,14 +97,18 @@ class Structure:
 
     @property
     def width(self) -> int:
-        """The floats that one precision and its root take."""
+        """The floats that one precision and its scale factor take."""
         plan = self.elimination
         return self.num_entries + plan.num_values + math.prod(plan.core_shape)
 
-    def join(self, hubs: np.ndarray, field: np.ndarray) -> Float[np.ndarray, "batch rows d"]:
-        """Whole points, from hubs of shape (batch, h) and rows of the field for each."""
-        hubs = np.broadcast_to(hubs[:, None], (*field.shape[:-1], hubs.shape[-1]))
-        return np.concatenate([hubs, field], axis=-1).take(self._places, axis=-1)
+    def join(
+        self, hyperparameters: np.ndarray, field: np.ndarray
+    ) -> Float[np.ndarray, "batch rows d"]:
+        """Whole points, from hyperparameters of shape (batch, h) and rows of the field for each."""
+        hyperparameters = np.broadcast_to(
+            hyperparameters[:, None], (*field.shape[:-1], hyperparameters.shape[-1])
+        )
+        return np.concatenate([hyperparameters, field], axis=-1).take(self._places, axis=-1)
 
     def field_of(self, points: Array) -> np.ndarray:
         """The field's part of whole points."""
@@ -120,21 +129,21 @@ class Structure:
         """The entries of diagonal precisions."""
         entries = np.zeros((len(diagonal), self.num_entries))
         blocks, size = self.blocks(entries), len(self.pattern.sparse)
-        border = np.arange(len(self.pattern.border))
-        blocks.diagonal[:], blocks.corner[:, border, border] = (
+        dense = np.arange(len(self.pattern.dense))
+        blocks.diagonal[:], blocks.corner[:, dense, dense] = (
             diagonal[:, :size],
             diagonal[:, size:],
         )
         return entries
 
-    def root(self, entries: Float[np.ndarray, "batch entries"]) -> PrecisionRoot:
+    def factorise(self, entries: Float[np.ndarray, "batch entries"]) -> PrecisionFactor:
         """Factorise each precision."""
         blocks = self.blocks(entries)
         sparse = SparseCholesky.of(self.elimination, blocks.diagonal, blocks.edges)
         stretch = _Stretch.of(sparse, self.pattern.summed, blocks.sums)
         across = stretch.shrink(sparse.apply_transpose(blocks.across))
         corner = DenseCholesky.of(blocks.corner - across @ across.mT)
-        return PrecisionRoot(sparse, stretch, across, corner)
+        return PrecisionFactor(sparse, stretch, across, corner)
 
     @cached_property
     def _ends(self) -> np.ndarray:
@@ -142,22 +151,23 @@ class Structure:
 
     @cached_property
     def _places(self) -> np.ndarray:
-        return np.argsort(np.r_[self.pattern.hubs, self.field])
+        return np.argsort(np.r_[self.pattern.hyperparameters, self.field])
 
 
 def _shapes(pattern: Pattern) -> list[tuple[int, ...]]:
-    size, border = len(pattern.sparse), len(pattern.border)
+    size, dense = len(pattern.sparse), len(pattern.dense)
     return [
         (size,),
         pattern.edges.shape[1:],
         pattern.summed.shape,
-        (border, size),
-        (border, border),
+        (dense, size),
+        (dense, dense),
     ]
 
 
 class _Stretch(NamedTuple):
-    """The symmetric root of A + U'S + S'U, in the coordinates in which A is the identity."""
+    """The symmetric scale factor of A + U'S + S'U, in the coordinates in which A is the identity.
+    """
 
     directions: Float[np.ndarray, "batch rank sparse"]
     factors: Float[np.ndarray, "batch rank"]
@@ -187,17 +197,17 @@ class _Stretch(NamedTuple):
         return rows + (rows @ self.directions.mT * (factors - 1)[:, None]) @ self.directions
 
 
-class PrecisionRoot(NamedTuple):
-    """L^-T for each Q = L L' of a batch, with the methods of `roots.Root`."""
+class PrecisionFactor(NamedTuple):
+    """L^-T for each Q = L L' of a batch, with the methods of `scale_factors.ScaleFactor`."""
 
     sparse: SparseCholesky
     stretch: _Stretch
-    across: Float[np.ndarray, "batch border sparse"]  # the border's rows of L
+    across: Float[np.ndarray, "batch border sparse"]  # the dense block's rows of L
     corner: DenseCholesky
 
     @property
     def is_positive(self) -> Bool[np.ndarray, " batch"]:
-        """Whether it is the root of the precision as given, and not of a mended one."""
+        """Whether it is the scale factor of the precision as given, and not of a mended one."""
         return self.sparse.is_positive & self.stretch.is_positive & self.corner.is_positive
 
     @property

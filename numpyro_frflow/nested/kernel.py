@@ -1,5 +1,6 @@
-"""Markov moves in the coordinates of a nested fit, where the hubs and the field's noise are nearly
-independent: HMC moves the noise with the hubs held, and the hubs move with the noise held.
+"""Markov moves in the coordinates of a nested fit, where the hyperparameters and the field's noise
+are nearly independent: HMC moves the noise with the hyperparameters held, and the hyperparameters
+move with the noise held.
 """
 
 from __future__ import annotations
@@ -10,7 +11,7 @@ from ..families import FAMILIES
 from ..flow.arrays import Array, select
 from ..flow.estimators import Potential, ValueAndGrad
 from ..importance.proposals import ProposalDensity
-from ..mcmc.split_hmc import FEW_CHAINS, MANY_CHAINS, Chains, Moved, Tuning, lag_one, move
+from ..mcmc.split_hmc import FEW_CHAINS, MANY_CHAINS, Chains, Info, Tuning, lag_one, step
 from ..target import Target
 from .transform import Conditional, Nesting
 
@@ -20,31 +21,44 @@ _TUNING = Tuning(
     MANY_CHAINS, acceptance=0.8, transitions=5, quantile=0.75, wariness=6, max_step=1.2
 )
 _LARGE_DIM = 8192  # its warm-up is short, and a sparse factor is quicker in a large batch
-# A transition gets a second one if the hubs' autocorrelation is above this, and above the field's.
-_MAX_HUB_MOVES, _STICKY = 2, 0.55
-_WALK_SHARE = 0.2  # of the hubs' moves; jumps alone would not find a tail that their density lacks
-_WALK_ACCEPTANCE, _FIRST_STRIDE = 0.3, 2.0  # the usual optimum; the stride is over sqrt(hubs)
-_SIGNIFICANT = 2.0  # standard errors by which the chains must differ from the hubs' density
+# A transition gets a second one if the hyperparameters' autocorrelation is above this, and above
+# the field's.
+_MAX_UPDATES, _STICKY = 2, 0.55
+_WALK_SHARE = (
+    0.2  # of the hyperparameters' moves; jumps alone would not find a tail that their density lacks
+)
+# The usual optimum; the stride is over sqrt(hyperparameters).
+_WALK_ACCEPTANCE, _FIRST_STRIDE = (
+    0.3,
+    2.0,
+)
+_SIGNIFICANT = (
+    2.0  # standard errors by which the chains must differ from the hyperparameters' density
+)
 _FAR = 0.5  # in sds: after such a shift the chains may still be on their way
 
 
 class NestedKernel:
-    """The hubs jump to independent draws from a density that follows the chains during warm-up.
+    """The hyperparameters jump to independent draws from a density that follows the chains during
+    warm-up.
 
-    That matters in a large field, whose own small misfits add up to a bias of the hubs.
+    That matters in a large field, whose own small misfits add up to a bias of the hyperparameters.
     """
 
     def __init__(
         self, target: Target, density: ProposalDensity, starts: np.ndarray, rng: np.random.Generator
     ) -> None:
-        hubs, nesting = density.approximation.base, density.approximation.transform
+        hyperparameters, nesting = density.approximation.base, density.approximation.transform
         assert isinstance(nesting, Nesting)
         self._target, self._density, self._nesting, self._rng = target, density, nesting, rng
         self._white = FAMILIES["diagonal"].start(np.zeros((1, nesting.noise_dim)), 1.0)
-        self._given, noise = nesting.given(starts[:, : hubs.dim]), starts[:, hubs.dim :]
+        self._given, noise = (
+            nesting.given(starts[:, : hyperparameters.dim]),
+            starts[:, hyperparameters.dim :],
+        )
         self._chains = Chains(noise, self._potential(self._given)(noise, 1))
-        self._hub_moves, self._stride = 1, _FIRST_STRIDE / np.sqrt(hubs.dim)
-        self._shift, self._stretch = np.zeros(hubs.dim), np.ones(hubs.dim)
+        self._num_updates, self._stride = 1, _FIRST_STRIDE / np.sqrt(hyperparameters.dim)
+        self._shift, self._stretch = np.zeros(hyperparameters.dim), np.ones(hyperparameters.dim)
         self._path: list[np.ndarray] = []
         self._walks: list[bool] = []  # whether each was accepted
 
@@ -59,19 +73,19 @@ class NestedKernel:
     def points(self) -> np.ndarray:
         return self._nesting.place(self._given, self._chains.points[:, None])[:, 0]
 
-    def advance(self, step_size: float, num_leaps: int) -> Moved:
+    def advance(self, step_size: float, num_steps: int) -> Info:
         potential, rng = self._potential(self._given), self._rng
-        self._chains, moved = move(self._white, potential, self._chains, step_size, num_leaps, rng)
-        for _ in range(self._hub_moves):
-            self._move_hubs()
-        self._path.append(self._given.hubs)
-        return moved
+        self._chains, info = step(self._white, potential, self._chains, step_size, num_steps, rng)
+        for _ in range(self._num_updates):
+            self._update_hyperparameters()
+        self._path.append(self._given.hyperparameters)
+        return info
 
     def retune(self, correlations: np.ndarray) -> bool:
-        path, count = np.array(self._path), len(self._given.hubs)
+        path, count = np.array(self._path), len(self._given.hyperparameters)
         self._stride *= np.exp(2 * (np.mean(self._walks or _WALK_ACCEPTANCE) - _WALK_ACCEPTANCE))
         if lag_one(path).max() > max(_STICKY, correlations.max()):
-            self._hub_moves = _MAX_HUB_MOVES
+            self._num_updates = _MAX_UPDATES
         self._path, self._walks = [], []
 
         late, (mean, sds) = (
@@ -88,13 +102,18 @@ class NestedKernel:
         self._shift, self._stretch = shift, stretch
         return bool((np.abs(offset - old) > _FAR * sds * self._stretch).any())
 
-    def _log_prob(self, hubs: np.ndarray, shift: np.ndarray, stretch: np.ndarray) -> float:
-        """The mean log density of those hubs under the proposals that were so moved."""
-        return self._density.log_prob((hubs - shift) / stretch).mean() - np.log(stretch).sum()
+    def _log_prob(
+        self, hyperparameters: np.ndarray, shift: np.ndarray, stretch: np.ndarray
+    ) -> float:
+        """The mean log density of those hyperparameters under the proposals that were so moved."""
+        return (
+            self._density.log_prob((hyperparameters - shift) / stretch).mean()
+            - np.log(stretch).sum()
+        )
 
-    def _move_hubs(self) -> None:
+    def _update_hyperparameters(self) -> None:
         density, rng, (noise, old) = self._density, self._rng, self._chains
-        here, count = (self._given.hubs - self._shift) / self._stretch, len(noise)
+        here, count = (self._given.hyperparameters - self._shift) / self._stretch, len(noise)
         steps = np.subtract(
             *np.split(density.approximation.base.draw(rng, 2 * count), 2)
         ) / np.sqrt(2)
@@ -113,11 +132,11 @@ class NestedKernel:
 
     def _potential(self, given: Conditional) -> Potential:
         """In the field's noise."""
-        nesting, log_det = self._nesting, given.root.log_det()
+        nesting, log_det = self._nesting, given.scale_factor.log_det()
 
         def potential(noise: Array, order: int) -> ValueAndGrad:
             value, gradient, _ = self._target(nesting.place(given, noise[:, None]), 1)
-            slope = given.root.apply_transpose(nesting.structure.field_of(gradient))
+            slope = given.scale_factor.apply_transpose(nesting.structure.field_of(gradient))
             return ValueAndGrad(value[:, 0] - log_det, slope[:, 0])
 
         return potential

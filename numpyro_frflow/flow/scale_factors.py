@@ -10,7 +10,7 @@ from jaxtyping import Float
 from .arrays import Array, namespace
 
 
-class Root(Protocol):
+class ScaleFactor(Protocol):
     """A pytree whose leading axes are a batch."""
 
     def apply(self, rows: Array) -> Array:
@@ -32,16 +32,16 @@ class Root(Protocol):
         """The diagonal of L L'."""
 
     def scaled(self, factor: float) -> Self:
-        """The root `factor` L."""
+        """The scale factor `factor` L."""
 
-    def dense(self) -> DenseRoot:
+    def dense(self) -> DenseFactor:
         """L as a matrix."""
 
-    def prepared(self) -> Root:
-        """The same root, with the work done that many solves would repeat."""
+    def prepared(self) -> ScaleFactor:
+        """The same scale factor, with the work done that many solves would repeat."""
 
 
-class DenseRoot(NamedTuple):
+class DenseFactor(NamedTuple):
     """Any invertible matrix; it need not be triangular."""
 
     matrix: Float[Array, "*batch d d"]
@@ -64,14 +64,14 @@ class DenseRoot(NamedTuple):
     def variances(self) -> Float[Array, "*batch d"]:
         return (self.matrix**2).sum(-1)
 
-    def scaled(self, factor: float) -> DenseRoot:
-        return DenseRoot(factor * self.matrix)
+    def scaled(self, factor: float) -> DenseFactor:
+        return DenseFactor(factor * self.matrix)
 
-    def dense(self) -> DenseRoot:
+    def dense(self) -> DenseFactor:
         return self
 
-    def prepared(self) -> _InvertedRoot:
-        return _InvertedRoot(self, self._inverse(), self.log_det())
+    def prepared(self) -> _InvertedFactor:
+        return _InvertedFactor(self, self._inverse(), self.log_det())
 
     def _inverse(self) -> Array:
         # Pivoting is not blind to the units of the parameters, so take them out first.
@@ -80,16 +80,16 @@ class DenseRoot(NamedTuple):
         return xp.linalg.inv(self.matrix / units) / units.mT
 
 
-class _InvertedRoot(NamedTuple):
-    root: DenseRoot
+class _InvertedFactor(NamedTuple):
+    scale_factor: DenseFactor
     inverse: Float[Array, "*batch d d"]
     log_volume: Float[Array, "*batch"]
 
     def apply(self, rows: Array) -> Array:
-        return self.root.apply(rows)
+        return self.scale_factor.apply(rows)
 
     def apply_transpose(self, rows: Array) -> Array:
-        return self.root.apply_transpose(rows)
+        return self.scale_factor.apply_transpose(rows)
 
     def solve(self, rows: Array) -> Array:
         return rows @ self.inverse.mT
@@ -101,19 +101,19 @@ class _InvertedRoot(NamedTuple):
         return self.log_volume
 
     def variances(self) -> Float[Array, "*batch d"]:
-        return self.root.variances()
+        return self.scale_factor.variances()
 
-    def scaled(self, factor: float) -> _InvertedRoot:
-        return self.root.scaled(factor).prepared()
+    def scaled(self, factor: float) -> _InvertedFactor:
+        return self.scale_factor.scaled(factor).prepared()
 
-    def dense(self) -> DenseRoot:
-        return self.root
+    def dense(self) -> DenseFactor:
+        return self.scale_factor
 
-    def prepared(self) -> _InvertedRoot:
+    def prepared(self) -> _InvertedFactor:
         return self
 
 
-class LowRankRoot(NamedTuple):
+class LowRankFactor(NamedTuple):
     """diag(scale) (I + U' diag(stretch - 1) U), where the rows of U are orthonormal.
 
     Rank zero is a diagonal covariance.
@@ -152,13 +152,13 @@ class LowRankRoot(NamedTuple):
         added = ((self.stretch**2 - 1)[..., None] * self.directions**2).sum(-2)
         return self.scale**2 * (1 + added)
 
-    def scaled(self, factor: float) -> LowRankRoot:
+    def scaled(self, factor: float) -> LowRankFactor:
         return self._replace(scale=factor * self.scale)
 
-    def dense(self) -> DenseRoot:
-        return DenseRoot(self.apply(namespace(self).eye(self.scale.shape[-1])).mT)
+    def dense(self) -> DenseFactor:
+        return DenseFactor(self.apply(namespace(self).eye(self.scale.shape[-1])).mT)
 
-    def prepared(self) -> LowRankRoot:
+    def prepared(self) -> LowRankFactor:
         return self
 
     def _stretched(self, rows: Array, stretch: Array) -> Array:
@@ -168,7 +168,7 @@ class LowRankRoot(NamedTuple):
         return rows + (along * (stretch - 1)[..., None, :]) @ self.directions
 
 
-def diagonal_root(scale: Array) -> LowRankRoot:
-    """The root of rank zero with these sds."""
+def diagonal_factor(scale: Array) -> LowRankFactor:
+    """The scale factor of rank zero with these sds."""
     *batch, dim = scale.shape
-    return LowRankRoot(scale, np.zeros((*batch, 0, dim)), np.ones((*batch, 0)))
+    return LowRankFactor(scale, np.zeros((*batch, 0, dim)), np.ones((*batch, 0)))
