@@ -26,6 +26,7 @@ from .flow.approximation import Approximation, is_nested
 from .importance import gate
 from .importance.error_bound import measure_closeness
 from .importance.gate import MIN_EFFICIENCY, NESTED_EFFICIENCY, is_good
+from .importance.proposals import Proposals
 from .mcmc.budget import MAX_DENSE_DIM
 from .mcmc.run import start_compiling
 from .nested.fitting import (
@@ -43,7 +44,6 @@ from .verdict.checks import Verdict, judge
 _ELBO_MARGIN = (
     0.2  # nats that a nested fit may lose, since its hyperparameters are made to cover the tails
 )
-_FUNNEL_KL = 0.15  # of a Gaussian; a skewed scale alone gives less
 
 
 def route(context: Context, warm: Approximation | Fit | None) -> Verdict:
@@ -84,7 +84,7 @@ def _fit(context: Context, warm: Approximation | Fit | None = None) -> AssessedF
         proposals, bound = closeness
         if closeness.needs_no_weights and context.options.correction != "importance":
             return AssessedFit(fit, context.target, proposals, bound)
-        if proposals.kl < _FUNNEL_KL:
+        if not _may_be_a_funnel(proposals):
             warm = fit.approximation
     context = context._replace(target=with_scales_apart(context))
     last = warm if isinstance(warm, Approximation) and is_nested(warm) else None
@@ -117,7 +117,7 @@ def _plain_or_nested(context: Context, first: AssessedFit) -> AssessedFit:
 
     # Neither a transform nor growth follows a neck as nesting does.
     is_hierarchy = _may_still_nest(context, first.fit) and has_scale(context.target)
-    other = nested() if is_hierarchy and first.proposals.kl > _FUNNEL_KL else None
+    other = nested() if is_hierarchy and _may_be_a_funnel(first.proposals) else None
     if other and (other.proposals.efficiency > NESTED_EFFICIENCY or _has_two_scales(other)):
         return other
     plain = improve(context, first)
@@ -128,6 +128,11 @@ def _plain_or_nested(context: Context, first: AssessedFit) -> AssessedFit:
         return plain
     is_as_close = other.proposals.elbo > plain.proposals.elbo - _ELBO_MARGIN
     return other if is_as_close or _has_two_scales(other) else plain
+
+
+def _may_be_a_funnel(proposals: Proposals, *, kl: float = 0.15) -> bool:
+    """Whether a Gaussian is further off than a skewed scale alone would make it."""
+    return bool(proposals.kl > kl)
 
 
 def _has_two_scales(nested: AssessedFit) -> bool:

@@ -24,9 +24,6 @@ Routine = Callable[[TracedPotential, Any], tuple[Any, Array]]
 # (a name that settles the routine, the routine, the shapes of its argument) -> compiled
 Compiler = Callable[[Hashable, Routine, Any], Callable[[Any], tuple[Any, np.ndarray]]]
 
-# From so many rows, and so many for each coordinate, passes over the data outweigh compiling.
-_MANY_ROWS, _ROWS_FOR_EACH_DIM = 50_000, 200
-
 
 class Span(NamedTuple):
     """The coordinates of one latent site."""
@@ -88,12 +85,17 @@ class Target:
 
     @property
     def has_many_rows(self) -> bool:
-        return self.rows >= max(_MANY_ROWS, _ROWS_FOR_EACH_DIM * self.dim)
+        return self.rows >= many_rows(self.dim)
 
     @property
     def precision(self) -> float:
         """The relative rounding error of the model's floats."""
         return float(np.finfo(self.dtype).eps)
+
+
+def many_rows(dim: int, *, at_least: int = 50_000, for_each_dim: int = 200) -> int:
+    """The number of rows from which passes over the data take longer than compiling."""
+    return max(at_least, for_each_dim * dim)
 
 
 def name_by_position(site: str, index: tuple[int, ...]) -> str:

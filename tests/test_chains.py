@@ -19,7 +19,7 @@ from numpyro_frflow.importance import gate
 from numpyro_frflow.mcmc import budget, hmc
 from numpyro_frflow.nested import fitting
 
-from .support import KEY, fit, unreliable
+from .support import KEY, fit, set_defaults, unreliable
 
 
 def skewed(share, neck):
@@ -140,9 +140,9 @@ def test_an_interrupt_during_the_chains_keeps_the_fit(poor_weights, monkeypatch)
 
 
 def test_cheap_chains_run_on_to_twice_the_effective_size(poor_weights, monkeypatch):
-    monkeypatch.setattr(budget, "_CHEAP_WORK", np.inf)
+    set_defaults(monkeypatch, budget.wanted_ess, cheap_work=np.inf)
     assert fit(skewed, *ONE_MODE).diagnostics.mcmc_ess > 2000
-    monkeypatch.setattr(budget, "_CHEAP_WORK", 0)
+    set_defaults(monkeypatch, budget.wanted_ess, cheap_work=0)
     assert 1000 < fit(skewed, *ONE_MODE).diagnostics.mcmc_ess < 2000
 
 
@@ -228,8 +228,8 @@ def test_a_product_of_latents_is_left_to_the_chains_at_the_first_knot():
 
 @pytest.mark.parametrize("is_costly", [False, True])
 def test_a_skewed_field_gets_knots_only_if_cheap_and_no_wrong_evidence(monkeypatch, is_costly):
-    monkeypatch.setattr(fitting, "_CHEAP_HYPERPARAMETERS", 0)
-    monkeypatch.setattr(fitting, "_COSTLY", 0 if is_costly else np.inf)
+    work = 0 if is_costly else np.inf
+    set_defaults(monkeypatch, fitting.check_prospects, few=0, costly_work=work)
     y = np.random.default_rng(0).poisson(np.random.default_rng(1).gamma(1.5, 1.0, 500))
 
     def model():

@@ -18,7 +18,15 @@ from numpyro.infer import Predictive
 from numpyro_frflow import FRFlow, FRFlowWarning, GaussHermite
 from numpyro_frflow.results import files
 
-from .support import KEY, assert_moments, assert_regression, fit, regression, regression_data
+from .support import (
+    KEY,
+    assert_moments,
+    assert_regression,
+    fit,
+    regression,
+    regression_data,
+    set_defaults,
+)
 
 X, Y = regression_data()
 FIXTURES = Path(__file__).parent / "fixtures"
@@ -78,7 +86,7 @@ def test_a_loaded_guide_is_the_same_where_the_data_do_not_matter(reload):
 
 
 def test_a_guide_with_neither_data_nor_draws_asks_for_a_refit(reload, monkeypatch):
-    monkeypatch.setattr(files, "MAX_SAMPLE_BYTES", 0)
+    set_defaults(monkeypatch, files._pack, max_sample_bytes=0)
     with pytest.raises(RuntimeError, match="Call refit"):
         predicted(reload(fit(switch, 5.0)))
 

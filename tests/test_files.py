@@ -27,6 +27,7 @@ from .support import (
     regression,
     regression_data,
     regression_truth,
+    set_defaults,
 )
 
 pytestmark = pytest.mark.oldest_too
@@ -178,7 +179,7 @@ def test_a_bad_file_is_refused_with_the_cause(tmp_path, write, cause):
 
 
 def test_a_file_past_the_size_limit_is_refused(monkeypatch):
-    monkeypatch.setattr(archive, "MAX_BYTES", 1000)
+    set_defaults(monkeypatch, archive._read, max_bytes=1000)
     with pytest.raises(ValueError, match="above the limit of 1,000"):
         FRFlow.load(VERSION_1, regression)
 

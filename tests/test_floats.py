@@ -14,6 +14,7 @@ from benchmarks.runners.score import errors
 from numpyro_frflow import FRFlow, FRFlowWarning
 from numpyro_frflow.fit.cancellation import are_cancellation_errors
 from numpyro_frflow.flow.estimators import ValueAndGrad
+from numpyro_frflow.model import outputs
 
 from .support import (
     KEY,
@@ -23,6 +24,7 @@ from .support import (
     normal_mean_truth,
     regression,
     regression_data,
+    set_defaults,
     unreliable,
 )
 
@@ -153,7 +155,7 @@ def test_a_wrong_gradient_is_named_as_that_with_its_site(through, is_double):
 
 
 def test_a_sentinel_in_one_block_of_a_long_sum_is_no_wrong_gradient(monkeypatch):
-    monkeypatch.setattr("numpyro_frflow.model.outputs._LONG_SUM", 100)
+    set_defaults(monkeypatch, outputs._partial_sums, long=100)
     X, y = regression_data(2000, 6)
     y[3] = 99_999
     unreliable(regression, X, y, match="wild observation", correction=None)

@@ -9,8 +9,17 @@ from scipy import special, stats
 
 from numpyro_frflow import FRFlow
 from numpyro_frflow.compile.traced import trace_model
+from numpyro_frflow.target import many_rows
 
-from .support import KEY, assert_law, assert_moments, fit, normal_mean, normal_mean_truth
+from .support import (
+    KEY,
+    assert_law,
+    assert_moments,
+    fit,
+    normal_mean,
+    normal_mean_truth,
+    set_defaults,
+)
 
 pytestmark = pytest.mark.filterwarnings("ignore:log_likelihood is left out")
 
@@ -51,7 +60,7 @@ def test_twenty_columns_take_few_passes_whatever_their_scales(spread):
 @pytest.fixture
 def rows(monkeypatch):
     """Fewer count as many, so that the fits which end in weights are quick."""
-    monkeypatch.setattr("numpyro_frflow.target._MANY_ROWS", 5000)
+    set_defaults(monkeypatch, many_rows, at_least=5000)
     return 6000
 
 

@@ -19,7 +19,7 @@ from numpyro_frflow.nested.marginal import ConditionalKLs
 from numpyro_frflow.nested.mixtures import Mixtures
 
 from .hierarchies import centred, grouped_data
-from .support import fit, unreliable
+from .support import fit, set_defaults, unreliable
 
 
 def test_shaping_goes_on_while_mass_is_lost(monkeypatch):
@@ -83,11 +83,11 @@ def test_a_trial_that_overspends_gives_way_but_a_request_does_not(monkeypatch):
     data = grouped_data()
     needed = fit(centred, *data).diagnostics.num_gradient_evals
     with monkeypatch.context() as patch:  # the moves that follow are not on the trial's budget
-        patch.setattr(fitting, "_TRIAL_GRADIENTS", needed)
+        set_defaults(patch, fitting._on_a_budget, gradients=needed)
         patch.setattr(gate, "passes", lambda *_: False)
         found = fit(centred, *data).diagnostics
     assert (found.hubs, found.correction) == (("tau",), "hmc")
-    monkeypatch.setattr(fitting, "_TRIAL_GRADIENTS", 100)
+    set_defaults(monkeypatch, fitting._on_a_budget, gradients=100)
     assert not fit(centred, *data).diagnostics.hubs
     assert fit(centred, *data, covariance="sparse").diagnostics.hubs
 
@@ -100,7 +100,7 @@ def test_a_field_is_not_nested_unasked_under_many_more_hyperparameters(
         scales = sum(sample(name, dist.LogNormal(0, 0.2).expand([4])) for name in sites)
         sample("field", dist.Normal(0, scales[:3] * scales[3]))
 
-    monkeypatch.setattr(pipeline, "_FUNNEL_KL", -1.0)
+    set_defaults(monkeypatch, pipeline._may_be_a_funnel, kl=-1.0)
     assert any(record.stage == "hubs" for record in fit(model).diagnostics.history) == is_tried
     assert fit(model, covariance="sparse").diagnostics.hubs == tuple(sites)
 

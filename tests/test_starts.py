@@ -17,8 +17,18 @@ from numpyro_frflow.fit.modes import search
 from numpyro_frflow.fit.modes.basins import leaders_of
 from numpyro_frflow.fit.modes.peaks import find_peaks
 from numpyro_frflow.flow.estimators import ValueAndGrad
+from numpyro_frflow.target import many_rows
 
-from .support import KEY, fit, regression, regression_data, regression_truth, target_of, unreliable
+from .support import (
+    KEY,
+    fit,
+    regression,
+    regression_data,
+    regression_truth,
+    set_defaults,
+    target_of,
+    unreliable,
+)
 
 
 @pytest.mark.parametrize("is_misled", [False, True])
@@ -99,7 +109,7 @@ def test_a_basin_that_few_starts_reach_is_found_by_a_run_a_refit_and_a_stack():
 
 
 def test_a_search_that_cannot_reach_its_best_mode_again_says_so(monkeypatch):
-    monkeypatch.setattr(search, "_POINTS", (32, 32))
+    set_defaults(monkeypatch, search._budget, bounds=(32, 32))
     unreliable(tone, *tone_data(), 500.0, match="new modes.*init_strategy")
 
 
@@ -124,7 +134,7 @@ def test_a_fit_keeps_the_narrow_mode_that_it_was_started_in(others):
 @pytest.mark.parametrize("rows", [300, 6000])
 @pytest.mark.parametrize("score", [2.0, 3.5])
 def test_a_spike_in_the_prior_gets_its_weight(monkeypatch, rows, score):
-    monkeypatch.setattr("numpyro_frflow.target._MANY_ROWS", 5000)
+    set_defaults(monkeypatch, many_rows, at_least=5000)
     scales, error = np.array([1e-5, 1.0]), rows**-0.5
     log_masses = stats.norm.logpdf(score * error, 0, np.hypot(scales, error))
     prior = special.softmax(np.log([0.3, 0.7]) - log_masses)

@@ -64,9 +64,11 @@ class TracedModel:
         return num_draws <= draws_with_log_likelihood(self.num_observations)
 
 
-def draws_with_log_likelihood(num_observations: int) -> int:
+def draws_with_log_likelihood(
+    num_observations: int, *, max_values: int = MAX_LOG_LIKELIHOOD_VALUES
+) -> int:
     """The most that keep theirs unasked."""
-    return MAX_LOG_LIKELIHOOD_VALUES // max(num_observations, 1)
+    return max_values // max(num_observations, 1)
 
 
 def point_shape(*shape: int) -> jax.ShapeDtypeStruct:

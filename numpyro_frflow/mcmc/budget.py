@@ -21,8 +21,7 @@ _TINY_WORK = 4000  # a trajectory then takes less than handing it to another cor
 MAX_DENSE_DIM, _RANKS = 128, (8, 32)  # of the metric
 
 ESS_SHARE = 0.25  # of the draws; 1,000 put a quantile at 2.5% within 0.08 probits
-# Chains that are cheap go on to twice that, and costly ones stop at a part of it.
-_CHEAP_WORK, _COSTLY_WORK, _COSTLY_SHARE = 3e9, 1.5e10, 0.6
+_COSTLY_WORK, _COSTLY_SHARE = 1.5e10, 0.6  # costly chains stop at a part of that
 _STEP_WORK, _TRANSITION_WORK = 5e3, 3e6  # beside the model's own: for a chain, and for them all
 
 # The limit is twice the transitions of default NUTS, and the work of its compiling on top.
@@ -59,13 +58,24 @@ def work_of(target: Target, gradients: float, transitions: float) -> float:
     return gradients * (target.work + _STEP_WORK) + transitions * _TRANSITION_WORK
 
 
-def wanted_ess(target: Target, size: int, ess: float, gradients: int, transitions: int) -> float:
-    """Of `size` draws, once so many gradients and transitions have given that `ess`."""
+def wanted_ess(
+    target: Target,
+    size: int,
+    ess: float,
+    gradients: int,
+    transitions: int,
+    *,
+    cheap_work: float = 3e9,
+) -> float:
+    """The ESS that `size` draws should have, once that work has given that `ess`.
+
+    Chains go on to twice the usual if all of it would take under `cheap_work`, about a second.
+    """
     wanted = ESS_SHARE * size
     work = work_of(target, gradients, transitions) * wanted / max(ess, 1)
     if math.isinf(work):
         return wanted
-    return wanted * (2 if 2 * work < _CHEAP_WORK else _COSTLY_SHARE if work > _COSTLY_WORK else 1)
+    return wanted * (2 if 2 * work < cheap_work else _COSTLY_SHARE if work > _COSTLY_WORK else 1)
 
 
 def short_wait(target: Target) -> float:

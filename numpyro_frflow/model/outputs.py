@@ -29,7 +29,7 @@ from .sites import (
     scaled,
 )
 
-_LONG_SUM, _BLOCKS = 1 << 16, 64
+_BLOCKS = 64
 
 _ROUNDING = 1e-3  # NumPyro allows less, which float32 can exceed in a sound model
 _SYMMETRIC = constraints.positive_definite, constraints.positive_semidefinite
@@ -200,10 +200,10 @@ def _log_jacobian(site: Site, z: Array, layout: Layout) -> Array:
     return total
 
 
-def _partial_sums(terms: list[Array]) -> Array:
+def _partial_sums(terms: list[Array], *, long: int = 1 << 16) -> Array:
     """Long sums stay in blocks: in float32, a total of a million has no digits left for a nat."""
-    parts = [jnp.reshape(sum(t.sum() for t in terms if t.size <= _LONG_SUM) + 0.0, 1)]
-    for term in (t.reshape(-1) for t in terms if t.size > _LONG_SUM):
+    parts = [jnp.reshape(sum(t.sum() for t in terms if t.size <= long) + 0.0, 1)]
+    for term in (t.reshape(-1) for t in terms if t.size > long):
         parts.append(jnp.pad(term, (0, -term.size % _BLOCKS)).reshape(_BLOCKS, -1).sum(1))
     return jnp.concatenate(parts)
 

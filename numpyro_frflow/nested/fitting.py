@@ -47,8 +47,6 @@ LARGE_DIM = 32  # above it, the dense starts and transforms cost more than a who
 _MIN_FIELD = 3  # coordinates in one site; fewer are well served by a mixture
 _FEW_HYPERPARAMETERS = 5  # their design points take about a second
 _MAX_DENSE_FIELD = 128  # gradients for a Hessian, of which a fit takes some hundreds
-# Trials that come good take up to 50,000, and the chains on such a model take some 100,000.
-_TRIAL_GRADIENTS = 80_000
 
 # Far from the mass some couplings drown in others. So the split is made again, where the field
 # has flowed to, if that was over so many nats away for each coordinate.
@@ -58,9 +56,6 @@ _DRAWS = 64  # give the variance of the log weights to a fifth
 # Of what the dense block adds to that, which is a third for fixed effects and several for a product
 # of latents; or of all of it, if the design points are costly.
 _MAX_VARIANCE = 1.0
-# With more hyperparameters and more work, design points and nested moves together take longer than
-# the chains.
-_CHEAP_HYPERPARAMETERS, _COSTLY = 3, 1e5
 
 
 class _OverBudget(Exception):
@@ -173,13 +168,16 @@ def _bounds(target: Target) -> Bounds:
     return Bounds(dense, hyperparameters=max(_FEW_HYPERPARAMETERS, target.dim // 2))
 
 
-def _on_a_budget(target: Target) -> Target:
-    """It raises `_OverBudget` in the end, if a dense Gaussian could serve instead."""
+def _on_a_budget(target: Target, *, gradients: int = 80_000) -> Target:
+    """A copy that raises `_OverBudget` after so many gradients, if a dense fit could serve.
+
+    Trials that come good take up to 50,000, and the chains on such a model take some 100,000.
+    """
     counter = EvaluationCounter()
     counted = counter.attached_to(target)
 
     def potential(points: Array, order: int) -> ValueAndGrad:
-        if counter.gradients > _TRIAL_GRADIENTS and target.dim <= MAX_AUTO_FULL_DIM:
+        if counter.gradients > gradients and target.dim <= MAX_AUTO_FULL_DIM:
             raise _OverBudget
         return counted.potential(points, order)
 
@@ -237,21 +235,20 @@ class LeftToChains(Exception):
     """The posterior is too far from Gaussian for weights, and the chains will be quickest."""
 
 
-def check_prospects(context: Context, flow: FieldFlow, best: DesignPoints) -> None:
-    """Raises `LeftToChains` if the field is far from Gaussian in a way that moves mend slowly.
+def check_prospects(
+    context: Context, flow: FieldFlow, best: DesignPoints, *, few: int = 3, costly_work: float = 1e5
+) -> None:
+    """Raise `LeftToChains` if the field is far from Gaussian, and split HMC would be slow.
 
-    Nested moves soon mend the skew of many small groups, but not a dense block that bends them all
-    at once. A graph is given far more room, since the chains have no sparse metric.
+    It soon mends the skew of many small groups, but not a dense block that bends them all at once.
+    With more than a `few` hyperparameters and `costly_work` for a point, even the groups' skew is
+    quicker by plain HMC. A graph is given far more room, since that has no sparse metric.
     """
     structure, pattern = flow.structure, flow.structure.pattern
     log_weights = partial(field_log_weights, context.target, structure, best.gaussians)
     noise = context.rng.standard_normal((_DRAWS, len(structure.field)))
     unmended, is_graph = log_weights(noise), _is_a_graph(pattern)
-    if (
-        is_graph
-        or len(pattern.hyperparameters) <= _CHEAP_HYPERPARAMETERS
-        or context.target.work < _COSTLY
-    ):
+    if is_graph or len(pattern.hyperparameters) <= few or context.target.work < costly_work:
         unmended -= log_weights(noise * np.isin(structure.field, pattern.sparse))
     if not unmended.var() < _MAX_VARIANCE * (structure.dim if is_graph else 1):
         raise LeftToChains

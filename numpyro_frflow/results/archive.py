@@ -57,11 +57,13 @@ class Refusal(ValueError):
     """Why a file cannot be loaded, as a clause."""
 
 
-def _read(archive: zipfile.ZipFile) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+def _read(
+    archive: zipfile.ZipFile, *, max_bytes: int = MAX_BYTES
+) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     members = {info.filename.removesuffix(".npy"): info for info in archive.infolist()}
     size = sum(info.file_size for info in members.values())
-    if size > MAX_BYTES:
-        raise Refusal(f"its arrays take {size:,} bytes, above the limit of {MAX_BYTES:,}")
+    if size > max_bytes:
+        raise Refusal(f"its arrays take {size:,} bytes, above the limit of {max_bytes:,}")
     header = (
         json.loads(_array(archive, members.pop(_HEADER)).tobytes()) if _HEADER in members else {}
     )

@@ -33,8 +33,6 @@ from .archive import PathLike, Refusal
 from .labels import dimension_names
 from .last_fit import Digest
 
-MAX_SAMPLE_BYTES = 1 << 30
-
 # These names and field orders are the format: a class may be renamed, its entry here may not.
 _MAPS = (
     SavedAs("planar", PlanarMap, ("d", "d", "")),
@@ -94,7 +92,9 @@ def load(path: PathLike) -> Saved:
         raise ValueError(f"Cannot load {path}: {refusal}.") from refusal
 
 
-def _pack(saved: Saved) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+def _pack(
+    saved: Saved, *, max_sample_bytes: int = 1 << 30
+) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     base, transform = saved.approximation.base, saved.approximation.transform
     parts: list[Any] = [
         base.scale_factors,
@@ -112,7 +112,7 @@ def _pack(saved: Saved) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
             "log_det_frame": transform.log_det_scale,
         }
     samples = saved.samples or {}
-    if sum(values.nbytes for values in samples.values()) > MAX_SAMPLE_BYTES:
+    if sum(values.nbytes for values in samples.values()) > max_sample_bytes:
         samples = {}
     for index, values in enumerate(samples.values()):  # NumPy's files know no bfloat16
         arrays[f"samples_{index}"] = values if values.dtype.kind in "biufc" else values.astype("f4")

@@ -26,9 +26,7 @@ from .neighbours import NEGLIGIBLE, neighbours
 from .starts import Starts, draw_starts, finite_points, promising
 
 _ROUNDS, _ROUNDS_IF_LARGE = 8, 3  # without peaks; large is beyond their reach
-# The budget is as many points as this work buys, about a second, within bounds. The search goes on
-# to so many times that while a mode that matters has been reached too seldom.
-_WORK, _POINTS, _OVERTIME = 3e9, (32, 2048), 8
+_WORK, _OVERTIME = 3e9, 8  # of the budget: about a second, and a multiple of that
 # The first round has a share of the budget or so many coordinates, if less, within bounds.
 _FIRST_SHARE, _FIRST_COORDINATES, _FIRST_POINTS = 1 / 8, 512, (8, 32)
 _GROWTH = 4  # of the points in a round, each of which lasts as long as its slowest descent
@@ -122,7 +120,7 @@ def find_modes(context: Context, earlier: Modes | None = None, is_thorough: bool
 
 def first_count(target: Target) -> int:
     """The points that descend to peaks in the first round."""
-    affordable = min(_FIRST_SHARE * _budget(target), _FIRST_COORDINATES / target.dim)
+    affordable = min(_FIRST_SHARE * _budget(target)[0], _FIRST_COORDINATES / target.dim)
     return int(np.clip(affordable, *_FIRST_POINTS))
 
 
@@ -132,8 +130,10 @@ def peaks_from(context: Context, count: int) -> Ends:
     return Ends.of(take(found, found.converged), np.ones(found.converged.sum()))
 
 
-def _budget(target: Target) -> int:
-    return int(np.clip(_WORK / peaks.work_of_a_descent(target), *_POINTS))
+def _budget(target: Target, *, bounds: tuple[int, int] = (32, 2048)) -> tuple[int, int]:
+    """The points that descend in all: as a rule, and while a mode has been reached too seldom."""
+    usual = int(np.clip(_WORK / peaks.work_of_a_descent(target), *bounds))
+    return usual, min(_OVERTIME * usual, 2 * bounds[1])
 
 
 def _counts(target: Target) -> list[tuple[int, float]]:
@@ -141,8 +141,8 @@ def _counts(target: Target) -> list[tuple[int, float]]:
     if not peaks.may_seek_peaks(target):
         rounds = _ROUNDS if target.dim <= peaks.MAX_DIM else _ROUNDS_IF_LARGE
         return [(0, (done + 1) / rounds) for done in range(rounds)]
-    budget, totals = _budget(target), [0, first_count(target)]
-    for limit in budget, min(_OVERTIME * budget, 2 * _POINTS[1]):
+    (budget, overtime), totals = _budget(target), [0, first_count(target)]
+    for limit in budget, overtime:
         while totals[-1] < limit:
             totals.append(min(_GROWTH * totals[-1], limit))
     return [(total - last, total / budget) for last, total in itertools.pairwise(totals)]
