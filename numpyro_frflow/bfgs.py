@@ -24,7 +24,7 @@ _STRAGGLERS, _PATIENCE, _LEAST_STEPS = 0.25, 2, 50
 
 
 class State(NamedTuple):
-    """Of a batch of descents."""
+    """Where a batch of descents has got to."""
 
     point: Float[np.ndarray, "*batch d"]
     potential: Float[np.ndarray, "*batch"]
@@ -39,6 +39,7 @@ class State(NamedTuple):
 
     @property
     def converged(self) -> Bool[np.ndarray, "*batch"]:
+        """Whether a full step would gain next to nothing."""
         gain = -np.vecdot(self.direction, self.gradient) / 2
         return np.isfinite(self.potential) & (np.abs(gain) < _TOLERANCE)
 

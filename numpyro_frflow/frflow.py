@@ -179,11 +179,14 @@ class FRFlow:
         return self._infer(key, (args, kwargs), start=None)
 
     def refit(self, key: Array, /, *args: Any, **kwargs: Any) -> Any:
-        """As `run`, but starting from the last fit. It does not search for new modes."""
+        """As `run`, but starting from the last fit.
+
+        It searches for modes if new starts find one.
+        """
         return self._infer(key, (args, kwargs), start=self._fitted)
 
     def run_many(self, key: Array, /, *args: Any, **kwargs: Any) -> Any:
-        """Fit each of a stack of data sets, which lie along the first axis of every array.
+        """Fit each of many data sets, which lie along the first axis of every array.
 
         The result has a dimension `dataset`, and a group `diagnostics` with a verdict for each.
         """
@@ -477,7 +480,7 @@ class FRFlow:
         labels: labels.Labels | None = None,
         pointwise: bool = False,
     ) -> Any:
-        """To the last result, which it returns. A group with no site is left out."""
+        """Add a group to the last result, and return that. A group with no site is left out."""
         result = _needs_run(self._fitted.result, "result")
         labels = labels or self._settings.labels(self._with_data)
         if draws:
@@ -492,7 +495,10 @@ class FRFlow:
 
     @property
     def _labels(self) -> labels.Labels:
-        """Without its data a fit knows no plates, and so only the names in `dims`."""
+        """The result's labels.
+
+        Without its data a fit knows no plates, and only the names in `dims`.
+        """
         if self._fitted.model is not None:
             return self._settings.labels(self._fitted.model)
         shapes = {name: draws.shape[1:] for name, draws in self._samples.items()}

@@ -118,7 +118,7 @@ def solve_quietly(
     rng: np.random.Generator,
     warm: Approximation,
 ) -> Solution:
-    """A refit with no result, no warning and no progress bar."""
+    """The solution of a warm refit, with no ArviZ result, no warning and no progress bar."""
     traced = with_consistent_gradient(traced, bad_indices)
     compiled = compile_model(traced, settings, is_for_many=True)
     constrain = finish_compiling(compiled, settings.options.num_samples)
@@ -128,6 +128,8 @@ def solve_quietly(
 
 
 class Job(NamedTuple):
+    """A compiled model, and all else that is the same for each of its data sets."""
+
     compiled: CompiledModel
     constrain: Constrainer
     options: Options
@@ -143,7 +145,10 @@ def _suited_to(bad_index: BadIndex | None, options: Options, dim: int) -> Option
 
 
 def with_bad_index(bad_index: BadIndex | None, verdict: Diagnostics) -> Diagnostics:
-    """A rough fit has no other finding that means anything."""
+    """The verdict with that index as its first finding.
+
+    If it is out of range the fit was rough, and has no other finding that means anything.
+    """
     if bad_index is None:
         return verdict
     others = "" if bad_index.is_out_of_range else verdict.message
@@ -180,7 +185,10 @@ def _attempt(
 def solve(
     job: Job, index: int, warm: Approximation | Fit | None, counter: EvaluationCounter
 ) -> Solution:
-    """Loops are cut short at first, which makes wild points cheap, and in full if that mattered."""
+    """The solution for data set `index`.
+
+    Loops are cut short at first, which makes wild points cheap, and run in full if that mattered.
+    """
     try:
         solution, is_spoilt = _attempt(job, index, warm, counter)
         if not (is_spoilt and job.compiled.cuts_loops_short):
@@ -221,7 +229,10 @@ def check_request(options: Options, layout: Layout, num_datasets: int = 1) -> No
 
 
 def finish_compiling(compiled: CompiledModel, num_draws: int) -> Constrainer:
-    """Queue what the fit needs later, do the slow import meanwhile, and wait for the rest."""
+    """The map from draws to sites, once the function that the fit needs first is compiled.
+
+    It queues what the fit needs later, and does the slow import meanwhile.
+    """
     compiled.compile_values()
     constrain = Constrainer(compiled, num_draws)
     psis.load()
@@ -262,7 +273,7 @@ def _check_hubs(options: Options, layout: Layout) -> None:
 
 
 def check_without_gradient(compiled: CompiledModel, options: Options) -> None:
-    """If the model turned out to have no gradient, the Stein form's limits apply after all."""
+    """Raise `ValueError` if the model has no gradient, and is too large for the Stein form."""
     if compiled.order == 0 and options.estimator == "auto":
         stein = dataclasses.replace(options, estimator="stein")
         check_memory(stein, compiled.dim, point_shape().dtype.itemsize)

@@ -24,6 +24,8 @@ _ROUGH_DIM = 32  # above it, a step for correlations costs several times one wit
 
 @dataclass(frozen=True)
 class Options:
+    """Those of `FRFlow` that steer the fit, and that a saved fit holds."""
+
     num_components: int | str = "auto"
     estimator: str = "auto"
     quadrature: Quadrature | str = "auto"
@@ -81,24 +83,29 @@ class Options:
         return self.correction in ("auto", "hmc")
 
     def allows_hmc(self, order: int) -> bool:
-        """Whether those that learn their own geometry may, given derivatives up to `order`."""
+        """Whether HMC may correct a fit of a target with derivatives up to `order`."""
         return self.allows_mcmc and order > 0
 
     @property
     def layers(self) -> tuple[MapOptions, ...]:
+        """The maps that were asked for, one for each layer."""
         return () if self.transform == "auto" else as_layers(self.transform)
 
     @property
     def num_chains(self) -> int:
+        """The most chains, up to four, that divide the draws evenly."""
         return next(chains for chains in range(MAX_CHAINS, 0, -1) if self.num_samples % chains == 0)
 
     @property
     def sample_shape(self) -> tuple[int, int]:
-        """Chains, and draws in each."""
+        """The number of chains, and of draws in each."""
         return self.num_chains, self.num_samples // self.num_chains
 
     def for_a_rough_fit(self, dim: int) -> Options:
-        """With no correction, no growth and few steps, for a fit that is known to be unreliable."""
+        """The options for a fit that is known to be unreliable.
+
+        It gets no correction, no growth and few steps.
+        """
         is_diagonal = self.may_be_one_gaussian and self._given_family is None and dim > _ROUGH_DIM
         return dataclasses.replace(
             self,
@@ -116,12 +123,12 @@ class Options:
         return FAMILIES["full" if full else "low_rank"]
 
     def estimation(self, order: int) -> Estimation:
-        """For a target with derivatives up to `order`."""
+        """The estimator and the quadrature for a target with derivatives up to `order`."""
         return Estimation(order, self.quadrature, may_finish_by_stein=self.estimator == "auto")
 
     @property
     def _given_family(self) -> Family | None:
-        """The nested flow begins with diagonal starts, as the low-rank one does."""
+        """The family that was asked for. A nested fit starts as a low-rank one does."""
         return FAMILIES.get("low_rank" if self.is_sparse else self.covariance)
 
     @property

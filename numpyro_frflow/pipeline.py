@@ -64,7 +64,7 @@ def route(context: Context, warm: Approximation | Fit | None) -> Verdict:
 
 
 def _correct(context: Context, assessed: AssessedFit) -> Draws:
-    """By the cheapest correction that the options allow and the fit can bear."""
+    """Draws by the cheapest correction that the options allow and the fit can bear."""
     (fit, target, proposals, _), options = assessed, context.options
     if options.correction is None or not (fit.is_usable and proposals.ess):
         return from_the_fit(context, assessed)

@@ -29,7 +29,7 @@ class Settings(NamedTuple):
 
     @property
     def fixed_params(self) -> Params:
-        """Raises `ValueError` if they are to be learnt."""
+        """The values given to the params. Raises `ValueError` if they are to be learnt."""
         if isinstance(self.params, str):
             raise ValueError(
                 'params="fit" is for run and refit. For run_many, init and update, give their '
@@ -38,12 +38,12 @@ class Settings(NamedTuple):
         return self.params
 
     def labels(self, model: TracedModel | FittedModel, *more_leading: str) -> Labels:
-        """For arrays that lead with chain, draw and `more_leading`."""
+        """The labels for arrays that lead with chain, draw and `more_leading`."""
         leading = "chain", "draw", *more_leading
         return Labels.of(model.layout.axes, model.shapes, self.coords, self.dims, leading)
 
     def constants(self, arguments: Mapping[str, Any], layout: Layout, sites: Labels) -> Constants:
-        """Raises `ValueError` if `dims` names neither a site nor an argument."""
+        """The `constant_data`. Raises `ValueError` if `dims` names no site and no argument."""
         for name in self.dims.keys() - layout.axes.keys() - arguments.keys():
             raise ValueError(
                 f"dims names '{name}', which is none of the sites {list(layout.axes)} and none of "

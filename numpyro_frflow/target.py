@@ -1,4 +1,4 @@
-"""The posterior as a fit sees it: what `model` hands to `fit`."""
+"""The posterior as a fit sees it, and the count of its evaluations."""
 
 from __future__ import annotations
 
@@ -40,7 +40,7 @@ class Span(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Target:
-    """U(x) = -log p(x, data) on R^d, with NumPy on both sides.
+    """The potential U(x) = -log p(x, data) on R^d, with NumPy on both sides.
 
     A stage that wants it otherwise, such as without its gradient, makes a copy.
     """
@@ -85,6 +85,7 @@ class Target:
 
     @property
     def has_many_rows(self) -> bool:
+        """Whether a fit should save passes over the data."""
         return self.rows >= many_rows(self.dim)
 
     @property
@@ -99,7 +100,7 @@ def many_rows(dim: int, *, at_least: int = 50_000, for_each_dim: int = 200) -> i
 
 
 def name_by_position(site: str, index: tuple[int, ...]) -> str:
-    """Such as `beta[0, 2]`."""
+    """The name of one number of a site, such as `beta[0, 2]`."""
     return f"{site}[{', '.join(map(str, index))}]" if index else site
 
 
@@ -122,12 +123,12 @@ class EvaluationCounter:
     _beginnings: list[Stage] = field(default_factory=list)
 
     def begin(self, stage: str) -> None:
-        """All that follows belongs to `stage`, until another begins."""
+        """Count all that follows for `stage`, until another begins."""
         self._beginnings.append(self._reading(stage))
 
     @property
     def stages(self) -> tuple[Stage, ...]:
-        """Up to now, in the order in which they first began."""
+        """The cost of each stage up to now, in the order in which they first began."""
         totals: dict[str, Stage] = {}
         for start, end in itertools.pairwise([*self._beginnings, self._reading("")]):
             _, seconds, gradients, values = totals.get(start.name, Stage("", 0.0, 0, 0))
@@ -143,7 +144,7 @@ class EvaluationCounter:
         return Stage(stage, time.perf_counter(), self.gradients, self.values)
 
     def attached_to(self, target: Target) -> Target:
-        """A copy of `target` that this meter counts."""
+        """A copy of `target` whose evaluations are counted here."""
 
         def potential(points: Array, order: int) -> ValueAndGrad:
             if order:

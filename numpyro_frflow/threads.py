@@ -27,7 +27,10 @@ _THREADED_DIM = 10  # below it, finding the libraries takes longer than the fit
 
 
 def in_background(function: Callable, *arguments: Any) -> Future:
-    """Once the main thread has ended, Python starts no more work: then it is done at once."""
+    """The future of a call on another thread.
+
+    Once the main thread has ended Python starts no more work, and the call is made at once.
+    """
     try:
         return _workers.submit(function, *arguments)
     except RuntimeError:
@@ -72,7 +75,7 @@ def _blas_threads() -> contextlib.AbstractContextManager:
 
 @contextlib.contextmanager
 def numerics(dim: int, calls_lapack: bool) -> Iterator[None]:
-    """Non-finite values are ordinary here, and BLAS threads would only fight XLA's."""
+    """A context in which NumPy ignores non-finite values, and BLAS leaves the cores to XLA."""
     with np.errstate(all="ignore"), contextlib.ExitStack() as stack:
         if dim >= _THREADED_DIM or calls_lapack:
             # In some libraries the number is the thread's own, so every fit puts it back.
@@ -84,7 +87,7 @@ def numerics(dim: int, calls_lapack: bool) -> Iterator[None]:
 
 @contextlib.contextmanager
 def tracing() -> Iterator[None]:
-    """One thread at a time, and with no garbage collection, which would outlast a small fit."""
+    """A context for one thread at a time, with no garbage collection, which would outlast a fit."""
     with process_state, warnings.catch_warnings():
         # What NumPyro warns of here, data outside a support, is explained as an error.
         warnings.filterwarnings("ignore", "Out-of-support values")

@@ -61,7 +61,7 @@ def scatters_much(cost: Cost) -> bool:
 
 
 def vectorise(function: Callable, cost: Cost, max_iterations: int = MAX_ITERATIONS) -> Callable:
-    """Map over a leading axis, with each point's loops cut off at `max_iterations`."""
+    """The function over a leading axis, with each point's loops cut off at `max_iterations`."""
     if cost.any_loops:
         function = with_bounded_loops(function, max_iterations)
     return in_turn(function) if cost.in_turn else mapped(function)
@@ -110,11 +110,11 @@ class Batched:
         )
 
     def wait(self) -> None:
-        """Until it is compiled."""
+        """Block until it is compiled."""
         self._compiled.result()
 
     def __call__(self, *inputs: np.ndarray, pick: Callable = lambda outputs: outputs) -> Any:
-        """`pick` chooses the outputs that are worth copying."""
+        """The outputs for each row of the inputs. `pick` chooses those worth copying."""
         compiled, count, x64 = self._compiled.result(), len(inputs[0]), jax.config.jax_enable_x64
         shapes, structure = jax.tree.flatten(pick(self._out_shapes))
         outputs = [np.empty((count, *shape.shape[1:]), shape.dtype) for shape in shapes]
@@ -159,7 +159,7 @@ class Batched:
 
     @cached_property
     def _out_shapes(self) -> Any:
-        """JAX works them out afresh each time, which takes as long as a small batch."""
+        """The outputs' shapes. JAX takes as long as a small batch to work them out."""
         return self._compiled.result().out_info
 
     def _batch(self, rows: np.ndarray, row: jax.ShapeDtypeStruct) -> Array:
@@ -170,7 +170,7 @@ class Batched:
 
 
 def for_few_calls(program: Program, *rows: jax.ShapeDtypeStruct, **options: Any) -> Batched:
-    """Compiled as quickly as can be, where its data are, and tolerant unless told."""
+    """The program, compiled as quickly as can be where its data are. It is tolerant by default."""
     here = Placement().following(program.operands)
     operands = here.put_operands(program.operands)
     options = {"optimise": False, "tolerant": True} | options
@@ -178,7 +178,10 @@ def for_few_calls(program: Program, *rows: jax.ShapeDtypeStruct, **options: Any)
 
 
 def compile_once(key: Hashable, lower: Callable[[], Any], options: dict[str, Any] | None) -> Future:
-    """Lower now, unless `key` is cached, and compile on another core with XLA's `options`."""
+    """The future of a function that is lowered now, and compiled on another core.
+
+    Neither is done if `key` is cached. `options` are XLA's.
+    """
     key = (key, repr(options), repr(jax.config.values))
     with tracing():
         future = _cache.pop(key, None)
@@ -204,7 +207,7 @@ def raised_by_model(error: jax.errors.JaxRuntimeError) -> str | None:
 @shared
 @contextlib.contextmanager
 def unlogged() -> Iterator[None]:
-    """JAX would print a traceback for every point that raises."""
+    """A context in which JAX prints no traceback for each point that raises."""
     logger = logging.getLogger(CALLBACK_LOGGER)
 
     def reject(record: logging.LogRecord) -> bool:

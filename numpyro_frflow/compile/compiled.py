@@ -33,7 +33,7 @@ _WORK_OF_A_COORDINATE = 20  # what the fit itself spends on a point, in the same
 
 
 class CompiledModel:
-    """Compilation starts at once, in the background.
+    """A model's compiled functions. Compilation starts at once, in the background.
 
     Its functions first take `dataset_indices`, the data sets among which the points are divided
     evenly and in order. Here there is only data set 0; `CompiledDatasets` has more. One that
@@ -107,7 +107,7 @@ class CompiledModel:
         return self.traced
 
     def potential(self, dataset_indices: np.ndarray, points: Array, order: int) -> ValueAndGrad:
-        """Computed in the user's precision and returned as float64."""
+        """The potential at `points`, (..., d), computed in the user's precision, as float64."""
         function, flat = self._function_up_to(order), points.reshape(-1, self.dim)
         if len(flat) == order == 1 and self.target().has_many_rows:
             function = self._single_gradient
@@ -131,17 +131,17 @@ class CompiledModel:
         return patient
 
     def wait(self) -> None:
-        """Until the function that a fit needs first is compiled."""
+        """Block until the function that a fit needs first is compiled."""
         if self._first is not None:
             self._first.wait()
 
     def compile_values(self) -> None:
-        """Importance draws need no gradient, and should not pay for a costly one."""
+        """Begin to compile the values alone, since importance draws need no gradient."""
         if not self._shares_function:
             self._with_derivatives(0)
 
     def compile_sites(self, choose: Callable[[Sites], Any], optimise: bool = True) -> Callable:
-        """`choose(sites)` as a function of members, points and seeds."""
+        """`choose(sites)` as a function of data sets, points and seeds."""
         if self._shares_function:
             function = self._with_derivatives(self.order)
             return lambda dataset_indices, x, _: function(
@@ -151,13 +151,13 @@ class CompiledModel:
         return self.compile_program(program, optimise=optimise)
 
     def compile_program(self, program: Program, **options: Any) -> Callable:
-        """A part of the model's outputs, as a function of members, points and seeds."""
+        """A part of the model's outputs, as a function of data sets, points and seeds."""
         rows = point_shape(self.dim), seed_shape()
         return self._compile(program, program, rows, program.cost, **options)
 
     @property
     def _cores(self) -> int:
-        """Processes that share devices must agree on it."""
+        """The cores to share a routine among. Processes that share devices must agree on it."""
         if self.placement.devices or jax.default_backend() != "cpu":
             return self.placement.batch_multiple
         return CORES
@@ -173,7 +173,7 @@ class CompiledModel:
 
     @cached_property
     def _single_gradient(self) -> Callable:
-        """A batch of one point and much padding would cost as much as a full one."""
+        """The function for one point, since a padded batch costs as much as a full one."""
         return self._compile_order(1, size=1)
 
     def _fails(self, dataset_indices: np.ndarray, points: np.ndarray) -> np.ndarray:
@@ -216,7 +216,10 @@ class CompiledModel:
         return lambda argument: compiled(dataset_indices, *jax.tree.leaves(argument))
 
     def _compile_derivatives(self, estimator: str) -> int:
-        """Returns their order, which under "auto" is zero if the model has no gradient."""
+        """Begin to compile them, and return their order.
+
+        Under "auto" that is zero if the model has no gradient.
+        """
         order = ORDERS.get(estimator, ORDERS["gradient"])
         try:
             self._with_derivatives(order)
@@ -232,7 +235,7 @@ class CompiledModel:
         return order
 
     def _function_up_to(self, order: int) -> Callable:
-        """A function with more derivatives serves, rather than compiling another."""
+        """A compiled function with at least those derivatives, so that none is added."""
         return self._with_derivatives(order if order in self._by_order else max(order, self.order))
 
     def _with_derivatives(self, order: int) -> Callable:
@@ -250,7 +253,7 @@ class CompiledModel:
         return self._compile(program, differentiated, (point_shape(self.dim),), cost, **options)
 
     def _cost_of_batch(self, program: Program, order: int) -> Cost:
-        """Of the `program` that gives derivatives up to `order`."""
+        """The cost of the `program` that gives derivatives up to `order`."""
         values = self._values.cost
         total = values.total * (self.dim if order == 2 else 1)
         cost = program.cost._replace(largest=values.largest, total=total)
@@ -267,7 +270,7 @@ class CompiledModel:
     def _batched(
         self, program: Program, function: Callable, rows: tuple, cost: Cost, **options: Any
     ) -> Batched:
-        """The cache knows `function` by `program` and the option `order`, which must settle it."""
+        """The compiled function, which the cache knows by `program` and the option `order`."""
         operands = self._operands
         if program.operands is not self.traced.outputs.operands:
             operands = self.placement.put_operands(program.operands)

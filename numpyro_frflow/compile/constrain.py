@@ -18,6 +18,8 @@ _CHECKED_DRAWS = 5  # a parameter is suspected only if it is out of range in mos
 
 
 class SiteValues(NamedTuple):
+    """The values of a model's sites, with the draws along the first axis."""
+
     posterior: dict[str, np.ndarray]
     log_likelihood: dict[str, np.ndarray]
     observed: dict[str, np.ndarray]
@@ -25,12 +27,12 @@ class SiteValues(NamedTuple):
     conditions: Mapping[str, Iterable[str]]  # the discrete latents that a log likelihood is given
 
     def picked(self, index: Any) -> SiteValues:
-        """With that index on the first axis of every array."""
+        """The same values, with that index on the first axis of every array."""
         return SiteValues(*take(self[:-1], index), self.conditions)
 
 
 class Constrainer:
-    """Compiles in the background, so create it before the fit."""
+    """The map from flat draws to sites. It compiles in the background, so create it early."""
 
     def __init__(self, compiled: CompiledModel, num_draws: int) -> None:
         traced, self._compiled = compiled.traced, compiled
@@ -50,7 +52,10 @@ class Constrainer:
             self._observations = compiled.compile_program(program, optimise=False, size=1)
 
     def __call__(self, index: int, points: np.ndarray, rng: np.random.Generator) -> SiteValues:
-        """For data set `index`. Raises `ModelError` if the values show a fault of the model."""
+        """The sites at `points`, (n, d), of data set `index`.
+
+        Raises `ModelError` if the values show a fault of the model.
+        """
         sites, observations = take(self._at(np.array([index]), points[None], rng), 0)
         check_draws(self._compiled.data_set(index), sites)
         return self._values(sites, observations)
@@ -58,7 +63,7 @@ class Constrainer:
     def of_many(
         self, dataset_indices: np.ndarray, points: np.ndarray, rng: np.random.Generator
     ) -> tuple[SiteValues, np.ndarray]:
-        """With the data sets along the first axis, and whether each may show such a fault."""
+        """The sites at `points`, (data sets, n, d), and whether each may show such a fault."""
         sites, observations = self._at(dataset_indices, points, rng)
         return self._values(sites, observations), np.broadcast_to(
             are_suspect(sites), len(dataset_indices)

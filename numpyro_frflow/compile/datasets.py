@@ -49,7 +49,7 @@ _BLOCK = 16  # points that share one read of a data set
 
 
 class Refusals:
-    """The data sets of a stack that cannot be fitted. Unless they are tolerated, one raises."""
+    """The data sets that cannot be fitted. Unless they are tolerated, the first one raises."""
 
     def __init__(self, size: int, are_tolerated: bool) -> None:
         self._size, self.are_tolerated = size, are_tolerated
@@ -57,7 +57,10 @@ class Refusals:
 
     @contextlib.contextmanager
     def noting(self, index: int) -> Iterator[None]:
-        """A `ValueError` refuses that data set. If none is left, the model is likely at fault."""
+        """A context in which a `ValueError` refuses that data set.
+
+        If none is left it is raised, since the model is then likely at fault.
+        """
         try:
             yield
         except ValueError as error:
@@ -174,7 +177,10 @@ class Datasets:
         return dataclasses.replace(first, operands=operands, per_dataset=per_dataset)
 
     def _outputs_if_traceable(self) -> Program | None:
-        """Traced data are narrowed to 32 bits and change type, so check that it does not matter."""
+        """One program for all data sets, or None if that changes its meaning.
+
+        Traced data are narrowed to 32 bits, and change type.
+        """
         layout = self._lead_trace.layout
         try:
             shared = trace_outputs(self._trace_once, layout)
@@ -192,7 +198,7 @@ class Datasets:
         return shared
 
     def _most_fragile(self) -> list[int]:
-        """The data sets with the largest finite numbers, and with the largest for their spread."""
+        """The data sets with the largest finite numbers, and with the largest for their sd."""
         chosen = {self._lead}
         for rows in filter(np.size, self._numbers):
             sizes = np.ma.masked_invalid(np.abs(rows).astype(float))
@@ -213,7 +219,7 @@ def _probe(program: Program, dim: int) -> list[np.ndarray]:
 
 
 def _agree(first: list[np.ndarray], second: list[np.ndarray]) -> bool:
-    """The potential comes first, and proves nothing unless it is finite somewhere."""
+    """Whether two lists of outputs are equal, with a potential that is finite somewhere."""
     if [a.shape for a in first] != [a.shape for a in second] or not np.isfinite(first[0]).any():
         return False
     tolerance = _ROUNDING * precision()
@@ -274,6 +280,6 @@ class CompiledDatasets(CompiledModel):
 
 
 def _padded(rows: np.ndarray, count: int, length: int) -> np.ndarray:
-    """In `count` equal parts, each filled up with its last row."""
+    """The rows in `count` equal parts, each filled up with its last row."""
     parts = rows.reshape(count, len(rows) // count, *rows.shape[1:])
     return parts if parts.shape[1] == length else parts.take(np.arange(length), 1, mode="clip")

@@ -20,7 +20,7 @@ _AS_AN_ARGUMENT = "Pass it to run as an argument, or in a dict or tuple."
 
 @dataclass(frozen=True)
 class Placement:
-    """With devices of several processes, each process must make the same calls in order."""
+    """The devices, and what to shard over them. Every process must make the same calls in order."""
 
     devices: tuple[Any, ...] = ()
     shard: str = "nodes"
@@ -39,7 +39,7 @@ class Placement:
         return cls(given, shard)
 
     def __reduce__(self) -> tuple:
-        """Devices cannot be pickled, and those of one process mean nothing to another."""
+        """The devices by name, since they cannot be pickled themselves."""
         return _on_devices, ([(device.platform, device.id) for device in self.devices], self.shard)
 
     @property
@@ -47,7 +47,7 @@ class Placement:
         return len(self.devices) if self.devices and self.shard == "nodes" else 1
 
     def following(self, arrays: Sequence[Any]) -> Placement:
-        """By rows over the devices of any array that is spread, and otherwise as it is."""
+        """A placement by rows on the devices of any distributed array, or else this one."""
         for array in filter(is_distributed, arrays):
             return Placement(tuple(array.sharding.devices_indices_map(array.shape)), "rows")
         return self
@@ -56,7 +56,10 @@ class Placement:
         return NamedSharding(self._mesh, PartitionSpec("shards") if split else PartitionSpec())
 
     def check_same_key(self, key: Array) -> None:
-        """Processes with other keys would add up densities at different points, and then hang."""
+        """Raise `ValueError` if the processes have other keys.
+
+        They would add up densities at different points, and then hang.
+        """
         if len({device.process_index for device in self.devices}) < 2:
             return
         own, size = generator(key).integers(1 << 31, size=1, dtype=np.int32), len(self.devices)
@@ -78,7 +81,7 @@ class Placement:
         return self._put(batch, self.shard == "nodes") if self.devices else batch
 
     def lower(self, function: Callable, operands: list[Array], *batches: Any) -> Any:
-        """Lower `function(operands, *batches)`, whose outputs every process can then read."""
+        """`function(operands, *batches)`, lowered so that every process can read its outputs."""
         if not self.devices:
             return jax.jit(function).lower(operands, *batches)
 
@@ -100,7 +103,7 @@ class Placement:
         return Mesh(np.array(self.devices), ("shards",))
 
     def _row_arrays(self, arrays: Sequence[Array]) -> list[bool]:
-        """The rows of the data are the longest leading axis."""
+        """Whether each array is sharded by rows, which are the longest leading axis."""
         longest = max((a.shape[:1] for a in arrays), default=())
         return [self.shard == "rows" and a.ndim > 0 and a.shape[:1] == longest for a in arrays]
 
@@ -152,7 +155,7 @@ def on_one_mesh(data: Arguments) -> Arguments:
 
 
 def check_on_one_mesh(arrays: list[Array]) -> None:
-    """What a model reads from elsewhere than its arguments could not be moved."""
+    """Raise `ModelError` for a distributed array that is no argument, and could not be moved."""
     placement = Placement().following(arrays)
     for array in filter(is_distributed, arrays):
         if getattr(array.sharding, "mesh", None) != placement.sharding(split=True).mesh:
@@ -163,7 +166,7 @@ def check_on_one_mesh(arrays: list[Array]) -> None:
 
 
 def check_meshes_agreed(error: Exception) -> None:
-    """Such an array may also trip JAX before the trace is whole. Its errors have no one type."""
+    """Raise `ModelError` if such an array tripped JAX first. Its errors have no one type."""
     is_of_meshes = any(word in str(error).lower() for word in ("mesh", "sharding"))
     if is_of_meshes and jax.process_count() > 1:
         raise ModelError(

@@ -74,7 +74,7 @@ def are_suspect(sites: Sites) -> np.ndarray:
 
 
 def _numpyro_refuses(traced: TracedModel) -> ValueError | None:
-    """Run the model eagerly at a few starts, as `MCMC` would at one. The error if all fail."""
+    """NumPyro's error if the model fails eagerly at each of a few starts, as under `MCMC`."""
     for x in np.random.default_rng(0).uniform(-2, 2, (_EAGER_STARTS, traced.layout.dim)):
         try:
             with tracing():
@@ -118,7 +118,7 @@ def _refuse_bare_nan(faults: dict[str, _Faults]) -> None:
 
 
 def _faults(traced: TracedModel, point: np.ndarray) -> dict[str, _Faults]:
-    """Compiled, so that an invalid parameter gives NaN and every site is seen."""
+    """The faults of each site at a point. It is compiled, so that every site is seen."""
 
     def count(model: replay.Bound, x: Array) -> dict[str, _Faults]:
         found = {}

@@ -34,7 +34,7 @@ _COMPLEX_WORK = 4  # real operations in a complex one
 
 
 def with_bounded_loops(function: Callable, max_iterations: int = MAX_ITERATIONS) -> Callable:
-    """`function` of one point, with the data in its closure.
+    """`function` of one point, with its loops cut off. The data are in its closure.
 
     Apply it after derivatives, which bring loops of their own, and before `vmap`, so that one
     point's loop leaves the other points defined.
@@ -139,7 +139,10 @@ def _is_undefined(value: Array) -> Array:
 
 
 def with_small_lapack_calls(function: Callable) -> Callable:
-    """Apply it last, since `vmap` and derivatives bring in batches of their own."""
+    """`function`, with each batched LAPACK call in parts too small to be split.
+
+    Apply it last, since `vmap` and derivatives bring in batches of their own.
+    """
     return rewritten(function, _guard)
 
 

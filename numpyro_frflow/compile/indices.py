@@ -33,6 +33,8 @@ _DATASET_INDEX = jax.ShapeDtypeStruct((), np.uint32)
 
 
 class BadIndex(NamedTuple):
+    """An index that a site depends on, and that the user cannot have meant."""
+
     site: str
     value: int
     size: int  # of the axis that it indexes
@@ -63,7 +65,7 @@ class BadIndex(NamedTuple):
 
 
 class _Stray(NamedTuple):
-    """A lookup that strays in some data sets of a stack."""
+    """A lookup that strays in some data sets."""
 
     reports: np.ndarray  # (data sets, 2), as from `find_strays`
     argument: str | None
@@ -72,7 +74,7 @@ class _Stray(NamedTuple):
 def bad_indices_of_fit(
     traced: TracedModel, datasets: Datasets | None = None
 ) -> dict[int, BadIndex]:
-    """The gravest one in each data set that has any. An index set by a latent is not looked at."""
+    """The gravest bad index of each data set that has any. One set by a latent is not seen."""
     data, count = traced.binding, 1
     tracing_function: Callable[..., Program] = partial(program_of, data)
     if datasets is not None:
@@ -92,7 +94,7 @@ def bad_indices_of_fit(
 def bad_indices(
     program: Program, order: Sequence[str], data: Binding, count: int = 1, *probes: np.ndarray
 ) -> dict[int, BadIndex]:
-    """As above, for a `program` that gives `Terms` at the `probes`, with its sites in `order`."""
+    """The same for a `program` that gives `Terms` at the `probes`, with its sites in `order`."""
     strays = _strays(program, data, count)
     if not strays:
         return {}

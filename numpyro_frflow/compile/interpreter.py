@@ -96,7 +96,7 @@ def _highest(reports: Array) -> Array:
 
 
 def _cond(handler: Handler, path: Path, cond: Operation, operands: list[Any]) -> Evaluated:
-    """With an unknown operand, every branch reports as if it were taken."""
+    """The results and reports of a `cond`. With an unknown operand, every branch reports."""
     index, *arguments = operands
     branches = [
         partial(interpret, handler, body, arguments, (*path, number))

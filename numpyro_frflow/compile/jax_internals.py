@@ -52,7 +52,7 @@ class Operation(NamedTuple):
 
     @property
     def operands(self) -> list[Any]:
-        """Each with a `shape` and a `dtype`."""
+        """The abstract operands, each with a `shape` and a `dtype`."""
         return [atom.aval for atom in self.equation.invars]
 
     @property
@@ -70,7 +70,7 @@ class Operation(NamedTuple):
 
     @property
     def is_call(self) -> bool:
-        """It runs one body once."""
+        """Whether it runs one body once."""
         return self.equation.primitive.name in _CALLS
 
     @property
@@ -94,12 +94,12 @@ class Operation(NamedTuple):
 
     @property
     def is_indexing(self) -> bool:
-        """By an array, so that its derivative scatters."""
+        """Whether it indexes by an array, so that its derivative scatters."""
         return self.equation.primitive.name == "gather"
 
     @property
     def indexed_axes(self) -> list[int]:
-        """Those of a read such as `a[i]`, where nobody has said what lies beyond the array.
+        """The axes of a read such as `a[i]`, if nobody has said what lies beyond them.
 
         With a scalar index, or under `vmap`, only its traceback tells it from `mode="clip"`.
         """
@@ -159,12 +159,12 @@ class Operation(NamedTuple):
 
     @property
     def is_direct(self) -> bool:
-        """A LAPACK call whose work jaxlib estimates from its shapes with no large factor."""
+        """Whether it is a LAPACK call whose work jaxlib estimates with no large factor."""
         return self.equation.primitive.name in _DIRECT
 
     @property
     def hides_a_rule(self) -> bool:
-        """A hand-written derivative is traced only when needed, with whatever it closes over."""
+        """Whether it has a hand-written derivative, which is traced only when needed."""
         if self.equation.primitive.name not in _CUSTOM_DERIVATIVES:
             return False
         rule = self.equation.params.get("jvp_jaxpr_fun")
@@ -202,7 +202,7 @@ Rule = Callable[[Operation], Callable[..., Sequence] | None]  # what computes an
 
 
 def compiler_options(level: int | None, for_trajectories: bool = False) -> dict[str, Any] | None:
-    """For XLA's optimisation `level` on the CPU. None is its default."""
+    """The compiler's options for XLA's optimisation `level` on the CPU, or None."""
     if jax.default_backend() != "cpu":
         return None
     options = dict(_loop_options()) if for_trajectories else {}
@@ -215,7 +215,7 @@ def compiler_options(level: int | None, for_trajectories: bool = False) -> dict[
 
 @functools.cache
 def _loop_options() -> dict[str, Any]:
-    """They suit a long loop over small arrays. None are given to an XLA that has dropped one."""
+    """Options that suit a long loop over small arrays, or none if XLA has dropped one."""
     options = {
         # YNNPACK's reductions over a short axis, as in a softmax, double the time of a gradient.
         "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
@@ -267,8 +267,10 @@ def _is_finite_scalar(atom: Any, dtype: Any) -> bool:
 
 
 def is_remembered_wrongly(array: Any) -> bool:
-    """JAX knows a NumPy array by its identity for as long as any trace holds its conversion, and
-    so misses a change to its numbers, or to the precision.
+    """Whether JAX would use an outdated copy of the array.
+
+    It knows a NumPy array by its identity for as long as any trace holds its conversion, and so
+    misses a change to its numbers, or to the precision.
     """
     if type(array) is not np.ndarray or array.dtype.kind not in "iuf" or not array.ndim:
         return False
@@ -302,19 +304,20 @@ def interpreted(
 
 
 def with_outputs(jaxpr: Jaxpr, kept: list[bool]) -> Jaxpr:
-    """What is left for computing some of the outputs, from all of the inputs."""
+    """The part of a jaxpr that computes the `kept` outputs, from all of the inputs."""
     return partial_eval.dce_jaxpr(jaxpr, kept, instantiate=True)[0]
 
 
 def without_unused(jaxpr: Jaxpr, num_optional: int) -> tuple[Jaxpr, list[bool]]:
-    """Drop what is not needed of the first inputs. Also which of those are left."""
+    """The jaxpr without those of its first inputs that it does not need, and which are left."""
     required = [index >= num_optional for index in range(len(jaxpr.invars))]
     jaxpr, used = partial_eval.dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars), instantiate=required)
     return jaxpr, used[:num_optional]
 
 
 def operations(jaxpr: Jaxpr, first_input: int | None = None) -> list[Operation]:
-    """All, however deeply nested, or those that depend on the inputs from `first_input` on."""
+    """All operations, however deeply nested, or those that depend on inputs from `first_input` on.
+    """
     equations = jaxpr.eqns
     if first_input is not None:
         positions = _dependents(jaxpr, jaxpr.invars[first_input:]).operations
@@ -368,7 +371,7 @@ def rewritten(function: Callable, rule: Rule) -> Callable:
 
 
 def rewritten_jaxpr(jaxpr: Jaxpr, rule: Rule) -> Jaxpr:
-    """As `rewritten`, of a jaxpr."""
+    """The jaxpr, with `rule` applied as in `rewritten`."""
     return _rewrite(jaxpr, rule)
 
 
@@ -402,7 +405,7 @@ def _identical(first: Sequence, second: Sequence) -> bool:
 
 
 def fingerprint(jaxpr: Jaxpr) -> Hashable:
-    """Equal for two jaxprs only if they compute the same function of their arguments."""
+    """A key that two jaxprs share only if they compute the same function of their arguments."""
     numbers: dict[Any, int] = {}
 
     def define(variables: Sequence[Any]) -> tuple:

@@ -103,7 +103,7 @@ def with_clamped_reads(jaxpr: Jaxpr) -> Jaxpr:
 
 
 def _indices(path: Path, operation: Operation, operands: list[Any]) -> dict[Lookup, Array]:
-    """Those that are known, as signed integers."""
+    """The known indices of each lookup of the operation, as signed integers."""
     if size := operation.wrapped_size:
         found = {Lookup(path, 0, size, is_wrap=True): operands[0]}
     else:

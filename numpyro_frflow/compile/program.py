@@ -21,7 +21,7 @@ from . import jax_internals
 
 
 class Cost(NamedTuple):
-    """For one point, in array elements."""
+    """What one point costs, in array elements."""
 
     largest: int
     total: int
@@ -47,7 +47,7 @@ class Program:
     def trace(
         cls, function: Callable, *inputs: Any, is_data: Callable[[float], bool] = lambda _: False
     ) -> Program:
-        """A scalar becomes an operand only if it `is_data`."""
+        """The program of `function(*inputs)`. A scalar becomes an operand only if it `is_data`."""
         with tracing():
             return cls(*jax_internals.trace_open(function, inputs, is_data))
 
@@ -64,22 +64,22 @@ class Program:
         return dataclasses.replace(self, jaxpr=jaxpr, shapes=choose(self.shapes))
 
     def of_dataset(self, index: int) -> Program:
-        """The program of one data set of a stack."""
+        """The program of one of many data sets."""
         return dataclasses.replace(self, operands=self.own(self.operands, index), per_dataset=())
 
     def own(self, operands: list[Array], index: Array) -> list[Array]:
-        """The part of a stack's operands that one data set reads."""
+        """The part of the operands that one data set reads."""
         return [a[index] if i in self.per_dataset else a for i, a in enumerate(operands)]
 
     def pruned(self) -> Program:
-        """Without the operands that it does not need."""
+        """The same program, without the operands that it does not need."""
         jaxpr, used = jax_internals.without_unused(self.jaxpr, len(self.operands))
         operands = list(itertools.compress(self.operands, used))
         return Program(jaxpr, operands, self.shapes)
 
     @cached_property
     def fingerprint(self) -> Hashable:
-        """Of its values. For its derivatives too, unless it `has_own_derivatives`."""
+        """A key for its values, and for its derivatives unless it `has_own_derivatives`."""
         return (
             jax_internals.fingerprint(self.jaxpr),
             jax.tree.structure(self.shapes),

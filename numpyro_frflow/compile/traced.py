@@ -37,6 +37,8 @@ _BOX_RADIUS = 2.0  # of the sites that a start leaves out, as in NumPyro's init_
 
 @dataclass(frozen=True)
 class TracedModel:
+    """A model with its data, as programs."""
+
     binding: Binding
     kept: Binding  # the same with a snapshot of the data, for use after the fit
     layout: Layout
@@ -53,7 +55,7 @@ class TracedModel:
 
     @property
     def shapes(self) -> dict[str, tuple[int, ...]]:
-        """Of each site in the posterior and each observed one that is kept, in model order."""
+        """The shape of each site in the posterior and each kept observed one, in model order."""
         sites = self.outputs.shapes.sites
         found = sites.posterior | sites.log_likelihood
         for name, data in self.outputs.shapes.observations.values.items():
@@ -67,12 +69,12 @@ class TracedModel:
 def draws_with_log_likelihood(
     num_observations: int, *, max_values: int = MAX_LOG_LIKELIHOOD_VALUES
 ) -> int:
-    """The most that keep theirs unasked."""
+    """The most draws whose log likelihood is kept unasked."""
     return max_values // max(num_observations, 1)
 
 
 def point_shape(*shape: int) -> jax.ShapeDtypeStruct:
-    """An array of that shape in the user's precision."""
+    """The type of an array of that shape in the user's precision."""
     return jax.ShapeDtypeStruct(shape, jax.dtypes.canonicalize_dtype(float))
 
 
@@ -82,7 +84,7 @@ def precision() -> float:
 
 
 def seed_shape(*batch: int) -> jax.ShapeDtypeStruct:
-    """The raw data of a random key."""
+    """The type of the raw data of a random key."""
     return jax.ShapeDtypeStruct((*batch, 2), np.uint32)
 
 
@@ -94,7 +96,10 @@ def trace_model(
     init_strategy: Callable | None = None,
     compact: bool = True,
 ) -> TracedModel:
-    """If `compact`, the values that `obs_mask` marks as observed get no coordinates."""
+    """The traced model.
+
+    If `compact`, values that `obs_mask` marks as observed get no coordinates.
+    """
     seed, data = rng.integers(1 << 63), on_one_mesh((args, kwargs))
     saved = snapshot(data)
     undo_changes = watch(data, saved)
@@ -184,7 +189,8 @@ def _count_rows(outputs: Program, layout: Layout) -> int:
 
 
 def _without_rows(outputs: Outputs) -> Outputs:
-    """A result with a value for each observation would gather them from all processes."""
+    """The outputs without those for each observation, which would be gathered from all processes.
+    """
     sites = outputs.sites._replace(log_likelihood={})
     return outputs._replace(sites=sites, observations=Observations({}, {}))
 
@@ -198,9 +204,10 @@ def program_of(binding: Binding, function: Callable, *inputs: Any) -> Program:
 
 
 def _may_be_data(given_floats: bool, value: float) -> bool:
-    """Constants compile faster, and a wrong guess costs only one more compilation.
+    """Whether a float should be an operand.
 
-    A float of few digits is taken to be from the model's text, unless the model was given floats.
+    Constants compile faster, and a wrong guess costs only one more compilation. A float of few
+    digits is taken to be from the model's text, unless the model was given floats.
     """
     constants = _IN_FORMULAS if given_floats else (*_IN_FORMULAS, float(f"{value:.3g}"))
     return not any(math.isclose(value, c, rel_tol=1e-7, abs_tol=1e-30) for c in constants)
@@ -245,7 +252,7 @@ def with_given_starts(traced: TracedModel, given: GivenStarts) -> TracedModel:
 
 
 def _flattened(values: Mapping[str, Array], layout: Layout) -> Float[np.ndarray, " d"]:
-    """With NaN for each site that is left out."""
+    """The values as one point, with NaN for each site that is left out."""
     point, latents = np.full(layout.dim, np.nan), {own.name: own for own in layout.latents}
     for name, value in values.items():
         if name not in latents:

@@ -37,6 +37,8 @@ _MIN_MORE = 500  # fewer further proposals would not change the error
 
 
 class Draws(NamedTuple):
+    """The draws of a fit, and how they were made."""
+
     correction: str
     points: np.ndarray  # (num_samples, d), chain after chain
     stats: dict[str, np.ndarray]  # for ArviZ's `sample_stats`; always with "diverging"
@@ -48,12 +50,12 @@ class Draws(NamedTuple):
 
     @property
     def lean_on_weights(self) -> bool:
-        """For their correction, or for the proof that they need none."""
+        """Whether they rest on importance weights, as a correction or as a check."""
         return self.run is None and self.error_bound is None
 
 
 def with_final_proposals(context: Context, assessed: AssessedFit) -> AssessedFit:
-    """With as many as pay: for the draws, and then for the evidence if the weights will stand.
+    """The fit with as many proposals as pay, for the draws and then for the evidence.
 
     None pay if the gate's probes have already sent the fit to the chains.
     """
@@ -73,7 +75,7 @@ def with_final_proposals(context: Context, assessed: AssessedFit) -> AssessedFit
 
 
 def from_the_fit(context: Context, assessed: AssessedFit) -> Draws:
-    """From the fit itself. One with a bound on its error is a Gaussian, and its draws are even."""
+    """Draws of the fitted density itself. With an error bound they form a Latin hypercube."""
     (target, options, rng, _), approximation = context, assessed.fit.approximation
     size, bound = options.num_samples, assessed.error_bound
     points = np.empty((size, target.dim), target.dtype)
@@ -87,7 +89,7 @@ def from_the_fit(context: Context, assessed: AssessedFit) -> Draws:
 
 
 def by_resampling(context: Context, assessed: AssessedFit) -> Draws:
-    """The proposals, by their importance weights."""
+    """Draws from among the proposals, by their importance weights."""
     proposals = assessed.proposals
     index = resample(proposals, context.options.num_samples, context.rng)
     log_weights = proposals.log_target - proposals.log_fit
@@ -111,10 +113,10 @@ def by_split_hmc(context: Context, assessed: AssessedFit) -> Draws | None:
 
 
 def by_hmc(context: Context, assessed: AssessedFit, lacking: Modes | None = None) -> Draws:
-    """By HMC, which starts from the fit, learns its own geometry, and jumps between components.
+    """Draws of HMC, which starts from the fit, learns its geometry, and jumps between modes.
 
-    It also jumps to a mode that earlier draws were `lacking`. Modes that no jump joins each get
-    a run of their own.
+    It also jumps to a mode that earlier draws were `lacking`. Modes that no jump joins each get a
+    run of their own.
     """
     (target, options, rng, history), fit, proposals = context, assessed.fit, assessed.proposals
     show, counter = _announcer(history, "chains"), EvaluationCounter()
@@ -146,7 +148,7 @@ def by_hmc(context: Context, assessed: AssessedFit, lacking: Modes | None = None
 
 
 def sample_stats(target: Target, draws: Draws) -> dict[str, np.ndarray]:
-    """Those of the draws, with their log density "lp", unless they were to cost no pass at all."""
+    """The draws' statistics, with the log density "lp" unless they were to cost no pass."""
     if not target.sites:  # its one coordinate stands for nothing
         return {name: own for name, own in draws.stats.items() if name != "lp"}
     if "lp" in draws.stats or draws.error_bound is not None:
@@ -155,13 +157,13 @@ def sample_stats(target: Target, draws: Draws) -> dict[str, np.ndarray]:
 
 
 def _announcer(history: History, stage: str) -> Callable[[str], None]:
-    """Begin that stage. What is returned shows its progress."""
+    """Begin that stage, and return a function that shows its progress."""
     history.announce(stage)
     return lambda detail: history.announce(stage, detail=f", {detail}")
 
 
 def _of_run(context: Context, fit: Fit, correction: str, found: Weighed) -> Draws:
-    """The chains are joined end to end, since the result has fewer."""
+    """The draws of a run. Its chains are joined end to end, since the result has fewer."""
     (run, log_evidence, weight_error), (target, options, rng, _) = found, context
     order, length = in_order_of_disagreement(run.draws, run.mixing), run.draws.shape[1]
     chains, places = np.divmod(evenly(options.num_samples, len(order) * length), length)
@@ -176,7 +178,7 @@ def _of_run(context: Context, fit: Fit, correction: str, found: Weighed) -> Draw
 
 
 def _min_efficiency(fit: Fit, options: Options) -> float:
-    """Of proposals of which it pays to draw more."""
+    """The least efficiency of the proposals at which it pays to draw more."""
     if options.correction == "importance":
         return _MIN_EFFICIENCY_WITHOUT_MCMC
     return NESTED_EFFICIENCY if is_nested(fit.approximation) else MIN_EFFICIENCY

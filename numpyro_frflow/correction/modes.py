@@ -57,7 +57,7 @@ class ToProposals(NamedTuple):
 
 
 def to_proposals(fit: Fit, proposals: Proposals) -> ToProposals | None:
-    """None if the proposals come from one component, or if too few would be accepted."""
+    """That jump, or None if the proposals have one component or too few would be accepted."""
     is_single = fit.approximation.base.num_components == 1 and fit.defensive is None
     if is_single or is_nested(fit.approximation) or proposals.efficiency < _MIN_EFFICIENCY:
         return None
@@ -75,7 +75,7 @@ def mode_labels(fit: Approximation) -> Int[np.ndarray, " K"]:
 
 
 def modes_of(fit: Approximation) -> Modes | None:
-    """None if it has only one."""
+    """The fit's modes, as a darting jump between them. None if it has only one."""
     labels = mode_labels(fit)
     if not labels.any():
         return None
@@ -84,7 +84,10 @@ def modes_of(fit: Approximation) -> Modes | None:
 
 
 def second_mode(draws: Rows, places: Float[np.ndarray, "2 d"]) -> Modes:
-    """That of the draws, and one that they lack. `places` differ only in the coordinate of it."""
+    """A darting jump between the draws' mode and one that they lack.
+
+    The two `places` differ only in the coordinate that has both.
+    """
     axes = np.flatnonzero(places[0] != places[1])
     own = draws[:, axes].astype(float)
     return Modes(axes, np.stack([own.mean(0), places[1, axes]]), np.tile(own.std(0), (2, 1)))
@@ -100,12 +103,14 @@ def are_alike(target: Target, modes: Modes, draw: Callable[[int], Rows]) -> bool
 
 
 def unvisited_weight(fit: Approximation, modes: Modes, run: Run) -> float:
-    """That which the fit gives the modes in which the run has no draw."""
+    """The weight that the fit gives the modes in which the run has no draw."""
     visited = np.unique([modes.labels(chain) for chain in run.draws])
     return float(fit.weights[~np.isin(mode_labels(fit), visited)].sum())
 
 
 class Weighed(NamedTuple):
+    """A run, with what is known of the weights of its modes."""
+
     run: Run
     log_evidence: Estimate | None = None  # if the modes had to be weighed
     weight_error: float = 0.0  # of a mode's share of the draws
@@ -118,7 +123,10 @@ def by_mode(
     sample: Sample,
     rng: np.random.Generator,
 ) -> Weighed:
-    """Heaviest first, until a run fails. The modes that a run visits need none of their own."""
+    """A run in each mode, mixed by their masses from bridge sampling.
+
+    They go heaviest first, until a run fails. The modes that a run visits need none of their own.
+    """
     whole, labels = fit.approximation, mode_labels(fit.approximation)
     found: list[tuple[Run, Approximation]] = []
     weights = np.bincount(labels, whole.weights)
@@ -166,7 +174,7 @@ def _visited(target: Target, fit: Approximation, run: Run) -> np.ndarray:
 
 
 def _mixed(runs: list[Run], shares: np.ndarray, rng: np.random.Generator) -> Run:
-    """As long as the first. Each draw is from a run at random, by its share."""
+    """A run as long as the first, of which each draw is from one of them by its share."""
     shape, size = runs[0].draws.shape[:2], runs[0].draws[..., 0].size
     marks = (rng.random() + np.arange(size)) / size
     counts = np.bincount(np.searchsorted(shares.cumsum()[:-1], marks), minlength=len(runs))

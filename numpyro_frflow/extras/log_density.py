@@ -22,7 +22,7 @@ _ROOT, _FACTOR = "position", "log density"
 
 
 class LogDensity(BareModel):
-    """It has a site for each leaf of `position`, named by its path, such as "layer.bias"."""
+    """A model with a site for each leaf of `position`, named by its path, such as "layer.bias"."""
 
     def __init__(self, log_density: Callable, position: Any) -> None:
         if not callable(log_density):
@@ -61,7 +61,7 @@ class LogDensity(BareModel):
 
 
 def named_leaves(position: Any) -> dict[str, np.ndarray]:
-    """In float64, by the names of their sites. Raises `ValueError` unless all are finite reals."""
+    """The leaves in float64, by their sites' names. Raises `ValueError` unless all are finite."""
     found: dict[str, np.ndarray] = {}
     for path, leaf in jax.tree.leaves_with_path(position):
         is_named = path and not isinstance(path[0], jax.tree_util.SequenceKey)

@@ -169,7 +169,9 @@ class MCMC(numpyro.infer.MCMC):
         return flow._starting_also_at(given)
 
     def _kept_draws(self, last: _LastState, extra_fields: Sequence[str]) -> Any:
-        """NUTS has no draws of discrete latents, and `Predictive` would take them as given."""
+        """The draws without discrete latents, which NUTS lacks and `Predictive` would take as
+        given.
+        """
         dropped = {own.removeprefix(_DROPPED) for own in extra_fields if own.startswith(_DROPPED)}
         if self.postprocess_fn is not None:
             draws = jax.jit(jax.vmap(self.postprocess_fn))(last.unconstrained)
@@ -183,7 +185,10 @@ class MCMC(numpyro.infer.MCMC):
     def _potentials(
         self, last: _LastState, args: tuple, kwargs: dict, known: np.ndarray | None
     ) -> Array:
-        """NumPyro maps an angle otherwise, and a fit with an error bound has not computed them."""
+        """The potential of each draw, in NumPyro's coordinates.
+
+        It maps an angle otherwise, and a fit with an error bound has not computed them.
+        """
         layout, model = last.flow._with_data.layout, self.sampler.model
         if known is not None and (layout.discrete or not layout.periodic.any()):
             return known
@@ -196,14 +201,14 @@ class MCMC(numpyro.infer.MCMC):
 
 
 class _LastState:
-    """Of a kernel's state it has only `z`, the last unconstrained draw of each chain."""
+    """A kernel's state with only `z`, the last unconstrained draw of each chain."""
 
     def __init__(self, flow: FRFlow, num_chains: int) -> None:
         self.flow, self._num_chains = flow, num_chains
 
     @cached_property
     def unconstrained(self) -> Any:
-        """All the draws."""
+        """All the draws, in unconstrained coordinates."""
         fitted, draws = self.flow._with_data, self.flow.get_samples()
         return draws if fitted.layout.is_bare else unconstrained(fitted, draws)
 
@@ -224,7 +229,7 @@ def _negated(potential_fn: Callable, position: Any) -> Array:
 
 
 def _is_batch(key: Array) -> bool:
-    """Whether there is one for each chain."""
+    """Whether there is a key for each chain."""
     is_typed = isinstance(key, jax.Array) and jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key)
     return np.ndim(key) == (1 if is_typed else 2)
 

@@ -16,7 +16,7 @@ from ..settings import Settings
 
 
 def sample_prior(model: Callable, settings: Settings, key: Array, data: Arguments) -> Any:
-    """See `FRFlow.sample_prior`."""
+    """The result of `FRFlow.sample_prior`."""
     refuse_tracers((key, data))
     generator(key)  # refuses what is no key
     layout, latents, replicas, observed = prior.simulate(

@@ -40,7 +40,10 @@ _REWRITES = "local_check_parameter_to_ninf_switch", "local_remove_all_assert"
 
 @contextlib.contextmanager
 def in_pytensors_precision() -> Iterator[None]:
-    """The first import of its JAX backend sets JAX's precision for good, which is undone here."""
+    """A context in which JAX computes in PyTensor's precision.
+
+    The first import of PyTensor's JAX backend sets JAX's for good, which is undone here.
+    """
     with ThreadPoolExecutor(1) as outside:  # of any block that sets it for this thread
         was_on = outside.submit(lambda: jax.config.jax_enable_x64).result()
     importlib.import_module("pytensor.link.jax.dispatch")
@@ -50,9 +53,10 @@ def in_pytensors_precision() -> Iterator[None]:
 
 
 class PyMCModel(BareModel):
-    """Its latents are PyMC's value variables. It records each free variable and those in `kept`.
+    """A model whose latents are PyMC's value variables.
 
-    `initvals` are constrained values by name, as in `pm.sample`, and each set is a start.
+    It records each free variable and those in `kept`. `initvals` are constrained values by name, as
+    in `pm.sample`, and each set is a start.
     """
 
     def __init__(
@@ -121,7 +125,7 @@ def _labels(model: pm.Model) -> dict[str, Any]:
 def _prior_quantiles(
     model: pm.Model, start: Mapping[str, np.ndarray], rng: np.random.Generator
 ) -> dict[str, np.ndarray]:
-    """Of each value variable, (m, *shape). Where there are no draws, they lie around `start`."""
+    """The quantiles of each value variable, (m, *shape), or with no draws a box around `start`."""
     try:
         draws = _prior_draws(model, rng)
     except (NotImplementedError, ValueError):  # of a distribution that only has a density
@@ -136,7 +140,7 @@ def _prior_quantiles(
 
 
 def _prior_draws(model: pm.Model, rng: np.random.Generator) -> list[dict[str, np.ndarray]]:
-    """Improper variables stay at their support point."""
+    """Draws of the value variables. Improper ones stay at their support point."""
     improper = pm.Flat, pm.HalfFlat, pm.ICAR
     strategies = {
         own: "support_point" if isinstance(own.owner.op, improper) else "prior"

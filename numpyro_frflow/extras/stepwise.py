@@ -75,7 +75,7 @@ def update(
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class FRFlowState:
-    """`approximation` is the density so far; the other fields serve `FRFlow._step`."""
+    """The flow between two steps. `approximation` is the density so far."""
 
     approximation: Approximation
     step_size: Array

@@ -17,7 +17,10 @@ FAMILIES: dict[str, Family] = {"full": Dense(), "low_rank": LowRank(RANK), "diag
 
 
 def conditional_sds(mixture: Mixture) -> np.ndarray:
-    """Of each coordinate given the others; the marginal ones where those would be costly."""
+    """The sd of each coordinate given the others, in the shape of the means.
+
+    Where that would be costly, the marginal one stands in.
+    """
     if family_of(mixture).is_complete:
         return 1 / np.linalg.norm(mixture.scale_factors.solve(np.eye(mixture.dim)), axis=-1)
     return np.sqrt(mixture.scale_factors.variances())

@@ -14,6 +14,8 @@ from .family import Carry, Estimation, Limits, SavedAs, Scheme, Stepper
 
 
 class Dense:
+    """The family of all covariances."""
+
     is_complete, has_own_nodes, is_noisy = True, False, False
     saved_as = SavedAs("dense", DenseFactor, ("Kdd",))
     start_steps = 200  # starts are told apart by where they end, so let them arrive

@@ -29,6 +29,8 @@ class Scheme(NamedTuple):
 
 
 class Estimation(NamedTuple):
+    """The estimator and the quadrature that the options allow."""
+
     order: int  # of the derivatives that the estimator uses
     quadrature: Quadrature | str = "auto"
     may_finish_by_stein: bool = False
@@ -47,13 +49,13 @@ class Estimation(NamedTuple):
         return quadrature, order if quadrature.degree >= STEIN_DEGREE else self.order
 
     def rule(self, dim: int, fine: bool, rng: np.random.Generator) -> tuple[Rule, int]:
-        """As `choice`, with the nodes laid out."""
+        """The nodes of `choice` with their weights, and the order of the estimator."""
         quadrature, order = self.choice(dim, fine)
         return quadrature.rule(dim, rng), order
 
 
 class Limits(NamedTuple):
-    """On one step, as in `flow.step.step`."""
+    """The bounds on one step, as in `flow.step.step`."""
 
     max_step: float = 1.0
     precision: float = 0.0
@@ -85,6 +87,8 @@ class SavedAs(NamedTuple):
 
 
 class Family(Protocol):
+    """A family of covariance. Policy reads these traits, and never its type."""
+
     @property
     def saved_as(self) -> SavedAs:
         """The arrays of a member's scale factors, where K counts the components and d the
@@ -93,28 +97,28 @@ class Family(Protocol):
 
     @property
     def is_complete(self) -> bool:
-        """It holds every covariance, so members can be merged and put in another frame."""
+        """Whether it holds every covariance, so that members can be merged and whitened."""
 
     @property
     def has_own_nodes(self) -> bool:
-        """It needs gradients at nodes of its own, and takes no other estimator or rule."""
+        """Whether it needs gradients at nodes of its own, and takes no other estimator."""
 
     @property
     def is_noisy(self) -> bool:
-        """It draws new nodes at each step, so its negative ELBO never settles."""
+        """Whether it draws new nodes at each step, so that its ELBO never stops changing."""
 
     @property
     def start_steps(self) -> int:
-        """The steps that a start is worth."""
+        """The most steps that the flow from one start may take."""
 
     def holds(self, mixture: Mixture) -> bool:
-        """Exactly one family does."""
+        """Whether the mixture is a member. It is one of exactly one family."""
 
     def start(self, means: Array, scale: Array) -> Mixture:
         """Components with those sds and no correlation. They may belong to a cheaper family."""
 
     def adopt(self, start: Mixture, rng: np.random.Generator) -> Mixture:
-        """The same density as a member, for what has flowed from `start`."""
+        """A mixture that has flowed from `start`, as a member with the same density."""
 
     def enrich(self, mixture: Mixture) -> Mixture | None:
         """The same density in a larger family, if there is one that it can afford."""
@@ -130,7 +134,7 @@ class Family(Protocol):
         """The flow in NumPy. It is `fine` if it should be accurate enough to finish."""
 
     def scheme(self, mixture: Mixture, estimation: Estimation, fine: bool) -> Scheme:
-        """What `stepper` uses."""
+        """The estimator and the nodes that `stepper` uses."""
 
     def carry(self, mixture: Mixture, estimation: Estimation, rng: np.random.Generator) -> Carry:
         """What the first `update` needs."""
@@ -138,4 +142,7 @@ class Family(Protocol):
     def update(
         self, mixture: Mixture, carry: Carry, potential: Potential, order: int, precision: float
     ) -> tuple[Mixture, Carry, Info]:
-        """One step as a pure function. The potential may be another than at the last step."""
+        """The mixture, the carry and the `Info` after one step, as a pure function.
+
+        The potential may be another than at the last step.
+        """

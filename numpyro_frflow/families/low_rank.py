@@ -32,6 +32,8 @@ _PAIRS, _FINE_PAIRS = 8, 32  # the fewest nodes of a step, and those that finish
 
 
 class State(NamedTuple):
+    """As `flow.step.State`, with the directions in which the next step will look."""
+
     mixture: Mixture
     step_size: Float[Array, "*batch K"]
     probes: Float[Array, "*batch K rank d"]
@@ -67,7 +69,10 @@ def flow_step(
     max_step: float = 1.0,
     precision: float = 0.0,
 ) -> tuple[State, Info]:
-    """Give each step other `signs`, or the subspace learns to swallow the nodes."""
+    """The state after one step, and what that found.
+
+    Give each step other `signs`, or the subspace learns to swallow the nodes.
+    """
     mixture, step_size, probes = state
     scale_factor = mixture.scale_factors
     assert isinstance(scale_factor, LowRankFactor)
@@ -147,7 +152,7 @@ def _next_probes(leak: Array, slope: Array, rank: int) -> Array:
 
 
 class LowRank:
-    """A diagonal and `rank` directions. Starts are diagonal."""
+    """The family of a diagonal and `rank` directions. Its starts are diagonal."""
 
     is_complete, has_own_nodes = False, True
     saved_as = SavedAs("low_rank", LowRankFactor, ("Kd", "Krd", "Kr"))

@@ -1,7 +1,7 @@
-"""Mass that rounding invents far out on a log scale.
+"""Mass that cancellation error invents far out on a log scale.
 
-A negative binomial of huge concentration is one case: the terms of its density cancel, and what
-is left rises without end. That can be smooth, but the way there is not.
+A negative binomial of huge concentration is one case: the terms of its density cancel, and what is
+left rises without end. That can be smooth, but the way there is not.
 """
 
 from __future__ import annotations
@@ -32,7 +32,7 @@ def are_cancellation_errors(target: Target, origin: np.ndarray, ends: np.ndarray
 
 
 def without_cancellation_errors(target: Target, fit: Approximation) -> Target:
-    """With no density beyond the place where a long tail of a constrained site turns rough."""
+    """The target, cut off where a long tail of a constrained site turns rough."""
     axes = target.watched[target.is_constrained[target.watched]]
     tails = in_long_tails(target, pull_back(fit, target), fit.base, axes)
     if not 0 < len(tails) <= MAX_TAILS:
@@ -58,9 +58,9 @@ def _bounded(
 
 
 def _sound_shares(target: Target, origin: np.ndarray, ends: np.ndarray) -> np.ndarray:
-    """The share of the straight path to each end that lies before a mirage, or 1 if it has none.
+    """The share of the straight path to each end that is free of cancellation error.
 
-    One begins only where a scale has changed by half of its digits. Nearer, a jump may be real.
+    That begins only where a scale has changed by half of its digits. Nearer, a jump may be real.
     """
     lengths = np.abs(ends - origin).max(1, where=target.is_constrained, initial=0)
     nearest, shares = -math.log(target.precision) / 2, np.ones(len(ends))

@@ -31,7 +31,7 @@ Listener = Callable[[Record, int, Approximation | None], None]
 
 
 class History:
-    """Can only be added to. All that a stage learns from it is how many steps are left."""
+    """The steps of a fit, as they happen. A stage learns from it only how many are left."""
 
     def __init__(
         self,
@@ -69,7 +69,7 @@ class History:
 
 
 class Context(NamedTuple):
-    """It holds no finding: a stage returns what it has found."""
+    """What every stage is given. It holds no finding: a stage returns what it has found."""
 
     target: Target
     options: Options
@@ -78,7 +78,7 @@ class Context(NamedTuple):
 
     @property
     def family(self) -> Family:
-        """The one in which starts flow. A fit's own is `family_of` its mixture."""
+        """The family in which starts flow. A fit's own is `family_of` its mixture."""
         return self.options.family(self.target.dim, differentiable=self.target.order > 0)
 
     @property
@@ -86,7 +86,7 @@ class Context(NamedTuple):
         return self.options.estimation(self.target.order)
 
     def on_target_with(self, **changes: Any) -> Context:
-        """The same search on a changed copy of the target."""
+        """The same context, on a copy of the target with those changes."""
         return self._replace(target=dataclasses.replace(self.target, **changes))
 
 
@@ -106,6 +106,8 @@ class Findings(NamedTuple):
 
 
 class Fit(NamedTuple):
+    """A fitted density, and how its flow ended."""
+
     approximation: Approximation
     negative_elbo: float
     converged: bool
@@ -121,6 +123,7 @@ class Fit(NamedTuple):
 
     @property
     def is_usable(self) -> bool:
+        """Whether its ELBO is finite, and the flow stayed within bounds."""
         return math.isfinite(self.negative_elbo) and not self.runaway
 
     def noting(self, **findings: Any) -> Fit:

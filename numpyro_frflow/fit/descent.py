@@ -33,7 +33,7 @@ _VANISHED = -30  # the log of an sd, after backtracking from points that are not
 
 
 class Outcome(NamedTuple):
-    """Where each member of a batch has got to."""
+    """Where each mixture of a batch has got to."""
 
     mixture: Mixture
     negative_elbo: np.ndarray
@@ -62,10 +62,10 @@ def descend(
     transform: Bijector | None = None,
     family: Family | None = None,
 ) -> Outcome:
-    """Flow each of `mixtures` until it stops, to a `tolerance` in nats.
+    """Where each of `mixtures` ends, when it flows to a `tolerance` in nats.
 
     `potentials(indices)` serves a batch whose targets differ. Steps with no `stage` are not steps
-    of the fit, and stay out of its journal. A `family` may stand in for the mixtures' own.
+    of the fit, and stay out of its history. A `family` may stand in for the mixtures' own.
     """
     target, count, family = context.target, len(mixtures.means), family or family_of(mixtures)
     if stage is not None:
@@ -111,7 +111,7 @@ def refine(
     max_steps: int,
     max_step: float = 1.0,
 ) -> Fit:
-    """Descend from one approximation on the fine rule, with its transform held fixed."""
+    """The fit that one approximation flows to on the fine rule, with its transform held fixed."""
     outcome = descend(
         context,
         stage,
@@ -129,6 +129,8 @@ def refine(
 
 
 class Stopping(NamedTuple):
+    """When a flow has converged, and when it should stop although it has not."""
+
     tolerance: float  # in nats
     is_noisy: bool
     is_stein: bool
@@ -136,9 +138,10 @@ class Stopping(NamedTuple):
     def __call__(
         self, mixture: Mixture, step_size: np.ndarray, info: Info, past: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Who stops, and who has converged: at rest, or level with only the rule's error left.
+        """Whether each mixture stops, and whether it has converged.
 
-        `past` holds the negative ELBO of each member by step.
+        It has if its decrement is small, or if its ELBO is level with only the rule's error left.
+        `past` holds the negative ELBOs, (steps, batch).
         """
         decrement, longest = (mixture.weights * info.decrement).sum(-1), step_size.max(-1)
         has_window = len(past) > _WINDOW
@@ -163,7 +166,7 @@ class Stopping(NamedTuple):
 
 
 def size_factor(dim: int) -> float:
-    """By which a tolerance grows, since the negative ELBO is a sum over the dimensions."""
+    """The factor by which a tolerance grows, since the ELBO is a sum over the dimensions."""
     return max(1.0, dim / _SMALL_DIM)
 
 

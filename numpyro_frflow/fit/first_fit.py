@@ -1,4 +1,4 @@
-"""The fit that the options ask for, before any weights have judged it."""
+"""The fit that the options ask for, before any weights have steered it."""
 
 from __future__ import annotations
 
@@ -24,9 +24,10 @@ _MIN_ESS_FOR_A_CENTRE = 20  # it need only lie in the right half of the turn
 def first_fit(
     context: Context, warm: Approximation | Fit | None, earlier: Modes | None = None
 ) -> AssessedFit:
-    """`warm` is a density to start from, or a Gaussian that has been fitted already.
+    """That fit, with its first proposals.
 
-    Failing that, it searches for modes, and goes on from the `earlier` ones.
+    `warm` is a density to start from, or a Gaussian that has been fitted already. Failing that, it
+    searches for modes, and goes on from the `earlier` ones.
     """
     if isinstance(warm, Approximation) and is_nested(warm):
         warm = None
@@ -48,7 +49,7 @@ def first_fit(
 
 
 def _from_starts(context: Context, earlier: Modes | None) -> tuple[Context, Fit]:
-    """The search on the target as it was fitted, and the fit."""
+    """The context with the target as it was fitted, and the fit."""
     if context.target.periodic.any():
         rough = _fit_to_modes(context, earlier, is_thorough=False)
         context, earlier = _centred_by_weights(context, rough), None
@@ -61,13 +62,16 @@ def _from_starts(context: Context, earlier: Modes | None) -> tuple[Context, Fit]
 
 
 def _centred(context: Context, approximation: Approximation) -> Context:
-    """With the seam of each angle opposite its mass."""
+    """The context with the seam of each angle opposite the heaviest component."""
     heaviest = approximation.means[approximation.weights.argmax()]
     return context.on_target_with(centres=heaviest[context.target.periodic])
 
 
 def _centred_by_weights(context: Context, fit: Fit) -> Context:
-    """Mass that lay on the seam is in two parts, and a Gaussian over both has its mean opposite."""
+    """The same, by the weighted proposals of a fit.
+
+    Mass that lay on the seam is in two parts, and a Gaussian over both has its mean opposite.
+    """
     proposals = pilot(context.target, fit.proposal, context.rng)
     if proposals.ess < _MIN_ESS_FOR_A_CENTRE:
         return _centred(context, fit.approximation)

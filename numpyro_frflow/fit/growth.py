@@ -41,7 +41,7 @@ _SAME = 0.1  # nats lost by a merger, for each unit of the lighter weight
 def converge(
     context: Context, start: Approximation, stage: str = "flow", steps: int = _STEPS
 ) -> Fit:
-    """Flow to convergence. Unless their number is fixed, needless components then go."""
+    """The fit that `start` flows to. Unless their number is fixed, needless components go."""
     tolerance = FINE_TOLERANCE if context.options.correction is None else _TOLERANCE
     tolerance *= size_factor(start.base.dim)
     is_noisy = family_of(start.base).is_noisy
@@ -55,7 +55,10 @@ def converge(
 
 
 def with_components(context: Context, fit: Fit, count: int) -> Fit:
-    """Exactly `count` components. Overshooting and merging back evens out their places."""
+    """The fit with exactly `count` components.
+
+    Overshooting and merging back evens out their places.
+    """
     dim = context.target.dim
     if fit.approximation.base.num_components == count:
         return fit
@@ -80,10 +83,10 @@ def grown(
     rng: np.random.Generator,
     is_narrow: bool = False,
 ) -> Approximation:
-    """With `count` more components.
+    """The approximation with `count` more components.
 
-    Each starts at a proposal drawn by its missing mass, shaped like the nearest component.
-    It takes one that `is_narrow` to stay on a spike.
+    Each starts at a proposal drawn by its missing mass, shaped like the nearest component. It takes
+    one that `is_narrow` to stay on a spike.
     """
     base, bijector = approximation.base, approximation.transform
     # The square root gives a chance to mass that only one stray proposal has seen.
@@ -108,9 +111,9 @@ def grown(
 
 
 def simplify(mixture: Mixture, at_most: int | None = None) -> Mixture:
-    """Drop weightless components, and merge pairs that are nearly one Gaussian.
+    """The mixture without weightless components, and with nearly equal pairs merged.
 
-    Given `at_most`, merge the cheapest pairs until exactly that many are left instead.
+    Given `at_most`, the cheapest pairs are merged until exactly that many are left instead.
     """
     if at_most is None:
         mixture = mixture.heaviest(int((mixture.weights >= _MIN_WEIGHT).sum()))

@@ -28,6 +28,8 @@ _MAX_SCALES, _MAX_SHARE = 16, 1 / 4  # the rest must be left in runs long enough
 
 
 class Candidates(NamedTuple):
+    """Coordinates that may become hyperparameters."""
+
     axes: Int[np.ndarray, " n"]
     covariances: Float[np.ndarray, "n d"]  # with all coordinates, given the hyperparameters so far
     # Nats that each gains by being a hyperparameter, whatever it bends.
@@ -43,8 +45,7 @@ def choose_hyperparameters(
     rng: np.random.Generator,
     precedence: float = 1.0,
 ) -> tuple[list[int], float]:
-    """`hyperparameters` and the best candidates, between one and `limit` in all, and their gain in
-    nats.
+    """Those given and the best candidates, from one to `limit`, and their gain in nats.
 
     Each is held fixed when the next are scored, lest they share its score. The scores are taken at
     the mean of `gaussian`, which is one component, and in its metric. A candidate goes before later

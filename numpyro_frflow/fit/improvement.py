@@ -73,7 +73,7 @@ def improve(context: Context, first: AssessedFit) -> AssessedFit:
 
 
 def enrich_family(context: Context, current: AssessedFit) -> AssessedFit:
-    """Move to a larger family of covariance if the fit is far off."""
+    """The fit in a larger family of covariance, if it is far off. Else it is as it was."""
     fit, proposals = current.fit, current.proposals
     if context.options.covariance != "auto" or (fit.converged and proposals.kl < _FAR_OFF_KL):
         return current
@@ -85,7 +85,7 @@ def enrich_family(context: Context, current: AssessedFit) -> AssessedFit:
 
 
 def add_transform(context: Context, current: AssessedFit) -> AssessedFit:
-    """Let a few hyperparameters scale and bend the other coordinates, as in a funnel."""
+    """The fit with maps by which a few coordinates scale and bend the others, if they pay."""
     options, start = context.options, current.fit.approximation
     is_free = options.transform == options.num_components == "auto"
     is_possible = context.target.order == 1 and family_of(start.base).is_complete
@@ -105,7 +105,7 @@ def add_transform(context: Context, current: AssessedFit) -> AssessedFit:
 
 
 def add_components(context: Context, current: AssessedFit) -> AssessedFit:
-    """Grow the mixture where it misses mass, for as long as that pays."""
+    """The fit with more components where it misses mass, for as long as they pay."""
     dim, options, failures = context.target.dim, context.options, 0
     if options.num_components != "auto" or dim > growth.MAX_DIM:
         return current
@@ -131,7 +131,7 @@ def add_components(context: Context, current: AssessedFit) -> AssessedFit:
 
 
 def cover_tails(context: Context, current: AssessedFit) -> AssessedFit:
-    """Add defensive proposals, if a tail is long, or the posterior is bent enough to hide one."""
+    """The fit with a defensive mixture, if a tail is long or a bend could hide one."""
     fit, target, proposals, _ = current
     approximation, base = fit.approximation, fit.approximation.base
     if fit.runaway or not family_of(base).is_complete:
@@ -155,9 +155,7 @@ def _needs_more(context: Context, current: AssessedFit) -> bool:
 
 
 def _around_hyperparameters(context: Context, mixture: Mixture) -> tuple[Approximation, float]:
-    """Identity maps by which a few hyperparameters can scale and bend the others, and the nats at
-    stake.
-    """
+    """The mixture under identity maps around its hyperparameters, and the nats at stake."""
     gaussian, dim = mixture.heaviest(), mixture.dim
     candidates = Candidates(np.arange(dim), gaussian.covariances[0], np.zeros(dim))
     limit = min(_MAX_HYPERPARAMETERS, dim - 1)
@@ -189,7 +187,7 @@ def _assess(context: Context, fit: Fit) -> AssessedFit:
 
 
 def _extended(context: Context, assessed: AssessedFit) -> AssessedFit:
-    """With more proposals, as far as they are cheaper than a better fit."""
+    """The fit with more proposals, as far as they are cheaper than a better fit."""
     (target, options, rng, history), density = context, assessed.fit.proposal
     history.announce("importance")
     proposals = extend(target, density, assessed.proposals, options, _WORTH_EXTENDING, rng)

@@ -17,6 +17,8 @@ _WALL = 1000.0  # stands for an infinite potential, and is above the arsinh of a
 
 
 class Place(NamedTuple):
+    """A point, (d,), with its potential."""
+
     point: np.ndarray
     potential: float
 
@@ -33,11 +35,11 @@ def downhill(
     is_done: Callable[[Sequence[Place]], bool],
     memory: int = _MEMORY,
 ) -> Place:
-    """L-BFGS, whitened by `scale_factor`, whose size is also that of the first step.
+    """The lowest place that L-BFGS reaches from `start`.
 
-    `is_done` sees the lowest place after each gradient. `floor` is a guess at the lowest potential.
-    From a nat a row above it, the potential is taken by its logarithm, which makes a slope of an
-    exponential wall.
+    It is whitened by `scale_factor`, whose size is also that of the first step. `is_done` sees the
+    lowest place after each gradient. `floor` is a guess at the lowest potential. From a nat a row
+    above it, the potential is taken by its logarithm, which makes a slope of an exponential wall.
     """
     lowest = [Place(start, np.inf)]
 

@@ -65,7 +65,10 @@ def _suits(context: Context, last: Approximation | None) -> bool:
 
 
 def _by_full_steps(context: Context, gaussian: Mixture) -> Fit | None:
-    """The coarse rule is exact for a cubic potential, and no step is checked but by the next."""
+    """The fit after a few steps of length one, or None if they do not converge.
+
+    The coarse rule is exact for a cubic potential, and no step is checked but by the next.
+    """
     target, _, rng, history = context
     quadrature = default_quadrature("gradient", target.dim, fine=False)
     rule, scheme = quadrature.rule(target.dim, rng), Scheme.of(quadrature, 1, target.dim)
@@ -87,7 +90,10 @@ def _by_full_steps(context: Context, gaussian: Mixture) -> Fit | None:
 
 
 def laplace(context: Context, guess: Mixture) -> Mixture | None:
-    """Each round descends, and then measures the curvature by which the next is whitened."""
+    """The Laplace approximation at the mode below `guess`, or None if none is found.
+
+    Each round descends, and then measures the curvature by which the next is whitened.
+    """
     target, history = context.target, context.history
     point, scale_factor = guess.means[0], guess.scale_factors.dense().matrix[0]
     for _ in range(min(_ROUNDS, history.steps_left // 2)):

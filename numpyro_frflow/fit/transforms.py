@@ -46,7 +46,10 @@ _RENEWAL = 0.3  # of the running average at each step, which keeps up with a mov
 def in_whitened_coordinates(
     mixture: Mixture, maps: Sequence[Map], first: Sequence[int] = ()
 ) -> Approximation:
-    """`mixture` as the base of `maps`, in its Cholesky frame with the coordinates `first` first."""
+    """`mixture` as the base of `maps`, whitened by its own Cholesky factor.
+
+    The coordinates `first` come first in that factor.
+    """
     mean, sd = mixture.moments()
     order = np.r_[first, np.setdiff1d(np.arange(mixture.dim), first)].astype(int)
     # QR of the stacked scale factors gives the factor without squaring the condition number.
@@ -63,9 +66,10 @@ def in_whitened_coordinates(
 def fit_transform(
     context: Context, start: Approximation, gammas: Sequence[float], thorough: bool
 ) -> Fit:
-    """Rounds of joint steps. When a round gains too little the step is halved, a few times over.
+    """The fit after rounds of joint steps.
 
-    A transform that the user asked for is fitted `thorough`ly. Another need only help the weights.
+    When a round gains too little the step is halved, a few times over. A transform that the user
+    asked for is fitted `thorough`ly. Another need only help the weights.
     """
     bijector = bijector_of(start)
     assert bijector is not None

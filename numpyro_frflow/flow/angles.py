@@ -17,7 +17,10 @@ _SOFTNESS = 0.4
 def confine_angles(
     potential: ValueAndGrad, x: Array, periodic: np.ndarray, centres: Array
 ) -> ValueAndGrad:
-    """Add -log(sigmoid((t + pi) / s) - sigmoid((t - pi) / s)), with t = x - centre."""
+    """The potential at x, (..., d), with a window around the centre of each angle.
+
+    The window is -log(sigmoid((t + pi) / s) - sigmoid((t - pi) / s)), with t = x - centre.
+    """
     xp = namespace(x, potential)
     offsets = centres[periodic.cumsum() - 1]  # of no effect where there is no angle
     above, below = (x - offsets - np.pi) / _SOFTNESS, (offsets - x - np.pi) / _SOFTNESS

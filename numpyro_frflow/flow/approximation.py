@@ -23,13 +23,13 @@ class Transform(Protocol):
 
     @property
     def noise_dim(self) -> int:
-        """The coordinates of that noise. Only a nested fit has any."""
+        """The number of coordinates of that noise. Only a nested fit has any."""
 
     def forward(self, u: Array) -> tuple[Array, Array]:
         """x and log |det dx/du|."""
 
     def inverse(self, x: Array) -> Array:
-        """u."""
+        """The u that `forward` takes to x."""
 
     def leave(self, base: Mixture) -> Mixture:
         """A mixture over x that lies where `base` is taken to, with no bend."""
@@ -53,6 +53,7 @@ class Approximation:
 
     @property
     def dim(self) -> int:
+        """The number of unconstrained coordinates, d."""
         return self.base.dim + (0 if self.transform is None else self.transform.noise_dim)
 
     @property
@@ -62,17 +63,17 @@ class Approximation:
 
     @property
     def weights(self) -> Float[Array, " K"]:
-        """Of the K components. They sum to one."""
+        """The weights of the K components, which sum to one."""
         return self.base.weights
 
     @property
     def means(self) -> Float[Array, "K d"]:
-        """Of the components, with shape `(K, d)`."""
+        """The means of the components, with shape `(K, d)`."""
         return self.mixture.means
 
     @property
     def covariances(self) -> Float[Array, "K d d"]:
-        """Of the components, with shape `(K, d, d)`."""
+        """The covariances of the components, with shape `(K, d, d)`."""
         base, transform = self.base, self.transform
         return base.covariances if transform is None else transform.covariances(base)
 
@@ -113,7 +114,7 @@ def is_nested(approximation: Approximation) -> bool:
 
 
 def bijector_of(approximation: Approximation) -> Bijector | None:
-    """For the flows that move a mixture over all coordinates."""
+    """Its bijector, if it has one. Raises `ValueError` for a nested fit."""
     if not isinstance(approximation.transform, Bijector | None):
         raise ValueError(
             'A nested fit has no flow over all its coordinates. Fit with covariance="full".'
@@ -129,14 +130,14 @@ def with_noise(approximation: Approximation, u: np.ndarray, noise: Callable) -> 
 
 
 def draw(approximation: Approximation, rng: np.random.Generator, size: int) -> np.ndarray:
-    """In NumPy."""
+    """`size` draws, (size, d), computed in NumPy."""
     return approximation.push(
         with_noise(approximation, approximation.base.draw(rng, size), rng.standard_normal)
     )
 
 
 def draw_with_log_prob(approximation: Approximation, key: Array) -> tuple[Array, Array]:
-    """In JAX: one point, of shape (d,), and its log density. No transform is inverted."""
+    """One draw, (d,), and its log density, computed in JAX without an inverse."""
     u, transform = _draw_before_transform(approximation, key, 1), approximation.transform
     x, log_det = (u, 0.0) if transform is None else transform.forward(u)
     return x[0], (_log_prob_before_transform(approximation, u) - log_det)[0]
@@ -162,6 +163,6 @@ def pull(approximation: Approximation, x: Array) -> Array:
 
 
 def pull_back(approximation: Approximation, potential: Potential) -> Potential:
-    """A potential in the coordinates of the base mixture."""
+    """The potential as a function of the base mixture's coordinates."""
     bijector = bijector_of(approximation)
     return potential if bijector is None else bijector.pull_back_potential(potential)

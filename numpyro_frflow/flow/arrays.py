@@ -24,7 +24,7 @@ def namespace(*trees: Any) -> Any:
 
 
 def log_sum_exp(x: Array, axis: int = -1, keepdims: bool = False) -> Array:
-    """SciPy's version costs more than a whole flow step on arrays this small."""
+    """log(sum(exp(x))). SciPy's costs more than a whole flow step on arrays this small."""
     xp = namespace(x)
     top = xp.max(x, axis=axis, keepdims=True)
     top = xp.where(xp.isfinite(top), top, 0.0)

@@ -40,7 +40,10 @@ class NaturalGradient(NamedTuple):
     curvature: Float[Array, "*batch K d d"]
 
     def decrement(self) -> Float[Array, "*batch K"]:
-        """Half the squared Fisher-Rao speed: near the optimum, the negative ELBO still to gain."""
+        """Half the squared Fisher norm of the natural gradient.
+
+        Like Newton's decrement, near the optimum it is the ELBO that is still to gain.
+        """
         return (self.slope**2).sum(-1) / 2 + (self.curvature**2).sum((-2, -1)) / 4
 
 
@@ -78,7 +81,7 @@ ORDERS = {name: order for order, name in enumerate(ESTIMATORS)}
 
 
 def estimate(rule: Rule, residual: ValueAndGrad) -> NaturalGradient:
-    """Apply the estimator that uses all the derivatives in `residual`."""
+    """The natural gradient, by the estimator that uses all the derivatives in `residual`."""
     return (stein, gradient, hessian)[residual.order](rule, residual)
 
 

@@ -24,6 +24,8 @@ from .transforms import Bijector
 
 
 class JointGradient(NamedTuple):
+    """The gradient of the negative ELBO in the base and in the maps."""
+
     base: NaturalGradient
     gradient: tuple[Map, ...]  # of the negative ELBO, in the parameters of the maps
     information: tuple[Map, ...]  # the mean square of that gradient over the nodes
@@ -32,7 +34,7 @@ class JointGradient(NamedTuple):
 def joint_gradient(
     base: Mixture, bijector: Bijector, potential: Potential, rule: Rule, order: int
 ) -> JointGradient:
-    """Both halves of the flow from one evaluation of the potential. `order` is 0 or 1."""
+    """Both gradients, from one evaluation of the potential. `order` is 0 or 1."""
     xp = namespace(base, bijector)
     u = base.place(rule.nodes)
     x, log_det = bijector.forward(u)
@@ -59,7 +61,10 @@ def joint_step(
     gammas: Sequence[float],
     step_size: float,
 ) -> tuple[Mixture, Bijector]:
-    """An explicit step. Dividing by 1 + information keeps it stable in stiff parameters."""
+    """The base and the bijector after one explicit step.
+
+    Dividing by 1 + information keeps it stable in stiff parameters.
+    """
     xp = namespace(base, natural_gradient)
     steepest = xp.maximum(
         xp.abs(natural_gradient.base.curvature).max((-2, -1)),

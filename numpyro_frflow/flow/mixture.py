@@ -23,7 +23,10 @@ class Mixture(NamedTuple):
 
     @classmethod
     def even(cls, means: Array, scale_factors: ScaleFactor | Array) -> Mixture:
-        """Equal weights. A bare array of `scale_factors` is broadcast over the components."""
+        """The mixture with equal weights.
+
+        A bare array of `scale_factors` serves every component.
+        """
         xp = namespace(means, scale_factors)
         if not isinstance(scale_factors, tuple):
             scale_factors = DenseFactor(scale_factors + xp.zeros((*means.shape, 1)))
@@ -51,11 +54,12 @@ class Mixture(NamedTuple):
         return scale_factor @ scale_factor.mT
 
     def normalised(self) -> Mixture:
+        """The same components, with weights that sum to one."""
         total = log_sum_exp(self.log_weights, keepdims=True)
         return self._replace(log_weights=self.log_weights - total)
 
     def prepared(self) -> Mixture:
-        """For many evaluations of its density."""
+        """The same mixture, with the work done that many calls of `log_prob` would repeat."""
         return self._replace(scale_factors=self.scale_factors.prepared())
 
     def heaviest(self, count: int = 1) -> Mixture:
@@ -119,6 +123,7 @@ class Mixture(NamedTuple):
         return points
 
     def draw(self, rng: np.random.Generator, size: int) -> Float[Array, "n d"]:
+        """`size` independent draws. NumPy only."""
         weights = np.asarray(self.weights, float)
         labels = rng.choice(self.num_components, size, p=weights / weights.sum())
         return self.place_each(labels, rng.standard_normal((size, self.dim)))

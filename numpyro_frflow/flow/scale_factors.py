@@ -1,4 +1,4 @@
-"""Square roots L of a covariance L L'. Each method maps a stack of row vectors."""
+"""Scale factors L of a covariance L L'. Each method maps row vectors, (..., n, d)."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from .arrays import Array, namespace
 
 
 class ScaleFactor(Protocol):
-    """A pytree whose leading axes are a batch."""
+    """One L for each index of the leading axes of its arrays."""
 
     def apply(self, rows: Array) -> Array:
         """L e, which turns white noise into draws."""
@@ -32,7 +32,7 @@ class ScaleFactor(Protocol):
         """The diagonal of L L'."""
 
     def scaled(self, factor: float) -> Self:
-        """The scale factor `factor` L."""
+        """L times that number."""
 
     def dense(self) -> DenseFactor:
         """L as a matrix."""

@@ -33,12 +33,16 @@ _TINY = 1e-12  # in case no node is finite
 
 
 class State(NamedTuple):
+    """The flow of a batch of mixtures, between two steps."""
+
     mixture: Mixture
     step_size: Float[Array, "*batch K"]
     potential: ValueAndGrad  # at the mixture's nodes, so that a step evaluates the model once
 
 
 class Info(NamedTuple):
+    """What one step found."""
+
     negative_elbo: Float[Array, "*batch"]  # before the step; the ELBO is its negative
     # See `NaturalGradient.decrement`; infinite if a node is not finite.
     decrement: Float[Array, "*batch K"]
@@ -61,10 +65,10 @@ def step(
     precision: float = 0.0,
     trust_radius: float | None = None,
 ) -> tuple[State, Info]:
-    """Try a step for each component.
+    """The state after each component has tried a step, and what that found.
 
     `precision` is the relative rounding error of the potential. With a `trust_radius`, no
-    coordinate of a mean m moves by more than `leash * (1 + |m| / 4)`.
+    coordinate of a mean m moves by more than `trust_radius * (1 + |m| / 4)`.
     """
     mixture, step_size, current = state
     natural_gradient = estimate(rule, whitened_residual(mixture, rule.nodes, current))
@@ -97,7 +101,7 @@ def step(
 def advance(
     mixture: Mixture, natural_gradient: NaturalGradient, step_size: Float[Array, "*batch K"]
 ) -> Mixture:
-    """Move means and scale factors for a time h: the whitened precision becomes I + h R.
+    """The mixture after a time h, in which its whitened precision becomes I + h R.
 
     At h = 1 this lands on a Gaussian target in one step, up to the floor on the precision.
     """
@@ -121,7 +125,7 @@ def precisions(curvatures: Array, step_size: Array) -> tuple[Array, Array]:
 
 
 def reweight(mixture: Mixture, values: Float[Array, "*batch K"], step_size: float) -> Mixture:
-    """log w_k <- log w_k - h E_k[V]."""
+    """The mixture with log w_k - h E_k[V] as its log weights, normalised."""
     xp = namespace(mixture, values)
     finite = xp.isfinite(values)
     lowest = xp.min(xp.where(finite, values, xp.inf), axis=-1, keepdims=True)
@@ -131,7 +135,7 @@ def reweight(mixture: Mixture, values: Float[Array, "*batch K"], step_size: floa
 
 
 def backtrack(mixture: Mixture, rule: Rule, potential: ValueAndGrad) -> Mixture:
-    """Shrink, and move towards the nodes at which the potential is finite."""
+    """The mixture shrunk, and moved towards the nodes at which the potential is finite."""
     good = _finite_nodes(potential) * rule.weights
     shift = (good[..., None, :] @ rule.nodes) / (good.sum(-1)[..., None, None] + _TINY)
     return Mixture(
@@ -152,7 +156,10 @@ def accept_or_reject(
     max_step: float,
     precision: float,
 ) -> tuple[Mixture, Array, Bool[Array, "*batch K"], Info]:
-    """Keep each component of `trial` that does no worse, then update weights and step sizes."""
+    """The new mixture, the new step sizes, which steps were accepted, and their `Info`.
+
+    A component of `trial` is accepted if it does no worse.
+    """
     xp = namespace(mixture, found)
     after = found.value + trial.log_terms(rule.nodes) - _log_shares(mixture, trial, rule.nodes)
     after = after @ rule.weights

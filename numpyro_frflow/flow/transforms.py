@@ -68,7 +68,7 @@ NAMED = {"planar": Planar(), "radial": Radial(), "triangular": Triangular()}
 
 
 def as_layers(transform: object) -> tuple[MapOptions, ...]:
-    """One entry a layer, from a name, a transform object or a sequence of them."""
+    """The options of each layer, from a name, a transform object or a sequence of them."""
     if transform is None:
         return ()
     if isinstance(transform, str) and transform in NAMED:
@@ -86,7 +86,7 @@ def as_layers(transform: object) -> tuple[MapOptions, ...]:
 class Bijector(NamedTuple):
     """x = c + S T(u), where T composes `maps`.
 
-    The fixed frame (c, S) lets the maps and the base work in units of the posterior's own spread.
+    c and S are fixed, and whiten the posterior, so that the maps and the base work in its own sds.
     """
 
     centre: Float[Array, " d"]
@@ -96,6 +96,7 @@ class Bijector(NamedTuple):
 
     @classmethod
     def unscaled(cls, dim: int, maps: tuple[Map, ...]) -> Bijector:
+        """The bijector with c = 0 and S = I."""
         return cls(np.zeros(dim), np.eye(dim), np.zeros(()), maps)
 
     @property
@@ -117,7 +118,7 @@ class Bijector(NamedTuple):
         return u
 
     def enter(self, mixture: Mixture) -> Mixture:
-        """A mixture over x in the coordinates of the frame."""
+        """A mixture over x, as one over the whitened S^-1 (x - c)."""
         own = DenseFactor(self.scale_factor)
         scale_factors = DenseFactor(own.solve(mixture.scale_factors.dense().matrix.mT).mT)
         return Mixture(mixture.log_weights, own.solve(mixture.means - self.centre), scale_factors)
@@ -135,7 +136,10 @@ class Bijector(NamedTuple):
     def pullback(
         self, u: Array, cotangent: Array, weight: Array, parameters: bool = True
     ) -> tuple[Array, tuple[Map, ...]]:
-        """As for one map. Without `parameters`, only the gradient in u is meaningful."""
+        """The gradients in u and in each map's parameters, as in `flow.maps`.
+
+        Without `parameters`, only the first is meaningful.
+        """
         inputs = [u] if self.maps else []
         for layer in self.maps[:-1]:
             inputs.append(layer.forward(inputs[-1])[0])

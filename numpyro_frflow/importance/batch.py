@@ -31,6 +31,7 @@ class Noise(NamedTuple):
 
     @classmethod
     def draw(cls, size: int, dim: int, rng: np.random.Generator) -> Noise:
+        """`size` Sobol points of a multivariate Student's t."""
         from scipy.stats import multivariate_t, qmc  # slow to import, and needed nowhere else
 
         freedom, sobol = dim + _EXTRA_FREEDOM, qmc.Sobol(dim + 1, rng=rng)

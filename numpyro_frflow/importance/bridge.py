@@ -18,12 +18,17 @@ _SIZES, _ELEMENTS = (128, 2048), 1 << 18  # of each of the two samples
 
 
 class Estimate(NamedTuple):
+    """A Monte Carlo estimate."""
+
     value: float
     error: float  # a standard error
 
 
 def log_ratio(of_top: np.ndarray, of_bottom: np.ndarray, sizes: tuple[float, float]) -> Estimate:
-    """From log(top / bottom) at as many draws of each density, which have those effective sizes."""
+    """The log ratio of the normalising constants of two densities, top and bottom.
+
+    It takes log(top / bottom) at as many draws of each, (n,), which have those effective sizes.
+    """
     value = np.median(of_top)
     with np.errstate(all="ignore"):
         for _ in range(_STEPS):

@@ -31,7 +31,10 @@ MAX_TAILS = 40  # with more, a round has too few draws for each
 def fit_defensive(
     target: Target, fit: Approximation, tails: Float[np.ndarray, "n d"], rng: np.random.Generator
 ) -> Mixture:
-    """In the coordinates of the fit's base, where each of `tails` is a point in a long tail."""
+    """The defensive mixture, in the coordinates of the fit's base.
+
+    Each of `tails` is a point in a long tail.
+    """
     potential, mixture, places = pull_back(fit, target), fit.base, tails
     mixture = mixture._replace(scale_factors=mixture.scale_factors.dense())
     for done in range(1, _MAX_ROUNDS + 1):
@@ -67,7 +70,10 @@ def tilted(
 
 
 def _with_components_at(mixture: Mixture, places: Float[np.ndarray, "n d"]) -> Mixture:
-    """Each new one is the nearest old one, stretched so that it reaches back to that."""
+    """The mixture with a component at each place.
+
+    It is the nearest old one, stretched so that it reaches back to that.
+    """
     if not len(places):
         return mixture
     nearest = take(mixture, mixture.log_terms(mixture.whiten(places)).argmax(0))

@@ -22,7 +22,10 @@ _TINY = 1e-100  # a share that every point is taken to have in every component
 def mixture_for(
     points: np.ndarray, weights: np.ndarray, count: int, rng: np.random.Generator
 ) -> Mixture:
-    """`count` components. The weights sum to one, and their points must span the space."""
+    """A mixture of `count` components for `points`, (n, d), which must span the space.
+
+    The `weights`, (n,), sum to one.
+    """
     size, dim = effective_size(weights), points.shape[-1]
     mean = weights @ points
     whole = DenseFactor(np.linalg.qr(np.sqrt(weights)[:, None] * (points - mean), mode="r").T)
@@ -44,7 +47,7 @@ def mixture_for(
 
 
 def moved_to(mixture: Mixture, points: np.ndarray, weights: np.ndarray) -> Mixture:
-    """After one step. A component that has few effective points keeps much of its own shape."""
+    """The mixture after one step. A component with few effective points keeps much of its shape."""
     whitened, prior = mixture.whiten(points), mixture.dim + 2
     terms = mixture.log_terms(whitened)
     shares = weights * np.exp(terms - log_sum_exp(terms, axis=0)) + _TINY
@@ -66,7 +69,10 @@ def moved_to(mixture: Mixture, points: np.ndarray, weights: np.ndarray) -> Mixtu
 def _far_apart(
     points: np.ndarray, weights: np.ndarray, count: int, rng: np.random.Generator
 ) -> np.ndarray:
-    """Each is drawn by its squared distance from the earlier ones, as in k-means++."""
+    """`count` of the points, each drawn by its squared distance from the earlier ones.
+
+    That is the seeding of k-means++.
+    """
     chosen = points[rng.choice(len(points), 1, p=weights)]
     while len(chosen) < count:
         odds = weights * ((points[:, None] - chosen) ** 2).sum(-1).min(-1) + np.finfo(float).tiny

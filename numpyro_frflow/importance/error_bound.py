@@ -37,6 +37,8 @@ _FAR, _FAR_FACTOR = (
 
 
 class Closeness(NamedTuple):
+    """How far a Gaussian may be from the posterior, and the points that showed it."""
+
     proposals: Proposals
     error_bound: float  # in sds, on each coordinate's quantiles; infinite if there is none
 
@@ -46,7 +48,7 @@ class Closeness(NamedTuple):
 
 
 def measure_closeness(target: Target, fit: Mixture, rng: np.random.Generator) -> Closeness:
-    """Of a one-component mixture."""
+    """A bound on the error of a one-component mixture, from 96 gradients."""
     points = fit.draw(rng, _POINTS).astype(target.dtype)
     nodes, found = fit.whiten(points.astype(float))[0], target(points[None].astype(float), 1)
     values, slopes, _ = take(whitened_residual(fit, nodes, found), 0)
@@ -81,7 +83,10 @@ def _quantile_errors(scores: np.ndarray, slopes: np.ndarray) -> np.ndarray:
 
 
 def _has_gaussian_tails(target: Target, fit: Mixture, axes: np.ndarray) -> bool:
-    """So few points would miss a wall or a long tail that begins a few sds out."""
+    """Whether the potential rises far out as the Gaussian's does.
+
+    So few points would miss a wall or a long tail that begins a few sds out.
+    """
     nodes = np.vstack([np.zeros(fit.dim), _FAR * axes, -_FAR * axes])
     potentials = target(fit.place(nodes)[0], 0).value
     rises = (potentials[1:] - potentials[0]) / (_FAR**2 / 2)

@@ -72,12 +72,15 @@ def is_bent(approximation: Approximation) -> bool:
 
 
 def wanted_ess(options: Options) -> float:
-    """Enough for a Monte Carlo error near 0.02 sd, and more if more draws are asked for."""
+    """The ESS that the weights must reach.
+
+    It gives a Monte Carlo error near 0.02 sd, and is larger if more draws are asked for.
+    """
     return _ESS_SHARE * max(options.num_samples, MIN_DRAWS)
 
 
 def is_enough(proposals: Proposals, options: Options) -> bool:
-    """Whether resampling these proposals gives the posterior."""
+    """Whether the weights' own diagnostics allow resampling."""
     wanted = wanted_ess(options)
     is_precise = proposals.monte_carlo_errors.max() < _ERROR_SLACK / math.sqrt(wanted)
     is_even = proposals.raw_weights.max() < _TAME_WEIGHT / wanted
@@ -94,7 +97,7 @@ def is_good(proposals: Proposals, options: Options, kl: float = GOOD_KL) -> bool
 
 
 def pilot(target: Target, density: ProposalDensity, rng: np.random.Generator) -> Proposals:
-    """A first small sample."""
+    """A first small sample, which shows the efficiency of the weights."""
     return propose(target, density, _PILOT if target.dim <= _LARGE_DIM else _LARGE_PILOT, rng)
 
 
@@ -106,7 +109,7 @@ def extend(
     min_efficiency: float,
     rng: np.random.Generator,
 ) -> Proposals:
-    """Draw more until they are enough, unless the weights are too uneven for that to be cheap."""
+    """The proposals with as many more as make them enough, unless that would be costly."""
     wanted = wanted_ess(options)
     limit = min(wanted / min_efficiency, max(_GROWTH * wanted, _MAX_ELEMENTS / target.dim))
     while not is_enough(proposals, options) and len(proposals) < limit:

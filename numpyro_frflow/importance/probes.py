@@ -118,7 +118,7 @@ def _within(
     z: Array,
     order: int,
 ) -> ValueAndGrad:
-    """The potential at start + frame z, and its gradient in z."""
+    """The potential at start + basis z, and its gradient in z."""
     points = starts + z @ bases.mT
     value, gradient, _ = potential(points, int(has_gradient))
     if gradient is not None:

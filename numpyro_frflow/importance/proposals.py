@@ -59,15 +59,17 @@ class Proposals(Weights):
 
     @property
     def weights(self) -> np.ndarray:
-        """Pareto-smoothed and normalised."""
+        """The weights, (n,), Pareto-smoothed and normalised (Vehtari et al., 2024)."""
         return self._smoothed[0]
 
     @property
     def pareto_k(self) -> float:
+        """The shape of the tail of the raw weights."""
         return self._smoothed[1]
 
     @cached_property
     def ess(self) -> float:
+        """The effective size of the smoothed weights, or zero if no point has any density."""
         return float(effective_size(self.weights)) if self.raw_weights.any() else 0.0
 
     @property
@@ -77,19 +79,24 @@ class Proposals(Weights):
 
     @property
     def are_poor(self) -> bool:
-        """Pareto k counts only if some weight is large: near-constant ones have no tail to fit."""
+        """Whether the weights give too large a Monte Carlo error to be reported.
+
+        Pareto k counts only if some weight is large: near-constant ones have no tail to fit.
+        """
         wild = self.pareto_k > MAX_PARETO_K and self.raw_weights.max() > _MAX_WEIGHT
         precise = self.ess >= MIN_ESS and self.monte_carlo_errors.max() <= _MAX_MONTE_CARLO_ERROR
         return wild or not precise or self.clipped_mass > _MAX_CLIPPED_MASS
 
     @property
     def efficiency(self) -> float:
+        """The ESS as a share of the points."""
         return self.ess / len(self)
 
     @cached_property
     def monte_carlo_errors(self) -> np.ndarray:
-        """For each watched coordinate, the largest standard error: of mean / sd, of log sd,
-        and half that of the probit of either tail's share.
+        """The largest standard error of each watched coordinate.
+
+        It is that of mean / sd, that of log sd, or half that of the probit of either tail's share.
         """
         weights = self.weights
         centred = self.points[:, self.watched].astype(float)
@@ -199,7 +206,7 @@ def _draw(
 def _log_densities(
     mixture: Mixture, defensive: Mixture | None, points: np.ndarray, whitened: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Of the mixture blended with its widened copy and the defensive one, and of it alone."""
+    """log g and log q at the points, where q is the mixture alone."""
     dim, factor = mixture.dim, _widening(mixture.dim)
     log_q = log_sum_exp(mixture.log_terms(whitened), axis=-2)
     log_wide = log_sum_exp(mixture.log_terms(whitened / factor), axis=-2) - dim * math.log(factor)
@@ -214,5 +221,8 @@ def _log_blend(log_main: np.ndarray, log_other: np.ndarray, share: float) -> np.
 
 
 def _widening(dim: int) -> float:
-    """Enough to reach just past the shell in which a Gaussian's own draws lie."""
+    """The factor on the sds of the widened copy.
+
+    It reaches just past the shell in which a Gaussian's own draws lie.
+    """
     return 1 + 2 / math.sqrt(dim)

@@ -32,7 +32,7 @@ def _arviz_major() -> int:
 
 @functools.cache
 def load() -> Callable[[np.ndarray], tuple[np.ndarray, float]]:
-    """Import ArviZ's routine, which is slow enough to be worth doing while a model compiles."""
+    """ArviZ's routine, whose import is slow enough to be worth doing while a model compiles."""
     if is_arviz_1():
         from arviz_stats.base import array_stats
 
@@ -65,9 +65,10 @@ def smooth(log_weights: np.ndarray) -> tuple[np.ndarray, float]:
 
 
 def shapes(weights: np.ndarray) -> np.ndarray:
-    """The Pareto k of each row. ArviZ's loop over them would take longer than all their fits.
+    """The Pareto k of each row of weights, (batch,).
 
-    It is Zhang and Stephens's estimate, drawn towards 1/2 as in Vehtari et al.
+    It is Zhang and Stephens's estimate, drawn towards 1/2 as in Vehtari et al. ArviZ's loop over
+    the rows would take longer than all their fits.
     """
     count = math.ceil(_TAIL * math.sqrt(weights.shape[1]))
     tails = np.sort(np.partition(weights, -count - 1)[:, -count - 1 :])

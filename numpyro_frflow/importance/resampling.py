@@ -10,10 +10,11 @@ from .proposals import Proposals
 
 
 def resample(proposals: Proposals, size: int, rng: np.random.Generator) -> np.ndarray:
-    """Increasing indices. Copies so stay adjacent, where an ESS by autocorrelation sees them.
+    """The indices of `size` draws among the proposals, in increasing order.
 
-    A proposal belongs to the tail in which it lies furthest out. Each tail gets its number of
-    draws by systematic resampling, and takes them at the middles of equal parts of its mass.
+    Copies so stay adjacent, where an ESS by autocorrelation sees them. A proposal belongs to the
+    tail in which it lies furthest out. Each tail gets its number of draws by systematic resampling,
+    and takes them at the middles of equal parts of its mass.
     """
     kept = np.flatnonzero(proposals.weights)
     weights, points = proposals.weights[kept], proposals.points[np.ix_(kept, proposals.watched)]

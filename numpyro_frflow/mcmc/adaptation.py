@@ -18,7 +18,7 @@ _LEARNING_RATE = 0.7  # for the log length, of which the criterion's curvature i
 
 
 class DualAveraging(NamedTuple):
-    """Of the log step size (Hoffman and Gelman, 2014, section 3.2)."""
+    """The dual averaging of the log step size (Hoffman and Gelman, 2014, section 3.2)."""
 
     centre: float  # towards which the iterates are shrunk
     iterate: float
@@ -28,14 +28,14 @@ class DualAveraging(NamedTuple):
 
     @classmethod
     def init(cls, step_size: float) -> DualAveraging:
-        """Centred on that step, since it is already near the answer."""
+        """The first state, which is centred on that step, since it is near the answer."""
         centre = math.log(step_size)
         return cls(centre, iterate=centre, average=centre)
 
     def update(
         self, shortfall: float, gamma: float = 0.15, t0: int = 10, kappa: float = 0.75
     ) -> DualAveraging:
-        """After a transition whose acceptance fell so far short of its target.
+        """The state after a transition whose acceptance fell so far short of its target.
 
         `gamma` is three times the paper's, so that the steps swing less in a short window.
         """
@@ -46,12 +46,15 @@ class DualAveraging(NamedTuple):
         return DualAveraging(self.centre, iterate, average, error, count)
 
     def at_most(self, step_size: float) -> DualAveraging:
-        """Begun again at that bound if it has passed it, lest it be slow to come back."""
+        """The state, begun again at that bound if it has passed it.
+
+        It would otherwise be slow to come back.
+        """
         return self.init(step_size) if self.iterate > math.log(step_size) else self
 
 
 class Jumps(NamedTuple):
-    """Means over trajectories, each weighted by its acceptance."""
+    """How far trajectories go, as means that weigh each by its acceptance."""
 
     squared: Float[np.ndarray, " d"]  # of the distance covered in each coordinate
     growth: Float[np.ndarray, " d"]  # the derivative of that in the log of the length
@@ -59,6 +62,7 @@ class Jumps(NamedTuple):
 
     @classmethod
     def of(cls, info: Info) -> Jumps:
+        """The means over the chains of one transition."""
         is_kept, length = info.acceptance > 0, info.step_size * info.num_steps
         weights, jump = info.acceptance[is_kept] / len(is_kept), info.jump[is_kept]
         growth = 2 * length * weights @ (jump * info.velocity[is_kept])
@@ -66,21 +70,22 @@ class Jumps(NamedTuple):
 
     @classmethod
     def mean(cls, several: list[Jumps]) -> Jumps:
+        """The means over several transitions."""
         squared, growth, acceptance = (np.mean(own, axis=0) for own in zip(*several, strict=True))
         return cls(squared, growth, float(acceptance))
 
     def autocorrelation(self, variances: np.ndarray) -> float:
-        """At lag one, of the slowest coordinate."""
+        """The autocorrelation of the slowest coordinate at lag one."""
         return float(1 - np.nan_to_num(self.squared / variances).min() / 2)
 
 
 def autocorrelation_time(lag_one: float) -> float:
-    """Of an AR(1) chain, in transitions: (1 + rho) / (1 - rho), and at least one."""
+    """(1 + rho) / (1 - rho) transitions, as for an AR(1) chain, and at least one."""
     return max(1.0, (1 + lag_one) / max(1 - lag_one, 1e-3))
 
 
 def length_factor(jumps: Jumps, variances: np.ndarray, autocorrelation: float = 0.35) -> float:
-    """By how much to lengthen trajectories, between a half and two.
+    """The factor by which to lengthen trajectories, between a half and two.
 
     It is a gradient step on the slowest coordinates' squared jump for each unit of time (Pasarica
     and Gelman, 2010), by the velocity at the trajectory's end, as in ChEES and SNAPER (Hoffman,

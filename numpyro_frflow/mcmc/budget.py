@@ -31,13 +31,17 @@ _SHORT_WORK, SHORT_WAIT = 3e10, (6e4, 3e5)
 
 
 def num_chains(target: Target) -> int:
+    """The number of chains that run in lockstep."""
     if jax.default_backend() != "cpu":
         return _ACCELERATOR_CHAINS
     return _FEW_CHAINS if target.work > _HEAVY_WORK or target.has_solver else _CHAINS
 
 
 def block_size(target: Target) -> int:
-    """The chains in one compiled call. Under a solver, one wild point would hold up the others."""
+    """The number of chains in one compiled call.
+
+    Under a solver it is one, since a wild point would hold up the others.
+    """
     if target.has_solver:
         return 1
     cores = target.cores if target.work > _TINY_WORK else 1
@@ -45,14 +49,16 @@ def block_size(target: Target) -> int:
 
 
 def metric_rank(target: Target) -> int:
-    """Dense if it is small, and otherwise so that a step spends less on it than on the model."""
+    """The rank of the metric: d if that is small, and else so low that it costs less than a
+    gradient.
+    """
     if target.dim <= MAX_DENSE_DIM:
         return target.dim
     return int(np.clip(target.work // target.dim, *_RANKS))
 
 
 def work_of(target: Target, gradients: float, transitions: float) -> float:
-    """Under a solver it is unknown, and counts as infinite."""
+    """The work of so many gradients and transitions. Under a solver it counts as infinite."""
     if target.has_solver:
         return math.inf
     return gradients * (target.work + _STEP_WORK) + transitions * _TRANSITION_WORK
@@ -84,7 +90,7 @@ def short_wait(target: Target) -> float:
 
 
 def max_gradients(target: Target, sample: Sample) -> float:
-    """The limit, from an estimate of the steps that NUTS would take on this sample's posterior.
+    """The most gradients that a run may take, by an estimate of what NUTS would take.
 
     Under its diagonal metric a step falls as the fourth root of the sum of the squared curvatures
     (Beskos et al., 2013), and a trajectory lasts about pi.

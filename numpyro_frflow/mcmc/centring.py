@@ -1,4 +1,4 @@
-"""A triangular transform under which each effect's place and spread follow the scales above it.
+"""A triangular transform under which each effect's mean and sd follow the scales above it.
 
 A Gaussian effect under Gaussian data has a precision of 1 + e^k given its scale, up to a factor,
 where k is linear in the log of that scale. That holds whether it is written centred or not; only
@@ -46,7 +46,7 @@ class Roles:
 
     @classmethod
     def of(cls, sites: Sequence[Span], dim: int) -> Roles:
-        """By the sites' sizes and supports alone."""
+        """The roles that the sites' sizes and supports suggest."""
         sites = sorted((site for site in sites if site.size), key=lambda site: site.size)
         local = {site.shape: site for site in reversed(sites) if site.is_constrained}
         fields = [s for s in sites if not s.is_constrained and s.size > _MAX_LOCATION_SIZE]
@@ -105,13 +105,15 @@ class Roles:
 
 
 class Parts(NamedTuple):
+    """The columns of n points, by their role."""
+
     parents: Float[Array, "n p"]
     local_scales: Float[Array, "n e"]
     effects: Float[Array, "n e"]
 
 
 class Coefficients(NamedTuple):
-    """Of e effects, with p parents of which the first u are locations."""
+    """The parameters of a centring of e effects, with p parents, the first u locations."""
 
     k: Float[Array, " e"]
     k_by_parent: Float[Array, "p e"]
@@ -126,7 +128,7 @@ class Coefficients(NamedTuple):
         return self.k + through_parents + parts.local_scales * self.k_by_local_scale
 
     def conditional(self, parts: Parts) -> Conditional:
-        """The effects' place and spread given the other parts."""
+        """The anchor, the scale and the shift of each effect, given the other parts."""
         xp, parents = namespace(parts), parts.parents
         ratio = xp.exp(xp.clip(self.k_given(parts), -_MAX_K, _MAX_K) / 2)
         c = 1 / xp.sqrt(1 + ratio * ratio)
@@ -166,7 +168,7 @@ class Centring(NamedTuple):
 
     @classmethod
     def linear(cls, roles: Roles, centre: np.ndarray, unit: np.ndarray) -> Centring:
-        """With no effect following anything."""
+        """The centring in which no effect follows anything."""
         u, p, e = (_size(own) for own in (roles.locations, roles.parents, roles.effects))
         shapes = (e,), (p, e), (e,), (e,), (u, e), (e,), (e,)
         return cls(roles, centre, unit, Coefficients(*map(np.zeros, shapes)))
@@ -177,7 +179,7 @@ class Centring(NamedTuple):
         return not (own.k_by_parent.any() or own.k_by_local_scale.any())
 
     def in_units_of(self, draws: Float[np.ndarray, "n d"]) -> Centring:
-        """The same up to a linear map of y, with the draws' mean and sd as its centre and unit."""
+        """The same centring up to a linear map of y, in the draws' mean and sd."""
         centre, unit, old = draws.mean(0), draws.std(0), self.coefficients
         unit = np.where(unit > 0, unit, self.unit)
         if self.is_linear:

@@ -21,7 +21,10 @@ _FOR_QUANTILES = 512  # draws, which place a tail well enough to screen it
 
 
 class Mixing(NamedTuple):
-    """By coordinate. Those that are screened out mix better than the rest, and count as exact."""
+    """The ESS and R-hat of each coordinate.
+
+    Those that are screened out mix better than the rest, and count as exact.
+    """
 
     bulk_ess: Float[np.ndarray, " d"]
     tail_ess: Float[np.ndarray, " d"]
@@ -43,7 +46,10 @@ class Mixing(NamedTuple):
 
 
 def mixing(draws: Draws) -> Mixing:
-    """Every coordinate is screened by batch means, and the worst are worked out from ranks."""
+    """The diagnostics of those draws.
+
+    Every coordinate is screened by batch means, and the worst are worked out from ranks.
+    """
     chains, length, dim = draws.shape
     worst = np.arange(dim)
     if dim > _RANKED:
@@ -68,7 +74,7 @@ def in_order_of_disagreement(draws: Draws, found: Mixing) -> np.ndarray:
 
 
 def _ess(draws: Draws) -> np.ndarray:
-    """Of the chains' halves, so that a drift lowers it."""
+    """The ESS of each coordinate, from the chains' halves, so that a drift lowers it."""
     chains, length, _ = draws.shape
     halves = draws[:, : length // 2 * 2].reshape(2 * chains, length // 2, -1)
     found = np.nan_to_num(effective_sample_size(halves.astype(float)))
@@ -76,7 +82,10 @@ def _ess(draws: Draws) -> np.ndarray:
 
 
 def _normal_scores(draws: Draws) -> Draws:
-    """Blom's. Ties go in the order of the draws, so chains that never move disagree."""
+    """Blom's normal scores of the ranks.
+
+    Ties go in the order of the draws, so chains that never move disagree.
+    """
     rows = np.ascontiguousarray(draws.reshape(-1, draws.shape[-1]).T)
     size, scores = rows.shape[1], np.empty(rows.shape)
     by_rank = ndtri((np.arange(size) + 5 / 8) / (size + 1 / 4))
@@ -85,7 +94,7 @@ def _normal_scores(draws: Draws) -> Draws:
 
 
 def _autocorrelation_time(draws: Draws) -> np.ndarray:
-    """The longest of those of the winsorised draws and of the two tails' indicators."""
+    """For each coordinate, the longest of its winsorised draws' and its tails' indicators'."""
     chains, length, dim = draws.shape
     each = min(length, max(1, _BATCHES // chains))
     batches = draws[:, : length // each * each].reshape(chains * each, -1, dim)

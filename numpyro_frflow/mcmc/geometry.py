@@ -34,7 +34,7 @@ class Sample(NamedTuple):
     gradients: Rows
 
     def under(self, centring: Centring) -> Sample:
-        """In y."""
+        """The same draws and gradients in the coordinates y of that centring."""
         y, given = centring.inverse(self.points)
         return Sample(y, centring.pull_back(y, given, self.gradients))
 
@@ -59,7 +59,7 @@ class Geometry(NamedTuple):
         return self.scale_factor.rank == len(self.mean)
 
     def divergence(self, sample: Sample) -> float:
-        """Fisher's, of the posterior from the Gaussian: E |S^(-1/2) (y - mean) - S^(1/2) g|^2."""
+        """The Fisher divergence from the Gaussian, E |S^(-1/2) (y - mean) - S^(1/2) g|^2."""
         return float((self.scale_factor.solve(self.misfits(sample)) ** 2).sum(-1).mean())
 
     def misfits(self, sample: Sample) -> Rows:
@@ -69,7 +69,7 @@ class Geometry(NamedTuple):
         return misfits - misfits.mean(0)
 
     def time_scale(self, points: Rows) -> float:
-        """In which the slowest coordinate would cross one sd at its usual speed."""
+        """The time in which the slowest coordinate would cross one sd at its usual speed."""
         variances = self.centring.inverse(points)[0].var(0)
         return max(1.0, math.sqrt((variances / self.scale_factor.variances()).max()))
 
@@ -117,9 +117,10 @@ def is_bent(geometry: Geometry, sample: Sample) -> bool:
 def better_centring(
     geometry: Geometry, sample: Sample, rng: np.random.Generator, afresh: bool = False
 ) -> Centring | None:
-    """One that is learnt from most chains, or a linear one, if the other chains find it better.
+    """A centring that held-out chains find better than the present one, or None.
 
-    The search begins at the present one, unless it is to begin `afresh`.
+    It is learnt from the other chains, or linear. Learning begins at the present one, unless it is
+    to begin `afresh`.
     """
     old, (seen, held_out) = geometry.centring, _split(sample)
     size, linear = len(seen.points), Centring.linear(old.roles, old.centre, old.unit)
@@ -139,7 +140,7 @@ def better_centring(
 
 
 def learning_work(sample: Sample) -> float:
-    """Of `better_centring`, in the units of `Target.work`."""
+    """The work of `better_centring`, in the units of `Target.work`."""
     elements = sample.points[:_LEARNING_DRAWS].size
     return _ELEMENT_WORK * elements * _iterations(elements)
 

@@ -24,7 +24,7 @@ _ORDINARY = 20.0  # nats of kinetic energy, beyond twice what a trajectory began
 
 
 class Info(NamedTuple):
-    """Of one transition of n chains. The first six describe each one's first trajectory."""
+    """What happened in one transition of n chains. The first six are of the first trajectory."""
 
     step_size: float
     num_steps: int
@@ -62,11 +62,11 @@ def step(
     num_steps: int,
     rng: np.random.Generator,
 ) -> tuple[State, Info]:
-    """The chains after one transition with the metric scale factor scale factor', and what happened
-    in it.
+    """The chains after one transition, and what happened in it.
 
-    A retry is accepted only if every longer step is unstable on the way back too. The reverse
-    transition would then have come to the same step, so the posterior stays invariant.
+    The inverse mass matrix is L L', with L the `scale_factor`. A retry is accepted only if every
+    longer step is unstable on the way back too. The reverse transition would then have come to the
+    same step, so the posterior stays invariant.
     """
 
     def follow(start: _Phase, refinement: int) -> tuple[_Phase, np.ndarray]:

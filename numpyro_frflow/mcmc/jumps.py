@@ -20,6 +20,8 @@ _LEAST_SHARE = 0.02  # of the draws in a cluster, which must give its sds
 
 
 class Jump(Protocol):
+    """A Metropolis-Hastings proposal."""
+
     def propose(self, points: Rows, rng: np.random.Generator) -> tuple[Rows, np.ndarray]:
         """A new place for each point, and the log of what its acceptance ratio is beyond p'/p."""
 
@@ -37,7 +39,10 @@ class Modes(NamedTuple):
 
     @classmethod
     def of(cls, means: Float[np.ndarray, "K d"], sds: Float[np.ndarray, "K d"]) -> Modes:
-        """From their moments. If one is like the first in each coordinate alone, all count."""
+        """The modes with those moments, on the coordinates in which they differ.
+
+        If one is like the first in each coordinate alone, all coordinates count.
+        """
         is_shifted = np.abs(means - means[0]) > _SHIFT * sds
         differ = is_shifted | (np.abs(np.log(sds / sds[0])) > _LOG_STRETCH)
         axes = np.flatnonzero(differ.any(0) | ~differ[1:].any(1).all())

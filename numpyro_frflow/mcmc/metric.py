@@ -70,7 +70,10 @@ def _clipped(draws: Rows, gradients: Rows) -> tuple[Rows, Rows]:
 
 
 def _principal_span(rows: Rows, rank: int, rng: np.random.Generator) -> np.ndarray:
-    """(d, rank), by randomised subspace iteration (Halko, Martinsson and Tropp, 2011)."""
+    """A span of the leading principal components, (d, rank).
+
+    It is found by randomised subspace iteration (Halko, Martinsson and Tropp, 2011).
+    """
     span = rows.T @ rng.standard_normal((len(rows), rank))
     for _ in range(_POWER_ITERATIONS):
         span = rows.T @ np.linalg.qr(rows @ span).Q

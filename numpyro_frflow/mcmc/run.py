@@ -40,10 +40,10 @@ def run_chains(
     announce: Callable[[str], None],
     max_gradients: float = math.inf,
 ) -> Run:
-    """At least `size` draws in all, unless the gradients run out first.
+    """A run with at least `size` draws in all, unless the gradients run out first.
 
-    A run that mixes badly counts as more warm-up, and the chains go on from it. If it has shown
-    two modes, they then jump between those.
+    A run that mixes badly counts as more warm-up, and the chains go on from it. If it has shown two
+    modes, they then jump between those.
     """
     counter, count = EvaluationCounter(), budget.num_chains(target)
     target = counter.attached_to(target)
@@ -84,7 +84,7 @@ def start_compiling(target: Target) -> tuple[Geometry, Callable[[Geometry], Inte
 
 
 def _sample_of_fit(target: Target, start: Start) -> Sample:
-    """Its draws with the posterior's gradients, from which the flow took its covariance too."""
+    """Draws of the fit with the posterior's gradients, as the flow itself used them."""
     size = int(np.clip(_FIT_ELEMENTS // target.dim, *_FIT_DRAWS))
     points = start.points(max(size, 2 * target.dim * start.is_dense)).astype(float)
     value, gradients, _ = target(points, 1)

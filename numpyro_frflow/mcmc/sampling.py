@@ -22,7 +22,10 @@ _ANNOUNCED = 0.2  # seconds between two reports of progress
 
 
 class Thinned(Generic[Item]):
-    """It holds under twice `size` items, by dropping every other one whenever it is full."""
+    """Evenly spaced items of a sequence whose length is not known in advance.
+
+    It holds under twice `size` items, by dropping every other one whenever it is full.
+    """
 
     def __init__(self, size: int) -> None:
         self._size, self._stride, self._count = size, 1, 0
@@ -37,7 +40,7 @@ class Thinned(Generic[Item]):
 
     @property
     def places(self) -> np.ndarray:
-        """Of the `spaced` items in the sequence."""
+        """The positions of the `spaced` items in the sequence."""
         return self._stride * evenly(min(self._size, len(self._items)), len(self._items))
 
     def spaced(self) -> list[Item]:
@@ -63,23 +66,28 @@ class Run(NamedTuple):
 
     @property
     def ess(self) -> float:
-        """The least, of the bulk or a tail of any coordinate."""
+        """The least ESS, of the bulk or a tail of any coordinate."""
         return float(self.mixing.ess.min())
 
     @property
     def has_mixed(self) -> bool:
+        """Whether the ESS and R-hat allow the draws to be reported."""
         return self.ess >= MIN_ESS and self.mixing.agree
 
     @property
     def has_diverged(self) -> bool:
+        """Whether too many transitions have diverged."""
         return self.divergence_rate > _MAX_DIVERGENCES
 
     @property
     def is_sound(self) -> bool:
+        """Whether it has mixed, and has not diverged."""
         return self.has_mixed and not self.has_diverged
 
 
 class Plan(NamedTuple):
+    """How long a run is to be."""
+
     size: int  # the draws of each chain to return
     ess_rate: float  # that is expected of a sweep, to show until the first check
     wanted_ess: Callable[[Run], float]  # to go on to from that run; zero stops it at once

@@ -1,9 +1,10 @@
-"""Batched Markov moves that use the fit as their metric.
+"""Split HMC (Shahbaba et al., 2014), with the fitted density as its Gaussian part.
 
 A chain draws a component k by its responsibility and moves in that component's whitened
 coordinates, where the Hamiltonian is |e|^2 / 2 + |p|^2 / 2 + V. The Gaussian part is integrated
-exactly, as a rotation, so the step size depends only on what the fit missed (split HMC; Shahbaba
-et al., 2014). Without gradients there is no kick, which leaves a Crank-Nicolson Metropolis move.
+exactly, as a rotation, so the step size depends only on what the fit missed. Without gradients
+there is no kick, which leaves a Crank-Nicolson Metropolis proposal.
+
 It is written in NumPy because a sampler in JAX would compile the model a second time.
 """
 
@@ -43,12 +44,14 @@ _SMALL_DIM = 256  # up to which the chains of `mcmc` beat moves that need over t
 
 
 class Chains(NamedTuple):
+    """Where n chains are, (n, d), with the potential there."""
+
     points: np.ndarray
     potential: ValueAndGrad
 
 
 class Info(NamedTuple):
-    """Of each chain's Hamiltonian in one transition."""
+    """What one transition did to each chain's Hamiltonian."""
 
     error: np.ndarray  # at the end of the trajectory
     hamiltonian: np.ndarray  # where the chain now is
@@ -85,7 +88,7 @@ class Kernel(Protocol):
         """Where the chains are."""
 
     def advance(self, step_size: float, num_steps: int) -> Info:
-        """One transition."""
+        """Make one transition, and return what it did."""
 
     def retune(self, correlations: np.ndarray) -> bool:
         """Learn from the transitions since the last call. Returns whether it needs more.
@@ -95,7 +98,7 @@ class Kernel(Protocol):
 
 
 class MixtureKernel:
-    """A move within a component, and a jump between them."""
+    """A trajectory within a component, and then an independence proposal between them."""
 
     def __init__(
         self, target: Target, density: ProposalDensity, starts: np.ndarray, rng: np.random.Generator
@@ -108,7 +111,7 @@ class MixtureKernel:
 
     @staticmethod
     def tuning(target: Target) -> Tuning:
-        """Without a gradient moves are cheap and short, so they are tuned as a random walk is."""
+        """Its tuning, which without a gradient is that of a random walk."""
         chains = MANY_CHAINS if target.dim <= _LARGE_DIM else FEW_CHAINS
         if target.order:
             return Tuning(chains, acceptance=0.85, transitions=8)
@@ -186,7 +189,7 @@ def step(
 def jump(
     mixture: Mixture, potential: Potential, chains: Chains, rng: np.random.Generator
 ) -> Chains:
-    """An independence move, which carries chains between modes, and in and out of tails."""
+    """The chains after an independence proposal, which carries them between modes and tails."""
     points = mixture.draw(rng, len(chains.points))
     trial = Chains(points, potential(points, chains.potential.order))
     before, after = (
@@ -206,7 +209,7 @@ def _half_square(rows: np.ndarray) -> np.ndarray:
 
 
 class Tuned(NamedTuple):
-    """Trajectories of a quarter turn, or single steps if there is no gradient."""
+    """What the warm-up chose: a quarter turn, or a single step if there is no gradient."""
 
     step_size: float
     num_steps: int
@@ -222,7 +225,7 @@ def run_split_hmc(
     rng: np.random.Generator,
     announce: Callable[[str], None],
 ) -> Run | None:
-    """`size` draws of chains that move in the fit's own coordinates, and compile nothing.
+    """A run of `size` draws by that kind of kernel, which compiles nothing.
 
     With a gradient it is None if they would outrun their budget, since other chains can follow.
     """
@@ -262,7 +265,7 @@ def run_split_hmc(
 
 
 def warm_up(kernel: Kernel, tuning: Tuning, has_gradient: bool) -> Tuned:
-    """Adapt the step in short windows, until it has settled and the kernel has too."""
+    """The step, adapted in short windows until it and the kernel have stopped changing."""
     step_size, most = _FIRST_STEP, _MAX_STEPS if has_gradient else 1
     for window in range(_MAX_WINDOWS):
         averaging, path, shortfalls = DualAveraging.init(step_size), [], []

@@ -22,7 +22,7 @@ from .geometry import Geometry
 
 
 class State(NamedTuple):
-    """Of n chains, under one geometry."""
+    """Where n chains are, under one geometry."""
 
     position: Float[Array, "n d"]  # y less the geometry's mean
     acceleration: Float[Array, "n d"]  # -S times the gradient in y

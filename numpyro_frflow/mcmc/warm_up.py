@@ -65,17 +65,20 @@ class Setup(NamedTuple):
         return reduce(lambda moved, modes: modes.overlaid(moved), self.modes, points.copy())
 
     def suited(self, geometry: Geometry) -> Geometry:
-        """A split integrator would pull the chains of every mode towards the first."""
+        """The geometry, unsplit if there are several modes.
+
+        A split integrator would pull the chains of every mode towards the first.
+        """
         return geometry._replace(is_split=0.0) if self.modes else geometry
 
     @property
     def max_steps(self) -> int:
-        """In a trajectory, so that the budget has room for the draws."""
+        """The most steps in a trajectory that leave the budget room for the draws."""
         return int(np.clip(self.gradients_left() / self.size, 1, _MAX_STEPS))
 
 
 class Chains(NamedTuple):
-    """Where they are, and how they move."""
+    """Where the chains are, and how they move."""
 
     state: State
     geometry: Geometry
@@ -89,12 +92,12 @@ class Chains(NamedTuple):
 
     @property
     def num_steps(self) -> float:
-        """In the mean trajectory."""
+        """The number of steps in the mean trajectory."""
         return self.length * self.time_scale / self.step_size + 1 / 2
 
     @property
     def sample_length(self) -> int:
-        """The draws of each that a geometry is learnt from."""
+        """The number of draws of each chain from which a geometry is learnt."""
         count, dim = self.state.point.shape
         return max(2, int(np.clip(_SAMPLE_ELEMENTS // dim, *_SAMPLE_SIZES)) // count)
 
@@ -154,19 +157,22 @@ def warm_up(setup: Setup, geometry: Geometry, of_fit: Sample, starts: np.ndarray
 
 
 def warm_up_again(setup: Setup, chains: Chains, visits: list[Visit]) -> Chains:
-    """After a run that has mixed badly, and has seen more of the posterior than the warm-up did."""
+    """The chains, tuned anew from a run that has mixed badly.
+
+    It has seen more of the posterior than the warm-up did.
+    """
     chains = _relearnt(setup, chains, [], visits)
     return _window(setup, chains, 2 * _LAST_WINDOW, _MAX_STEPS, _RETRY_WEIGHT)[0]
 
 
 def as_sample(visits: list[Visit]) -> Sample:
-    """Their draws, chain after chain."""
+    """The draws and gradients of those visits, chain after chain."""
     points, gradients, _ = (np.stack(own, axis=1) for own in zip(*visits, strict=True))
     return Sample(*(own.reshape(-1, own.shape[-1]) for own in (points, gradients)))
 
 
 def _expected_length(setup: Setup, chains: Chains) -> float:
-    """Of the run that these chains would need, in transitions."""
+    """The transitions that a run of these chains would need."""
     return max(setup.size, setup.wanted_ess * chains.autocorrelation_time)
 
 
@@ -196,7 +202,7 @@ def _window(
 
 
 def _relearnt(setup: Setup, chains: Chains, earlier: list[Visit], visits: list[Visit]) -> Chains:
-    """Under the geometry of the last window's visits, and of as many earlier ones as have room."""
+    """The chains under the geometry of the last visits, and of earlier ones that have room."""
     sample, rng = as_sample((earlier + visits)[-chains.sample_length :]), setup.rng
     geometry = with_best_rank(chains.geometry, sample, rng)
     at_stake = setup.work_of(_expected_length(setup, chains), chains.num_steps)
@@ -216,7 +222,7 @@ def _relearnt(setup: Setup, chains: Chains, earlier: list[Visit], visits: list[V
 def _moved(
     setup: Setup, chains: Chains, geometry: Geometry, sample: Sample, visits: list[Visit]
 ) -> Chains:
-    """Into the geometry of that sample. Any that are lost start again from one of the others."""
+    """The chains in that geometry. Any that are lost start again from one of the others."""
     points, is_lost = chains.state.point.copy(), _are_lost(visits)
     if not is_lost.all():
         points[is_lost] = setup.rng.choice(points[~is_lost], is_lost.sum())
@@ -243,5 +249,5 @@ def _drifts(visits: list[Visit]) -> bool:
 
 
 def _halves(visits: list[Visit]) -> list[np.ndarray]:
-    """Of the potentials, each of shape (visits, chains)."""
+    """The potentials of the early visits and of the late ones, each (visits, chains)."""
     return np.array_split([visit.potentials for visit in visits], 2)

@@ -28,12 +28,14 @@ _ARITHMETIC = "add sub mul matmul truediv floordiv mod pow and or xor"
 
 
 class Adapter(np.ndarray):
+    """An array to JAX, and the original to everyone else."""
+
     _original: Any = None  # None in the views that NumPy makes
     _arrays_first = False  # `2 * list` doubles each number, and `series.at` is JAX's
 
     @property  # type: ignore[misc]
     def __class__(self) -> type:
-        """So that `isinstance` answers as it would for the original."""
+        """The original's class, so that `isinstance` answers as it would for that."""
         return type(_own(self))
 
     def __getattribute__(self, name: str) -> Any:
@@ -42,7 +44,7 @@ class Adapter(np.ndarray):
         return _attribute(self, name)
 
     def __getattr__(self, name: str) -> Any:
-        """Private names, which pandas asks of what it takes for one of its own."""
+        """The original's private attribute, which pandas asks of what it takes for its own."""
         if name.startswith("__"):
             raise AttributeError(name)
         return getattr(_own(self), name)
@@ -88,7 +90,10 @@ def adapt(value: Any, arrays_first: bool = False) -> Any:
 
 
 def distributions_get_arrays() -> contextlib.AbstractContextManager:
-    """NumPyro's formulas are written for arrays, and must not align labels or join lists."""
+    """A context in which distributions get plain arrays in place of adapters.
+
+    NumPyro's formulas are written for arrays, and must not align labels or join lists.
+    """
 
     def construct(cls: type, args: tuple, kwargs: dict[str, Any]) -> Any:
         if not any(type(value) is Adapter for value in (*args, *kwargs.values())):
@@ -157,7 +162,7 @@ def _call_method(name: str, owner: Any, /, *args: Any, **kwargs: Any) -> Any:
 
 
 def _item(adapter: Adapter, index: Any) -> Any:
-    """By label if the original has labels. By position only if no label could be meant."""
+    """The item by label if the original has labels, and by position if no label could be meant."""
     own, positions = _own(adapter), map_leaves(_plain, index)
     labels = np.asarray(own.keys() if is_labelled(own) and hasattr(own, "keys") else ())
     if labels.dtype.kind not in "iu" or isinstance(index, tuple):
@@ -194,7 +199,10 @@ def _operator(name: str, reflected: bool = False) -> Callable:
 
 
 def _is_meant_elementwise(adapter: Adapter, name: str, other: Any = None) -> bool:
-    """Of an operator that lists have too. Adding a list from the model's own text joins the two."""
+    """Whether an operator that lists have too is meant as an array's.
+
+    Adding a list from the model's own text joins the two.
+    """
     if name in ("eq", "ne") and isinstance(other, numbers.Number):
         return True
     return adapter._arrays_first and type(other) is not list

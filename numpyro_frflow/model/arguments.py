@@ -21,7 +21,7 @@ _MAX_PARTS = 100  # of one argument; nobody looks through more variables than th
 
 
 def named_arrays(model: Callable, data: Arguments, with_frames: bool = True) -> dict[str, Any]:
-    """What holds numbers along an axis. A part of an argument has a name such as `table.age`."""
+    """The arguments that hold numbers along an axis. A part has a name such as `table.age`."""
     found: dict[str, Any] = {}
     for name, value in _named(model, data):
         parts = dict(itertools.islice(_parts(name, value, with_frames), _MAX_PARTS + 1))

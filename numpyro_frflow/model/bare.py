@@ -25,7 +25,7 @@ class Variable(NamedTuple):
 
 
 class BareModel(ABC):
-    """It has no pointwise likelihood, and nothing can be drawn from it."""
+    """A model of flat latents and factors. It has no pointwise likelihood and no sampler."""
 
     def __init__(self, variables: Mapping[str, Variable], starts: GivenStarts) -> None:
         self.variables, self.starts = variables, starts

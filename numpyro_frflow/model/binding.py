@@ -53,7 +53,10 @@ _WAYS: tuple[dict[str, Any], ...] = (
 
 
 def in_first_way_that_runs(run: Callable[[Binding], T], binding: Binding) -> T:
-    """If there is none, this raises the most telling error."""
+    """`run(binding)`, with the arguments handed over in the first way that works.
+
+    If there is none, this raises the most telling error.
+    """
     errors = []
     for way in _WAYS:
         try:

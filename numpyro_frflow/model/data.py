@@ -14,7 +14,10 @@ Arguments = tuple[tuple, dict[str, Any]]
 
 
 def map_leaves(function: Callable[[Any], Any], value: Any) -> Any:
-    """Unlike `jax.tree.map`, this keeps the order of dicts and sees a list of numbers whole."""
+    """The same structure with `function` of each leaf.
+
+    Unlike `jax.tree.map`, this keeps the order of dicts and sees a list of numbers whole.
+    """
     if type(value) is dict:
         return {name: map_leaves(function, item) for name, item in value.items()}
     if isinstance(value, tuple) and hasattr(value, "_make"):

@@ -143,7 +143,10 @@ def _scored(enumerated: Trace, drawn: Trace, layout: Layout) -> tuple[dict[str, 
 
 
 def _num_values(enumerated: Trace, layout: Layout) -> dict[str, int]:
-    """The first step of a `scan` is unrolled, under another name."""
+    """How many values each discrete latent can take.
+
+    The first step of a `scan` is unrolled, under another name.
+    """
     sites = {name.replace(UNROLLED, ""): site for name, site in reversed(enumerated.items())}
     return {name: jnp.size(sites[name]["value"]) for name in layout.discrete}
 

@@ -50,6 +50,8 @@ class Observations(NamedTuple):
 
 
 class Outputs(NamedTuple):
+    """All that a model gives at one point."""
+
     potential: Array  # partial sums, to be added in float64
     sites: Sites
     observations: Observations
@@ -69,7 +71,7 @@ def potential(model: Bound, layout: Layout, x: Array) -> Array:
 
 
 def evaluate(model: Bound, layout: Layout, x: Array, seed: Array) -> Outputs:
-    """`seed` serves the draws of discrete latents."""
+    """The model's outputs at x, (d,). `seed` serves the draws of discrete latents."""
     parts, trace, details = _density(model, layout, x)
     if layout.discrete:
         drawn = _discrete(layout).draw(at_point(model, layout, x), layout, trace, details, seed)
@@ -103,7 +105,10 @@ def sites_at(model: Bound, layout: Layout, x: Array, seed: Array) -> tuple[Trace
 
 
 def terms_at(model: Bound, layout: Layout, x: Array) -> Terms:
-    """With discrete latents, the last observed site also holds the density summed over them."""
+    """The model's terms at x, (d,).
+
+    With discrete latents, the last observed site also holds the density summed over them.
+    """
     parts, trace, _ = _density(model, layout, x)
     found = terms_of(trace)
     if layout.discrete:
@@ -113,7 +118,7 @@ def terms_at(model: Bound, layout: Layout, x: Array) -> Terms:
 
 
 def terms_of(trace: Trace) -> Terms:
-    """Of the sites that hold numbers. A draw that has no density stands for itself."""
+    """The terms of the sites that hold numbers. A draw that has no density stands for itself."""
     found = Terms({}, {})
     for name in read_axes(trace):
         site = trace[name]
@@ -137,14 +142,14 @@ def posterior_of(trace: Trace, layout: Layout) -> dict[str, Array]:
 
 
 def masks_of(trace: Trace, layout: Layout) -> dict[str, Array | None]:
-    """Of the sites in the log likelihood."""
+    """The mask of each site in the log likelihood, or None where it has none."""
     return {name: mask_of(trace[name]["fn"]) for name in layout.scored}
 
 
 def log_likelihood_at(
     model: Bound, layout: Layout, values: dict[str, Array]
 ) -> tuple[dict[str, Array], Conditions]:
-    """As in `evaluate`, but from the values of all latent sites."""
+    """The pointwise log likelihood at values of all latent sites, and what it is given."""
     trace = trace_given(model, values)
     if not layout.discrete:
         return {name: log_prob(trace[name]) for name in layout.scored}, {}
@@ -177,7 +182,7 @@ def _discrete(layout: Layout) -> ModuleType:
 
 
 def _log_jacobians(trace: Trace, layout: Layout, x: Array) -> list[Array]:
-    """With a standard normal density for each coordinate that stands for no value."""
+    """The log Jacobian of each latent, and a normal density for any spare coordinate."""
     terms = [_log_jacobian(trace[name], z, layout) for name, z in layout.unflatten(x).items()]
     return [*terms, dist.Normal().log_prob(x)] if layout.spare else terms
 
@@ -201,7 +206,10 @@ def _log_jacobian(site: Site, z: Array, layout: Layout) -> Array:
 
 
 def _partial_sums(terms: list[Array], *, long: int = 1 << 16) -> Array:
-    """Long sums stay in blocks: in float32, a total of a million has no digits left for a nat."""
+    """Sums that add up to that of the terms, with blocks of their own for each `long` one.
+
+    In float32, a total of a million has no digits left for a nat.
+    """
     parts = [jnp.reshape(sum(t.sum() for t in terms if t.size <= long) + 0.0, 1)]
     for term in (t.reshape(-1) for t in terms if t.size > long):
         parts.append(jnp.pad(term, (0, -term.size % _BLOCKS)).reshape(_BLOCKS, -1).sum(1))
@@ -209,7 +217,11 @@ def _partial_sums(terms: list[Array], *, long: int = 1 << 16) -> Array:
 
 
 def invalid_parameters(trace: Trace) -> dict[str, Array]:
-    """For each site with something to check, whether a check fails."""
+    """For each site with something to check, whether a parameter is out of its range.
+
+    NumPyro checks that only outside `jit`, and running a model that way is slow. So this cheap form
+    is compiled in, and the model is run eagerly only if it raises a suspicion.
+    """
     sites = {n: s for n, s in trace.items() if s["type"] == "sample"}
     outside_scans = {n: s for n, s in sites.items() if not is_from_control_flow(s)}
     checks = {name: list(_checks(site["fn"])) for name, site in outside_scans.items()}
@@ -231,7 +243,10 @@ def _checks(fn: dist.Distribution) -> Iterator[Array]:
 
 
 def _check(constraint: Any, value: Array) -> Iterator[Array]:
-    """What would make the density NaN anyway, such as a negative eigenvalue, is left out."""
+    """Whether the value meets the constraint, if that needs checking.
+
+    What would make the density NaN anyway, such as a negative eigenvalue, is left out.
+    """
     base = getattr(constraint, "base_constraint", constraint)
     if base is constraints.real or constraints.is_dependent(constraint):
         return

@@ -43,7 +43,7 @@ class Flattened(NamedTuple):
 
 
 def with_params(model: Callable, params: Params) -> Callable:
-    """The model itself if there are none."""
+    """The model with its `param` sites at those values, or itself if there are none."""
     return _WithParams(model, params) if params else model
 
 
@@ -60,7 +60,10 @@ def checked(params: Mapping[str, Any]) -> Params:
 
 
 def check_names(params: Params, sites: Collection[str]) -> None:
-    """Other names, such as those of SVI's guide, are harmless unless one may be a slip."""
+    """Raise `ModelError` if a name in `params` may be a slip for that of a site.
+
+    Other names, such as those of SVI's guide, are harmless.
+    """
     unknown, unset = [n for n in params if n not in sites], [n for n in sites if n not in params]
     if unknown and unset:
         raise ModelError(

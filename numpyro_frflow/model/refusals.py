@@ -17,7 +17,10 @@ from .sites import INNER_NAME, REVERSED, SCANNED, Layout, Trace, is_latent, miss
 
 
 def check_closure(model: Callable) -> None:
-    """An argument that JAX remembers wrongly can be copied, but not what the model reads itself."""
+    """Raise `ModelError` if the model reads an array of which JAX holds an outdated copy.
+
+    An argument could be copied, but not what the model reads itself.
+    """
     try:
         variables = inspect.getclosurevars(inspect.unwrap(model))
     except (TypeError, ValueError):  # not a plain function, or a variable is not set yet
@@ -75,7 +78,10 @@ def _check_enumerable(site: Site) -> None:
 
 
 def _check_plates(site: Site, layout: Layout) -> None:
-    """Enumeration puts its axes left of the plates, and would take any other for one of them."""
+    """Raise `ModelError` if the site has a batch axis with no plate.
+
+    Enumeration puts its axes left of the plates, and would take any other for one of them.
+    """
     shape, fn = jnp.shape(site["value"]), site["fn"]
     batch = np.broadcast_shapes(shape[: len(shape) - fn.event_dim], fn.batch_shape)
     batch = batch[1:] if site["infer"].get(SCANNED) else batch

@@ -55,7 +55,7 @@ _ODD_LENGTH = 104_729  # a number of steps that matches no axis by chance
 
 
 def only_latents(model: Callable, names: Collection[str]) -> Callable:
-    """Fix the model's other latent sites, such as observations left out to be predicted."""
+    """The model with all other latents fixed, such as observations left out to be predicted."""
 
     def fix(site: Site) -> Array | None:
         if not is_latent(site) or site["name"] in names:
@@ -103,7 +103,7 @@ def trace_at_start(
 
 
 def trace_anywhere(model: Bound) -> Trace:
-    """For the sites alone."""
+    """A trace at arbitrary values, which shows the sites alone."""
 
     def value(site: Site) -> Array | None:
         is_continuous = is_latent(site) and not site["fn"].support.is_discrete
@@ -149,7 +149,7 @@ def at_point(model: Bound, layout: Layout, x: Array) -> Bound:
 
 
 def trace_at(model: Bound, layout: Layout, x: Array) -> Trace:
-    """Discrete latents take an arbitrary value."""
+    """The trace at x, (d,). Discrete latents take an arbitrary value."""
     fixed = handlers.substitute(at_point(model, layout, x), substitute_fn=_any_discrete_value)
     return handlers.trace(fixed).get_trace()
 
@@ -160,14 +160,15 @@ def given(model: Bound, values: Mapping[str, Array]) -> Bound:
 
 
 def trace_given(model: Bound, values: Mapping[str, Array]) -> Trace:
-    """`values` has every latent."""
+    """The trace at `values`, which has every latent."""
     return handlers.trace(given(model, values)).get_trace()
 
 
 def trace_drawn(model: Bound, values: Mapping[str, Array], key: Array) -> Trace:
-    """The latents that `values` lacks are drawn from their priors, and `prng_key()` is fresh.
+    """A trace in which the latents that `values` lacks are drawn from their priors.
 
-    A `param` or a module that is initialised at random keeps the value that it had in the fit.
+    `prng_key()` is fresh, but a `param` or a module that is initialised at random keeps the value
+    that it had in the fit.
     """
     own = handlers.substitute(intercept(model, fixes_keys=False), values)
     trace = handlers.trace(handlers.seed(own, key)).get_trace()
@@ -200,11 +201,12 @@ def _any_discrete_value(site: Site) -> Array | None:
 
 
 class intercept(Messenger):
-    """Turn subsampling off, read observations as arrays, and mark sites.
+    """The handler under which every model runs, also inside its `scan` and `cond`.
 
-    If `strict`, refuse a `scan` whose density NumPyro gets wrong. `marks` are for all the sites in
-    the body of a control flow, and None outside one. If it `fixes_keys`, `numpyro.prng_key()` is
-    a constant, so that the density is a function of the latents alone.
+    It turns subsampling off, reads observations as arrays, and marks sites. If `strict`, it refuses
+    a `scan` whose density NumPyro gets wrong. `marks` are for all the sites in the body of a
+    control flow, and None outside one. If it `fixes_keys`, `numpyro.prng_key()` is a constant, so
+    that the density is a function of the latents alone.
     """
 
     def __init__(
@@ -239,7 +241,7 @@ class intercept(Messenger):
             _check_stacking(msg)
 
     def _entered(self, flow: ControlFlow) -> ControlFlow:
-        """With this handler around each body, which NumPyro hides from the handlers outside."""
+        """The control flow with this handler around each body, which is hidden from it."""
         strict, marks = self.strict, self.marks or ()
         if flow.is_scan:
             steps = (
@@ -254,7 +256,7 @@ class intercept(Messenger):
 
 
 def _origins(site: Site) -> list[str]:
-    """A suffix means something only if NumPyro wrote the statement. A user may pick any name."""
+    """The marks of a site that NumPyro wrote itself. A user may pick any name, even its suffix."""
     marks = [mark for suffix, mark in _OWN_SUFFIXES.items() if site["name"].endswith(suffix)]
     frame = inspect.currentframe() if marks else None
     statement = numpyro.param if site["type"] == "param" else numpyro.sample
@@ -265,7 +267,10 @@ def _origins(site: Site) -> list[str]:
 
 
 def _check_stacking(site: Site) -> None:
-    """`scan` takes the density after stacking the steps, and may pair time with another axis."""
+    """Raise `ModelError` if NumPyro would get the density of this site in a `scan` wrong.
+
+    `scan` takes the density after stacking the steps, and may pair time with another axis.
+    """
 
     def stacked_log_prob(steps: tuple) -> Any:
         with handlers.block(), handlers.trace() as trace:

@@ -23,6 +23,8 @@ T = TypeVar("T")
 
 
 class Signature(NamedTuple):
+    """The latent sites of a fit, as a file holds them."""
+
     sizes: list[tuple[str, int]]  # each continuous latent, with its unconstrained size
     supports: dict[str, Support]  # empty if a file is older than this entry
     discrete: tuple[str, ...] = ()
@@ -40,6 +42,8 @@ class Signature(NamedTuple):
         return (*dict(self.sizes), *self.discrete)
 
     def check_sizes(self, layout: Layout, ignoring: tuple[str, ...] = ()) -> None:
+        """Raise `ValueError` unless `layout` has the same latents, in the same sizes."""
+
         def compared(sizes: list[tuple[str, int]]) -> list[tuple[str, int]]:
             return [(name, size) for name, size in sizes if name not in ignoring]
 
@@ -80,7 +84,7 @@ class Signature(NamedTuple):
 
 
 def outline(data: Arguments) -> Any:
-    """As JSON, or None if the model takes objects of other kinds."""
+    """The structure and shapes of the arguments as JSON, or None if they hold other objects."""
 
     def describe(value: Any) -> Any:
         if isinstance(value, int | str | None | np.integer):
@@ -102,7 +106,7 @@ def outline(data: Arguments) -> Any:
 
 
 def array_shapes(described: Any) -> list[tuple[int, ...]]:
-    """Of the arrays in an outline, sorted. Scalars are left out."""
+    """The shapes of the arrays in an outline, sorted. Scalars are left out."""
     if not isinstance(described, dict):
         return []
     if "shape" in described:
@@ -126,7 +130,7 @@ def read_abstractly(bind: Callable[[], Binding], read: Callable[[Trace], T]) -> 
 
 
 def bound_to_outline(model: Callable, described: Any) -> Binding:
-    """With stand-ins of the described shapes for its arguments. Call it under a trace."""
+    """The model on stand-ins of the described shapes. Call it under a trace."""
 
     def rebuild(value: Any) -> Any:
         if not isinstance(value, dict):

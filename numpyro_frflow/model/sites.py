@@ -1,4 +1,4 @@
-"""A support in a form that can be saved, so that a fit is never read through another one."""
+"""What sites a model has, and where each latent lies in the flat unconstrained vector."""
 
 from __future__ import annotations
 
@@ -49,6 +49,8 @@ _WRAPPERS = dist.ExpandedDistribution, dist.MaskedDistribution
 
 
 class Support(NamedTuple):
+    """A support in a form that can be saved, so that a fit is never read through another one."""
+
     kind: str
     bounds: int | None  # a checksum, or None if they are known only when the model runs
 
@@ -78,6 +80,8 @@ def _checksum(bounds: list[Any]) -> int | None:
 
 @dataclass(frozen=True)
 class Latent:
+    """A continuous latent site."""
+
     name: str
     shape: tuple[int, ...]  # unconstrained
     support: Support
@@ -105,6 +109,8 @@ class Latent:
 
 @dataclass(frozen=True)
 class Layout:
+    """The sites of a model, by their kind."""
+
     latents: tuple[Latent, ...]  # continuous, in model order
     discrete: tuple[str, ...]
     posterior: tuple[str, ...]  # every latent and deterministic site
@@ -118,7 +124,9 @@ class Layout:
 
     @property
     def spare(self) -> int:
-        """With only discrete latents there is one standard normal coordinate, of no site."""
+        """The number of coordinates of no site: one, a standard normal, if all latents are
+        discrete.
+        """
         return int(not any(latent.size for latent in self.latents))
 
     @property
@@ -152,7 +160,8 @@ class Layout:
 
     @property
     def watched(self) -> np.ndarray:
-        """The coordinates that diagnostics follow: all, or an even spread over each large site."""
+        """The coordinates that diagnostics follow: all, or evenly spaced ones of each large site.
+        """
         most = _ALL_WATCHED if self.dim <= _ALL_WATCHED else _WATCHED_IN_A_SITE
         chosen = [
             np.linspace(part.start, part.stop - 1, min(part.stop - part.start, most)).round()
@@ -226,22 +235,25 @@ def log_prob(site: Site) -> Array:
 
 
 def scaled(site: Site, log_density: Array) -> Array:
-    """With the site's `handlers.scale` applied."""
+    """The log density with the site's `handlers.scale` applied."""
     return log_density if site["scale"] is None else site["scale"] * log_density
 
 
 def in_step_order(site: Site, values: Array) -> Array:
-    """A reversed `scan` records its values by position, but takes them in the steps' order."""
+    """The values in the order in which a `scan` takes them.
+
+    A reversed `scan` records its values by position, but takes them in the steps' order.
+    """
     return values[::-1] if site["infer"].get(REVERSED) else values
 
 
 def unwrapped(fn: dist.Distribution) -> dist.Distribution:
-    """Without what plates and masks put around it."""
+    """The distribution without what plates and masks put around it."""
     return unwrapped(fn.base_dist) if isinstance(fn, _WRAPPERS) else fn
 
 
 def elementwise(fn: dist.Distribution) -> dist.Distribution:
-    """Without plates, masks and `to_event`, so that its events are what it draws jointly."""
+    """The distribution without plates, masks and `to_event`: its events are drawn jointly."""
     return elementwise(fn.base_dist) if isinstance(fn, (*_WRAPPERS, dist.Independent)) else fn
 
 
@@ -266,7 +278,10 @@ def missing_mask(site: Site) -> Array | None:
 
 
 def read_layout(trace: Trace, compact: bool = True) -> Layout:
-    """If `compact`, the values that `obs_mask` marks as observed get no coordinates."""
+    """The layout of a trace.
+
+    If `compact`, values that `obs_mask` marks as observed are left out.
+    """
     samples = [site for site in trace.values() if site["type"] == "sample"]
     latents = [site for site in samples if is_latent(site)]
     discrete = [site["name"] for site in latents if site["fn"].support.is_discrete]
@@ -290,7 +305,7 @@ def read_layout(trace: Trace, compact: bool = True) -> Layout:
 
 
 def read_axes(trace: Trace) -> Axes:
-    """Of the sites that hold numbers."""
+    """The plate of each axis of each site that holds numbers."""
     return {
         name: _axes(site)
         for name, site in trace.items()
@@ -306,7 +321,9 @@ def _is_numeric(value: Any) -> bool:
 
 
 def _stays_fixed(site: Site, latents: list[Site]) -> bool:
-    """A random module keeps its `param` site, even when priors have replaced all of it.
+    """Whether it is a `param` site that the user might want fitted.
+
+    A random module keeps its `param` site, even when priors have replaced all of it.
 
     Any centring gives the same posterior, so that one is no loss.
     """

@@ -34,7 +34,7 @@ class GivenStarts(NamedTuple):
 
 
 def rough_draw(prior: Any, shape: tuple[int, ...], noise: Noise) -> Array | None:
-    """A draw with about the prior's location and spread, or None where the box will do."""
+    """A draw with about the prior's location and scale, or None where the box will do."""
     try:
         value = _draw(prior, shape, noise)
         return None if value is None else jnp.broadcast_to(value, shape)
@@ -81,7 +81,7 @@ def _draw(prior: Any, shape: tuple[int, ...], noise: Noise) -> Array | None:
 
 
 def _mixture_draw(prior: Any, shape: tuple[int, ...], noise: Noise) -> Array | None:
-    """Every component is as likely as any other, since a start should find the small ones too."""
+    """A draw from any component alike, since a start should find the small ones too."""
     batch, event = shape[: len(shape) - prior.event_dim], prior.event_shape
     draws = rough_draw(prior.component_distribution, (*batch, prior.mixture_size, *event), noise)
     if draws is None:

@@ -40,7 +40,7 @@ class Terms(NamedTuple):
     def smoother(
         self, design_points: np.ndarray, weights: np.ndarray
     ) -> Float[np.ndarray, "terms n"]:
-        """`smoother @ values` gives the coefficients, by weighted least squares."""
+        """The matrix that takes values at the design points to least-squares coefficients."""
         columns = weights[:, None] * self(design_points)
         norms = np.linalg.norm(columns, axis=0)
         return np.linalg.pinv(columns / norms) / norms[:, None] * weights

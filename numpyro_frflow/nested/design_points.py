@@ -28,6 +28,8 @@ _STALLED = 0.1  # a step size that one wild node has left, and that should recov
 
 
 class DesignPoints(NamedTuple):
+    """A batch of them, each with the field's Gaussian and how its flow ended."""
+
     gaussians: Gaussians
     negative_elbo: np.ndarray  # infinite where the flow could not start
     decrement: np.ndarray  # in nats, before its last step
@@ -61,7 +63,7 @@ def with_field(structure: Structure, start: Starts, design_point: Gaussians) -> 
 def converge_field(
     flow: FieldFlow, starts: Gaussians, tolerance: float, max_steps: int
 ) -> DesignPoints:
-    """Flow each until a step would gain less than `tolerance`, in nats."""
+    """The design points that `starts` flow to, until a step gains under `tolerance` nats."""
     parts = chunks(len(starts.hyperparameters), flow.width, at_least=1)
     return concatenate(
         [_converge(flow, take(starts, part), tolerance, max_steps) for part in parts]
@@ -69,7 +71,7 @@ def converge_field(
 
 
 def negative_elbos(flow: FieldFlow, gaussians: Gaussians) -> np.ndarray:
-    """As they are, with no flow."""
+    """The negative ELBO of each Gaussian as it is, (batch,)."""
     parts = (
         take(gaussians, part)
         for part in chunks(len(gaussians.hyperparameters), flow.width, at_least=1)
@@ -107,7 +109,10 @@ def _converge(flow: FieldFlow, starts: Gaussians, tolerance: float, max_steps: i
 
 
 def _step(flow: FieldFlow, state: _State, tolerance: float) -> _State:
-    """A step is shortened until the negative ELBO allows it, and has size zero if it never does."""
+    """The state after one step, which is shortened until the ELBO allows it.
+
+    Its size is zero if the ELBO never does.
+    """
     gaussians, measured, step_size, last_decrement = state
     scale_factor, before = flow.structure.factorise(gaussians.precisions), measured.negative_elbo
     inputs = gaussians, scale_factor, measured.slope, flow.curvatures(gaussians, measured)

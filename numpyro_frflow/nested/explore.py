@@ -1,5 +1,4 @@
-"""Outline the hyperparameters' mass, until fresh design points within it and beyond it confirm the
-interpolation.
+"""Explore the hyperparameters' mass, until new design points confirm the interpolation.
 
 Where the interpolation fails, the hyperparameters seem to have no mass, and no correction would go
 there. So each round also lays design points along a frontier, which must prove to be truly without
@@ -57,7 +56,7 @@ class _Survey(NamedTuple):
 
     @property
     def tolerance(self) -> float:
-        """Of a design point, in nats."""
+        """The nats to which the field must converge at a design point."""
         return float(
             np.fmin(
                 np.fmax(_KL_SHARE * np.median(self.conditional_kls.nats), TOLERANCE), _MAX_TOLERANCE
@@ -76,7 +75,8 @@ class _Survey(NamedTuple):
 def explore(
     context: Context, flow: FieldFlow, first: Interpolation, start: Fit
 ) -> tuple[Fit, Interpolation]:
-    """From a Gaussian for each mode of the hyperparameters."""
+    """The nested fit and its interpolation, from a Gaussian for each mode of the hyperparameters.
+    """
     history, marginal = context.history, Marginal.of(context.target, flow.structure, context.rng)
 
     def refitted(survey: _Survey, last: Mixtures) -> Mixtures:
@@ -110,7 +110,7 @@ def explore(
 def _survey(
     flow: FieldFlow, marginal: Marginal, mixtures: Mixtures, last: _Survey, rng: np.random.Generator
 ) -> _Survey:
-    """With design points along the frontier, and enough at random to settle the terms."""
+    """The survey with design points along the frontier, and enough within it to fix the terms."""
     design, frontier = mixtures.design, _frontier(marginal, mixtures, last)
     num_terms = len(last.interpolation.nesting.pulls) if last.error >= last.good_error else 0
     inside = design.draw(rng, max(design.dim + 1, num_terms - design.dim))
@@ -144,7 +144,7 @@ def _survey(
 
 
 def _frontier(marginal: Marginal, mixtures: Mixtures, last: _Survey) -> np.ndarray:
-    """Beyond the ends of the mass, and where draws may have been refused for a misfit.
+    """Hyperparameters, (n, h), just beyond the mass and where a misfit may have hidden some.
 
     Where the interpolation has failed before, a far design point alone could step over the mass
     that it hides, so there is a near one too.

@@ -1,8 +1,7 @@
-"""The Gaussian flow of a field, for each of a batch of values of the hyperparameters.
+"""The Gaussian flow of a latent field, for each of a batch of values of the hyperparameters.
 
-The flow is linear in the precision, Q <- (1 - h) Q + h E[Hessian], so it keeps Q sparse. All the
-members share their nodes, which makes the error of the rule a smooth function of the
-hyperparameters.
+The flow is linear in the precision, Q <- (1 - h) Q + h E[Hessian], so it keeps Q sparse. The whole
+batch shares its nodes, which makes the error of the rule a smooth function of the hyperparameters.
 """
 
 from __future__ import annotations
@@ -57,6 +56,8 @@ class Measured(NamedTuple):
 
 
 class FieldFlow(NamedTuple):
+    """The potential, the structure and the nodes on which the field flows."""
+
     potential: Potential  # of whole points
     dtype: np.dtype  # in which it sees them
     structure: Structure
@@ -67,12 +68,12 @@ class FieldFlow(NamedTuple):
 
     @property
     def width(self) -> int:
-        """The floats in the largest array of one member."""
+        """The number of floats in the largest array of one Gaussian."""
         rows = max(len(self.nodes), self.num_hessians * len(self.differences.seeds))
         return max(rows * self.structure.dim, self.num_hessians * self.structure.width)
 
     def measure(self, gaussians: Gaussians, scale_factor: PrecisionFactor) -> Measured:
-        """The negative ELBO is infinite if a gradient is not finite."""
+        """The means over the nodes. The negative ELBO is infinite if a gradient is not finite."""
         offsets = scale_factor.apply(self.nodes)
         points = gaussians.means[:, None] + offsets
         values, gradients, _ = self.potential(
@@ -114,8 +115,7 @@ class FieldFlow(NamedTuple):
         curvatures: np.ndarray,
         step_size: np.ndarray,
     ) -> tuple[Gaussians, PrecisionFactor, np.ndarray]:
-        """After one step; with their scale factors, and the nats that a step of full length would
-        gain.
+        """The Gaussians after one step, their scale factors, and their decrements in nats.
 
         Where E[Hessian] is indefinite the precision takes a shorter step than the mean.
         """
@@ -149,7 +149,7 @@ class FieldFlow(NamedTuple):
 
 
 def stratified_nodes(pairs: int, dim: int, rng: np.random.Generator) -> np.ndarray:
-    """Mirrored, with each coordinate once in each of 2 `pairs` equally likely strata.
+    """Mirrored nodes, (2 pairs, dim), with each coordinate once in each equal stratum.
 
     A node is its stratum's root mean square, so a field of independent coordinates has no noise.
     """
@@ -160,14 +160,14 @@ def stratified_nodes(pairs: int, dim: int, rng: np.random.Generator) -> np.ndarr
 
 
 def entropy(scale_factor: PrecisionFactor, structure: Structure) -> Float[np.ndarray, " batch"]:
-    """Of each Gaussian of the field."""
+    """The entropy of each Gaussian of the field."""
     return scale_factor.log_det() + len(structure.field) * (HALF_LOG_TWO_PI + 0.5)
 
 
 def _steps(
     points: np.ndarray, conditional: np.ndarray, marginal: np.ndarray, dtype: np.dtype
 ) -> np.ndarray:
-    """For differences, from the sds of each coordinate.
+    """The step of a difference in each coordinate, from its sds.
 
     Rounding in a stiff direction swamps the curvature of a soft one. Where it would, the step is
     longer.
@@ -180,7 +180,7 @@ def _steps(
 
 
 def field_flow(context: Context, structure: Structure) -> FieldFlow:
-    """With its nodes drawn, once for all design points."""
+    """The flow of that structure, with its nodes drawn once for all design points."""
     target, differences = context.target, Differences.of(structure.pattern, context.rng)
     pairs = int(np.clip(_HESSIAN_GRADIENTS // len(differences.seeds), 1, _PAIRS))
     nodes = _nodes(pairs, structure, context.rng)
@@ -188,8 +188,9 @@ def field_flow(context: Context, structure: Structure) -> FieldFlow:
 
 
 def steadied(context: Context, flow: FieldFlow, design_point: Gaussians) -> FieldFlow:
-    """With long differences if they give this design point's precision, or more if other nodes do
-    not.
+    """The flow with the differences that this design point's precision needs.
+
+    They are long if that gives the same precision, and at more nodes if other nodes do not.
     """
     rng, cost = context.rng, context.target.work * len(flow.differences.seeds)
     pairs, scale_factor = flow.num_hessians // 2, flow.structure.factorise(design_point.precisions)
@@ -217,6 +218,6 @@ def steadied(context: Context, flow: FieldFlow, design_point: Gaussians) -> Fiel
 
 
 def _nodes(pairs: int, structure: Structure, rng: np.random.Generator) -> np.ndarray:
-    """The Hessian is taken at the first `pairs`, which so form a rule of their own."""
+    """The field's nodes, of which the first `pairs` form a rule of their own for the Hessian."""
     size = len(structure.field)
     return np.vstack([stratified_nodes(n, size, rng) for n in (pairs, _PAIRS - pairs)])

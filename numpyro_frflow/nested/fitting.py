@@ -63,18 +63,18 @@ class _OverBudget(Exception):
 
 
 def may_nest(context: Context) -> bool:
-    """Unasked."""
+    """Whether the options and the sites allow a nested fit that was not asked for."""
     return context.options.may_nest and _looks_hierarchical(context.target)
 
 
 def has_scale(target: Target) -> bool:
-    """A small site with a bounded support, or with one that is unknown."""
+    """Whether a small site has a bounded support, or one that is unknown."""
     small = [site for site in target.sites if site.size <= SMALL_SITE]
     return any(site.is_constrained or target.is_bare for site in small)
 
 
 def modes_for_nesting(context: Context) -> tuple[Context, Modes]:
-    """The search with its angles centred, and the modes that diagonal Gaussians flow to."""
+    """The context with its angles centred, and the modes that diagonal Gaussians flow to."""
     if (periodic := context.target.periodic).any():
         rough = find_modes(_sparse(context), is_thorough=False)
         context = context.on_target_with(centres=rough.ends.outcome.mixture.means[0, 0, periodic])
@@ -82,13 +82,13 @@ def modes_for_nesting(context: Context) -> tuple[Context, Modes]:
 
 
 def nest(context: Context, modes: Modes) -> AssessedFit | None:
-    """From the best of those modes. Unasked, it may raise `LeftToChains`."""
+    """A nested fit from the best of those modes, or None. Unasked, it may raise `LeftToChains`."""
     fit = _nest(context, modes.leaders.as_starts())
     return None if fit is None else assess(context, fit.noting(more_modes=modes.unfinished))
 
 
 def nest_again(context: Context, last: Approximation) -> AssessedFit | None:
-    """As `nest`, from the last nested fit. None if new starts lead to a mode that it lacks."""
+    """A nested fit from the last one, or None if new starts lead to a mode that it lacks."""
     start = Starts.of(last.mixture.heaviest())
     context = context.on_target_with(centres=start.means[0, context.target.periodic])
     found = _nest(context, concatenate([start, screen(context, stage=None)]))
@@ -98,7 +98,10 @@ def nest_again(context: Context, last: Approximation) -> AssessedFit | None:
 
 
 def nest_after(context: Context, poor: Fit) -> AssessedFit | None:
-    """From Gaussians that have proved too poor. They may be modes, or only parts of a funnel."""
+    """A nested fit from the components of a plain fit that has proved too poor, or None.
+
+    They may be modes, or only parts of a funnel.
+    """
     try:
         fit = _on_trial(context, Starts.of(poor.approximation.base))
     except LeftToChains:
@@ -148,7 +151,7 @@ def _on_trial(context: Context, guesses: Starts) -> Fit | None:
 
 
 def _looks_hierarchical(target: Target) -> bool:
-    """It has a site that could be a field, and another that could be a hyperparameter.
+    """Whether one site could be a field, and another a hyperparameter.
 
     A solver rules it out, since design points lie far out, where one may take very long.
     """
@@ -158,7 +161,7 @@ def _looks_hierarchical(target: Target) -> bool:
 
 
 def _bounds(target: Target) -> Bounds:
-    """A field must be mostly sparse, or else be small and have a scale that may shape it.
+    """The bounds on a trial. A field must be mostly sparse, or else small and under a scale.
 
     One that is smaller than its hyperparameters would not repay their design points, unless they
     are few.
@@ -187,7 +190,7 @@ def _on_a_budget(target: Target, *, gradients: int = 80_000) -> Target:
 def fit_nested(
     context: Context, guesses: Starts, bounds: Bounds, may_decline: bool = False
 ) -> Fit | None:
-    """From guesses, best first. None if the field never settles.
+    """The nested fit from guesses, best first, or None if the field never converges.
 
     Raises `TooDense`, and if it `may_decline`, `LeftToChains`.
     """

@@ -1,8 +1,7 @@
-"""The field between the design points, by least squares, and how new design points check and
-improve it.
+"""The field between the design points, and how new ones check and improve it.
 
-Every entry gets the same blend of the design points, so a direction that they all leave soft stays
-soft.
+It is a least-squares fit. Every entry gets the same blend of the design points, so a direction that
+they all leave soft stays soft.
 """
 
 from __future__ import annotations
@@ -36,13 +35,18 @@ _MAX_ERROR = 5.0  # nats, beyond which a design point is simply missed
 
 
 class Interpolation(NamedTuple):
+    """The design points so far, and the transform that passes through them."""
+
     design_points: DesignPoints
     nesting: Nesting
     is_doubtful: bool = False  # the one before it was wild at some design point
 
     @classmethod
     def of(cls, flow: FieldFlow, design_points: DesignPoints, design: Mixture) -> Interpolation:
-        """A point counts as far as it has converged, and lies within `design` or has mass."""
+        """The interpolation of those design points.
+
+        Each counts as far as it has converged, and lies within `design` or has mass.
+        """
         design_points = take(
             design_points, np.isfinite(design_points.negative_elbo + design_points.decrement)
         )
@@ -61,10 +65,10 @@ class Interpolation(NamedTuple):
     def extended(
         self, flow: FieldFlow, hyperparameters: np.ndarray, design: Mixture, tolerance: float
     ) -> tuple[Interpolation, DesignPoints]:
-        """With design points at `hyperparameters` too, and those. Each starts from here, and so
-        measures the error.
+        """The interpolation with design points at `hyperparameters` too, and those points.
 
-        Where the nearest design point is much the better start, the error counts as infinite.
+        Each starts from this interpolation, and so measures its error. Where the nearest design
+        point is much the better start, the error counts as infinite.
         """
         given, old = self.nesting.given(hyperparameters), self.design_points.gaussians
         starts = self.nesting.gaussians(given)
@@ -85,7 +89,10 @@ class Interpolation(NamedTuple):
 def nesting_through(
     structure: Structure, design_points: Gaussians, weights: np.ndarray, noise: np.ndarray
 ) -> Nesting:
-    """In the Fisher metric of the heaviest design point, as a row of `noise` sees it."""
+    """The transform that best fits the Gaussians at the design points, so weighted.
+
+    Errors are measured in the Fisher metric of the heaviest, as a row of `noise` sees it.
+    """
     heaviest = take(design_points, [weights.argmax()])
     metric, origin = structure.factorise(heaviest.precisions), heaviest.means[0]
     probe = metric.apply(noise[None])[0, 0]
@@ -118,7 +125,7 @@ def nesting_through(
 
 
 def _errors(nesting: Nesting, design_points: Gaussians, noise: np.ndarray) -> np.ndarray:
-    """About the KL at each design point."""
+    """About the KL from the transform's Gaussian to the true one at each design point."""
     structure, errors = nesting.structure, np.empty(len(design_points.hyperparameters))
     for part in chunks(len(errors), structure.width):
         hyperparameters, means, precisions = take(design_points, part)

@@ -1,6 +1,7 @@
-"""Markov moves in the coordinates of a nested fit, where the hyperparameters and the field's noise
-are nearly independent: HMC moves the noise with the hyperparameters held, and the hyperparameters
-move with the noise held.
+"""Metropolis within Gibbs, in the coordinates of a nested fit.
+
+There the hyperparameters and the field's noise are nearly independent. Split HMC moves the noise
+with the hyperparameters held, and then they move with the noise held.
 """
 
 from __future__ import annotations
@@ -39,8 +40,7 @@ _FAR = 0.5  # in sds: after such a shift the chains may still be on their way
 
 
 class NestedKernel:
-    """The hyperparameters jump to independent draws from a density that follows the chains during
-    warm-up.
+    """The hyperparameters get independence proposals, which follow the chains in warm-up.
 
     That matters in a large field, whose own small misfits add up to a bias of the hyperparameters.
     """
@@ -131,7 +131,7 @@ class NestedKernel:
         self._walks.extend(is_accepted[walks])
 
     def _potential(self, given: Conditional) -> Potential:
-        """In the field's noise."""
+        """The potential as a function of the field's noise."""
         nesting, log_det = self._nesting, given.scale_factor.log_det()
 
         def potential(noise: Array, order: int) -> ValueAndGrad:

@@ -1,8 +1,8 @@
-"""Move a Gaussian to the hyperparameters' mass. Their potential is the negative ELBO of the field
-at each design point.
+"""Move a Gaussian to the hyperparameters' mass.
 
-It has no cheap gradient, so the steps take the Stein form: a projection of its values on the
-Hermite polynomials up to degree two, here on the fewest nodes that determine it.
+Their potential is the negative ELBO of the field at each design point. It has no cheap gradient, so
+the steps take the Stein form: a projection of its values on the Hermite polynomials up to degree
+two, here on the fewest nodes that determine it.
 """
 
 from __future__ import annotations
@@ -41,10 +41,10 @@ def locate(
     sds: np.ndarray,
     check: Callable[[DesignPoints], None],
 ) -> tuple[Interpolation, Fit]:
-    """From one design point, and the hyperparameters' conditional sds. It has converged if the
-    Gaussian stays.
+    """The interpolation so far, and a fit with one Gaussian for the hyperparameters.
 
-    `check` is shown the best design point after each round.
+    It starts from one design point and their conditional sds, and has converged if the Gaussian
+    stays. `check` is shown the best design point after each round.
     """
     reach = np.minimum(_FIRST_WIDTH * math.sqrt(flow.nodes.shape[1]) * sds, _MAX_FIRST_WIDTH)
     design = Mixture.even(first.gaussians.hyperparameters, np.diag(np.maximum(sds, reach)))
@@ -98,9 +98,7 @@ def _quadratic(nodes: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.nd
 def _step(
     design: Mixture, slope: np.ndarray, curvature: np.ndarray
 ) -> tuple[Mixture, Mixture, float, bool]:
-    """The hyperparameters' Gaussian, the next spread, the nats across that, and whether it has
-    stayed.
-    """
+    """The new Gaussian, the next design, the nats across that, and whether it has stayed."""
     curvatures, axes = np.linalg.eigh(curvature)
     is_spanned = np.abs(curvatures).min() > _WIDENING**-2
     slope, curvatures = slope @ axes, np.maximum(np.abs(curvatures), _WIDENING**-2)

@@ -1,8 +1,8 @@
 """The hyperparameters' own potential, with the field integrated out.
 
-The field's negative ELBO overstates it by the KL of the field's Gaussian. That gap varies with the
-hyperparameters, and would cut short the very tails in which the field is least Gaussian. So it is
-measured at design points, by importance sampling, and taken off.
+The field's negative ELBO overstates it by the KL of the field's Gaussian. That conditional KL
+varies with the hyperparameters, and would cut short the very tails in which the field is least
+Gaussian. So it is measured at design points, by importance sampling, and taken off.
 """
 
 from __future__ import annotations
@@ -44,14 +44,17 @@ def field_log_weights(
 
 
 class ConditionalKLs(NamedTuple):
+    """The KL of the field's Gaussian at each of some design points."""
+
     hyperparameters: np.ndarray
     nats: np.ndarray
     log_density: np.ndarray  # of the hyperparameters, up to a constant
 
 
 class Marginal(NamedTuple):
-    """All values of the hyperparameters share the noise, so that its error is a smooth function of
-    them.
+    """The target with the noise that all values of the hyperparameters share.
+
+    The error of that noise is then a smooth function of them.
     """
 
     whole: Target
@@ -69,7 +72,10 @@ class Marginal(NamedTuple):
         return cls(target, structure, np.vstack([half, -half]), draws)
 
     def conditional_kls(self, design_points: Gaussians) -> ConditionalKLs:
-        """Too few draws understate a gap, and so never invent mass."""
+        """The KL at each design point.
+
+        Too few draws understate it, and so never invent mass.
+        """
         noise, count = np.vstack([self.nodes, self.draws]), len(self.nodes)
         log_weights = field_log_weights(self.whole, self.structure, design_points, noise)
         log_density = log_sum_exp(log_weights[:, count:]) - math.log(len(self.draws))
@@ -78,9 +84,9 @@ class Marginal(NamedTuple):
         )
 
     def target(self, nesting: Nesting, conditional_kls: ConditionalKLs, design: Mixture) -> Target:
-        """Over the hyperparameters alone, up to a constant.
+        """The target of the hyperparameters alone, up to a constant.
 
-        A gap counts for less far outside `design`.
+        A conditional KL counts for less far outside `design`.
         """
         closeness = design.log_prob(conditional_kls.hyperparameters)
         weights = np.exp(_TAPER * (closeness - closeness.max()))

@@ -1,6 +1,6 @@
 """Two mixtures for the hyperparameters, from one weighted sample.
 
-One is fitted to their density. The other, the spread, is fitted to a power of it. That follows
+One is fitted to their density. The other, the design, is fitted to a power of it. That follows
 curved ridges and the exponential tails of log scales to well past the mass, and gives the design
 points and the defensive proposals.
 """
@@ -43,15 +43,17 @@ class Mixtures(NamedTuple):
 
     @classmethod
     def of(cls, modes: Mixture) -> Mixtures:
+        """The first ones, from a Gaussian for each mode."""
         design = modes._replace(scale_factors=modes.scale_factors.scaled(POWER**-0.5))
         axes = np.sqrt(2 * DEPTH) * np.eye(modes.dim)
         return cls(modes, design, np.vstack(modes.place(np.vstack([-axes, axes]))), axes[:0])
 
 
 def reweighted(context: Context, last: Mixtures, far_points: np.ndarray) -> Mixtures:
-    """The target of `context` is that of the hyperparameters alone.
+    """Both mixtures, fitted anew to a weighted sample from the `last` design.
 
-    `far_points` have shown mass far out.
+    The target of `context` is that of the hyperparameters alone. `far_points` have shown mass far
+    out.
     """
     target, options, rng, _ = context
     count = None if isinstance(options.num_components, str) else options.num_components
@@ -81,7 +83,7 @@ def reweighted(context: Context, last: Mixtures, far_points: np.ndarray) -> Mixt
 
 
 def _defensive(last: Mixtures, far_points: np.ndarray) -> Mixture:
-    """At each outpost, a copy of the nearest component of the spread."""
+    """A mixture with a copy of the design's nearest component at each far point."""
     if not len(far_points):
         return last.hyperparameters
     nearest = last.design.log_terms(last.design.whiten(far_points)).argmax(0)
@@ -89,7 +91,7 @@ def _defensive(last: Mixtures, far_points: np.ndarray) -> Mixture:
 
 
 def _ends(points: np.ndarray, depths: np.ndarray) -> np.ndarray:
-    """Of the last few at each end of each hyperparameter, the one that is nearest the crest."""
+    """At each end of each hyperparameter, the densest of the last few points, (2 h, h)."""
     last = np.argsort(np.hstack([points, -points]), axis=0)[:_LAST]
     return points[last[depths[last].argmin(0), np.arange(last.shape[1])]]
 
@@ -104,7 +106,7 @@ def _divergence(log_p: np.ndarray, log_q: np.ndarray) -> float:
 def _mixture(
     points: np.ndarray, log_weights: np.ndarray, count: int | None, rng: np.random.Generator
 ) -> Mixture:
-    """By default with as many components as the weights can pay for."""
+    """A mixture for the weighted points, by default as large as the weights can pay for."""
     dim = points.shape[1]
     for power in _TEMPERING:
         weights = psis.smooth(power * log_weights)[0]

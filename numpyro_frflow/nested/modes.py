@@ -87,16 +87,15 @@ def with_other_modes(
 
 
 def _one_gaussian(hyperparameters: Mixture) -> Mixture:
-    """With the means and sds of a mixture."""
+    """A diagonal Gaussian with the means and sds of a mixture."""
     mean, sds = hyperparameters.moments()
     return Mixture.even(mean[None], np.diag(sds))
 
 
 def _best_other_mode(flow: FieldFlow, fit: Fit, others: Gaussians) -> DesignPoints | None:
-    """Flow the field on from each of `others`, at its own hyperparameters and at the fit's.
+    """The design points of the fit and of the best mode that it lacks, or None.
 
-    Returns the design point of the fit and that of the best rival, if one has mass where the fit
-    has none.
+    The field flows on from each of `others`, at its own hyperparameters and at the fit's.
     """
     if not len(others.hyperparameters):
         return None
@@ -130,6 +129,7 @@ def beyond_valleys(
 ) -> DesignPoints:
     """For each side of each scale that has a valley, the best design point beyond it.
 
+    Starts seldom find such a mode, since with the field held a scale can hardly move.
     `hyperparameters` is their fitted density, and `is_scale` says which of them are followed.
     """
     (mean, sds), design_points, nesting = (

@@ -1,6 +1,4 @@
-"""Part the coordinates into hyperparameters and a field, and find the pattern of the field's
-precision.
-"""
+"""Part the coordinates into hyperparameters and a field, and find the field's sparsity."""
 
 from __future__ import annotations
 
@@ -28,14 +26,14 @@ _TINY_SITE = 4
 
 
 class Bounds(NamedTuple):
-    """On numbers of coordinates."""
+    """The most coordinates that the dense block and the hyperparameters may have."""
 
     dense: int  # those of the field that touch most others
     hyperparameters: int
 
 
 def split(context: Context, guess: Starts, bounds: Bounds) -> Structure:
-    """Raises `TooDense`, as it does beyond the `bounds`."""
+    """The structure of the field near the guess. Raises `TooDense`, also beyond the `bounds`."""
     target, names = context.target, context.options.hubs
     if names is None:
         candidates = _candidates(target)
@@ -54,7 +52,7 @@ def split(context: Context, guess: Starts, bounds: Bounds) -> Structure:
 def pattern_near(
     context: Context, guess: Starts, dense: np.ndarray, max_dense: int = MAX_DENSE_BLOCK
 ) -> Pattern:
-    """As `find_pattern`, which raises `TooDense`."""
+    """The sparsity near the guess, by `find_pattern`, which may raise `TooDense`."""
     target, rng = context.target, context.rng
     return find_pattern(
         lambda points: target(points, 1).gradient,
@@ -102,7 +100,7 @@ def _choose_hyperparameters(
 def _covariances(
     context: Context, structure: Structure, coordinates: np.ndarray, guess: Starts
 ) -> np.ndarray:
-    """Of these coordinates with all others, by one mean Hessian of the field."""
+    """The covariances of these coordinates with all, (n, d), by one mean Hessian."""
     flow, start = field_flow(context, structure), field_at(structure, guess)
     curvatures = flow.curvatures(start, flow.measure(start, structure.factorise(start.precisions)))
     scale_factor, units = (

@@ -36,7 +36,7 @@ class Conditional(NamedTuple):
 @jax.tree_util.register_static
 @dataclass(frozen=True, eq=False)
 class Nesting:
-    """Its argument u holds the hyperparameters, and then the field's white noise e."""
+    """The transform of a nested fit. Its u holds the hyperparameters t, and then the noise e."""
 
     structure: Structure
     terms: Terms
@@ -49,6 +49,7 @@ class Nesting:
         return len(self.origin)
 
     def given(self, hyperparameters: Float[np.ndarray, "batch h"]) -> Conditional:
+        """The field's Gaussian at each value of the hyperparameters, factorised."""
         terms = self.terms(hyperparameters)
         scale_factor = self.structure.factorise(terms @ self.precisions)
         return Conditional(
@@ -58,7 +59,7 @@ class Nesting:
         )
 
     def gaussians(self, given: Conditional) -> Gaussians:
-        """In the form that the field's flow takes."""
+        """The same Gaussians as means and precisions, which the field's flow takes."""
         means = self.origin + given.scale_factor.apply(given.shift)[:, 0]
         return Gaussians(
             given.hyperparameters, means, self.terms(given.hyperparameters) @ self.precisions
@@ -95,7 +96,7 @@ class Nesting:
         )
 
     def covariances(self, base: Mixture) -> Float[np.ndarray, "K d d"]:
-        """Of each component, with the transform taken as linear about its mean."""
+        """The covariance of each component, with the transform linear about its mean."""
         given, dim = self.given(np.asarray(base.means, float)), self.structure.dim
         rows = given.scale_factor.apply(np.eye(self.noise_dim))
         within = self.structure.join(np.zeros_like(given.hyperparameters), rows)
@@ -158,7 +159,7 @@ class Nesting:
         hyperparameters: np.ndarray,
         *cotangents: np.ndarray,
     ) -> np.ndarray:
-        """By central differences, since the hyperparameters are few."""
+        """The reverse derivative in the few hyperparameters, by central differences."""
 
         def weighed(points: np.ndarray) -> np.ndarray:
             images, log_det = function(points)
@@ -171,7 +172,10 @@ class Nesting:
 
 
 def through_numpy(function: Map, transposed: Callable[..., np.ndarray]) -> Map:
-    """For `jit`, `vmap` and `grad`. `transposed(rows, *cotangents)` is its reverse derivative."""
+    """A map that is computed in NumPy and float64, as `jit`, `vmap` and `grad` take it.
+
+    `transposed(rows, *cotangents)` is its reverse derivative.
+    """
 
     @jax.custom_vjp
     def traced(rows: Array) -> tuple[Array, Array]:

@@ -22,7 +22,7 @@ PathLike = str | os.PathLike[str]
 
 
 def write(path: PathLike, header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> None:
-    """Atomically, so that a failure leaves any old file as it was."""
+    """Write the file atomically, so that a failure leaves any old one as it was."""
     text = json.dumps({"format": FORMAT, "version": VERSION, **header}).encode()
     size = len(text) + sum(array.nbytes + 256 for array in arrays.values())
     if size > MAX_BYTES:
@@ -42,7 +42,10 @@ def write(path: PathLike, header: Mapping[str, Any], arrays: Mapping[str, np.nda
 
 
 def read(path: PathLike) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-    """Raises `ValueError` with the cause, before it allocates what a file merely claims to need."""
+    """The header and the arrays.
+
+    Raises `ValueError` with the cause, before it allocates what a file merely claims to need.
+    """
     with open(path, "rb") as file:
         try:
             with zipfile.ZipFile(file) as archive:

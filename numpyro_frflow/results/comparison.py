@@ -26,7 +26,7 @@ _ROUNDING = 8 * float(np.finfo(np.float32).eps)  # a smaller relative gap is non
 
 
 def compare(draws: Mapping[str, np.ndarray], reference: Any, labels: Labels) -> Any:
-    """See `FRFlow.compare`. `draws` lead with chains and draws."""
+    """The table of `FRFlow.compare`. `draws` lead with chains and draws."""
     import pandas
 
     shapes = {site: own.shape[2:] for site, own in draws.items() if own.size}
@@ -99,7 +99,7 @@ def _estimates(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _error_of_mean(draws: np.ndarray) -> np.ndarray:
-    """Antithetic draws are given no credit: the effective size is at most their number."""
+    """The standard error of each mean. Antithetic draws count for no more than their number."""
     sizes = np.nan_to_num(effective_sample_size(draws), nan=np.inf)
     sizes = np.where(sizes > 0, sizes, np.inf).clip(max=draws[..., 0].size)
     return draws.std((0, 1)) / np.sqrt(sizes)
@@ -108,7 +108,7 @@ def _error_of_mean(draws: np.ndarray) -> np.ndarray:
 def draws_of(
     reference: Any, shapes: Mapping[str, tuple[int, ...]], labels: Labels
 ) -> dict[str, np.ndarray]:
-    """Those of the sites in `shapes` that it has, each of shape (chains, draws, *shape).
+    """The reference's draws of the sites in `shapes`, each (chains, draws, *shape).
 
     Raises `TypeError` for an object of another kind, and `ValueError` for another shape.
     """

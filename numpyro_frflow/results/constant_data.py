@@ -18,6 +18,8 @@ _NARROWING = 1e-6  # the relative change from rounding data to float32
 
 
 class Constants(NamedTuple):
+    """A model's array arguments, with their labels."""
+
     arrays: dict[str, np.ndarray]  # in a stack, with the data sets along the first axis
     labels: Labels
 
@@ -30,7 +32,7 @@ class Constants(NamedTuple):
         coords: Mapping[str, Any],
         dims: Mapping[str, Sequence[str]],
     ) -> Constants:
-        """A first axis as long as the observations' takes its name from theirs."""
+        """The smallest arguments. A first axis as long as the observations' takes their name."""
         arrays, stacked = _smallest(arguments), len(sites.leading) - 2
         shapes = {name: array.shape[stacked:] for name, array in arrays.items()}
         rows = {dim for name in layout.observed for dim in sites.dims.get(name, ())[:1]}
@@ -42,7 +44,7 @@ class Constants(NamedTuple):
         return cls(arrays, Labels.of(axes, shapes, known, dims, sites.leading))
 
     def dataset(self, observed: Mapping[str, np.ndarray], fitted: np.ndarray | None = None) -> Any:
-        """Without what `observed` holds. `fitted` marks the data sets of a stack that count."""
+        """The group, without what `observed` holds. `fitted` marks the data sets that count."""
         chosen = slice(None) if fitted is None else fitted
         data = [own[chosen] for own in observed.values() if own.ndim]
         kept = {
@@ -54,7 +56,7 @@ class Constants(NamedTuple):
 
 
 def _smallest(arguments: Mapping[str, Any]) -> dict[str, np.ndarray]:
-    """As many as fit, in the order of the arguments. A large one is never copied."""
+    """As many arguments as fit, in their order. A large one is never copied."""
     sizes = {name: math.prod(_shape(own)) for name, own in arguments.items()}
     arrays, room = {}, MAX_VALUES
     for name in sorted(sizes, key=sizes.__getitem__):
@@ -81,7 +83,10 @@ def _shape(value: Any) -> tuple[int, ...]:
 def _axes(
     name: str, shape: tuple[int, ...], rows: set[str], coords: Mapping[str, np.ndarray]
 ) -> tuple[str | None, ...]:
-    """An axis must not take the default name, and so the labels, of a site of the same name."""
+    """The names of an argument's axes.
+
+    An axis must not take the default name, and so the labels, of a site of the same name.
+    """
     places = range(len(shape))
     axes = [f"{name}_axis_{i}" if f"{name}_dim_{i}" in coords else None for i in places]
     matches = [dim for dim in rows if (len(coords[dim]),) == shape[:1]]

@@ -60,6 +60,8 @@ _FIELD = {"origin": "f", "precisions": "tp", "pulls": "tf"}
 
 
 class Saved(NamedTuple):
+    """All that a file holds."""
+
     approximation: Approximation
     signature: Signature
     arguments: Any  # an outline of the model's arguments, or None
@@ -75,7 +77,7 @@ class Saved(NamedTuple):
 
 
 def save(path: PathLike, saved: Saved) -> None:
-    """Raises `ValueError`, and writes nothing, if the file could not be loaded."""
+    """Write the fit. Raises `ValueError`, and writes nothing, if the file could not be loaded."""
     try:
         header, arrays = _pack(saved)
         _checked_unpack(json.loads(json.dumps(header)), arrays)
@@ -85,7 +87,7 @@ def save(path: PathLike, saved: Saved) -> None:
 
 
 def load(path: PathLike) -> Saved:
-    """Raises `ValueError` with the cause if the file is not a whole saved fit."""
+    """The saved fit. Raises `ValueError` with the cause if the file is not a whole one."""
     try:
         return _checked_unpack(*archive.read(path))
     except Refusal as refusal:
@@ -240,7 +242,7 @@ def _decode_display(coords: dict, dims: dict, progress_bar: bool) -> dict[str, A
 
 
 def _encode_labels(labels: np.ndarray) -> dict[str, Any]:
-    """Numbers, text and NumPy's times come back as they were, and other objects as their text."""
+    """The labels as JSON. Objects other than numbers, text and NumPy's times become text."""
     if labels.dtype.kind in "Mm":
         return {"dtype": labels.dtype.str, "values": labels.view(np.int64).tolist()}
     if labels.dtype.kind in "biuf":
@@ -276,7 +278,10 @@ def _pack_nesting(nesting: Nesting) -> dict[str, np.ndarray]:
 
 
 def _unpack_nesting(checked: Callable[[str, str], np.ndarray], dim: int) -> Nesting:
-    """`checked(name, axes)` gives a finite array, whose axes agree with others of their letter."""
+    """The transform of a nested fit.
+
+    `checked(name, axes)` gives a finite array, whose axes agree with others of their letter.
+    """
 
     def read(names: Mapping[str, str]) -> dict[str, np.ndarray]:
         return {name: checked(f"nesting_{name}", axes) for name, axes in names.items()}
@@ -299,7 +304,10 @@ def _unpack_nesting(checked: Callable[[str, str], np.ndarray], dim: int) -> Nest
 
 
 def _pack_params(params: Params) -> tuple[Any, dict[str, np.ndarray]]:
-    """A site's tree that is not of plain containers is saved as its leaves alone."""
+    """The params' tree as JSON, and its leaves by name.
+
+    A site's tree that is not of plain containers is saved as its leaves alone.
+    """
     arrays: dict[str, np.ndarray] = {}
 
     def encode(node: Any) -> Any:

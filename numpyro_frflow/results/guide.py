@@ -39,7 +39,7 @@ _USUAL: dict[Support, Callable] = {
 
 
 class Draw(NamedTuple):
-    """Of the latent sites."""
+    """One draw of the latent sites."""
 
     values: dict[str, Array]
     event_dims: dict[str, int]
@@ -136,7 +136,7 @@ class Guide:
         return Draw(values, {name: own.ndim for name, own in values.items()}, jnp.nan)
 
     def _unlisted_discrete(self) -> list[str]:
-        """Older files do not say which of their draws are of discrete latents."""
+        """The sites that look discrete, in an older file that does not list them."""
         samples = {} if self.signature.supports else self.samples or {}
         integers = [name for name, draws in samples.items() if draws.dtype.kind in "biu"]
         return [name for name in integers if name + UNOBSERVED not in samples]

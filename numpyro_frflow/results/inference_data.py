@@ -47,7 +47,7 @@ _LEAST_NOISE = 1e-12  # of a value or of 1; ArviZ takes exponentials of the diff
 
 
 def figures(diagnostics: Diagnostics) -> dict[str, Any]:
-    """netCDF has no booleans."""
+    """The diagnostics as attributes, with integers for booleans, which netCDF lacks."""
     values = {name: getattr(diagnostics, name) for name in FIGURES}
     return {name: int(v) if isinstance(v, bool) else v for name, v in values.items()}
 
@@ -62,7 +62,7 @@ def origin(seconds: float) -> dict[str, Any]:
 
 
 def verdicts(diagnostics: Sequence[Diagnostics], labels: Labels) -> Any:
-    """The figures of a stack of fits, along `dataset`."""
+    """The figures of many fits, along `dataset`."""
     rows = [figures(each) for each in diagnostics]
     columns = {name: np.array([row[name] for row in rows]) for name in rows[0]}
     return labels.for_statistics().dataset(columns, (len(rows),))
@@ -71,7 +71,10 @@ def verdicts(diagnostics: Sequence[Diagnostics], labels: Labels) -> Any:
 def groups(
     labels: Labels, outputs: SiteValues, stats: Mapping[str, np.ndarray], leading: tuple[int, ...]
 ) -> dict[str, Any]:
-    """`leading` is (chains, draws), and then the number of data sets if there is a stack."""
+    """The groups of a result, by name.
+
+    `leading` is (chains, draws), and then the number of data sets if there are many.
+    """
     scores = log_likelihood(labels, outputs, leading)
     return {
         "posterior": labels.dataset(outputs.posterior, leading),
@@ -113,7 +116,7 @@ def assemble(datasets: Mapping[str, Any]) -> Any:
 
 
 def add_group(result: Any, name: str, dataset: Any) -> None:
-    """In place, replacing any group of that name. An empty one is left out.
+    """Put the group in the result, in place of any of that name. An empty one is left out.
 
     Observations keep the log likelihood's points.
     """
@@ -199,7 +202,8 @@ def without_ties(values: Any) -> Any:
 
 
 def _at(places: np.ndarray, dim: str, values: Any, first: int, count: int) -> Any:
-    """With `count` axes from the `first` made into one, `dim`, and only those `places` on it."""
+    """The values with `count` axes from the `first` made into one, `dim`, at those `places` alone.
+    """
     before, after = slice(first), slice(first + count, None)
     flat = values.data.reshape(*values.shape[before], -1, *values.shape[after])
     others = *values.dims[before], *values.dims[after]

@@ -29,7 +29,7 @@ class Labels:
         dims: Mapping[str, Sequence[str]],
         leading: tuple[str, ...] = ("chain", "draw"),
     ) -> Labels:
-        """`shapes` has every site that will be stored."""
+        """The labels of the sites in `shapes`, which has every one that will be stored."""
         variables: dict[str, str] = {}
         for site in sorted(shapes, key=lambda site: "/" in site):
             variables[site] = _unused(_printable(site), {*leading, *variables.values()}, "_")
@@ -54,13 +54,13 @@ class Labels:
         return self.variables[site] + self.of_entry(site, index).removeprefix(site)
 
     def of_entry(self, site: str, index: tuple[int, ...]) -> str:
-        """The same, under the site's own name."""
+        """That name, with the site's own name in place of the variable's."""
         places = zip(self.dims[site], index, strict=True)
         texts = [as_text(self.coords[dim][place]) for dim, place in places]
         return site + (f"[{', '.join(texts)}]" if index else "")
 
     def for_statistics(self) -> Labels:
-        """A statistic may share its name with a site."""
+        """Labels of no site, since a statistic may share its name with one."""
         return Labels({}, {}, self.coords, self.leading)
 
     def dataset(
@@ -69,7 +69,7 @@ class Labels:
         leading: tuple[int, ...] = (),
         pointwise: bool = False,
     ) -> Any:
-        """Unfold the first axis of each array into the `leading` sizes, if there are any.
+        """An xarray dataset, with the first axis of each array unfolded into any `leading` sizes.
 
         A `pointwise` array lacks the event axes of its site.
         """
@@ -124,7 +124,10 @@ def dimension_names(given: Sequence[str]) -> tuple[str, ...]:
 
 
 def _printable(name: str) -> str:
-    """A slash would open a netCDF group, and two dollars make Matplotlib parse a formula."""
+    """A name that netCDF and Matplotlib accept.
+
+    A slash would open a netCDF group, and two dollars make Matplotlib parse a formula.
+    """
     name = name.replace("/", ".")
     if name.count("$") > 1:
         from matplotlib.mathtext import MathTextParser
@@ -137,7 +140,7 @@ def _printable(name: str) -> str:
 
 
 def as_text(label: Any) -> str:
-    """An index keeps a date in seconds at the coarsest."""
+    """A label as an index prints it, which keeps a date in seconds at the coarsest."""
     if isinstance(label, np.datetime64):
         label = label.astype(np.result_type(label, "M8[s]"))
     return str(label)

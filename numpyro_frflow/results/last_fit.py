@@ -41,6 +41,8 @@ _TOLERANCE, _ROUNDING = 0.05, 16
 
 @dataclass(frozen=True)
 class FittedModel:
+    """What a fit keeps of its model and data. Unlike a trace, it can be pickled."""
+
     binding: Binding  # with a snapshot of the data
     layout: Layout
     shapes: dict[str, tuple[int, ...]]
@@ -74,7 +76,7 @@ class FittedModel:
             )
 
     def _check_unchanged(self) -> None:
-        """The arguments were copied, but what the model reads from elsewhere could not be."""
+        """Raise if the model reads other numbers from outside its copied arguments."""
         if self.x64 != jax.config.jax_enable_x64:  # then every number is another
             return
         if (
@@ -97,9 +99,9 @@ def _checksum(program: Program) -> int:
 
 
 class Digest(NamedTuple):
-    """Checksums see any change to an array argument.
+    """Enough of the data to know them again, and too little to restore them.
 
-    The potential sees what else the model reads.
+    Checksums see any change to an array argument. The potential sees what else the model reads.
     """
 
     points: np.ndarray  # (n, d), some of the draws, in the precision of the fit
@@ -108,12 +110,12 @@ class Digest(NamedTuple):
 
     @classmethod
     def at_draws(cls, target: Target, draws: np.ndarray) -> Digest:
-        """Without checksums, which are not worth their time until a fit is saved."""
+        """A digest without checksums, which are not worth their time until a fit is saved."""
         points = draws[evenly(_POINTS, len(draws))].astype(target.dtype)
         return cls(points, target.potential(points, 0).value, {})
 
     def with_checksums(self, data: Binding) -> Digest:
-        """Of the numbers as float32, so that neither their type nor their container matters."""
+        """The digest with checksums of the numbers as float32, whatever their container."""
         with np.errstate(over="ignore"):
             arrays = {name: own.astype("<f4") + 0 for name, own in named_numbers(data).items()}
         flat = {name: np.where(np.isnan(a), np.nan, a).ravel() for name, a in arrays.items()}
@@ -135,7 +137,7 @@ class Digest(NamedTuple):
 
 
 class LastFit(NamedTuple):
-    """An interrupted or a loaded one lacks some of it."""
+    """The last fit. An interrupted or a loaded one lacks some of it."""
 
     approximation: Approximation
     signature: Signature
@@ -150,7 +152,7 @@ class LastFit(NamedTuple):
     digest: Digest | None = None
 
     def whole_params(self, model: Callable) -> Params:
-        """With each `Flattened` tree in the structure that `model` gives it."""
+        """The params, with each `Flattened` tree in the structure that `model` gives it."""
         flattened = {name: own for name, own in self.params.items() if isinstance(own, Flattened)}
         if not flattened:
             return self.params
@@ -170,7 +172,7 @@ class LastFit(NamedTuple):
 
     @property
     def whole_digest(self) -> Digest | None:
-        """With the checksums of the data, if those are at hand."""
+        """The digest, with the checksums of the data if those are at hand."""
         if self.digest is None or self.model is None:
             return self.digest
         return self.digest.with_checksums(self.model.binding)

@@ -30,7 +30,9 @@ def add_to(
     shape: tuple[int, int],
     num_draws: int | None,
 ) -> Any:
-    """Returns `result` at the chosen draws, since ArviZ takes the posterior's ESS for theirs."""
+    """Add the group, and return `result` at its draws, since ArviZ takes the posterior's ESS for
+    theirs.
+    """
     (chains, length), places = shape, _choose_draws(fitted, shape, num_draws)
     chosen = (length * np.arange(chains)[:, None] + places).ravel()
     fitted.check_data()
@@ -43,7 +45,7 @@ def add_to(
 
 
 def _choose_draws(fitted: FittedModel, shape: tuple[int, int], num_draws: int | None) -> np.ndarray:
-    """Their places within each chain. `shape` is that of all draws."""
+    """The places of the chosen draws within each chain. `shape` is that of all draws."""
     (chains, length), size = shape, fitted.num_observations
     if not fitted.layout.scored:
         raise ValueError("The model has no observed site and no factor, so it has no likelihood.")

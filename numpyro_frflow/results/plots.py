@@ -27,7 +27,7 @@ _NESTED_STAGES = "hubs", "knots"
 
 
 def plot_diagnostics(diagnostics: Diagnostics, approximation: Approximation) -> Any:
-    """See `FRFlow.plot_diagnostics`."""
+    """The figure of `FRFlow.plot_diagnostics`."""
     import matplotlib.pyplot as plt
 
     figure, (path, components, weights) = plt.subplots(
@@ -117,7 +117,7 @@ def plot_density(
     reference: Any,
     ax: Any,
 ) -> Any:
-    """See `FRFlow.plot_density`."""
+    """The axes of `FRFlow.plot_density`."""
     shapes = {name: fitted.shapes[name] for name in fitted.layout.posterior}
     scalars = [_scalar(name, shapes, labels) for name in names]
 

@@ -79,9 +79,10 @@ def labels_for(
     coords: Mapping[str, Any],
     dims: Mapping[str, Sequence[str]],
 ) -> Labels:
-    """The rows are new, and so lose their labels, unless a fitted latent lies along them.
+    """The labels of the predictions.
 
-    New groups follow the fitted ones, as "new 0" and so on.
+    The rows are new, and so lose their labels, unless a fitted latent lies along them. New groups
+    follow the fitted ones, as "new 0" and so on.
     """
     shapes = {name: draws.shape[1:] for name, draws in found.draws.items()}
     dims = {
@@ -154,12 +155,15 @@ def _predict(
 
 
 def _is_kept(site: Site, layout: Layout) -> bool:
-    """An imputed value, or the class of a single observation, says nothing of a new one."""
+    """Whether the site takes its fitted values.
+
+    An imputed value, or the class of a single observation, says nothing of a new one.
+    """
     return is_latent(site) and not (IMPUTED in site["infer"] or is_class_of_a_row(site, layout))
 
 
 def _densities(model: Binding, layout: Layout, held: Values, key: Array, varied: Values) -> Values:
-    """Of the observed sites and the factors, at each of the `varied` values of some latents."""
+    """The log densities of the observed sites and the factors, at each of the `varied` values."""
 
     def one(values: Values, _: Array) -> Values:
         found = terms_of(trace_drawn(model, jax.tree.map(jnp.asarray, held) | values, key))

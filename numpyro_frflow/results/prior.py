@@ -45,7 +45,7 @@ class Simulation(NamedTuple):
 
 
 def simulate(model: Callable, data: Arguments, count: int, key: Array) -> Simulation:
-    """It takes any model that can be drawn from, even one that could not be fitted."""
+    """`count` draws of any model that can be drawn from, even one that could not be fitted."""
 
     def run(binding: Binding) -> Simulation:
         layout = read_abstractly(lambda: binding, partial(read_layout, compact=False))
@@ -86,7 +86,7 @@ def draw(model: Binding, layout: Layout, count: int, key: Array) -> tuple[Values
 
 
 def log_density(fitted: FittedModel, samples: Mapping[str, np.ndarray]) -> Values:
-    """Of each site at each draw.
+    """The log prior of each site at each draw.
 
     A value that `obs_mask` imputes is a datum, and the class of a row is summed out in the log
     likelihood, so neither is part of the prior.
@@ -107,7 +107,7 @@ def log_density(fitted: FittedModel, samples: Mapping[str, np.ndarray]) -> Value
 
 
 def _factors(layout: Layout) -> tuple[str, ...]:
-    """Those that are not the likelihood belong to the prior."""
+    """The factors that belong to the prior, which are those that are not the likelihood."""
     return tuple(name for name in layout.factors if name not in layout.scored)
 
 

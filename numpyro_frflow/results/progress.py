@@ -19,7 +19,7 @@ _FORMAT = "FRFlow: {desc} | {n_fmt} steps{postfix} | {elapsed}"
 
 @contextlib.contextmanager
 def progress(enabled: bool) -> Iterator[Listener]:
-    """Shows the stage and the negative ELBO, in a terminal or a notebook."""
+    """A listener that shows the stage and the negative ELBO, in a terminal or a notebook."""
     if not enabled:
         yield lambda *_: None
         return
@@ -38,12 +38,12 @@ def progress(enabled: bool) -> Iterator[Listener]:
 
 
 def counted(items: list[T], what: str, enabled: bool) -> Iterable[T]:
-    """Shows how many are done."""
+    """The items, with a bar that shows how many are done."""
     return tqdm(items, f"FRFlow: {what}", disable=not (enabled and items))
 
 
 def tell(note: str) -> None:
-    """Where the bar was. A note is no warning, which callers may have made an error."""
+    """Print a note where the bar was. It is no warning, which callers may have made an error."""
     tqdm.write(f"FRFlow: {note}", file=sys.stderr)
 
 
@@ -51,7 +51,7 @@ def tell(note: str) -> None:
 def keeping_on_interrupt(
     listener: Listener, keep: Callable[[Approximation], None]
 ) -> Iterator[Listener]:
-    """Listens as `listener` does. On Ctrl-C, `keep` gets the last usable density, if any."""
+    """A listener like `listener`. On Ctrl-C, `keep` gets the last usable density, if any."""
     latest = None
 
     def listen(record: Record, steps: int, approximation: Approximation | None) -> None:

@@ -25,6 +25,8 @@ _LEAST_WIDTH = 10  # of the names in a summary, as in NumPyro's
 
 
 class Solution(NamedTuple):
+    """All that the fit of one data set gives."""
+
     approximation: Approximation
     diagnostics: Diagnostics
     values: SiteValues
@@ -61,26 +63,26 @@ def table_of_sites(samples: Mapping[str, np.ndarray], labels: Labels | None, pro
 
 
 def table_of_stages(stages: Sequence[Stage]) -> str:
-    """A line for each, under a header, and then an empty line."""
+    """A header, a line for each stage, and an empty line."""
     rows = [f"{'stage':>10} {'seconds':>9} {'gradients':>11} {'values':>11}"]
     rows += [f"{s.name:>10} {s.seconds:>9.2f} {s.gradients:>11,} {s.values:>11,}" for s in stages]
     return "\n".join(rows) + "\n"
 
 
 def verdict_line(found: Diagnostics) -> str:
-    """The warning, or that there was none."""
+    """The warning, or a line that says that there was none."""
     return found.message or f"Reliable (correction: {found.correction}). {found.note}".rstrip()
 
 
 def warn_of_bad_indices(found: Mapping[int, BadIndex], num_datasets: int | None = None) -> None:
-    """One `FRFlowWarning`, before the fit of one data set or of a stack."""
+    """Emit one `FRFlowWarning` if any was found, before the fit of one data set or of many."""
     if found:
         messages = {index: own.message for index, own in found.items()}
         warn(messages[0] if num_datasets is None else message_of_many(messages, num_datasets))
 
 
 def warn_if_unreliable(diagnostics: Diagnostics, told: Mapping[int, BadIndex]) -> None:
-    """One `FRFlowWarning` with the verdict's message, unless that was `told` before the fit."""
+    """Emit the verdict's message as one `FRFlowWarning`, unless it was `told` before the fit."""
     if is_news(diagnostics, told.get(0)):
         warn(diagnostics.message)
 
@@ -97,7 +99,7 @@ def message_of_many(messages: Mapping[int, str], size: int) -> str:
 
 
 def warn_of_omissions(traced: TracedModel, params: Params, num_draws: int) -> None:
-    """Of `param` sites that got no value, and of a log likelihood too large to keep."""
+    """Warn of `param` sites that got no value, and of a log likelihood too large to keep."""
     if names := ", ".join(f"'{name}'" for name in traced.layout.params if name not in params):
         message = (
             f"The param site {names} stays fixed at its initial value. "

@@ -16,7 +16,10 @@ ENDED = 100.0  # nats by which a tail has fallen, after which it is not followed
 
 
 class Axes:
-    """The rises from the first origin are kept, since several checks ask for the same."""
+    """Probes of the density along the coordinates, from a few of the draws.
+
+    The rises from the first are kept, since several checks ask for the same.
+    """
 
     def __init__(self, target: Target, points: np.ndarray) -> None:
         self._target = target
@@ -29,7 +32,7 @@ class Axes:
 
     @property
     def distances(self) -> np.ndarray:
-        """Of the draws from their median, in sds."""
+        """How many sds the draws lie from their median, (draws, axes)."""
         return np.abs(self._values - np.median(self._values, axis=0)) / self._sds
 
     def denser_than(self, radii: np.ndarray, bounds: np.ndarray) -> np.ndarray:
@@ -56,7 +59,7 @@ class Axes:
         return rises
 
     def _rises(self, origin: np.ndarray, steps: np.ndarray, wanted: np.ndarray) -> np.ndarray:
-        """Of the potential at each step, and infinite at those not wanted."""
+        """The rise of the potential at each step, and infinity at those not wanted."""
         rises = np.full(steps.shape, np.inf)
         if wanted.any():
             potentials = self._target(

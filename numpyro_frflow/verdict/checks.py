@@ -26,6 +26,8 @@ _MAX_DIGITS = 16  # of float64
 
 
 class Kind(enum.Enum):
+    """What a fault means for the other checks, and for the chains."""
+
     FATAL = enum.auto()  # the cause of whatever else would be found, which is not looked for
     OF_MODES = enum.auto()  # which chains would not see
     OF_DRAWS = enum.auto()  # which chains may mend
@@ -34,6 +36,8 @@ class Kind(enum.Enum):
 
 
 class Check(NamedTuple):
+    """A way to detect a fault, and what to say of it."""
+
     detect: Callable[[Inspection], Fault | None]
     finding: str  # formatted with the fault's figures
     remedy: str
@@ -192,6 +196,8 @@ CHECKS = (
 
 
 class Problem(NamedTuple):
+    """A fault that a check has found."""
+
     check: Check
     fault: Fault
 
@@ -203,12 +209,14 @@ class Problem(NamedTuple):
 
 
 class Verdict(NamedTuple):
+    """The draws that were inspected, and their problems, gravest first."""
+
     inspection: Inspection
     problems: list[Problem]
 
     @property
     def calls_for_chains(self) -> bool:
-        """Whether they could give better draws."""
+        """Whether chains could give better draws."""
         kinds = _kinds(self.problems)
         may_mend = self.inspection.draws.lean_on_the_fit and kinds & {Kind.OF_DRAWS, Kind.OF_FIT}
         return Kind.FATAL not in kinds and (bool(may_mend) or self.lacking is not None)
@@ -224,14 +232,14 @@ class Verdict(NamedTuple):
 
 
 def judge(context: Context, assessed: AssessedFit, draws: Draws) -> Verdict:
-    """The problems of those draws of that density."""
+    """The verdict on those draws of that fit."""
     context.history.announce("checks")
     inspection = Inspection(context, assessed.fit, assessed.proposals, draws)
     return Verdict(inspection, find_problems(inspection))
 
 
 def find_problems(inspection: Inspection) -> list[Problem]:
-    """In the order of `CHECKS`."""
+    """The problems in the order of `CHECKS`, up to the first fatal one."""
     problems = []
     for check in CHECKS:
         if (fault := check.detect(inspection)) is None:
@@ -244,7 +252,7 @@ def find_problems(inspection: Inspection) -> list[Problem]:
 
 
 def remedy(inspection: Inspection, problems: Sequence[Problem]) -> str:
-    """That of the gravest problem, unless the options held back what could mend it."""
+    """The remedy for the gravest problem, unless the options held back what could mend it."""
     gravest, options = problems[0].check, inspection.context.options
     is_held_back = not options.allows_mcmc or (
         options.correction == "hmc" and inspection.target.order
@@ -257,7 +265,7 @@ def _kinds(problems: Sequence[Problem]) -> set[Kind]:
 
 
 def _told_apart(*values: float) -> str:
-    """With the fewest digits, from three, at which they differ."""
+    """The values as text, with the fewest digits, from three, at which they differ."""
     texts = ([f"{value:.{digits}g}" for value in values] for digits in range(3, _MAX_DIGITS + 1))
     return " and ".join(
         next((own for own in texts if len(set(own)) == len(own)), [f"{values[0]:g}"])

@@ -62,7 +62,7 @@ class Diagnostics:
 
     @classmethod
     def of_refusal(cls, cause: str) -> Diagnostics:
-        """For a data set of a stack that could not be fitted."""
+        """The verdict on a data set of `run_many` that could not be fitted."""
         return replace(BLANK, message=cause, correction="refused")
 
 
@@ -90,14 +90,17 @@ BLANK = Diagnostics(
 
 
 def with_rounding(error: Array, log_evidence: Array, target: Target) -> Array:
-    """Every row rounds a term such as log(scale) the same way, which no number of points mends."""
+    """The standard error of the log evidence, with that of rounding added.
+
+    Every row rounds a term such as log(scale) the same way, which no number of points mends.
+    """
     return np.hypot(error, target.precision * log_evidence / 2)
 
 
 def diagnose(
     inspection: Inspection, problems: Sequence[Problem], note: str, counter: EvaluationCounter
 ) -> Diagnostics:
-    """A fit is reliable if the checks found no problem."""
+    """The figures of a fit, which is reliable if the checks found no problem."""
     fit, records = inspection.fit, inspection.context.history.records
     proposals, run, bound = (
         inspection.proposals,
@@ -136,7 +139,7 @@ def diagnose(
 
 
 def _log_evidence(inspection: Inspection) -> Estimate:
-    """That of the weights, or after chains that of a bridge, which is NaN unless it is precise."""
+    """The weights' estimate, or after chains a bridge's, which is NaN unless it is precise."""
     proposals, found = inspection.proposals, inspection.draws.log_evidence
     if found is None:
         is_measurable = proposals.ess >= _MIN_ESS_FOR_EVIDENCE and not inspection.fit.runaway
@@ -150,8 +153,9 @@ def _log_evidence(inspection: Inspection) -> Estimate:
 
 
 def _split(transform: Transform | None, target: Target) -> dict[str, Any]:
-    """A hyperparameter is named by its site, with a flat index unless the whole site is among the
-    hyperparameters.
+    """The entries `hubs` and `precision_entries` of a nested fit's diagnostics.
+
+    A hyperparameter is named by its site, with a flat index unless the whole site is one.
     """
     if not isinstance(transform, Nesting):
         return {}

@@ -25,17 +25,22 @@ _MAX_SITES = 3  # named in one finding
 
 
 class Fault(NamedTuple):
+    """Where a check has failed, and by how much."""
+
     sites: list[str]  # the worst ones
     figures: tuple[float, ...] = ()  # for the check's finding
     places: tuple[float, ...] = ()  # values of the one site, if the fault lies between them
 
     @property
     def names(self) -> str:
+        """The worst sites, as a message names them."""
         return ", ".join(f"'{site}'" for site in self.sites[:_MAX_SITES])
 
 
 @dataclass(frozen=True)
 class Inspection:
+    """All that a check may look at. Probes that several checks need are made once."""
+
     context: Context  # on the target as it was fitted, so that a check can probe further
     fit: Fit
     proposals: Proposals
@@ -51,9 +56,10 @@ class Inspection:
 
     @cached_property
     def unvisited(self) -> Unvisited | None:
-        """A fit with a bound on its error is spared the passes over the data.
+        """Any mass that a sweep finds beyond the draws.
 
-        So are chains that did not mix, which lack mass for a reason that is already known.
+        A fit with a bound on its error is spared the passes over the data. So are chains that did
+        not mix, which lack mass for a reason that is already known.
         """
         run, has_sites = self.draws.run, any(site.size for site in self.target.sites)
         if (

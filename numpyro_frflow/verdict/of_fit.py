@@ -24,7 +24,7 @@ _MAX_SCORE = 1e3  # so that infinite errors can be ranked along with the others
 
 
 def ran_away(inspection: Inspection) -> Fault | None:
-    """The flow left for infinity, or most of the chains did."""
+    """A fault if the flow left for infinity, or most of the chains did."""
     fit, run = inspection.fit, inspection.draws.run
     if fit.runaway:
         mean, sd = fit.approximation.mixture.moments()
@@ -36,25 +36,25 @@ def ran_away(inspection: Inspection) -> Fault | None:
 
 
 def ran_out_of_steps(inspection: Inspection) -> Fault | None:
-    """The flow was stopped by `max_steps`."""
+    """A fault if `max_steps` stopped the flow."""
     if inspection.fit.converged or inspection.context.history.steps_left > 0:
         return None
     return inspection.fault_in(inspection.misfit())
 
 
 def did_not_converge(inspection: Inspection) -> Fault | None:
-    """The flow gave up with steps to spare."""
+    """A fault if the flow gave up with steps to spare."""
     return None if inspection.fit.converged else inspection.fault_in(inspection.misfit())
 
 
 def has_nan_gradient(inspection: Inspection) -> Fault | None:
-    """The flow met NaN gradients near the mass, and could not do without gradients."""
+    """A fault if the flow met NaN gradients near the mass, and could not do without them."""
     coordinates = inspection.fit.findings.nan_gradients
     return None if coordinates is None else inspection.fault_in(coordinates)
 
 
 def solver_fails_nearby(inspection: Inspection) -> Fault | None:
-    """Where a solver gives up there is taken to be no mass, which is wrong near the draws."""
+    """A fault if a solver gives up near the draws, where that is taken for no mass."""
     proposals, target = inspection.proposals, inspection.target
     # Several Gaussians can line a cut so closely that no proposal crosses it.
     fit = inspection.fit
@@ -72,9 +72,7 @@ def solver_fails_nearby(inspection: Inspection) -> Fault | None:
 
 
 def field_is_lost(inspection: Inspection) -> Fault | None:
-    """The last design points found the field far from its interpolation, where the hyperparameters
-    have mass.
-    """
+    """A fault if the last design points with mass found the field far from its interpolation."""
     nesting, lost = inspection.fit.approximation.transform, inspection.fit.findings.lost_mass
     if not (isinstance(nesting, Nesting) and lost > MAX_LOST_MASS):
         return None
@@ -85,9 +83,7 @@ def field_is_lost(inspection: Inspection) -> Fault | None:
 
 
 def draws_outgrew_design(inspection: Inspection) -> Fault | None:
-    """The draws spread wider than the design points did, so the interpolation may have held them
-    in.
-    """
+    """A fault if the draws are wider than the design, which may have held them in."""
     nesting, design = inspection.fit.approximation.transform, inspection.fit.defensive
     if not isinstance(nesting, Nesting) or design is None:
         return None
@@ -102,7 +98,7 @@ def draws_outgrew_design(inspection: Inspection) -> Fault | None:
 
 
 def weights_are_poor(inspection: Inspection) -> Fault | None:
-    """And nothing has taken their place."""
+    """A fault if the draws rest on weights that are poor."""
     proposals = inspection.proposals
     if not (inspection.draws.lean_on_weights and proposals.are_poor):
         return None
@@ -111,7 +107,7 @@ def weights_are_poor(inspection: Inspection) -> Fault | None:
 
 
 def needs_correction(inspection: Inspection) -> Fault | None:
-    """Sound weights would move a mean or sd of draws that were left uncorrected."""
+    """A fault if sound weights would move a mean or sd of uncorrected draws."""
     proposals = inspection.proposals
     is_uncorrected = (
         inspection.context.options.correction is None and inspection.draws.lean_on_weights
@@ -125,7 +121,7 @@ def needs_correction(inspection: Inspection) -> Fault | None:
 
 
 def chains_did_not_mix(inspection: Inspection) -> Fault | None:
-    """Too small an effective size, or chains that disagree."""
+    """A fault if the ESS is too small, or the chains disagree."""
     run = inspection.draws.run
     if run is None or run.has_mixed:
         return None
@@ -134,7 +130,7 @@ def chains_did_not_mix(inspection: Inspection) -> Fault | None:
 
 
 def chains_diverged(inspection: Inspection) -> Fault | None:
-    """Too many transitions met a curvature that even their shortest steps cannot follow."""
+    """A fault if too many transitions met a curvature that their shortest steps cannot follow."""
     run = inspection.draws.run
     if run is None or not run.has_diverged:
         return None

@@ -29,20 +29,20 @@ _MAX_LOST = 0.004  # of the mass; with more, the quantile at 2.5% is off by 0.07
 
 
 def is_too_narrow(inspection: Inspection) -> Fault | None:
-    """Too few floats lie within the posterior."""
+    """A fault if too few floats lie within the posterior."""
     found = coarseness(inspection.target, inspection.heaviest_gaussian, inspection.context.rng)
     return inspection.fault_in(found) if found.max() > MAX_COARSENESS else None
 
 
 def coarseness(target: Target, gaussians: Mixture, rng: np.random.Generator) -> np.ndarray:
-    """In the shape of their means."""
+    """The distance between neighbouring floats, in conditional sds, in the shape of the means."""
     nodes = rng.standard_normal((_COARSENESS_NODES, target.dim))
     inverse_sds = gaussians.scale_factors.solve_transpose(nodes).std(-2)
     return target.precision * np.abs(gaussians.means) * inverse_sds
 
 
 def is_a_staircase(inspection: Inspection) -> Fault | None:
-    """The log density is so large that the floats around it are far apart.
+    """A fault if the log density is so large that the floats around it are far apart.
 
     One wild observation does that. Gradients keep their digits, so a fit with a bound is spared.
     """
@@ -56,7 +56,7 @@ def is_a_staircase(inspection: Inspection) -> Fault | None:
 
 
 def is_noisy(inspection: Inspection) -> Fault | None:
-    """Rounding changes the density, and the draws rest on its values."""
+    """A fault if rounding changes the density, and the draws rest on its values."""
     if inspection.draws.error_bound is not None:
         return None
     points, scale_factor = inspection.draws.points, inspection.heaviest_gaussian.scale_factors
@@ -98,12 +98,12 @@ def noise(
 
 
 def safe_reach(target: Target) -> float:
-    """No bijection runs out of floats before it has covered their relative precision."""
+    """The unconstrained distance from zero within which no bijection runs out of floats."""
     return -math.log(target.precision) - 1
 
 
 def underflows(inspection: Inspection) -> Fault | None:
-    """A tail goes on to where a constrained value can no longer change, or overflows."""
+    """A fault if a tail goes on to where a constrained value cannot change, or overflows."""
     target, points = inspection.target, inspection.draws.points
     axes = target.watched[target.is_constrained[target.watched]]
     outer, inner = (np.quantile(points[:, axes], [p, 1 - p], axis=0) for p in _TAIL_LEVELS)

@@ -27,7 +27,7 @@ _FLAT = 0.1  # of the gradient's slope; rounding can swallow the likelihood, and
 
 
 def disagrees_with_density(inspection: Inspection) -> Fault | None:
-    """At the draws. The sites are those along which it disagrees most often."""
+    """A fault if it does so at the draws, at the sites where it does so most often."""
     target, points, rng = inspection.target, inspection.draws.points, inspection.context.rng
     if not target.order or inspection.draws.error_bound is not None:  # the bound compares them too
         return None

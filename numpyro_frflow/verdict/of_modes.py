@@ -13,19 +13,19 @@ _MAX_WEIGHT_ERROR = 0.03  # of the mass; twice as much moves a median by 0.15 pr
 
 
 def search_is_incomplete(inspection: Inspection) -> Fault | None:
-    """It ended before it had reached each mode that matters several times."""
+    """A fault if the search ended before it had reached each mode several times."""
     places = inspection.fit.findings.more_modes
     return None if places is None else inspection.fault_at(places)
 
 
 def nesting_lacks_a_mode(inspection: Inspection) -> Fault | None:
-    """From another start, the field's flow ended in a mode that holds mass too."""
+    """A fault if the field's flow from another start ended in a mode with mass."""
     places = inspection.fit.findings.second_mode
     return None if places is None else inspection.fault_at(places)
 
 
 def components_lack_a_mode(inspection: Inspection) -> Fault | None:
-    """The search found more modes than `num_components`, and no draw lies in one left out."""
+    """A fault if `num_components` left out a mode, and no draw lies in it."""
     places, points = inspection.fit.findings.left_out, inspection.draws.points
     if places is None:
         return None
@@ -38,13 +38,13 @@ def components_lack_a_mode(inspection: Inspection) -> Fault | None:
 
 
 def draws_lack_a_mode(inspection: Inspection) -> Fault | None:
-    """Given the others, one coordinate has a second mode."""
+    """A fault if one coordinate, given the others, has a mode that the draws lack."""
     found = inspection.unvisited
     return inspection.fault_at(found.places, found.mass) if found and found.is_a_mode else None
 
 
 def chains_sit_in_modes(inspection: Inspection) -> Fault | None:
-    """They did not mix, and their slowest coordinate has two modes."""
+    """A fault if the chains did not mix, and their slowest coordinate has two modes."""
     run = inspection.draws.run
     if run is None or run.has_mixed or (found := clusters(run)) is None:
         return None
@@ -55,7 +55,7 @@ def chains_sit_in_modes(inspection: Inspection) -> Fault | None:
 
 
 def modes_are_unweighed(inspection: Inspection) -> Fault | None:
-    """The chains cannot cross, and the modes' masses were not measured or some were left out."""
+    """A fault if the chains cannot cross, and the modes' masses are not all measured."""
     if inspection.fit.findings.scale_modes is not None and not inspection.draws.lean_on_the_fit:
         return inspection.fault_at(inspection.fit.findings.scale_modes)
     if not inspection.draws.weight_error > _MAX_WEIGHT_ERROR:

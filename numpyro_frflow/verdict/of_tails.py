@@ -21,30 +21,30 @@ _MAX_COLUMNS = 512  # of one site whose kurtosis is worked out
 
 
 def has_level_tail(inspection: Inspection) -> Fault | None:
-    """There is still mass a million sds out along an axis."""
+    """A fault if there is still mass a million sds out along an axis."""
     return _denser_than(inspection, np.array([_ENDLESS]), np.array([_LEVEL_MASS / _ENDLESS]))
 
 
 def has_far_mass(inspection: Inspection) -> Fault | None:
-    """A tail holds enough mass to move a quantile, and far more than the draws give it."""
+    """A fault if a tail holds enough mass to move a quantile, and the draws give it far less."""
     distances = inspection.axes.distances
     seen = np.array([(distances > _SEEN * radius).mean(0) for radius in _FAR])
     return _denser_than(inspection, _FAR, (_FAR_MASS + _SEEN_MARGIN * seen) / _FAR[:, None])
 
 
 def draws_lack_a_tail(inspection: Inspection) -> Fault | None:
-    """Given the others, one coordinate has mass just beyond its last draw."""
+    """A fault if one coordinate, given the others, has mass just beyond its last draw."""
     found = inspection.unvisited
     return inspection.fault_at(found.places, found.mass) if found and not found.is_a_mode else None
 
 
 def has_far_variance(inspection: Inspection) -> Fault | None:
-    """A tail far out holds much of the variance, if there is one."""
+    """A fault if a tail far out holds much of the variance."""
     return _denser_than(inspection, _FAR, _FAR_VARIANCE / _FAR**3)
 
 
 def fit_stops_short(inspection: Inspection) -> Fault | None:
-    """The gate found mass beyond the proposals, and no chains have gone there."""
+    """A fault if the gate found mass beyond the proposals, and no chains have gone there."""
     places = inspection.fit.findings.unreached
     if places is None or not inspection.draws.lean_on_the_fit:
         return None
@@ -60,13 +60,13 @@ def _denser_than(inspection: Inspection, radii: np.ndarray, bounds: np.ndarray) 
 
 
 def note_on_tails(inspection: Inspection, sites: Mapping[str, np.ndarray]) -> str:
-    """Names the sites whose sd rests on a few draws, or on none. Empty if there is no such site."""
+    """A note that names the sites whose sd rests on a few draws or none. It may be empty."""
     (note,) = notes_on_kurtosis({name: draws[None] for name, draws in sites.items()}, 1)
     return note or _worded(has_far_variance(inspection))
 
 
 def notes_on_kurtosis(sites: Mapping[str, np.ndarray], count: int) -> list[str]:
-    """For each of `count` data sets, which lie along the first axis."""
+    """Such a note for each of `count` data sets, which lie along the first axis."""
     kurtoses = {name: _highest_kurtosis(x) for name, x in sites.items() if x.dtype.kind == "f"}
 
     def heavy_sites(place: int) -> Fault | None:

@@ -34,13 +34,15 @@ _MEASUREMENTS = (8, 2, 0), (2, 14, 2)
 
 
 class Unvisited(NamedTuple):
+    """Mass that the draws lack."""
+
     mass: float
     places: Float[np.ndarray, "2 d"]  # a draw, and the same with one coordinate moved to that mass
     is_a_mode: bool  # or else a tail
 
 
 class _Lines(NamedTuple):
-    """Each goes through a draw along one coordinate, to both sides."""
+    """Lines through draws, each along one coordinate and to both sides."""
 
     axes: Int[np.ndarray, " n"]
     origins: Int[np.ndarray, " n"]  # the draw
@@ -88,7 +90,10 @@ def find_unvisited(target: Target, draws: np.ndarray, rng: np.random.Generator) 
 
 
 def _colours(target: Target) -> np.ndarray:
-    """In a small model each coordinate has its own. Otherwise a site has seven, in turn."""
+    """The colour of each coordinate, (d,). In a small model each has its own.
+
+    Otherwise a site has seven, in turn.
+    """
     colours, used = np.arange(target.dim), 0
     for site in target.sites if target.dim > _ALONE else ():
         colours[site.part] = used + np.arange(site.size) % _STRIDE
@@ -103,7 +108,7 @@ class _Sweep:
         self._prior_draws = target.prior_draws(np.arange(_PRIOR_DRAWS)).T
 
     def lines(self, axes: np.ndarray, origins: np.ndarray, colours: np.ndarray) -> _Lines:
-        """Their signs are random, so that the sum of a site moves little."""
+        """Lines with random signs, so that the sum of a site moves little."""
         signs = self._rng.choice([-1, 1], (len(axes), 1)) * np.array([1, -1])
         edges = np.take_along_axis(self._range[axes], (signs + 1) // 2, axis=1)
         return _Lines(
@@ -167,7 +172,10 @@ class _Sweep:
 
 
 def _rises(profile: _Profile, are_alone: bool) -> np.ndarray:
-    """Of the potential from the draw. An integral takes the lesser slope where it is concave."""
+    """The rise of the potential from the draw at each place of the profile.
+
+    An integral takes the lesser slope where it is concave.
+    """
     distances, slopes, values = profile
     if are_alone:
         return values - values[..., :1]
@@ -177,7 +185,7 @@ def _rises(profile: _Profile, are_alone: bool) -> np.ndarray:
 
 
 def _log_shares(profile: _Profile, rises: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Of each interval in its line's mass: with a linear potential, and with any dip in it."""
+    """Each interval's log share of its line's mass: with a linear potential, and with any dip."""
     widths, left, right = (
         np.diff(profile.distances),
         profile.slopes[..., :-1],

@@ -18,7 +18,7 @@ from ...threads import process_state
 
 
 def variable_of(result: Any, name: str | None) -> Any:
-    """Of the group `log_likelihood`. Raises `ValueError` unless there is just one to choose."""
+    """That variable of `log_likelihood`. Raises `ValueError` unless there is just one to choose."""
     if not hasattr(result, "log_likelihood"):
         raise ValueError("The result has no log_likelihood. Call add_log_likelihood() first.")
     variables = result.log_likelihood.data_vars
@@ -111,5 +111,6 @@ def of_folds(
 
 
 def _names() -> tuple[str, str, str]:
-    """Of the pointwise values, their total and the effective number of parameters."""
+    """ArviZ's names for the pointwise values, their total and the effective number of parameters.
+    """
     return ("elpd_i", "elpd", "p") if is_arviz_1() else ("loo_i", "elpd_loo", "p_loo")

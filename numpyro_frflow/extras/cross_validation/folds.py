@@ -28,7 +28,7 @@ _TOO_FAR = "The posterior moves so far that neither fit can be weighed against t
 
 
 def reloo(whole: Whole, result: Any, var_name: str | None, max_refits: int) -> Any:
-    """See `FRFlow.reloo`."""
+    """The result of `FRFlow.reloo`."""
     if not (isinstance(max_refits, numbers.Integral) and max_refits >= 0):
         raise ValueError(f"max_refits must be a count; got {max_refits!r}.")
     variable, site = _scored(whole, result, var_name)
@@ -72,7 +72,7 @@ def _each_left_out(
 def kfold(
     whole: Whole, result: Any, key: Array, folds: int, labels: Any, var_name: str | None
 ) -> Any:
-    """See `FRFlow.kfold`."""
+    """The result of `FRFlow.kfold`."""
     if isinstance(folds, bool) or not (isinstance(folds, numbers.Integral) and folds >= 2):
         raise ValueError(f"folds must be an integer of at least 2; got {folds!r}.")
     rng, (variable, site) = generator(key), _scored(whole, result, var_name)

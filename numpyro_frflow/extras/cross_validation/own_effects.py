@@ -44,7 +44,7 @@ Owners = dict[str, np.ndarray]  # for each number of a latent site, its group, o
 
 
 class Scores(NamedTuple):
-    """Of some groups."""
+    """How well each of n held-out groups is predicted."""
 
     values: Float[np.ndarray, " n"]  # log predictive densities
     relative_sds: Float[np.ndarray, " n"]  # of one draw's estimate of each density
@@ -115,7 +115,7 @@ class Scorer:
     def log_likelihood(
         self, samples: Mapping[str, np.ndarray], group: int
     ) -> Float[np.ndarray, " draws"]:
-        """Of all the points of that group."""
+        """The log likelihood of all the points of that group, at each draw."""
         return self._terms_at(samples, np.array([group]))[0, :, 0]
 
     def scores(
@@ -124,7 +124,7 @@ class Scorer:
         held_out: Int[np.ndarray, " n"],
         rng: np.random.Generator,
     ) -> Scores:
-        """From the draws of a `refit` without those groups."""
+        """The scores of those groups, from the draws of a `refit` without them."""
         if any(np.isin(held_out, own).any() for own in self._owners.values()):
             fresh, log_proposals = _proposed(
                 self._layout, self._owners, self._whole, refit, held_out, rng
@@ -238,6 +238,6 @@ def _is_drawable(site: Site) -> bool:
 
 
 def _by_event(site: Site, is_touched: Array) -> Array:
-    """Each number counts as touched if any that is drawn jointly with it is."""
+    """Whether each number is touched, or is drawn jointly with one that is."""
     axes = tuple(range(-elementwise(site["fn"]).event_dim, 0))
     return jnp.broadcast_to(is_touched.any(axes, keepdims=True), is_touched.shape)

@@ -48,7 +48,7 @@ class Whole(NamedTuple):
 
 
 class Refits:
-    """They share one trace, which starts to compile at once."""
+    """Refits that share one trace, which starts to compile at once."""
 
     def __init__(self, whole: Whole, site: str) -> None:
         self._whole, self._site = whole, site
@@ -72,7 +72,10 @@ class Refits:
 
 @dataclass(frozen=True, eq=False)
 class LeavingOut:
-    """The mask is data to the compiled model, so that one compilation serves every point."""
+    """A model without some of the points of one site.
+
+    The mask is data to the compiled model, so that one compilation serves every point.
+    """
 
     __wrapped__: Callable
     site: str

@@ -52,14 +52,14 @@ _MARGIN = 2  # on the coarseness of floats, which is measured with noise
 
 
 class Targets:
-    """It counts the evaluations of each data set, as a `EvaluationCounter` does for one."""
+    """The posteriors of many data sets. It counts the evaluations of each."""
 
     def __init__(self, lead: Target, potential: DatasetsPotential, size: int) -> None:
         self._lead, self._potential = lead, potential
         self._gradients, self._values = np.zeros((2, size), int)
 
     def of(self, dataset_indices: np.ndarray) -> Target:
-        """Only its potential is that of `dataset_indices`."""
+        """A target whose points have a leading axis over those data sets."""
 
         def potential(points: Array, order: int) -> ValueAndGrad:
             counts = self._gradients if order else self._values
@@ -69,12 +69,12 @@ class Targets:
         return dataclasses.replace(self._lead, potential=potential)
 
     def counter(self, index: int) -> EvaluationCounter:
-        """A new one, which starts from what that data set has cost so far."""
+        """A new counter, which starts from what that data set has cost so far."""
         return EvaluationCounter(int(self._gradients[index]), int(self._values[index]))
 
 
 class Gaussians(NamedTuple):
-    """One for each of some data sets, along the first axis."""
+    """A Gaussian for each of some data sets, along the first axis."""
 
     dataset_indices: np.ndarray
     mixtures: Mixture
@@ -87,7 +87,7 @@ class Gaussians(NamedTuple):
 def fit_together(
     context: Context, targets: Targets, dataset_indices: np.ndarray
 ) -> Gaussians | None:
-    """For those whose starts agree. None if the model does not suit a batch."""
+    """The Gaussians of the data sets whose starts agree, or None if the model suits no batch."""
     target = context.target
     if not context.family.is_complete or target.periodic.any() or target.has_many_rows:
         return None
@@ -127,6 +127,8 @@ def _fit_batch(context: Context, targets: Targets, dataset_indices: np.ndarray) 
 
 
 class Finished(NamedTuple):
+    """The draws and verdicts of some data sets."""
+
     dataset_indices: np.ndarray
     points: np.ndarray  # (data sets, num_samples, d)
     log_densities: np.ndarray  # (data sets, num_samples)
@@ -134,7 +136,7 @@ class Finished(NamedTuple):
 
 
 def finish_together(context: Context, targets: Targets, fits: Gaussians) -> Iterator[Finished]:
-    """A few data sets at a time. Those that never appear must go alone."""
+    """The data sets that weights can finish, a few at a time. The others must go alone."""
     target, options, rng, _ = context
     is_plain = options.may_be_one_gaussian and not options.is_sparse
     if not is_plain or options.correction is None or target.has_solver:
@@ -215,7 +217,10 @@ def _finished(
 
 
 def fail_prechecks(target: Target, gaussians: Mixture, rng: np.random.Generator) -> np.ndarray:
-    """For a batch of one-component mixtures."""
+    """Whether each of a batch of Gaussians may hide what weights cannot show.
+
+    Each probe is stricter than the check of a single fit that it spares.
+    """
     far = [far_out(target, gaussians, np.arange(target.dim), reach)[1] for reach in _REACHES]
     return np.any(far, axis=(0, 2, 3)) | _strain_floats(target, gaussians, rng)
 

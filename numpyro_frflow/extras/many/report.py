@@ -21,7 +21,7 @@ from ...verdict.diagnostics import Diagnostics
 
 
 class Part(NamedTuple):
-    """Of a stack. Its data sets lie along the first axis, and their draws along the second."""
+    """Some solved data sets. They lie along the first axis, and their draws along the second."""
 
     dataset_indices: np.ndarray
     verdicts: list[Diagnostics]
@@ -37,7 +37,7 @@ class Part(NamedTuple):
 
 
 class Solutions(NamedTuple):
-    """Of a stack. Draws lie along the first axis, with the data set varying fastest."""
+    """All data sets. Draws lie along the first axis, with the data set varying fastest."""
 
     values: SiteValues
     stats: dict[str, np.ndarray]
@@ -63,7 +63,7 @@ def result_of_many(
 
 
 def gather(parts: Iterable[Part], size: int, refusals: Refusals) -> Solutions:
-    """Copy each part into place as it arrives, so that the draws are held only once.
+    """The parts as one, each copied into place as it arrives so that the draws are held once.
 
     A data set that is in no part is among the `refusals` by then, and is left blank.
     """
@@ -89,7 +89,7 @@ def gather(parts: Iterable[Part], size: int, refusals: Refusals) -> Solutions:
 
 
 def warn_if_any_unreliable(verdicts: Sequence[Diagnostics], told: Mapping[int, BadIndex]) -> None:
-    """The same for a whole stack."""
+    """Emit one `FRFlowWarning` if a verdict says what was not `told` before the fit."""
     if any(is_news(verdict, told.get(index)) for index, verdict in enumerate(verdicts)):
         warn(_of_verdicts(verdicts))
 

@@ -39,7 +39,7 @@ from .report import Part, gather, result_of_many, warn_if_any_unreliable
 
 
 def infer_many(model: Callable, settings: Settings, key: Array, data: Arguments) -> Any:
-    """Fit each of the data sets that lie along the first axis of every array."""
+    """The ArviZ result for the data sets that lie along the first axis of every array."""
     refuse_tracers((key, data))
     options, rng, began = settings.options, generator(key), time.perf_counter()
 
@@ -77,7 +77,8 @@ def infer_many(model: Callable, settings: Settings, key: Array, data: Arguments)
 
 
 def _solve_all(job: Job, datasets: Datasets) -> Iterator[Part]:
-    """As many as can be go together. Each of the others goes alone, or is refused."""
+    """The solutions: of a batch where that will do, and else of one data set, unless it is refused.
+    """
     compiled, constrain, options, rng, bad_indices, *_ = job
     context = Context(compiled.target(), options, rng, History(options.max_steps))
     targets = Targets(context.target, compiled.potential, datasets.size)
@@ -126,7 +127,7 @@ def _shown(parts: Iterator[Part], size: int, show: Listener) -> Iterator[Part]:
 
 
 def _compile_datasets(datasets: Datasets, traced: TracedModel, settings: Settings) -> CompiledModel:
-    """`traced` has the density of `datasets.traced`.
+    """The compiled model of `traced`, which has the density of `datasets.traced`.
 
     Raises `ValueError` for too large a request.
     """

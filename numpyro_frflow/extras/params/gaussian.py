@@ -1,5 +1,4 @@
-"""One Gaussian that flows to rest again each time its potential changes, on nodes that stay the
-same.
+"""One Gaussian that converges again, on the same nodes, each time its potential changes.
 
 It has a full covariance or a sparse precision. One of low rank would miss the correlations along a
 series, and so favour the params that weaken them.
@@ -38,15 +37,20 @@ _MIN_PAIRS, _MAX_PAIRS, _VALUES = 8, 256, 250_000
 
 
 class Refittable(Protocol):
+    """Such a Gaussian."""
+
     def under(self, potential: Potential) -> Refittable:
-        """At rest under another potential."""
+        """The Gaussian that it flows to under another potential."""
 
     def rule(self) -> tuple[np.ndarray, np.ndarray, float]:
         """Points and weights for a mean over it, and its entropy."""
 
 
 def refittable(context: Context, rough: Mixture) -> Refittable:
-    """From one component that is near the target. Raises `ModelError` if neither form suits it."""
+    """That Gaussian, from one component that is near the target.
+
+    Raises `ModelError` if neither form suits it.
+    """
     dim = context.target.dim
     guess = take(Starts(rough.means, np.sqrt(rough.scale_factors.variances()), np.ones(1)), 0)
     if dim > MAX_AUTO_FULL_DIM:

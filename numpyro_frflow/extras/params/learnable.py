@@ -1,5 +1,4 @@
-"""The potential as a function of the model's `param` sites too, compiled once for all their values.
-"""
+"""The potential as a function of the `param` sites too, compiled once for all their values."""
 
 from __future__ import annotations
 
@@ -28,7 +27,7 @@ _MIN_BLOCK = 32  # points; more than a rule has would only be padding
 
 
 class Learnable:
-    """`theta` is all the params as one flat, unconstrained vector."""
+    """That function. `theta` is all the params as one flat, unconstrained vector."""
 
     def __init__(self, traced: TracedModel) -> None:
         layout = self._layout = traced.layout
@@ -58,7 +57,7 @@ class Learnable:
         )
 
     def start(self) -> np.ndarray:
-        """At the initial values. Raises `ModelError` for one that its constraint excludes."""
+        """The initial `theta`. Raises `ModelError` for a value that its constraint excludes."""
         theta, is_finite, _ = take(self._ends(np.zeros((1, self._size))), 0)
         for name in self._layout.params:
             if not is_finite[name]:
@@ -80,8 +79,7 @@ class Learnable:
     def __call__(
         self, theta: np.ndarray, points: Array, weights: Array = 1.0
     ) -> tuple[ValueAndGrad, np.ndarray]:
-        """The potential, its gradient at each point times `weights`, and their sum's for `theta`.
-        """
+        """The potential, its gradients times `weights`, and their sum's gradient in `theta`."""
         flat = points.reshape(-1, self._layout.dim)
         index = np.arange(len(flat) + -len(flat) % self._block).reshape(-1, self._block)
         padded = np.zeros(index.size)
@@ -116,7 +114,10 @@ def _start_and_values(layout: Layout, model: Bound, theta: Array) -> tuple:
 
 
 def _slopes(layout: Layout, model: Bound, points: Array, weights: Array, theta: Array) -> tuple:
-    """What depends on the params alone, such as a network's features, is computed once a block."""
+    """The potential's partial sums at a block of points, and its gradients in them and in `theta`.
+
+    What depends on the params alone, such as a network's features, is computed once a block.
+    """
     constrain = _chart(model, layout)[1]
 
     def total(points: Array, theta: Array) -> tuple[Array, Array]:

@@ -1,4 +1,4 @@
-"""Learn the values of a model's `param` sites: those at which the best Gaussian has the best ELBO.
+"""Learn the `param` sites: the values at which the best Gaussian has the best ELBO.
 
 L-BFGS moves the params, and at each place the Gaussian flows to convergence. There its own change
 costs nothing, so the gradient of the ELBO is the mean gradient of the log density. Steps that
@@ -49,7 +49,7 @@ Joint = Callable[[np.ndarray, Array, Array], tuple[ValueAndGrad, np.ndarray]]
 def learn_params(
     traced: TracedModel, settings: Settings, rng: np.random.Generator, counter: EvaluationCounter
 ) -> Params:
-    """From the values that they have in `traced`."""
+    """The best values of the params, found from those that they have in `traced`."""
     if not traced.layout.params:
         return {}
     if settings.options.estimator == "stein":
@@ -81,7 +81,10 @@ def learn_params(
 
 
 def _judge(learnt: Learnt, steepest: str) -> None:
-    """`steepest` is the site in which the bound changes most, or has no finite slope."""
+    """Raise or warn unless the params have converged.
+
+    `steepest` is the site in which the bound changes most, or has no finite slope.
+    """
     if not learnt.is_finite:
         raise ModelError(
             f"The bound or its gradient in the param site '{steepest}' is not finite at the "
@@ -110,7 +113,7 @@ class Learnt(NamedTuple):
 
 
 def _learn(context: Context, joint: Joint, theta: np.ndarray, gaussian: Mixture) -> Learnt:
-    """From `theta`, and a one-component mixture that is roughly fitted there."""
+    """Where L-BFGS ends, from `theta` and a one-component mixture that is roughly fitted there."""
     profile = _Profile(context, joint, gaussian)
     target = dataclasses.replace(context.target, potential=profile, centres=np.empty(0))
     scale_factor = take(FAMILIES["diagonal"].start(theta[None], 1.0).scale_factors, 0)
@@ -137,7 +140,7 @@ def _learn(context: Context, joint: Joint, theta: np.ndarray, gaussian: Mixture)
 
 
 class _Profile:
-    """The negative ELBO at rest, as an `Potential` of the params. It flows from the best so far."""
+    """The least negative ELBO, as a `Potential` of the params. It flows from the best so far."""
 
     def __init__(self, context: Context, joint: Joint, gaussian: Mixture) -> None:
         self._context, self._joint, self._best = context, joint, refittable(context, gaussian)
@@ -161,7 +164,7 @@ class _Profile:
 
 
 def _is_at_wall(profile: _Profile, theta: np.ndarray) -> bool:
-    """A bound with no maximum rises until floating point gives out."""
+    """Whether a step on meets no density, as when a bound rises until floating point gives out."""
     if (size := float(np.linalg.norm(profile.slope))) < _STEEP:
         return False
     value, slope, _ = profile((theta - profile.slope / size / max(1, size))[None], 1)

@@ -45,7 +45,7 @@ def neighbours(target: Target, mode: Mixture, known: np.ndarray) -> np.ndarray:
 
 
 def have_neighbours(target: Target, modes: Mixture) -> np.ndarray:
-    """For a batch of one-component mixtures."""
+    """Whether each of a batch of one-component mixtures has any."""
     return np.isfinite(_in_other_modes(target, modes)[1]).any(-1)
 
 
@@ -72,7 +72,10 @@ def _in_other_modes(target: Target, mode: Mixture) -> tuple[np.ndarray, np.ndarr
 
 
 def _mirror_images(target: Target, mode: Mixture) -> np.ndarray:
-    """Each block is flipped, and with it every coordinate that a Newton step would then flip."""
+    """The mean with each block flipped, (..., n, d).
+
+    Each comes again with every coordinate flipped that a Newton step would then flip.
+    """
     mean, is_free = mode.means, ~(target.is_constrained | target.periodic)
     blocks = list(_blocks(target))[: min(_MAX_BLOCKS, _MAX_ELEMENTS // target.dim)]
     flips = np.zeros((len(blocks), target.dim), bool)

@@ -29,13 +29,13 @@ _AT_THE_PEAK = 0.05  # nats that a Newton step may still gain
 
 
 def may_seek_peaks(target: Target) -> bool:
-    """Under a solver the far points that a descent tries can take very long."""
+    """Whether descents suit the target. Under a solver their far points can take very long."""
     is_small = target.dim <= MAX_DIM or target.has_many_rows
     return is_small and target.order > 0 and not target.has_solver
 
 
 def work_of_a_descent(target: Target) -> float:
-    """At most, in the units of `Target.work`."""
+    """The most work that one descent takes, in the units of `Target.work`."""
     return _max_steps(target) * (work_of(target, 1, 0) + _WORK_OF_AN_ENTRY * target.dim**2)
 
 
@@ -68,8 +68,9 @@ def _max_steps(target: Target) -> int:
 
 
 def _laplace_factors(target: Target, ends: bfgs.State) -> tuple[np.ndarray, np.ndarray]:
-    """Scale factors of the inverse Hessians, by differences of gradients, and whether each is at a
-    peak.
+    """The scale factor of each Laplace approximation, and whether it is at a peak.
+
+    The Hessians come from differences of gradients.
     """
     sds = np.sqrt(np.abs(ends.inverse_hessian.diagonal(axis1=1, axis2=2)))[..., None]
     correlations = np.nan_to_num(ends.inverse_hessian / sds / sds.mT, posinf=0, neginf=0)

@@ -39,7 +39,10 @@ def restarts_agree(context: Context, fit: Fit) -> bool:
 def restarts_agree_in_batch(
     context: Context, targets: Callable[[np.ndarray], Target], gaussians: Mixture
 ) -> np.ndarray:
-    """The same for a batch of one-component mixtures. `targets(places)` is that of some of them."""
+    """`restarts_agree` for each of a batch of one-component mixtures.
+
+    `targets(places)` is the target of some of them.
+    """
     count = len(gaussians.means)
     whole = targets(np.arange(count))
     agree = ~have_neighbours(whole, gaussians)
@@ -51,7 +54,10 @@ def restarts_agree_in_batch(
 
 
 def _ends_of_restarts(context: Context, fit: Fit) -> np.ndarray:
-    """By the cheapest descent that suits the target, (n, d). Its steps are not those of the fit."""
+    """Where new starts end, (n, d), by the cheapest descent that suits the target.
+
+    Its steps are not those of the fit.
+    """
     target = context.target
     if may_seek_peaks(target):
         peaks = peaks_from(context, first_count(target)).outcome
@@ -69,7 +75,10 @@ def _ends_of_restarts(context: Context, fit: Fit) -> np.ndarray:
 
 
 def _agree_on_many_rows(context: Context, gaussian: Mixture) -> bool:
-    """By single gradients. One that stops on the way must be well behind, in the same mode."""
+    """`restarts_agree` by single gradients.
+
+    A descent that stops on the way must be well behind, and in the same mode.
+    """
     target = context.target
     scale_factor, floor, lost = (
         take(gaussian.scale_factors, 0),

@@ -82,7 +82,7 @@ class Modes(NamedTuple):
 
 
 def find_modes(context: Context, earlier: Modes | None = None, is_thorough: bool = True) -> Modes:
-    """The ends of the flows. Unless it `is_thorough`, it stops after one round.
+    """The modes that the flows end in. Unless it `is_thorough`, it stops after one round.
 
     The modes of an `earlier` search by diagonal Gaussians stand, unless dense ones are to flow.
     Those then start from them in the first round.
@@ -119,7 +119,7 @@ def find_modes(context: Context, earlier: Modes | None = None, is_thorough: bool
 
 
 def first_count(target: Target) -> int:
-    """The points that descend to peaks in the first round."""
+    """The number of points that descend to peaks in the first round."""
     affordable = min(_FIRST_SHARE * _budget(target)[0], _FIRST_COORDINATES / target.dim)
     return int(np.clip(affordable, *_FIRST_POINTS))
 
@@ -169,7 +169,7 @@ def _with_peaks(context: Context, ends: Ends, minor: Ends) -> tuple[Ends, Ends]:
 
 
 def _credited(ends: Ends, minor: Ends) -> tuple[Ends, Ends]:
-    """A peak that coincides with the end of a flow needs no flow of its own."""
+    """The ends with the hits of the peaks that coincide with them, and the other peaks."""
     hits = ends.hits.copy()
     for index in np.flatnonzero(ends.matters & ends.outcome.converged):
         is_copy = coincide(take(ends.outcome.mixture, index), minor.outcome.mixture)
@@ -179,14 +179,14 @@ def _credited(ends: Ends, minor: Ends) -> tuple[Ends, Ends]:
 
 
 def _may_matter(ends: Ends, minor: Ends) -> np.ndarray:
-    """Laplace's estimate may be off by half a nat for each coordinate."""
+    """Whether each peak may matter. Laplace's estimate may be off by half a nat a coordinate."""
     negative_elbo = minor.outcome.negative_elbo
     best = negative_elbo.min(initial=ends.outcome.negative_elbo[0])
     return negative_elbo < best + NEGLIGIBLE + ends.outcome.mixture.dim / 2
 
 
 def _with_neighbours(context: Context, ends: Ends, explored: np.ndarray) -> tuple[Ends, np.ndarray]:
-    """With flows from the neighbours of each heavy mode, and the means that have been explored.
+    """The ends with those from each heavy mode's neighbours, and the means explored.
 
     A mode that only a neighbour leads to is as well attested as the one that it came from.
     """
@@ -208,7 +208,7 @@ def _with_neighbours(context: Context, ends: Ends, explored: np.ndarray) -> tupl
 
 
 def _starts_at(target: Target, points: np.ndarray, mode: Mixture) -> Starts:
-    """At the peak that each point leads to, or failing that at the point, shaped like `mode`."""
+    """Starts at the peak that each point leads to, or else at the point, shaped like `mode`."""
     starts = Starts(points, conditional_sds(mode) + 0 * points, np.zeros(len(points)))
     if not peaks.may_seek_peaks(target):
         return starts
@@ -260,31 +260,35 @@ def _judged(
 
 
 def _unseen_share(counted: Ends, best: Ends) -> float:
-    """Of the basins of modes that are comparable with the best, counting one lone start more."""
+    """Good and Turing's estimate of the unseen basins that are comparable with the best.
+
+    It counts one lone start more than there were.
+    """
     is_close = counted.outcome.negative_elbo < best.outcome.negative_elbo[0] + _COMPARABLE
     alone = (counted.hits == 1) & counted.outcome.converged & is_close
     return (1 + alone.sum()) / (1 + counted.hits.sum())
 
 
 class Ends(NamedTuple):
-    """Of flows, or of descents to peaks. They are in order of negative ELBO, and none is a copy."""
+    """The distinct places that flows or descents have reached, best first, and how often."""
 
     outcome: Outcome
     hits: np.ndarray  # the starts that reached each
 
     @classmethod
     def of(cls, outcome: Outcome, hits: np.ndarray) -> Ends:
-        """Copies pool their hits."""
+        """The distinct ends of an outcome. Copies pool their hits."""
         originals, places = np.unique(originals_of(outcome), return_inverse=True)
         order = np.argsort(outcome.negative_elbo[originals], kind="stable")
         return cls(take(outcome, originals[order]), np.bincount(places, hits)[order])
 
     def joined(self, other: Ends | None) -> Ends:
+        """The distinct ends of both."""
         return self if other is None else Ends.of(*concatenate([other, self]))
 
     @property
     def gaussians(self) -> Mixture:
-        """As the components of one mixture, weighted by their negative ELBOs."""
+        """The ends as the components of one mixture, weighted by their ELBOs."""
         components = take(self.outcome.mixture, np.s_[:, 0])
         return components._replace(log_weights=-self.outcome.negative_elbo).normalised()
 
@@ -295,13 +299,13 @@ class Ends(NamedTuple):
         return is_best | (self.outcome.converged & (negative_elbo < negative_elbo[0] + NEGLIGIBLE))
 
     def as_starts(self) -> Starts:
-        """With the sd of each coordinate given the others."""
+        """The ends as starts, with the sd of each coordinate given the others."""
         mixture = self.outcome.mixture
         return Starts(mixture.means[:, 0], conditional_sds(mixture)[:, 0], self.hits)
 
 
 def flow_from(context: Context, starts: Starts, stage: str | None = "starts") -> Ends:
-    """Where the Gaussian flow leads from each. One that never was finite stays at its start."""
+    """Where the Gaussian flow leads from each start. One that never was finite stays there."""
     gaussians = starts.gaussians(context.family)
     outcome = descend(
         context,

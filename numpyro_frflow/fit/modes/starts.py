@@ -51,7 +51,10 @@ class Starts(NamedTuple):
 
     @classmethod
     def at(cls, target: Target, points: np.ndarray) -> Starts:
-        """Narrow ones. A user's own are so narrow that they do not smooth their mode away."""
+        """Narrow starts at `points`, (n, d).
+
+        A user's own are so narrow that they do not smooth their mode away.
+        """
         sds = np.full_like(points, START_SCALE)
         is_given = target.has_given_start | (points[:, None] == target.given_starts).all(-1).any(1)
         if is_given.any():
@@ -60,12 +63,12 @@ class Starts(NamedTuple):
 
     @classmethod
     def of(cls, mixture: Mixture) -> Starts:
-        """One for each component, heaviest first, with its conditional sds."""
+        """A start for each component, heaviest first, with its conditional sds."""
         heaviest = mixture.heaviest(mixture.num_components)
         return cls(heaviest.means, conditional_sds(heaviest), np.ones(mixture.num_components))
 
     def gaussians(self, family: Family) -> Mixture:
-        """A batch of one-component mixtures."""
+        """The starts as a batch of one-component mixtures."""
         return family.start(self.means[..., None, :], self.sds[..., None, :])
 
 
@@ -126,7 +129,7 @@ def _candidates(
 
 
 def _numbers(count: int, rng: np.random.Generator) -> np.ndarray:
-    """Of an even `count` of prior draws, in their mirrored pairs."""
+    """The numbers of an even `count` of prior draws, in their mirrored pairs."""
     return 2 * rng.integers(1 << 30) + np.arange(count)
 
 
@@ -158,7 +161,7 @@ def _narrowing(target: Target, points: np.ndarray) -> np.ndarray:
 
 
 def draw_starts(context: Context, attempt: int = 0) -> Starts:
-    """One round of them. Many are screened, unless they are small or a solver is costly."""
+    """One round of starts. Many are screened, unless they are small or a solver is costly."""
     target = context.target
     is_small = context.family.is_complete and target.dim <= _SCREENED_DIM
     if is_small or not target.order or target.has_solver:
@@ -195,7 +198,7 @@ def screen(context: Context, stage: str | None = "starts") -> Starts:
 def promising(
     target: Target, rough: Starts, negative_elbo: np.ndarray, labels: np.ndarray
 ) -> Starts:
-    """Of starts in order of a rough negative ELBO, the first with each label that may matter."""
+    """The first start with each label that may matter. They come in order of a rough ELBO."""
     leaders, places = np.unique(labels, return_index=True, return_inverse=True)[1:]
     behind = negative_elbo[leaders] - negative_elbo[0]
     count = 1 + (behind < _MARGIN + _MARGIN_FOR_EACH_DIM * target.dim).sum()

@@ -1,4 +1,4 @@
-"""Square roots L^-T of the inverse of Q = L L', for a batch of dense, banded or sparse matrices Q.
+"""Scale factors L^-T for a batch of dense, banded or sparse precisions Q = L L'.
 
 The methods are those of `scale_factors.ScaleFactor`, on rows of shape (batch, rows, size). A matrix
 that is not positive definite still gets a scale factor, of a matrix like it, and says so.
@@ -22,7 +22,10 @@ _LOOSENINGS = 0.99, 0.5, 0.0  # of the entries off the diagonal, tried in turn t
 
 
 class DenseCholesky(NamedTuple):
-    """LAPACK gets one matrix at a time: NumPy has no triangular solve, and fails all for one."""
+    """The factors of dense matrices.
+
+    LAPACK gets one at a time: NumPy has no triangular solve, and fails all for one.
+    """
 
     lower: Float[np.ndarray, "batch n n"]
     is_positive: Bool[np.ndarray, " batch"]
@@ -62,7 +65,7 @@ class DenseCholesky(NamedTuple):
 
 
 class BandCholesky(NamedTuple):
-    """Row j holds column j of L from its diagonal down, as LAPACK stores a band."""
+    """The factors of bands. Row j holds column j of L from its diagonal down, as in LAPACK."""
 
     lower: Float[np.ndarray, "batch n width"]
     is_positive: Bool[np.ndarray, " batch"]
@@ -105,7 +108,10 @@ class BandCholesky(NamedTuple):
 
 
 class SparseCholesky(NamedTuple):
-    """Inside, the batch is the inner axis, so that each gather copies whole runs of memory."""
+    """The factors of sparse matrices, which share a plan.
+
+    Inside, the batch is the inner axis, so that each gather copies whole runs of memory.
+    """
 
     plan: Elimination
     values: Float[np.ndarray, "batch values"]
@@ -114,7 +120,7 @@ class SparseCholesky(NamedTuple):
 
     @classmethod
     def of(cls, plan: Elimination, diagonal: np.ndarray, edges: np.ndarray) -> SparseCholesky:
-        """From the matrices' entries on the diagonal and at the edges of the plan."""
+        """The factors of the matrices with these entries on the diagonal and at the edges."""
         if plan.is_diagonal:
             return cls._of_diagonal(plan, diagonal)
         values, given = np.zeros((plan.num_values, len(diagonal))), diagonal.T[plan.order]
@@ -185,13 +191,16 @@ class SparseCholesky(NamedTuple):
 
 
 def _factorise_band(band: np.ndarray) -> bool:
-    """In place. Returns whether it was positive definite."""
+    """Factorise it in place, and return whether it was positive definite."""
     _, failure = dpbtrf(band.T, lower=True, overwrite_ab=True)
     return not failure and bool(np.isfinite(band[:, 0]).all())
 
 
 def _square_roots(pivots: np.ndarray, diagonal: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Of the pivots that are sound, and which those are. The diagonal stands in for the others."""
+    """The square roots of the pivots, and which of them were sound.
+
+    The diagonal stands in for the others.
+    """
     is_sound = pivots > _ROUNDING * np.abs(diagonal)
     if not is_sound.all():
         pivots = np.where(is_sound, pivots, _positive(diagonal))
@@ -199,7 +208,10 @@ def _square_roots(pivots: np.ndarray, diagonal: np.ndarray) -> tuple[np.ndarray,
 
 
 def _mended(matrix: np.ndarray) -> np.ndarray:
-    """From its lower triangle, with negative curvatures reflected in the units of its diagonal."""
+    """A positive definite matrix like that whose lower triangle is given.
+
+    Negative curvatures are reflected, in the units of its diagonal.
+    """
     units = np.sqrt(_positive(matrix.diagonal()))
     scaled = np.nan_to_num(matrix / np.outer(units, units), posinf=0.0, neginf=0.0)
     curvatures, axes = np.linalg.eigh(scaled)

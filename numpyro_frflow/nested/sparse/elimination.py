@@ -66,7 +66,7 @@ class Level(NamedTuple):
 @jax.tree_util.register_static
 @dataclass(frozen=True, eq=False)
 class Elimination:
-    """The factor's values are its pivots in the order of elimination, and then its links."""
+    """The plan. A factor's values are its pivots in order of elimination, and then its links."""
 
     order: np.ndarray  # the nodes, as they are eliminated
     positions: np.ndarray  # its inverse
@@ -81,7 +81,10 @@ class Elimination:
 
     @classmethod
     def of(cls, edges: np.ndarray, size: int, max_pairs: int) -> Elimination:
-        """Raises `TooDense` before it lists more than `max_pairs` products."""
+        """The plan for a graph with those `edges`, (2, m).
+
+        Raises `TooDense` before it lists more than `max_pairs` products.
+        """
         rounds, core = _eliminate(undirected(edges, size), max_pairs)
         order = np.concatenate([*(each.nodes for each in rounds), core.nodes])
         positions, first = np.argsort(order), size - len(core.nodes)
@@ -157,7 +160,7 @@ class _Core(NamedTuple):
         return len(self.nodes) * float(per_column)
 
     def places(self, early: np.ndarray, late: np.ndarray) -> np.ndarray:
-        """Of the entries between those positions, in its flattened band or square."""
+        """The places of the entries between those positions, in its flattened band or square."""
         return early * self.width + late - early if self.is_banded else late * self.width + early
 
 

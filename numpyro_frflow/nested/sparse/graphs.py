@@ -30,7 +30,10 @@ def degrees_of(graph: Graph) -> np.ndarray:
 
 
 def ranked(scores: np.ndarray) -> np.ndarray:
-    """From one upwards. Ties are scattered, or a chain would yield one winner at a time."""
+    """The rank of each score, from one upwards.
+
+    Ties are scattered, or a chain would yield one winner at a time.
+    """
     ties = np.random.default_rng(0).random(len(scores))
     ranks = np.empty(len(scores), int)
     ranks[np.lexsort([ties, scores])] = np.arange(1, len(scores) + 1)

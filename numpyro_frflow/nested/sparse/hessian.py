@@ -1,4 +1,4 @@
-"""A sparse Hessian from few differences of gradients: one for each colour of its coordinates."""
+"""A sparse Hessian from few differences of gradients (Curtis, Powell and Reid, 1974)."""
 
 from __future__ import annotations
 
@@ -27,7 +27,10 @@ class Differences(NamedTuple):
 
     @classmethod
     def of(cls, pattern: Pattern, rng: np.random.Generator) -> Differences:
-        """An edge is read in the row of its quieter end, so a parent's children share a colour."""
+        """The seed vectors of that pattern: one for each colour of its coordinates.
+
+        An edge is read in the row of its quieter end, so a parent's children share a colour.
+        """
         size, dense = len(pattern.sparse), len(pattern.dense)
         graph, own = undirected(pattern.edges, size), np.arange(size)
         ranks = ranked(degrees_of(graph))[pattern.edges]
@@ -54,7 +57,10 @@ class Differences(NamedTuple):
         steps: Float[np.ndarray, "*batch field"],
         dtype: np.dtype,
     ) -> Float[np.ndarray, "*batch entries"]:
-        """At points where the gradient is `slopes`. It sees its argument rounded to `dtype`."""
+        """The entries of the Hessian at points where the gradient is `slopes`.
+
+        `gradient` sees its argument rounded to `dtype`.
+        """
         size, dense = len(self.pattern.sparse), len(self.pattern.dense)
         points = points.astype(dtype)[..., None, :]
         moved = (points + self.seeds * steps[..., None, :]).astype(dtype)
@@ -74,9 +80,9 @@ class Differences(NamedTuple):
         return Blocks(diagonal, edges, sums, across, symmetric_part(corner)).flat()
 
     def _sums(self, columns: np.ndarray) -> np.ndarray:
-        """S, from the probe columns' columns of the Hessian.
+        """S, from the probe columns of the Hessian.
 
-        Away from its neighbours, the column of probe column w of site g is S_g + U' S[:, w].
+        Away from its neighbours, column w of site g is S_g + U' S[:, w].
         """
         summed = self.pattern.summed
         if not len(summed):

@@ -129,7 +129,10 @@ class _Prober:
 
 
 def _couplings(prober: _Prober, is_dense: np.ndarray, rng: np.random.Generator) -> Graph:
-    """Among the coordinates outside the dense block. Crowded ones are moved alone and set aside."""
+    """The graph of the coordinates outside the dense block.
+
+    Crowded ones are moved alone and set aside.
+    """
     rest, edges, sizes = rng.permutation(np.flatnonzero(~is_dense)), [], list(_BUCKETS)
     while len(rest) > _BUCKETS[-1]:
         count = sizes[0]
@@ -201,7 +204,7 @@ def _busy(graph: Graph, is_dense: np.ndarray) -> np.ndarray:
 def _check_sample(
     prober: _Prober, coordinates: np.ndarray, max_dense: int, rng: np.random.Generator
 ) -> None:
-    """A few gradients show a pattern that is dense nearly everywhere."""
+    """Raise `TooDense` if a few gradients show a pattern that is dense nearly everywhere."""
     sample = rng.permutation(coordinates)[:_SAMPLE]
     if (degrees_of(prober.alone(sample)[:, coordinates]) > max_dense).all():
         _check_dense_block(len(coordinates), max_dense)

@@ -1,4 +1,4 @@
-"""The precision of a field: sparse, but for a dense dense block and for sums over whole sites.
+"""The precision of a field: a sparse arrowhead matrix, with terms for sums over whole sites.
 
     Q = [ A + U'S + S'U   B' ]
         [ B               C  ]
@@ -60,7 +60,7 @@ class Structure:
 
     @classmethod
     def of(cls, pattern: Pattern) -> Structure:
-        """Raises `TooDense` before it allocates anything large."""
+        """The structure of that pattern. Raises `TooDense` before it allocates anything large."""
         size, dense = len(pattern.sparse), len(pattern.dense)
         if dense > MAX_DENSE_BLOCK:
             raise TooDense(
@@ -72,9 +72,9 @@ class Structure:
         return cls(pattern, Elimination.of(pattern.edges, size, MAX_ENTRIES))
 
     def with_hyperparameters(self, hyperparameters: np.ndarray) -> Structure:
-        """With these coordinates of the dense block as its hyperparameters.
+        """The structure with these coordinates of the dense block taken out of the field.
 
-        It must have had none.
+        It must have had no hyperparameters.
         """
         dense = np.setdiff1d(self.pattern.dense, hyperparameters)
         return Structure(
@@ -92,12 +92,12 @@ class Structure:
 
     @property
     def num_entries(self) -> int:
-        """Of one precision."""
+        """The number of entries of one precision."""
         return int(self._ends[-1])
 
     @property
     def width(self) -> int:
-        """The floats that one precision and its scale factor take."""
+        """The number of floats that one precision and its scale factor take."""
         plan = self.elimination
         return self.num_entries + plan.num_values + math.prod(plan.core_shape)
 
@@ -115,12 +115,12 @@ class Structure:
         return points.take(self.field, axis=-1)
 
     def blocks(self, entries: np.ndarray) -> Blocks:
-        """Views of flat entries."""
+        """The blocks of precisions, as views of their flat entries."""
         parts = zip(np.split(entries, self._ends[:-1], axis=-1), _shapes(self.pattern), strict=True)
         return Blocks(*(part.reshape(*entries.shape[:-1], *shape) for part, shape in parts))
 
     def conditional_sds(self, entries: np.ndarray) -> Float[np.ndarray, "batch 1 field"]:
-        """Of each coordinate given all the others, by the diagonals of A and of C."""
+        """The sd of each coordinate given all the others, by the diagonals of A and of C."""
         blocks = self.blocks(entries)
         diagonal = np.hstack([blocks.diagonal, blocks.corner.diagonal(0, -2, -1)])
         return np.abs(diagonal)[:, None] ** -0.5
@@ -137,7 +137,7 @@ class Structure:
         return entries
 
     def factorise(self, entries: Float[np.ndarray, "batch entries"]) -> PrecisionFactor:
-        """Factorise each precision."""
+        """The scale factor of each precision."""
         blocks = self.blocks(entries)
         sparse = SparseCholesky.of(self.elimination, blocks.diagonal, blocks.edges)
         stretch = _Stretch.of(sparse, self.pattern.summed, blocks.sums)
@@ -166,8 +166,7 @@ def _shapes(pattern: Pattern) -> list[tuple[int, ...]]:
 
 
 class _Stretch(NamedTuple):
-    """The symmetric scale factor of A + U'S + S'U, in the coordinates in which A is the identity.
-    """
+    """The symmetric square root of A + U'S + S'U, in coordinates in which A is the identity."""
 
     directions: Float[np.ndarray, "batch rank sparse"]
     factors: Float[np.ndarray, "batch rank"]
@@ -212,7 +211,7 @@ class PrecisionFactor(NamedTuple):
 
     @property
     def pivots(self) -> np.ndarray:
-        """Their product is det L."""
+        """The pivots, (batch, n), whose product is det L."""
         return np.hstack([self.sparse.pivots, self.stretch.factors, self.corner.pivots])
 
     def log_det(self) -> Float[np.ndarray, " batch"]:
@@ -240,7 +239,7 @@ class PrecisionFactor(NamedTuple):
         return _joined(self.sparse.solve_transpose(self.stretch.expand(head)), tail)
 
     def _split(self, rows: np.ndarray) -> list[np.ndarray]:
-        """Rows without a batch axis serve every member."""
+        """The sparse and the dense columns. Rows without a batch axis serve the whole batch."""
         rows = np.broadcast_to(rows, (len(self.across), *rows.shape[-2:]))
         return np.split(rows, [self.across.shape[-1]], axis=-1)
 
