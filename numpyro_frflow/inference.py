@@ -44,7 +44,7 @@ from .verdict.of_tails import note_on_tails
 _MAX_GIVEN_HUBS = 16  # coordinates; their flow takes hundreds of nodes, each with a factorisation
 
 
-# (the model at the params' initial values, the settings, a generator, a meter) -> the params
+# (the model at the params' initial values, the settings, a generator, a counter) -> the params
 Learner = Callable[[TracedModel, Settings, np.random.Generator, EvaluationCounter], Params]
 
 

@@ -41,9 +41,8 @@ from .nested.fitting import (
 )
 from .verdict.checks import Verdict, judge
 
-_ELBO_MARGIN = (
-    0.2  # nats that a nested fit may lose, since its hyperparameters are made to cover the tails
-)
+# The nats that a nested fit may lose, since its hyperparameters are made to cover the tails.
+_ELBO_MARGIN = 0.2
 
 
 def route(context: Context, warm: Approximation | Fit | None) -> Verdict:

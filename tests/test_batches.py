@@ -147,6 +147,6 @@ def test_pareto_k_of_a_batch_is_that_of_arviz():
     shapes = np.array([[-0.5], [0.2], [0.9]])
     weights = 1 + stats.genpareto(shapes).rvs((3, 4096), random_state=0)
     expected = [psis.smooth(np.log(own))[1] for own in weights]
-    np.testing.assert_allclose(psis.shapes(weights), expected, atol=0.005)
+    np.testing.assert_allclose(psis.pareto_ks(weights), expected, atol=0.005)
     with np.errstate(all="ignore"):
-        assert psis.shapes(np.ones((1, 4096))) == -np.inf
+        assert psis.pareto_ks(np.ones((1, 4096))) == -np.inf

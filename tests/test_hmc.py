@@ -11,7 +11,7 @@ from scipy import signal, stats
 
 from numpyro_frflow.compile import jax_internals
 from numpyro_frflow.mcmc import hmc
-from numpyro_frflow.mcmc.adaptation import DualAveraging, Jumps, length_factor
+from numpyro_frflow.mcmc.adaptation import DualAveraging, JumpDistances, length_factor
 from numpyro_frflow.mcmc.centring import Coefficients, Roles
 from numpyro_frflow.mcmc.diagnostics import in_order_of_disagreement, mixing
 from numpyro_frflow.mcmc.geometry import Geometry, Sample, with_best_rank
@@ -156,8 +156,10 @@ def settled_length(sds, length):
             x, v = sds * rng.normal(size=(64, 8)), rng.normal(size=(64, 8))
             cosine, sine = np.cos(time / sds), np.sin(time / sds)
             moved = cosine * x + sds * sine * v - x, cosine * v - sine * x / sds
-            jumps.append(Jumps.of(hmc.Info(time, 1, np.ones(64), None, *moved, None, None, None)))
-        length *= length_factor(Jumps.mean(jumps), sds**2)
+            jumps.append(
+                JumpDistances.of(hmc.Info(time, 1, np.ones(64), None, *moved, None, None, None))
+            )
+        length *= length_factor(JumpDistances.mean(jumps), sds**2)
     return length
 
 

@@ -41,7 +41,7 @@ def cdf(v):
 # Neither has the modes' places, widths or weights right.
 ROUGH = Mixture.even(np.c_[[-4.6, 5.8], np.zeros((2, 5))], 1.1 * np.eye(6))
 JUMPS = {
-    "darting": jumps.Modes(np.array([0]), np.c_[[-4.6, 5.8]], np.c_[[1.2, 0.7]]),
+    "darting": jumps.Darting(np.array([0]), np.c_[[-4.6, 5.8]], np.c_[[1.2, 0.7]]),
     "independence": ToProposals(ProposalDensity(Approximation(ROUGH))),
 }
 
@@ -62,7 +62,7 @@ def test_a_jump_leaves_two_modes_invariant_and_crosses_between_them(kind):
 
 def test_modes_differ_only_in_the_coordinates_that_move_or_stretch():
     means, sds = np.array([[0, 0, 0, 0], [0.2, 5, 0, 0]]), np.array([[1, 1, 1, 1], [1.2, 1, 1, 3]])
-    assert jumps.Modes.of(means, sds).axes.tolist() == [1, 3]
+    assert jumps.Darting.of(means, sds).axes.tolist() == [1, 3]
 
 
 @pytest.mark.parametrize("is_mirrored", [False, True])
@@ -71,7 +71,7 @@ def test_modes_are_not_alike_if_their_correlations_are_opposite(is_mirrored):
     means = np.array([[-10.0, 0], [10, 0]])
     parts = dist.MultivariateNormal(means, np.array([first, second]))
     law = dist.MixtureSameFamily(dist.Categorical(np.array([0.8, 0.2])), parts)
-    rng, modes = np.random.default_rng(0), jumps.Modes.of(means, np.ones((2, 2)))
+    rng, modes = np.random.default_rng(0), jumps.Darting.of(means, np.ones((2, 2)))
 
     def draw(size):
         return rng.multivariate_normal(means[0], first, size)

@@ -98,8 +98,8 @@ def test_running_out_of_steps_is_not_blamed_on_the_prior():
     x = np.linspace(100, 900, 50)
 
     def model():
-        natural_gradient = jnp.exp(sample("b", dist.Normal(0, 5)) * x)
-        sample("counts", dist.Poisson(natural_gradient), obs=np.exp(0.004 * x).round())
+        rates = jnp.exp(sample("b", dist.Normal(0, 5)) * x)
+        sample("counts", dist.Poisson(rates), obs=np.exp(0.004 * x).round())
 
     flow = unreliable(model, match="Raise max_steps", max_steps=2)
     assert "prior" not in flow.diagnostics.message

@@ -316,8 +316,7 @@ def without_unused(jaxpr: Jaxpr, num_optional: int) -> tuple[Jaxpr, list[bool]]:
 
 
 def operations(jaxpr: Jaxpr, first_input: int | None = None) -> list[Operation]:
-    """All operations, however deeply nested, or those that depend on inputs from `first_input` on.
-    """
+    """All operations at any depth, or those that depend on inputs from `first_input` on."""
     equations = jaxpr.eqns
     if first_input is not None:
         positions = _dependents(jaxpr, jaxpr.invars[first_input:]).operations

@@ -189,8 +189,7 @@ def _count_rows(outputs: Program, layout: Layout) -> int:
 
 
 def _without_rows(outputs: Outputs) -> Outputs:
-    """The outputs without those for each observation, which would be gathered from all processes.
-    """
+    """The outputs less those for each row, which would be gathered from all processes."""
     sites = outputs.sites._replace(log_likelihood={})
     return outputs._replace(sites=sites, observations=Observations({}, {}))
 

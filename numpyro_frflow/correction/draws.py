@@ -21,14 +21,14 @@ from ..importance.proposals import Proposals, propose
 from ..importance.resampling import dispersed, resample
 from ..mcmc.budget import short_wait
 from ..mcmc.diagnostics import in_order_of_disagreement
-from ..mcmc.jumps import Jump, Modes
+from ..mcmc.jumps import Darting, Jump
 from ..mcmc.run import Start, run_chains
 from ..mcmc.sampling import Run
 from ..mcmc.split_hmc import MixtureKernel, run_split_hmc
 from ..nested.kernel import NestedKernel
 from ..options import Options
 from ..target import EvaluationCounter, Target
-from .modes import Weighed, are_alike, by_mode, modes_of, to_proposals, unvisited_weight
+from .modes import WeighedRun, are_alike, by_mode, modes_of, to_proposals, unvisited_weight
 
 _MIN_EFFICIENCY_WITHOUT_MCMC = 0.02  # or the proposals would take minutes
 _EVIDENCE_SE = 0.005  # nats, well below any difference that matters between models
@@ -109,10 +109,10 @@ def by_split_hmc(context: Context, assessed: AssessedFit) -> Draws | None:
     )
     if run is None or (target.order and not run.is_sound):
         return None
-    return _of_run(context, fit, "hmc" if target.order else "metropolis", Weighed(run))
+    return _of_run(context, fit, "hmc" if target.order else "metropolis", WeighedRun(run))
 
 
-def by_hmc(context: Context, assessed: AssessedFit, lacking: Modes | None = None) -> Draws:
+def by_hmc(context: Context, assessed: AssessedFit, lacking: Darting | None = None) -> Draws:
     """Draws of HMC, which starts from the fit, learns its geometry, and jumps between modes.
 
     It also jumps to a mode that earlier draws were `lacking`. Modes that no jump joins each get a
@@ -124,7 +124,7 @@ def by_hmc(context: Context, assessed: AssessedFit, lacking: Modes | None = None
     is_dense = family_of(fit.approximation.base).is_complete and not is_nested(fit.approximation)
 
     def sample(
-        proposals: Proposals, size: int, jump: Jump | None = None, modes: Modes | None = None
+        proposals: Proposals, size: int, jump: Jump | None = None, modes: Darting | None = None
     ) -> Run:
         start = Start(
             points=partial(dispersed, proposals, rng),
@@ -138,10 +138,10 @@ def by_hmc(context: Context, assessed: AssessedFit, lacking: Modes | None = None
     size, modes = max(options.num_samples, MIN_DRAWS), modes_of(fit.approximation)
     jump: Jump | None = to_proposals(fit, proposals)
     if modes is None or jump is not None:
-        found = Weighed(sample(proposals, size, jump, modes))
+        found = WeighedRun(sample(proposals, size, jump, modes))
     elif are_alike(target, modes, partial(dispersed, proposals, rng)):
         run = sample(proposals, size, modes, modes)
-        found = Weighed(run, weight_error=unvisited_weight(fit.approximation, modes, run))
+        found = WeighedRun(run, weight_error=unvisited_weight(fit.approximation, modes, run))
     else:
         found = by_mode(target, fit, size, sample, rng)
     return _of_run(context, fit, "hmc", found)._replace(lean_on_the_fit=False)
@@ -162,7 +162,7 @@ def _announcer(history: History, stage: str) -> Callable[[str], None]:
     return lambda detail: history.announce(stage, detail=f", {detail}")
 
 
-def _of_run(context: Context, fit: Fit, correction: str, found: Weighed) -> Draws:
+def _of_run(context: Context, fit: Fit, correction: str, found: WeighedRun) -> Draws:
     """The draws of a run. Its chains are joined end to end, since the result has fewer."""
     (run, log_evidence, weight_error), (target, options, rng, _) = found, context
     order, length = in_order_of_disagreement(run.draws, run.mixing), run.draws.shape[1]

@@ -21,7 +21,7 @@ from ..importance.bridge import Estimate, log_mass_by_bridge
 from ..importance.gate import pilot
 from ..importance.proposals import ProposalDensity, Proposals
 from ..mcmc.diagnostics import Mixing
-from ..mcmc.jumps import Modes
+from ..mcmc.jumps import Darting
 from ..mcmc.metric import Rows
 from ..mcmc.sampling import Run
 from ..options import MAX_CHAINS
@@ -29,10 +29,7 @@ from ..target import Target
 
 _MIN_EFFICIENCY = 0.05  # of the proposals, which is about how often a jump to one is accepted
 # At that sd of its log ratio, a third of a jump's best acceptance is left.
-_TRIALS, _MAX_SD = (
-    32,
-    2.0,
-)
+_TRIALS, _MAX_SD = 32, 2.0
 
 _MAX_RUNS = 8  # each needs its own warm-up
 _MARGIN, _LEAST_SHARE = 4, 1 / 2  # of a mode's draws over its weight, and of all the draws
@@ -74,26 +71,26 @@ def mode_labels(fit: Approximation) -> Int[np.ndarray, " K"]:
     return np.argsort(np.argsort(-np.bincount(labels, fit.weights), kind="stable"))[labels]
 
 
-def modes_of(fit: Approximation) -> Modes | None:
+def modes_of(fit: Approximation) -> Darting | None:
     """The fit's modes, as a darting jump between them. None if it has only one."""
     labels = mode_labels(fit)
     if not labels.any():
         return None
     parts = (take(fit.mixture, labels == label).normalised() for label in range(labels.max() + 1))
-    return Modes.of(*map(np.array, zip(*(part.moments() for part in parts), strict=True)))
+    return Darting.of(*map(np.array, zip(*(part.moments() for part in parts), strict=True)))
 
 
-def second_mode(draws: Rows, places: Float[np.ndarray, "2 d"]) -> Modes:
+def second_mode(draws: Rows, places: Float[np.ndarray, "2 d"]) -> Darting:
     """A darting jump between the draws' mode and one that they lack.
 
     The two `places` differ only in the coordinate that has both.
     """
     axes = np.flatnonzero(places[0] != places[1])
     own = draws[:, axes].astype(float)
-    return Modes(axes, np.stack([own.mean(0), places[1, axes]]), np.tile(own.std(0), (2, 1)))
+    return Darting(axes, np.stack([own.mean(0), places[1, axes]]), np.tile(own.std(0), (2, 1)))
 
 
-def are_alike(target: Target, modes: Modes, draw: Callable[[int], Rows]) -> bool:
+def are_alike(target: Target, modes: Darting, draw: Callable[[int], Rows]) -> bool:
     """Whether jumps can carry chains between the modes, judged at points that it can `draw`."""
     points = draw(_TRIALS).astype(float)
     moved = [modes.moved(points, np.full(len(points), label)) for label in range(len(modes.means))]
@@ -102,13 +99,13 @@ def are_alike(target: Target, modes: Modes, draw: Callable[[int], Rows]) -> bool
     return bool((iqr(log_densities - log_densities[0], axis=1, scale="normal") < _MAX_SD).all())
 
 
-def unvisited_weight(fit: Approximation, modes: Modes, run: Run) -> float:
+def unvisited_weight(fit: Approximation, modes: Darting, run: Run) -> float:
     """The weight that the fit gives the modes in which the run has no draw."""
     visited = np.unique([modes.labels(chain) for chain in run.draws])
     return float(fit.weights[~np.isin(mode_labels(fit), visited)].sum())
 
 
-class Weighed(NamedTuple):
+class WeighedRun(NamedTuple):
     """A run, with what is known of the weights of its modes."""
 
     run: Run
@@ -122,7 +119,7 @@ def by_mode(
     size: int,
     sample: Sample,
     rng: np.random.Generator,
-) -> Weighed:
+) -> WeighedRun:
     """A run in each mode, mixed by their masses from bridge sampling.
 
     They go heaviest first, until a run fails. The modes that a run visits need none of their own.
@@ -141,14 +138,14 @@ def by_mode(
         if not run.is_sound and weight > _SLIGHT:
             break
     if len(found) == 1:
-        return Weighed(found[0][0], weight_error=float(weights.sum()))
+        return WeighedRun(found[0][0], weight_error=float(weights.sum()))
     log_masses, errors = np.transpose(
         [log_mass_by_bridge(target, run.draws, run.ess, part, rng) for run, part in found]
     )
     shares, is_measured = softmax(log_masses), errors < math.inf
     # An error in the mass of one mode moves its share only by the part that the others hold.
     error = np.linalg.norm(np.where(is_measured, errors * shares * (1 - shares), 1))
-    return Weighed(
+    return WeighedRun(
         _mixed([run for run, _ in found], shares, rng),
         Estimate(float(logsumexp(log_masses)), math.hypot(*errors * shares, weights.sum())),
         float(error + weights.sum()),

@@ -169,9 +169,7 @@ class MCMC(numpyro.infer.MCMC):
         return flow._starting_also_at(given)
 
     def _kept_draws(self, last: _LastState, extra_fields: Sequence[str]) -> Any:
-        """The draws without discrete latents, which NUTS lacks and `Predictive` would take as
-        given.
-        """
+        """The draws less discrete latents, which NUTS lacks and `Predictive` would hold fixed."""
         dropped = {own.removeprefix(_DROPPED) for own in extra_fields if own.startswith(_DROPPED)}
         if self.postprocess_fn is not None:
             draws = jax.jit(jax.vmap(self.postprocess_fn))(last.unconstrained)

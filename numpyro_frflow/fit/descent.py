@@ -26,8 +26,8 @@ _SMALL_DIM = 10  # up to here, tolerances are taken as they stand
 _WINDOW = 6  # steps over which the negative ELBO must be level; one rejected step is level too
 _SPENT = 10  # tolerances that the next step could still gain, for a level stretch to count
 _STALLED = 1e-6  # a step size that some fifteen rejections in a row lead to
-_SLOW = 0.1  # a speed that the error of a rule can explain
-# Stein's rates are not the gradient of the rule's negative ELBO, so they need not vanish.
+_SLOW = 0.1  # a decrement that the error of a rule can explain
+# Stein's estimate is not the gradient of the rule's negative ELBO, so it need not vanish.
 _SLOW_BY_STEIN = 2.0
 _VANISHED = -30  # the log of an sd, after backtracking from points that are not finite
 

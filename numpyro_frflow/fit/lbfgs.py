@@ -27,7 +27,7 @@ class _Stop(Exception):
     pass
 
 
-def downhill(
+def minimise(
     target: Target,
     start: np.ndarray,
     scale_factor: ScaleFactor,

@@ -20,7 +20,7 @@ from ..flow.quadrature import default_quadrature
 from ..flow.scale_factors import DenseFactor
 from ..target import Target
 from .context import Context, Fit
-from .lbfgs import Place, downhill
+from .lbfgs import Place, minimise
 from .modes.restarts import restarts_agree
 from .modes.starts import finite_points
 
@@ -131,4 +131,4 @@ def _bottom(target: Target, start: np.ndarray, scale_factor: np.ndarray) -> Plac
         )
         return fall < _LEVEL or len(path) >= limit
 
-    return downhill(target, start, DenseFactor(_FIRST_STRIDE * scale_factor), 0.0, is_done)
+    return minimise(target, start, DenseFactor(_FIRST_STRIDE * scale_factor), 0.0, is_done)

@@ -30,10 +30,7 @@ _MAX_ROUGHNESS = 0.07
 _POINCARE_SLACK = 1.25  # for the noise on either side of the inequality
 _HARMLESS = 1e-3  # nats; a long plain sum in float64 loses many of its last places
 # Sds out, where the potential's rise must be the Gaussian's within that.
-_FAR, _FAR_FACTOR = (
-    10.0,
-    2.0,
-)
+_FAR, _FAR_FACTOR = 10.0, 2.0
 
 
 class Closeness(NamedTuple):

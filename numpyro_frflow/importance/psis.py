@@ -64,7 +64,7 @@ def smooth(log_weights: np.ndarray) -> tuple[np.ndarray, float]:
     return np.exp(smoothed - log_sum_exp(smoothed)), k
 
 
-def shapes(weights: np.ndarray) -> np.ndarray:
+def pareto_ks(weights: np.ndarray) -> np.ndarray:
     """The Pareto k of each row of weights, (batch,).
 
     It is Zhang and Stephens's estimate, drawn towards 1/2 as in Vehtari et al. ArviZ's loop over

@@ -53,7 +53,7 @@ class DualAveraging(NamedTuple):
         return self.init(step_size) if self.iterate > math.log(step_size) else self
 
 
-class Jumps(NamedTuple):
+class JumpDistances(NamedTuple):
     """How far trajectories go, as means that weigh each by its acceptance."""
 
     squared: Float[np.ndarray, " d"]  # of the distance covered in each coordinate
@@ -61,7 +61,7 @@ class Jumps(NamedTuple):
     acceptance: float
 
     @classmethod
-    def of(cls, info: Info) -> Jumps:
+    def of(cls, info: Info) -> JumpDistances:
         """The means over the chains of one transition."""
         is_kept, length = info.acceptance > 0, info.step_size * info.num_steps
         weights, jump = info.acceptance[is_kept] / len(is_kept), info.jump[is_kept]
@@ -69,7 +69,7 @@ class Jumps(NamedTuple):
         return cls(weights @ jump**2, growth, weights.sum())
 
     @classmethod
-    def mean(cls, several: list[Jumps]) -> Jumps:
+    def mean(cls, several: list[JumpDistances]) -> JumpDistances:
         """The means over several transitions."""
         squared, growth, acceptance = (np.mean(own, axis=0) for own in zip(*several, strict=True))
         return cls(squared, growth, float(acceptance))
@@ -84,7 +84,9 @@ def autocorrelation_time(lag_one: float) -> float:
     return max(1.0, (1 + lag_one) / max(1 - lag_one, 1e-3))
 
 
-def length_factor(jumps: Jumps, variances: np.ndarray, autocorrelation: float = 0.35) -> float:
+def length_factor(
+    jumps: JumpDistances, variances: np.ndarray, autocorrelation: float = 0.35
+) -> float:
     """The factor by which to lengthen trajectories, between a half and two.
 
     It is a gradient step on the slowest coordinates' squared jump for each unit of time (Pasarica

@@ -49,9 +49,7 @@ def block_size(target: Target) -> int:
 
 
 def metric_rank(target: Target) -> int:
-    """The rank of the metric: d if that is small, and else so low that it costs less than a
-    gradient.
-    """
+    """The metric's rank: d if that is small, and else one that costs less than a gradient."""
     if target.dim <= MAX_DENSE_DIM:
         return target.dim
     return int(np.clip(target.work // target.dim, *_RANKS))

@@ -26,7 +26,7 @@ class Jump(Protocol):
         """A new place for each point, and the log of what its acceptance ratio is beyond p'/p."""
 
 
-class Modes(NamedTuple):
+class Darting(NamedTuple):
     """K modes that are much alike but for the place and the width of m coordinates.
 
     A jump maps one to another at random, as in darting (Andricioaei, Straub and Voter, 2001). The
@@ -38,7 +38,7 @@ class Modes(NamedTuple):
     sds: Float[np.ndarray, "K m"]
 
     @classmethod
-    def of(cls, means: Float[np.ndarray, "K d"], sds: Float[np.ndarray, "K d"]) -> Modes:
+    def of(cls, means: Float[np.ndarray, "K d"], sds: Float[np.ndarray, "K d"]) -> Darting:
         """The modes with those moments, on the coordinates in which they differ.
 
         If one is like the first in each coordinate alone, all coordinates count.

@@ -13,8 +13,8 @@ from ..target import EvaluationCounter, Target
 from . import budget
 from .centring import Roles
 from .geometry import Geometry, Sample, with_best_rank
-from .jumps import Jump, Modes, clusters
-from .sampling import Plan, Run, Sweep, Thinned, collect
+from .jumps import Darting, Jump, clusters
+from .sampling import Plan, Run, Thinned, Transition, collect
 from .trajectory import Integrator, compile_integrator
 from .warm_up import Chains, Setup, Visit, as_sample, transition, warm_up, warm_up_again
 
@@ -29,7 +29,7 @@ class Start(NamedTuple):
     points: Callable[[int], np.ndarray]  # up to so many of its likelier draws, (n, d)
     is_dense: bool  # its covariance, which then takes over d draws to pass on
     jumps: tuple[Jump, ...] = ()  # this and the next are as in `Setup`
-    modes: tuple[Modes, ...] = ()
+    modes: tuple[Darting, ...] = ()
 
 
 def run_chains(
@@ -69,7 +69,7 @@ def run_chains(
         if visits is None:
             return run
         if not run.has_diverged and (found := clusters(run)) is not None:
-            modes = Modes.of(*found)
+            modes = Darting.of(*found)
             setup = setup._replace(jumps=(*setup.jumps, modes), modes=(*setup.modes, modes))
             visits = [visit._replace(points=modes.overlaid(visit.points)) for visit in visits]
         limit = max(limit, budget.max_gradients(target, as_sample(visits)))
@@ -99,7 +99,7 @@ def _sample(
     path, count = Thinned[Visit](chains.sample_length), len(chains.state.point)
     max_steps = setup.max_steps
 
-    def advance() -> Sweep:
+    def advance() -> Transition:
         nonlocal chains
         state, info = transition(setup, chains, max_steps)
         chains = chains._replace(state=state)
@@ -112,7 +112,7 @@ def _sample(
             "step_size": info.step_size / info.refinement,
             "n_steps": info.num_steps * info.refinement,
         }
-        return Sweep(state.point.astype(target.dtype), stats)
+        return Transition(state.point.astype(target.dtype), stats)
 
     def restarts(run: Run) -> bool:
         is_poor = run.ess < _POOR_ESS * count * setup.size or run.has_diverged

@@ -48,7 +48,7 @@ class Thinned(Generic[Item]):
         return [self._items[place // self._stride] for place in self.places]
 
 
-class Sweep(NamedTuple):
+class Transition(NamedTuple):
     """One transition of n chains."""
 
     points: np.ndarray  # (n, d)
@@ -94,7 +94,7 @@ class Plan(NamedTuple):
     budget_left: Callable[[], float]  # in evaluations of the model
 
 
-def collect(advance: Callable[[], Sweep], plan: Plan, announce: Callable[[str], None]) -> Run:
+def collect(advance: Callable[[], Transition], plan: Plan, announce: Callable[[str], None]) -> Run:
     """The run at the first check that finds it enough or hopeless, or when the budget ends."""
     points, stats = Thinned[np.ndarray](plan.size), list[dict[str, np.ndarray]]()
     length, ess_rate, budget = plan.size, plan.ess_rate, plan.budget_left()

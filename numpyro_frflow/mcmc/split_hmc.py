@@ -26,7 +26,7 @@ from ..importance.resampling import dispersed
 from ..target import EvaluationCounter, Target
 from . import budget
 from .adaptation import DualAveraging, autocorrelation_time
-from .sampling import Plan, Run, Sweep, collect
+from .sampling import Plan, Run, Transition, collect
 
 QUARTER_TURN = math.pi / 2  # gives an independent draw if the fit is exact
 MANY_CHAINS = 64  # one batch of the model
@@ -40,7 +40,7 @@ _MAX_WINDOWS, _NEAR_TARGET = 8, 0.1  # the warm-up ends once the acceptance is s
 _DIVERGENCE = 1000.0  # nats, as in Stan and NumPyro
 _WILD = 20.0  # nats; a step that gives such errors diverges a little further out in the tail
 _COORDINATE_WORK = 300  # of a step in NumPy, in the units of `Target.work`
-_SMALL_DIM = 256  # up to which the chains of `mcmc` beat moves that need over the least budget
+_SMALL_DIM = 256  # up to which learnt HMC beats split HMC that needs over the least budget
 
 
 class Chains(NamedTuple):
@@ -239,7 +239,7 @@ def run_split_hmc(
     if has_gradient and counter.gradients + max(size, wanted * time) * num_steps > limit:
         return None
 
-    def advance() -> Sweep:
+    def advance() -> Transition:
         error, hamiltonian = kernel.advance(step_size, num_steps)
         stats = {
             "diverging": (error > _DIVERGENCE) & has_gradient,
@@ -248,7 +248,7 @@ def run_split_hmc(
         if has_gradient:
             stats["energy"], stats["step_size"] = hamiltonian, np.full(len(error), step_size)
             stats["n_steps"] = np.full(len(error), num_steps)
-        return Sweep(kernel.points().astype(target.dtype), stats)
+        return Transition(kernel.points().astype(target.dtype), stats)
 
     def wanted_ess(run: Run) -> float:
         costed = dataclasses.replace(target, work=target.work + _COORDINATE_WORK * target.dim)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from . import hmc, jumps
-from .adaptation import DualAveraging, Jumps, autocorrelation_time, length_factor
+from .adaptation import DualAveraging, JumpDistances, autocorrelation_time, length_factor
 from .geometry import (
     Geometry,
     Sample,
@@ -20,7 +20,7 @@ from .geometry import (
     with_best_rank,
     with_new_metric,
 )
-from .jumps import Jump, Modes
+from .jumps import Darting, Jump
 from .sampling import Thinned
 from .trajectory import Integrator, State
 
@@ -58,7 +58,7 @@ class Setup(NamedTuple):
     rng: np.random.Generator
     announce: Callable[[str], None]
     jumps: tuple[Jump, ...]  # each follows every trajectory
-    modes: tuple[Modes, ...]  # among which the chains move
+    modes: tuple[Darting, ...]  # among which the chains move
 
     def overlaid(self, points: np.ndarray) -> np.ndarray:
         """A copy of `points`, (n, d), in which all lie in one mode."""
@@ -191,9 +191,9 @@ def _window(
         averaging = averaging.update(shortfall).at_most(_MAX_STEP_SIZE)
         chains = chains._replace(state=state, step_size=math.exp(averaging.iterate))
         path.add(Visit.of(setup, state))
-        travelled.append(Jumps.of(info))
+        travelled.append(JumpDistances.of(info))
 
-    visits, mean = path.spaced(), Jumps.mean(travelled)
+    visits, mean = path.spaced(), JumpDistances.mean(travelled)
     variances = chains.geometry.centring.inverse(as_sample(visits).points)[0].var(0)
     time = autocorrelation_time(mean.autocorrelation(variances))
     chains = chains._replace(step_size=math.exp(averaging.average), autocorrelation_time=time)

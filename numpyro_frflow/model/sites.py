@@ -124,9 +124,7 @@ class Layout:
 
     @property
     def spare(self) -> int:
-        """The number of coordinates of no site: one, a standard normal, if all latents are
-        discrete.
-        """
+        """The coordinates of no site: 1, a standard normal, if all latents are discrete, or 0."""
         return int(not any(latent.size for latent in self.latents))
 
     @property
@@ -160,8 +158,7 @@ class Layout:
 
     @property
     def watched(self) -> np.ndarray:
-        """The coordinates that diagnostics follow: all, or evenly spaced ones of each large site.
-        """
+        """The coordinates that diagnostics follow: all, or evenly spaced ones of a large site."""
         most = _ALL_WATCHED if self.dim <= _ALL_WATCHED else _WATCHED_IN_A_SITE
         chosen = [
             np.linspace(part.start, part.stop - 1, min(part.stop - part.start, most)).round()

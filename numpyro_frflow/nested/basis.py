@@ -22,7 +22,7 @@ _NEW = 1e-6  # the least share of a term that earlier ones may leave, or it is r
 _EXACT = 1e-4  # nats; no term is added to gain less
 
 
-class Terms(NamedTuple):
+class Basis(NamedTuple):
     """exp(rates . (t - centre)) times the product of the ramps to their `powers`."""
 
     centre: Float[np.ndarray, " h"]
@@ -48,7 +48,7 @@ class Terms(NamedTuple):
 
 def choose_terms(
     design_points: Float[np.ndarray, "n h"], values: Float[np.ndarray, "n m"], weights: np.ndarray
-) -> Terms:
+) -> Basis:
     """The terms that best predict a design point's values from the other design points'.
 
     The weighted squared error should be in nats. Terms grow out of earlier ones and are then
@@ -64,8 +64,8 @@ def choose_terms(
         design_points.max(0) + margin,
     )
 
-    def terms_of(shapes: np.ndarray) -> Terms:
-        return Terms(*box, *np.split(shapes, 2, axis=1))
+    def terms_of(shapes: np.ndarray) -> Basis:
+        return Basis(*box, *np.split(shapes, 2, axis=1))
 
     def columns_of(shapes: np.ndarray) -> np.ndarray:
         columns = weights[:, None] * terms_of(shapes)(design_points)

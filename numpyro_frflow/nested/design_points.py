@@ -21,9 +21,9 @@ _MAX_RETRIES = 8  # of one step, which leave it a thousandth of its length
 # The Hessian's noise is not that of the negative ELBO, which may so rise on the way to the fixed
 # point: by some nats, and by a share of sqrt(size of the field * gain expected).
 _SLACK, _SLACK_SHARE = 0.5, 0.2
-# A step that sheds less than this share of the speed, for its length, is taken to swing.
+# A step that sheds less than this share of the decrement, for its length, is taken to swing.
 _PROGRESS, _DAMPING, _REGROWTH = 0.4, 0.6, 1.25
-_RELAPSE = 2.0  # a step is undone if it raised the negative ELBO, and the speed by this factor
+_RELAPSE = 2.0  # a step is undone if it raised the negative ELBO, and the decrement by this factor
 _STALLED = 0.1  # a step size that one wild node has left, and that should recover quickly
 
 
@@ -85,7 +85,7 @@ def _converge(flow: FieldFlow, starts: Gaussians, tolerance: float, max_steps: i
     first, count = flow.structure.factorise(starts.precisions), len(starts.hyperparameters)
     own = jax.tree.map(np.array, starts)
     state = _State(own, flow.measure(starts, first), np.ones(count), np.full(count, np.inf))
-    sound = jax.tree.map(np.array, state)  # the last state but one, with the speed found there
+    sound = jax.tree.map(np.array, state)  # the last state but one, with the decrement found there
     is_active = np.isfinite(state.measured.negative_elbo)
     for _ in range(max_steps):
         if not is_active.any():

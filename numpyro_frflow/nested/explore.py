@@ -26,13 +26,10 @@ _MAX_ROUNDS = 10
 _HOPELESS_LOSSES = np.inf, 1.0, 0.3, 0.1
 _GOOD_ERROR = 0.1  # nats of the interpolation, beyond the design points' own tolerance
 # A design point need not come much closer to its Gaussian than that is to the field: this share of
-# the gap, up to the nats at which the hyperparameters' moves would suffer.
+# the conditional KL, up to the nats at which the hyperparameters' updates would suffer.
 _KL_SHARE, _MAX_TOLERANCE = 0.1, 0.2
-# Of the last spread; a mixture's own noise is half that.
-_GOOD_KL_FOR_EACH_DIM, _FEW_HYPERPARAMETERS = (
-    0.08,
-    3,
-)
+# Of the last design; a mixture's own noise is half that.
+_GOOD_KL_FOR_EACH_DIM, _FEW_HYPERPARAMETERS = 0.08, 3
 _OPEN_DEPTH = 5.0  # nats, enough at a frontier that the interpolation foresaw, and so will pass
 _ADRIFT_KL = 1.0  # with more at the last round, the mixture is still on its way
 _LOST = 5.0  # nats of error at which neither weights nor chains get to a design point
@@ -75,8 +72,7 @@ class _Survey(NamedTuple):
 def explore(
     context: Context, flow: FieldFlow, first: Interpolation, start: Fit
 ) -> tuple[Fit, Interpolation]:
-    """The nested fit and its interpolation, from a Gaussian for each mode of the hyperparameters.
-    """
+    """The nested fit and its interpolation, from a Gaussian at each hyperparameter mode."""
     history, marginal = context.history, Marginal.of(context.target, flow.structure, context.rng)
 
     def refitted(survey: _Survey, last: Mixtures) -> Mixtures:

@@ -21,9 +21,7 @@ from .transform import Nesting
 
 _STEPS = 12  # from the interpolation; a design point that needs more lies where nothing matters
 _WILD = 5.0  # nats of error, from which the flow may take too many steps
-_FORGOTTEN = (
-    12.0  # nats below the peak of the design points' density, where a design point is dropped
-)
+_FORGOTTEN = 12.0  # nats below the design's peak, where a design point is dropped
 
 # A design point deep in a funnel is stiff in some directions, where only its relative error
 # matters. But if the terms are exact there, its other directions should count in full: nothing else

@@ -17,7 +17,7 @@ from ..target import Target
 from .transform import Conditional, Nesting
 
 # Among many coordinates that mix alike, the worst is only the unluckiest in a short pilot.
-# A single leap would strand a skewed coordinate in its tail.
+# A single leapfrog step would strand a skewed coordinate in its tail.
 _TUNING = Tuning(
     MANY_CHAINS, acceptance=0.8, transitions=5, quantile=0.75, wariness=6, max_step=1.2
 )
@@ -25,17 +25,11 @@ _LARGE_DIM = 8192  # its warm-up is short, and a sparse factor is quicker in a l
 # A transition gets a second one if the hyperparameters' autocorrelation is above this, and above
 # the field's.
 _MAX_UPDATES, _STICKY = 2, 0.55
-_WALK_SHARE = (
-    0.2  # of the hyperparameters' moves; jumps alone would not find a tail that their density lacks
-)
+# Of the hyperparameters' updates. Jumps alone would not find a tail that their density lacks.
+_WALK_SHARE = 0.2
 # The usual optimum; the stride is over sqrt(hyperparameters).
-_WALK_ACCEPTANCE, _FIRST_STRIDE = (
-    0.3,
-    2.0,
-)
-_SIGNIFICANT = (
-    2.0  # standard errors by which the chains must differ from the hyperparameters' density
-)
+_WALK_ACCEPTANCE, _FIRST_STRIDE = 0.3, 2.0
+_SIGNIFICANT = 2.0  # standard errors between the chains and the hyperparameters' density
 _FAR = 0.5  # in sds: after such a shift the chains may still be on their way
 
 

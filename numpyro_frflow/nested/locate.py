@@ -25,9 +25,9 @@ from .interpolation import Interpolation
 # changes the field's sds by about a fifth; but no further than a log scale can bear.
 _FIRST_WIDTH, _MAX_FIRST_WIDTH = 0.2, 0.4
 _MAX_ROUNDS = 30
-_REACH = 3.0  # of a step, in units of the design points' spread
-_NARROWING, _WIDENING = 0.15, 2.0  # of that spread, at most, in a round
-_SETBACK, _BACKTRACKING = 1.0, 0.5  # after a step that loses so many nats, this share of the spread
+_REACH = 3.0  # of a step, in sds of the design points
+_NARROWING, _WIDENING = 0.15, 2.0  # of those sds, at most, in a round
+_SETBACK, _BACKTRACKING = 1.0, 0.5  # after a step that loses so many nats, this share of the sds
 _MAX_BACKTRACKS = 5  # in a row, after which it is the field's flow that fails
 # Sds of the hyperparameters, within which the design points must lie for the quadratic to hold.
 _NEAR = 3.0

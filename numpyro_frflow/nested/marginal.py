@@ -23,11 +23,10 @@ from .field import Gaussians
 from .sparse.precision import Structure
 from .transform import Nesting
 
-_PAIRS = 2  # of nodes in the negative ELBO; their error is a part of the gap
-# Draws at a design point: as many as that work buys. The most can measure a gap of about three
-# nats.
+_PAIRS = 2  # of nodes in the negative ELBO; their error is a part of the conditional KL
+# Draws at a design point: as many as that work buys. The most can measure a KL of 3 nats.
 _WORK, _MIN_DRAWS, _MAX_DRAWS = 1e7, 8, 256
-_TAPER = 0.25  # a power of the spread, so mild that the gaps in its tails still count
+_TAPER = 0.25  # a power of the design, so mild that the KLs in its tails still count
 
 
 def field_log_weights(

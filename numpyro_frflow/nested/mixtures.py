@@ -38,8 +38,8 @@ class Mixtures(NamedTuple):
     hyperparameters: Mixture
     design: Mixture
     ends: np.ndarray  # the last draws with mass, at both ends of each hyperparameter
-    refused: np.ndarray  # draws without mass, where the spread before this one most expected some
-    kl: float = np.inf  # of that spread
+    refused: np.ndarray  # draws without mass, where the last design most expected some
+    kl: float = np.inf  # of that design
 
     @classmethod
     def of(cls, modes: Mixture) -> Mixtures:

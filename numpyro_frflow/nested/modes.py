@@ -24,7 +24,7 @@ from .locate import locate
 from .mixtures import DEPTH
 from .transform import Nesting
 
-_ELSEWHERE = 5.0  # nats by which a rival must beat what the fit expects of its place
+_ELSEWHERE = 5.0  # nats by which a second mode must beat what the fit expects of its place
 _OTHER_SCALE = 4.0  # sds from each known mode, in some scale
 _MAX_SCALE_MODES = 3  # each shapes the hyperparameters anew
 

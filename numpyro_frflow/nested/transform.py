@@ -1,6 +1,6 @@
 """A field that is Gaussian given a few hyperparameters, as a transform: x = m(t) + L(t)^-T e.
 
-The precision Q = L L' and Q m are sums of `Terms` in the hyperparameters t. It calls no model.
+The precision Q = L L' and Q m are sums over a `Basis` of the hyperparameters t. It calls no model.
 """
 
 from __future__ import annotations
@@ -16,7 +16,7 @@ from jaxtyping import Float
 from ..flow.arrays import Array, chunks, namespace
 from ..flow.mixture import Mixture
 from ..flow.scale_factors import diagonal_factor
-from .basis import Terms
+from .basis import Basis
 from .field import Gaussians
 from .sparse.precision import PrecisionFactor, Structure
 
@@ -39,7 +39,7 @@ class Nesting:
     """The transform of a nested fit. Its u holds the hyperparameters t, and then the noise e."""
 
     structure: Structure
-    terms: Terms
+    terms: Basis
     origin: Float[np.ndarray, " field"]
     precisions: Float[np.ndarray, "terms entries"]
     pulls: Float[np.ndarray, "terms field"]  # of Q (m - origin)

@@ -20,7 +20,7 @@ _NARROWING = 1e-6  # the relative change from rounding data to float32
 class Constants(NamedTuple):
     """A model's array arguments, with their labels."""
 
-    arrays: dict[str, np.ndarray]  # in a stack, with the data sets along the first axis
+    arrays: dict[str, np.ndarray]  # in a batch, with the data sets along the first axis
     labels: Labels
 
     @classmethod

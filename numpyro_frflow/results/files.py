@@ -22,7 +22,7 @@ from ..flow.transforms import Bijector, Planar, Radial, Triangular
 from ..model.params import Flattened, Params
 from ..model.signature import Signature
 from ..model.sites import Support
-from ..nested.basis import Terms
+from ..nested.basis import Basis
 from ..nested.sparse.precision import Pattern, Structure
 from ..nested.transform import Nesting
 from ..options import Options
@@ -295,7 +295,7 @@ def _unpack_nesting(checked: Callable[[str, str], np.ndarray], dim: int) -> Nest
     )
     if not (is_whole and is_inside and 0 < len(hyperparameters) < dim):
         raise Refusal("its hyperparameters and the pattern of its field do not fit its sites")
-    structure, terms = Structure.of(pattern), Terms(**read(_TERMS))
+    structure, terms = Structure.of(pattern), Basis(**read(_TERMS))
     nesting = Nesting(structure, terms, **read(_FIELD))
     sizes = nesting.noise_dim, nesting.precisions.shape[1]
     if sizes != (len(structure.field), structure.num_entries) or not (terms.scale > 0).all():

@@ -94,7 +94,7 @@ def log_likelihood(labels: Labels, outputs: SiteValues, leading: tuple[int, ...]
             dataset[labels.variables[site]].attrs |= attrs
     for site in outputs.log_likelihood:
         values = dataset[name := labels.variables[site]]
-        # In a stack, each data set has masks of its own.
+        # In a batch, each data set has masks of its own.
         own = without_ties(
             without_masked(values, outputs.masks.get(site) if len(leading) == 2 else None)
         )
@@ -202,8 +202,7 @@ def without_ties(values: Any) -> Any:
 
 
 def _at(places: np.ndarray, dim: str, values: Any, first: int, count: int) -> Any:
-    """The values with `count` axes from the `first` made into one, `dim`, at those `places` alone.
-    """
+    """The values at those `places` of `count` axes from the `first`, along one axis `dim`."""
     before, after = slice(first), slice(first + count, None)
     flat = values.data.reshape(*values.shape[before], -1, *values.shape[after])
     others = *values.dims[before], *values.dims[after]

@@ -30,8 +30,9 @@ def add_to(
     shape: tuple[int, int],
     num_draws: int | None,
 ) -> Any:
-    """Add the group, and return `result` at its draws, since ArviZ takes the posterior's ESS for
-    theirs.
+    """`result` at the draws of the group, which is added to it.
+
+    ArviZ takes the posterior's ESS for that of the log likelihood, so their draws must match.
     """
     (chains, length), places = shape, _choose_draws(fitted, shape, num_draws)
     chosen = (length * np.arange(chains)[:, None] + places).ravel()

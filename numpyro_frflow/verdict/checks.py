@@ -9,7 +9,7 @@ from typing import NamedTuple
 from ..correction.draws import Draws
 from ..correction.modes import second_mode
 from ..fit.context import AssessedFit, Context
-from ..mcmc.jumps import Modes
+from ..mcmc.jumps import Darting
 from . import of_fit, of_floats, of_gradient, of_modes, of_tails
 from .inspection import Fault, Inspection
 
@@ -222,7 +222,7 @@ class Verdict(NamedTuple):
         return Kind.FATAL not in kinds and (bool(may_mend) or self.lacking is not None)
 
     @property
-    def lacking(self) -> Modes | None:
+    def lacking(self) -> Darting | None:
         """A mode that the draws lack and chains could jump to, unless others would be left."""
         found = [own.check.detect for own in self.problems if own.check.kind is Kind.OF_MODES]
         if found != [of_modes.draws_lack_a_mode]:

@@ -15,9 +15,8 @@ _MAX_FAILURES = 0.003  # of draws nudged by half an sd: a cut 2.6 sd from the me
 _NUDGES = 1024  # enough to see that share
 _NUDGE = math.sqrt(8)  # a difference of two draws, divided by it, has half their sd
 
-_MAX_WIDTH = (
-    1.1  # of the draws, in sds of the spread; it is 0.7 where the hyperparameters are Gaussian
-)
+# Of the draws, in sds of the design. It is 0.7 where the hyperparameters are Gaussian.
+_MAX_WIDTH = 1.1
 
 _MAX_UNCORRECTED_ERROR = 0.12  # in sds: accurate, plus the noise of measuring it
 _MAX_SCORE = 1e3  # so that infinite errors can be ranked along with the others

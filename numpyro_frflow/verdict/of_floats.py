@@ -60,7 +60,7 @@ def is_noisy(inspection: Inspection) -> Fault | None:
     if inspection.draws.error_bound is not None:
         return None
     points, scale_factor = inspection.draws.points, inspection.heaviest_gaussian.scale_factors
-    nats = noise(
+    nats = rounding_noise(
         inspection.target,
         scale_factor,
         points[evenly(SEGMENTS, len(points))],
@@ -69,7 +69,7 @@ def is_noisy(inspection: Inspection) -> Fault | None:
     return Fault([], (float(nats),)) if nats else None
 
 
-def noise(
+def rounding_noise(
     target: Target, scale_factor: ScaleFactor, starts: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
     """The nats by which values disagree with gradients, if they do over short strides and long.

@@ -111,6 +111,5 @@ def of_folds(
 
 
 def _names() -> tuple[str, str, str]:
-    """ArviZ's names for the pointwise values, their total and the effective number of parameters.
-    """
+    """ArviZ's names for the pointwise values, their total and the effective parameters."""
     return ("elpd_i", "elpd", "p") if is_arviz_1() else ("loo_i", "elpd_loo", "p_loo")

@@ -36,7 +36,7 @@ DatasetsPotential = Callable[[np.ndarray, Array, int], ValueAndGrad]
 
 _STARTS = 4  # two from the prior and two from the box
 _BATCH_ELEMENTS = 1 << 16  # in the covariances of a batch, which should stay near the processor
-# A batch runs as long as its slowest member, which can go on alone.
+# A batch runs as long as its slowest data set, which can go on alone.
 _START_STEPS, _FINE_STEPS = 100, 50
 
 _EFFICIENCIES = 0.7, 0.2  # for which each try has enough proposals
@@ -210,7 +210,7 @@ def _finished(
             pareto_k=pareto_k,
         )
         for row, counter, pareto_k in zip(
-            rows, map(targets.counter, dataset_indices[rows]), psis.shapes(weights), strict=True
+            rows, map(targets.counter, dataset_indices[rows]), psis.pareto_ks(weights), strict=True
         )
     ]
     return Finished(dataset_indices[rows], points, proposals.log_density.take(chosen), verdicts)
@@ -235,5 +235,5 @@ def _strain_floats(target: Target, gaussians: Mixture, rng: np.random.Generator)
         (ends > of_floats.safe_reach(target)).any(1)
         | (spacing >= of_floats.MAX_SPACING)
         | (_MARGIN * coarseness > of_floats.MAX_COARSENESS)
-        | (of_floats.noise(target, gaussians.scale_factors, starts, rng)[:, 0] > 0)
+        | (of_floats.rounding_noise(target, gaussians.scale_factors, starts, rng)[:, 0] > 0)
     )

@@ -77,8 +77,7 @@ def infer_many(model: Callable, settings: Settings, key: Array, data: Arguments)
 
 
 def _solve_all(job: Job, datasets: Datasets) -> Iterator[Part]:
-    """The solutions: of a batch where that will do, and else of one data set, unless it is refused.
-    """
+    """The solutions, each of a batch or of one data set. A refused data set has none."""
     compiled, constrain, options, rng, bad_indices, *_ = job
     context = Context(compiled.target(), options, rng, History(options.max_steps))
     targets = Targets(context.target, compiled.potential, datasets.size)

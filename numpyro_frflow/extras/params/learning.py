@@ -17,7 +17,7 @@ from ...compile.traced import TracedModel
 from ...errors import ModelError, warn
 from ...families import FAMILIES
 from ...fit.context import Context, History
-from ...fit.lbfgs import Place, downhill
+from ...fit.lbfgs import Place, minimise
 from ...fit.modes.search import find_modes
 from ...flow.arrays import Array, take
 from ...flow.estimators import ValueAndGrad
@@ -127,7 +127,7 @@ def _learn(context: Context, joint: Joint, theta: np.ndarray, gaussian: Mixture)
 
     def descend(start: np.ndarray, floor: float) -> Place:
         memory = int(np.clip(_MEMORY_FLOATS // theta.size, 1, _MEMORY))
-        return downhill(target, start, scale_factor, floor, is_done, memory)
+        return minimise(target, start, scale_factor, floor, is_done, memory)
 
     # Rounding or a kink can end a line search early, so it starts again until that gains nothing.
     last, end = np.inf, descend(theta, 0.0)

@@ -13,7 +13,7 @@ from ...flow.arrays import take
 from ...flow.mixture import Mixture
 from ...target import Target
 from ..context import Context, Fit
-from ..lbfgs import Place, downhill
+from ..lbfgs import Place, minimise
 from .basins import lie_in_any, lie_inside, same_mode
 from .neighbours import NEGLIGIBLE, have_neighbours, neighbours
 from .peaks import descend_to_peaks, may_seek_peaks
@@ -94,7 +94,7 @@ def _agree_on_many_rows(context: Context, gaussian: Mixture) -> bool:
 
     for start in finite_points(target, _POINTS_ON_MANY_ROWS, context.rng):
         half_way = np.linalg.norm(gaussian.whiten(start[None])) / 2
-        end = downhill(target, start, scale_factor.scaled(half_way), floor, is_done)
+        end = minimise(target, start, scale_factor.scaled(half_way), floor, is_done)
         if has_arrived(end):
             continue
         if end.potential < floor + NEGLIGIBLE * target.dim:

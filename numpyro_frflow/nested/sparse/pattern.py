@@ -30,7 +30,7 @@ _FEW_FALSE = 1e-3  # the share of false neighbours that is not worth another rou
 _MIN_SUMMED = 48  # coordinates; a smaller site is cheap enough as a part of the dense block
 _TRIALS, _NEARLY_ALL = 3, 0.9  # a site is summed if each trial stirs nearly all of it
 _SAMPLE = 16  # coordinates, one batch of the model
-_BUSY = 4  # a node that touches this part of the others is quicker in the dense dense block
+_BUSY = 4  # a node that touches this part of the others is quicker in the dense block
 
 
 def find_pattern(

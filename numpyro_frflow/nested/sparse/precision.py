@@ -43,8 +43,8 @@ class Blocks(NamedTuple):
     diagonal: Float[np.ndarray, "*batch sparse"]
     edges: Float[np.ndarray, "*batch edges"]
     sums: Float[np.ndarray, "*batch sites sparse"]  # S
-    across: Float[np.ndarray, "*batch border sparse"]  # B
-    corner: Float[np.ndarray, "*batch border border"]  # C
+    across: Float[np.ndarray, "*batch dense sparse"]  # B
+    corner: Float[np.ndarray, "*batch dense dense"]  # C
 
     def flat(self) -> Float[np.ndarray, "*batch entries"]:
         batch = self.diagonal.shape[:-1]
@@ -201,7 +201,7 @@ class PrecisionFactor(NamedTuple):
 
     sparse: SparseCholesky
     stretch: _Stretch
-    across: Float[np.ndarray, "batch border sparse"]  # the dense block's rows of L
+    across: Float[np.ndarray, "batch dense sparse"]  # the dense block's rows of L
     corner: DenseCholesky
 
     @property
