@@ -14,6 +14,8 @@ from ..flow.quadrature import STEIN_DEGREE, Quadrature, Rule, default_quadrature
 from ..flow.step import Info
 
 MAX_GRID_DIM = 3  # up to here a fine Gauss-Hermite grid is affordable
+# Up to here many dense components are cheap, as starts, and a handful can cover a posterior.
+MAX_MIXTURE_DIM = 20
 
 
 class Scheme(NamedTuple):

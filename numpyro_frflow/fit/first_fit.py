@@ -17,7 +17,7 @@ from .modes.restarts import restarts_agree
 from .modes.search import Modes, find_modes
 
 _RESUME_STEPS = 60  # a last fit that needs more is no better than a fresh start
-_MAX_STEIN_FALLBACK_DIM = 30  # the Stein form's nodes grow as d^2
+_MAX_STEIN_FALLBACK_DIM = 32  # the Stein form's nodes grow as d^2
 _MIN_ESS_FOR_A_CENTRE = 20  # it need only lie in the right half of the turn
 
 

@@ -9,6 +9,7 @@ import math
 import numpy as np
 
 from ..families import family_of
+from ..families.family import MAX_MIXTURE_DIM
 from ..flow.approximation import Approximation, pull
 from ..flow.arrays import concatenate, select, take
 from ..flow.mixture import Mixture
@@ -29,7 +30,6 @@ _INTERIM_STEPS = 20  # enough for new components to show where the next are miss
 # Components that overlap trade mass slowly, so their last flow is long and strict.
 _LAST_STEPS, _LAST_TOLERANCE = 400, 2e-5
 
-MAX_DIM = 20  # above it, a handful of components covers too little to pay
 MIN_NEW = 3  # components a round, since one alone often joins its neighbour
 _MIN_WEIGHT = 2e-4  # less than one of 4,000 draws
 _NEW_MASS = 0.3  # for the new components together, so that the flow feels them at once
@@ -62,7 +62,7 @@ def with_components(context: Context, fit: Fit, count: int) -> Fit:
     dim = context.target.dim
     if fit.approximation.base.num_components == count:
         return fit
-    peak = count + (min(count + 2, _MAX_OVERSHOOT) if dim <= MAX_DIM else 0)
+    peak = count + (min(count + 2, _MAX_OVERSHOOT) if dim <= MAX_MIXTURE_DIM else 0)
     while (present := fit.approximation.base.num_components) < peak:
         more = min(peak - present, max(MIN_NEW, present))
         proposals = pilot(context.target, fit.proposal, context.rng)

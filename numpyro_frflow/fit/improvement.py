@@ -8,6 +8,7 @@ import numpy as np
 
 from ..errors import ModelError
 from ..families import family_of
+from ..families.family import MAX_GRID_DIM, MAX_MIXTURE_DIM
 from ..flow.approximation import Approximation, pull_back
 from ..flow.arrays import take
 from ..flow.maps import ShearMap, TriangularMap
@@ -42,7 +43,7 @@ _PRECEDENCE = 4.0
 _MIN_AT_STAKE = 0.02  # nats that they must be able to gain
 _MIN_TRANSFORM_GAIN, _KL_CAP = 0.25, 2.0  # a share of the KL, of which a large value is unsure
 
-_MAX_COMPONENTS, _MAX_COMPONENTS_IF_SMALL, _SMALL_DIM = 12, 32, 3  # a step costs their square
+_MAX_COMPONENTS, _MAX_COMPONENTS_IF_SMALL = 12, 32  # a step costs their square
 _GROWTH_ROUNDS, _GROWTH_STEPS = 8, 40  # the next round carries on where one has stopped
 _MIN_GAIN, _MIN_GAIN_SHARE = 0.001, 0.1  # in nats and of the KL, or a round has failed
 _MAX_FAILURES = 2  # in a row, since one may be bad luck in placing components
@@ -107,9 +108,9 @@ def add_transform(context: Context, current: AssessedFit) -> AssessedFit:
 def add_components(context: Context, current: AssessedFit) -> AssessedFit:
     """The fit with more components where it misses mass, for as long as they pay."""
     dim, options, failures = context.target.dim, context.options, 0
-    if options.num_components != "auto" or dim > growth.MAX_DIM:
+    if options.num_components != "auto" or dim > MAX_MIXTURE_DIM:
         return current
-    limit = _MAX_COMPONENTS_IF_SMALL if dim <= _SMALL_DIM else _MAX_COMPONENTS
+    limit = _MAX_COMPONENTS_IF_SMALL if dim <= MAX_GRID_DIM else _MAX_COMPONENTS
     for _ in range(_GROWTH_ROUNDS):
         fit, proposals = current.fit, current.proposals
         present = fit.approximation.base.num_components
@@ -136,7 +137,7 @@ def cover_tails(context: Context, current: AssessedFit) -> AssessedFit:
     approximation, base = fit.approximation, fit.approximation.base
     if fit.runaway or not family_of(base).is_complete:
         return current
-    is_small, has_chains = target.dim <= growth.MAX_DIM, context.options.allows_hmc(target.order)
+    is_small, has_chains = target.dim <= MAX_MIXTURE_DIM, context.options.allows_hmc(target.order)
     if has_chains and not is_small and proposals.efficiency <= MIN_EFFICIENCY:
         return current
     tails = in_long_tails(target, pull_back(approximation, target), base)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...families import conditional_sds
-from ...families.family import Family
+from ...families.family import MAX_MIXTURE_DIM, Family
 from ...families.low_rank import LowRank
 from ...flow.arrays import take
 from ...flow.mixture import Mixture
@@ -29,9 +29,7 @@ _CAUTIOUS_SAMPLE = 32  # draws that give the prior's centre and spread
 # Of the sds of a user's start, until the potential rises by no more than a nat for each coordinate.
 _NARROWINGS = 0.1 ** np.arange(6)
 
-# The highest dimension, and the starts that are not screened. A start's cost grows with d.
-_UNSCREENED = (2, 16), (16, 8), (128, 4), (np.inf, 2)
-_SCREENED_DIM = 16  # above it, dense starts cost more than many rough ones
+_DENSE_STARTS, _UNSCREENED_LARGE_STARTS = 8, 4  # a start's cost grows with d
 # Half are from the prior, in mirrored pairs. The larger number misses a basin that holds a fifth
 # of a symmetric prior once in sixty times; a model with more work than this gets the smaller.
 _STARTS, _COSTLY_STARTS, _COSTLY = 32, 16, 1e5
@@ -163,9 +161,9 @@ def _narrowing(target: Target, points: np.ndarray) -> np.ndarray:
 def draw_starts(context: Context, attempt: int = 0) -> Starts:
     """One round of starts. Many are screened, unless they are small or a solver is costly."""
     target = context.target
-    is_small = context.family.is_complete and target.dim <= _SCREENED_DIM
-    if is_small or not target.order or target.has_solver:
-        count = next(count for dim, count in _UNSCREENED if target.dim <= dim)
+    is_small = target.dim <= MAX_MIXTURE_DIM
+    if (is_small and context.family.is_complete) or not target.order or target.has_solver:
+        count = _DENSE_STARTS if is_small else _UNSCREENED_LARGE_STARTS
         return Starts.at(target, finite_points(target, count, context.rng, attempt))
     return screen(context)
 
