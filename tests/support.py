@@ -1,5 +1,7 @@
 """Models with known posteriors, and the comparison that most tests end in."""
 
+from pathlib import Path
+
 import jax
 import numpy as np
 import numpyro
@@ -13,6 +15,8 @@ from numpyro_frflow.compile.devices import Placement
 from numpyro_frflow.compile.traced import trace_model
 
 KEY = jax.random.PRNGKey(0)
+ROOT = Path(__file__).parent.parent
+FIXTURES = ROOT / "tests" / "fixtures"
 
 
 def fit(model, *args, seed=0, data=None, **options):

@@ -1,3 +1,5 @@
+"""The class's options, members and errors."""
+
 import pickle
 
 import jax

@@ -84,5 +84,5 @@ def test_only_its_own_front_end_imports_pymc():
     assert importers(".", ("pymc", "pytensor", "extras.pymc_model")) == {"pymc.py", "pymc_model.py"}
 
 
-def test_only_the_families_know_a_low_rank_root():
+def test_only_the_families_know_a_low_rank_factor():
     assert importers("fit", ["flow.scale_factors.LowRankFactor"]) == set()

@@ -60,7 +60,7 @@ def test_the_result_is_exact_and_is_what_pymc_takes_back(shops):
     assert az.loo(result, pointwise=True).pareto_k.size == 30
 
 
-def test_the_seed_settles_the_draws_and_var_names_the_variables(shops):
+def test_the_seed_decides_the_draws_and_var_names_the_variables(shops):
     def total(seed):
         result = sample(50, model=shops, var_names=["total"], random_seed=seed, progressbar=False)
         assert list(result.posterior.data_vars) == ["total"]

@@ -1,9 +1,10 @@
+"""Fits on several threads at once."""
+
 import subprocess
 import sys
 import time
 import warnings
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 
 import numpy as np
 import numpyro.distributions as dist
@@ -11,8 +12,8 @@ import pytest
 from numpyro import plate, sample
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from .support import assert_law, assert_moments, fit, normal_mean_truth
-from .test_hangs import process, process_problem
+from .compile.test_hangs import process, process_problem
+from .support import ROOT, assert_law, assert_moments, fit, normal_mean_truth
 
 
 @pytest.mark.oldest_too
@@ -51,6 +52,5 @@ def test_a_thread_fits_after_the_main_one_has_ended():
         "    print(round(fit(normal_mean, np.full(100, 3.0)).get_samples()['mu'].mean()))\n"
         "threading.Thread(target=job).start()"
     )
-    root = Path(__file__).parent.parent
-    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, cwd=root)
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, cwd=ROOT)
     assert done.stdout == "3\n", done.stderr

@@ -96,7 +96,7 @@ def counts_data(groups):
 
 
 def counts_truth(y):
-    """The mean and sd of both hubs. Each group is integrated out on a grid."""
+    """The mean and sd of both hyperparameters. Each group is integrated out on a grid."""
     totals, repeats = np.unique(y.sum(1), return_counts=True)
     effect, offsets = np.linspace(-5, 6, 400), np.linspace(-6, 6, 41) / np.sqrt(len(y))
     mu, tau = np.meshgrid(0.5 + offsets, 0.6 + offsets[offsets > -0.55])

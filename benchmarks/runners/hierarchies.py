@@ -102,7 +102,7 @@ def main():
         [name, ratios[name], *(describe(own[m]) if m in own else "" for m in methods)]
         for name, own in runs.items()
     ]
-    header = ["posterior", "d", "hubs", "correction"]
+    header = ["posterior", "d", "hyperparameters", "correction"]
     header += [f"float{bits}: {what}" for bits in (64, 32) for what in ("worst error", "reliable")]
     write(
         "hierarchies",

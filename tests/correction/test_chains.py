@@ -1,0 +1,254 @@
+"""Whole fits that end in chains, against closed forms. Many share one model, to compile less."""
+
+import arviz as az
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+from numpyro import factor, plate, sample
+from scipy import special, stats
+
+from benchmarks.models.gallery import GALLERY
+from benchmarks.models.hard import HARD
+from benchmarks.models.truth import of_law, on_grid
+from benchmarks.runners.score import errors
+from numpyro_frflow import FRFlow
+from numpyro_frflow.correction import draws as corrected
+from numpyro_frflow.correction import modes
+from numpyro_frflow.importance import gate
+from numpyro_frflow.mcmc import budget, hmc
+from numpyro_frflow.nested import fitting
+
+from ..support import KEY, fit, set_defaults, unreliable
+
+
+def skewed(share, neck):
+    """Gumbel coordinates beside `x`, which has a second mode with that share, and a funnel."""
+    x = sample("x", dist.Normal(0, 30))
+    near, far = dist.Normal(-20, 1).log_prob(x), dist.Normal(20, 0.5).log_prob(x)
+    modes = jnp.logaddexp(jnp.log1p(-share) + near, jnp.log(share) + far)
+    factor("modes", modes - dist.Normal(0, 30).log_prob(x))
+    rest = sample("rest", dist.Gumbel().expand([30]))
+    sample("narrow", dist.Normal(0, jnp.exp(neck * jnp.sin(rest[0] * 2))))
+
+
+ONE_MODE, TWO_MODES, NECKS = np.array([[0, 0], [0.2, 0], [0, 7]], np.float32)
+
+
+@pytest.fixture
+def poor_weights(monkeypatch):
+    """And moves that get nowhere."""
+    monkeypatch.setattr(gate, "passes", lambda *_: False)
+    monkeypatch.setattr(corrected, "run_split_hmc", lambda *_: None)
+
+
+@pytest.mark.oldest_too
+def test_the_chains_are_exact_and_say_how_they_went(poor_weights, capsys):
+    flow = FRFlow(skewed, num_samples=1002)
+    result = flow.run(KEY, *ONE_MODE)
+    found, draws = flow.diagnostics, flow.get_samples()
+    assert (result.posterior.attrs["correction"], found.reliable) == ("hmc", True)
+    assert errors({"rest": draws["rest"].ravel()}, {"rest": of_law(stats.gumbel_r())}).worst < 0.03
+    assert abs(found.log_evidence) < 3 * found.log_evidence_se < 0.3
+    assert "chains, least ESS" in (shown := capsys.readouterr().err) and "s left" in shown
+    assert {stage.name: stage.gradients for stage in found.stages}["chains"] > 4000
+
+    names = "diverging", "lp", "energy", "acceptance_rate", "step_size", "n_steps"
+    assert {name: result.sample_stats[name].shape for name in names} == dict.fromkeys(
+        names, (3, 334)
+    )
+    lp = stats.norm.logpdf([draws["x"] + 20, draws["narrow"]]).sum(0)
+    lp += stats.gumbel_r.logpdf(draws["rest"]).sum(1)
+    np.testing.assert_allclose(result.sample_stats["lp"].values.ravel(), lp, atol=1e-3)
+
+
+def test_the_same_key_gives_the_same_draws(poor_weights):
+    first, second = (fit(skewed, *ONE_MODE).get_samples()["rest"] for _ in range(2))
+    np.testing.assert_array_equal(first, second)
+
+
+def without_jumps(monkeypatch, *kinds):
+    for kind in kinds:
+        monkeypatch.setattr(corrected, kind, lambda *_: None)
+
+
+@pytest.mark.parametrize(
+    "absent", [(), ("to_proposals",), ("to_proposals", "are_alike")], ids=["any", "darting", "none"]
+)
+def test_separate_modes_keep_their_weights_by_any_jump_or_none(poor_weights, monkeypatch, absent):
+    without_jumps(monkeypatch, *absent)
+    flow = fit(skewed, *TWO_MODES)
+    found, x = flow.diagnostics, flow.get_samples(group_by_chain=True)["x"]
+    assert found.correction == "hmc" and abs(found.log_evidence) < 3 * found.log_evidence_se < 0.3
+    np.testing.assert_allclose((x > 0).mean(1), 0.2, atol=0.06)
+    assert (x > 0).mean() == pytest.approx(0.2, abs=0.03)
+    assert (x[x < 0].std(), x[x > 0].std()) == pytest.approx((1, 0.5), rel=0.1)
+
+
+def test_a_mode_whose_mass_cannot_be_measured_leaves_the_weights_uncertain(
+    poor_weights, monkeypatch
+):
+    without_jumps(monkeypatch, "to_proposals", "are_alike")
+    masses = iter([(0.0, 0.01), (-1000.0, np.inf)])
+    monkeypatch.setattr(modes, "log_mass_by_bridge", lambda *_: next(masses))
+    unreliable(skewed, *TWO_MODES, match="weights of separate modes")
+
+
+def test_chains_that_cannot_mix_end_within_their_budget_and_show_it():
+    options = {"correction": "hmc", "transform": None, "match": 'Use correction="auto"'}
+    flow = unreliable(skewed, *NECKS, **options)
+    found = flow.diagnostics
+    assert {stage.name: stage.gradients for stage in found.stages}["chains"] < 3.1e5
+    assert found.correction == "hmc" and np.isnan(found.log_evidence)
+    shown = max(float(own.max()) for own in az.rhat(flow.result).values())
+    assert shown - 1 > (found.r_hat - 1) / 2 > 0.02
+
+
+def test_divergences_are_reported_and_kept_with_the_draws(poor_weights, monkeypatch):
+    step = hmc.step
+
+    def diverging(*arguments):
+        state, info = step(*arguments)
+        return state, info._replace(is_divergent=np.arange(16) == 0)
+
+    monkeypatch.setattr(hmc, "step", diverging)
+    flow = unreliable(skewed, *ONE_MODE, match="6.2% of the chains' transitions diverged")
+    assert flow.result.sample_stats["diverging"].sum() == 250
+
+
+def test_a_lost_chain_starts_again_in_the_warm_up(poor_weights, monkeypatch):
+    init, calls = hmc.init, []
+
+    def with_one_lost(integrate, geometry, points):
+        calls.append(points.copy())
+        calls[-1][0, 1:4] -= 30 * (len(calls) == 1)  # where a Gumbel's potential is 1e13
+        return init(integrate, geometry, calls[-1])
+
+    monkeypatch.setattr(hmc, "init", with_one_lost)
+    assert fit(skewed, *ONE_MODE).get_samples()["rest"].min() > -4
+
+
+def test_an_interrupt_during_the_chains_keeps_the_fit(poor_weights, monkeypatch):
+    def interrupted(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(hmc, "step", interrupted)
+    flow = FRFlow(skewed, progress_bar=False)
+    with pytest.raises(KeyboardInterrupt):
+        flow.run(KEY, *ONE_MODE)
+    assert flow.approximation.sample(KEY, 1000)[:, 0].mean() == pytest.approx(-20, abs=0.2)
+
+
+def test_cheap_chains_run_on_to_twice_the_effective_size(poor_weights, monkeypatch):
+    set_defaults(monkeypatch, budget.wanted_ess, cheap_work=np.inf)
+    assert fit(skewed, *ONE_MODE).diagnostics.mcmc_ess > 2000
+    set_defaults(monkeypatch, budget.wanted_ess, cheap_work=0)
+    assert 1000 < fit(skewed, *ONE_MODE).diagnostics.mcmc_ess < 2000
+
+
+def test_cheap_split_hmc_runs_on_too(monkeypatch):
+    def model():
+        sample("x", dist.Gamma(4.0).expand([16]))
+
+    monkeypatch.setattr(gate, "passes", lambda *_: False)
+    found = fit(model, transform=None, num_components=1).diagnostics
+    assert {stage.name for stage in found.stages} & {"moves", "chains"} == {"moves"}
+    assert found.mcmc_ess > 2000
+
+
+def test_the_chains_serve_a_batch_with_an_angle_and_linear_algebra(poor_weights):
+    def model(y):
+        sample("angle", dist.VonMises(3.0, 2.0))
+        scale = sample("scale", dist.InverseGamma(3, 2))
+        sample("y", dist.MultivariateNormal(np.zeros(4), scale * np.eye(4)), obs=y)
+
+    ys = np.arange(8.0).reshape(2, 4)
+    result = FRFlow(model, progress_bar=False).run_many(KEY, ys)
+    assert set(result.diagnostics["correction"].values) == {"hmc"}
+    for index, y in enumerate(ys):
+        draws = {
+            name: result.posterior[name].values[..., index].ravel() for name in ("scale", "angle")
+        }
+        truth = of_law(stats.invgamma(5, scale=2 + y @ y / 2))
+        assert errors(draws, {"scale": truth}).quantile < 0.2
+        assert np.cos(draws["angle"] - 3).mean() == pytest.approx(0.698, abs=0.04)
+
+
+def test_a_hard_bound_is_no_divergence(poor_weights):
+    model, reference = HARD["wall"]()
+    flow = fit(model)
+    assert (flow.diagnostics.correction, flow.diagnostics.divergence_rate) == ("hmc", 0)
+    assert errors(flow.get_samples(), reference).worst < 0.1
+
+
+def test_a_horseshoe_is_right_and_cheap_whether_centred_or_not():
+    y, noise = np.r_[20, -8, 3, np.linspace(-1.5, 1.5, 17)], 1.0
+
+    def model(is_centred):
+        scales = sample("overall", dist.HalfCauchy(0.3)) * sample(
+            "own", dist.HalfCauchy().expand([20])
+        )
+        if is_centred:
+            means = sample("means", dist.Normal(0, scales))
+        else:
+            means = scales * sample("z", dist.Normal().expand([20]))
+        sample("y", dist.Normal(means, noise), obs=y)
+
+    def log_half_cauchy(t):  # of the log of a unit one
+        return -np.logaddexp(t, -t)
+
+    t, own = np.linspace(-8, 4, 600), np.linspace(-14, 16, 600)
+    sds = np.hypot(noise, np.exp(t[:, None, None] + own[:, None]))
+    marginals = special.logsumexp(stats.norm.logpdf(y, 0, sds) + log_half_cauchy(own)[:, None], 1)
+    truth = on_grid(t, marginals.sum(1) + log_half_cauchy(t - np.log(0.3)))
+    for is_centred in (True, False):
+        flow = fit(model, is_centred)
+        assert errors({"t": np.log(flow.get_samples()["overall"])}, {"t": truth}).worst < 0.12
+        assert flow.diagnostics.num_gradient_evals < 800_000
+
+
+@pytest.mark.parametrize(
+    ("name", "most"),
+    [
+        ("regularised_horseshoe", 500_000),
+        pytest.param("varying_noise_gp", 700_000, marks=pytest.mark.slow),
+    ],
+)
+def test_a_whole_fit_of_a_hard_model_takes_few_gradients(name, most):
+    assert fit(GALLERY[name]()).diagnostics.num_gradient_evals < most
+
+
+def test_a_product_of_latents_is_left_to_the_chains_at_the_first_design_point():
+    stages = {
+        own.name: own.gradients for own in fit(GALLERY["factor_analysis"]()).diagnostics.stages
+    }
+    assert stages["hubs"] < 3000 and stages.keys() & {"knots", "moves", "chains"} == {"chains"}
+    assert sum(stages.values()) < 150_000
+
+
+@pytest.mark.parametrize("is_costly", [False, True])
+def test_a_skewed_field_gets_design_points_only_if_cheap_and_no_wrong_evidence(
+    monkeypatch, is_costly
+):
+    work = 0 if is_costly else np.inf
+    set_defaults(monkeypatch, fitting.check_prospects, few=0, costly_work=work)
+    y = np.random.default_rng(0).poisson(np.random.default_rng(1).gamma(1.5, 1.0, 500))
+
+    def model():
+        rate = sample("b", dist.LogNormal(0, 1))
+        with plate("group", len(y)):
+            sample("y", dist.Poisson(sample("rate", dist.Gamma(1.5, rate))), obs=y)
+
+    t = np.linspace(-1, 1, 801)
+    log_p = stats.nbinom.logpmf(y, 1.5, special.expit(t)[:, None]).sum(1) + stats.norm.logpdf(t)
+    flow = fit(model)
+    found = flow.diagnostics
+    assert errors({"t": np.log(flow.get_samples()["b"])}, {"t": on_grid(t, log_p)}).worst < 0.12
+    assert np.isfinite(flow.result.sample_stats["energy"]).all()
+    route = {stage.name for stage in found.stages} & {"knots", "moves", "chains"}
+    assert route == ({"chains"} if is_costly else {"knots", "moves"})
+    if np.isnan(found.log_evidence):
+        assert "log_evidence is NaN" in found.note
+    else:
+        truth = special.logsumexp(log_p) + np.log(t[1] - t[0])
+        assert abs(found.log_evidence - truth) < 3 * found.log_evidence_se < 1

@@ -1,0 +1,254 @@
+"""The parts of the chains: the kernel against exact draws, and the adaptation against BlackJAX."""
+
+import arviz as az
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+from numpyro import sample
+from scipy import signal, stats
+
+from numpyro_frflow.compile import jax_internals
+from numpyro_frflow.mcmc import hmc
+from numpyro_frflow.mcmc.adaptation import DualAveraging, JumpDistances, length_factor
+from numpyro_frflow.mcmc.centring import Coefficients, Roles
+from numpyro_frflow.mcmc.diagnostics import in_order_of_disagreement, mixing
+from numpyro_frflow.mcmc.geometry import Geometry, Sample, with_best_rank
+from numpyro_frflow.mcmc.metric import fisher_metric
+from numpyro_frflow.mcmc.sampling import Thinned
+from numpyro_frflow.mcmc.trajectory import compile_integrator
+
+from ..support import target_of
+
+CHAINS = 20_000
+
+
+def funnel():
+    v = sample("v", dist.Normal(0, 1.5))
+    sample("x", dist.Normal(0, jnp.exp(v)).expand([5]))
+
+
+def exact_draws(rng, size):
+    noise = rng.normal(size=(size, 6))
+    return np.c_[1.5 * noise[:, 0], np.exp(1.5 * noise[:, :1]) * noise[:, 1:]]
+
+
+def poor_geometry(target, rng, is_split):
+    """Nothing in it is the identity, and nothing suits the funnel."""
+    blank = Geometry.blank(Roles.of(target.sites, 6), 2)
+    own = Coefficients(*(0.2 * rng.normal(size=a.shape) for a in blank.centring.coefficients))
+    scale_factor = blank.scale_factor._replace(
+        scale=rng.uniform(0.7, 1.4, 6),
+        directions=np.linalg.qr(rng.normal(size=(6, 2))).Q.T,
+        stretch=np.array([0.7, 1.5]),
+    )
+    centring = blank.centring._replace(coefficients=own, unit=rng.uniform(0.7, 1.4, 6))
+    return Geometry(centring, 0.2 * rng.normal(size=6), scale_factor, float(is_split))
+
+
+@pytest.mark.oldest_too
+@pytest.mark.parametrize("is_split", [False, True])
+def test_the_kernel_leaves_a_funnel_invariant_and_moves_in_its_neck(is_split):
+    rng, target = np.random.default_rng(0), target_of(funnel)
+    geometry, start = poor_geometry(target, rng, is_split), exact_draws(rng, CHAINS)
+    integrate = compile_integrator(target, geometry, 1000)(geometry)
+    state, retried = hmc.init(integrate, geometry, start), []
+    np.testing.assert_allclose(state.point, start, rtol=1e-3, atol=1e-4)
+    with np.errstate(all="ignore"):
+        for _ in range(12):
+            state, info = hmc.step(integrate, geometry.scale_factor, state, 0.6, 3, rng)
+            retried.append((info.refinement > 1).mean())
+    v, x = state.point[:, 0], state.point[:, 1:]
+    assert np.mean(retried) > 0.2
+    in_neck = (start[:, 0] < -1.5) & (start[:, 0] > -2.5)  # where the first step is unstable
+    assert (np.abs(v - start[:, 0])[in_neck] > 0.01).mean() > 0.9
+    assert stats.kstest(v / 1.5, stats.norm.cdf).pvalue > 1e-3
+    assert stats.kstest((x / np.exp(v)[:, None]).ravel(), stats.norm.cdf).pvalue > 1e-3
+    lp = stats.norm.logpdf(v, 0, 1.5) + stats.norm.logpdf(x, 0, np.exp(v)[:, None]).sum(1)
+    np.testing.assert_allclose(state.log_density, lp, atol=1e-3)
+
+
+def test_a_trajectory_is_reversible_and_its_error_is_of_second_order():
+    rng, target = np.random.default_rng(0), target_of(funnel)
+    geometry = poor_geometry(target, rng, False)
+    integrate = compile_integrator(target, geometry, 1000)(geometry)
+    start = hmc.init(integrate, geometry, 0.5 * rng.normal(size=(50, 6)))
+    velocity = geometry.scale_factor.apply(0.5 * rng.normal(size=(50, 6)))
+
+    def error(steps):
+        end, last = integrate(start, velocity, 0.4 / steps, steps)
+        back, _ = integrate(end, -last, 0.4 / steps, steps)
+        np.testing.assert_allclose(back.point, start.point, atol=1e-4)
+        kinetic = (geometry.scale_factor.solve(np.stack([last, velocity])) ** 2).sum(-1) / 2
+        return np.median(np.abs(end.potential - start.potential + kinetic[0] - kinetic[1]))
+
+    assert error(4) / error(8) == pytest.approx(4, rel=0.1)
+
+
+@pytest.mark.oldest_too
+def test_xla_still_has_the_options_for_trajectories():
+    assert jax_internals.compiler_options(None, for_trajectories=True)
+
+
+def test_dual_averaging_gives_the_steps_of_blackjax():
+    oracle = pytest.importorskip("blackjax.adaptation.step_size")
+    init, update, _ = oracle.dual_averaging_adaptation(0.8, gamma=0.15)
+    theirs, ours = init(0.03), DualAveraging.init(0.3)  # it centres on ten times its first step
+    for acceptance in np.random.default_rng(0).uniform(0.5, 1, 30):
+        theirs, ours = update(theirs, acceptance), ours.update(0.8 - acceptance)
+        assert ours.iterate == pytest.approx(float(theirs.log_step_size), abs=1e-4)
+    # Its average lags by one iterate.
+    assert ours.average == pytest.approx(float(theirs.log_step_size_avg), abs=0.05)
+
+
+def covariance(scale_factor):
+    return scale_factor.covariance_times(np.eye(len(scale_factor.scale)))
+
+
+def test_the_metric_is_that_of_blackjax():
+    oracle = pytest.importorskip("blackjax.adaptation.metric_estimators")
+    rng = np.random.default_rng(0)
+    mixing_matrix, z = rng.normal(size=(5, 5)), rng.logistic(size=(2000, 5))
+    draws, gradients = z @ mixing_matrix.T, np.tanh(z / 2) @ np.linalg.inv(mixing_matrix)
+    with jax.enable_x64():
+        found = oracle.fisher_score_low_rank(jnp.array(draws), -jnp.array(gradients), 5, cutoff=1.0)
+    sigma, directions, eigenvalues = map(np.asarray, found)
+    theirs = np.outer(sigma, sigma) * (np.eye(5) + directions * (eigenvalues - 1) @ directions.T)
+    ratios = np.linalg.eigvals(
+        np.linalg.solve(theirs, covariance(fisher_metric(draws, gradients, 5, rng)))
+    )
+    np.testing.assert_allclose(ratios.real, 1, atol=0.01)
+
+
+def gaussian_sample(rng, scale_factor, size):
+    noise = rng.normal(size=(size, len(scale_factor)))
+    return Sample(noise @ scale_factor.T, noise @ np.linalg.inv(scale_factor))
+
+
+def test_the_metric_of_a_gaussian_is_exact_from_few_draws_in_any_units():
+    rng = np.random.default_rng(0)
+    scale_factor = np.geomspace(1e-6, 1e6, 20)[:, None] * rng.normal(size=(20, 20))
+    found = covariance(fisher_metric(*gaussian_sample(rng, scale_factor, 30), 20, rng))
+    whitened = np.linalg.solve(scale_factor, np.linalg.solve(scale_factor, found).T)
+    np.testing.assert_allclose(whitened, np.eye(20), atol=1e-3)
+
+
+@pytest.mark.parametrize(("correlated", "rank"), [(4, 16), (100, 200)])
+def test_the_metric_is_dense_only_if_a_low_rank_will_not_do(correlated, rank):
+    rng = np.random.default_rng(0)
+    directions = np.linalg.qr(rng.normal(size=(200, correlated))).Q
+    stretches = np.resize([8, 1 / 8], correlated)
+    scale_factor = np.eye(200) + directions * (stretches - 1) @ directions.T
+    blank = Geometry.blank(Roles.of([], 200), 16)
+    found = with_best_rank(blank, gaussian_sample(rng, scale_factor, 500), rng)
+    assert found.scale_factor.rank == rank
+    fresh = gaussian_sample(rng, scale_factor, 500)
+    assert found.divergence(fresh) < blank.divergence(fresh) / 4
+
+
+def settled_length(sds, length):
+    """Under the exact flow of a Gaussian."""
+    rng = np.random.default_rng(0)
+    for _ in range(12):
+        jumps = []
+        for time in length * rng.uniform(0.5, 1.5, 32):
+            x, v = sds * rng.normal(size=(64, 8)), rng.normal(size=(64, 8))
+            cosine, sine = np.cos(time / sds), np.sin(time / sds)
+            moved = cosine * x + sds * sine * v - x, cosine * v - sine * x / sds
+            jumps.append(
+                JumpDistances.of(hmc.Info(time, 1, np.ones(64), None, *moved, None, None, None))
+            )
+        length *= length_factor(JumpDistances.mean(jumps), sds**2)
+    return length
+
+
+@pytest.mark.parametrize("start", [0.3, 12.0])
+def test_the_length_converges_near_a_quarter_turn_of_the_widest_direction(start):
+    assert 1 < settled_length(np.r_[4.0, np.ones(7)], start) / 4 < np.pi / 2
+
+
+def test_the_length_is_near_that_of_blackjax():
+    """Its ChEES has another criterion and a wider jitter, so the means differ somewhat."""
+    blackjax, optax = pytest.importorskip("blackjax"), pytest.importorskip("optax")
+    sds = np.r_[4.0, np.ones(7)]
+    starts = jnp.array(sds * np.random.default_rng(0).normal(size=(64, 8)))
+    adaptation = blackjax.chees_adaptation(lambda x: -((x / sds) ** 2).sum() / 2, num_chains=64)
+    (_, found), _ = adaptation.run(jax.random.PRNGKey(0), starts, 0.5, optax.adam(0.05), 400)
+    arguments = found.get("integration_steps_params", ())
+    steps = [found["integration_steps_fn"](index, *arguments) for index in jnp.arange(32)]
+    theirs = float(found["step_size"]) * np.mean(steps)
+    assert settled_length(sds, 1.0) == pytest.approx(theirs, rel=0.3)
+
+
+def autoregressive(rng, correlations, chains=16, length=250):
+    noise = rng.normal(size=(len(correlations), chains, length + 200))
+    paths = [
+        signal.lfilter([1], [1, -rho], own) for rho, own in zip(correlations, noise, strict=True)
+    ]
+    return np.stack(paths, axis=-1)[:, 200:]
+
+
+def test_the_effective_sizes_are_those_of_arviz():
+    draws = autoregressive(np.random.default_rng(0), [0, 0.5, 0.8])
+    found = mixing(draws)
+    for index in range(3):
+        own = draws[..., index]
+        assert found.bulk_ess[index] == pytest.approx(az.ess(own, method="bulk"), rel=0.1)
+        assert found.tail_ess[index] == pytest.approx(
+            az.ess(own, method="tail", prob=(0.05, 0.95)), rel=0.1
+        )
+    assert found.agree
+
+
+@pytest.mark.parametrize("fault", ["slow", "shifted", "narrow", "in a tail", "frozen", "drifting"])
+def test_one_faulty_coordinate_among_thousands_is_seen(fault):
+    rng = np.random.default_rng(0)
+    draws = rng.normal(size=(16, 250, 2000)).astype(np.float32)
+    own = draws[..., 1234]
+    if fault == "slow":
+        own[:] = autoregressive(rng, [0.95])[..., 0]
+    elif fault == "shifted":
+        own[:4] += 1
+    elif fault == "narrow":
+        own[:8] *= 0.3
+    elif fault == "in a tail":
+        own[0, :120] += 4
+    elif fault == "frozen":
+        own[:] = own[:, :1]
+    else:
+        own += np.linspace(-1, 1, 250)
+    with np.errstate(all="ignore"):
+        found = mixing(draws)
+    assert found.ess.argmin() == 1234 and (found.ess.min() < 400 or not found.agree)
+    assert np.sort(found.ess)[1] > 2000
+
+
+def test_chains_that_disagree_still_do_once_they_are_joined():
+    draws = np.random.default_rng(0).normal(size=(16, 250, 1))
+    assert in_order_of_disagreement(draws, mixing(draws)).tolist() == list(range(16))
+    draws[::2] += 1
+    found = mixing(draws)
+    joined = draws[in_order_of_disagreement(draws, found)].reshape(4, 1000)
+    assert az.rhat(draws.reshape(4, 1000)) < 1.01 and not found.agree
+    assert az.rhat(joined) == pytest.approx(found.r_hat[0], abs=0.03)
+
+
+@pytest.mark.parametrize("length", [3, 10, 19, 20, 777])
+def test_thinning_spreads_its_items_over_the_whole_sequence(length):
+    thinned = Thinned(10)
+    for item in range(length):
+        thinned.add(item)
+    assert thinned.spaced() == thinned.places.tolist() and len(set(thinned.spaced())) == min(
+        10, length
+    )
+    assert np.diff([*thinned.spaced(), length]).max() <= max(1, length / 5)
+
+
+@pytest.mark.parametrize("wild", [np.nan, np.inf, 1e200])
+def test_a_sample_with_a_wild_gradient_leaves_the_geometry_as_it_was(wild):
+    rng, blank = np.random.default_rng(0), Geometry.blank(Roles.of([], 3), 3)
+    sample = gaussian_sample(rng, np.eye(3), 50)
+    sample.gradients[7, 1] = wild
+    with np.errstate(all="ignore"):
+        assert with_best_rank(blank, sample, rng) is blank
