@@ -33,7 +33,6 @@ from .results import (
     comparison,
     files,
     inference_data,
-    labels,
     log_likelihood,
     plots,
     predictions,
@@ -43,6 +42,7 @@ from .results import (
 )
 from .results.archive import PathLike
 from .results.guide import Guide
+from .results.labels import Labels
 from .results.last_fit import FittedModel, LastFit
 from .settings import Settings
 from .verdict.diagnostics import Diagnostics
@@ -477,7 +477,7 @@ class FRFlow:
         self,
         group: str,
         draws: Mapping[str, np.ndarray],
-        labels: labels.Labels | None = None,
+        labels: Labels | None = None,
         pointwise: bool = False,
     ) -> Any:
         """Add a group to the last result, and return that. A group with no site is left out."""
@@ -494,7 +494,7 @@ class FRFlow:
         return Whole(posterior, self._with_data, self._settings)
 
     @property
-    def _labels(self) -> labels.Labels:
+    def _labels(self) -> Labels:
         """The result's labels.
 
         Without its data a fit knows no plates, and only the names in `dims`.
@@ -503,7 +503,7 @@ class FRFlow:
             return self._settings.labels(self._fitted.model)
         shapes = {name: draws.shape[1:] for name, draws in self._samples.items()}
         plates: dict = dict.fromkeys(shapes, ())
-        return labels.Labels.of(plates, shapes, self._settings.coords, self._settings.dims)
+        return Labels.of(plates, shapes, self._settings.coords, self._settings.dims)
 
     @property
     def _samples(self) -> dict[str, np.ndarray]:

@@ -41,7 +41,8 @@ from .threads import numerics
 from .verdict.diagnostics import Diagnostics, diagnose
 from .verdict.of_tails import note_on_tails
 
-_MAX_GIVEN_HUBS = 16  # coordinates; their flow takes hundreds of nodes, each with a factorisation
+# Coordinates; their flow takes hundreds of nodes, each with a factorisation.
+_MAX_GIVEN_HYPERPARAMETERS = 16
 
 
 # (the model at the params' initial values, the settings, a generator, a counter) -> the params
@@ -260,10 +261,10 @@ def _check_hubs(options: Options, layout: Layout) -> None:
                 f"Choose from {list(sizes)}."
             )
     count = sum(sizes[name] for name in set(options.hubs or ()))
-    if count > _MAX_GIVEN_HUBS:
+    if count > _MAX_GIVEN_HYPERPARAMETERS:
         raise ValueError(
             f"hubs={list(options.hubs or ())} holds {count:,} coordinates, and the limit is "
-            f"{_MAX_GIVEN_HUBS}. Name only scales, correlations and the like."
+            f"{_MAX_GIVEN_HYPERPARAMETERS}. Name only scales, correlations and the like."
         )
     if options.is_sparse and max(count, 1) == layout.dim:
         raise ValueError(

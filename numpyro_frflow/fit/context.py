@@ -40,7 +40,7 @@ class History:
         counter: EvaluationCounter | None = None,
     ) -> None:
         self._max_steps, self._listener = max_steps, listener or (lambda *_: None)
-        self._meter = counter or EvaluationCounter()
+        self._counter = counter or EvaluationCounter()
         self._records: list[Record] = []
 
     @property
@@ -63,7 +63,7 @@ class History:
         self, stage: str, approximation: Approximation | None = None, detail: str = ""
     ) -> None:
         """Begin a stage, perhaps on a density. The `detail` is for the progress bar alone."""
-        self._meter.begin(stage)
+        self._counter.begin(stage)
         last = self._records[-1] if self._records else Record(stage, math.nan, 0)
         self._listener(last._replace(stage=stage + detail), len(self._records), approximation)
 

@@ -25,11 +25,11 @@ def together(monkeypatch):
     def refuse(*_):
         raise ValueError("It goes alone.")
 
-    def run(model, *data, **options):
+    def run_many(model, *data, **options):
         return FRFlow(model, on_error="flag", progress_bar=False, **options).run_many(KEY, *data)
 
-    monkeypatch.setattr(run, "solve", refuse)
-    return run
+    monkeypatch.setattr("numpyro_frflow.extras.many.run.solve", refuse)
+    return run_many
 
 
 def pooled(result, site):
