@@ -104,7 +104,7 @@ def test_summary_repr_and_progress(capsys):
     flow.print_summary()
     out, bar = capsys.readouterr()
     assert "beta[2]" in out and "r_hat" in out and "Reliable" in out
-    assert "starts" in bar and "importance" in bar and "free energy" in bar
+    assert "starts" in bar and "importance" in bar and "negative ELBO" in bar
     assert repr(flow).endswith(f"log_evidence={regression_truth(*DATA)[2]:.2f}, reliable)")
 
 

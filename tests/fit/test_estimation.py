@@ -33,7 +33,7 @@ def test_the_diagnostics_name_what_the_last_flow_evaluated(dim, options, expecte
             calls.append(order)
         return potential(self, members, points, order)
 
-    monkeypatch.setattr(CompiledModel, "energy", noting)
+    monkeypatch.setattr(CompiledModel, "potential", noting)
     found = fit(regression, *regression_data(columns=dim), **options).diagnostics
     assert (found.estimator, found.quadrature, found.num_nodes) == expected
     assert ("stein", "gradient", "hessian")[calls[-1]] == found.estimator

@@ -373,7 +373,7 @@ def test_the_plots_draw_it(flow):
     ax = flow.plot_density("tau", "effect[0]")
     assert ax.get_xlim()[0] < flow.get_samples()["tau"].mean() < ax.get_xlim()[1]
     stages = [text.get_text() for text in flow.plot_diagnostics().axes[0].get_legend().get_texts()]
-    assert stages == ["starts", "hubs", "knots"]
+    assert stages == ["starts", "hubs", "knots", "the fitted density"]
     plt.close("all")
 
 
