@@ -24,6 +24,9 @@ _GAIN = 0.95  # by this factor, beyond the noise of the comparison
 _DENSE_GAIN = 0.25  # which about halves the steps, and so repays a dense product in each
 # Of L-BFGS: fewer where the draws have many elements, each of which costs that work in each.
 _ITERATIONS, _LEARNING_ELEMENTS, _ELEMENT_WORK = (15, 120), 1e7, 200
+# Small samples get more, for some tenths of a second: it takes hundreds to make a centring so exact
+# that it holds in the tails beyond the draws.
+_CHEAP_ITERATIONS, _CHEAP_ELEMENTS = 600, 2.5e6
 _LEARNING_DRAWS = 384  # several for each coefficient of an effect
 
 
@@ -146,7 +149,8 @@ def learning_work(sample: Sample) -> float:
 
 
 def _iterations(elements: int) -> int:
-    return int(np.clip(_LEARNING_ELEMENTS / elements, *_ITERATIONS))
+    usual = np.clip(_LEARNING_ELEMENTS / elements, *_ITERATIONS)
+    return int(max(usual, min(_CHEAP_ELEMENTS / elements, _CHEAP_ITERATIONS)))
 
 
 def _split(sample: Sample) -> tuple[Sample, Sample]:

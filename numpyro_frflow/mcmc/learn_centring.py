@@ -17,8 +17,9 @@ from .centring import Centring, Coefficients, Roles
 from .metric import Rows, is_tame, midpoint
 
 # The precision of a prior on each coefficient, relative to the data's. That on k's slopes ties
-# each effect to the others of its site.
-_TO_SITE, _TO_ZERO = 0.5, 1e-3
+# each effect to the others of its site. The other is slight, since effects with no data are
+# centred exactly only at a large k.
+_TO_SITE, _TO_ZERO = 0.5, 1e-5
 _OWN_PACE = 0.3  # of an effect's own slopes beside its site's, which so find their sign together
 _MEMORY = 30  # of L-BFGS, in steps; the valley is long and narrow
 _REFUSED = 1e30  # a value from which its line search turns back

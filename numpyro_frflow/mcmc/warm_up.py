@@ -161,7 +161,7 @@ def warm_up_again(setup: Setup, chains: Chains, visits: list[Visit]) -> Chains:
 
     It has seen more of the posterior than the warm-up did.
     """
-    chains = _relearnt(setup, chains, [], visits)
+    chains = _relearnt(setup, chains, [], visits, has_failed=True)
     return _window(setup, chains, 2 * _LAST_WINDOW, _MAX_STEPS, _RETRY_WEIGHT)[0]
 
 
@@ -201,8 +201,17 @@ def _window(
     return chains._replace(length=float(np.clip(factor * chains.length, *_LENGTHS))), visits
 
 
-def _relearnt(setup: Setup, chains: Chains, earlier: list[Visit], visits: list[Visit]) -> Chains:
-    """The chains under the geometry of the last visits, and of earlier ones that have room."""
+def _relearnt(
+    setup: Setup,
+    chains: Chains,
+    earlier: list[Visit],
+    visits: list[Visit],
+    has_failed: bool = False,
+) -> Chains:
+    """The chains under the geometry of the last visits, and of earlier ones that have room.
+
+    A centring under which a run `has_failed` is learnt on even if it fits the bulk of the draws.
+    """
     sample, rng = as_sample((earlier + visits)[-chains.sample_length :]), setup.rng
     geometry = with_best_rank(chains.geometry, sample, rng)
     at_stake = setup.work_of(_expected_length(setup, chains), chains.num_steps)
@@ -210,7 +219,7 @@ def _relearnt(setup: Setup, chains: Chains, earlier: list[Visit], visits: list[V
         chains.failures < _MAX_FAILURES and at_stake > 2 * learning_work(sample)
     )
     centring = None
-    if may_pay and is_bent(geometry, sample):
+    if may_pay and ((has_failed and not geometry.centring.is_linear) or is_bent(geometry, sample)):
         centring = better_centring(geometry, sample, rng, afresh=chains.failures % 2 == 1)
         chains = chains._replace(failures=chains.failures + 1 if centring is None else 0)
         if centring is not None:

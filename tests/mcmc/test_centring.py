@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from numpyro_frflow.mcmc.centring import Centring, Coefficients, Roles
-from numpyro_frflow.mcmc.geometry import Geometry, Sample, with_new_metric
+from numpyro_frflow.mcmc.geometry import Geometry, Sample, better_centring, with_new_metric
 from numpyro_frflow.mcmc.learn_centring import fisher_divergence, learn_centring
 from numpyro_frflow.target import Span
 
@@ -109,6 +109,26 @@ def test_gaussian_effects_become_independent_of_their_scale(is_centred, is_dense
         for own in (start, learn_centring(start, x, gradients, is_dense, 300))
     )
     assert before > 5 and after < 0.05  # it is zero for a Gaussian
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_centring_of_a_funnel_holds_beyond_the_draws_that_it_was_learnt_from(seed):
+    rng, roles = np.random.default_rng(seed), roles_of(v=1, effect=9)
+
+    def funnel(v):
+        x = np.exp(v / 2) * rng.normal(size=(len(v), 9))
+        in_v = v / 9 + (9 - (x**2).sum(1, keepdims=True) * np.exp(-v)) / 2
+        return Sample(np.hstack([v, x]), np.hstack([in_v, x * np.exp(-v)]))
+
+    seen = funnel(3 * rng.normal(size=(512, 1)))
+    geometry = with_new_metric(Geometry.blank(roles, 10), seen, rng)
+    for _ in range(3):  # as in the windows of a warm-up
+        centring = better_centring(geometry, seen, rng) or geometry.centring
+        geometry = with_new_metric(geometry._replace(centring=centring), seen, rng)
+    for far in (-9.0, 9.0):
+        y = geometry.centring.inverse(funnel(np.full((500, 1), far)).points)[0] - geometry.mean
+        sizes = (y**2).mean(0) / geometry.scale_factor.variances()
+        assert 1 / 1.5 < np.sqrt(sizes[1:].mean()) < 1.5  # one if it is exact
 
 
 def test_each_column_of_a_matrix_follows_its_own_scale():
