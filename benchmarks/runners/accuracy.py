@@ -62,7 +62,7 @@ def row(name, fits):
         sum(fit["reliable"] for fit in fits),
         corrections,
         max(fit["num_components"] for fit in fits),
-        *([] if plain is None else [f"{plain:.2f}"]),
+        *([] if plain is None else [score.as_text(plain)]),
     ]
 
 

@@ -13,7 +13,8 @@ METHOD = (
     "The error is the worst over all scalars: of a mean in reference sds, of a log sd, or half "
     "that of a quantile. A quantile's error is |probit(share of draws below the reference's "
     "quantile) - probit(level)|, at 2.5%, 50% and 97.5%. A share counts as at least half a draw "
-    "from 0 or 1. A scalar whose kurtosis exceeds 50 is scored by its quantiles alone."
+    "from 0 or 1. A scalar whose kurtosis exceeds 50 is scored by its quantiles alone. "
+    'In place of an error, "overflows" means that some draws or their moments are not finite.'
 )
 
 
@@ -44,6 +45,10 @@ def errors(samples, reference):
 
 def accurate(samples, reference):
     return errors(samples, reference).worst <= ACCURATE
+
+
+def as_text(error, form=".2f"):
+    return format(error, form) if np.isfinite(error) else "overflows"
 
 
 def _errors(x, mean, sd, quantiles):

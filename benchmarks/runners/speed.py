@@ -39,7 +39,8 @@ def describe(runs):
     if runs is None:
         return "failed"
     error = runs[0]["error"]
-    text = f"{runs[0]['time']:.1f} s, " + (f"{error:.2f}" if error <= 0.1 else f"*{error:.2g}*")
+    shown = f"{error:.2f}" if error <= 0.1 else f"*{score.as_text(error, '.2g')}*"
+    text = f"{runs[0]['time']:.1f} s, {shown}"
     return text + (f" ({runs[0]['step size']})" if "step size" in runs[0] else "")
 
 
