@@ -101,10 +101,10 @@ def svi(model, data, key):
 def flat_problem(model, data):
     """The dimension, the log density of a flat point, and the sites of many."""
     traced, seed = trace_model(model, (), data, np.random.default_rng(0)), np.zeros(2, np.uint32)
-    energy = traced.outputs.only(lambda outputs: outputs.energy)
+    potential = traced.outputs.only(lambda outputs: outputs.potential)
     sites = traced.outputs.only(lambda outputs: outputs.sites.posterior)
     constrain = jax.jit(jax.vmap(lambda x: sites(sites.operands, x, seed)))
-    return traced.layout.dim, lambda x: -energy(energy.operands, x, seed).sum(), constrain
+    return traced.layout.dim, lambda x: -potential(potential.operands, x, seed).sum(), constrain
 
 
 def floor(model, data, key):
