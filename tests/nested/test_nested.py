@@ -297,7 +297,7 @@ def test_a_field_that_the_terms_cannot_follow_is_reported():
         numpyro.sample("effect", dist.Normal(3 * jnp.sin(20 * phase + jnp.arange(40)), 1))
 
     with pytest.warns(FRFlowWarning):
-        nested(model)
+        nested(model, correction="hmc")  # which ends its hopeless chains sooner
 
 
 def test_an_improper_field_is_reported():
