@@ -42,7 +42,7 @@ _GIVEN = (
 )
 
 # LOO fits its tail to the lowest 5% of a point's values, which are then 12 of so many draws.
-_SAMPLED_DRAWS, _TIES = 256, 4
+_TAIL, _SAMPLED_DRAWS, _TIES = 0.05, 256, 4
 _LEAST_NOISE = 1e-12  # of a value or of 1; ArviZ takes exponentials of the differences
 
 
@@ -183,15 +183,17 @@ def at_scored_points(dataset: Any, log_likelihood: Any) -> Any:
 
 
 def without_ties(values: Any) -> Any:
-    """A site's log likelihood in which no point has many draws tied at its lowest value.
+    """A site's log likelihood in which no point has many draws tied among its lowest values.
 
     ArviZ cannot fit a tail to those. They come of a point that no latent bears on, or too slightly
     for the floats to show. Such a point is dithered by one rounding error, in float64.
     """
     flat = values.data.reshape(values.shape[0] * values.shape[1], -1)
     sample = flat[evenly(min(_SAMPLED_DRAWS, len(flat)), len(flat))]
-    lowest = sample.min(0)
-    is_tied = ((sample == lowest).sum(0) >= _TIES) & np.isfinite(lowest)
+    rank = int(_TAIL * len(sample))  # a few draws may lie a step below the tied ones
+    lowest, cutoff = np.partition(sample, [0, rank], axis=0)[[0, rank]]
+    ties = np.maximum((sample == lowest).sum(0), (sample == cutoff).sum(0))
+    is_tied = (ties >= _TIES) & np.isfinite(lowest)
     if not is_tied.any():
         return values
     size = np.abs(lowest[is_tied])

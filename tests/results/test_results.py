@@ -14,6 +14,7 @@ import numpyro
 import numpyro.distributions as dist
 import pandas as pd
 import pytest
+import xarray
 from numpyro import deterministic, factor, handlers, plate, sample
 from numpyro.infer import MCMC, Predictive
 from scipy import special, stats
@@ -23,6 +24,7 @@ from benchmarks.models.problems import four_modes
 from numpyro_frflow import FRFlow
 from numpyro_frflow.compile.traced import draws_with_log_likelihood
 from numpyro_frflow.importance.psis import is_arviz_1
+from numpyro_frflow.results.inference_data import without_ties
 
 from ..support import (
     KEY,
@@ -283,6 +285,17 @@ def test_loo_takes_points_on_which_the_latents_bear_little_or_not_at_all(is_doub
     points = loo.elpd_i if hasattr(loo, "elpd_i") else loo.loo_i
     np.testing.assert_allclose(points[:4], stats.norm.logpdf(y[:4]), rtol=1e-5)
     assert (loo.pareto_k < 0.7).all()
+
+
+@pytest.mark.parametrize("below", [0, 1, 3, 40])
+def test_ties_are_broken_even_if_a_few_draws_lie_a_step_below_them(below):
+    values = np.full((4, 1000, 2), -1.5, np.float32)
+    values[..., 1] = np.random.default_rng(0).normal(size=(4, 1000))
+    values[0, :below, 0] = np.nextafter(values[0, 0, 0], np.float32(-2))
+    found = without_ties(xarray.DataArray(values)).data
+    assert len(np.unique(found[..., 0])) > 3990
+    np.testing.assert_allclose(found[..., 0], -1.5, rtol=1e-6)
+    np.testing.assert_array_equal(found[..., 1], values[..., 1])
 
 
 def test_the_stages_account_for_every_evaluation_and_are_printed(capsys):
