@@ -9,8 +9,10 @@ from scipy.special import softmax
 
 from benchmarks.__main__ import PAGES, main
 from benchmarks.models import truth
-from benchmarks.runners import score
+from benchmarks.runners import peers, score
 from benchmarks.runners.report import RESULTS
+
+from .support import normal_mean, normal_mean_truth
 
 
 def test_each_page_has_a_runner():
@@ -60,3 +62,13 @@ def test_grids_and_mixtures_agree_with_a_closed_form():
     masses = softmax(log_density).sum(1)
     mixed = truth.of_mixture(masses, stats.norm(a[:, 0]))
     np.testing.assert_allclose(mixed.quantiles, truth.on_grid(b, log_density).quantiles, atol=1e-3)
+
+
+def test_the_peers_get_the_models_own_density():
+    """They take it from private parts of the package, which a rename would break unseen."""
+    y = np.array([0.5, 2.0])
+    dim, log_density, constrain = peers.flat_problem(normal_mean, {"y": y})
+    law, points = normal_mean_truth(y), np.array([[0.0], [1.5]])
+    change = log_density(points[1]) - log_density(points[0])
+    assert dim == 1 and change == pytest.approx(law.logpdf(1.5) - law.logpdf(0), abs=1e-5)
+    np.testing.assert_allclose(constrain(points)["mu"], points[:, 0])
