@@ -8,7 +8,10 @@ from hypothesis import settings
 from threadpoolctl import threadpool_limits
 
 # The tests' own JAX code runs once, so optimising it does not pay. A fit sets its own level.
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+flags = ["--xla_backend_optimization_level=0"]
+if jax.__version_info__[:2] == (0, 10):  # its older emitters compile in half the time
+    flags.append("--xla_cpu_use_fusion_emitters=false")
+os.environ.setdefault("XLA_FLAGS", " ".join(flags))
 threadpool_limits(1)  # BLAS threads would spin against the other test process
 matplotlib.use("Agg")
 settings.register_profile("quick", max_examples=20, deadline=None, derandomize=True, database=None)

@@ -1,5 +1,6 @@
 """`flow.guide` under NumPyro's own ELBOs."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
@@ -101,7 +102,8 @@ def only_discrete():
 )
 def test_any_kind_of_site_has_its_density(model):
     flow = fit(model)
-    assert elbo(flow) == pytest.approx(flow.diagnostics.elbo, abs=0.03)
+    loss = jax.jit(lambda: Trace_ELBO(num_particles=4000).loss(KEY, {}, model, flow.guide))
+    assert -float(loss()) == pytest.approx(flow.diagnostics.elbo, abs=0.03)
 
 
 def test_the_guide_has_the_sites_of_the_model_and_serves_the_mean_field_elbo():

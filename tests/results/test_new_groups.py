@@ -10,8 +10,6 @@ from numpyro.infer.reparam import LocScaleReparam
 
 from ..support import KEY, assert_moments, fit
 
-pytestmark = pytest.mark.oldest_too
-
 GROUP = np.repeat(np.arange(4), 3)
 Y = np.random.default_rng(0).normal(2.0 * GROUP, 0.5)
 
@@ -34,6 +32,7 @@ def intercepts(group, count, y=None):
     [intercepts, handlers.reparam(intercepts, {"effect": LocScaleReparam(0)})],
     ids=["centred", "non-centred"],
 )
+@pytest.mark.oldest_too
 def test_fitted_entries_stay_and_the_rows_of_a_new_group_share_its_effect(model):
     flow = fit(model, GROUP, 4, Y, coords={"group": list("abcd")})
     found, fitted = predict(flow, np.array([1, 4, 4, 5]), 6), flow.get_samples()
@@ -46,6 +45,7 @@ def test_fitted_entries_stay_and_the_rows_of_a_new_group_share_its_effect(model)
     assert list(flow.result.posterior["effect"].group) == list("abcd")
 
 
+@pytest.mark.oldest_too
 def test_the_new_inputs_are_kept_and_replaced():
     flow = fit(intercepts, GROUP, 4, Y, num_samples=400)
     for group in (np.array([0, 4, 4]), np.array([2])):
@@ -91,6 +91,7 @@ def test_a_new_class_follows_its_school_whether_that_is_new_or_not():
     assert_moments(found["level"][:, 4], 0, 3)
 
 
+@pytest.mark.oldest_too
 def test_a_scan_grows_in_time_and_in_groups_at_once():
     def model(steps, count, y=None):
         def step(last, _):
