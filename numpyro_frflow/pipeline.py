@@ -6,7 +6,6 @@ modes -> flow -> grow the mixture, or nest -> gate -- pass --> resample --.
 
 from __future__ import annotations
 
-import functools
 from dataclasses import replace
 
 from .correction.draws import (
@@ -76,7 +75,7 @@ def _correct(context: Context, assessed: AssessedFit) -> Draws:
     return draws or by_hmc(context, assessed)
 
 
-def _fit(context: Context, warm: Approximation | Fit | None = None) -> AssessedFit:
+def _fit(context: Context, warm: Approximation | Fit | None) -> AssessedFit:
     """One Gaussian on many rows, or else a nested or a plain fit."""
     if (fit := by_newton(context, warm)) is not None:
         closeness = measure_closeness(context.target, fit.approximation.base, context.rng)
@@ -112,21 +111,22 @@ def _nested_or_plain(context: Context, last: Approximation | None) -> AssessedFi
 
 def _plain_or_nested(context: Context, first: AssessedFit) -> AssessedFit:
     """The `first` fit improved, or a nested fit if that is better. Each is made only if needed."""
-    nested = functools.cache(lambda: nest_after(context, first.fit))
-
     # Neither a transform nor growth follows a neck as nesting does.
     is_hierarchy = _may_still_nest(context, first.fit) and has_scale(context.target)
-    other = nested() if is_hierarchy and _may_be_a_funnel(first.proposals) else None
-    if other and (other.proposals.efficiency > NESTED_EFFICIENCY or _has_two_scales(other)):
-        return other
+    nests_first = is_hierarchy and _may_be_a_funnel(first.proposals)
+    nested = nest_after(context, first.fit) if nests_first else None
+    if nested and (nested.proposals.efficiency > NESTED_EFFICIENCY or _has_two_scales(nested)):
+        return nested
+
     plain = improve(context, first)
-    other = (
-        nested() if _may_still_nest(context, plain.fit) and _falls_short(context, plain) else None
-    )
-    if other is None:
+    if not (_may_still_nest(context, plain.fit) and _falls_short(context, plain)):
         return plain
-    is_as_close = other.proposals.elbo > plain.proposals.elbo - _ELBO_MARGIN
-    return other if is_as_close or _has_two_scales(other) else plain
+    if not nests_first:
+        nested = nest_after(context, first.fit)
+    if nested is None:
+        return plain
+    is_as_close = nested.proposals.elbo > plain.proposals.elbo - _ELBO_MARGIN
+    return nested if is_as_close or _has_two_scales(nested) else plain
 
 
 def _may_be_a_funnel(proposals: Proposals, *, kl: float = 0.15) -> bool:
