@@ -186,10 +186,7 @@ def screen(context: Context, stage: str | None = "starts") -> Starts:
     if not len(usable):
         return take(starts, slice(2))
     ends = take(outcome, usable[np.argsort(outcome.negative_elbo[usable])])
-    gaussians = take(ends.mixture, np.s_[:, 0])
-    rough = Starts(
-        gaussians.means, np.sqrt(gaussians.scale_factors.variances()), np.ones(len(usable))
-    )
+    rough = Starts.of(take(ends.mixture, np.s_[:, 0]))  # equal weights keep their order
     return promising(target, rough, ends.negative_elbo, leaders_of(target, rough.means))
 
 
