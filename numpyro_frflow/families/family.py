@@ -10,10 +10,9 @@ import numpy as np
 from ..flow.arrays import Array
 from ..flow.estimators import ESTIMATORS, Potential
 from ..flow.mixture import Mixture
-from ..flow.quadrature import STEIN_DEGREE, Quadrature, Rule, default_quadrature
+from ..flow.quadrature import MAX_GRID_DIM, STEIN_DEGREE, Quadrature, Rule, default_quadrature
 from ..flow.step import Info
 
-MAX_GRID_DIM = 3  # up to here a fine Gauss-Hermite grid is affordable
 # Up to here many dense components are cheap, as starts, and a handful can cover a posterior.
 MAX_MIXTURE_DIM = 20
 

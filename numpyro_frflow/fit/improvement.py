@@ -8,11 +8,12 @@ import numpy as np
 
 from ..errors import ModelError
 from ..families import family_of
-from ..families.family import MAX_GRID_DIM, MAX_MIXTURE_DIM
+from ..families.family import MAX_MIXTURE_DIM
 from ..flow.approximation import Approximation, pull_back
 from ..flow.arrays import take
 from ..flow.maps import ShearMap, TriangularMap
 from ..flow.mixture import Mixture
+from ..flow.quadrature import MAX_GRID_DIM
 from ..importance.defensive import MAX_TAILS, fit_defensive
 from ..importance.gate import (
     FINE_KL,

@@ -9,12 +9,12 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from ..families.family import MAX_GRID_DIM, Scheme
+from ..families.family import Scheme
 from ..flow.approximation import Approximation, bijector_of
 from ..flow.joint import joint_gradient, joint_step
 from ..flow.maps import Map
 from ..flow.mixture import Mixture
-from ..flow.quadrature import Antithetic, Quadrature, Rule
+from ..flow.quadrature import MAX_GRID_DIM, Antithetic, Quadrature, Rule
 from ..flow.transforms import Bijector
 from .context import Context, Fit
 from .descent import RUNAWAY

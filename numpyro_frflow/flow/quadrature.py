@@ -14,6 +14,9 @@ from scipy.special import ndtri
 from .arrays import Array
 
 MAX_NODES = 1_000_000
+_FINE_POINTS = 20, 10, 5  # on each axis of a Gauss-Hermite grid of about a hundred nodes, by d
+MAX_GRID_DIM = len(_FINE_POINTS)
+_MAX_COARSE_GRID_DIM = 5  # up to here four points an axis repay their cost over Stroud's rule
 STEIN_DEGREE = 4  # the least with which values alone give a quadratic's curvature
 _MIN_STRATA = 512  # fewer rows come in large dimensions, where strata would only cost time
 _TINY = 2.0**-53  # keeps a share within (0, 1)
@@ -139,10 +142,10 @@ def check_degree(quadrature: object, estimator: str) -> None:
 
 def default_quadrature(estimator: str, dim: int, fine: bool) -> Quadrature:
     """The cheapest sound rule for an estimator, or with `fine` one accurate enough to finish."""
-    if dim <= 3 and (fine or estimator == "stein"):
-        return GaussHermite((20, 10, 5)[dim - 1] if fine else 4)
+    if dim <= MAX_GRID_DIM and (fine or estimator == "stein"):
+        return GaussHermite(_FINE_POINTS[dim - 1] if fine else 4)
     if estimator == "stein":
-        return GaussHermite(4) if fine and dim <= 5 else Stroud()
+        return GaussHermite(4) if fine and dim <= _MAX_COARSE_GRID_DIM else Stroud()
     return Antithetic(max(128, 4 * dim) if fine else 8)
 
 

@@ -12,7 +12,6 @@ import numpy as np
 
 from ...errors import ModelError
 from ...families import FAMILIES
-from ...families.family import MAX_GRID_DIM
 from ...families.low_rank import MAX_DENSE_DIM
 from ...fit.context import Context
 from ...fit.descent import ROUNDING, size_factor
@@ -21,7 +20,7 @@ from ...flow import step
 from ...flow.arrays import take
 from ...flow.estimators import Potential
 from ...flow.mixture import Mixture, log_normal
-from ...flow.quadrature import Antithetic, Rule, default_quadrature
+from ...flow.quadrature import MAX_GRID_DIM, Antithetic, Rule, default_quadrature
 from ...nested.design_points import STEPS_FROM_A_GUESS, converge_field, field_at
 from ...nested.field import FieldFlow, Gaussians, entropy, field_flow, steadied, stratified_nodes
 from ...nested.sparse.elimination import TooDense
