@@ -131,9 +131,8 @@ class FRFlow:
                 raise ValueError(f"{name} must be a dict, as in ArviZ; got {value!r}.")
         if on_error not in ("raise", "flag"):
             raise ValueError(f'on_error must be "raise" or "flag"; got {on_error!r}.')
-        if not (
-            isinstance(params, Mapping | None) or (isinstance(params, str) and params == "fit")
-        ):
+        is_fit = isinstance(params, str) and params == "fit"
+        if not (is_fit or isinstance(params, Mapping | None)):
             raise ValueError(f'params must be "fit" or a dict of values; got {params!r}.')
         self.model = model
         options = Options(

@@ -133,9 +133,8 @@ def _undefined_where(is_cut: Array, value: Array) -> Array:
 def _is_undefined(value: Array) -> Array:
     if jnp.issubdtype(value.dtype, jnp.signedinteger):
         return (value == jnp.iinfo(value.dtype).min).any()
-    return (
-        jnp.isnan(value).any() if jnp.issubdtype(value.dtype, jnp.inexact) else jnp.asarray(False)
-    )
+    is_inexact = jnp.issubdtype(value.dtype, jnp.inexact)
+    return jnp.isnan(value).any() if is_inexact else jnp.asarray(False)
 
 
 def with_small_lapack_calls(function: Callable) -> Callable:
@@ -169,8 +168,6 @@ def _in_small_calls(call: Operation, batch: tuple[int, ...], at_once: int, *oper
     at_once = next((n for n in range(at_once, at_once // 4, -1) if count % n == 0), at_once)
     stacks = [operand.reshape(count, *operand.shape[len(batch) :]) for operand in operands]
     results = jax.lax.map(
-        lambda own: call(*own),
-        stacks,
-        batch_size=at_once if at_once > 1 else None,
+        lambda own: call(*own), stacks, batch_size=at_once if at_once > 1 else None
     )
     return [result.reshape(batch + result.shape[1:]) for result in jax.tree.leaves(results)]

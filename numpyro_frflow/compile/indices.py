@@ -78,11 +78,8 @@ def bad_indices_of_fit(
     data, count = traced.binding, 1
     tracing_function: Callable[..., Program] = partial(program_of, data)
     if datasets is not None:
-        data, count, tracing_function = (
-            dataclasses.replace(data, data=datasets.data),
-            datasets.size,
-            datasets.program_of,
-        )
+        data = dataclasses.replace(data, data=datasets.data)
+        count, tracing_function = datasets.size, datasets.program_of
     if not _strays(traced.outputs, data, count):
         return {}
     layout = traced.layout
@@ -150,11 +147,8 @@ def _without_unknown_codes(
     """Each argument that holds -1, with operands in which its codes have 0 there."""
 
     def recoded(codes: np.ndarray, operand: Array) -> Array:
-        if (
-            is_distributed(operand)
-            or not jnp.issubdtype(operand.dtype, np.number)
-            or not operand.ndim
-        ):
+        may_hold_codes = operand.ndim and jnp.issubdtype(operand.dtype, np.number)
+        if is_distributed(operand) or not may_hold_codes:
             return operand
         values = np.unique(own := np.asarray(operand))
         # A list of positions that the model wrote has each once, and a length of its own.

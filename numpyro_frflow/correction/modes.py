@@ -114,11 +114,7 @@ class WeighedRun(NamedTuple):
 
 
 def by_mode(
-    target: Target,
-    fit: Fit,
-    size: int,
-    sample: Sample,
-    rng: np.random.Generator,
+    target: Target, fit: Fit, size: int, sample: Sample, rng: np.random.Generator
 ) -> WeighedRun:
     """A run in each mode, mixed by their masses from bridge sampling.
 

@@ -162,10 +162,8 @@ class LowRank:
         self.rank, self.is_noisy, self._pairs = rank, rank > 0, pairs
 
     def holds(self, mixture: Mixture) -> bool:
-        scale_factors = mixture.scale_factors
-        return isinstance(scale_factors, LowRankFactor) and (scale_factors.rank > 0) == (
-            self.rank > 0
-        )
+        factors = mixture.scale_factors
+        return isinstance(factors, LowRankFactor) and (factors.rank > 0) == (self.rank > 0)
 
     def start(self, means: Array, scale: Array) -> Mixture:
         return Mixture.even(means, scale_factors.diagonal_factor(np.full(means.shape, scale)))

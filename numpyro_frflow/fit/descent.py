@@ -150,15 +150,13 @@ class Stopping(NamedTuple):
         spent = decrement * longest < _SPENT * self.tolerance * mixture.num_components
         level = fall < band if self.is_noisy else (np.abs(fall) < band) & spent
         stalled = longest < _STALLED
-        slow = (
-            decrement < _SLOW * mixture.num_components * size_factor(mixture.dim) + self.tolerance
-        )
+        explained = _SLOW * mixture.num_components * size_factor(mixture.dim)
+        slow = decrement < explained + self.tolerance
         if self.is_stein:
             slow |= (decrement < _SLOW_BY_STEIN) & np.isfinite(info.gain).all(-1)
         converged = (decrement < self.tolerance) | (slow & (level | stalled))
-        vanished = ~np.isfinite(decrement) & (
-            mixture.scale_factors.log_det().max(-1) < _VANISHED * mixture.dim
-        )
+        is_tiny = mixture.scale_factors.log_det().max(-1) < _VANISHED * mixture.dim
+        vanished = is_tiny & ~np.isfinite(decrement)
         done = converged | stalled | vanished
         if self.is_noisy:  # a level stretch may be chance, and probes take time to find their way
             return done & has_window, converged

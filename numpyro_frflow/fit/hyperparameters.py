@@ -78,9 +78,8 @@ def _gains(
     That is a quarter of the squared change of the whitened Hessian, which one probe estimates.
     """
     _, mean, scale_factor = take(gaussian, 0)
-    held = np.linalg.qr(
-        scale_factor.apply_transpose(1.0 * (np.arange(len(mean)) == np.c_[hyperparameters])).T
-    ).Q
+    units = 1.0 * (np.arange(len(mean)) == np.c_[hyperparameters])
+    held = np.linalg.qr(scale_factor.apply_transpose(units).T).Q
 
     def without_hyperparameters(rows: np.ndarray) -> np.ndarray:
         return rows - rows @ held @ held.T

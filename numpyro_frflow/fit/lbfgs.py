@@ -47,10 +47,8 @@ def minimise(
         point = start + scale_factor.apply(z[None])
         potential, gradient, _ = target(point, 1)
         assert gradient is not None
-        height, is_finite = (
-            (potential[0] - floor) / target.rows,
-            np.isfinite(potential + gradient).all(),
-        )
+        height = (potential[0] - floor) / target.rows
+        is_finite = np.isfinite(potential + gradient).all()
         is_lower = is_finite and potential[0] < lowest[-1].potential
         lowest.append(Place(point[0], potential[0]) if is_lower else lowest[-1])
         if is_done(lowest[1:]):

@@ -77,15 +77,11 @@ def _by_full_steps(context: Context, gaussian: Mixture) -> Fit | None:
         natural_gradient = estimate(rule, whitened_residual(gaussian, rule.nodes, found))
         if not np.isfinite(natural_gradient.decrement() + natural_gradient.value).all():
             return None
-        history.record("newton", natural_gradient.value[0], Approximation(gaussian))
+        negative_elbo = float(natural_gradient.value[0])
+        history.record("newton", negative_elbo, Approximation(gaussian))
         gaussian = step.advance(gaussian, natural_gradient, np.ones(1))
         if natural_gradient.decrement()[0] < _CONVERGED:
-            return Fit(
-                Approximation(gaussian),
-                float(natural_gradient.value[0]),
-                converged=True,
-                scheme=scheme,
-            )
+            return Fit(Approximation(gaussian), negative_elbo, converged=True, scheme=scheme)
     return None
 
 
@@ -98,18 +94,16 @@ def laplace(context: Context, guess: Mixture) -> Mixture | None:
     point, scale_factor = guess.means[0], guess.scale_factors.dense().matrix[0]
     for _ in range(min(_ROUNDS, history.steps_left // 2)):
         point, potential = _bottom(target, point, scale_factor)
-        sides = target(
-            point + _DIFFERENCE * np.stack([scale_factor.T, -scale_factor.T]), 1
-        ).gradient
+        offsets = _DIFFERENCE * np.stack([scale_factor.T, -scale_factor.T])
+        sides = target(point + offsets, 1).gradient
         assert sides is not None
         if not np.isfinite(sides).all():
             return None
         hessian = symmetric_part((sides[0] - sides[1]) @ scale_factor) / (2 * _DIFFERENCE)
         curvatures, axes = np.linalg.eigh(hessian)
         # Turned back again, since rounding alone picks the axes among equal curvatures.
-        scale_factor = (
-            scale_factor @ (axes / np.sqrt(np.maximum(np.abs(curvatures), _FLATTEST))) @ axes.T
-        )
+        scaled_axes = axes / np.sqrt(np.maximum(np.abs(curvatures), _FLATTEST))
+        scale_factor = scale_factor @ scaled_axes @ axes.T
         gaussian = Mixture.even(point[None], scale_factor)
         negative_elbo = potential + gaussian.log_terms(np.zeros((1, target.dim))).item()
         history.record("newton", negative_elbo, Approximation(gaussian))
@@ -124,11 +118,8 @@ def _bottom(target: Target, start: np.ndarray, scale_factor: np.ndarray) -> Plac
     limit = max(_MIN_DESCENT, 2 * target.dim)
 
     def is_done(path: Sequence[Place]) -> bool:
-        fall = (
-            path[-_LEVEL_STEPS - 1].potential - path[-1].potential
-            if path[_LEVEL_STEPS:]
-            else np.inf
-        )
+        has_window = len(path) > _LEVEL_STEPS
+        fall = path[-_LEVEL_STEPS - 1].potential - path[-1].potential if has_window else np.inf
         return fall < _LEVEL or len(path) >= limit
 
     return minimise(target, start, DenseFactor(_FIRST_STRIDE * scale_factor), 0.0, is_done)

@@ -25,9 +25,8 @@ def confine_angles(
     offsets = centres[periodic.cumsum() - 1]  # of no effect where there is no angle
     above, below = (x - offsets - np.pi) / _SOFTNESS, (offsets - x - np.pi) / _SOFTNESS
     walls = xp.logaddexp(0.0, above) + xp.logaddexp(0.0, below)
-    value = potential.value + (periodic * (walls - np.log(-np.expm1(-2 * np.pi / _SOFTNESS)))).sum(
-        -1
-    )
+    log_normaliser = np.log(-np.expm1(-2 * np.pi / _SOFTNESS))
+    value = potential.value + (periodic * (walls - log_normaliser)).sum(-1)
     rising, falling = xp.tanh(above / 2), xp.tanh(below / 2)
     gradient, hessian = potential.gradient, potential.hessian
     if gradient is not None:

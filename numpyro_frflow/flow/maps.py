@@ -50,9 +50,8 @@ class PlanarMap(NamedTuple):
         d_adjustment = t * (cotangent @ w)[..., None] / (w @ w)
         sigmoid = -xp.expm1(-1 - slope)
         d_dot = d_log * sigmoid + d_adjustment * (sigmoid - 1)
-        d_normal = (
-            d_a * u + d_dot * self.shift + adjustment * (t * cotangent - 2 * d_adjustment * w)
-        )
+        by_adjustment = adjustment * (t * cotangent - 2 * d_adjustment * w)
+        d_normal = d_a * u + d_dot * self.shift + by_adjustment
         return cotangent + d_a * w, PlanarMap(d_normal, t * cotangent + d_dot * w, d_a[..., 0])
 
     def _constrained(self) -> tuple[Array, Array, Array]:

@@ -25,9 +25,8 @@ def require(value: Any, holds: Array, message: str, error: type[Exception] = Val
 def shaped(name: str, value: Array, shape: tuple[int | None, ...]) -> Array:
     """`value` as floats, of `shape`, where None is any length."""
     value = jnp.asarray(value, float)
-    if value.ndim != len(shape) or any(
-        n not in (None, m) for n, m in zip(shape, value.shape, strict=True)
-    ):
+    fits = all(wanted in (None, own) for wanted, own in zip(shape, value.shape, strict=False))
+    if value.ndim != len(shape) or not fits:
         wanted = str(shape).replace("None", "n")
         raise ValueError(f"{name} must have shape {wanted}; got {value.shape}.")
     return require(value, jnp.isfinite(value).all(), f"{name} must be finite.")

@@ -80,11 +80,9 @@ def daum_huang_flow(
     start = jnp.vstack([mean, particles[: 0 if recover else None]]), scale_factor
     points, scale_factors = solve(vector_field, start, times, tolerance, max_steps)
     densities = Mixture.even(points[:, :1], DenseFactor(scale_factors[:, None]))
-    moved = (
-        densities.place(DenseFactor(scale_factor).solve(particles - mean))[:, 0]
-        if recover
-        else points[:, 1:]
-    )
+    moved = points[:, 1:]
+    if recover:
+        moved = densities.place(DenseFactor(scale_factor).solve(particles - mean))[:, 0]
     return Paths(
         times,
         moved,

@@ -186,9 +186,6 @@ def _log_shares(mixture: Mixture, trial: Mixture, nodes: Array) -> Array:
 
 
 def _finite_nodes(potential: ValueAndGrad) -> Bool[Array, "*batch K n"]:
-    total = (
-        potential.value
-        if potential.gradient is None
-        else potential.value + potential.gradient.sum(-1)
-    )
+    value, gradient, _ = potential
+    total = value if gradient is None else value + gradient.sum(-1)
     return namespace(total).isfinite(total)

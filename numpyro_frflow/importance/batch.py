@@ -50,9 +50,8 @@ def propose_in_batch(
 
     Each mirrors the noise at random, so that their errors do not all lean one way.
     """
-    scale_factors = gaussians.scale_factors.dense().matrix[:, 0] * rng.choice(
-        [-1, 1], gaussians.means.shape
-    )
+    signs = rng.choice([-1, 1], gaussians.means.shape)
+    scale_factors = gaussians.scale_factors.dense().matrix[:, 0] * signs
     points = noise.points @ scale_factors.mT + gaussians.means
     log_density = -target(points, 0).value
     log_target = gaussians.scale_factors.log_det() - noise.log_g + log_density

@@ -80,6 +80,5 @@ def _with_components_at(mixture: Mixture, places: Float[np.ndarray, "n d"]) -> M
     halves = (places - nearest.means)[:, None] / 2
     rows = np.concatenate([nearest.scale_factors.dense().matrix.mT, halves], axis=1)
     new = Mixture.even(places, DenseFactor(np.linalg.qr(rows, mode="r").mT))
-    return concatenate(
-        [mixture, new._replace(log_weights=new.log_weights + np.log(_NEW_ODDS))]
-    ).normalised()
+    new = new._replace(log_weights=new.log_weights + np.log(_NEW_ODDS))
+    return concatenate([mixture, new]).normalised()

@@ -58,12 +58,9 @@ def moved_to(mixture: Mixture, points: np.ndarray, weights: np.ndarray) -> Mixtu
     shifts = shares[:, None] @ whitened
     squares = (shares[..., None] * whitened).mT @ whitened
     squares += (1 - shares.sum(1))[:, None, None] * np.eye(mixture.dim)
-    scale_factors = mixture.scale_factors.dense().matrix @ np.linalg.cholesky(
-        squares - shifts.mT @ shifts
-    )
-    return Mixture(
-        np.log(masses), mixture.place(shifts)[:, 0], DenseFactor(scale_factors)
-    ).normalised()
+    in_old_units = np.linalg.cholesky(squares - shifts.mT @ shifts)
+    scale_factors = DenseFactor(mixture.scale_factors.dense().matrix @ in_old_units)
+    return Mixture(np.log(masses), mixture.place(shifts)[:, 0], scale_factors).normalised()
 
 
 def _far_apart(

@@ -58,9 +58,8 @@ def far_out(
     (mean, sds), held = mixture.moments(), np.arange(mixture.dim) == axes[:, None]
     outermost = (_SIDES * mixture.means[..., None, axes]).argmax(-3)
     origins, following, variances = _lines(mixture, outermost, axes)
-    lengths = (
-        mean[..., None, axes] + reach * _SIDES * sds[..., None, axes] - np.vecdot(origins, held)
-    )
+    ends = mean[..., None, axes] + reach * _SIDES * sds[..., None, axes]
+    lengths = ends - np.vecdot(origins, held)
     lengths = _SIDES * np.maximum(_SIDES * lengths, reach / 2 * np.sqrt(variances))
     directions = held, following / variances[..., None]
     points = np.stack([origins + lengths[..., None] * own for own in directions], axis=-2)
@@ -68,9 +67,8 @@ def far_out(
     potentials = np.nan_to_num(potential(points, 0).value, nan=np.inf)
     densest = np.take_along_axis(points, potentials.argmin(-1)[..., None, None], axis=-2)[..., 0, :]
     level = potential(mixture.means, 0).value.min(-1) + min(mixture.dim / 2, _MAX_SLACK)
-    return densest, reach**3 * np.exp(
-        level[..., None, None] - potentials.min(-1)
-    ) > _MAX_FAR_VARIANCE
+    densities = np.exp(level[..., None, None] - potentials.min(-1))
+    return densest, reach**3 * densities > _MAX_FAR_VARIANCE
 
 
 def profile(
@@ -90,13 +88,10 @@ def profile(
     origins, following, variances = _lines(mixture, labels, axes)
     lengths = np.take_along_axis(offsets, labels[None], axis=0)[0] / variances
     starts = (origins + lengths[..., None] * following).reshape(-1, 1, mixture.dim)
-    scale_factors, rows = (
-        take(mixture.scale_factors.dense(), labels.ravel()),
-        np.arange(labels.size),
-    )
-    normals = scale_factors.matrix[rows, np.resize(axes, labels.size), None] / np.sqrt(
-        variances
-    ).reshape(-1, 1, 1)
+    scale_factors = take(mixture.scale_factors.dense(), labels.ravel())
+    rows = np.arange(labels.size)
+    normals = scale_factors.matrix[rows, np.resize(axes, labels.size), None]
+    normals = normals / np.sqrt(variances).reshape(-1, 1, 1)
     # Each moves in the whitened coordinates of its component, with its own axis projected out.
     bases = scale_factors.matrix - scale_factors.matrix @ normals.mT @ normals
 

@@ -100,9 +100,8 @@ def _autocorrelation_time(draws: Draws) -> np.ndarray:
     batches = draws[:, : length // each * each].reshape(chains * each, -1, dim)
     rows = batches.reshape(-1, dim)
     sample = rows[evenly(min(_FOR_QUANTILES, len(rows)), len(rows))]
-    low, high = np.sort(sample, axis=0)[
-        [round(_TAIL * len(sample)), -round(_TAIL * len(sample)) - 1]
-    ]
+    rank = round(_TAIL * len(sample))
+    low, high = np.sort(sample, axis=0)[[rank, -rank - 1]]
     ratios = [
         np.clip(batches, low, high).mean(1, float).var(0) / np.clip(sample, low, high).var(0, float)
     ]

@@ -74,9 +74,8 @@ def step(
         size, count = step_size / refinement, num_steps * refinement
         state, velocity = integrate(start.state, start.velocity, size, count)
         end = _Phase(state, velocity, (scale_factor.solve(velocity) ** 2).sum(-1) / 2)
-        return end, ~(
-            (np.abs(end.hamiltonian - start.hamiltonian) < _UNSTABLE) | _is_outside(start, end)
-        )
+        is_stable = np.abs(end.hamiltonian - start.hamiltonian) < _UNSTABLE
+        return end, ~(is_stable | _is_outside(start, end))
 
     noise = rng.standard_normal(state.position.shape)
     start = _Phase(state, scale_factor.apply(noise), (noise**2).sum(-1) / 2)

@@ -57,16 +57,14 @@ class Darting(NamedTuple):
         """Each point in that mode, and the log Jacobian, or -inf if it does not land there."""
         own, found = self.labels(points), points.copy()
         stretches = self.sds[labels] / self.sds[own]
-        found[:, self.axes] = self.means[labels] + stretches * (
-            points[:, self.axes] - self.means[own]
-        )
+        offsets = points[:, self.axes] - self.means[own]
+        found[:, self.axes] = self.means[labels] + stretches * offsets
         return found, np.where(self.labels(found) == labels, np.log(stretches).sum(1), -np.inf)
 
     def propose(self, points: Rows, rng: np.random.Generator) -> tuple[Rows, np.ndarray]:
         count = len(self.means)
-        return self.moved(
-            points, (self.labels(points) + rng.integers(1, count, len(points))) % count
-        )
+        others = (self.labels(points) + rng.integers(1, count, len(points))) % count
+        return self.moved(points, others)
 
     def overlaid(self, points: Rows) -> Rows:
         """Each point shifted to the first mode, so that a metric need not span them all."""

@@ -123,13 +123,13 @@ def fisher_divergence(
             + ss * c / 2 * (by_in_k * c - by_g.effects * in_effects)
         )
         count = len(own.anchor_by_location)
+        by_location = parents[:, :count].T @ by_anchor + by_g.parents[:, :count].T @ in_effects
         return value, Coefficients(
             k=by_k.sum(0),
             k_by_parent=parents.T @ by_k + by_g.parents.T @ in_k,
             k_by_local_scale=_dot(local_scales, by_k) + _dot(by_g.local_scales, in_k),
             anchor=by_anchor.sum(0),
-            anchor_by_location=parents[:, :count].T @ by_anchor
-            + by_g.parents[:, :count].T @ in_effects,
+            anchor_by_location=by_location,
             shift_s=_dot(half, c) - _dot(by_y, s),
             shift_c=-_dot(half, s) - _dot(by_y, c),
         )

@@ -165,9 +165,8 @@ def step(
         value = value + log_q + _half_square(position)
         if gradient is None:
             return value, 0.0
-        return value, mixture.scale_factors.apply_transpose(gradient + score)[
-            labels, np.arange(count)
-        ]
+        forces = mixture.scale_factors.apply_transpose(gradient + score)
+        return value, forces[labels, np.arange(count)]
 
     value, force = residual(chains, position)
     before, state = value + _half_square(momentum), chains

@@ -127,9 +127,8 @@ def _leapfrog(
         gradient = potential(point)[1]
         confined = gradient
         if periodic.any():
-            confined = confine_angles(
-                ValueAndGrad(0.0, gradient), point, periodic, centres
-            ).gradient
+            found = ValueAndGrad(0.0, gradient)
+            confined = confine_angles(found, point, periodic, centres).gradient
         acceleration = -scale_factor.covariance_times(
             centring.pull_back(mean + position, given, confined)
         )

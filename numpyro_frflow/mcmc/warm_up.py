@@ -215,9 +215,8 @@ def _relearnt(
     sample, rng = as_sample((earlier + visits)[-chains.sample_length :]), setup.rng
     geometry = with_best_rank(chains.geometry, sample, rng)
     at_stake = setup.work_of(_expected_length(setup, chains), chains.num_steps)
-    may_pay = geometry.is_dense or (
-        chains.failures < _MAX_FAILURES and at_stake > 2 * learning_work(sample)
-    )
+    is_worth_the_work = chains.failures < _MAX_FAILURES and at_stake > 2 * learning_work(sample)
+    may_pay = geometry.is_dense or is_worth_the_work
     centring = None
     if may_pay and ((has_failed and not geometry.centring.is_linear) or is_bent(geometry, sample)):
         centring = better_centring(geometry, sample, rng, afresh=chains.failures % 2 == 1)

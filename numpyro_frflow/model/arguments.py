@@ -44,9 +44,8 @@ def named_numbers(binding: Binding) -> dict[str, np.ndarray]:
     found = {}
     for name, value in named:
         is_record = dataclasses.is_dataclass(value) or isinstance(value, SimpleNamespace)
-        for label, part in _parts(
-            name, getattr(value, "__dict__", {}) if is_record else value, True
-        ):
+        contents = getattr(value, "__dict__", {}) if is_record else value
+        for label, part in _parts(name, contents, True):
             part = getattr(getattr(part, "cat", part), "codes", part)
             if _has_an_axis(part):
                 found[label] = to_numpy(part)

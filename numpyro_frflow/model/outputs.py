@@ -234,11 +234,8 @@ def _checks(fn: dist.Distribution) -> Iterator[Array]:
             if isinstance(part, dist.Distribution):
                 yield from _checks(part)
         constraint = fn.arg_constraints.get(name)
-        if (
-            validates_arguments(fn)
-            and constraint is not None
-            and isinstance(value, jax.core.Tracer)
-        ):
+        is_traced = isinstance(value, jax.core.Tracer)
+        if validates_arguments(fn) and constraint is not None and is_traced:
             yield from _check(constraint, value)
 
 

@@ -244,13 +244,11 @@ class intercept(Messenger):
         """The control flow with this handler around each body, which is hidden from it."""
         strict, marks = self.strict, self.marks or ()
         if flow.is_scan:
-            steps = (
-                jnp.shape(jax.tree.leaves(flow.xs)[0])[0] if flow.length is None else flow.length
-            )
-            strict, marks = (
-                strict and steps > 1,
-                (SCANNED, REVERSED) if flow.reverse else (SCANNED,),
-            )
+            steps = flow.length
+            if steps is None:
+                steps = jnp.shape(jax.tree.leaves(flow.xs)[0])[0]
+            strict = strict and steps > 1
+            marks = (SCANNED, REVERSED) if flow.reverse else (SCANNED,)
         bodies = (intercept(body, strict, marks, self.fixes_keys) for body in flow.bodies)
         return flow._replace(bodies=tuple(bodies))
 

@@ -57,12 +57,8 @@ def choose_terms(
     shares = weights**2 / (weights**2).sum()
     centre, margin = shares @ design_points, np.maximum(_MARGIN, np.ptp(design_points, axis=0))
     scale = _RAMP * np.sqrt(shares @ (design_points - centre) ** 2)
-    box = (
-        centre,
-        np.where(scale > 0, scale, 1.0),
-        design_points.min(0) - margin,
-        design_points.max(0) + margin,
-    )
+    low, high = design_points.min(0) - margin, design_points.max(0) + margin
+    box = centre, np.where(scale > 0, scale, 1.0), low, high
 
     def terms_of(shapes: np.ndarray) -> Basis:
         return Basis(*box, *np.split(shapes, 2, axis=1))
@@ -72,7 +68,7 @@ def choose_terms(
         return columns / np.linalg.norm(columns, axis=0)
 
     targets = weights[:, None] * np.linalg.qr(values.T, mode="r").T
-    reach = np.maximum(box[3] - centre, centre - box[2])
+    reach = np.maximum(high - centre, centre - low)
     shapes = _grown(columns_of, targets, reach)
     return terms_of(shapes[_pruned(columns_of(shapes), targets)])
 
@@ -94,10 +90,8 @@ def _grown(
         best = gains.argmax()
         if len(shapes) and not gains[best] > _EXACT:
             break
-        shapes, basis = (
-            np.vstack([shapes, offers[best]]),
-            np.c_[basis, columns[:, best] / norms[best]],
-        )
+        shapes = np.vstack([shapes, offers[best]])
+        basis = np.c_[basis, columns[:, best] / norms[best]]
         more = shapes[-1] + steps.astype(int)
         more = more[np.abs(more[:, :dim]) @ reach < _MAX_EXPONENT]
         offers, columns = np.vstack([offers, more]), np.hstack([columns, columns_of(more)])
@@ -109,14 +103,11 @@ def _pruned(columns: np.ndarray, targets: np.ndarray) -> np.ndarray:
     kept, best, least = np.arange(columns.shape[1]), np.arange(1), np.inf
     while len(kept):
         inverse = np.linalg.pinv(columns[:, kept])
-        coefficients, leverages = (
-            inverse @ targets,
-            np.einsum("nk,kn->n", columns[:, kept], inverse),
-        )
+        coefficients = inverse @ targets
+        leverages = np.einsum("nk,kn->n", columns[:, kept], inverse)
         residuals = targets - columns[:, kept] @ coefficients
-        error = (
-            (residuals**2).sum(1) / (1 - leverages) ** 2
-        ).sum()  # with each design point left out
+        # The error of each design point when it is left out.
+        error = ((residuals**2).sum(1) / (1 - leverages) ** 2).sum()
         if error < least + _EXACT:
             best, least = kept, min(least, error)
         kept = np.delete(kept, ((coefficients**2).sum(1) / (inverse**2).sum(1)).argmin())

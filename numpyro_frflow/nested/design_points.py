@@ -47,16 +47,14 @@ def field_at(structure: Structure, starts: Starts) -> Gaussians:
     """Diagonal Gaussians over all coordinates, or a single one, as a batch of the field's."""
     means, sds = np.atleast_2d(starts.means, starts.sds)
     precisions = structure.from_diagonal(sds[:, structure.field] ** -2)
-    return Gaussians(
-        means[:, structure.pattern.hyperparameters], means[:, structure.field], precisions
-    )
+    return Gaussians(means[:, structure.hyperparameters], means[:, structure.field], precisions)
 
 
 def with_field(structure: Structure, start: Starts, design_point: Gaussians) -> Starts:
     """A single start, moved to the field of a batch of one."""
     means = structure.join(design_point.hyperparameters, design_point.means[:, None])
     field_sds = structure.conditional_sds(design_point.precisions)
-    sds = structure.join(start.sds[None, structure.pattern.hyperparameters], field_sds)
+    sds = structure.join(start.sds[None, structure.hyperparameters], field_sds)
     return start._replace(means=means[0, 0], sds=sds[0, 0])
 
 
@@ -92,15 +90,11 @@ def _converge(flow: FieldFlow, starts: Gaussians, tolerance: float, max_steps: i
             break
         before, last = take((state, sound), is_active)
         after = _step(flow, before, tolerance)
-        has_relapsed = (after.decrement > _RELAPSE * last.decrement) & (
-            before.measured.negative_elbo > last.measured.negative_elbo
-        )
+        has_risen = before.measured.negative_elbo > last.measured.negative_elbo
+        has_relapsed = has_risen & (after.decrement > _RELAPSE * last.decrement)
         retry = last._replace(step_size=SHRINK * last.step_size)
-        put(
-            sound,
-            is_active,
-            select(has_relapsed, retry, before._replace(decrement=after.decrement)),
-        )
+        passed = before._replace(decrement=after.decrement)
+        put(sound, is_active, select(has_relapsed, retry, passed))
         put(state, is_active, select(has_relapsed, retry, after))
         is_active &= (state.decrement >= tolerance) & (state.step_size > 0)
     final = flow.structure.factorise(own.precisions)

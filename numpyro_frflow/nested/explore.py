@@ -54,11 +54,8 @@ class _Survey(NamedTuple):
     @property
     def tolerance(self) -> float:
         """The nats to which the field must converge at a design point."""
-        return float(
-            np.fmin(
-                np.fmax(_KL_SHARE * np.median(self.conditional_kls.nats), TOLERANCE), _MAX_TOLERANCE
-            )
-        )
+        share = _KL_SHARE * np.median(self.conditional_kls.nats)
+        return float(np.fmin(np.fmax(share, TOLERANCE), _MAX_TOLERANCE))
 
     @property
     def good_error(self) -> float:
@@ -119,9 +116,8 @@ def _survey(
     conditional_kls = concatenate([last.conditional_kls, take(new, is_sound)])
 
     log_density = np.where(np.isfinite(new.log_density), new.log_density, -np.inf)
-    depths = (
-        max(conditional_kls.log_density.max(), log_density.max()) - log_density[: len(frontier)]
-    )
+    highest = max(conditional_kls.log_density.max(), log_density.max())
+    depths = highest - log_density[: len(frontier)]
     log_weights = log_density[len(frontier) :] - design.log_prob(inside)
     masses = np.nan_to_num(np.exp(np.r_[-depths, log_weights - log_sum_exp(log_weights)]))
     error, lost_mass = masses @ np.fmin(fresh.error, _LOST), masses @ (fresh.error > _LOST)

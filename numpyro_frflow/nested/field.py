@@ -80,10 +80,8 @@ class FieldFlow(NamedTuple):
             self.structure.join(gaussians.hyperparameters, points), 1
         )
         gradients = self.structure.field_of(gradients)
-        slope, negative_elbo = (
-            gradients.mean(1),
-            values.mean(1) - entropy(scale_factor, self.structure),
-        )
+        slope = gradients.mean(1)
+        negative_elbo = values.mean(1) - entropy(scale_factor, self.structure)
         negative_elbo[~np.isfinite(negative_elbo + slope.sum(-1))] = np.inf
         few = slice(self.num_hessians)
         sds = np.sqrt(np.einsum("bnf,bnf->bf", offsets, offsets) / len(self.nodes))
@@ -199,19 +197,16 @@ def steadied(context: Context, flow: FieldFlow, design_point: Gaussians) -> Fiel
         found = flow.structure.factorise(
             other.curvatures(design_point, other.measure(design_point, scale_factor))
         )
-        return (
-            np.abs(np.log(found.pivots / scale_factor.pivots)).max()
-            if found.is_positive[0]
-            else np.inf
-        )
+        if not found.is_positive[0]:
+            return np.inf
+        return np.abs(np.log(found.pivots / scale_factor.pivots)).max()
 
     quadratic = flow._replace(num_hessians=2, is_quadratic=True)
     if discrepancy(quadratic) < _QUADRATIC * math.sqrt(context.target.precision):
         return quadratic
     noise = discrepancy(flow._replace(nodes=_nodes(pairs, flow.structure, rng)))
-    wanted = int(
-        np.fmin(pairs * (noise / _STEADY) ** 2 / max(1, cost / _CHEAP_HESSIAN), _MAX_STEADYING)
-    )
+    needed = pairs * (noise / _STEADY) ** 2
+    wanted = int(np.fmin(needed / max(1, cost / _CHEAP_HESSIAN), _MAX_STEADYING))
     if wanted <= pairs:
         return flow
     return flow._replace(nodes=_nodes(wanted, flow.structure, rng), num_hessians=2 * wanted)

@@ -92,9 +92,9 @@ def nest_again(context: Context, last: Approximation) -> AssessedFit | None:
     start = Starts.of(last.mixture.heaviest())
     context = context.on_target_with(centres=start.means[0, context.target.periodic])
     found = _nest(context, concatenate([start, screen(context, stage=None)]))
-    return (
-        assess(context, found) if found is not None and found.findings.second_mode is None else None
-    )
+    if found is None or found.findings.second_mode is not None:
+        return None
+    return assess(context, found)
 
 
 def nest_after(context: Context, poor: Fit) -> AssessedFit | None:
@@ -142,9 +142,8 @@ def _on_trial(context: Context, guesses: Starts) -> Fit | None:
     if found is None:
         return None
     findings = found.findings
-    is_sound = (
-        found.converged and findings.second_mode is None and findings.lost_mass <= MAX_LOST_MASS
-    )
+    is_whole = findings.second_mode is None and findings.lost_mass <= MAX_LOST_MASS
+    is_sound = found.converged and is_whole
     # The plain fit would not find a second mode of a scale, and so could not warn of it.
     is_kept = is_sound or findings.scale_modes is not None or context.history.steps_left <= 0
     return found if is_kept else None
@@ -202,7 +201,7 @@ def fit_nested(
     if (found := _first_design_point(context, best, bounds, check)) is None:
         return None
     flow, first = found
-    sds = best.sds[flow.structure.pattern.hyperparameters]
+    sds = best.sds[flow.structure.hyperparameters]
     interpolation, fit = locate(context, flow, first, sds, partial(check, flow))
     scheme = Scheme("gradient", "mirrored stratified nodes", len(flow.nodes))
     if not fit.converged:

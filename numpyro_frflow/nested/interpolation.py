@@ -45,16 +45,14 @@ class Interpolation(NamedTuple):
 
         Each counts as far as it has converged, and lies within `design` or has mass.
         """
-        design_points = take(
-            design_points, np.isfinite(design_points.negative_elbo + design_points.decrement)
-        )
+        is_finite = np.isfinite(design_points.negative_elbo + design_points.decrement)
+        design_points = take(design_points, is_finite)
         closeness = design.log_prob(design_points.gaussians.hyperparameters)
         depth = design_points.negative_elbo - design_points.negative_elbo.min()
         closeness = np.maximum(closeness - closeness.max(), -POWER * depth)
         design_points, closeness = take((design_points, closeness), closeness > -_FORGOTTEN)
-        weights = np.exp(closeness / 2) / (
-            TOLERANCE + np.median(design_points.decrement) + design_points.decrement
-        )
+        errors = TOLERANCE + np.median(design_points.decrement) + design_points.decrement
+        weights = np.exp(closeness / 2) / errors
         probe = np.sign(flow.nodes[:1])
         return cls(
             design_points, nesting_through(flow.structure, design_points.gaussians, weights, probe)
@@ -71,9 +69,8 @@ class Interpolation(NamedTuple):
         given, old = self.nesting.given(hyperparameters), self.design_points.gaussians
         starts = self.nesting.gaussians(given)
         offsets = (hyperparameters[:, None] - old.hyperparameters) / design.moments()[1]
-        nearest = take(old, (offsets**2).sum(-1).argmin(-1))._replace(
-            hyperparameters=hyperparameters
-        )
+        nearest = take(old, (offsets**2).sum(-1).argmin(-1))
+        nearest = nearest._replace(hyperparameters=hyperparameters)
         is_wild = ~given.scale_factor.is_positive
         if self.is_doubtful:
             is_wild |= ~(negative_elbos(flow, starts) < negative_elbos(flow, nearest) + _WILD)
@@ -101,10 +98,8 @@ def nesting_through(
         scale_factor = structure.factorise(design_points.precisions[part])
         rows[part] = scale_factor.solve_transpose(scale_factor.solve(rows[part]))
     whitened = metric.apply_transpose(rows.reshape(1, -1, len(origin))).reshape(rows.shape)
-    stiffness, scales = (
-        np.sqrt((whitened[:, 1] ** 2).mean(-1)),
-        np.sqrt(weights / weights.sum() / 2),
-    )
+    stiffness = np.sqrt((whitened[:, 1] ** 2).mean(-1))
+    scales = np.sqrt(weights / weights.sum() / 2)
     terms = choose_terms(
         design_points.hyperparameters, whitened.reshape(len(rows), -1), scales / stiffness
     )

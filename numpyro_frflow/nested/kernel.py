@@ -46,10 +46,8 @@ class NestedKernel:
         assert isinstance(nesting, Nesting)
         self._target, self._density, self._nesting, self._rng = target, density, nesting, rng
         self._white = FAMILIES["diagonal"].start(np.zeros((1, nesting.noise_dim)), 1.0)
-        self._given, noise = (
-            nesting.given(starts[:, : hyperparameters.dim]),
-            starts[:, hyperparameters.dim :],
-        )
+        self._given = nesting.given(starts[:, : hyperparameters.dim])
+        noise = starts[:, hyperparameters.dim :]
         self._chains = Chains(noise, self._potential(self._given)(noise, 1))
         self._num_updates, self._stride = 1, _FIRST_STRIDE / np.sqrt(hyperparameters.dim)
         self._shift, self._stretch = np.zeros(hyperparameters.dim), np.ones(hyperparameters.dim)
@@ -82,10 +80,8 @@ class NestedKernel:
             self._num_updates = _MAX_UPDATES
         self._path, self._walks = [], []
 
-        late, (mean, sds) = (
-            np.concatenate(path[len(path) // 2 :]),
-            self._density.approximation.base.moments(),
-        )
+        late = np.concatenate(path[len(path) // 2 :])
+        mean, sds = self._density.approximation.base.moments()
         noise, old = _SIGNIFICANT / np.sqrt(count), self._shift + (self._stretch - 1) * mean
         stretch, offset = late.std(0) / sds, late.mean(0) - mean
         stretch = np.where(stretch > 1 + noise, stretch, 1)
@@ -100,17 +96,14 @@ class NestedKernel:
         self, hyperparameters: np.ndarray, shift: np.ndarray, stretch: np.ndarray
     ) -> float:
         """The mean log density of those hyperparameters under the proposals that were so moved."""
-        return (
-            self._density.log_prob((hyperparameters - shift) / stretch).mean()
-            - np.log(stretch).sum()
-        )
+        unmoved = (hyperparameters - shift) / stretch
+        return self._density.log_prob(unmoved).mean() - np.log(stretch).sum()
 
     def _update_hyperparameters(self) -> None:
         density, rng, (noise, old) = self._density, self._rng, self._chains
         here, count = (self._given.hyperparameters - self._shift) / self._stretch, len(noise)
-        steps = np.subtract(
-            *np.split(density.approximation.base.draw(rng, 2 * count), 2)
-        ) / np.sqrt(2)
+        first, second = np.split(density.approximation.base.draw(rng, 2 * count), 2)
+        steps = (first - second) / np.sqrt(2)
         walks, jumps = rng.random(count) < _WALK_SHARE, density.draw(rng, count)
         log_odds = np.subtract(*np.split(density.log_prob(np.vstack([here, jumps])), 2))
         there, log_odds = select(

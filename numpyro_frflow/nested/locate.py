@@ -49,7 +49,7 @@ def locate(
     reach = np.minimum(_FIRST_WIDTH * math.sqrt(flow.nodes.shape[1]) * sds, _MAX_FIRST_WIDTH)
     design = Mixture.even(first.gaussians.hyperparameters, np.diag(np.maximum(sds, reach)))
     current, span = Interpolation.of(flow, first, design), (np.maximum(reach / sds, 1) ** 2).mean()
-    fit = Fit(Approximation(design, current.nesting), first.negative_elbo[0], False)
+    fit = Fit(Approximation(design, current.nesting), first.negative_elbo[0], converged=False)
     backtracks = 0
     for _ in range(min(_MAX_ROUNDS, context.history.steps_left)):
         nodes, tolerance = _nodes(design.dim, context.rng), max(_MIN_TOLERANCE, _ROUGHNESS * span)
@@ -66,12 +66,8 @@ def locate(
             )
             span, has_stayed, backtracks = _BACKTRACKING**2 * span, False, backtracks + 1
         level = design_points.negative_elbo.min()
-        fit = Fit(
-            Approximation(hyperparameters, current.nesting),
-            level,
-            has_stayed,
-            bool(has_run_away(hyperparameters)),
-        )
+        approximation = Approximation(hyperparameters, current.nesting)
+        fit = Fit(approximation, level, has_stayed, runaway=bool(has_run_away(hyperparameters)))
         context.history.record("hubs", level, fit.approximation)
         if fit.converged or fit.runaway or backtracks == _MAX_BACKTRACKS:
             break
@@ -110,9 +106,7 @@ def _step(
 
     sds = curvatures**-0.5
     widths = np.clip(np.maximum(sds, np.abs(move)), _NARROWING, _WIDENING)
-    mean, basis = (
-        design.place((axes @ move)[None])[0],
-        design.scale_factors.dense().matrix[0] @ axes,
-    )
+    mean = design.place((axes @ move)[None])[0]
+    basis = design.scale_factors.dense().matrix[0] @ axes
     hyperparameters, design = (Mixture.even(mean, basis * own) for own in (sds, widths))
     return hyperparameters, design, float((widths**2 * curvatures).mean()), bool(has_stayed)

@@ -63,10 +63,8 @@ class Marginal(NamedTuple):
 
     @classmethod
     def of(cls, target: Target, structure: Structure, rng: np.random.Generator) -> Marginal:
-        count, size = (
-            int(np.clip(_WORK / target.work, _MIN_DRAWS, _MAX_DRAWS)),
-            len(structure.field),
-        )
+        count = int(np.clip(_WORK / target.work, _MIN_DRAWS, _MAX_DRAWS))
+        size = len(structure.field)
         half, draws = np.split(rng.standard_normal((_PAIRS + count, size)), [_PAIRS])
         return cls(target, structure, np.vstack([half, -half]), draws)
 
@@ -87,22 +85,14 @@ class Marginal(NamedTuple):
 
         A conditional KL counts for less far outside `design`.
         """
-        closeness = design.log_prob(conditional_kls.hyperparameters)
+        places, nats = conditional_kls.hyperparameters, conditional_kls.nats
+        closeness, dim = design.log_prob(places), places.shape[1]
         weights = np.exp(_TAPER * (closeness - closeness.max()))
-        terms = choose_terms(
-            conditional_kls.hyperparameters, conditional_kls.nats[:, None], weights
-        )
-        coefficients, dim = (
-            terms.smoother(conditional_kls.hyperparameters, weights) @ conditional_kls.nats,
-            conditional_kls.hyperparameters.shape[1],
-        )
+        terms = choose_terms(places, nats[:, None], weights)
+        coefficients = terms.smoother(places, weights) @ nats
 
         def potential(hyperparameters: Array, order: int) -> ValueAndGrad:
-            kl = np.clip(
-                terms(hyperparameters) @ coefficients,
-                conditional_kls.nats.min(),
-                conditional_kls.nats.max(),
-            )
+            kl = np.clip(terms(hyperparameters) @ coefficients, nats.min(), nats.max())
             return ValueAndGrad(-self._log_weights(nesting, hyperparameters).mean(1) - kl)
 
         own = {"dim": dim, "order": 0, "watched": np.arange(dim), "centres": np.zeros(0)}

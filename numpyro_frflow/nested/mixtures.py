@@ -68,10 +68,8 @@ def reweighted(context: Context, last: Mixtures, far_points: np.ndarray) -> Mixt
     log_density = log_target + log_design - log_fit
     log_power = POWER * log_density + log_fit - log_design
 
-    hyperparameters, design = (
-        _mixture(points, log_target, count, rng),
-        _mixture(points, log_power, None, rng),
-    )
+    hyperparameters = _mixture(points, log_target, count, rng)
+    design = _mixture(points, log_power, None, rng)
     depths = log_density.max() - log_density
     has_mass, is_refused = depths < DEPTH, depths > _REFUSED_DEPTH
     ends = _ends(points[has_mass], depths[has_mass])

@@ -47,10 +47,8 @@ def with_other_modes(
 
     Those are where other starts ended. `sds` are the hyperparameters' conditional ones.
     """
-    is_scale = (
-        context.target.is_constrained[flow.structure.pattern.hyperparameters]
-        | context.target.is_bare
-    )
+    target = context.target
+    is_scale = target.is_constrained[flow.structure.hyperparameters] | target.is_bare
     modes, scale_modes = _one_gaussian(fit.approximation.base), None
 
     def located(design_point: DesignPoints) -> tuple[Interpolation, Fit]:
@@ -65,12 +63,10 @@ def with_other_modes(
             )
 
     while (pair := _best_other_mode(flow, fit, others)) is not None:
-        places = flow.structure.join(pair.gaussians.hyperparameters, pair.gaussians.means[:, None])[
-            :, 0
-        ]
-        scores = np.abs(pair.gaussians.hyperparameters[1] - modes.means) / np.sqrt(
-            modes.scale_factors.variances()
-        )
+        hyperparameters, means, _ = pair.gaussians
+        places = flow.structure.join(hyperparameters, means[:, None])[:, 0]
+        offsets = np.abs(hyperparameters[1] - modes.means)
+        scores = offsets / np.sqrt(modes.scale_factors.variances())
         if not (scores[:, is_scale] > _OTHER_SCALE).any(1).all():
             return fit.noting(second_mode=places, scale_modes=scale_modes)
         (more, other), scale_modes = located(take(pair, [1])), places
@@ -117,11 +113,9 @@ def _best_other_mode(flow: FieldFlow, fit: Fit, others: Gaussians) -> DesignPoin
     log_fit = fit.proposal.log_prob(ends.hyperparameters)
     behind, expected = negative_elbo - negative_elbo[0], log_fit[0] - log_fit + surprise
     is_second_mode = (behind < DEPTH) & (expected > np.maximum(behind, 0) + _ELSEWHERE + decrement)
-    return (
-        take(design_points, [0, np.where(is_second_mode, behind, np.inf).argmin()])
-        if is_second_mode.any()
-        else None
-    )
+    if not is_second_mode.any():
+        return None
+    return take(design_points, [0, np.where(is_second_mode, behind, np.inf).argmin()])
 
 
 def beyond_valleys(
@@ -132,11 +126,8 @@ def beyond_valleys(
     Starts seldom find such a mode, since with the field held a scale can hardly move.
     `hyperparameters` is their fitted density, and `is_scale` says which of them are followed.
     """
-    (mean, sds), design_points, nesting = (
-        hyperparameters.moments(),
-        interpolation.design_points,
-        interpolation.nesting,
-    )
+    mean, sds = hyperparameters.moments()
+    design_points, nesting = interpolation.design_points, interpolation.nesting
     directions = np.vstack(
         [np.eye(hyperparameters.dim)[is_scale], -np.eye(hyperparameters.dim)[is_scale]]
     )

@@ -103,11 +103,7 @@ def _covariances(
     """The covariances of these coordinates with all, (n, d), by one mean Hessian."""
     flow, start = field_flow(context, structure), field_at(structure, guess)
     curvatures = flow.curvatures(start, flow.measure(start, structure.factorise(start.precisions)))
-    scale_factor, units = (
-        structure.factorise(curvatures),
-        (structure.field == coordinates[:, None]) * 1.0,
-    )
-    return structure.join(
-        np.zeros_like(start.hyperparameters),
-        scale_factor.apply(scale_factor.apply_transpose(units)),
-    )[0]
+    scale_factor = structure.factorise(curvatures)
+    units = (structure.field == coordinates[:, None]) * 1.0
+    covariances = scale_factor.apply(scale_factor.apply_transpose(units))
+    return structure.join(np.zeros_like(start.hyperparameters), covariances)[0]

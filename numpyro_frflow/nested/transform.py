@@ -119,34 +119,26 @@ class Nesting:
     def _inverse(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         u, log_det = np.empty(x.shape), np.empty(len(x))
         for part in chunks(len(x), self.structure.width):
-            given = self.given(x[part, self.structure.pattern.hyperparameters])
-            noise = (
-                given.scale_factor.solve(x[part, None, self.structure.field] - self.origin)
-                - given.shift
-            )
-            u[part], log_det[part] = (
-                np.hstack([given.hyperparameters, noise[:, 0]]),
-                -given.scale_factor.log_det(),
-            )
+            given = self.given(x[part, self.structure.hyperparameters])
+            offsets = x[part, None, self.structure.field] - self.origin
+            noise = given.scale_factor.solve(offsets) - given.shift
+            u[part] = np.hstack([given.hyperparameters, noise[:, 0]])
+            log_det[part] = -given.scale_factor.log_det()
         return u, log_det
 
     def _forward_transposed(self, u: np.ndarray, *cotangents: np.ndarray) -> np.ndarray:
         hyperparameters = np.arange(u.shape[-1] - self.noise_dim)
-        scale_factor, field = (
-            self.given(u[:, hyperparameters]).scale_factor,
-            cotangents[0][:, None, self.structure.field],
-        )
+        scale_factor = self.given(u[:, hyperparameters]).scale_factor
+        field = cotangents[0][:, None, self.structure.field]
         in_hyperparameters = self._in_hyperparameters(
             self._forward, u, hyperparameters, *cotangents
         )
         return np.hstack([in_hyperparameters, scale_factor.apply_transpose(field)[:, 0]])
 
     def _inverse_transposed(self, x: np.ndarray, *cotangents: np.ndarray) -> np.ndarray:
-        hyperparameters = self.structure.pattern.hyperparameters
-        scale_factor, noise = (
-            self.given(x[:, hyperparameters]).scale_factor,
-            cotangents[0][:, None, len(hyperparameters) :],
-        )
+        hyperparameters = self.structure.hyperparameters
+        scale_factor = self.given(x[:, hyperparameters]).scale_factor
+        noise = cotangents[0][:, None, len(hyperparameters) :]
         in_hyperparameters = self._in_hyperparameters(
             self._inverse, x, hyperparameters, *cotangents
         )

@@ -67,9 +67,9 @@ def _read(
     size = sum(info.file_size for info in members.values())
     if size > max_bytes:
         raise Refusal(f"its arrays take {size:,} bytes, above the limit of {max_bytes:,}")
-    header = (
-        json.loads(_array(archive, members.pop(_HEADER)).tobytes()) if _HEADER in members else {}
-    )
+    header = {}
+    if _HEADER in members:
+        header = json.loads(_array(archive, members.pop(_HEADER)).tobytes())
     if not isinstance(header, dict) or header.get("format") != FORMAT:
         raise Refusal("it was not written by FRFlow.save")
     if header["version"] > VERSION:
@@ -83,11 +83,8 @@ def _read(
 def _array(archive: zipfile.ZipFile, info: zipfile.ZipInfo) -> np.ndarray:
     with archive.open(info) as member:
         major, _ = np.lib.format.read_magic(member)
-        describe = (
-            np.lib.format.read_array_header_1_0
-            if major == 1
-            else np.lib.format.read_array_header_2_0
-        )
+        npy = np.lib.format
+        describe = npy.read_array_header_1_0 if major == 1 else npy.read_array_header_2_0
         shape, _, dtype = describe(member)
         if dtype.kind not in "biufc":
             raise Refusal(f"'{info.filename}' holds {dtype} and not numbers")

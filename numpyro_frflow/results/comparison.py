@@ -91,9 +91,8 @@ def _estimates(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     for level in _LEVELS.values():
         values.append(quantile(np.full(flat.shape[1], level)))
         # Two errors each way, since the gap between neighbouring draws is noisy.
-        reach = 2 * np.fmax(
-            _error_of_mean(1.0 * (draws <= values[-1])), math.sqrt(level * (1 - level) / len(flat))
-        )
+        if_independent = math.sqrt(level * (1 - level) / len(flat))
+        reach = 2 * np.fmax(_error_of_mean(1.0 * (draws <= values[-1])), if_independent)
         errors.append((quantile(level + reach) - quantile(level - reach)) / 4)
     return np.array(values), np.nan_to_num(errors)
 

@@ -86,11 +86,9 @@ class Guide:
             if name in self.signature.backwards:  # the model takes them in the order of the steps
                 value = value[::-1]
             event_dim = draw.event_dims[name]
-            share = (
-                draw.log_density / math.prod(value.shape[: value.ndim - event_dim])
-                if name == first
-                else 0.0
-            )
+            share = 0.0
+            if name == first:
+                share = draw.log_density / math.prod(value.shape[: value.ndim - event_dim])
             sites[name] = numpyro.sample(
                 name, dist.Delta(value, share, event_dim, validate_args=False)
             )

@@ -79,10 +79,8 @@ class FittedModel:
         """Raise if the model reads other numbers from outside its copied arguments."""
         if self.x64 != jax.config.jax_enable_x64:  # then every number is another
             return
-        if (
-            _checksum(trace_outputs(partial(program_of, self.binding), self.layout))
-            != self.checksum
-        ):
+        outputs = trace_outputs(partial(program_of, self.binding), self.layout)
+        if _checksum(outputs) != self.checksum:
             raise RuntimeError(
                 "The model reads other numbers than it did when it was fitted, from a global "
                 "variable or a closure. Restore them, or fit again with the data as arguments."

@@ -99,9 +99,8 @@ def _scalar(
     if site not in shapes:
         raise ValueError(f"'{name}' is not a site of the posterior; it has {list(shapes)}.")
     index = tuple(int(place) for place in places if place.strip().isdecimal())
-    if not len(index) == len(places) == len(shapes[site]) or any(
-        np.greater_equal(index, shapes[site])
-    ):
+    has_each_axis = len(index) == len(places) == len(shapes[site])
+    if not has_each_axis or any(np.greater_equal(index, shapes[site])):
         example = labels.of_scalar(site, (0,) * len(shapes[site]))
         raise ValueError(
             f"Site '{site}' has shape {shapes[site]}; name one number, as in '{example}'."
@@ -179,9 +178,8 @@ def _draw_density(
     for label in np.flatnonzero(np.bincount(labels_drawn) >= 20):
         own = take(pairs, labels_drawn == label)
         variances, axes = np.linalg.eigh(np.cov(own.T))
-        ellipse = (
-            own.mean(0) + np.c_[np.cos(turn), np.sin(turn)] * np.abs(variances) ** 0.5 @ axes.T
-        )
+        circle = np.c_[np.cos(turn), np.sin(turn)]
+        ellipse = own.mean(0) + circle * np.abs(variances) ** 0.5 @ axes.T
         width = 0.5 + 1.5 * base.weights[label] / base.weights.max()
         ax.plot(*ellipse.T, "--", color="C1", linewidth=width, **legend)
         legend = {}

@@ -100,10 +100,7 @@ def labels_for(
 
 
 def inputs_of(
-    arguments: Mapping[str, Any],
-    labels: Labels,
-    layout: Layout,
-    dims: Mapping[str, Sequence[str]],
+    arguments: Mapping[str, Any], labels: Labels, layout: Layout, dims: Mapping[str, Sequence[str]]
 ) -> Any:
     """The group `predictions_constant_data`, from the `labels` of the predictions."""
     return Constants.of(arguments, labels, layout, labels.coords, dims).dataset({})

@@ -62,9 +62,8 @@ class Axes:
         """The rise of the potential at each step, and infinity at those not wanted."""
         rises = np.full(steps.shape, np.inf)
         if wanted.any():
-            potentials = self._target(
-                np.vstack([origin, self._moved(origin, steps, wanted)]), 0
-            ).value
+            points = np.vstack([origin, self._moved(origin, steps, wanted)])
+            potentials = self._target(points, 0).value
             rises[wanted] = potentials[1:] - potentials[0]
         return rises
 

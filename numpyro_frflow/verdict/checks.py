@@ -142,11 +142,7 @@ CHECKS = (
         _CHOOSE,
         Kind.OF_MODES,
     ),
-    Check(
-        of_modes.chains_sit_in_modes,
-        "the chains seldom cross between two modes",
-        _CHOOSE,
-    ),
+    Check(of_modes.chains_sit_in_modes, "the chains seldom cross between two modes", _CHOOSE),
     Check(
         of_tails.draws_lack_a_tail,
         "about {:.0%} of the mass lies in a tail beyond the last draw",
@@ -164,9 +160,7 @@ CHECKS = (
         _REPARAMETERISE,
     ),
     Check(
-        of_fit.needs_correction,
-        "a mean or sd of the uncorrected fit is off by {:.2f} sd",
-        _CORRECT,
+        of_fit.needs_correction, "a mean or sd of the uncorrected fit is off by {:.2f} sd", _CORRECT
     ),
     Check(
         of_fit.chains_did_not_mix,

@@ -102,11 +102,8 @@ def diagnose(
 ) -> Diagnostics:
     """The figures of a fit, which is reliable if the checks found no problem."""
     fit, records = inspection.fit, inspection.context.history.records
-    proposals, run, bound = (
-        inspection.proposals,
-        inspection.draws.run,
-        inspection.draws.error_bound,
-    )
+    proposals, draws = inspection.proposals, inspection.draws
+    run, bound = draws.run, draws.error_bound
     log_evidence, error = _log_evidence(inspection)
     if math.isnan(log_evidence) and not problems:
         note = f"{note} {_NO_EVIDENCE}".strip()
@@ -115,7 +112,7 @@ def diagnose(
         converged=bool(fit.converged),
         message=_message(inspection, problems),
         note=note,
-        correction=inspection.draws.correction,
+        correction=draws.correction,
         num_components=fit.approximation.base.num_components,
         num_steps=len(records),
         num_gradient_evals=counter.gradients,
@@ -159,10 +156,8 @@ def _split(transform: Transform | None, target: Target) -> dict[str, Any]:
     """
     if not isinstance(transform, Nesting):
         return {}
-    is_hyperparameter, names = (
-        np.isin(np.arange(target.dim), transform.structure.pattern.hyperparameters),
-        [],
-    )
+    is_hyperparameter = np.isin(np.arange(target.dim), transform.structure.hyperparameters)
+    names = []
     for name, spans in itertools.groupby(target.sites, lambda site: site.name):
         in_site = np.hstack([is_hyperparameter[span.part] for span in spans])
         own = np.flatnonzero(in_site)

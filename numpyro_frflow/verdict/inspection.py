@@ -62,11 +62,8 @@ class Inspection:
         not mix, which lack mass for a reason that is already known.
         """
         run, has_sites = self.draws.run, any(site.size for site in self.target.sites)
-        if (
-            self.draws.error_bound is not None
-            or not has_sites
-            or not (run is None or run.has_mixed)
-        ):
+        has_not_mixed = run is not None and not run.has_mixed
+        if self.draws.error_bound is not None or has_not_mixed or not has_sites:
             return None
         return find_unvisited(self.target, self._ample_draws(), self.context.rng)
 
@@ -98,9 +95,8 @@ class Inspection:
     def fault_at(self, places: np.ndarray, *figures: float) -> Fault:
         """A fault at the entry of a site in which two points, (2, d), lie furthest apart."""
         first, second = places[0], places[-1]
-        distances = np.abs(second - first) / np.sqrt(
-            self.heaviest_gaussian.scale_factors.variances()
-        )
+        sds = np.sqrt(self.heaviest_gaussian.scale_factors.variances())
+        distances = np.abs(second - first) / sds
         axis = np.nan_to_num(distances).argmax()
         name = next(site.name for site in self.target.sites if axis < site.part.stop)
         # A bijection may mix a site's coordinates, so see which entry this one moves most.

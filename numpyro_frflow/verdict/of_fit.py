@@ -75,9 +75,7 @@ def field_is_lost(inspection: Inspection) -> Fault | None:
     nesting, lost = inspection.fit.approximation.transform, inspection.fit.findings.lost_mass
     if not (isinstance(nesting, Nesting) and lost > MAX_LOST_MASS):
         return None
-    is_hyperparameter = np.isin(
-        np.arange(inspection.target.dim), nesting.structure.pattern.hyperparameters
-    )
+    is_hyperparameter = np.isin(np.arange(inspection.target.dim), nesting.structure.hyperparameters)
     return inspection.fault_in(is_hyperparameter, lost)
 
 
@@ -86,13 +84,10 @@ def draws_outgrew_design(inspection: Inspection) -> Fault | None:
     nesting, design = inspection.fit.approximation.transform, inspection.fit.defensive
     if not isinstance(nesting, Nesting) or design is None:
         return None
-    hyperparameters, ratios = (
-        nesting.structure.pattern.hyperparameters,
-        np.zeros(inspection.target.dim),
-    )
-    ratios[hyperparameters] = (
-        inspection.draws.points[:, hyperparameters].std(0, dtype=float) / design.moments()[1]
-    )
+    hyperparameters = nesting.structure.hyperparameters
+    ratios = np.zeros(inspection.target.dim)
+    sds = inspection.draws.points[:, hyperparameters].std(0, dtype=float)
+    ratios[hyperparameters] = sds / design.moments()[1]
     return inspection.fault_in(ratios) if ratios.max() > _MAX_WIDTH else None
 
 
@@ -108,9 +103,8 @@ def weights_are_poor(inspection: Inspection) -> Fault | None:
 def needs_correction(inspection: Inspection) -> Fault | None:
     """A fault if sound weights would move a mean or sd of uncorrected draws."""
     proposals = inspection.proposals
-    is_uncorrected = (
-        inspection.context.options.correction is None and inspection.draws.lean_on_weights
-    )
+    options, draws = inspection.context.options, inspection.draws
+    is_uncorrected = options.correction is None and draws.lean_on_weights
     if not is_uncorrected or proposals.are_poor:
         return None
     errors = proposals.fit_errors

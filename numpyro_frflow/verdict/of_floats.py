@@ -50,9 +50,8 @@ def is_a_staircase(inspection: Inspection) -> Fault | None:
         return None
     points = inspection.draws.points
     nats = np.fmin.reduce(inspection.target.spacing(points[evenly(_SPACING_POINTS, len(points))]))
-    return (
-        Fault([], (np.finfo(inspection.target.dtype).bits, nats)) if nats >= MAX_SPACING else None
-    )
+    bits = np.finfo(inspection.target.dtype).bits
+    return Fault([], (bits, nats)) if nats >= MAX_SPACING else None
 
 
 def is_noisy(inspection: Inspection) -> Fault | None:

@@ -30,11 +30,8 @@ def components_lack_a_mode(inspection: Inspection) -> Fault | None:
     if places is None:
         return None
     nearest = points[np.linalg.norm((points - places[1]) / points.std(0), axis=1).argmin()]
-    return (
-        None
-        if same_mode(inspection.target, places[1], nearest[None])[0]
-        else inspection.fault_at(places)
-    )
+    is_visited = same_mode(inspection.target, places[1], nearest[None])[0]
+    return None if is_visited else inspection.fault_at(places)
 
 
 def draws_lack_a_mode(inspection: Inspection) -> Fault | None:
@@ -49,9 +46,8 @@ def chains_sit_in_modes(inspection: Inspection) -> Fault | None:
     if run is None or run.has_mixed or (found := clusters(run)) is None:
         return None
     means, _ = found
-    return (
-        None if same_mode(inspection.target, means[0], means[1:])[0] else inspection.fault_at(means)
-    )
+    is_one_mode = same_mode(inspection.target, means[0], means[1:])[0]
+    return None if is_one_mode else inspection.fault_at(means)
 
 
 def modes_are_unweighed(inspection: Inspection) -> Fault | None:

@@ -54,9 +54,8 @@ def fit_stops_short(inspection: Inspection) -> Fault | None:
 
 def _denser_than(inspection: Inspection, radii: np.ndarray, bounds: np.ndarray) -> Fault | None:
     axes = inspection.axes.denser_than(radii, bounds)
-    return (
-        inspection.fault_in(np.isin(np.arange(inspection.target.dim), axes)) if len(axes) else None
-    )
+    is_denser = np.isin(np.arange(inspection.target.dim), axes)
+    return inspection.fault_in(is_denser) if len(axes) else None
 
 
 def note_on_tails(inspection: Inspection, sites: Mapping[str, np.ndarray]) -> str:

@@ -80,10 +80,8 @@ def find_unvisited(target: Target, draws: np.ndarray, rng: np.random.Generator) 
     for mass, line in sorted(zip(masses, typical, strict=True), reverse=True):
         origin = draws[origins[line]].astype(float)
         place = origin + moves[line] * (np.arange(target.dim) == lines.axes[line])
-        if (
-            mass > MAX_UNVISITED_MASS
-            and not are_cancellation_errors(target, origin, place[None])[0]
-        ):
+        matters = mass > MAX_UNVISITED_MASS
+        if matters and not are_cancellation_errors(target, origin, place[None])[0]:
             is_a_mode = not same_mode(target, origin, place[None])[0]
             return Unvisited(float(mass), np.stack([origin, place]), is_a_mode)
     return None
@@ -186,11 +184,8 @@ def _rises(profile: _Profile, are_alone: bool) -> np.ndarray:
 
 def _log_shares(profile: _Profile, rises: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each interval's log share of its line's mass: with a linear potential, and with any dip."""
-    widths, left, right = (
-        np.diff(profile.distances),
-        profile.slopes[..., :-1],
-        profile.slopes[..., 1:],
-    )
+    widths = np.diff(profile.distances)
+    left, right = profile.slopes[..., :-1], profile.slopes[..., 1:]
     lower = np.minimum(rises[..., :-1], rises[..., 1:])
     plain = np.log(widths * exprel(-np.abs(np.diff(rises)))) - lower
     bottom = rises[..., :-1] - left**2 * widths / (2 * (right - left))

@@ -218,9 +218,8 @@ def _columns(samples: Mapping[str, np.ndarray], names: list[str]) -> np.ndarray:
 
 def _through_parameters(site: Site) -> Array:
     """Its log density, which has a gradient only by way of its distribution."""
-    return log_prob(
-        site | {"value": jax.lax.stop_gradient(site["value"]), "intermediates": []}
-    ).sum()
+    value = jax.lax.stop_gradient(site["value"])
+    return log_prob(site | {"value": value, "intermediates": []}).sum()
 
 
 def _drawable(trace: Trace, values: Values) -> list[str]:

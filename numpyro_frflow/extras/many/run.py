@@ -47,10 +47,8 @@ def infer_many(model: Callable, settings: Settings, key: Array, data: Arguments)
     params, is_tolerant = settings.fixed_params, settings.on_error == "flag"
     datasets = Datasets(with_params(model, params), data, rng, settings.init_strategy, is_tolerant)
     check_names(params, datasets.traced.layout.params)
-    labels, num_draws = (
-        settings.labels(datasets.traced, "dataset"),
-        options.num_samples * datasets.size,
-    )
+    labels = settings.labels(datasets.traced, "dataset")
+    num_draws = options.num_samples * datasets.size
     arguments = named_arrays(model, data, with_frames=False)
     constants = settings.constants(arguments, datasets.traced.layout, labels)
     bad_indices = bad_indices_of_fit(datasets.traced, datasets)
@@ -90,9 +88,8 @@ def _solve_all(job: Job, datasets: Datasets) -> Iterator[Part]:
 
     # Fit. Those that fail go first, so that bad data are refused before most of the work is done.
     fits = fit_together(context, targets, dataset_indices)
-    for index in np.setdiff1d(
-        dataset_indices, [] if fits is None else fits.dataset_indices
-    ).tolist():
+    failed = np.setdiff1d(dataset_indices, [] if fits is None else fits.dataset_indices)
+    for index in failed.tolist():
         yield from alone(index, None)
     if fits is None:
         return

@@ -51,10 +51,8 @@ class Learnable:
             ) from error
         self._slopes = for_few_calls(program, *rows, size=1, optimise=True)
         ends = program_of(traced.binding, partial(_start_and_values, layout), theta)
-        self._ends, self._size = (
-            for_few_calls(ends.only(lambda all: all), theta, size=1),
-            theta.size,
-        )
+        self._ends = for_few_calls(ends.only(lambda all: all), theta, size=1)
+        self._size = theta.size
 
     def start(self) -> np.ndarray:
         """The initial `theta`. Raises `ModelError` for a value that its constraint excludes."""

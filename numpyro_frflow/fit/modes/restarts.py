@@ -64,9 +64,8 @@ def _ends_of_restarts(context: Context, fit: Fit) -> np.ndarray:
         means = peaks.mixture.means[:, 0]
         potentials = target(np.vstack([fit.approximation.mixture.heaviest().means, means]), 0).value
         # The neck of a funnel is denser than its mass, and is no sign of other modes.
-        is_neck = (potentials[1:] < potentials[0]) & (
-            peaks.negative_elbo > fit.negative_elbo + NEGLIGIBLE
-        )
+        has_no_mass = peaks.negative_elbo > fit.negative_elbo + NEGLIGIBLE
+        is_neck = has_no_mass & (potentials[1:] < potentials[0])
         return means[~is_neck]
     if target.order and not target.has_solver:
         return screen(context, stage=None).means
@@ -80,11 +79,9 @@ def _agree_on_many_rows(context: Context, gaussian: Mixture) -> bool:
     A descent that stops on the way must be well behind, and in the same mode.
     """
     target = context.target
-    scale_factor, floor, lost = (
-        take(gaussian.scale_factors, 0),
-        target(gaussian.means, 0).value[0],
-        0,
-    )
+    scale_factor = take(gaussian.scale_factors, 0)
+    floor = target(gaussian.means, 0).value[0]
+    lost = 0
 
     def has_arrived(place: Place) -> bool:
         return bool(lie_inside(gaussian, place.point[None])[0])

@@ -35,8 +35,7 @@ _DENSE_STARTS, _UNSCREENED_LARGE_STARTS = 8, 4  # a start's cost grows with d
 _STARTS, _COSTLY_STARTS, _COSTLY = 32, 16, 1e5
 _ROUGH = LowRank(0, pairs=2)  # so that four starts cost what one diagonal start does
 _STEPS, _TOLERANCE = 20, 0.01  # in nats for each coordinate
-# A rough negative ELBO says little. Besides those within so many nats of the best, the next goes
-# on.
+# A rough ELBO says little, so besides those within so many nats of the best, the next goes on.
 _MARGIN, _MARGIN_FOR_EACH_DIM = 30.0, 0.1
 
 

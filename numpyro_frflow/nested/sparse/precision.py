@@ -81,6 +81,11 @@ class Structure:
             self.pattern._replace(hyperparameters=hyperparameters, dense=dense), self.elimination
         )
 
+    @property
+    def hyperparameters(self) -> np.ndarray:
+        """The coordinates of the hyperparameters."""
+        return self.pattern.hyperparameters
+
     @cached_property
     def field(self) -> np.ndarray:
         """The coordinates of the field, in its own order."""
@@ -88,7 +93,7 @@ class Structure:
 
     @property
     def dim(self) -> int:
-        return len(self.pattern.hyperparameters) + len(self.field)
+        return len(self.hyperparameters) + len(self.field)
 
     @property
     def num_entries(self) -> int:
@@ -130,10 +135,8 @@ class Structure:
         entries = np.zeros((len(diagonal), self.num_entries))
         blocks, size = self.blocks(entries), len(self.pattern.sparse)
         dense = np.arange(len(self.pattern.dense))
-        blocks.diagonal[:], blocks.corner[:, dense, dense] = (
-            diagonal[:, :size],
-            diagonal[:, size:],
-        )
+        blocks.diagonal[:] = diagonal[:, :size]
+        blocks.corner[:, dense, dense] = diagonal[:, size:]
         return entries
 
     def factorise(self, entries: Float[np.ndarray, "batch entries"]) -> PrecisionFactor:
@@ -156,13 +159,7 @@ class Structure:
 
 def _shapes(pattern: Pattern) -> list[tuple[int, ...]]:
     size, dense = len(pattern.sparse), len(pattern.dense)
-    return [
-        (size,),
-        pattern.edges.shape[1:],
-        pattern.summed.shape,
-        (dense, size),
-        (dense, dense),
-    ]
+    return [(size,), pattern.edges.shape[1:], pattern.summed.shape, (dense, size), (dense, dense)]
 
 
 class _Stretch(NamedTuple):
