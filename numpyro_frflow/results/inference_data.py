@@ -191,7 +191,7 @@ def without_ties(values: Any) -> Any:
     flat = values.data.reshape(values.shape[0] * values.shape[1], -1)
     sample = flat[evenly(min(_SAMPLED_DRAWS, len(flat)), len(flat))]
     rank = int(_TAIL * len(sample))  # a few draws may lie a step below the tied ones
-    lowest, cutoff = np.partition(sample, [0, rank], axis=0)[[0, rank]]
+    lowest, cutoff = sample.min(0), np.partition(sample, rank, axis=0)[rank]
     ties = np.maximum((sample == lowest).sum(0), (sample == cutoff).sum(0))
     is_tied = (ties >= _TIES) & np.isfinite(lowest)
     if not is_tied.any():
