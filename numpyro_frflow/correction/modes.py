@@ -36,7 +36,7 @@ _MARGIN, _LEAST_SHARE = 4, 1 / 2  # of a mode's draws over its weight, and of al
 _SLIGHT = 0.005  # the weight of a mode that moves no quantile by much
 
 # (the proposals of one mode, the number of draws) -> a run
-Sample = Callable[[Proposals, int], Run]
+Sampler = Callable[[Proposals, int], Run]
 
 
 class ToProposals(NamedTuple):
@@ -114,7 +114,7 @@ class WeighedRun(NamedTuple):
 
 
 def by_mode(
-    target: Target, fit: Fit, size: int, sample: Sample, rng: np.random.Generator
+    target: Target, fit: Fit, size: int, sample: Sampler, rng: np.random.Generator
 ) -> WeighedRun:
     """A run in each mode, mixed by their masses from bridge sampling.
 

@@ -21,8 +21,8 @@ from ..importance.gate import (
     MIN_EFFICIENCY,
     extend,
     find_unreached,
-    is_bent,
     is_good,
+    is_non_gaussian,
 )
 from ..importance.probes import in_long_tails
 from . import growth, transforms
@@ -142,7 +142,7 @@ def cover_tails(context: Context, current: AssessedFit) -> AssessedFit:
     if has_chains and not is_small and proposals.efficiency <= MIN_EFFICIENCY:
         return current
     tails = in_long_tails(target, pull_back(approximation, target), base)
-    if len(tails) > MAX_TAILS or not (len(tails) or (is_small and is_bent(approximation))):
+    if len(tails) > MAX_TAILS or not (len(tails) or (is_small and is_non_gaussian(approximation))):
         return current
     context.history.announce("tails")
     defensive = fit_defensive(target, approximation, tails, context.rng)

@@ -56,7 +56,7 @@ def find_unreached(
     (approximation, defensive), base = density, density.approximation.base
     potential = pull_back(approximation, target)
     points = in_long_tails(target, potential, base if defensive is None else defensive)
-    if not len(points) and is_bent(approximation) and target.dim <= _MAX_PROFILE_DIM:
+    if not len(points) and is_non_gaussian(approximation) and target.dim <= _MAX_PROFILE_DIM:
         axes = np.arange(min(target.dim, _MAX_PROFILE_AXES))
         points, potentials, log_volumes = profile(target, potential, base, axes)
         log_densities = -potentials - log_evidence
@@ -66,7 +66,7 @@ def find_unreached(
     return approximation.push(points) if len(points) else None
 
 
-def is_bent(approximation: Approximation) -> bool:
+def is_non_gaussian(approximation: Approximation) -> bool:
     """Whether it took more than a Gaussian, so that a tail may leave the straight line."""
     return approximation.transform is not None or approximation.base.num_components > 1
 

@@ -17,7 +17,7 @@ from .metric import Rows, fisher_metric, is_tame
 # Fisher divergences, for each coordinate. Below the first, the posterior is Gaussian enough for
 # split HMC (Shahbaba et al., 2014), which in heavy tails does worse than the plain leapfrog.
 _NEARLY_GAUSSIAN = 0.1
-_BENT = 1.0  # in a scale or a location; with less, no centring would repay its learning
+_WORTH_CENTRING = 1.0  # in a scale or a location; with less, none would repay its learning
 _MIN_DRAWS = 8  # of a sample that gives a metric
 _HELD_OUT = 0.25  # of the chains, on whose draws a new centring must beat the old one
 _GAIN = 0.95  # by this factor, beyond the noise of the comparison
@@ -107,14 +107,14 @@ def with_best_rank(geometry: Geometry, sample: Sample, rng: np.random.Generator)
     return with_new_metric(dense, sample, rng) if scores[0] < _DENSE_GAIN * scores[1] else geometry
 
 
-def is_bent(geometry: Geometry, sample: Sample) -> bool:
+def needs_centring(geometry: Geometry, sample: Sample) -> bool:
     """Whether the Gaussian fits a scale or a location so badly that a new centring might help."""
     roles = geometry.centring.roles
     if not roles.effects:
         return False
     shares = (geometry.misfits(sample) ** 2).mean(0) / geometry.scale_factor.variances()
     parents, local_scales, _ = roles.split(shares[None])
-    return bool(np.hstack([parents, local_scales]).max() > _BENT)
+    return bool(np.hstack([parents, local_scales]).max() > _WORTH_CENTRING)
 
 
 def better_centring(

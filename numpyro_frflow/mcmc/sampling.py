@@ -89,7 +89,7 @@ class Plan(NamedTuple):
     """How long a run is to be."""
 
     size: int  # the draws of each chain to return
-    ess_rate: float  # that is expected of a sweep, to show until the first check
+    ess_rate: float  # that is expected of a transition, to show until the first check
     wanted_ess: Callable[[Run], float]  # to go on to from that run; zero stops it at once
     budget_left: Callable[[], float]  # in evaluations of the model
 
@@ -101,9 +101,9 @@ def collect(advance: Callable[[], Transition], plan: Plan, announce: Callable[[s
     began, announced = time.perf_counter(), -math.inf
     while True:
         while len(stats) < length and (plan.budget_left() > 0 or len(stats) < _MIN_LENGTH):
-            sweep = advance()
-            points.add(sweep.points)
-            stats.append(sweep.stats)
+            transition = advance()
+            points.add(transition.points)
+            stats.append(transition.stats)
             if (now := time.perf_counter()) > announced + _ANNOUNCED:
                 announced, left = now, (now - began) * (length / len(stats) - 1)
                 announce(f"least ESS {ess_rate * len(stats):.0f}, {left:.0f} s left")

@@ -43,7 +43,7 @@ _COORDINATE_WORK = 300  # of a step in NumPy, in the units of `Target.work`
 _SMALL_DIM = 256  # up to which learnt HMC beats split HMC that needs over the least budget
 
 
-class Chains(NamedTuple):
+class State(NamedTuple):
     """Where n chains are, (n, d), with the potential there."""
 
     points: np.ndarray
@@ -107,7 +107,7 @@ class MixtureKernel:
         self._base = density.approximation.base.prepared()
         self._independence = density.as_mixture().prepared()
         self._potential = pull_back(density.approximation, target)
-        self._chains = Chains(starts, self._potential(starts, min(target.order, 1)))
+        self._chains = State(starts, self._potential(starts, min(target.order, 1)))
 
     @staticmethod
     def tuning(target: Target) -> Tuning:
@@ -138,11 +138,11 @@ class MixtureKernel:
 def step(
     mixture: Mixture,
     potential: Potential,
-    chains: Chains,
+    chains: State,
     step_size: float,
     num_steps: int,
     rng: np.random.Generator,
-) -> tuple[Chains, Info]:
+) -> tuple[State, Info]:
     """The chains after one transition, and their Hamiltonians."""
     count, single = len(chains.points), mixture.num_components == 1
     whitened = mixture.whiten(chains.points)
@@ -154,7 +154,7 @@ def step(
     angle[rng.random(count) < _SHORT_SHARE] /= _SHORTENING
     cosine, sine = np.cos(angle), np.sin(angle)
 
-    def residual(state: Chains, position: np.ndarray) -> tuple[np.ndarray, np.ndarray | float]:
+    def residual(state: State, position: np.ndarray) -> tuple[np.ndarray, np.ndarray | float]:
         """V + |e|^2 / 2 up to a constant, and the gradient of V in e."""
         value, gradient, _ = state.potential
         if single and gradient is None:
@@ -177,7 +177,7 @@ def step(
             cosine * momentum - sine * position,
         )
         points = mixture.place_each(labels, position)
-        state = Chains(points, potential(points, chains.potential.order))
+        state = State(points, potential(points, chains.potential.order))
         value, force = residual(state, position)
         momentum = momentum - angle / 2 * force
     error = np.nan_to_num(value + _half_square(momentum) - before, nan=np.inf, posinf=np.inf)
@@ -185,12 +185,10 @@ def step(
     return select(is_accepted, state, chains), Info(error, before + np.where(is_accepted, error, 0))
 
 
-def jump(
-    mixture: Mixture, potential: Potential, chains: Chains, rng: np.random.Generator
-) -> Chains:
+def jump(mixture: Mixture, potential: Potential, chains: State, rng: np.random.Generator) -> State:
     """The chains after an independence proposal, which carries them between modes and tails."""
     points = mixture.draw(rng, len(chains.points))
-    trial = Chains(points, potential(points, chains.potential.order))
+    trial = State(points, potential(points, chains.potential.order))
     before, after = (
         state.potential.value + mixture.log_prob(state.points) for state in (chains, trial)
     )

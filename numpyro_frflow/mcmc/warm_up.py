@@ -15,8 +15,8 @@ from .geometry import (
     Geometry,
     Sample,
     better_centring,
-    is_bent,
     learning_work,
+    needs_centring,
     with_best_rank,
     with_new_metric,
 )
@@ -218,7 +218,8 @@ def _relearnt(
     is_worth_the_work = chains.failures < _MAX_FAILURES and at_stake > 2 * learning_work(sample)
     may_pay = geometry.is_dense or is_worth_the_work
     centring = None
-    if may_pay and ((has_failed and not geometry.centring.is_linear) or is_bent(geometry, sample)):
+    is_to_blame = has_failed and not geometry.centring.is_linear
+    if may_pay and (is_to_blame or needs_centring(geometry, sample)):
         centring = better_centring(geometry, sample, rng, afresh=chains.failures % 2 == 1)
         chains = chains._replace(failures=chains.failures + 1 if centring is None else 0)
         if centring is not None:

@@ -12,7 +12,7 @@ from ..families import FAMILIES
 from ..flow.arrays import Array, select
 from ..flow.estimators import Potential, ValueAndGrad
 from ..importance.proposals import ProposalDensity
-from ..mcmc.split_hmc import FEW_CHAINS, MANY_CHAINS, Chains, Info, Tuning, lag_one, step
+from ..mcmc.split_hmc import FEW_CHAINS, MANY_CHAINS, Info, State, Tuning, lag_one, step
 from ..target import Target
 from .transform import Conditional, Nesting
 
@@ -48,7 +48,7 @@ class NestedKernel:
         self._white = FAMILIES["diagonal"].start(np.zeros((1, nesting.noise_dim)), 1.0)
         self._given = nesting.given(starts[:, : hyperparameters.dim])
         noise = starts[:, hyperparameters.dim :]
-        self._chains = Chains(noise, self._potential(self._given)(noise, 1))
+        self._chains = State(noise, self._potential(self._given)(noise, 1))
         self._num_updates, self._stride = 1, _FIRST_STRIDE / np.sqrt(hyperparameters.dim)
         self._shift, self._stretch = np.zeros(hyperparameters.dim), np.ones(hyperparameters.dim)
         self._path: list[np.ndarray] = []
@@ -114,7 +114,7 @@ class NestedKernel:
         new = self._potential(given)(noise, 1)
         is_accepted = rng.standard_exponential(count) > new.value - old.value - log_odds
         self._given, potential = select(is_accepted, (given, new), (self._given, old))
-        self._chains = Chains(noise, potential)
+        self._chains = State(noise, potential)
         self._walks.extend(is_accepted[walks])
 
     def _potential(self, given: Conditional) -> Potential:

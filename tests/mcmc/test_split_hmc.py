@@ -6,7 +6,7 @@ from scipy import stats
 
 from numpyro_frflow.families import FAMILIES
 from numpyro_frflow.flow.estimators import ValueAndGrad
-from numpyro_frflow.mcmc.split_hmc import QUARTER_TURN, Chains, Tuning, jump, step, warm_up
+from numpyro_frflow.mcmc.split_hmc import QUARTER_TURN, State, Tuning, jump, step, warm_up
 
 from ..flow.test_step import random_mixture
 
@@ -20,7 +20,7 @@ def gumbel(x, order):
 def test_the_transitions_leave_the_target_invariant(count, order, num_steps):
     rng = np.random.default_rng(0)
     mixture, start = random_mixture(rng, count, 2), rng.gumbel(size=(20_000, 2))
-    chains = Chains(start, gumbel(start, order))
+    chains = State(start, gumbel(start, order))
     with np.errstate(all="ignore"):
         for _ in range(10):
             chains = jump(
@@ -37,7 +37,7 @@ class Misfitted:
         self.sds, self.rng = sds, np.random.default_rng(0)
         self.fit = FAMILIES["diagonal"].start(np.zeros((1, len(sds))), 1.0)
         start = sds * self.rng.normal(size=(64, len(sds)))
-        self.chains = Chains(start, self.potential(start, order))
+        self.chains = State(start, self.potential(start, order))
 
     def potential(self, x, order):
         return ValueAndGrad(*(((x / self.sds) ** 2).sum(-1) / 2, x / self.sds**2)[: order + 1])

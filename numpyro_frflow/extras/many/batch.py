@@ -73,7 +73,7 @@ class Targets:
         return EvaluationCounter(int(self._gradients[index]), int(self._values[index]))
 
 
-class Gaussians(NamedTuple):
+class BatchFit(NamedTuple):
     """A Gaussian for each of some data sets, along the first axis."""
 
     dataset_indices: np.ndarray
@@ -86,7 +86,7 @@ class Gaussians(NamedTuple):
 
 def fit_together(
     context: Context, targets: Targets, dataset_indices: np.ndarray
-) -> Gaussians | None:
+) -> BatchFit | None:
     """The Gaussians of the data sets whose starts agree, or None if the model suits no batch."""
     target = context.target
     if not context.family.is_complete or target.periodic.any() or target.has_many_rows:
@@ -96,7 +96,7 @@ def fit_together(
     return concatenate([_fit_batch(context, targets, batch) for batch in batches])
 
 
-def _fit_batch(context: Context, targets: Targets, dataset_indices: np.ndarray) -> Gaussians:
+def _fit_batch(context: Context, targets: Targets, dataset_indices: np.ndarray) -> BatchFit:
     target, count, max_steps = context.target, len(dataset_indices), context.options.max_steps
     points, owners = first_points(target, _STARTS, context.rng), np.repeat(dataset_indices, _STARTS)
     found = descend(
@@ -123,7 +123,7 @@ def _fit_batch(context: Context, targets: Targets, dataset_indices: np.ndarray) 
         potentials=lambda active: targets.of(dataset_indices[active]),
     )
     is_converged = finished.converged & ~finished.runaway & ~is_second_mode.any(1)
-    return take(Gaussians(dataset_indices, finished.mixture, finished.negative_elbo), is_converged)
+    return take(BatchFit(dataset_indices, finished.mixture, finished.negative_elbo), is_converged)
 
 
 class Finished(NamedTuple):
@@ -135,7 +135,7 @@ class Finished(NamedTuple):
     verdicts: list[Diagnostics]
 
 
-def finish_together(context: Context, targets: Targets, fits: Gaussians) -> Iterator[Finished]:
+def finish_together(context: Context, targets: Targets, fits: BatchFit) -> Iterator[Finished]:
     """The data sets that weights can finish, a few at a time. The others must go alone."""
     target, options, rng, _ = context
     is_plain = options.may_be_one_gaussian and not options.is_sparse
@@ -166,7 +166,7 @@ def finish_together(context: Context, targets: Targets, fits: Gaussians) -> Iter
         fits = take(fits, np.isin(fits.dataset_indices, np.concatenate(left)))
 
 
-def _are_plain(context: Context, targets: Targets, fits: Gaussians) -> np.ndarray:
+def _are_plain(context: Context, targets: Targets, fits: BatchFit) -> np.ndarray:
     """Whether each has no other mode, nor anything else that weights cannot show."""
     dataset_indices, gaussians, _ = fits
     agree = restarts_agree_in_batch(
@@ -175,7 +175,7 @@ def _are_plain(context: Context, targets: Targets, fits: Gaussians) -> np.ndarra
     return agree & ~fail_prechecks(targets.of(dataset_indices), gaussians, context.rng)
 
 
-def _parts(fits: Gaussians, length: int) -> Iterator[Gaussians]:
+def _parts(fits: BatchFit, length: int) -> Iterator[BatchFit]:
     length = max(1, length)
     return (take(fits, slice(i, i + length)) for i in range(0, len(fits.dataset_indices), length))
 
