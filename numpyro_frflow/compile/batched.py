@@ -20,7 +20,7 @@ from ..flow.arrays import Array, in_turn, mapped
 from ..threads import in_background, shared, tracing
 from .devices import Placement
 from .guards import MAX_ITERATIONS, with_bounded_loops, with_small_lapack_calls
-from .jax_internals import CALLBACK_FAILURE, CALLBACK_LOGGER, compiler_options
+from .jax_internals import CALLBACK_FAILURE, CALLBACK_LOGGER, FULL_OPTIMISATION, compiler_options
 from .program import Cost, Program
 
 MAX_BATCH = 64
@@ -101,12 +101,12 @@ class Batched:
 
         shapes = [jax.ShapeDtypeStruct((self.size, *row.shape), row.dtype) for row in rows]
         worth = _LONG_WORK if is_awaited else _WORTH_FULL_OPTIMISATION
-        level = 0 if not optimise else 1 if cost.total < worth else None
+        level = 0 if not optimise else 1 if cost.total < worth else FULL_OPTIMISATION
         where = placement, tuple(shapes), tuple((a.shape, a.sharding) for a in operands)
         self._compiled = compile_once(
             (key, where, cost.loops and max_iterations),
             lambda: placement.lower(batched, operands, *shapes),
-            compiler_options(None if for_trajectories else level, for_trajectories),
+            compiler_options(FULL_OPTIMISATION if for_trajectories else level, for_trajectories),
         )
 
     def wait(self) -> None:

@@ -18,6 +18,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxpr_as_fun,
 from jax.extend.core.primitives import closed_call_p
 from jax.interpreters import partial_eval
 
+FULL_OPTIMISATION = 3  # XLA's default level
 CALLBACK_LOGGER = "jax._src.callback"  # which prints the traceback of a callback that raises
 CALLBACK_FAILURE = "error calling callback"  # in the text of the error that JAX raises then
 
@@ -201,16 +202,14 @@ class Operation(NamedTuple):
 Rule = Callable[[Operation], Callable[..., Sequence] | None]  # what computes an operation instead
 
 
-def compiler_options(level: int | None, for_trajectories: bool = False) -> dict[str, Any] | None:
-    """The compiler's options for XLA's optimisation `level` on the CPU, or None."""
+def compiler_options(level: int, for_trajectories: bool = False) -> dict[str, Any] | None:
+    """The compiler's options for XLA's optimisation `level` on the CPU, or None elsewhere."""
     if jax.default_backend() != "cpu":
         return None
-    options = dict(_loop_options()) if for_trajectories else {}
-    if level is not None:
-        options["xla_backend_optimization_level"] = level
-        if jax.__version_info__[:2] == (0, 10):  # its older emitters compile in half the time
-            options["xla_cpu_use_fusion_emitters"] = False
-    return options or None
+    options: dict[str, Any] = {"xla_backend_optimization_level": level}
+    if level < FULL_OPTIMISATION and jax.__version_info__[:2] == (0, 10):
+        options["xla_cpu_use_fusion_emitters"] = False  # the older ones compile in half the time
+    return options | (_loop_options() if for_trajectories else {})
 
 
 @functools.cache

@@ -210,12 +210,12 @@ def test_a_horseshoe_is_right_and_cheap_whether_centred_or_not():
 @pytest.mark.parametrize(
     ("name", "most", "keys"),
     [
-        ("regularised_horseshoe", 500_000, 1),
-        # A chain that enters its sticky tail doubles the cost, on some keys and not on others.
+        ("regularised_horseshoe", 500_000, 3),
         pytest.param("varying_noise_gp", 700_000, 5, marks=pytest.mark.slow),
     ],
 )
 def test_a_whole_fit_of_a_hard_model_takes_few_gradients(name, most, keys):
+    """A chain that enters a sticky tail doubles the cost, on some keys and not on others."""
     fits = [fit(GALLERY[name](), seed=seed) for seed in range(keys)]
     assert np.median([own.diagnostics.num_gradient_evals for own in fits]) < most
 

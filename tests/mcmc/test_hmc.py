@@ -88,7 +88,7 @@ def test_a_trajectory_is_reversible_and_its_error_is_of_second_order():
 
 @pytest.mark.oldest_too
 def test_xla_still_has_the_options_for_trajectories():
-    assert jax_internals.compiler_options(None, for_trajectories=True)
+    assert jax_internals._loop_options()
 
 
 def test_dual_averaging_gives_the_steps_of_blackjax():
