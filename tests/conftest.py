@@ -1,3 +1,4 @@
+import gc
 import os
 
 import jax
@@ -16,6 +17,12 @@ threadpool_limits(1)  # BLAS threads would spin against the other test process
 matplotlib.use("Agg")
 settings.register_profile("quick", max_examples=20, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
+
+
+def pytest_collection_finish():
+    """Spare the collector the modules, and JAX's short-lived tracers."""
+    gc.freeze()
+    gc.set_threshold(100_000)
 
 
 @pytest.fixture

@@ -1,5 +1,6 @@
 """Hierarchical models whose posteriors are known by quadrature over their hyperparameters."""
 
+import functools
 import itertools
 
 import numpy as np
@@ -32,10 +33,15 @@ def non_centred(group, y=None):
 
 
 def grouped_truth(group, y):
+    return _grouped_truth(tuple(group), tuple(y))
+
+
+@functools.cache
+def _grouped_truth(group, y):
     def covariance(tau):
         return 25 + tau**2 * np.eye(GROUPS)
 
-    return linear_truth(covariance, np.eye(GROUPS)[group], y, tau=stats.halfnorm())
+    return linear_truth(covariance, np.eye(GROUPS)[list(group)], np.array(y), tau=stats.halfnorm())
 
 
 def linear_truth(covariance, design, y, **priors):

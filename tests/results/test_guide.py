@@ -16,8 +16,6 @@ from ..hierarchies import centred, grouped_data, grouped_truth
 from ..support import KEY, fit
 from .test_log_likelihood import classes, gappy
 
-pytestmark = pytest.mark.oldest_too
-
 
 def elbo(flow, *args, objective=Trace_ELBO):
     return -float(objective(num_particles=4000).loss(KEY, {}, flow.model, flow.guide, *args))
@@ -58,11 +56,12 @@ def conjugate_evidence():
 )
 def test_the_elbo_is_the_fits_own_and_its_weights_give_the_evidence(options):
     flow, exact = fit(conjugate, **options), conjugate_evidence()
-    assert elbo(flow) == pytest.approx(flow.diagnostics.elbo, abs=0.03)
-    assert exact - 0.3 < elbo(flow) < exact + 0.01
+    assert (found := elbo(flow)) == pytest.approx(flow.diagnostics.elbo, abs=0.03)
+    assert exact - 0.3 < found < exact + 0.01
     assert elbo(flow, objective=RenyiELBO) == pytest.approx(exact, abs=0.05)
 
 
+@pytest.mark.oldest_too
 def test_a_nested_fit_has_its_density_also_when_loaded(tmp_path):
     flow = fit(centred, *(data := grouped_data()))
     flow.save(tmp_path / "fit.npz")
@@ -106,12 +105,14 @@ def test_any_kind_of_site_has_its_density(model):
     assert -float(loss()) == pytest.approx(flow.diagnostics.elbo, abs=0.03)
 
 
+@pytest.mark.oldest_too
 def test_the_guide_has_the_sites_of_the_model_and_serves_the_mean_field_elbo():
     flow = fit(conjugate)
     assert list(handlers.trace(handlers.seed(flow.guide, 0)).get_trace()) == ["shares", "rate"]
     assert elbo(flow, objective=TraceMeanField_ELBO) == pytest.approx(elbo(flow), abs=0.02)
 
 
+@pytest.mark.oldest_too
 def test_saved_draws_that_stand_in_for_the_density_give_no_elbo(tmp_path):
     fit(only_discrete).save(tmp_path / "fit.npz")
     flow = FRFlow.load(tmp_path / "fit.npz", only_discrete)
