@@ -131,11 +131,8 @@ def test_the_fit_is_invariant_to_the_units_of_a_parameter(x64, scale):
 def test_the_papers_planar_problems(name, options, limits):
     model, density = problems.PLANE[name]
     flow = fit(model, correction=None, **options)
-    assert (
-        0
-        <= problems.grid_kl(flow.approximation.log_prob, density) + 1e-5
-        <= limits[name == "range"]
-    )
+    kl = problems.grid_kl(flow.approximation.log_prob, density)
+    assert 0 <= kl + 1e-5 <= limits[name == "range"]
     assert flow.diagnostics.log_evidence == pytest.approx(
         problems.grid_log_evidence(density), abs=0.02
     )
@@ -190,10 +187,8 @@ def test_a_likelihood_with_no_gradient(estimator):
 
 
 def test_a_centred_hierarchy_against_a_grid():
-    y, sigma = (
-        np.array([28.0, 8, -3, 7, -1, 1, 18, 12]),
-        np.array([15.0, 10, 16, 11, 9, 11, 10, 18]),
-    )
+    y = np.array([28.0, 8, -3, 7, -1, 1, 18, 12])
+    sigma = np.array([15.0, 10, 16, 11, 9, 11, 10, 18])
 
     def model():
         mu, tau = sample("mu", dist.Normal(0, 5)), sample("tau", dist.HalfNormal(5))

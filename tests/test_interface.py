@@ -33,11 +33,9 @@ def test_a_first_run_compiles_two_functions_and_a_second_none(compilations):
         numpyro.sample("y", dist.Normal(X @ beta, 0.5), obs=y)
 
     settings = dict(jax.config.values), dist.Distribution._validate_args
-    flow, (X, y), (X_new, y_new) = (
-        FRFlow(model, progress_bar=False),
-        regression_data(17),
-        regression_data(17, seed=1),
-    )
+    flow = FRFlow(model, progress_bar=False)
+    X, y = regression_data(17)
+    X_new, y_new = regression_data(17, seed=1)
     flow.run(KEY, X, key=5.0, y=y)
     assert 1 <= len(compilations) <= 2
     compilations.clear()

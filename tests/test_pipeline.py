@@ -47,10 +47,8 @@ def test_an_easy_posterior_stays_one_gaussian():
     X, y = regression_data(200)
 
     def model():
-        beta, sigma = (
-            sample("beta", dist.Normal(0, 2).expand([3])),
-            sample("sigma", dist.HalfNormal()),
-        )
+        beta = sample("beta", dist.Normal(0, 2).expand([3]))
+        sigma = sample("sigma", dist.HalfNormal())
         sample("y", dist.Normal(X @ beta, sigma), obs=y)
 
     flow = fit(model)

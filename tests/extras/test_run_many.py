@@ -141,9 +141,8 @@ def test_each_data_set_has_its_own_verdict():
     with pytest.warns(FRFlowWarning, match="1 of 2 fits.*Data set 1.*'slope'"):
         result = FRFlow(functools.partial(model, x), progress_bar=False).run_many(KEY, y)
     assert result.diagnostics["reliable"].values.tolist() == [1, 0]
-    assert_moments(
-        result.posterior["slope"].values[..., 0].ravel(), 0, 0.3202
-    )  # logit of Beta(20, 20)
+    slopes = result.posterior["slope"].values[..., 0].ravel()
+    assert_moments(slopes, 0, 0.3202)  # the logit of Beta(20, 20)
 
 
 def test_a_bad_batch_is_explained():

@@ -98,10 +98,8 @@ def test_updates_reach_the_target_and_are_the_same_under_jit(x64, family, start)
 
 
 def test_a_scale_factor_does_what_its_matrix_does(member):
-    scale_factor, rows = (
-        take(member.scale_factors, 0),
-        np.random.default_rng(0).normal(size=(5, DIM)),
-    )
+    scale_factor = take(member.scale_factors, 0)
+    rows = np.random.default_rng(0).normal(size=(5, DIM))
     matrix = scale_factor.dense().matrix
     np.testing.assert_allclose(scale_factor.apply(rows), rows @ matrix.T)
     np.testing.assert_allclose(scale_factor.apply_transpose(rows), rows @ matrix)

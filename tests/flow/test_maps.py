@@ -53,11 +53,9 @@ def test_a_map_inverts(kind, seed):
 @given(seeds)
 def test_the_log_determinant_and_the_pullback_match_autodiff(kind, seed):
     rng = np.random.default_rng(seed)
-    layer, (u, cotangent), weight = (
-        random_map(kind, rng),
-        rng.normal(size=(2, DIM)),
-        np.array(rng.normal()),
-    )
+    layer = random_map(kind, rng)
+    u, cotangent = rng.normal(size=(2, DIM))
+    weight = np.array(rng.normal())
     with jax.enable_x64():
         jacobian, (d_layer, d_u) = jax.device_get(by_autodiff(layer, u, cotangent, weight))
     np.testing.assert_allclose(layer.forward(u)[1], np.linalg.slogdet(jacobian)[1], atol=1e-8)

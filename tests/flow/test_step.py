@@ -129,10 +129,8 @@ def test_numpy_and_jitted_steps_agree(x64, order):
 @given(seeds, st.integers(1, 3))
 def test_the_negative_elbo_never_rises(seed, count):
     rng = np.random.default_rng(seed)
-    rule, potential = (
-        GaussHermite(24).rule(2),
-        quadratic(rng.normal(size=2), np.diag(rng.lognormal(size=2))),
-    )
+    rule = GaussHermite(24).rule(2)
+    potential = quadratic(rng.normal(size=2), np.diag(rng.lognormal(size=2)))
     state, levels = step.init(random_mixture(rng, count, 2), potential, rule, 1), []
     for _ in range(6):
         state, info = step.step(state, potential, rule)

@@ -49,9 +49,7 @@ def test_fisher_rao_is_the_exact_flow_in_another_time(estimator, recover):
         linear, PARTICLES, MEAN, P, estimator=estimator, recover=recover, **TIGHT
     )
     close(paths.particles, exact.particles)
-    for index, power in enumerate(
-        pseudo_times
-    ):  # the transient density, prior * likelihood ** power
+    for index, power in enumerate(pseudo_times):  # the density is prior * likelihood ** power
         covariance = np.linalg.inv(np.linalg.inv(P) + power * H.T @ np.linalg.solve(R, H))
         mean = covariance @ (np.linalg.solve(P, MEAN) + power * H.T @ np.linalg.solve(R, Z))
         for flow in (paths, exact):

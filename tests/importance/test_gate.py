@@ -44,10 +44,8 @@ def test_only_the_long_side_of_the_one_long_coordinate_is_found():
 @pytest.mark.parametrize("seed", range(3))
 def test_an_exact_mixture_leaves_nothing_unreached(seed):
     rng = np.random.default_rng(seed)
-    means, scale_factor = (
-        3 * rng.normal(size=(2, 4)),
-        np.tril(rng.normal(size=(4, 4)), -1) + np.eye(4),
-    )
+    means = 3 * rng.normal(size=(2, 4))
+    scale_factor = np.tril(rng.normal(size=(4, 4)), -1) + np.eye(4)
     parts = dist.MultivariateNormal(means, scale_tril=scale_factor)
     law = dist.MixtureSameFamily(dist.Categorical(np.full(2, 0.5)), parts)
     exact = ProposalDensity(Approximation(Mixture.even(means, scale_factor)))

@@ -134,11 +134,9 @@ def test_the_centring_of_a_funnel_holds_beyond_the_draws_that_it_was_learnt_from
 def test_each_column_of_a_matrix_follows_its_own_scale():
     rng, rows = np.random.default_rng(0), 20
     sites = Span("t", slice(0, 2), (2,), True), Span("x", slice(2, 42), (rows, 2), False)
-    roles, t, noise = (
-        Roles.of(sites, 42),
-        rng.normal(size=(384, 2)),
-        rng.normal(size=(384, rows, 2)),
-    )
+    roles = Roles.of(sites, 42)
+    t = rng.normal(size=(384, 2))
+    noise = rng.normal(size=(384, rows, 2))
     sds = np.exp(t)[:, None]  # of x, in two separate funnels
     x = np.hstack([t, (sds * noise).reshape(384, -1)])
     gradients = np.hstack([t + rows - (noise**2).sum(1), (noise / sds).reshape(384, -1)])

@@ -208,9 +208,10 @@ def test_run_many_shares_a_frame_and_imputes_each_data_set_on_its_own():
 
 def test_run_many_refuses_data_sets_that_take_different_branches():
     def model(y):
-        normal_mean(y) if y.sum() > 0 else sample(
-            "y", dist.Cauchy(sample("mu", dist.Normal())), obs=y
-        )
+        if y.sum() > 0:
+            normal_mean(y)
+        else:
+            sample("y", dist.Cauchy(sample("mu", dist.Normal())), obs=y)
 
     with pytest.raises(ValueError, match=r"another for data set 1.*call run"):
         FRFlow(model, progress_bar=False).run_many(KEY, np.array([[1.0], [-1.0]]))

@@ -154,7 +154,6 @@ def test_the_potential_is_numpyros(argument, prior, name, likelihood, handler):
         return program(program.operands, x, np.zeros(2, np.uint32)).sum(), theirs
 
     points = np.random.default_rng(0).uniform(-1, 1, (4, layout.dim))
-    quickly = {"xla_backend_optimization_level": 0}
-    ours, theirs = jax.jit(jax.vmap(both), compiler_options=quickly)(points)
+    ours, theirs = jax.jit(jax.vmap(both))(points)
     assert np.isfinite(theirs).all() and np.ptp(theirs) > 0.01
     assert np.ptp(ours - theirs) < 1e-5 * np.abs(theirs).max()

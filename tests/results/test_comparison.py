@@ -70,11 +70,9 @@ def test_the_gaps_are_those_of_the_closed_form(flow):
 
 
 def test_every_form_of_reference_gives_the_same_table(flow, mcmc):
-    table, result = (
-        flow.compare(mcmc),
-        az.from_numpyro(
-            mcmc, coords=COORDS, dims={"level": ["town", "year"]}, log_likelihood=False
-        ),
+    table = flow.compare(mcmc)
+    result = az.from_numpyro(
+        mcmc, coords=COORDS, dims={"level": ["town", "year"]}, log_likelihood=False
     )
     assert list(table.index) == ["scale", "level", "shown"] and table["within_mcse"].all()
     shuffled = (

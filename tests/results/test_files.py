@@ -63,10 +63,8 @@ def test_a_fit_comes_back_whole(tmp_path, options):
 
 @pytest.mark.parametrize("name", ["version_1.npz", "version_1_low_rank.npz"])
 def test_version_1_files_still_open(name):
-    flow, (mean, covariance, log_evidence) = (
-        FRFlow.load(FIXTURES / name, regression),
-        regression_truth(X, Y),
-    )
+    flow = FRFlow.load(FIXTURES / name, regression)
+    mean, covariance, log_evidence = regression_truth(X, Y)
     assert flow.approximation.log_prob(mean) == pytest.approx(
         stats.multivariate_normal(mean, covariance).logpdf(mean), abs=0.2
     )

@@ -94,10 +94,8 @@ def test_a_longer_scan_is_a_forecast():
         sample("y", dist.Normal(states, 0.1), obs=y)
 
     flow = fit(model, 3, np.array([1.0, 2.0, 3.0]))
-    path, states = (
-        flat(flow.add_predictions(KEY, 5).predictions["path"]),
-        flow.get_samples()["state"],
-    )
+    path = flat(flow.add_predictions(KEY, 5).predictions["path"])
+    states = flow.get_samples()["state"]
     np.testing.assert_array_equal(path[:, :3], states)
     assert_moments(path[:, 3:] - states[:, 2:], 0, np.sqrt([1, 2]))
     with pytest.raises(ValueError, match="'state' has shape"):

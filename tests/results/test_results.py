@@ -180,9 +180,10 @@ def test_the_guide_and_the_replicas_give_the_predictive_distribution(flow):
     result = flow.add_posterior_predictive(KEY)
     assert result.posterior_predictive["y"].dims == ("chain", "draw", "row")
     assert_moments(result.posterior_predictive["y"].values.reshape(-1, 30), X @ mean, sd)
-    az.plot_ppc_dist(result, num_samples=5) if is_arviz_1() else az.plot_ppc(
-        result, num_pp_samples=5
-    )
+    if is_arviz_1():
+        az.plot_ppc_dist(result, num_samples=5)
+    else:
+        az.plot_ppc(result, num_pp_samples=5)
     render_all()
 
 
