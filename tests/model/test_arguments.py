@@ -125,7 +125,7 @@ def test_what_only_an_array_can_do_is_done_as_an_array(name):
         (at_step, SHUFFLED, ValueError, "labels or a position.*to_numpy"),
         (lambda s: s[2020], YEARS, KeyError, "2020"),
         (lambda s: s[0], SHUFFLED.drop(0), KeyError, "0"),
-        (lambda d: d.mean(), FRAME, TypeError, "str"),
+        (lambda d: d.mean(), FRAME, TypeError, "string dtype|to numeric"),
         (lambda d: d["typo"], FRAME, KeyError, "typo"),
         (lambda d: d.copy().insert(0, "one", 1.0), NUMBERS, ValueError, "changes a DataFrame"),
     ],
