@@ -1,5 +1,6 @@
 """Every results page has a command that writes it, and the score measures what it says."""
 
+import subprocess
 import sys
 
 import numpy as np
@@ -10,7 +11,7 @@ from scipy.special import softmax
 from benchmarks.__main__ import PAGES, main
 from benchmarks.models import truth
 from benchmarks.runners import peers, score
-from benchmarks.runners.report import RESULTS
+from benchmarks.runners.report import RESULTS, in_fresh_process
 
 from .support import normal_mean, normal_mean_truth
 
@@ -30,6 +31,13 @@ def test_a_bad_request_is_refused_before_any_page_runs(monkeypatch, capsys, argu
     with pytest.raises(SystemExit):
         main()
     assert cause in capsys.readouterr().err
+
+
+def test_a_process_that_crashes_without_a_word_is_a_failure(monkeypatch, capsys):
+    crashed = subprocess.CompletedProcess([], returncode=-11, stdout="", stderr="")
+    monkeypatch.setattr(subprocess, "run", lambda *_, **__: crashed)
+    assert in_fresh_process("speed", "measure") is None
+    assert "code -11" in capsys.readouterr().out
 
 
 def test_the_score_sees_a_cut_tail_that_the_moments_hardly_show():

@@ -27,7 +27,8 @@ def in_fresh_process(module, function, *arguments, timeout=600):
     except subprocess.TimeoutExpired:
         print(function, *arguments, "timed out", flush=True)
         return None
-    last = (done.stderr if done.returncode else done.stdout).strip().splitlines()[-1]
+    said = (done.stderr if done.returncode else done.stdout).strip()
+    last = said.splitlines()[-1] if said else f"ended with code {done.returncode}"
     print(function, *arguments, last[:300], flush=True)
     return None if done.returncode else json.loads(last)
 
