@@ -1,5 +1,6 @@
 """Every results page has a command that writes it, and the score measures what it says."""
 
+import re
 import subprocess
 import sys
 
@@ -21,6 +22,11 @@ def test_each_page_has_a_runner():
     for runner, *_ in PAGES.values():
         path = RESULTS.parents[1].joinpath("benchmarks", "runners", *runner.split("."))
         assert path.with_suffix(".py").exists()
+
+
+@pytest.mark.parametrize("page", PAGES)
+def test_no_figure_is_infinite_or_undefined(page):
+    assert re.findall(r"\b(?:inf|nan)\b", (RESULTS / f"{page}.md").read_text()) == []
 
 
 @pytest.mark.parametrize(
