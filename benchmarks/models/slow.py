@@ -90,7 +90,8 @@ def road_deaths(n, y, x, w):
     sigma = sample("sigma", dist.HalfNormal(1).expand([3]))
     beta = sample("beta", dist.Normal(0, 10).expand([2]))
     level, season = flat("level", (n,)), flat("season", (n,))
-    yearly_sums = jnp.convolve(season, jnp.ones(12), mode="valid")
+    # XLA's unbatched gradient of jnp.convolve can read before its buffer, which crashes NUTS.
+    yearly_sums = sum(season[month : month + n - 11] for month in range(12))
     factor("season_drift", dist.Normal(0, sigma[0]).log_prob(yearly_sums).sum())
     factor("level_drift", dist.Normal(0, sigma[1]).log_prob(jnp.diff(level)).sum())
     sample("y", dist.Normal(level + season + beta[0] * x + beta[1] * w, sigma[2]), obs=y)
