@@ -8,7 +8,7 @@ import scipy.linalg  # noqa: F401  (loads its BLAS)
 from hypothesis import settings
 from threadpoolctl import threadpool_limits
 
-# The tests' own JAX code runs once, so optimising it does not pay. A fit sets its own level.
+# The tests' own JAX code runs once, so optimising it does not pay. A fit sets both for itself.
 flags = ["--xla_backend_optimization_level=0"]
 if jax.__version_info__[:2] == (0, 10):  # its older emitters compile in half the time
     flags.append("--xla_cpu_use_fusion_emitters=false")

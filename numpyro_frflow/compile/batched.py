@@ -101,12 +101,12 @@ class Batched:
 
         shapes = [jax.ShapeDtypeStruct((self.size, *row.shape), row.dtype) for row in rows]
         worth = _LONG_WORK if is_awaited else _WORTH_FULL_OPTIMISATION
-        level = 0 if not optimise else 1 if cost.total < worth else FULL_OPTIMISATION
+        level = FULL_OPTIMISATION if for_trajectories or cost.total >= worth else 1
         where = placement, tuple(shapes), tuple((a.shape, a.sharding) for a in operands)
         self._compiled = compile_once(
             (key, where, cost.loops and max_iterations),
             lambda: placement.lower(batched, operands, *shapes),
-            compiler_options(FULL_OPTIMISATION if for_trajectories else level, for_trajectories),
+            compiler_options(level if optimise else 0, for_trajectories),
         )
 
     def wait(self) -> None:

@@ -207,8 +207,8 @@ def compiler_options(level: int, for_trajectories: bool = False) -> dict[str, An
     if jax.default_backend() != "cpu":
         return None
     options: dict[str, Any] = {"xla_backend_optimization_level": level}
-    if level < FULL_OPTIMISATION and jax.__version_info__[:2] == (0, 10):
-        options["xla_cpu_use_fusion_emitters"] = False  # the older ones compile in half the time
+    if jax.__version_info__[:2] == (0, 10):  # its older emitters compile in half the time
+        options["xla_cpu_use_fusion_emitters"] = level == FULL_OPTIMISATION
     return options | (_loop_options() if for_trajectories else {})
 
 

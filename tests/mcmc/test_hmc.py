@@ -9,7 +9,7 @@ import pytest
 from numpyro import sample
 from scipy import signal, stats
 
-from numpyro_frflow.compile import jax_internals
+from numpyro_frflow.compile.jax_internals import FULL_OPTIMISATION, compiler_options
 from numpyro_frflow.mcmc import hmc
 from numpyro_frflow.mcmc.adaptation import DualAveraging, JumpDistances, length_factor
 from numpyro_frflow.mcmc.centring import Coefficients, Roles
@@ -88,7 +88,8 @@ def test_a_trajectory_is_reversible_and_its_error_is_of_second_order():
 
 @pytest.mark.oldest_too
 def test_xla_still_has_the_options_for_trajectories():
-    assert jax_internals._loop_options()
+    plain = compiler_options(FULL_OPTIMISATION)
+    assert compiler_options(FULL_OPTIMISATION, for_trajectories=True).items() > plain.items()
 
 
 def test_dual_averaging_gives_the_steps_of_blackjax():
