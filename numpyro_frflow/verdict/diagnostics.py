@@ -156,7 +156,7 @@ def _split(transform: Transform | None, target: Target) -> dict[str, Any]:
     """
     if not isinstance(transform, Nesting):
         return {}
-    is_hyperparameter = np.isin(np.arange(target.dim), transform.structure.hyperparameters)
+    is_hyperparameter = transform.structure.is_hyperparameter
     names = []
     for name, spans in itertools.groupby(target.sites, lambda site: site.name):
         in_site = np.hstack([is_hyperparameter[span.part] for span in spans])

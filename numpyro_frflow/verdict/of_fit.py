@@ -75,8 +75,7 @@ def field_is_lost(inspection: Inspection) -> Fault | None:
     nesting, lost = inspection.fit.approximation.transform, inspection.fit.findings.lost_mass
     if not (isinstance(nesting, Nesting) and lost > MAX_LOST_MASS):
         return None
-    is_hyperparameter = np.isin(np.arange(inspection.target.dim), nesting.structure.hyperparameters)
-    return inspection.fault_in(is_hyperparameter, lost)
+    return inspection.fault_in(nesting.structure.is_hyperparameter, lost)
 
 
 def draws_outgrew_design(inspection: Inspection) -> Fault | None:

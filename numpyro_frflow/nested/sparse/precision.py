@@ -86,6 +86,11 @@ class Structure:
         """The coordinates of the hyperparameters."""
         return self.pattern.hyperparameters
 
+    @property
+    def is_hyperparameter(self) -> np.ndarray:
+        """Whether each coordinate is a hyperparameter, of shape (d,)."""
+        return np.isin(np.arange(self.dim), self.hyperparameters)
+
     @cached_property
     def field(self) -> np.ndarray:
         """The coordinates of the field, in its own order."""
