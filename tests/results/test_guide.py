@@ -18,7 +18,8 @@ from .test_log_likelihood import classes, gappy
 
 
 def elbo(flow, *args, objective=Trace_ELBO):
-    return -float(objective(num_particles=4000).loss(KEY, {}, flow.model, flow.guide, *args))
+    loss = objective(num_particles=4000).loss
+    return -float(jax.jit(lambda: loss(KEY, {}, flow.model, flow.guide, *args))())
 
 
 COUNTS, EVENTS = np.array([14, 5, 9]), np.array([[3, 6], [5, 9], [4, 7]])
@@ -101,8 +102,7 @@ def only_discrete():
 )
 def test_any_kind_of_site_has_its_density(model):
     flow = fit(model)
-    loss = jax.jit(lambda: Trace_ELBO(num_particles=4000).loss(KEY, {}, model, flow.guide))
-    assert -float(loss()) == pytest.approx(flow.diagnostics.elbo, abs=0.03)
+    assert elbo(flow) == pytest.approx(flow.diagnostics.elbo, abs=0.03)
 
 
 @pytest.mark.oldest_too
