@@ -11,7 +11,7 @@ from scipy.special import softmax
 
 from benchmarks.__main__ import PAGES, main
 from benchmarks.models import truth
-from benchmarks.runners import peers, score
+from benchmarks.runners import first_calls, peers, score
 from benchmarks.runners.report import RESULTS, in_fresh_process
 
 from .support import normal_mean, normal_mean_truth
@@ -44,6 +44,16 @@ def test_a_process_that_crashes_without_a_word_is_a_failure(monkeypatch, capsys)
     monkeypatch.setattr(subprocess, "run", lambda *_, **__: crashed)
     assert in_fresh_process("speed", "measure") is None
     assert "code -11" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("failing", [True, False, "nuts"], ids=["float64", "float32", "nuts"])
+def test_a_page_stops_at_the_first_failure_that_it_cannot_report(monkeypatch, failing):
+    def run(*arguments, **_):
+        return None if failing in arguments else [{}]
+
+    monkeypatch.setattr(first_calls, "in_fresh_process", run)
+    with pytest.raises(SystemExit, match="failed on pilots"):
+        first_calls.measure("pilots", "", {"nuts": 1, "nutpie": 1})
 
 
 def test_the_score_sees_a_cut_tail_that_the_moments_hardly_show():

@@ -1,6 +1,7 @@
 """Timed fits of the applied and the hierarchical posteriors. Call each in a fresh process."""
 
 import importlib
+import sys
 import time
 
 import jax
@@ -61,7 +62,10 @@ def peer(method, name, checkout):
 def measure(name, checkout, limits):
     """The fits in float64 and in float32, and the first call of each method within its limit."""
     seeds = [in_fresh_process("first_calls", "fits", name, checkout, x) for x in (True, False)]
-    return seeds, {"frflow": seeds[0][0]} | {
+    runs = {
         method: in_fresh_process("first_calls", "peer", method, name, checkout, timeout=limit)
         for method, limit in limits.items()
     }
+    if None in (*seeds, runs["nuts"]):
+        sys.exit(f"FRFlow or NUTS failed on {name}, and the page needs both.")
+    return seeds, {"frflow": seeds[0][0]} | runs
