@@ -1,4 +1,4 @@
-"""Mass that lies beyond the draws, and a note on tails that would be heavy in exact draws too."""
+"""Mass that lies beyond the draws, and a note on tails that make an sd noisy."""
 
 from __future__ import annotations
 
@@ -17,6 +17,7 @@ _FAR_VARIANCE = np.array([3.0, 0.1, 0.1])  # very far out a tail should hold non
 _SEEN, _SEEN_MARGIN = 1 / 4, 10
 
 _MAX_KURTOSIS = 50.0  # there, the log sd of 4,000 exact draws has a standard error of 0.055
+_BATCHES = 128  # of consecutive draws; the variance of their means is then within 12%
 _MAX_COLUMNS = 512  # of one site whose kurtosis is worked out
 
 
@@ -85,10 +86,18 @@ def _worded(found: Fault | None) -> str:
 
 
 def _highest_kurtosis(values: np.ndarray) -> np.ndarray:
+    """For each data set, the kurtosis that would make the sd of independent draws as noisy.
+
+    The variance of a log sd is (kurtosis - 1) / 4n times the autocorrelation time of the squares.
+    A chain lingers in a tail, so that product is estimated by batch means (Flegal and Jones, 2010).
+    """
     rows = values.reshape(*values.shape[:2], -1).mT
     rows = rows[:, :: max(1, rows.shape[1] // _MAX_COLUMNS)].astype(float, order="C")
     squares = (rows - rows.mean(-1, keepdims=True)) ** 2
-    kurtoses = np.vecdot(squares, squares) / squares.sum(-1) / squares.mean(-1)
+    length = max(1, squares.shape[-1] // _BATCHES)
+    count = squares.shape[-1] // length
+    means = squares[..., : count * length].reshape(*rows.shape[:2], count, length).mean(-1)
+    kurtoses = 1 + length * (means / means.mean(-1, keepdims=True)).var(-1)
     # The draws of a site with few values, such as an indicator, have no tail.
     is_extreme = (rows == rows.min(-1, keepdims=True)) | (rows == rows.max(-1, keepdims=True))
     return np.nan_to_num(kurtoses).max(-1, initial=0, where=~is_extreme.all(-1))

@@ -8,7 +8,7 @@ import numpy as np
 import numpyro.distributions as dist
 import pytest
 from numpyro import deterministic, factor, sample
-from scipy import stats
+from scipy import signal, stats
 
 from benchmarks.models.hard import HARD
 from benchmarks.models.posteriors import flat
@@ -18,6 +18,7 @@ from numpyro_frflow import FRFlow, FRFlowWarning
 from numpyro_frflow.correction.draws import Draws
 from numpyro_frflow.verdict import checks
 from numpyro_frflow.verdict.inspection import Fault
+from numpyro_frflow.verdict.of_tails import notes_on_kurtosis
 
 from ..support import KEY, assert_law, fit, regression, regression_data, unreliable
 
@@ -94,6 +95,16 @@ def test_light_tails_and_a_rare_indicator_get_no_note():
         deterministic("rare", 1.0 * (sample("x", dist.Gamma(2.0)) > 8))
 
     assert fit(model).diagnostics.note == ""
+
+
+def test_a_chain_that_lingers_in_a_tail_gets_the_note():
+    rng = np.random.default_rng(0)
+    chains = signal.lfilter([0.6], [1, -0.8], rng.normal(size=(20, 4000)))
+    assert not any(notes_on_kurtosis({"x": chains}, 20))
+    chains[:, 2000:2020] = 8.0  # raises the sd by 15%
+    assert stats.kurtosis(chains, axis=1, fisher=False).max() < 20
+    assert all("'x'" in note for note in notes_on_kurtosis({"x": chains}, 20))
+    assert not any(notes_on_kurtosis({"x": rng.permuted(chains, axis=1)}, 20))
 
 
 @pytest.mark.parametrize("options", [{"transform": "planar"}, {"num_components": 4}], ids=str)
