@@ -167,7 +167,10 @@ def _of_run(context: Context, fit: Fit, correction: str, found: WeighedRun) -> D
     (run, log_evidence, weight_error), (target, options, rng, _) = found, context
     order, length = in_order_of_disagreement(run.draws, run.mixing), run.draws.shape[1]
     chains, places = np.divmod(evenly(options.num_samples, len(order) * length), length)
-    points, stats = take((run.draws, run.stats), (order[chains], places))
+    stats, rows = take(run.stats, (order[chains], places)), order[chains] * length + places
+    points = run.draws.reshape(-1, target.dim)
+    if not np.array_equal(rows, np.arange(len(points))):  # a copy can take gigabytes
+        points = points[rows]
     if not run.is_sound:
         log_evidence = Estimate(math.nan, math.inf)
     elif log_evidence is None:

@@ -114,6 +114,7 @@ def collect(advance: Callable[[], Transition], plan: Plan, announce: Callable[[s
             return run
         ess_rate = run.ess / length
         length = math.ceil(length * np.clip(_MARGIN * wanted / max(run.ess, 1), *_GROWTH))
+        del run  # or its draws would be held beside those of the next check
 
 
 def _is_hopeless(run: Run, affordable: float) -> bool:

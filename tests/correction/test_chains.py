@@ -62,6 +62,13 @@ def test_the_chains_are_exact_and_say_how_they_went(poor_weights, capsys):
     np.testing.assert_allclose(result.sample_stats["lp"].values.ravel(), lp, atol=1e-3)
 
 
+def test_the_draws_of_whole_chains_are_held_once(poor_weights, monkeypatch):
+    found, of_run = [], corrected._of_run
+    monkeypatch.setattr(corrected, "_of_run", lambda *own: found.append(of_run(*own)) or found[-1])
+    fit(skewed, *ONE_MODE)
+    assert np.shares_memory(found[0].points, found[0].run.draws)
+
+
 def test_the_same_key_gives_the_same_draws(poor_weights):
     first, second = (fit(skewed, *ONE_MODE).get_samples()["rest"] for _ in range(2))
     np.testing.assert_array_equal(first, second)

@@ -1,5 +1,7 @@
 """The parts of the chains: the kernel against exact draws, and the adaptation against BlackJAX."""
 
+import weakref
+
 import arviz as az
 import jax
 import jax.numpy as jnp
@@ -16,7 +18,7 @@ from numpyro_frflow.mcmc.centring import Coefficients, Roles
 from numpyro_frflow.mcmc.diagnostics import in_order_of_disagreement, mixing
 from numpyro_frflow.mcmc.geometry import Geometry, Sample, with_best_rank
 from numpyro_frflow.mcmc.metric import fisher_metric
-from numpyro_frflow.mcmc.sampling import Thinned
+from numpyro_frflow.mcmc.sampling import Plan, Thinned, Transition, collect
 from numpyro_frflow.mcmc.trajectory import compile_integrator
 
 from ..support import target_of
@@ -90,6 +92,22 @@ def test_a_trajectory_is_reversible_and_its_error_is_of_second_order():
 def test_xla_still_has_the_options_for_trajectories():
     plain = compiler_options(FULL_OPTIMISATION)
     assert compiler_options(FULL_OPTIMISATION, for_trajectories=True).items() > plain.items()
+
+
+def test_a_run_that_goes_on_frees_the_draws_of_its_last_check():
+    rng, checked = np.random.default_rng(0), []
+
+    def advance():
+        assert all(draws() is None for draws in checked)
+        return Transition(rng.normal(size=(16, 2)), {"diverging": np.zeros(16, bool)})
+
+    def wanted_ess(run):
+        checked.append(weakref.ref(run.draws))
+        return np.inf if len(checked) < 3 else 0
+
+    calls = iter(range(10**6, 0, -1))
+    collect(advance, Plan(100, 16, wanted_ess, lambda: next(calls)), lambda _: None)
+    assert len(checked) == 3
 
 
 def test_dual_averaging_gives_the_steps_of_blackjax():
