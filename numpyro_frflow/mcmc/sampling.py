@@ -7,9 +7,10 @@ import time
 from collections.abc import Callable
 from typing import Generic, NamedTuple, TypeVar
 
+import jax
 import numpy as np
 
-from ..flow.arrays import evenly
+from ..flow.arrays import evenly, put, take
 from ..importance.weights import MIN_ESS
 from .diagnostics import Draws, Mixing, mixing
 
@@ -22,30 +23,42 @@ _ANNOUNCED = 0.2  # seconds between two reports of progress
 
 
 class Thinned(Generic[Item]):
-    """Evenly spaced items of a sequence whose length is not known in advance.
+    """Evenly spaced items, pytrees of arrays, of a sequence whose length is not known in advance.
 
-    It holds under twice `size` items, by dropping every other one whenever it is full.
+    It holds under twice `size` items, by dropping every other one whenever it is full. They are
+    copied into one block, since the memory of many small arrays is seldom returned to the system.
     """
 
+    _block: Item
+
     def __init__(self, size: int) -> None:
-        self._size, self._stride, self._count = size, 1, 0
-        self._items: list[Item] = []
+        self._size, self._stride, self._count, self._held = size, 1, 0, 0
 
     def add(self, item: Item) -> None:
+        if not self._count:
+            self._block = jax.tree.map(
+                lambda leaf: np.empty((2 * self._size, *leaf.shape), leaf.dtype), item
+            )
         if self._count % self._stride == 0:
-            self._items.append(item)
+            put(self._block, self._held, item)
+            self._held += 1
         self._count += 1
-        if len(self._items) == 2 * self._size:
-            self._items, self._stride = self._items[::2], 2 * self._stride
+        if self._held == 2 * self._size:
+            for row in range(self._size):  # one overlapping assignment would copy them first
+                put(self._block, row, take(self._block, 2 * row))
+            self._held, self._stride = self._size, 2 * self._stride
 
     @property
     def places(self) -> np.ndarray:
         """The positions of the `spaced` items in the sequence."""
-        return self._stride * evenly(min(self._size, len(self._items)), len(self._items))
+        return self._stride * evenly(min(self._size, self._held), self._held)
 
     def spaced(self) -> list[Item]:
-        """`size` items from all along the sequence, or the whole of a shorter one."""
-        return [self._items[place // self._stride] for place in self.places]
+        """`size` items from all along the sequence, or the whole of a shorter one.
+
+        They are views, which a later `add` may overwrite.
+        """
+        return [take(self._block, place // self._stride) for place in self.places]
 
 
 class Transition(NamedTuple):

@@ -111,7 +111,7 @@ class Visit(NamedTuple):
 
     @classmethod
     def of(cls, setup: Setup, state: State) -> Visit:
-        return cls(setup.overlaid(state.point), state.gradient.copy(), state.potential)
+        return cls(setup.overlaid(state.point), state.gradient, state.potential)
 
 
 def transition(setup: Setup, chains: Chains, max_steps: int) -> tuple[State, hmc.Info]:

@@ -257,11 +257,22 @@ def test_chains_that_disagree_still_do_once_they_are_joined():
 def test_thinning_spreads_its_items_over_the_whole_sequence(length):
     thinned = Thinned(10)
     for item in range(length):
-        thinned.add(item)
+        thinned.add(np.array(item))
     assert thinned.spaced() == thinned.places.tolist() and len(set(thinned.spaced())) == min(
         10, length
     )
     assert np.diff([*thinned.spaced(), length]).max() <= max(1, length / 5)
+
+
+def test_thinning_keeps_each_leaf_as_it_was_when_it_was_added():
+    thinned, reused = Thinned(4), {"points": np.zeros((2, 3), np.float32), "step": np.array(0)}
+    for step in range(37):
+        reused["points"][:], reused["step"][...] = step / 2, step
+        thinned.add(reused)
+    for item, place in zip(thinned.spaced(), thinned.places, strict=True):
+        assert item["step"] == place
+        expected = np.full((2, 3), place / 2, np.float32)
+        np.testing.assert_array_equal(item["points"], expected, strict=True)
 
 
 @pytest.mark.parametrize("wild", [np.nan, np.inf, 1e200])
