@@ -8,6 +8,7 @@ import jax
 import matplotlib.pyplot as plt
 import numpy as np
 import numpyro
+from matplotlib.ticker import LogLocator
 
 from numpyro_frflow import FRFlow
 
@@ -71,9 +72,10 @@ def chart(runs):
     ax.axhline(TOLERANCE, color="0.5", linestyle=":", label="accurate below")
     ax.set(xscale="log", yscale="log", xlabel="first call (s)", ylabel="worst error")
     ax.margins(x=0.1)
-    ax.xaxis.set_major_formatter("{x:g}")
-    ax.set_yticks(ticks := [0.02, 0.05, 0.1, 0.2, 0.5, 1, 10], map(str, ticks))
-    ax.tick_params(which="minor", labelleft=False)
+    for axis in (ax.xaxis, ax.yaxis):
+        axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        axis.set_major_formatter("{x:g}")
+    ax.tick_params(which="minor", labelleft=False, labelbottom=False)
     ax.legend()
     return save_figure(figure, "hierarchies")
 
