@@ -21,7 +21,7 @@ import jax.numpy as jnp
 
 from ..flow.arrays import Array
 from .interpreter import Evaluated, Handler, Path, interpret, unchanged
-from .jax_internals import Jaxpr, Operation, dependents, operations, rewritten
+from .jax_internals import Jaxpr, Operation, dependents, interpreted, operations, rewritten
 
 MAX_ITERATIONS = 100_000  # about a second of a small solver
 FEW_ITERATIONS = 5_000  # what a fit allows at first; Diffrax itself stops at 4,096
@@ -33,12 +33,19 @@ _ITERATIVE_WORK = 25  # for each cube of the side, a bound on its estimate for a
 _COMPLEX_WORK = 4  # real operations in a complex one
 
 
-def with_bounded_loops(function: Callable, max_iterations: int = MAX_ITERATIONS) -> Callable:
+def with_bounded_loops(
+    function: Callable, max_iterations: int = MAX_ITERATIONS, mutes_errors: bool = False
+) -> Callable:
     """`function` of one point, with its loops cut off. The data are in its closure.
+
+    If it `mutes_errors`, an error that Equinox or Diffrax would raise counts as a cut loop.
 
     Apply it after derivatives, which bring loops of their own, and before `vmap`, so that one
     point's loop leaves the other points defined.
     """
+
+    def wants(operation: Operation) -> bool:
+        return _hides_a_loop(operation) or (mutes_errors and operation.is_assertion)
 
     def bounded(*arguments: Any) -> Any:
         jaxpr, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
@@ -46,9 +53,9 @@ def with_bounded_loops(function: Callable, max_iterations: int = MAX_ITERATIONS)
 
         def handle(path: Path, operation: Operation, operands: list[Any]) -> Evaluated:
             limit = max_iterations if path[0] in on_arguments else MAX_ITERATIONS_ON_DATA
-            return _bounded(limit, path, operation, operands)
+            return _bounded(wants, limit, path, operation, operands)
 
-        outputs, cuts = interpret(Handler(_hides_a_loop, handle), jaxpr, jax.tree.leaves(arguments))
+        outputs, cuts = interpret(Handler(wants, handle), jaxpr, jax.tree.leaves(arguments))
         for path, is_cut in cuts.items():
             for place in dependents(jaxpr, path[0]).outputs:
                 outputs[place] = _undefined_where(is_cut, outputs[place])
@@ -65,14 +72,21 @@ def _hides_a_loop(operation: Operation) -> bool:
     return operation.is_loop or any(inner.is_loop for inner in nested)
 
 
-def _bounded(limit: int, path: Path, operation: Operation, operands: list[Any]) -> Evaluated:
+def _bounded(
+    wants: Callable, limit: int, path: Path, operation: Operation, operands: list[Any]
+) -> Evaluated:
     """The operation's results, and under `path` whether a loop in it was cut."""
+    if operation.is_assertion:
+        fails, *arguments = operands
+        return interpreted(operation.bodies[0], arguments, lambda _, *own: unchanged(*own)), {
+            path: fails != 0
+        }
     if operation.is_loop:
-        results, is_cut = _run(limit, operation, *operands)
+        results, is_cut = _run(wants, limit, operation, *operands)
         return results, {path: is_cut}
 
     def marking(loop: Operation, *operands: Any) -> list[Array]:
-        results, is_cut = _run(limit, loop, *operands)
+        results, is_cut = _run(wants, limit, loop, *operands)
         return [_undefined_where(is_cut, result) for result in results]
 
     def rule(inner: Operation) -> Callable | None:
@@ -82,13 +96,13 @@ def _bounded(limit: int, path: Path, operation: Operation, operands: list[Any]) 
     return results, {path: _any(map(_is_undefined, results))}
 
 
-def _run(limit: int, loop: Operation, *operands: Any) -> tuple[list[Array], Array]:
+def _run(wants: Callable, limit: int, loop: Operation, *operands: Any) -> tuple[list[Array], Array]:
     """The last state, and whether this loop or one within it was cut.
 
     If the model has batched it, the condition has an entry for each leading index of the state.
     """
     condition, body, first_state = loop.as_loop(*operands)
-    handler = Handler(_hides_a_loop, partial(_bounded, limit))
+    handler = Handler(wants, partial(_bounded, wants, limit))
 
     def evaluate(part: tuple[Jaxpr, Sequence], state: list[Array]) -> Evaluated:
         jaxpr, constants = part
@@ -97,7 +111,7 @@ def _run(limit: int, loop: Operation, *operands: Any) -> tuple[list[Array], Arra
     def advance(carry: tuple) -> tuple:
         count, running, state, is_cut = carry
         moved, in_body = evaluate(body, state)
-        state = list(map(partial(_where, running), moved, state)) if running.ndim else moved
+        state = list(map(partial(where_running, running), moved, state)) if running.ndim else moved
         (running,), in_condition = evaluate(condition, state)
         return count + 1, running, state, _any([is_cut, *in_body.values(), *in_condition.values()])
 
@@ -112,7 +126,8 @@ def _run(limit: int, loop: Operation, *operands: Any) -> tuple[list[Array], Arra
     return state, is_cut | running.any()
 
 
-def _where(running: Array, new: Array, old: Array) -> Array:
+def where_running(running: Array, new: Array, old: Array) -> Array:
+    """The next state of a batch of loops, of which some have ended."""
     running = jax.lax.broadcast_in_dim(running, old.shape, range(running.ndim))
     return jax.lax.select(running, new, old)
 

@@ -30,6 +30,8 @@ _LAPACK = (
     | {"eig", "eigh", "svd", "schur", "hessenberg", "tridiagonal"}
 )
 _OPAQUE = frozenset({"linear_solve"})  # Lineax's, which calls LAPACK out of a rewrite's sight
+_WRITTEN_IN_JAX = "equinox.", "lineax.", "optimistix."  # libraries, as to their primitives
+_EQUINOX_ERRORS = "equinox._errors"
 _CUSTOM_DERIVATIVES = "custom_jvp_call", "custom_vjp_call"
 _CALLS = frozenset({"jit", "call", "closed_call", "eval_jaxpr", "remat2", *_CUSTOM_DERIVATIVES}) | {
     "custom_vmap_call",
@@ -52,6 +54,20 @@ class Operation(NamedTuple):
             return primitive.bind(*operands, **params)
 
     @property
+    def name(self) -> str:
+        """That of its primitive."""
+        return self.equation.primitive.name
+
+    @property
+    def params(self) -> dict[str, Any]:
+        return self.equation.params
+
+    @property
+    def results(self) -> list[Any]:
+        """The abstract results, each with a `shape` and a `dtype`."""
+        return [variable.aval for variable in self.equation.outvars]
+
+    @property
     def operands(self) -> list[Any]:
         """The abstract operands, each with a `shape` and a `dtype`."""
         return [atom.aval for atom in self.equation.invars]
@@ -65,38 +81,59 @@ class Operation(NamedTuple):
     @property
     def bodies(self) -> list[Jaxpr]:
         """The jaxprs that it runs, such as the branches of a `cond`, in order."""
-        values = self.equation.params.get("branches") or self.equation.params.values()
+        values = self.params.get("branches") or self.params.values()
         own = [value for value in values if isinstance(value, Jaxpr | ClosedJaxpr)]
-        return own or list(jaxprs_in_params(self.equation.params))
+        return own or list(jaxprs_in_params(self.params))
 
     @property
     def is_call(self) -> bool:
         """Whether it runs one body once."""
-        return self.equation.primitive.name in _CALLS
+        return self.name in _CALLS
 
     @property
     def is_scan(self) -> bool:
-        return self.equation.primitive.name == "scan"
+        return self.name == "scan"
 
     @property
     def is_cond(self) -> bool:
         # The branches of `platform_dependent` compile only on their own platforms.
-        is_chosen_at_run_time = self.equation.params.get("branches_platforms") is None
-        return self.equation.primitive.name == "cond" and is_chosen_at_run_time
+        is_chosen_at_run_time = self.params.get("branches_platforms") is None
+        return self.name == "cond" and is_chosen_at_run_time
+
+    def branch_for(self, platform: str) -> int:
+        """The branch that `platform_dependent` takes, in its `cond` or its `platform_index`."""
+        choices = self.params.get("branches_platforms") or self.params["platforms"]
+        own = {"cuda", "rocm"} if platform == "gpu" else {platform}
+        return next(i for i, names in enumerate(choices) if names is None or own & set(names))
+
+    @property
+    def is_assertion(self) -> bool:
+        """Whether it is the `cond` of Equinox's `error_if`, whose second branch raises."""
+        raising = self.bodies[1].eqns if self.is_cond and len(self.bodies) == 2 else ()
+        callbacks = (getattr(own.params.get("callback"), "callback_func", None) for own in raising)
+        return any(getattr(own, "__module__", "") == _EQUINOX_ERRORS for own in callbacks)
+
+    @property
+    def is_betaln(self) -> bool:
+        """Whether it is JAX's own `betaln`, and not a derivative of that."""
+        if self.name != "jit" or (len(self.operands), len(self.results)) != (2, 1):
+            return False
+        source = self.params["jaxpr"].jaxpr.debug_info.func_src_info
+        return source.startswith(f"_betaln at {_JAX_FOLDER}")
 
     @property
     def is_loop(self) -> bool:
-        return self.equation.primitive.name == "while"
+        return self.name == "while"
 
     @property
     def is_callback(self) -> bool:
-        name = self.equation.primitive.name
+        name = self.name
         return "callback" in name or name in _OPAQUE
 
     @property
     def is_indexing(self) -> bool:
         """Whether it indexes by an array, so that its derivative scatters."""
-        return self.equation.primitive.name == "gather"
+        return self.name == "gather"
 
     @property
     def indexed_axes(self) -> list[int]:
@@ -104,7 +141,7 @@ class Operation(NamedTuple):
 
         With a scalar index, or under `vmap`, only its traceback tells it from `mode="clip"`.
         """
-        name, params = self.equation.primitive.name, self.equation.params
+        name, params = self.name, self.params
         if name not in ("gather", "dynamic_slice"):
             return []
         is_unchecked = params.get("mode") == jax.lax.GatherScatterMode.PROMISE_IN_BOUNDS
@@ -134,14 +171,14 @@ class Operation(NamedTuple):
     @property
     def wrapped_size(self) -> int:
         """The size of an axis if it adds that to an index, lest it be negative. Else 0."""
-        if self.equation.primitive.name != "add" or self.operands[0].dtype.kind != "i":
+        if self.name != "add" or self.operands[0].dtype.kind != "i":
             return 0
         size = self.equation.invars[1]
         is_wrap = any(code.co_filename.endswith("indexing.py") for code in self._jax_frames)
         return int(size.val) if is_wrap and isinstance(size, Literal) and size.val > 1 else 0
 
     def _column(self, axis: int) -> int:
-        return self.equation.params["dimension_numbers"].start_index_map.index(axis)
+        return self.params["dimension_numbers"].start_index_map.index(axis)
 
     @property
     def _jax_frames(self) -> Iterator[CodeType]:
@@ -152,29 +189,38 @@ class Operation(NamedTuple):
 
     @property
     def is_product(self) -> bool:
-        return self.equation.primitive.name in ("dot_general", "conv_general_dilated")
+        return self.name in ("dot_general", "conv_general_dilated")
 
     @property
     def is_lapack(self) -> bool:
-        return self.equation.primitive.name in _LAPACK
+        return self.name in _LAPACK
 
     @property
     def is_direct(self) -> bool:
         """Whether it is a LAPACK call whose work jaxlib estimates with no large factor."""
-        return self.equation.primitive.name in _DIRECT
+        return self.name in _DIRECT
 
     @property
     def hides_a_rule(self) -> bool:
         """Whether it has a hand-written derivative, which is traced only when needed."""
-        if self.equation.primitive.name not in _CUSTOM_DERIVATIVES:
+        if self.name not in _CUSTOM_DERIVATIVES:
             return False
-        rule = self.equation.params.get("jvp_jaxpr_fun")
+        rule = self.params.get("jvp_jaxpr_fun")
         return rule is None or not _LIBRARY.search(_rule_name(rule).replace("\\", "/"))
+
+    @property
+    def definition(self) -> Callable | None:
+        """Its function in terms of other primitives, as Equinox's and JAX's compound ones have."""
+        primitive = self.equation.primitive
+        is_compound = self.name == "call_hi_primitive"
+        function = primitive.to_lojax if is_compound else primitive.impl
+        is_in_jax = is_compound or getattr(function, "__module__", "").startswith(_WRITTEN_IN_JAX)
+        return functools.partial(function, **self.params) if is_in_jax else None
 
     def as_call(self, *operands: Any) -> tuple[Jaxpr, list[Any]]:
         """A call's body and its arguments."""
-        params = self.equation.params
-        if self.equation.primitive.name != "custom_linear_solve":
+        params = self.params
+        if self.name != "custom_linear_solve":
             return self.bodies[0], list(operands)
         counts = params["const_lengths"]
         constants = operands[counts.matvec + counts.vecmat :][: counts.solve]
@@ -182,14 +228,14 @@ class Operation(NamedTuple):
 
     def as_loop(self, *operands: Any) -> tuple[tuple[Jaxpr, tuple], tuple[Jaxpr, tuple], list[Any]]:
         """A loop's condition and body, each with its constants, and the first state."""
-        params = self.equation.params
+        params = self.params
         first, second = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
         condition = params["cond_jaxpr"], operands[:first]
         return condition, (params["body_jaxpr"], operands[first:second]), list(operands[second:])
 
     def as_scan(self, *operands: Any) -> tuple[list[Any], list[Any], list[Any], dict[str, Any]]:
         """A scan's constants, first carry and sequences, and its options for `lax.scan`."""
-        params = self.equation.params
+        params = self.params
         if "ft_in" in params:
             first, size, _ = map(len, params["ft_in"].unpack())
         else:  # JAX 0.10
@@ -300,6 +346,16 @@ def interpreted(
         results = apply(position, Operation(equation), read(equation.invars))
         values.update(zip(equation.outvars, results, strict=True))
     return read(jaxpr.outvars)
+
+
+def arguments_of(jaxpr: Jaxpr) -> list[Any]:
+    """The abstract inputs, each with a `shape` and a `dtype`."""
+    return [variable.aval for variable in jaxpr.invars]
+
+
+def results_of(jaxpr: Any) -> list[Any]:
+    """The abstract outputs, each with a `shape` and a `dtype`."""
+    return [atom.aval for atom in getattr(jaxpr, "jaxpr", jaxpr).outvars]
 
 
 def with_outputs(jaxpr: Jaxpr, kept: list[bool]) -> Jaxpr:
