@@ -18,6 +18,7 @@ import jax
 from ..flow.arrays import Array
 from ..threads import tracing
 from . import jax_internals
+from .special import shorter_form
 
 
 class Cost(NamedTuple):
@@ -49,7 +50,8 @@ class Program:
     ) -> Program:
         """The program of `function(*inputs)`. A scalar becomes an operand only if it `is_data`."""
         with tracing():
-            return cls(*jax_internals.trace_open(function, inputs, is_data))
+            jaxpr, operands, shapes = jax_internals.trace_open(function, inputs, is_data)
+            return cls(jax_internals.rewritten_jaxpr(jaxpr, shorter_form), operands, shapes)
 
     def __call__(self, operands: list[Array], *inputs: Array) -> Any:
         flat = jax_internals.evaluate(self.jaxpr, *operands, *inputs)

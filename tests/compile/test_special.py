@@ -1,0 +1,35 @@
+"""The short betaln against mpmath's, and that it takes the place of JAX's."""
+
+import jax
+import mpmath
+import numpy as np
+import pytest
+from jax.scipy import special
+
+from numpyro_frflow.compile.jax_internals import operations
+from numpyro_frflow.compile.program import Program
+from numpyro_frflow.compile.special import betaln
+
+pytestmark = pytest.mark.oldest_too
+SIZES = 1e-9, 0.3, 1, 7.9, 8.1, 300, 1e7, 1e18
+
+
+def test_its_values_and_slopes_keep_their_digits_at_any_size(x64):
+    pairs = [(a, b) for a in SIZES for b in SIZES] + [(-0.3, 2.5), (-2.5, 20.25)]
+    found = jax.vmap(jax.value_and_grad(betaln, (0, 1)))(*np.transpose(pairs))
+    with mpmath.workdps(60):
+        for (a, b), value, *slopes in zip(pairs, found[0], *found[1], strict=True):
+            a, b = mpmath.mpf(a), mpmath.mpf(b)
+            assert value == pytest.approx(float(mpmath.log(abs(mpmath.beta(a, b)))), 1e-13, 1e-13)
+            for x, slope in zip((a, b), slopes, strict=True):  # in the log, as a fit sees them
+                exact = x * (mpmath.digamma(x) - mpmath.digamma(a + b))
+                assert float(x) * slope == pytest.approx(float(exact), 1e-11, 1e-11)
+
+
+def test_a_program_holds_it_in_place_of_a_long_one_and_leaves_a_namesake_alone():
+    def _betaln(a, b):
+        return a - b
+
+    program = Program.trace(lambda a: (special.betaln(a, 3.0), jax.jit(_betaln)(a, 3.0)), 2.0)
+    assert len(operations(program.jaxpr)) < 150
+    np.testing.assert_allclose(program(program.operands, 2.0), [-np.log(12), -1], 1e-5)
