@@ -77,7 +77,12 @@ class DenseFactor(NamedTuple):
         # Pivoting is not blind to the units of the parameters, so take them out first.
         xp = namespace(self)
         units = xp.sqrt(self.variances())[..., None]
-        return xp.linalg.inv(self.matrix / units) / units.mT
+        balanced = self.matrix / units
+        try:
+            return xp.linalg.inv(balanced) / units.mT
+        except np.linalg.LinAlgError:  # JAX would give NaN, which a step knows to reject
+            is_singular = np.linalg.slogdet(balanced).sign[..., None, None] == 0
+            return np.linalg.inv(np.where(is_singular, np.nan, balanced)) / units.mT
 
 
 class _InvertedFactor(NamedTuple):
