@@ -12,6 +12,8 @@ import numpy as np
 import numpyro
 
 from . import inference
+from .attempts import harm_to, soundly, with_all_digits
+from .compile.backend import Backend
 from .compile.devices import Placement
 from .extras import attach, prior_check, stepwise
 from .extras.cross_validation.folds import kfold, reloo
@@ -64,6 +66,18 @@ def _needs_a_model(method: Method) -> Method:
     return cast(Method, checked_method)
 
 
+def _with_all_digits(method: Method) -> Method:
+    """The method, with the model traced in float64 if the fit or these arguments need that."""
+
+    @functools.wraps(method)
+    def widened_method(flow: FRFlow, /, *args: Any, **kwargs: Any) -> Any:
+        was_widened = flow._last is not None and flow._last.is_widened
+        reason = "its fit needed that" if was_widened else harm_to(lambda *_: None, (args, kwargs))
+        return with_all_digits(lambda: method(flow, *args, **kwargs), reason)
+
+    return cast(Method, widened_method)
+
+
 class FRFlow:
     """Fit a Gaussian mixture to the posterior of a NumPyro model by Fisher-Rao flow.
 
@@ -95,6 +109,8 @@ class FRFlow:
             it in the diagnostics and go on with the others.
         params: What becomes of the model's `param` sites. "fit" optimises them, as `SVI` does, and
             a dict fixes their values. By default they keep their initial values, with a warning.
+        backend: What computes the model. "auto" takes "vector", which holds one point in each SIMD
+            lane of a CPU, wherever that serves, and otherwise "xla".
     """
 
     def __init__(
@@ -118,6 +134,7 @@ class FRFlow:
         hubs: Sequence[str] | None = None,
         on_error: str = "raise",
         params: Mapping[str, Any] | str | None = None,
+        backend: str = "auto",
     ) -> None:
         if not callable(model):
             raise TypeError(f"model must be a NumPyro model function; got {type(model).__name__}.")
@@ -145,12 +162,22 @@ class FRFlow:
             num_samples,
             max_steps,
             hubs,
+            backend,
         )
         placement, labels = Placement.of(devices, shard), (dict(coords or {}), dict(dims or {}))
         values = params if isinstance(params, str) else checked(params or {})
         starts = model.starts if isinstance(model, BareModel) else GivenStarts()
+        wanted = Backend.asked_for(backend)
         self._settings = Settings(
-            options, placement, init_strategy, progress_bar, *labels, on_error, values, starts
+            options,
+            placement,
+            init_strategy,
+            progress_bar,
+            *labels,
+            on_error,
+            values,
+            starts,
+            wanted,
         )
         self._last: LastFit | None = None
 
@@ -189,7 +216,13 @@ class FRFlow:
 
         The result has a dimension `dataset`, and a group `diagnostics` with a verdict for each.
         """
-        return infer_many(self.model, self._settings, key, (args, kwargs))
+        data = args, kwargs
+        return soundly(
+            lambda settings: infer_many(self.model, settings, key, data),
+            self._settings,
+            self.model,
+            data,
+        )
 
     def init(self, key: Array, /, *args: Any, **kwargs: Any) -> FRFlowState:
         """The state before the first `update`: narrow components at random starts."""
@@ -250,6 +283,7 @@ class FRFlow:
         print(report.verdict_line(found))
 
     @_needs_a_model
+    @_with_all_digits
     def add_posterior_predictive(self, key: Array) -> Any:
         """Add replicated data to the last result, as `posterior_predictive`, and return it."""
         fitted = self._with_data
@@ -259,6 +293,7 @@ class FRFlow:
         return self._add("posterior_predictive", replicas)
 
     @_needs_a_model
+    @_with_all_digits
     def add_predictions(self, key: Array, /, *args: Any, **kwargs: Any) -> Any:
         """Add `predictions` for new arguments to the last result, and return it.
 
@@ -277,6 +312,7 @@ class FRFlow:
         return result
 
     @_needs_a_model
+    @_with_all_digits
     def sample_prior(self, key: Array, /, *args: Any, **kwargs: Any) -> Any:
         """An ArviZ result with `prior` and `prior_predictive`, which needs no fit and keeps none.
 
@@ -290,6 +326,7 @@ class FRFlow:
         return prior_check.sample_prior(model, settings, key, (args, kwargs))
 
     @_needs_a_model
+    @_with_all_digits
     def add_prior(self, key: Array) -> Any:
         """Add `prior` and `prior_predictive` to the last result, and return it.
 
@@ -302,12 +339,14 @@ class FRFlow:
         return self._add("prior_predictive", data)
 
     @_needs_a_model
+    @_with_all_digits
     def add_log_prior(self) -> Any:
         """Add `log_prior` to the last result, for ArviZ's prior sensitivity, and return it."""
         densities = prior.log_density(self._with_data, self._samples)
         return self._add("log_prior", densities, pointwise=True)
 
     @_needs_a_model
+    @_with_all_digits
     def add_log_likelihood(self, num_draws: int | None = None) -> Any:
         """Add `log_likelihood` to the last result, at `num_draws` evenly spaced draws.
 
@@ -321,6 +360,7 @@ class FRFlow:
         )
 
     @_needs_a_model
+    @_with_all_digits
     def reloo(self, var_name: str | None = None, max_refits: int = 100) -> Any:
         """ArviZ's pointwise LOO result, with a refit for each point whose Pareto k is too high.
 
@@ -333,6 +373,7 @@ class FRFlow:
         return reloo(self._whole, self._fitted.result, var_name, max_refits)
 
     @_needs_a_model
+    @_with_all_digits
     def kfold(
         self, key: Array, folds: int = 10, groups: Any = None, var_name: str | None = None
     ) -> Any:
@@ -378,6 +419,7 @@ class FRFlow:
         """A Matplotlib figure of the negative ELBO, the components and the importance weights."""
         return plots.plot_diagnostics(self.diagnostics, self.approximation)
 
+    @_with_all_digits
     def plot_density(self, x: str, y: str, reference: Any = None, ax: Any = None) -> Any:
         """Draw the fitted density and its components over two scalars, such as "beta[0]".
 
@@ -410,6 +452,7 @@ class FRFlow:
             stats=last.stats or {},
             origin=last.origin or {},
             digest=last.whole_digest,
+            is_widened=last.is_widened,
         )
         files.save(path, saved)
 
@@ -437,9 +480,11 @@ class FRFlow:
             stats=saved.stats,
             origin=saved.origin,
             digest=saved.digest,
+            is_widened=saved.is_widened,
         )
         return flow
 
+    @_with_all_digits
     def attach_data(self, *args: Any, **kwargs: Any) -> Any:
         """Give a loaded fit its data again, and return its result at the saved draws.
 
@@ -467,7 +512,14 @@ class FRFlow:
 
     def _infer(self, key: Array, data: Arguments, start: LastFit | None) -> Any:
         learn = learn_params if self._settings.params == "fit" else None
-        return inference.infer(self.model, self._settings, key, data, self._keep, start, learn)
+        return soundly(
+            lambda settings: inference.infer(
+                self.model, settings, key, data, self._keep, start, learn
+            ),
+            self._settings,
+            self.model,
+            data,
+        )
 
     def _keep(self, last: LastFit) -> None:
         self._last = last

@@ -14,6 +14,7 @@ from .compile.constrain import Constrainer
 from .compile.explain import check_observations, holds_nan
 from .compile.guards import FEW_ITERATIONS
 from .compile.indices import BadIndex, bad_indices_of_fit, with_consistent_gradient
+from .compile.precision import NeedsFloat64
 from .compile.traced import TracedModel, point_shape, trace_model, with_given_starts
 from .correction.draws import sample_stats
 from .errors import ModelError, refuse_tracers
@@ -92,7 +93,7 @@ def infer(
         progress(settings.progress_bar) as show,
         keeping_on_interrupt(show, lambda latest: keep(LastFit(latest, *known))) as listener,
     ):
-        constrain = finish_compiling(compiled, options.num_samples)
+        constrain = finish_compiling(compiled, options.num_samples, settings.float_type)
         if settings.given_starts.must_be_finite:
             _check_position(compiled)
         with numerics(compiled.dim, compiled.calls_lapack):
@@ -103,7 +104,7 @@ def infer(
     approximation, diagnostics, values, stats, digest = solution
     last = LastFit(approximation, *known, diagnostics, values.posterior, digest=digest)
     seconds = sum(stage.seconds for stage in diagnostics.stages)
-    last = last._replace(stats=stats, origin=origin(seconds))
+    last = last._replace(stats=stats, origin=origin(seconds), is_widened=settings.is_widened)
     result = report.of_one(last, values, labels, constants, options.sample_shape)
     keep(last._replace(result=result))
     if settings.progress_bar and diagnostics.note:
@@ -122,7 +123,7 @@ def solve_quietly(
     """The solution of a warm refit, with no ArviZ result, no warning and no progress bar."""
     traced = with_consistent_gradient(traced, bad_indices)
     compiled = compile_model(traced, settings, is_for_many=True)
-    constrain = finish_compiling(compiled, settings.options.num_samples)
+    constrain = finish_compiling(compiled, settings.options.num_samples, settings.float_type)
     job = Job(compiled, constrain, settings.options, rng, bad_indices, settings.labels(traced))
     with numerics(compiled.dim, compiled.calls_lapack):
         return solve(job, 0, warm, EvaluationCounter())
@@ -171,14 +172,19 @@ def _attempt(
     inspection, problems = route(context, warm)
     target, draws = inspection.target, inspection.draws
 
+    for problem in problems:
+        if problem.check.blames_rounding and target.storage == np.float32:
+            raise NeedsFloat64(str(problem))
+
     history.announce("sites")
+    compiled.check_rounding(np.array([index]), draws.points[None])
     values = constrain(index, draws.points, rng)
+    compiled.check(index, draws.points)
     digest = Digest.at_draws(target, draws.points)
     stats = sample_stats(target, draws)
     note = "" if problems else note_on_tails(inspection, values.posterior)
-    diagnostics = with_bad_index(
-        bad_indices.get(index), diagnose(inspection, problems, note, counter)
-    )
+    verdict = replace(diagnose(inspection, problems, note, counter), backend=str(compiled.backend))
+    diagnostics = with_bad_index(bad_indices.get(index), verdict)
     is_spoilt = any(problem.check.blames_loops for problem in problems)
     return Solution(inspection.fit.approximation, diagnostics, values, stats, digest), is_spoilt
 
@@ -189,12 +195,14 @@ def solve(
     """The solution for data set `index`.
 
     Loops are cut short at first, which makes wild points cheap, and run in full if that mattered.
+    Raises `Mismatch` if the back ends disagree, and `NeedsFloat64` if float32 has done harm.
     """
     try:
         solution, is_spoilt = _attempt(job, index, warm, counter)
         if not (is_spoilt and job.compiled.cuts_loops_short):
             return solution
     except ModelError:
+        job.compiled.check(index)  # the fault may be the back end's
         if not job.compiled.cuts_loops_short:
             raise
     patient = job._replace(compiled=job.compiled.with_long_loops)
@@ -217,7 +225,12 @@ def compile_model(
         check_observations(traced)
     traced = with_given_starts(traced, settings.given_starts)
     compiled = CompiledModel(
-        traced, settings.placement, options.estimator, max_iterations, is_for_many=is_for_many
+        traced,
+        settings.placement,
+        options.estimator,
+        settings.backend,
+        max_iterations,
+        is_for_many=is_for_many,
     )
     check_without_gradient(compiled, options)
     return compiled
@@ -229,15 +242,15 @@ def check_request(options: Options, layout: Layout, num_datasets: int = 1) -> No
     check_memory(options, layout.dim, point_shape().dtype.itemsize * num_datasets)
 
 
-def finish_compiling(compiled: CompiledModel, num_draws: int) -> Constrainer:
+def finish_compiling(compiled: CompiledModel, num_draws: int, float_type: Any) -> Constrainer:
     """The map from draws to sites, once the function that the fit needs first is compiled.
 
     It queues what the fit needs later, and does the slow import meanwhile.
     """
     compiled.compile_values()
-    constrain = Constrainer(compiled, num_draws)
+    constrain = Constrainer(compiled, num_draws, float_type)
     psis.load()
-    compiled.wait()
+    compiled.functions.wait()
     return constrain
 
 

@@ -17,6 +17,7 @@ from .flow.quadrature import Quadrature, check_degree
 from .flow.transforms import MapOptions, as_layers
 
 MAX_AUTO_FULL_DIM = 256  # a dense step costs d^3
+BACKENDS = "auto", "vector", "xla"
 MAX_CHAINS = 4  # as many as ArviZ's R-hat would like
 _ROUGH_STEPS = 100  # one Gaussian seldom needs half as many
 _ROUGH_DIM = 32  # above it, a step for correlations costs several times one without
@@ -35,6 +36,7 @@ class Options:
     num_samples: int = 4000
     max_steps: int = 5000
     hubs: Sequence[str] | None = None
+    backend: str = "auto"
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
@@ -43,6 +45,7 @@ class Options:
         _check_choice("estimator", self.estimator, ("auto", *ORDERS))
         _check_choice("covariance", self.covariance, ("auto", *FAMILIES, "sparse"))
         _check_choice("correction", self.correction, ("auto", "hmc", "importance", None))
+        _check_choice("backend", self.backend, BACKENDS)
         _check_count("num_samples", self.num_samples)
         _check_count("max_steps", self.max_steps)
         if self.num_components != "auto":

@@ -25,7 +25,7 @@ from pymc.backends.arviz import (
 from .errors import refuse_tracers
 from .extras.pymc_model import PyMCModel, in_pytensors_precision
 from .frflow import FRFlow
-from .options import MAX_CHAINS, Options
+from .options import BACKENDS, MAX_CHAINS, Options
 from .results.inference_data import assemble
 
 __all__ = ["as_sampler", "sample"]
@@ -154,7 +154,10 @@ def _own(options: Mapping[str, Any]) -> dict[str, Any]:
             raise TypeError(
                 f"{name}= is no argument of pm.sample, and none of {sorted(_OWN_OPTIONS)}."
             )
-    return {name: value for name, value in options.items() if name in _OWN_OPTIONS}
+    own = {name: value for name, value in options.items() if name in _OWN_OPTIONS}
+    if own.get("backend") not in BACKENDS:  # one of PyMC's, such as "numba"
+        own.pop("backend", None)
+    return own
 
 
 def _checked_shape(chains: int | None, draws: int) -> tuple[int, int]:

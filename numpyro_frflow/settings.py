@@ -5,7 +5,11 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
+
+from .compile.backend import Backend
 from .compile.devices import Placement
+from .compile.precision import users_float
 from .compile.traced import TracedModel
 from .model.params import Params
 from .model.sites import Layout
@@ -26,6 +30,8 @@ class Settings(NamedTuple):
     on_error: str
     params: Params | str  # or "fit"
     given_starts: GivenStarts
+    backend: Backend  # that of the options, until there is a reason for another
+    float_type: Any = float  # of the results: the user's, also where a fit is traced in float64
 
     @property
     def fixed_params(self) -> Params:
@@ -36,6 +42,14 @@ class Settings(NamedTuple):
                 "values: params=flow.params."
             )
         return self.params
+
+    @property
+    def is_widened(self) -> bool:
+        """Whether the model is being traced in float64 for a user who has float32."""
+        return np.dtype(self.float_type) != users_float()
+
+    def on_xla(self, reason: str) -> Settings:
+        return self._replace(backend=Backend("xla", reason))
 
     def labels(self, model: TracedModel | FittedModel, *more_leading: str) -> Labels:
         """The labels for arrays that lead with chain, draw and `more_leading`."""

@@ -18,11 +18,25 @@ from .flow.estimators import Potential, ValueAndGrad
 
 # In JAX: points (n, d) -> the partial sums of the potential at each, and its gradients (n, d).
 TracedPotential = Callable[[Array], tuple[Array, Array]]
-# A function in JAX of the potential and of a pytree. It returns another pytree, and the number
-# of gradients that it took. Compiled, it maps over a leading axis of that argument.
-Routine = Callable[[TracedPotential, Any], tuple[Any, Array]]
-# (a name that settles the routine, the routine, the shapes of its argument) -> compiled
-Compiler = Callable[[Hashable, Routine, Any], Callable[[Any], tuple[Any, np.ndarray]]]
+
+
+class RoutineResult(NamedTuple):
+    """What a routine gives for each of n rows. The first three are its last evaluation."""
+
+    point: Array  # (n, d)
+    sums: Array  # (n, m)
+    gradient: Array  # (n, d)
+    num_gradients: Array  # (n,)
+    rest: Any  # a pytree
+
+
+# A function in JAX of the potential, of arrays that all rows share, and of some rows.
+Routine = Callable[[TracedPotential, tuple, Array], RoutineResult]
+# (a name that settles the routine, the routine, the shapes of the shared arrays, that of one row,
+# the rows that suit one core) -> a function of the shared arrays and any number of rows
+Compiler = Callable[
+    [Hashable, Routine, tuple, Any, int], Callable[[tuple, np.ndarray], RoutineResult]
+]
 
 
 class Span(NamedTuple):
@@ -49,9 +63,11 @@ class Target:
     compile: Compiler
     dim: int
     order: int  # the highest derivative to use
-    dtype: np.dtype  # in which the model sees a point
+    dtype: np.dtype  # in which the model sees a point, and is computed
+    storage: np.dtype  # in which proposals and draws are held
     work: int  # array elements computed for one point
     cores: int  # among which the rows of a compiled routine are shared
+    lanes: int  # the points that a core evaluates in the time of one
     rows: int  # observed values
     has_solver: bool  # a loop of unknown length or a callback: a wild point may take very long
     sites: tuple[Span, ...]
@@ -160,10 +176,10 @@ class EvaluationCounter:
         def compile(*request: Any) -> Callable:
             routine = target.compile(*request)
 
-            def counted(argument: Any) -> tuple[Any, np.ndarray]:
-                found, gradients = routine(argument)
-                self.gradients += int(gradients.sum())
-                return found, gradients
+            def counted(shared: tuple, rows: np.ndarray) -> RoutineResult:
+                found = routine(shared, rows)
+                self.gradients += int(found.num_gradients.sum())
+                return found
 
             return counted
 

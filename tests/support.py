@@ -10,6 +10,7 @@ import pytest
 from scipy import stats
 
 from numpyro_frflow import FRFlow, FRFlowWarning
+from numpyro_frflow.compile.backend import Backend
 from numpyro_frflow.compile.compiled import CompiledModel
 from numpyro_frflow.compile.devices import Placement
 from numpyro_frflow.compile.traced import trace_model
@@ -27,7 +28,7 @@ def fit(model, *args, seed=0, data=None, **options):
 
 def target_of(model, *args):
     traced = trace_model(model, args, {}, np.random.default_rng(0))
-    return CompiledModel(traced, Placement(), "auto").target()
+    return CompiledModel(traced, Placement(), "auto", Backend("auto")).target()
 
 
 def unreliable(model, *args, match, **options):

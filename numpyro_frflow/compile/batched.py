@@ -7,9 +7,7 @@ import logging
 import math
 import re
 import time
-from collections import OrderedDict
 from collections.abc import Callable, Hashable, Iterator
-from concurrent.futures import Future
 from functools import cached_property
 from typing import Any
 
@@ -17,8 +15,10 @@ import jax
 import numpy as np
 
 from ..flow.arrays import Array, in_turn, mapped
-from ..threads import in_background, shared, tracing
+from ..threads import in_background, shared
+from .cache import remembered
 from .devices import Placement
+from .float64 import widened, wider
 from .guards import MAX_ITERATIONS, with_bounded_loops, with_small_lapack_calls
 from .jax_internals import CALLBACK_FAILURE, CALLBACK_LOGGER, FULL_OPTIMISATION, compiler_options
 from .program import Cost, Program
@@ -35,9 +35,6 @@ _WORTH_FULL_OPTIMISATION, _LONG_WORK = 1 << 16, 1 << 20
 # A batch loses some 5 ns on each scattered element, once they overflow the cache, and gains up to
 # a sixteenth of that on any other.
 _MANY_INDICES, _WORK_OF_A_SCATTER = 1 << 14, 16
-
-_MAX_CACHED = 64
-_cache: OrderedDict[Hashable, Future] = OrderedDict()
 
 
 def batch_size(cost: Cost) -> int:
@@ -70,7 +67,8 @@ def vectorise(function: Callable, cost: Cost, max_iterations: int = MAX_ITERATIO
 class Batched:
     """`function(operands, *rows)` over a batch of rows. Compilation starts in the background.
 
-    If it is `tolerant`, a row at which the model raises gives NaN.
+    If it is `tolerant`, a row at which the model raises gives NaN. If it `is_wide`, it takes,
+    computes and gives floats as float64, whatever JAX's setting.
     """
 
     def __init__(
@@ -88,9 +86,13 @@ class Batched:
         size: int | None = None,
         max_iterations: int = MAX_ITERATIONS,
         threads: int = 2,
+        is_wide: bool = False,
     ) -> None:
         self.size = (size or batch_size(cost)) * placement.batch_multiple
-        self._operands, self._rows, self._placement = operands, rows, placement
+        self._operands, self._placement = operands, placement
+        widens = is_wide and not jax.config.jax_enable_x64
+        self._x64 = is_wide or jax.config.jax_enable_x64
+        self._rows = [own.update(dtype=wider(own.dtype)) if widens else own for own in rows]
         self._tolerant = tolerant and cost.callbacks
         self._threads = 1 if cost.callbacks or placement.devices else threads
         self._seconds = math.inf  # of the last batch
@@ -99,14 +101,23 @@ class Batched:
             over_rows = vectorise(lambda *row: function(operands, *row), cost, max_iterations)
             return (with_small_lapack_calls(over_rows) if cost.lapack else over_rows)(*batches)
 
-        shapes = [jax.ShapeDtypeStruct((self.size, *row.shape), row.dtype) for row in rows]
+        def shapes_of(rows: Any) -> list[jax.ShapeDtypeStruct]:
+            return [jax.ShapeDtypeStruct((self.size, *row.shape), row.dtype) for row in rows]
+
+        def lowered() -> Any:
+            own = widened(batched, operands, *shapes_of(rows)) if widens else batched
+            with jax.enable_x64(self._x64):
+                return placement.lower(own, operands, *shapes)
+
+        shapes = shapes_of(self._rows)
         worth = _LONG_WORK if is_awaited else _WORTH_FULL_OPTIMISATION
         level = FULL_OPTIMISATION if for_trajectories or cost.total >= worth else 1
         where = placement, tuple(shapes), tuple((a.shape, a.sharding) for a in operands)
-        self._compiled = compile_once(
-            (key, where, cost.loops and max_iterations),
-            lambda: placement.lower(batched, operands, *shapes),
-            compiler_options(level if optimise else 0, for_trajectories),
+        options = compiler_options(level if optimise else 0, for_trajectories)
+        # It is lowered now, and compiled on another core.
+        self._compiled = remembered(
+            (key, where, widens, cost.loops and max_iterations, repr(options)),
+            lambda: in_background(lowered().compile, options),
         )
 
     def wait(self) -> None:
@@ -115,7 +126,7 @@ class Batched:
 
     def __call__(self, *inputs: np.ndarray, pick: Callable = lambda outputs: outputs) -> Any:
         """The outputs for each row of the inputs. `pick` chooses those worth copying."""
-        compiled, count, x64 = self._compiled.result(), len(inputs[0]), jax.config.jax_enable_x64
+        compiled, count = self._compiled.result(), len(inputs[0])
         shapes, structure = jax.tree.flatten(pick(self._out_shapes))
         outputs = [np.empty((count, *shape.shape[1:]), shape.dtype) for shape in shapes]
         stride = 1 if self._tolerant else self.size
@@ -140,15 +151,17 @@ class Batched:
                     for output in outputs:
                         output[part] = np.nan if output.dtype.kind in "fc" else 0
 
-        def assist() -> None:
-            with jax.enable_x64(x64):  # the caller's own setting, which may be local to its thread
+        def in_precision() -> None:
+            with jax.enable_x64(self._x64):  # which is local to a thread
                 work()
 
         threads = self._threads if self._seconds > _WORTH_A_THREAD else 1
-        helpers = [in_background(assist) for _ in range(1, min(threads, -(-count // self.size)))]
+        helpers = [
+            in_background(in_precision) for _ in range(1, min(threads, -(-count // self.size)))
+        ]
         try:
             with unlogged() if self._tolerant else contextlib.nullcontext():
-                work()
+                in_precision()
         finally:
             for _ in remaining:  # after an interrupt, leave the helpers nothing to do
                 pass
@@ -175,22 +188,6 @@ def for_few_calls(program: Program, *rows: jax.ShapeDtypeStruct, **options: Any)
     operands = here.put_operands(program.operands)
     options = {"optimise": False, "tolerant": True} | options
     return Batched(program.fingerprint, program, operands, rows, program.cost, here, **options)
-
-
-def compile_once(key: Hashable, lower: Callable[[], Any], options: dict[str, Any] | None) -> Future:
-    """The future of a function that is lowered now, and compiled on another core.
-
-    Neither is done if `key` is cached. `options` are XLA's.
-    """
-    key = (key, repr(options), repr(jax.config.values))
-    with tracing():
-        future = _cache.pop(key, None)
-        if future is None or (future.done() and future.exception()):
-            future = in_background(lower().compile, options)
-        _cache[key] = future
-        if len(_cache) > _MAX_CACHED:
-            _cache.popitem(last=False)
-    return future
 
 
 def raised_by_model(error: jax.errors.JaxRuntimeError) -> str | None:

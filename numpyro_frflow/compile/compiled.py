@@ -2,38 +2,45 @@
 
 from __future__ import annotations
 
+import contextlib
 import copy
-from collections.abc import Callable, Hashable
+import dataclasses
+import operator
+from collections.abc import Callable
 from functools import cached_property, partial
-from typing import Any, NamedTuple, Self
+from typing import Self
 
 import jax
 import numpy as np
 
 from ..errors import ModelError
-from ..flow.angles import confine_angles
-from ..flow.arrays import Array
-from ..flow.estimators import ORDERS, Potential, ValueAndGrad
-from ..model.outputs import Outputs, Sites, evaluate, potential
-from ..model.replay import Bound
-from ..model.sites import Layout
-from ..target import Routine, Span, Target, name_by_position
-from ..threads import CORES
+from ..flow.arrays import Array, evenly
+from ..flow.estimators import ORDERS, ValueAndGrad
+from ..model.data import is_distributed
+from ..target import Span, Target, name_by_position
 from . import explain
-from .batched import Batched, for_few_calls, scatters_much, vectorise
+from .backend import Backend, BackendError, choose_backend
+from .batched import for_few_calls
+from .derivatives import in_shape_of, values_of
 from .devices import Placement
 from .guards import FEW_ITERATIONS, MAX_ITERATIONS
-from .program import Cost, Program
-from .traced import TracedModel, point_shape, program_of, seed_shape
+from .in_lanes import InLanes
+from .jax_internals import with_constants
+from .on_vectors import OnVectors
+from .on_xla import OnXLA
+from .precision import NeedsFloat64, computed_float, stored_float, with_other_rounding
+from .program import Program
+from .traced import TracedModel, program_of
+from .vector import Unsupported
 
-# In array elements a point. Below this, compiling costs more than computing: one function serves
-# values, gradients and the way back. Above it, each gets a function of its own.
-_LIGHT = 50_000
-_WORK_OF_A_COORDINATE = 20  # what the fit itself spends on a point, in the same units
+_WORK_OF_A_COORDINATE = 20  # what the fit itself spends on a point, in array elements
+_CHECKED_POINTS = 3
+_MAX_ROUNDING = 0.03  # nats, the sd among the draws of what the last digit of the data changes
+_ROUNDED_POINTS = 8
 
 
 class CompiledModel:
-    """A model's compiled functions. Compilation starts at once, in the background.
+    """A model's compiled functions, on the back end that suits it.
 
     Its functions first take `dataset_indices`, the data sets among which the points are divided
     evenly and in order. Here there is only data set 0; `CompiledDatasets` has more. One that
@@ -45,6 +52,7 @@ class CompiledModel:
         traced: TracedModel,
         placement: Placement,
         estimator: str,
+        backend: Backend,
         max_iterations: int = MAX_ITERATIONS,
         tracing_function: Callable[..., Program] | None = None,
         is_for_many: bool = False,
@@ -52,30 +60,26 @@ class CompiledModel:
         self.traced, self.dim = traced, traced.layout.dim
         self.placement = placement.following(traced.outputs.operands)
         self._program_of = tracing_function or partial(program_of, traced.binding)
-        self._max_iterations, self._has_loops = max_iterations, False
-        self._operands = self.placement.put_operands(traced.outputs.operands)
-        self._potential = values_of(traced.outputs)
-        whole = values_of(traced.outputs, with_sites=True)
-        self.calls_lapack = whole.cost.lapack
-        is_light = not is_for_many and _is_light(whole.cost, traced, estimator)
-        self._values = whole if is_light else self._potential
-        self._by_order: dict[int, Callable] = {}
-        self._first: Batched | None = None
+        self._potential, self._max_iterations = values_of(traced.outputs), max_iterations
+        self.calls_lapack = values_of(traced.outputs, with_sites=True).cost.lapack
+        self._may_share = not is_for_many and estimator != "hessian"
+        self.backend = backend
         self.order = self._compile_derivatives(estimator)
-        index = jax.ShapeDtypeStruct((), np.uint32)
-        self._starts = for_few_calls(traced.starts, index, max_iterations=FEW_ITERATIONS)
+        self._starts = self._compile_starts()
 
     def target(self, index: int = 0) -> Target:
         """The posterior of one data set."""
         dataset_indices, layout, cost = np.array([index]), self.traced.layout, self._potential.cost
         return Target(
             potential=partial(self.potential, dataset_indices),
-            compile=partial(self._compile_routine, dataset_indices),
+            compile=lambda *request: partial(self.functions.routine(*request), dataset_indices),
             dim=self.dim,
             order=self.order,
-            dtype=point_shape().dtype,
+            dtype=computed_float(),
+            storage=stored_float(self.dim),
             work=cost.total + _WORK_OF_A_COORDINATE * self.dim,
-            cores=self._cores,
+            cores=self.functions.cores,
+            lanes=self.functions.lanes,
             rows=self.traced.num_rows,
             has_solver=cost.loops or cost.callbacks,
             sites=tuple(
@@ -107,74 +111,70 @@ class CompiledModel:
         return self.traced
 
     def potential(self, dataset_indices: np.ndarray, points: Array, order: int) -> ValueAndGrad:
-        """The potential at `points`, (..., d), computed in the user's precision, as float64."""
+        """The potential at `points`, (..., d), as float64."""
         function, flat = self._function_up_to(order), points.reshape(-1, self.dim)
         if len(flat) == order == 1 and self.target().has_many_rows:
-            function = self._single_gradient
+            function = self.functions.single_gradient
         parts, *derivatives = function(dataset_indices, flat, pick=lambda found: found[: order + 1])
         value = parts.sum(-1, dtype=float)
         value[~np.isfinite(value)] = np.inf
-        return _reshaped(ValueAndGrad(value, *(np.asarray(a, float) for a in derivatives)), points)
+        return in_shape_of(
+            ValueAndGrad(value, *(np.asarray(a, float) for a in derivatives)), points
+        )
 
     @property
     def cuts_loops_short(self) -> bool:
-        return self._has_loops and self._max_iterations < MAX_ITERATIONS
+        return self.functions.has_loops and self._max_iterations < MAX_ITERATIONS
 
     @cached_property
     def with_long_loops(self) -> Self:
         """The same model with its loops allowed to run to the limit."""
         patient = copy.copy(self)
-        patient._max_iterations, patient._by_order = MAX_ITERATIONS, {}
-        vars(patient).pop("_single_gradient", None)
-        for order in self._by_order:
-            patient._with_derivatives(order)
+        patient._max_iterations = MAX_ITERATIONS
+        patient._start_with(self.order)
+        if 0 in self._by_order:
+            patient._with_derivatives(0)
         return patient
-
-    def wait(self) -> None:
-        """Block until the function that a fit needs first is compiled."""
-        if self._first is not None:
-            self._first.wait()
 
     def compile_values(self) -> None:
         """Begin to compile the values alone, since importance draws need no gradient."""
-        if not self._shares_function:
+        if not (self._may_share and self.functions.is_light):
             self._with_derivatives(0)
 
-    def compile_sites(self, choose: Callable[[Sites], Any], optimise: bool = True) -> Callable:
-        """`choose(sites)` as a function of data sets, points and seeds."""
-        if self._shares_function:
-            function = self._with_derivatives(self.order)
-            return lambda dataset_indices, x, _: function(
-                dataset_indices, x, pick=lambda found: choose(found[-1])
-            )
-        program = self.traced.outputs.only(lambda outputs: choose(outputs.sites))
-        return self.compile_program(program, optimise=optimise)
+    def check(self, index: int, points: np.ndarray | None = None) -> None:
+        """Raise `Mismatch` if the back ends disagree at a few of the points, (n, d), of a data set.
 
-    def compile_program(self, program: Program, **options: Any) -> Callable:
-        """A part of the model's outputs, as a function of data sets, points and seeds."""
-        rows = point_shape(self.dim), seed_shape()
-        return self._compile(program, program, rows, program.cost, **options)
+        By default they lie around the origin.
+        """
+        if points is None:
+            points = np.random.default_rng(0).uniform(-1, 1, (_CHECKED_POINTS, self.dim))
+        self.functions.check(index, points[evenly(_CHECKED_POINTS, len(points))])
 
-    @property
-    def _cores(self) -> int:
-        """The cores to share a routine among. Processes that share devices must agree on it."""
-        if self.placement.devices or jax.default_backend() != "cpu":
-            return self.placement.batch_multiple
-        return CORES
+    def check_rounding(self, dataset_indices: np.ndarray, points: np.ndarray) -> None:
+        """Raise `NeedsFloat64` if the last digit of data in float32 matters at the points.
 
-    @property
-    def _shares_function(self) -> bool:
-        return self._values is not self._potential
-
-    @property
-    def _for_any_point(self) -> dict[str, Any]:
-        """The options of a function that must survive wild points."""
-        return {"tolerant": True, "max_iterations": self._max_iterations}
-
-    @cached_property
-    def _single_gradient(self) -> Callable:
-        """The function for one point, since a padded batch costs as much as a full one."""
-        return self._compile_order(1, size=1)
+        They are draws, (data sets, n, d). JAX does not say what it rounded, so all are moved.
+        """
+        outputs = self.traced.outputs
+        if jax.config.jax_enable_x64 or any(map(is_distributed, outputs.operands)):
+            return
+        moved = [with_other_rounding(own) for own in outputs.operands]
+        jaxpr = with_constants(outputs.jaxpr, with_other_rounding)
+        if jaxpr is outputs.jaxpr and all(map(operator.is_, moved, outputs.operands)):
+            return
+        other = copy.copy(self)
+        other.traced = dataclasses.replace(
+            self.traced, outputs=dataclasses.replace(outputs, jaxpr=jaxpr, operands=moved)
+        )
+        # A hand-written derivative would be traced again, with the data as they were.
+        order = 0 if 0 in self._by_order or self._potential.has_own_derivatives else self.order
+        other._potential = values_of(other.traced.outputs)
+        other._start_with(order)
+        other.order, some = order, points[:, evenly(_ROUNDED_POINTS, points.shape[1])].astype(float)
+        before, after = (own.potential(dataset_indices, some, 0).value for own in (self, other))
+        is_sound = np.isfinite(before).all(1)
+        if not ((after - before)[is_sound].std(1) <= _MAX_ROUNDING).all():
+            raise NeedsFloat64("the posterior depends on digits of its data that float32 lacks")
 
     def _fails(self, dataset_indices: np.ndarray, points: np.ndarray) -> np.ndarray:
         return np.isnan(self._partial_sums(dataset_indices, points)).any(-1)
@@ -189,31 +189,8 @@ class CompiledModel:
         self, dataset_indices: np.ndarray, points: np.ndarray
     ) -> dict[str, np.ndarray]:
         names = [latent.label for latent in self.traced.layout.latents]
-        function = self.compile_sites(lambda sites: {n: sites.posterior[n] for n in names}, False)
+        function = self.functions.sites(lambda sites: {n: sites.posterior[n] for n in names}, False)
         return function(dataset_indices, points, np.zeros((len(points), 2)))
-
-    def _compile_routine(
-        self, dataset_indices: np.ndarray, name: Hashable, routine: Routine, shapes: Any
-    ) -> Callable:
-        program, differentiated = differentiate(
-            self._potential, self._program_of, self.traced.layout, 1
-        )
-        rows, structure = jax.tree.flatten(shapes)
-
-        of_batch = self._cost_of_batch(program, 1)
-
-        def function(operands: list[Array], *leaves: Array) -> Any:
-            potential = vectorise(
-                lambda x: differentiated(operands, x)[:2], of_batch, self._max_iterations
-            )
-            return routine(potential, jax.tree.unflatten(structure, leaves))
-
-        cost = program.cost._replace(in_turn=True, any_loops=False)  # its own loops end
-        options = {"order": name, "size": 1, "threads": self._cores, **self._for_any_point}
-        compiled = self._compile(
-            program, function, tuple(rows), cost, for_trajectories=True, **options
-        )
-        return lambda argument: compiled(dataset_indices, *jax.tree.leaves(argument))
 
     def _compile_derivatives(self, estimator: str) -> int:
         """Begin to compile them, and return their order.
@@ -222,9 +199,9 @@ class CompiledModel:
         """
         order = ORDERS.get(estimator, ORDERS["gradient"])
         try:
-            self._with_derivatives(order)
+            self._start_with(order)
         except (ValueError, TypeError, NotImplementedError) as error:
-            if estimator == "stein":
+            if estimator == "stein" or isinstance(error, BackendError):
                 raise
             if estimator != "auto":
                 raise ModelError(
@@ -234,129 +211,33 @@ class CompiledModel:
             return self._compile_derivatives("stein")
         return order
 
+    def _start_with(self, order: int) -> None:
+        """Choose the back end by the derivatives up to `order`, and begin to compile those."""
+        source = self._program_of, self._max_iterations
+        self._by_order: dict[int, Callable] = {}
+
+        def on_vectors() -> None:
+            xla = OnXLA(self.traced, self.placement, *source, may_share=False)
+            self.functions: OnXLA | OnVectors = OnVectors(self.traced, xla, *source)
+            self._with_derivatives(order)
+
+        self.backend = choose_backend(self.backend, self.placement, self._potential, on_vectors)
+        if self.backend.name == "xla":
+            self.functions = OnXLA(self.traced, self.placement, *source, self._may_share)
+            self._with_derivatives(order)
+
+    def _compile_starts(self) -> Callable[[np.ndarray], np.ndarray]:
+        program, index = self.traced.starts, jax.ShapeDtypeStruct((), np.uint32)
+        if self.backend.name == "vector" and not program.cost.any_loops:
+            with contextlib.suppress(Unsupported):
+                return partial(InLanes("starts", program, program, [index]), np.zeros(1, int))
+        return for_few_calls(program, index, max_iterations=FEW_ITERATIONS)
+
     def _function_up_to(self, order: int) -> Callable:
         """A compiled function with at least those derivatives, so that none is added."""
         return self._with_derivatives(order if order in self._by_order else max(order, self.order))
 
     def _with_derivatives(self, order: int) -> Callable:
         if order not in self._by_order:
-            self._by_order[order] = self._compile_order(order, is_awaited=not self._by_order)
+            self._by_order[order] = self.functions.derivatives(order)
         return self._by_order[order]
-
-    def _compile_order(self, order: int, **options: Any) -> Callable:
-        program, differentiated = differentiate(
-            self._values, self._program_of, self.traced.layout, order
-        )
-        self._has_loops |= program.cost.loops  # a hand-written derivative may bring its own
-        cost = self._cost_of_batch(program, order)
-        options |= {"order": order, **self._for_any_point}
-        return self._compile(program, differentiated, (point_shape(self.dim),), cost, **options)
-
-    def _cost_of_batch(self, program: Program, order: int) -> Cost:
-        """The cost of the `program` that gives derivatives up to `order`."""
-        values = self._values.cost
-        total = values.total * (self.dim if order == 2 else 1)
-        cost = program.cost._replace(largest=values.largest, total=total)
-        if order == 1 and scatters_much(values) and not self.placement.devices:
-            return cost._replace(in_turn=True)
-        return cost
-
-    def _compile(
-        self, program: Program, function: Callable, rows: tuple, cost: Cost, **options: Any
-    ) -> Callable:
-        batched = self._batched(program, function, rows, cost, **options)
-        return lambda dataset_indices, *inputs, **options: batched(*inputs, **options)
-
-    def _batched(
-        self, program: Program, function: Callable, rows: tuple, cost: Cost, **options: Any
-    ) -> Batched:
-        """The compiled function, which the cache knows by `program` and the option `order`."""
-        operands = self._operands
-        if program.operands is not self.traced.outputs.operands:
-            operands = self.placement.put_operands(program.operands)
-        key = program.fingerprint, options.pop("order", None)
-        batched = Batched(key, function, operands, rows, cost, self.placement, **options)
-        self._first = self._first or batched
-        return batched
-
-
-def _is_light(cost: Cost, traced: TracedModel, estimator: str) -> bool:
-    is_costly = cost.total > _LIGHT or cost.loops or cost.callbacks or estimator == "hessian"
-    return not (is_costly or traced.layout.discrete)  # discrete draws need a seed
-
-
-def traceable_potential(traced: TracedModel) -> Potential:
-    """The same potential in JAX, for use under `jit`."""
-    values, layout = values_of(traced.outputs), traced.layout
-
-    def at_points(points: Array, order: int) -> ValueAndGrad:
-        flat = jax.numpy.asarray(points).reshape(-1, layout.dim)
-        program, function = differentiate(
-            values, partial(program_of, traced.binding), layout, order
-        )
-        parts, *derivatives, _ = vectorise(partial(function, program.operands), program.cost)(flat)
-        found = ValueAndGrad(parts.sum(-1), *derivatives)
-        if layout.periodic.any():
-            found = confine_angles(found, flat, layout.periodic, np.zeros(layout.periodic.sum()))
-        return _reshaped(found, points)
-
-    return at_points
-
-
-def _reshaped(found: ValueAndGrad, points: Array) -> ValueAndGrad:
-    return jax.tree.map(lambda a: a.reshape(points.shape[:-1] + a.shape[1:]), found)
-
-
-class Values(NamedTuple):
-    potential: Array  # partial sums
-    sites: Sites | None
-
-
-def values_of(outputs: Program, with_sites: bool = False) -> Program:
-    """The part of a model's outputs that is compiled together with its derivatives."""
-    return outputs.only(partial(_values, with_sites))
-
-
-def differentiate(
-    values: Program, program_of: Callable[..., Program], layout: Layout, order: int
-) -> tuple[Program, Callable[[list[Array], Array], tuple]]:
-    """A program that holds all that the derivatives depend on, and their function of its operands.
-
-    `values` comes from `values_of`. The function gives the potential's partial sums, its
-    derivatives up to `order`, and then the sites or None.
-    """
-    seed = np.zeros(seed_shape().shape, np.uint32)
-
-    def of_program(operands: list[Array], x: Array) -> tuple:
-        return _with_derivatives(lambda x: values(operands, x, seed), order, x)
-
-    def of_model(model: Bound, x: Array) -> tuple:
-        if values.shapes.sites is None:
-            return _with_derivatives(lambda x: Values(potential(model, layout, x), None), order, x)
-        return _with_derivatives(
-            lambda x: _values(True, evaluate(model, layout, x, seed)), order, x
-        )
-
-    if order == 0 or not values.has_own_derivatives:
-        return values, of_program
-    # The model's own rules are missing from its trace, so run it again, under differentiation.
-    program = program_of(of_model, point_shape(layout.dim)).only(lambda every: every)
-    return program, program
-
-
-def _values(with_sites: bool, outputs: Outputs) -> Values:
-    return Values(outputs.potential, outputs.sites if with_sites else None)
-
-
-def _with_derivatives(function: Callable[[Array], Values], order: int, x: Array) -> tuple:
-    def total(x: Array) -> tuple[Array, Values]:
-        found = function(x)
-        return found.potential.sum(), found
-
-    if order == 0:
-        return tuple(function(x))
-    gradient = jax.grad(total, has_aux=True)
-    slope, found = gradient(x)
-    if order == 1:
-        return found.potential, slope, found.sites
-    return found.potential, slope, jax.jacfwd(lambda x: gradient(x)[0])(x), found.sites

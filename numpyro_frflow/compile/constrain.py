@@ -3,17 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from ..flow.arrays import evenly, take
+from ..flow.arrays import evenly, put, take
 from ..model.outputs import Sites
 from .compiled import CompiledModel
 from .explain import are_suspect, check_draws
+from .precision import computed_float, type_for_draws
 
 _SEEDS = 1 << 32
+_PART_ELEMENTS, _MIN_PART = 1 << 22, 64  # of the values and of the draws that are narrowed at once
+_JUDGED_DRAWS = 512  # which show whether float32 resolves a site
 _CHECKED_DRAWS = 5  # a parameter is suspected only if it is out of range in most
 
 
@@ -32,24 +36,31 @@ class SiteValues(NamedTuple):
 
 
 class Constrainer:
-    """The map from flat draws to sites. It compiles in the background, so create it early."""
+    """The map from flat draws to sites. It compiles in the background, so create it early.
 
-    def __init__(self, compiled: CompiledModel, num_draws: int) -> None:
+    Floats come in `float_type`, but for a site whose draws that cannot resolve.
+    """
+
+    def __init__(self, compiled: CompiledModel, num_draws: int, float_type: Any) -> None:
+        self._float_type = float_type
         traced, self._compiled = compiled.traced, compiled
         keep = traced.keeps_log_likelihood(num_draws)
 
         def choose(sites: Sites) -> Sites:
             return sites if keep else sites._replace(log_likelihood={}, invalid={})
 
-        self._sites = compiled.compile_sites(choose)
+        self._size = (
+            sum(own.size for own in jax.tree.leaves(choose(traced.outputs.shapes.sites))) + 1
+        )
+        self._sites = compiled.functions.sites(choose)
         self._invalid = self._observations = None
         if traced.outputs.shapes.sites.invalid and not keep:
             # Without the log likelihood, this alone would cost each draw a pass over the data.
             program = traced.outputs.only(lambda outputs: outputs.sites.invalid)
-            self._invalid = compiled.compile_program(program, optimise=False, size=1)
+            self._invalid = compiled.functions.outputs(program, optimise=False, size=1)
         if traced.observations is None:
             program = traced.outputs.only(lambda outputs: outputs.observations)
-            self._observations = compiled.compile_program(program, optimise=False, size=1)
+            self._observations = compiled.functions.outputs(program, optimise=False, size=1)
 
     def __call__(self, index: int, points: np.ndarray, rng: np.random.Generator) -> SiteValues:
         """The sites at `points`, (n, d), of data set `index`.
@@ -84,7 +95,7 @@ class Constrainer:
                 found,
             )
 
-        sites = evaluate(self._sites, slice(None))
+        sites = self._narrowed(partial(evaluate, self._sites), *points.shape[:2])
         if self._invalid is not None:
             few = evenly(_CHECKED_DRAWS, points.shape[1])
             sites = sites._replace(invalid=evaluate(self._invalid, few))
@@ -92,7 +103,32 @@ class Constrainer:
             return sites, jax.tree.map(
                 lambda a: np.array(a)[None], self._compiled.traced.observations
             )
-        return sites, take(evaluate(self._observations, slice(1)), (slice(None), 0))
+        observations = take(evaluate(self._observations, slice(1)), (slice(None), 0))
+        return sites, jax.tree.map(lambda a: a.astype(self._narrow_type(a)), observations)
+
+    def _narrowed(self, at: Callable[[slice], Sites], num_datasets: int, num_draws: int) -> Sites:
+        """The sites at all draws, of which only a part is ever held in float64."""
+        if self._float_type == computed_float():
+            return at(slice(None))
+        length = max(_MIN_PART, _PART_ELEMENTS // (num_datasets * self._size))
+        first = at(slice(length))
+        some = evenly(min(_JUDGED_DRAWS, length, num_draws), min(length, num_draws))
+        types = jax.tree.map(self._narrow_type, first)._replace(
+            posterior={
+                name: type_for_draws(own[:, some], self._float_type, axis=1)
+                for name, own in first.posterior.items()
+            }
+        )
+        sites = jax.tree.map(
+            lambda a, dtype: np.empty((num_datasets, num_draws, *a.shape[2:]), dtype), first, types
+        )
+        for start in range(0, num_draws, length):
+            part = slice(start, start + length)
+            put(sites, (slice(None), part), at(part) if start else first)
+        return sites
+
+    def _narrow_type(self, array: np.ndarray) -> np.dtype:
+        return np.dtype(self._float_type) if array.dtype == np.float64 else array.dtype
 
     def _values(self, sites: Sites, observations: Any) -> SiteValues:
         traced = self._compiled.traced

@@ -26,11 +26,12 @@ from ..model.data import (
     leaves,
     with_leaves,
 )
-from .batched import for_few_calls, vectorise
+from .backend import Backend
+from .batched import for_few_calls
 from .compiled import CompiledModel
 from .devices import Placement
-from .guards import FEW_ITERATIONS, MAX_ITERATIONS
-from .program import Cost, Program
+from .guards import FEW_ITERATIONS
+from .program import Program
 from .traced import (
     TracedModel,
     point_shape,
@@ -44,8 +45,6 @@ from .traced import (
 _PROBES = 4  # points at which the two ways of tracing are compared
 _ROUNDING = 64  # units in the last place by which they may differ
 _LEADS = 16  # data sets that may fail to be traced before the model takes the blame
-
-_BLOCK = 16  # points that share one read of a data set
 
 
 class Refusals:
@@ -233,53 +232,23 @@ class CompiledDatasets(CompiledModel):
     """The points of a call are divided evenly, in order, among the data sets that it names."""
 
     def __init__(
-        self, datasets: Datasets, traced: TracedModel, placement: Placement, estimator: str
+        self,
+        datasets: Datasets,
+        traced: TracedModel,
+        placement: Placement,
+        estimator: str,
+        backend: Backend,
     ) -> None:
         self._datasets = datasets
         super().__init__(
-            traced, placement, estimator, FEW_ITERATIONS, datasets.program_of, is_for_many=True
+            traced,
+            placement,
+            estimator,
+            backend,
+            FEW_ITERATIONS,
+            datasets.program_of,
+            is_for_many=True,
         )
 
     def data_set(self, index: int) -> TracedModel:
         return dataclasses.replace(self.traced, binding=self._datasets[index])
-
-    def _compile(
-        self, program: Program, function: Callable, rows: tuple, cost: Cost, **options: Any
-    ) -> Callable:
-        # A point that raises takes its block with it.
-        block = 1 if cost.callbacks else options.get("size") or _BLOCK
-        limit = options.get("max_iterations", MAX_ITERATIONS)
-
-        def on_block(operands: list[Array], dataset_index: Array, *blocks: Array) -> Any:
-            own = program.own(operands, dataset_index)
-            return vectorise(lambda *row: function(own, *row), cost, limit)(*blocks)
-
-        shapes = (jax.ShapeDtypeStruct((block, *row.shape), row.dtype) for row in rows)
-        batched = self._batched(
-            program,
-            on_block,
-            (jax.ShapeDtypeStruct((), np.uint32), *shapes),
-            # The loops are bounded within a block.
-            cost._replace(largest=cost.largest * block, total=cost.total * block, any_loops=False),
-            **options,
-        )
-
-        def call(dataset_indices: np.ndarray, *inputs: np.ndarray, **options: Any) -> Any:
-            count, each = len(dataset_indices), len(inputs[0]) // len(dataset_indices)
-            padded = each + -each % block
-            blocks = (_padded(a, count, padded).reshape(-1, block, *a.shape[1:]) for a in inputs)
-            found = batched(np.repeat(dataset_indices, padded // block), *blocks, **options)
-            return jax.tree.map(
-                lambda a: a.reshape(count, padded, *a.shape[2:])[:, :each].reshape(
-                    count * each, *a.shape[2:]
-                ),
-                found,
-            )
-
-        return call
-
-
-def _padded(rows: np.ndarray, count: int, length: int) -> np.ndarray:
-    """The rows in `count` equal parts, each filled up with its last row."""
-    parts = rows.reshape(count, len(rows) // count, *rows.shape[1:])
-    return parts if parts.shape[1] == length else parts.take(np.arange(length), 1, mode="clip")

@@ -5,16 +5,16 @@ Tracing the model itself under `jax.enable_x64` would leave float64 in the user'
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from ..flow.arrays import Array
 from .guards import where_running
-from .jax_internals import Jaxpr, Operation, interpreted, results_of
+from .jax_internals import Jaxpr, Operation, interpreted, literal_in_float64, results_of
 
 _TYPE_PARAMS = "new_dtype", "dtype", "preferred_element_type", "out_dtype"
 _WIDER = {np.dtype(np.float32): np.dtype(float), np.dtype(np.complex64): np.dtype(complex)}
@@ -30,6 +30,13 @@ def wider(dtype: Any) -> Any:
 def in_float64(jaxpr: Jaxpr, *arguments: Any) -> list[Array]:
     """The jaxpr's outputs, with float64 for float32. Call it under `jax.enable_x64`."""
     return _widened(interpreted(jaxpr, arguments, _apply), results_of(jaxpr))
+
+
+def widened(function: Callable, *arguments: Any) -> Callable:
+    """`function`, traced now on such arguments, and to be called under `jax.enable_x64`."""
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
+    structure = jax.tree.structure(shapes)
+    return lambda *own: jax.tree.unflatten(structure, in_float64(closed, *jax.tree.leaves(own)))
 
 
 def _apply(_: int, operation: Operation, operands: list[Any]) -> list[Array]:
@@ -104,16 +111,11 @@ def _scatter(scatter: Operation, *operands: Array) -> Array:
 
 
 def _widened(values: list[Any], avals: list[Any]) -> list[Array]:
-    """A literal is first rounded as JAX would, so that it still equals the same number in the data."""
-    pairs = zip(values, avals, strict=True)
-    typed = ((v if hasattr(v, "astype") else np.array(v, aval.dtype), aval) for v, aval in pairs)
-    return [_as(own, wider(aval.dtype)) for own, aval in typed]
+    return [
+        _as(own if isinstance(own, jax.Array) else literal_in_float64(own, aval), wider(aval.dtype))
+        for own, aval in zip(values, avals, strict=True)
+    ]
 
 
-def _as(value: Any, dtype: Any) -> Array:
-    """The value in exactly that type, also if it is a literal of a weak one."""
-    if not jnp.issubdtype(dtype, np.number):
-        return value
-    if isinstance(value, jax.Array):
-        return value if value.dtype == dtype else jax.lax.convert_element_type(value, dtype)
-    return np.array(value, dtype)
+def _as(value: Array, dtype: Any) -> Array:
+    return value if value.dtype == dtype else jax.lax.convert_element_type(value, dtype)

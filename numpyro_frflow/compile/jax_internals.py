@@ -31,6 +31,9 @@ _LAPACK = (
 )
 _OPAQUE = frozenset({"linear_solve"})  # Lineax's, which calls LAPACK out of a rewrite's sight
 _WRITTEN_IN_JAX = "equinox.", "lineax.", "optimistix."  # libraries, as to their primitives
+_SINGLE, _DOUBLE = np.finfo(np.float32), np.finfo(float)
+_LIMITS = {float(getattr(_SINGLE, name)): getattr(_DOUBLE, name) for name in ("tiny", "eps", "max")}
+_LIMITS[float(1 - _SINGLE.eps)] = 1 - _DOUBLE.eps
 _EQUINOX_ERRORS = "equinox._errors"
 _CUSTOM_DERIVATIVES = "custom_jvp_call", "custom_vjp_call"
 _CALLS = frozenset({"jit", "call", "closed_call", "eval_jaxpr", "remat2", *_CUSTOM_DERIVATIVES}) | {
@@ -308,7 +311,25 @@ def trace_open(
 
 def _is_finite_scalar(atom: Any, dtype: Any) -> bool:
     is_scalar = getattr(atom.aval, "shape", None) == () and atom.aval.dtype == dtype
-    return is_scalar and isinstance(atom, Literal) and bool(np.isfinite(atom.val))
+    return is_scalar and isinstance(atom, Literal) and _is_ordinary(atom.val)
+
+
+def _is_ordinary(number: Any) -> bool:
+    return bool(np.isfinite(number)) and abs(float(number)) not in _LIMITS
+
+
+def literal_in_float64(value: Any, aval: Any) -> np.ndarray:
+    """A literal or a constant of a jaxpr, as an evaluation in float64 takes it.
+
+    It is rounded as JAX would, so that it still equals the same number in the data. But a limit of
+    float32, to which NumPyro clips a probability or a scale, becomes that of float64.
+    """
+    array = np.array(value, aval.dtype)
+    if array.dtype != np.float32:
+        return array
+    if array.ndim or abs(float(array)) not in _LIMITS:
+        return array.astype(float)
+    return np.array(np.sign(float(array)) * _LIMITS[abs(float(array))])
 
 
 def is_remembered_wrongly(array: Any) -> bool:
@@ -426,6 +447,25 @@ def rewritten(function: Callable, rule: Rule) -> Callable:
 
 def rewritten_jaxpr(jaxpr: Jaxpr, rule: Rule) -> Jaxpr:
     """The jaxpr, with `rule` applied as in `rewritten`."""
+    return _rewrite(jaxpr, rule)
+
+
+def with_constants(jaxpr: Jaxpr, change: Callable[[Any], Any]) -> Jaxpr:
+    """The jaxpr with `change` of each array that a jitted function in it has closed over.
+
+    It is the same object if `change` returns each as it is.
+    """
+
+    def rule(operation: Operation) -> Callable | None:
+        body: Any = operation.params["jaxpr"] if operation.name == "jit" else None
+        old = list(getattr(body, "consts", ()))
+        new = [change(own) for own in old]
+        return (
+            None
+            if _identical(old, new)
+            else functools.partial(jax.core.eval_jaxpr, body.jaxpr, new)
+        )
+
     return _rewrite(jaxpr, rule)
 
 

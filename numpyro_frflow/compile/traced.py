@@ -26,6 +26,7 @@ from .batched import for_few_calls
 from .devices import check_meshes_agreed, check_on_one_mesh, on_one_mesh
 from .guards import FEW_ITERATIONS
 from .jax_internals import is_remembered_wrongly
+from .precision import users_float
 from .program import Program
 
 MAX_LOG_LIKELIHOOD_VALUES = 100_000_000
@@ -75,7 +76,7 @@ def draws_with_log_likelihood(
 
 def point_shape(*shape: int) -> jax.ShapeDtypeStruct:
     """The type of an array of that shape in the user's precision."""
-    return jax.ShapeDtypeStruct(shape, jax.dtypes.canonicalize_dtype(float))
+    return jax.ShapeDtypeStruct(shape, users_float())
 
 
 def precision() -> float:

@@ -78,7 +78,7 @@ def from_the_fit(context: Context, assessed: AssessedFit) -> Draws:
     """Draws of the fitted density itself. With an error bound they form a Latin hypercube."""
     (target, options, rng, _), approximation = context, assessed.fit.approximation
     size, bound = options.num_samples, assessed.error_bound
-    points = np.empty((size, target.dim), target.dtype)
+    points = np.empty((size, target.dim), target.storage)
     if bound is not None:
         points[:] = approximation.base.place(latin_noise(rng, points.shape))[0]
     else:

@@ -8,7 +8,9 @@ from dataclasses import dataclass, field
 import jax
 import numpy as np
 
-from ..compile.compiled import CompiledModel, traceable_potential
+from ..compile.backend import Backend
+from ..compile.compiled import CompiledModel
+from ..compile.derivatives import traceable_potential
 from ..compile.guards import MAX_ITERATIONS, with_small_lapack_calls
 from ..compile.indices import bad_indices_of_fit
 from ..compile.traced import precision, trace_model
@@ -31,6 +33,7 @@ from ..settings import Settings
 from ..target import Target
 from ..threads import numerics
 
+_BACKEND = Backend("xla", "a step gives the same under jit, and has no end at which to check it")
 _JOINT_STEP = 0.2  # short, since nothing checks a joint step
 _JITTER = 0.01  # equal components would never part
 _MIN_STEP = 1e-12  # a step size that reached zero could not grow again
@@ -46,7 +49,7 @@ def init(model: Callable, settings: Settings, key: Array, data: Arguments) -> FR
     model, rng = with_params(model, settings.fixed_params), generator(key)
     traced = trace_model(model, *data, rng, settings.init_strategy)
     warn_of_bad_indices(bad_indices_of_fit(traced))
-    compiled = compile_model(traced, settings, MAX_ITERATIONS)
+    compiled = compile_model(traced, settings._replace(backend=_BACKEND), MAX_ITERATIONS)
     with numerics(compiled.dim, compiled.calls_lapack):
         return _first_state(compiled.target(), settings.options, rng)
 
@@ -66,7 +69,7 @@ def update(
         potential = traceable_potential(traced)
         step = with_small_lapack_calls(lambda state: _step(state, potential, precision()))
         return step(jax.tree.map(jax.numpy.asarray, state))
-    compiled = CompiledModel(traced, settings.placement, ESTIMATORS[state.order])
+    compiled = CompiledModel(traced, settings.placement, ESTIMATORS[state.order], _BACKEND)
     state = jax.tree.map(lambda leaf: np.asarray(leaf, float), state)
     with numerics(compiled.dim, compiled.calls_lapack):
         return _step(state, compiled.target(), precision())

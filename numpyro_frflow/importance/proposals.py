@@ -166,7 +166,7 @@ def propose(
     """`size` weighted draws, kept in the precision in which the model sees them."""
     approximation, defensive = density
     base, transform = approximation.base, approximation.transform
-    points = np.empty((size, target.dim), target.dtype)
+    points = np.empty((size, target.dim), target.storage)
     log_density, log_target, log_fit = np.empty((3, size))
     for part in chunks(size, max(target.dim, base.dim * base.num_components)):
         u, log_g, log_q = _draw(base, defensive, rng, part.stop - part.start)

@@ -14,7 +14,7 @@ import numpy as np
 from ..target import Target
 from .geometry import Sample
 
-_CHAINS, _FEW_CHAINS, _HEAVY_WORK = 16, 8, 1e6  # each has to warm up
+_CHAINS, _FEW_CHAINS, _HEAVY_WORK = 16, 8, 1e6  # each has to warm up, unless it fills a lane
 _ACCELERATOR_CHAINS = 64  # which take little longer there than one
 _MIN_BLOCK = 4  # chains on a core, which share each read of the data
 _TINY_WORK = 4000  # a trajectory then takes less than handing it to another core
@@ -34,7 +34,8 @@ def num_chains(target: Target) -> int:
     """The number of chains that run in lockstep."""
     if jax.default_backend() != "cpu":
         return _ACCELERATOR_CHAINS
-    return _FEW_CHAINS if target.work > _HEAVY_WORK or target.has_solver else _CHAINS
+    is_costly = target.work > _HEAVY_WORK or target.has_solver
+    return _FEW_CHAINS if is_costly and target.lanes == 1 else _CHAINS
 
 
 def block_size(target: Target) -> int:

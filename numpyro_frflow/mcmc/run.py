@@ -112,7 +112,7 @@ def _sample(
             "step_size": info.step_size / info.refinement,
             "n_steps": info.num_steps * info.refinement,
         }
-        return Transition(state.point.astype(target.dtype), stats)
+        return Transition(state.point.astype(target.storage), stats)
 
     def restarts(run: Run) -> bool:
         is_poor = run.ess < _POOR_ESS * count * setup.size or run.has_diverged

@@ -245,7 +245,7 @@ def run_split_hmc(
         if has_gradient:
             stats["energy"], stats["step_size"] = hamiltonian, np.full(len(error), step_size)
             stats["n_steps"] = np.full(len(error), num_steps)
-        return Transition(kernel.points().astype(target.dtype), stats)
+        return Transition(kernel.points().astype(target.storage), stats)
 
     def wanted_ess(run: Run) -> float:
         costed = dataclasses.replace(target, work=target.work + _COORDINATE_WORK * target.dim)

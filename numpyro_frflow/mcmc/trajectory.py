@@ -17,7 +17,7 @@ from jaxtyping import Float
 from ..flow.angles import confine_angles
 from ..flow.arrays import Array
 from ..flow.estimators import ValueAndGrad
-from ..target import Target, TracedPotential
+from ..target import RoutineResult, Target, TracedPotential
 from .geometry import Geometry
 
 
@@ -61,28 +61,24 @@ def _compile(target: Target, like: Geometry, block: int) -> Callable:
     leaves, structure = jax.tree.flatten((like, target.centres))
     shapes = tuple(np.shape(leaf) for leaf in leaves)
     # Each array that crosses to the device costs as much as several steps of a small model.
-    arguments = (
-        jax.ShapeDtypeStruct([sum(map(np.size, leaves))], target.dtype),
-        jax.ShapeDtypeStruct([2], target.dtype),
-        jax.ShapeDtypeStruct([block, 3, target.dim], target.dtype),
-    )
+    traced = jax.dtypes.canonicalize_dtype(float)
+    shared = tuple(jax.ShapeDtypeStruct([n], traced) for n in (sum(map(np.size, leaves)), 2))
     name = "leapfrog", structure, shapes, target.periodic.tobytes()
     routine = partial(_leapfrog, structure, shapes, target.periodic)
-    compiled = target.compile(name, routine, arguments)
+    row = jax.ShapeDtypeStruct([3, target.dim], traced)
+    compiled = target.compile(name, routine, shared, row, block)
 
     def integrate(
-        shared: np.ndarray, state: State, velocity: np.ndarray, step_size: float, num_steps: int
+        geometry: np.ndarray, state: State, velocity: np.ndarray, step_size: float, num_steps: int
     ) -> tuple[State, np.ndarray]:
-        count = len(velocity)
-        padded = np.arange(count + -count % block).reshape(-1, block) % count
-        starts = np.stack([state.position, state.acceleration, velocity], axis=1)[padded]
-        steps = np.tile([step_size, num_steps], (len(padded), 1))
-        found, _ = compiled((np.broadcast_to(shared, (len(padded), len(shared))), steps, starts))
-        ends, sums = (a.reshape(-1, *a.shape[2:])[:count].astype(float, copy=False) for a in found)
-        position, acceleration, velocity, point, gradient = ends.swapaxes(0, 1)
-        value = sums[:, 1:].sum(-1)
+        starts = np.stack([state.position, state.acceleration, velocity], axis=1)
+        found = compiled((geometry, np.array([step_size, num_steps])), starts)
+        point, gradient, position, acceleration, velocity, log_jacobian = (
+            own.astype(float, copy=False) for own in (found.point, found.gradient, *found.rest)
+        )
+        value = found.sums.sum(-1, dtype=float)
         value[~np.isfinite(value)] = np.inf
-        potential = value - sums[:, 0]
+        potential = value - log_jacobian
         if target.periodic.any():
             unconfined = ValueAndGrad(potential, gradient)
             potential, gradient, _ = confine_angles(
@@ -108,12 +104,13 @@ def _leapfrog(
     shapes: tuple,
     periodic: np.ndarray,
     potential: TracedPotential,
-    arguments: tuple,
-) -> tuple[tuple[Array, Array], Array]:
-    """One block's ends, their log Jacobians beside their partial sums, and the gradients taken."""
-    shared, (step, num_steps), starts = arguments
+    shared: tuple,
+    starts: Float[Array, "n 3 d"],
+) -> RoutineResult:
+    """The ends. The rest is their positions, accelerations, velocities and log Jacobians."""
+    geometry, (step, num_steps) = shared
     edges = np.cumsum([np.prod(shape, dtype=int) for shape in shapes])[:-1]
-    leaves = map(jnp.reshape, jnp.split(shared, edges), shapes)
+    leaves = map(jnp.reshape, jnp.split(geometry, edges), shapes)
     (centring, mean, scale_factor, is_split), centres = jax.tree.unflatten(structure, leaves)
     potential = jax.jit(potential)  # so that it is traced once
     # Split, the drift is the exact flow of the Gaussian, and a kick adds only what that misses.
@@ -143,5 +140,6 @@ def _leapfrog(
     unset = position, position, centring.roles.split(position).effects
     end = jax.lax.while_loop(goes_on, advance, _Carry(0, position, acceleration, velocity, *unset))
     # Only the end needs a value, which is a third of a gradient's cost.
-    sums = jnp.hstack([jnp.log(end.sds).sum(-1, keepdims=True), potential(end.point)[0]])
-    return (jnp.stack(end[1:6], axis=1), sums), end.count * len(starts)
+    sums, counts = potential(end.point)[0], jnp.full(len(starts), end.count)
+    rest = end.position, end.acceleration, end.velocity, jnp.log(end.sds).sum(-1)
+    return RoutineResult(end.point, sums, end.gradient, counts, rest)

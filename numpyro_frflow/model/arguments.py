@@ -29,7 +29,7 @@ def named_arrays(model: Callable, data: Arguments, with_frames: bool = True) -> 
     return {name: own for name, own in found.items() if _has_an_axis(own)}
 
 
-def named_numbers(binding: Binding) -> dict[str, np.ndarray]:
+def named_numbers(binding: Binding, copy: bool = True) -> dict[str, np.ndarray]:
     """The numbers in each part of an argument, or a categorical's codes.
 
     It counts what `functools.partial` has bound, and the fields of an object.
@@ -48,19 +48,19 @@ def named_numbers(binding: Binding) -> dict[str, np.ndarray]:
         for label, part in _parts(name, contents, True):
             part = getattr(getattr(part, "cat", part), "codes", part)
             if _has_an_axis(part):
-                found[label] = to_numpy(part)
+                found[label] = to_numpy(part, copy)
     return {name: own for name, own in found.items() if own is not None}
 
 
-def to_numpy(value: Any) -> np.ndarray | None:
-    """A copy in a type that netCDF has, or None if it is no block of real numbers after all."""
+def to_numpy(value: Any, copy: bool = True) -> np.ndarray | None:
+    """The array in a type that netCDF has, or None if it is no block of real numbers after all."""
     try:
         array = as_array(np.asarray(value) if isinstance(value, jax.Array) else value)
     except ValueError:  # a ragged list
         return None
     if array is None or array.dtype.kind == "c":
         return None
-    return array.astype(np.float32 if array.dtype == np.float16 else array.dtype)
+    return array.astype(np.float32 if array.dtype == np.float16 else array.dtype, copy=copy)
 
 
 def _named(model: Callable, data: Arguments) -> Iterator[tuple[str, Any]]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from functools import reduce
 from types import ModuleType
@@ -9,10 +10,12 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import numpyro.distributions as dist
 from numpyro.distributions import constraints
 
 from ..compile.numpyro_internals import UNOBSERVED, Site, is_from_control_flow, validates_arguments
+from ..compile.precision import computed_float
 from ..errors import ModelError
 from ..flow.arrays import Array
 from .replay import Bound, at_point, given, trace_at, trace_given
@@ -205,11 +208,12 @@ def _log_jacobian(site: Site, z: Array, layout: Layout) -> Array:
     return total
 
 
-def _partial_sums(terms: list[Array], *, long: int = 1 << 16) -> Array:
+def _partial_sums(terms: list[Array], *, long: float = 1 << 16) -> Array:
     """Sums that add up to that of the terms, with blocks of their own for each `long` one.
 
-    In float32, a total of a million has no digits left for a nat.
+    In float32, a total of a million has no digits left for a nat. Float64 needs no blocks.
     """
+    long = math.inf if computed_float() == np.float64 else long
     parts = [jnp.reshape(sum(t.sum() for t in terms if t.size <= long) + 0.0, 1)]
     for term in (t.reshape(-1) for t in terms if t.size > long):
         parts.append(jnp.pad(term, (0, -term.size % _BLOCKS)).reshape(_BLOCKS, -1).sum(1))

@@ -16,16 +16,22 @@ from ..errors import ModelError
 from .sites import INNER_NAME, REVERSED, SCANNED, Layout, Trace, is_latent, missing_mask, unwrapped
 
 
+def outside_arrays(model: Callable) -> dict[str, np.ndarray]:
+    """The NumPy arrays that the model's own code reads from a closure or a global variable."""
+    try:
+        variables = inspect.getclosurevars(inspect.unwrap(model))
+    except (TypeError, ValueError):  # not a plain function, or a variable is not set yet
+        return {}
+    found = {**variables.globals, **variables.nonlocals}
+    return {n: a for n, a in found.items() if type(a) is np.ndarray and a.dtype.kind in "iuf"}
+
+
 def check_closure(model: Callable) -> None:
     """Raise `ModelError` if the model reads an array of which JAX holds an outdated copy.
 
     An argument could be copied, but not what the model reads itself.
     """
-    try:
-        variables = inspect.getclosurevars(inspect.unwrap(model))
-    except (TypeError, ValueError):  # not a plain function, or a variable is not set yet
-        return
-    for name, value in {**variables.globals, **variables.nonlocals}.items():
+    for name, value in outside_arrays(model).items():
         if is_remembered_wrongly(value):
             raise ModelError(
                 f"The model reads the array `{name}`, of which JAX still holds an outdated copy. "

@@ -96,7 +96,9 @@ class Marginal(NamedTuple):
             return ValueAndGrad(-self._log_weights(nesting, hyperparameters).mean(1) - kl)
 
         own = {"dim": dim, "order": 0, "watched": np.arange(dim), "centres": np.zeros(0)}
-        return dataclasses.replace(self.whole, potential=potential, dtype=np.dtype(float), **own)
+        return dataclasses.replace(
+            self.whole, potential=potential, dtype=np.dtype(float), storage=np.dtype(float), **own
+        )
 
     def misfits(self, nesting: Nesting, hyperparameters: np.ndarray) -> np.ndarray:
         """A rough measure of how far off the interpolated field is, which takes no flow."""

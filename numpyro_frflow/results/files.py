@@ -74,6 +74,7 @@ class Saved(NamedTuple):
     stats: dict[str, np.ndarray]  # this and the rest are as in `LastFit`; older files lack them
     origin: dict[str, Any]
     digest: Digest | None
+    is_widened: bool
 
 
 def save(path: PathLike, saved: Saved) -> None:
@@ -145,6 +146,7 @@ def _pack(
         "checksums": None if saved.digest is None else saved.digest.checksums,
         "params": params,
         "learns_params": saved.learns_params,
+        "widened": saved.is_widened,
     }
     return header, {name: np.asarray(array) for name, array in arrays.items()}
 
@@ -214,6 +216,7 @@ def _unpack(header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Save
         {name: arrays[f"stats_{name}"] for name in header.get("stats", ())},
         dict(header.get("origin", {})),
         _unpack_digest(header.get("checksums"), arrays, dim),
+        bool(header.get("widened")),
     )
 
 

@@ -13,6 +13,7 @@ import jax
 import numpy as np
 
 from ..compile.batched import for_few_calls
+from ..compile.precision import computed_float
 from ..compile.program import Program
 from ..compile.traced import (
     TracedModel,
@@ -125,7 +126,13 @@ class Digest(NamedTuple):
             if self.checksums.get(name, checksum) != checksum:
                 return f"'{name}' holds other numbers"
         program = traced.outputs.only(lambda outputs: outputs.potential)
-        potential = for_few_calls(program, point_shape(traced.layout.dim), seed_shape(), size=1)
+        potential = for_few_calls(
+            program,
+            point_shape(traced.layout.dim),
+            seed_shape(),
+            size=1,
+            is_wide=computed_float() == np.float64,
+        )
         found = potential(self.points, np.zeros((len(self.points), 2))).sum(-1, dtype=float)
         found[~np.isfinite(found)] = np.inf
         rounding = _ROUNDING * max(precision(), float(np.finfo(self.points.dtype).eps))
@@ -148,6 +155,7 @@ class LastFit(NamedTuple):
     stats: dict[str, np.ndarray] | None = None  # the result's `sample_stats`
     origin: dict[str, Any] | None = None  # see `inference_data.origin`
     digest: Digest | None = None
+    is_widened: bool = False  # its model was traced in float64 unasked, and so always must be
 
     def whole_params(self, model: Callable) -> Params:
         """The params, with each `Flattened` tree in the structure that `model` gives it."""

@@ -62,6 +62,8 @@ def compile_by_row(function: Callable, *columns: Any, **options: Any) -> Callabl
     require_memory(needed, f"A group of {count:,} draws", "Lower num_samples, or use fewer rows.")
     here = Placement()
     operands, shapes = here.put_operands(program.operands), tuple(jax.tree.leaves(rows))
+    if any(own.dtype == np.float64 for own in jax.tree.leaves(columns)):
+        options["is_wide"] = True  # float32 could not resolve those draws
     batched = Batched(program.fingerprint, program, operands, shapes, program.cost, here, **options)
     return lambda *columns: batched(*jax.tree.leaves(columns))
 

@@ -43,6 +43,7 @@ class Check(NamedTuple):
     remedy: str
     kind: Kind = Kind.OF_DRAWS
     blames_loops: bool = False  # cutting a loop short can cause it
+    blames_rounding: bool = False  # a fit in float32 is then repeated in float64
 
 
 CHECKS = (
@@ -71,15 +72,16 @@ CHECKS = (
     Check(
         of_floats.is_a_staircase,
         "the log density is so large that rounding in float{} moves it in steps of {:.2g} nats",
-        "Look for a wild observation, such as 9999 for a missing value. If the data are right, "
-        "float32 needs numpyro.enable_x64().",
+        "Look for a wild observation, such as 9999 for a missing value.",
         Kind.FATAL,
+        blames_rounding=True,
     ),
     Check(
         of_floats.underflows,
         "some mass lies closer to a bound, or further out, than floating point can reach",
-        "Call numpyro.enable_x64(), or use a less vague prior.",
+        "Use a less vague prior.",
         Kind.FATAL,
+        blames_rounding=True,
     ),
     Check(
         of_tails.has_level_tail,
@@ -90,15 +92,16 @@ CHECKS = (
     Check(
         of_floats.is_too_narrow,
         "the posterior is narrower than floating point can resolve",
-        "Centre and scale the data, check that the model is identified, or call "
-        "numpyro.enable_x64().",
+        "Centre and scale the data, and check that the model is identified.",
         Kind.FATAL,
+        blames_rounding=True,
     ),
     Check(
         of_floats.is_noisy,
         "rounding in float32 changes the log density by {:.1f} nats or more",
-        "Call numpyro.enable_x64().",
+        "Centre and scale the data.",
         Kind.FATAL,
+        blames_rounding=True,
     ),
     Check(
         of_fit.solver_fails_nearby,

@@ -59,6 +59,7 @@ class Diagnostics:
     estimator: str = ""  # this and the next two are of the flow that finished the density
     quadrature: str = ""
     num_nodes: int = 0  # for each component
+    backend: str = ""  # "vector" or "xla", and after a colon why that one
 
     @classmethod
     def of_refusal(cls, cause: str) -> Diagnostics:

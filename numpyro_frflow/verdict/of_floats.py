@@ -38,7 +38,7 @@ def coarseness(target: Target, gaussians: Mixture, rng: np.random.Generator) -> 
     """The distance between neighbouring floats, in conditional sds, in the shape of the means."""
     nodes = rng.standard_normal((_COARSENESS_NODES, target.dim))
     inverse_sds = gaussians.scale_factors.solve_transpose(nodes).std(-2)
-    return target.precision * np.abs(gaussians.means) * inverse_sds
+    return np.finfo(target.storage).eps * np.abs(gaussians.means) * inverse_sds
 
 
 def is_a_staircase(inspection: Inspection) -> Fault | None:

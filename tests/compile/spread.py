@@ -11,7 +11,7 @@ from jax.sharding import NamedSharding, PartitionSpec
 from numpyro import param, plate, sample
 
 from numpyro_frflow import FRFlow
-from numpyro_frflow.compile import batched
+from numpyro_frflow.compile import cache
 
 HALF = 33_001  # the whole is long enough to be summed in blocks, which do not divide it
 
@@ -57,7 +57,7 @@ def main(folder, port, rank):
     np.savez(f"{folder}/{rank}.npz", **flow.get_samples())
     assert flow.diagnostics.reliable
     assert not hasattr(result, "observed_data") and not hasattr(result, "log_likelihood")
-    programs = "".join(compiled.result().as_text() for compiled in batched._cache.values())
+    programs = "".join(compiled.result().as_text() for compiled in cache._cache.values())
     assert HALF <= max(map(max, shapes(programs))) < 1.1 * HALF
     assert max(map(np.prod, shapes(programs, before=r"\S* all-gather\(")), default=0) < HALF
 

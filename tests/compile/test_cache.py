@@ -10,6 +10,7 @@ from jax.experimental.ode import odeint
 from numpyro import sample
 
 from numpyro_frflow import FRFlow
+from numpyro_frflow.compile.backend import Backend
 from numpyro_frflow.compile.compiled import CompiledModel
 from numpyro_frflow.compile.devices import Placement
 from numpyro_frflow.compile.traced import trace_model
@@ -70,7 +71,7 @@ def likelihood_model(make):
 def test_a_rule_that_closes_over_the_data_gets_those_of_its_own_run(make):
     for y in np.array([[1.0, 2, 4], [5, 7, 6]]):
         traced = trace_model(likelihood_model(make), (y,), {}, np.random.default_rng(0))
-        target = CompiledModel(traced, Placement(), "gradient").target()
+        target = CompiledModel(traced, Placement(), "gradient", Backend("auto")).target()
         value, gradient, _ = target(np.array([[0.0], [1]]), 1)
         assert gradient[1, 0] == pytest.approx(3.25 - y.sum(), rel=1e-4)
         assert value[1] - value[0] == pytest.approx(1.625 - y.sum(), rel=1e-4)

@@ -10,8 +10,10 @@ from jax.experimental.sparse.linalg import spsolve
 from numpyro import param, sample
 
 from numpyro_frflow import FRFlow
+from numpyro_frflow.compile.backend import Backend
 from numpyro_frflow.compile.batched import scatters_much
-from numpyro_frflow.compile.compiled import CompiledModel, values_of
+from numpyro_frflow.compile.compiled import CompiledModel
+from numpyro_frflow.compile.derivatives import values_of
 from numpyro_frflow.compile.devices import Placement
 from numpyro_frflow.compile.traced import trace_model
 
@@ -79,7 +81,7 @@ def test_a_gradient_that_scatters_much_is_taken_in_turn_and_is_the_same(rows, in
     group, y, x = rng.integers(7, size=rows), rng.normal(size=rows), rng.normal(size=(21, 7))
     traced = trace_model(model, (group, y), {}, rng, None)
     assert scatters_much(values_of(traced.outputs).cost) == in_turn
-    slopes = CompiledModel(traced, Placement(), "auto").target()(x, 1).gradient
+    slopes = CompiledModel(traced, Placement(), "auto", Backend("xla")).target()(x, 1).gradient
     exact = (1 + np.bincount(group)) * x - np.bincount(group, y)
     np.testing.assert_allclose(slopes, exact, rtol=1e-3, atol=0.02)
 

@@ -103,10 +103,6 @@ def narrow(centre):
     sample("x", dist.Normal(centre, 1e-3))
 
 
-def counts(k):
-    sample("k", dist.Poisson(k * sample("rate", dist.LogNormal(0, 1))), obs=k)
-
-
 def near_one(centre):
     squash = dist.transforms.SigmoidTransform()
     sample("p", dist.TransformedDistribution(dist.Normal(centre, 0.5), squash))
@@ -120,9 +116,8 @@ def near_one(centre):
         (skew_ridge, -60.0, -14.0),
         (bend, 0.05, 2.0),
         (mirrored, 20.0, 0.5),
-        (narrow, 1.0, 5000.0),
-        (counts, 100.0, 1e6),
-        (near_one, 2.0, 12.0),
+        (narrow, 1.0, 2.0**41),
+        (near_one, 2.0, 33.0),
     ],
 )
 def test_a_failed_pre_check_sends_a_data_set_on_alone(together, model, plain, doubtful):

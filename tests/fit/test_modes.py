@@ -10,6 +10,7 @@ from numpyro.infer import init_to_value
 from scipy import optimize, special, stats
 
 from numpyro_frflow import FRFlow, bfgs
+from numpyro_frflow.compile.backend import Backend
 from numpyro_frflow.compile.compiled import CompiledModel
 from numpyro_frflow.compile.devices import Placement
 from numpyro_frflow.compile.traced import trace_model
@@ -70,7 +71,7 @@ def test_points_share_a_basin_unless_a_barrier_parts_them():
         sample("y", dist.Normal(sample("x", dist.Normal(0, 10)) ** 2), obs=9.0)
 
     traced = trace_model(model, (), {}, np.random.default_rng(0))
-    target = CompiledModel(traced, Placement(), "auto").target()
+    target = CompiledModel(traced, Placement(), "auto", Backend("auto")).target()
     points = np.array([[3.0], [8.0], [-3.0], [1.0], [-5.0]])
     assert leaders_of(target, points).tolist() == [0, 0, 2, 0, 2]
 

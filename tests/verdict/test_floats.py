@@ -1,4 +1,4 @@
-"""What float32 cannot compute is named, and what it can is left alone."""
+"""What float32 cannot compute is computed in float64, and what that cannot is named."""
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,7 @@ from scipy import stats
 from benchmarks.models.exact import FAMILIES
 from benchmarks.runners.score import errors
 from numpyro_frflow import FRFlow, FRFlowWarning
+from numpyro_frflow.compile import precision
 from numpyro_frflow.fit.cancellation import are_cancellation_errors
 from numpyro_frflow.flow.estimators import ValueAndGrad
 from numpyro_frflow.model import outputs
@@ -22,17 +23,20 @@ from ..support import (
     fit,
     normal_mean,
     normal_mean_truth,
-    regression,
-    regression_data,
-    set_defaults,
     unreliable,
 )
 
 
-def test_a_posterior_below_the_resolution_of_float32_is_named():
-    unreliable(
-        lambda: sample("t", dist.Normal(1.7e9, 10.0)), match="floating point.*'t'.*enable_x64"
-    )
+@pytest.fixture(params=["vector", "xla", "accelerator"])
+def anywhere(request, monkeypatch):
+    """Options for each back end, and for one that starts in float32, as an accelerator does."""
+    if request.param == "accelerator":
+        monkeypatch.setattr(precision, "is_on_a_cpu", lambda: False)
+    return {"backend": "vector" if request.param == "vector" else "xla"}
+
+
+def test_a_posterior_below_the_resolution_of_float64_is_named():
+    unreliable(lambda: sample("t", dist.Normal(1.7e9, 1e-7)), match="floating point.*'t'.*Centre")
 
 
 def trials(n, k):
@@ -43,17 +47,14 @@ def counts(k):
     sample("k", dist.Poisson(jnp.exp(sample("log_rate", dist.Normal(0, 10)))), obs=k)
 
 
-@pytest.mark.parametrize(("model", "data"), [(trials, (5_000_000, 3800)), (counts, (30_000_000,))])
-def test_a_density_that_rounding_spoils_is_named(model, data):
-    for seed in range(3):
-        unreliable(model, *data, match="rounding in float32.*enable_x64", seed=seed)
+@pytest.mark.parametrize("n", [20_000, 5_000_000])
+def test_many_trials_are_exact(anywhere, n):
+    assert_law(fit(trials, n, 3800, **anywhere).get_samples()["p"], stats.beta(3801.0, n - 3799.0))
 
 
-@pytest.mark.parametrize(("n", "is_double"), [(20_000, False), (5_000_000, True)])
-def test_slight_rounding_is_harmless(n, is_double):
-    with jax.enable_x64(is_double):
-        draws = fit(trials, n, 3800).get_samples()["p"]
-    assert_law(draws, stats.beta(3801.0, n - 3799.0))
+def test_a_large_count_is_exact(anywhere):
+    draws = fit(counts, 30_000_000, **anywhere).get_samples()["log_rate"]
+    assert_law(draws, stats.norm(np.log(3e7), 3e7**-0.5))
 
 
 def test_true_jumps_in_the_density_are_not_taken_for_rounding():
@@ -68,7 +69,7 @@ def test_true_jumps_in_the_density_are_not_taken_for_rounding():
 
 @pytest.mark.parametrize(
     "prior",
-    [dist.Gamma(0.01, 0.01), dist.InverseGamma(0.01, 0.01), dist.Beta(0.1, 0.1)],
+    [dist.Gamma(0.001, 0.001), dist.InverseGamma(0.001, 0.001), dist.Beta(0.05, 0.05)],
     ids=lambda prior: type(prior).__name__,
 )
 def test_mass_beyond_the_last_float_is_named(prior):
@@ -76,7 +77,7 @@ def test_mass_beyond_the_last_float_is_named(prior):
         sample("fine", dist.LogNormal(20, 1))
         sample("vague", prior)
 
-    unreliable(model, match=r"floating point can reach \(worst: 'vague'\).*enable_x64")
+    unreliable(model, match=r"floating point can reach \(worst: 'vague'\).*less vague")
 
 
 def test_a_long_tail_within_the_floats_is_harmless():
@@ -110,25 +111,16 @@ def with_sentinel(value):
     return np.where(np.arange(1000) == 17, value, y)
 
 
-@pytest.mark.parametrize(
-    ("value", "options"), [(6000, {}), (9999, {}), (99_999, {}), (3500, {"estimator": "stein"})]
-)
-def test_a_sentinel_that_rounds_the_density_to_a_staircase_is_named(value, options):
-    match = "rounding in float32.*wild observation.*enable_x64"
-    unreliable(normal_mean, with_sentinel(value), match=match, correction="importance", **options)
-
-
-@pytest.mark.parametrize(("value", "is_double"), [(999, False), (99_999, True)])
-def test_a_sentinel_within_the_floats_gives_the_exact_posterior(value, is_double):
-    with jax.enable_x64(is_double):
-        draws = fit(normal_mean, y := with_sentinel(value)).get_samples()["mu"]
+@pytest.mark.parametrize(("value", "options"), [(99_999, {}), (3500, {"estimator": "stein"})])
+def test_a_sentinel_that_float32_would_round_to_a_staircase_is_exact(anywhere, value, options):
+    draws = fit(normal_mean, y := with_sentinel(value), **anywhere, **options).get_samples()["mu"]
     assert_law(draws, normal_mean_truth(y))
 
 
-def test_a_sentinel_is_named_in_its_own_data_set():
+def test_a_sentinel_that_rounds_float64_to_a_staircase_is_named_in_its_own_data_set():
     flow = FRFlow(normal_mean, progress_bar=False, correction="importance")
-    with pytest.warns(FRFlowWarning, match="1 of 2 fits.*Data set 1.*rounding in float32"):
-        flow.run_many(KEY, np.stack([with_sentinel(1), with_sentinel(9999)]))
+    with pytest.warns(FRFlowWarning, match="1 of 2 fits.*Data set 1.*float64.*wild observation"):
+        flow.run_many(KEY, np.stack([with_sentinel(1), with_sentinel(2e8)]))
 
 
 def with_slope(factor):
@@ -154,8 +146,9 @@ def test_a_wrong_gradient_is_named_as_that_with_its_site(through, is_double):
     assert "rounding" not in flow.diagnostics.message
 
 
-def test_a_sentinel_in_one_block_of_a_long_sum_is_no_wrong_gradient(monkeypatch):
-    set_defaults(monkeypatch, outputs._partial_sums, long=100)
-    X, y = regression_data(2000, 6)
-    y[3] = 99_999
-    unreliable(regression, X, y, match="wild observation", correction=None)
+def test_a_long_sum_in_float32_keeps_its_digits_in_blocks(monkeypatch):
+    monkeypatch.setattr(precision, "is_on_a_cpu", lambda: False)
+    terms = jnp.r_[1e9, jnp.full(99_999, 0.25)]
+    assert np.sum(outputs._partial_sums([terms]), dtype=float) == pytest.approx(
+        1e9 + 25_000, abs=500
+    )

@@ -5,8 +5,6 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
-
 from ..jax_internals import Jaxpr, results_of
 from .code.entry import write_module
 from .code.machine import Machine
@@ -20,23 +18,21 @@ from .tiling import tiled
 from .work import expansion, work
 
 
-def compile_jaxpr(
-    jaxpr: Jaxpr, data_types: Sequence[Any], num_shared: int = 0, float_type: Any = np.float64
-) -> Kernel:
+def compile_jaxpr(jaxpr: Jaxpr, data_types: Sequence[Any], num_shared: int = 0) -> Kernel:
     """The kernel that evaluates a jaxpr at many points. Raises `Unsupported` if there is none.
 
     The jaxpr's first arguments are data, which will be given in the `data_types`. The next
     `num_shared` are the same for all points of a call, and the rest are those of one point.
-    Outputs that are floats are rounded to the `float_type`.
+    All floats but those of the data are given, and come, as float64.
     """
-    return Kernel(translate(Machine.host(), jaxpr, data_types, num_shared, float_type))
+    return Kernel(translate(Machine.host(), jaxpr, data_types, num_shared))
 
 
 def translate(
-    machine: Machine, jaxpr: Jaxpr, data_types: Sequence[Any], num_shared: int, float_type: Any
+    machine: Machine, jaxpr: Jaxpr, data_types: Sequence[Any], num_shared: int
 ) -> Translation:
     """LLVM's text for any machine, and what it takes to call that."""
-    function = schedule(simplified(lower(jaxpr, data_types, num_shared, float_type)))
+    function = schedule(simplified(lower(jaxpr, data_types, num_shared)))
     function = function._replace(on_points=tiled(function.on_points))
     contractions = contractions_of(function.on_data + function.on_points)
     expanded = expansion(function.on_points)

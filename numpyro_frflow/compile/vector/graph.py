@@ -164,6 +164,12 @@ class Graph:
         if start.buffer.literal == 0:
             self.terms[target.buffer] = terms
 
+    def uncovered(self, what: str, like: View) -> View:
+        """A value that cannot be computed, which is no fault unless it is needed."""
+        found = self.new(like.shape, like.dtype, like)
+        self.store(found, what)
+        return found
+
     def reshape(self, view: View, shape: Shape) -> View:
         return view.reshaped(shape) or View.of(self.copy(view).buffer, shape)
 

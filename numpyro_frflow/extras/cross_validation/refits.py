@@ -11,13 +11,14 @@ import numpy as np
 from numpyro import handlers
 
 from ... import inference
+from ...attempts import crosschecked
 from ...compile.indices import bad_indices_of_fit
 from ...compile.numpyro_internals import Site, scan_step
+from ...compile.precision import users_float
 from ...compile.traced import TracedModel, trace_model
 from ...errors import ModelError
 from ...flow.approximation import Approximation
 from ...flow.arrays import Array
-from ...inference import compile_model
 from ...model.sites import in_step_order
 from ...results.last_fit import FittedModel
 from ...settings import Settings
@@ -48,20 +49,22 @@ class Whole(NamedTuple):
 
 
 class Refits:
-    """Refits that share one trace, which starts to compile at once."""
+    """Refits that share one trace, and so one compilation."""
 
     def __init__(self, whole: Whole, site: str) -> None:
         self._whole, self._site = whole, site
         self._traced = self._trace(np.ones(whole.model.scored_shapes[site], bool))
         self._bad_indices = bad_indices_of_fit(self._traced)
-        compile_model(self._traced, whole.settings, is_for_many=True)
 
     def without(self, is_out: np.ndarray, rng: np.random.Generator) -> Posterior:
         """The fit without those points. `is_out` has the shape of the site's log likelihood."""
         (posterior, _, settings), is_kept = self._whole, ~is_out
         traced = with_points(self._traced, is_kept) or self._trace(is_kept)
         warm = posterior.approximation
-        found = inference.solve_quietly(traced, self._bad_indices, settings, rng, warm)
+        found = crosschecked(
+            lambda own: inference.solve_quietly(traced, self._bad_indices, own, rng, warm),
+            settings._replace(float_type=users_float()),
+        )
         return Posterior(found.approximation, found.diagnostics, found.values.posterior)
 
     def _trace(self, is_kept: np.ndarray) -> TracedModel:

@@ -74,7 +74,11 @@ def gather(parts: Iterable[Part], size: int, refusals: Refusals) -> Solutions:
         if draws is None:
             draws = jax.tree.map(lambda a: _room(a.swapaxes(0, 1), size, axis=1), own)
             observed = jax.tree.map(lambda a: _room(a, size, axis=0), values.observed)
-            by_data_set = jax.tree.map(lambda a: a.swapaxes(0, 1), draws), observed
+        # A later data set may have a site that float32 cannot resolve.
+        draws = jax.tree.map(
+            lambda a, new: a.astype(np.result_type(a, new), copy=False), draws, own
+        )
+        by_data_set = jax.tree.map(lambda a: a.swapaxes(0, 1), draws), observed
         put(by_data_set, dataset_indices, (own, values.observed))
         verdicts |= dict(zip(dataset_indices.tolist(), own_verdicts, strict=True))
     for index, cause in refusals.causes.items():

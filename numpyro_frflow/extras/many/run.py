@@ -16,7 +16,7 @@ from ...compile.indices import bad_indices_of_fit, with_consistent_gradient
 from ...compile.traced import TracedModel, with_given_starts
 from ...errors import refuse_tracers
 from ...fit.context import Context, Fit, History, Listener, Record
-from ...flow.arrays import Array, generator
+from ...flow.arrays import Array, concatenate, evenly, generator
 from ...inference import (
     Job,
     check_request,
@@ -36,6 +36,8 @@ from ...threads import numerics
 from ...verdict.of_tails import notes_on_kurtosis
 from .batch import Targets, finish_together, fit_together
 from .report import Part, gather, result_of_many, warn_if_any_unreliable
+
+_KEPT_DRAWS = 8  # of each data set, at which the rounding of the data is checked
 
 
 def infer_many(model: Callable, settings: Settings, key: Array, data: Arguments) -> Any:
@@ -61,7 +63,7 @@ def infer_many(model: Callable, settings: Settings, key: Array, data: Arguments)
 
     # Fit, correct and judge
     with progress(settings.progress_bar) as show:
-        constrain = finish_compiling(compiled, num_draws)
+        constrain = finish_compiling(compiled, num_draws, settings.float_type)
         job = Job(compiled, constrain, options, rng, bad_indices, labels)
         with numerics(compiled.dim, compiled.calls_lapack):
             parts = _shown(_solve_all(job, datasets), datasets.size, show)
@@ -95,12 +97,16 @@ def _solve_all(job: Job, datasets: Datasets) -> Iterator[Part]:
         return
 
     # Correct and judge
-    is_done = np.zeros(datasets.size, bool)
+    is_done, drawn = np.zeros(datasets.size, bool), []
     for own, points, log_densities, verdicts in finish_together(context, targets, fits):
+        compiled.check(int(own[-1]), points[-1])
+        drawn.append((own, points[:, evenly(_KEPT_DRAWS, points.shape[1])]))
         values, is_suspect = constrain.of_many(own, points, rng)
         notes = notes_on_kurtosis(values.posterior, len(own))
         verdicts = [
-            with_bad_index(bad_indices.get(index), replace(verdict, note=note))
+            with_bad_index(
+                bad_indices.get(index), replace(verdict, note=note, backend=str(compiled.backend))
+            )
             for index, verdict, note in zip(own.tolist(), verdicts, notes, strict=True)
         ]
         is_done[own] = ~is_suspect  # a second part for a data set replaces the first
@@ -110,6 +116,8 @@ def _solve_all(job: Job, datasets: Datasets) -> Iterator[Part]:
             values,
             {"diverging": np.zeros(log_densities.shape, bool), "lp": log_densities},
         )
+    if drawn:
+        compiled.check_rounding(*concatenate(drawn))
     for place in np.flatnonzero(~is_done[fits.dataset_indices]).tolist():
         yield from alone(int(fits.dataset_indices[place]), fits.fit(place))
 
@@ -130,7 +138,9 @@ def _compile_datasets(datasets: Datasets, traced: TracedModel, settings: Setting
     options = settings.options
     check_request(options, traced.layout, datasets.size)
     traced = with_given_starts(traced, settings.given_starts)
-    compiled = CompiledDatasets(datasets, traced, settings.placement, options.estimator)
+    compiled = CompiledDatasets(
+        datasets, traced, settings.placement, options.estimator, settings.backend
+    )
     check_without_gradient(compiled, options)
     return compiled
 

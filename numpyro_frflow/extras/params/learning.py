@@ -55,7 +55,8 @@ def learn_params(
     if settings.options.estimator == "stein":
         raise ValueError('params="fit" needs the gradient of the model. Use estimator="auto".')
     counter.begin("params")
-    learnable, compiled = Learnable(traced), compile_model(traced, settings)
+    learnable = Learnable(traced)
+    compiled = compile_model(traced, settings.on_xla("the slopes in the params come from it too"))
     options = dataclasses.replace(settings.options, num_components=1)
 
     def counted(

@@ -30,7 +30,7 @@ class Traced:
 
     def translation(self, machine=HOST):
         with jax.enable_x64(self.x64):
-            return translate(machine, self.jaxpr, [own.dtype for own in self.data], 0, float)
+            return translate(machine, self.jaxpr, [own.dtype for own in self.data], 0)
 
     def in_lanes(self, machine=HOST):
         return Kernel(self.translation(machine)).bind(self.data)([], self.points, threads=2)

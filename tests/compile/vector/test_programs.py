@@ -92,6 +92,13 @@ def test_determinants_inverses_and_the_largest_entries(x64):
     )
 
 
+@pytest.mark.parametrize("size", [1, 2, 5, 32])
+def test_eigenvalues_whether_spread_repeated_or_tiny(x64, size):
+    spectra = np.stack([normal(size), RNG.integers(2, size=size), 10 ** RNG.uniform(-14, 0, size)])
+    bases = np.linalg.qr(normal(3, size, size)).Q
+    assert_as_xla(jnp.linalg.eigvalsh, bases * spectra[:, None] @ bases.mT, tolerance=1e-13)
+
+
 @pytest.mark.parametrize("groups", [{}, {"feature_group_count": 2}, {"batch_group_count": 2}])
 def test_a_convolution_and_its_gradient(x64, groups):
     def total(x, kernel):
@@ -150,7 +157,7 @@ def test_a_loop_updates_its_state_in_place():
 @pytest.mark.parametrize(
     ("function", "name"),
     [
-        (lambda x: jnp.linalg.eigvalsh(jnp.outer(x, x)), "eigh"),
+        (lambda x: jnp.linalg.eigh(jnp.outer(x, x)), "eigenvectors"),
         (lambda x: jnp.abs(x + 1j), "complex"),
         (lambda x: x.astype(jnp.bfloat16) * 3, "bfloat16"),
         (lambda x: jax.pure_callback(np.sin, jax.typeof(x), x), "pure_callback"),

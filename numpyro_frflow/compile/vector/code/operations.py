@@ -9,6 +9,7 @@ from functools import partial
 
 import numpy as np
 
+from ..graph import Unsupported
 from ..views import BOOL, FLOAT
 from . import functions
 from .functions import from_c, from_scipy, in_each_lane
@@ -23,6 +24,8 @@ def compute(name: str, operands: Sequence[Value], dtype: np.dtype, is_inlined: b
         return convert(operands[0], dtype)
     if name == "bitcast":
         return _bitcast(operands[0], dtype)
+    if name not in FUNCTIONS and name not in _PLAIN:
+        raise Unsupported(name)
     lanes = max(own.lanes for own in operands)
     operands = [own.splat(lanes) for own in operands]
     if name not in FUNCTIONS:

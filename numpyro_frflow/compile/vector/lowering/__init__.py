@@ -5,11 +5,16 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
-
-from ...jax_internals import Jaxpr, Operation, arguments_of, interpreted, results_of
+from ...jax_internals import (
+    Jaxpr,
+    Operation,
+    arguments_of,
+    interpreted,
+    literal_in_float64,
+    results_of,
+)
 from ..graph import ON_DATA, ON_POINTS, Function, Graph, Unsupported, computed_type
-from ..views import FLOAT, Buffer, View
+from ..views import Buffer, View
 from . import algebra, control, elementwise, indexing, reductions, shapes
 from .decompositions import decomposed
 from .rule import Call
@@ -21,23 +26,20 @@ _RULES = {
 }
 
 
-def lower(jaxpr: Jaxpr, data_types: Sequence[Any], num_shared: int, float_type: Any) -> Function:
+def lower(jaxpr: Jaxpr, data_types: Sequence[Any], num_shared: int) -> Function:
     """The graph of a jaxpr whose arguments are the data, the shared arrays, and a point's."""
     graph, avals, count = Graph(), arguments_of(jaxpr), len(data_types)
 
     def external(aval: Any, dtype: Any, depth: int, is_varying: bool) -> View:
         return View.of(Buffer(aval.size, dtype, depth, is_varying, is_external=True), aval.shape)
 
-    def of_call(aval: Any, is_varying: bool, float_type: Any = FLOAT) -> View:
-        dtype = computed_type(aval.dtype)
-        return external(
-            aval, np.dtype(float_type) if dtype == FLOAT else dtype, ON_POINTS, is_varying
-        )
+    def of_call(aval: Any, is_varying: bool) -> View:
+        return external(aval, computed_type(aval.dtype), ON_POINTS, is_varying)
 
     data = [external(a, own, ON_DATA, False) for a, own in zip(avals, data_types, strict=False)]
     shared = [of_call(aval, False) for aval in avals[count : count + num_shared]]
     inputs = [of_call(aval, True) for aval in avals[count + num_shared :]]
-    outputs = [of_call(aval, True, float_type) for aval in results_of(jaxpr)]
+    outputs = [of_call(aval, True) for aval in results_of(jaxpr)]
     # The caller's points lie row by row, and are read once, into lanes.
     arguments = [*data, *shared, *map(graph.copy, inputs)]
     results = _lower_jaxpr(graph, jaxpr, arguments, graph.constant(True))
@@ -51,7 +53,7 @@ def lower(jaxpr: Jaxpr, data_types: Sequence[Any], num_shared: int, float_type: 
 def _lower_jaxpr(graph: Graph, jaxpr: Jaxpr, arguments: Sequence[View], active: View) -> list[View]:
     def as_views(values: Sequence[Any], avals: Sequence[Any]) -> list[View]:
         return [
-            own if isinstance(own, View) else graph.constant(own, aval.dtype)
+            own if isinstance(own, View) else graph.constant(literal_in_float64(own, aval))
             for own, aval in zip(values, avals, strict=True)
         ]
 

@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import math
 
+import jax
 import numpy as np
 
-from ..graph import Graph, Mode
+from ..graph import Graph, Mode, Unsupported
 from ..views import View, Walk
+from .decompositions import eigenvalues
 from .indexing import element, with_element
 from .rule import Call, Rule
 from .shapes import padded
@@ -18,6 +20,7 @@ _BLOCK = 8
 # computed next, and need no array between the two.
 _FEW_TERMS = 12
 _MANY_STEPS = 2048  # along that axis. Such an array would leave the cache, which costs more
+_MAX_EIGENVALUES = 32  # beyond, LAPACK is faster than rotations
 
 
 def _sum_of_products(graph: Graph, x: View, y: View, num_summed: int) -> View:
@@ -172,9 +175,21 @@ def _triangular_solve(call: Call, a: View, b: View) -> View:
     return x if params["left_side"] else _swapped(x)
 
 
+def _eigh(call: Call, a: View) -> list[View]:
+    """The eigenvalues alone, by which NumPyro checks a covariance. Vectors would differ in sign."""
+    graph, axis = call.graph, len(a.shape) - 2
+    if a.shape[-1] > _MAX_EIGENVALUES:
+        raise Unsupported(f"eigh on over {_MAX_EIGENVALUES} rows")
+    is_given = graph.apply("le", *(graph.positions(a.shape, own) for own in (axis + 1, axis)))
+    whole = graph.select(is_given, *(a, _swapped(a))[:: 1 if call.params["lower"] else -1])
+    (values,) = call.lower(jax.make_jaxpr(eigenvalues)(*call.operation.operands), [whole])
+    return [graph.uncovered("the eigenvectors of eigh", a), values]
+
+
 RULES: dict[str, Rule] = {
     "cholesky": _cholesky,
     "conv_general_dilated": _convolve,
     "dot_general": _dot_general,
+    "eigh": _eigh,
     "triangular_solve": _triangular_solve,
 }

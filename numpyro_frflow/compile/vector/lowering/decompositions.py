@@ -7,8 +7,11 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from ...jax_internals import Jaxpr, Operation
+
+_SWEEPS = 12  # they converge quadratically; 32 rows with clustered eigenvalues take about ten
 
 
 @functools.partial(jnp.vectorize, signature="(m,n)->(m,n),(k),(m)")
@@ -26,6 +29,25 @@ def _lu(a: jax.Array) -> tuple[jax.Array, ...]:
 
     (factors, permutation), pivots = jax.lax.scan(eliminate, (a, rows), rows[: min(a.shape)])
     return factors, pivots, permutation
+
+
+@functools.partial(jnp.vectorize, signature="(n,n)->(n)")
+def eigenvalues(a: jax.Array) -> jax.Array:
+    """Those of a symmetric matrix, in ascending order, by Jacobi's cyclic method."""
+
+    def rotate(a: jax.Array, pair: jax.Array) -> tuple[jax.Array, None]:
+        p, q = pair
+        gap, twice = a[q, q] - a[p, p], 2 * a[p, q]
+        far = gap + jnp.where(gap < 0, -1, 1) * jnp.hypot(gap, twice)
+        tangent = twice / jnp.where(far == 0, 1, far)
+        cosine = jax.lax.rsqrt(1 + tangent**2)
+        first, second = cosine * (a[p] - tangent * a[q]), cosine * (a[q] + tangent * a[p])
+        first = first.at[p].set(a[p, p] - tangent * a[p, q]).at[q].set(0)
+        second = second.at[q].set(a[q, q] + tangent * a[p, q]).at[p].set(0)
+        return a.at[p].set(first).at[q].set(second).at[:, p].set(first).at[:, q].set(second), None
+
+    pairs = np.tile(np.transpose(np.triu_indices(len(a), 1)), (_SWEEPS, 1))
+    return jnp.sort(jnp.diagonal(jax.lax.scan(rotate, a, pairs)[0]))
 
 
 def _top_k(x: jax.Array, k: int, axis: int = -1, **_: object) -> list[jax.Array]:
