@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -13,7 +13,7 @@ from .compile.compiled import CompiledModel
 from .compile.constrain import Constrainer
 from .compile.explain import check_observations, holds_nan
 from .compile.guards import FEW_ITERATIONS
-from .compile.indices import BadIndex, bad_indices_of_fit, with_consistent_gradient
+from .compile.indices import check_indices
 from .compile.precision import NeedsFloat64
 from .compile.traced import TracedModel, point_shape, trace_model, with_given_starts
 from .correction.draws import sample_stats
@@ -39,7 +39,7 @@ from .results.report import Solution
 from .settings import Settings
 from .target import EvaluationCounter
 from .threads import numerics
-from .verdict.diagnostics import Diagnostics, diagnose
+from .verdict.diagnostics import diagnose
 from .verdict.of_tails import note_on_tails
 
 # Coordinates; their flow takes hundreds of nodes, each with a factorisation.
@@ -70,11 +70,9 @@ def infer(
     counter.begin("compile")
     params = ({} if start is None else start.params) if learn else settings.fixed_params
     traced = trace_model(with_params(model, params), *data, rng, settings.init_strategy)
-    bad_indices = bad_indices_of_fit(traced)
-    report.warn_of_bad_indices(bad_indices)
+    check_indices(traced)
     if learn:
-        own = settings._replace(options=_suited_to(bad_indices.get(0), options, traced.layout.dim))
-        params, rng = learn(traced, own, rng, counter), generator(key)
+        params, rng = learn(traced, settings, rng, counter), generator(key)
         counter.begin("compile")
         traced = trace_model(with_params(model, params), *data, rng, settings.init_strategy)
     check_names(params, traced.layout.params)
@@ -83,7 +81,7 @@ def infer(
     labels = settings.labels(traced)
     constants = settings.constants(named_arrays(model, data), traced.layout, labels)
     known = Signature.of(traced.layout), FittedModel.of(traced), params
-    compiled = compile_model(with_consistent_gradient(traced, bad_indices), settings)
+    compiled = compile_model(traced, settings)
     compiled.placement.check_same_key(key)
     report.warn_of_omissions(traced, params, options.num_samples)
 
@@ -97,7 +95,7 @@ def infer(
         if settings.given_starts.must_be_finite:
             _check_position(compiled)
         with numerics(compiled.dim, compiled.calls_lapack):
-            job = Job(compiled, constrain, options, rng, bad_indices, labels, listener)
+            job = Job(compiled, constrain, options, rng, labels, listener)
             solution = solve(job, 0, warm, counter)
 
     # Report
@@ -109,22 +107,20 @@ def infer(
     keep(last._replace(result=result))
     if settings.progress_bar and diagnostics.note:
         tell(diagnostics.note)
-    report.warn_if_unreliable(diagnostics, bad_indices)
+    report.warn_if_unreliable(diagnostics)
     return result
 
 
 def solve_quietly(
     traced: TracedModel,
-    bad_indices: Mapping[int, BadIndex],
     settings: Settings,
     rng: np.random.Generator,
     warm: Approximation,
 ) -> Solution:
     """The solution of a warm refit, with no ArviZ result, no warning and no progress bar."""
-    traced = with_consistent_gradient(traced, bad_indices)
     compiled = compile_model(traced, settings, is_for_many=True)
     constrain = finish_compiling(compiled, settings.options.num_samples, settings.float_type)
-    job = Job(compiled, constrain, settings.options, rng, bad_indices, settings.labels(traced))
+    job = Job(compiled, constrain, settings.options, rng, settings.labels(traced))
     with numerics(compiled.dim, compiled.calls_lapack):
         return solve(job, 0, warm, EvaluationCounter())
 
@@ -136,35 +132,15 @@ class Job(NamedTuple):
     constrain: Constrainer
     options: Options
     rng: np.random.Generator
-    bad_indices: Mapping[int, BadIndex]  # by data set
     labels: Labels
     listener: Listener | None = None
-
-
-def _suited_to(bad_index: BadIndex | None, options: Options, dim: int) -> Options:
-    is_lost = bad_index is not None and bad_index.is_out_of_range
-    return options.for_a_rough_fit(dim) if is_lost else options
-
-
-def with_bad_index(bad_index: BadIndex | None, verdict: Diagnostics) -> Diagnostics:
-    """The verdict with that index as its first finding.
-
-    If it is out of range the fit was rough, and has no other finding that means anything.
-    """
-    if bad_index is None:
-        return verdict
-    others = "" if bad_index.is_out_of_range else verdict.message
-    return replace(
-        verdict, reliable=False, message=f"{bad_index.message} {others}".strip(), note=""
-    )
 
 
 def _attempt(
     job: Job, index: int, warm: Approximation | Fit | None, counter: EvaluationCounter
 ) -> tuple[Solution, bool]:
     """The solution for one data set, and whether cutting loops short may have spoilt it."""
-    compiled, constrain, options, rng, bad_indices, labels, listener = job
-    options = _suited_to(bad_indices.get(index), options, compiled.dim)
+    compiled, constrain, options, rng, labels, listener = job
     history = History(options.max_steps, listener, counter)
     target = replace(compiled.target(index), name_of=labels.of_entry)
     context = Context(counter.attached_to(target), options, rng, history)
@@ -183,8 +159,9 @@ def _attempt(
     digest = Digest.at_draws(target, draws.points)
     stats = sample_stats(target, draws)
     note = "" if problems else note_on_tails(inspection, values.posterior)
-    verdict = replace(diagnose(inspection, problems, note, counter), backend=str(compiled.backend))
-    diagnostics = with_bad_index(bad_indices.get(index), verdict)
+    diagnostics = replace(
+        diagnose(inspection, problems, note, counter), backend=str(compiled.backend)
+    )
     is_spoilt = any(problem.check.blames_loops for problem in problems)
     return Solution(inspection.fit.approximation, diagnostics, values, stats, digest), is_spoilt
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 import numbers
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -19,8 +18,6 @@ from .flow.transforms import MapOptions, as_layers
 MAX_AUTO_FULL_DIM = 256  # a dense step costs d^3
 BACKENDS = "auto", "vector", "xla"
 MAX_CHAINS = 4  # as many as ArviZ's R-hat would like
-_ROUGH_STEPS = 100  # one Gaussian seldom needs half as many
-_ROUGH_DIM = 32  # above it, a step for correlations costs several times one without
 
 
 @dataclass(frozen=True)
@@ -103,20 +100,6 @@ class Options:
     def sample_shape(self) -> tuple[int, int]:
         """The number of chains, and of draws in each."""
         return self.num_chains, self.num_samples // self.num_chains
-
-    def for_a_rough_fit(self, dim: int) -> Options:
-        """The options for a fit that is known to be unreliable.
-
-        It gets no correction, no growth and few steps.
-        """
-        is_diagonal = self.may_be_one_gaussian and self._given_family is None and dim > _ROUGH_DIM
-        return dataclasses.replace(
-            self,
-            covariance="diagonal" if is_diagonal else self.covariance,
-            num_components=1 if self.num_components == "auto" else self.num_components,
-            correction=None,
-            max_steps=min(self.max_steps, _ROUGH_STEPS),
-        )
 
     def family(self, dim: int, differentiable: bool = True) -> Family:
         """The family of covariance in which a fit begins."""

@@ -15,6 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..errors import ModelError
 from ..flow.arrays import Array
 from ..model.arguments import named_numbers
 from ..model.binding import Binding
@@ -23,7 +24,7 @@ from ..model.outputs import Terms, terms_at
 from .batched import for_few_calls
 from .datasets import Datasets
 from .jax_internals import dependents, operations
-from .lookups import Lookup, find_strays, has_lookup, redirected, with_clamped_reads
+from .lookups import Lookup, find_strays, has_lookup, redirected
 from .program import Program
 from .traced import TracedModel, point_shape, program_of
 
@@ -38,29 +39,30 @@ class BadIndex(NamedTuple):
     site: str
     value: int
     size: int  # of the axis that it indexes
-    argument: str | None  # whose codes hold the index, if that is -1; else it is out of range
-
-    @property
-    def is_out_of_range(self) -> bool:
-        return self.argument is None
-
-    @property
-    def message(self) -> str:
-        """The verdict on a fit."""
-        return f"This fit is not reliable: {self}"
+    argument: str | None  # whose codes give the index, if that is -1; else it is out of range
+    is_write: bool = False
+    is_shifted: bool = False  # the codes count from 0, and the model takes 1 off
 
     def __str__(self) -> str:
-        if self.is_out_of_range:
+        if self.is_shifted:
             return (
-                f"site '{self.site}' depends on an index that is out of range: {self.value}, on an "
-                f"axis of size {self.size}. JAX takes the nearest entry instead. Count from 0, so "
-                f"that the indices run from 0 to {self.size - 1}. If the nearest entry is meant, "
-                'write x.at[i].get(mode="clip").'
+                f"Site '{self.site}' depends on the index -1, which picks the last of {self.size} "
+                f"entries. The codes in '{self.argument}' count from 0 already, so take nothing "
+                f"off them. If the last entry is meant, write (i - 1) % {self.size}."
             )
+        if self.argument is not None:
+            return (
+                f"Site '{self.site}' depends on the index -1 in '{self.argument}', which is "
+                f"pandas' code for an unknown label, and picks the last of {self.size} entries. "
+                "Drop or mask those rows, or give them a group of their own."
+            )
+        what, option = "take the nearest entry", 'write x.at[i].get(mode="clip")'
+        if self.is_write:
+            what, option = "drop what is written there", 'pass mode="drop"'
         return (
-            f"site '{self.site}' depends on the index -1 in '{self.argument}', which is pandas' "
-            f"code for an unknown label, and picks the last of {self.size} entries. Drop or mask "
-            "those rows, or give them a group of their own."
+            f"Site '{self.site}' depends on an index that is out of range: {self.value}, on an "
+            f"axis of size {self.size}. JAX would {what}. Count from 0, so that the indices run "
+            f"from 0 to {self.size - 1}. If that is meant, {option}."
         )
 
 
@@ -68,7 +70,14 @@ class _Stray(NamedTuple):
     """A lookup that strays in some data sets."""
 
     reports: np.ndarray  # (data sets, 2), as from `find_strays`
-    argument: str | None
+    argument: str | None = None
+    is_shifted: bool = False
+
+
+def check_indices(traced: TracedModel) -> None:
+    """Raise `ModelError` if a site depends on a bad index."""
+    for found in bad_indices_of_fit(traced).values():
+        raise ModelError(str(found))
 
 
 def bad_indices_of_fit(
@@ -98,7 +107,7 @@ def bad_indices(
     changes = _comparison(program, list(strays), probes)
     found: dict[int, BadIndex] = {}
     for lookup in sorted(strays, key=lambda lookup: lookup.is_wrap):
-        reports, argument = strays[lookup]
+        reports, argument, is_shifted = strays[lookup]
         dataset_indices = np.flatnonzero(reports.any(1))
         densities, deterministic = changes(lookup, dataset_indices)
         # What a density discards is padding, also where a deterministic site shows it.
@@ -106,20 +115,15 @@ def bad_indices(
         for site in filter(changed.__contains__, order):
             for dataset_index in dataset_indices[changed[site]].tolist():
                 value = lookup.nearest_stray(reports[dataset_index])
-                found.setdefault(dataset_index, BadIndex(site, value, lookup.size, argument))
+                found.setdefault(
+                    dataset_index,
+                    BadIndex(site, value, lookup.size, argument, lookup.is_write, is_shifted),
+                )
     return found
 
 
-def with_consistent_gradient(traced: TracedModel, found: Mapping[int, BadIndex]) -> TracedModel:
-    """The same density, with a gradient that follows it where an index is out of range."""
-    if not any(own.is_out_of_range for own in found.values()):
-        return traced
-    outputs = dataclasses.replace(traced.outputs, jaxpr=with_clamped_reads(traced.outputs.jaxpr))
-    return dataclasses.replace(traced, outputs=outputs)
-
-
 def _strays(program: Program, data: Binding, count: int) -> dict[Lookup, _Stray]:
-    """Reads that are out of range, and wraps of a -1 that stands in an argument."""
+    """Indices that are out of range, and wraps of a -1 that comes from an argument."""
     if not any(map(has_lookup, operations(program.jaxpr))):
         return {}
     unknown = [None] * (len(program.jaxpr.invars) - len(program.operands))
@@ -132,32 +136,42 @@ def _strays(program: Program, data: Binding, count: int) -> dict[Lookup, _Stray]
         return for_few_calls(own, _DATASET_INDEX, size=None if count > 1 else 1)(np.arange(count))
 
     seen = {lookup: own for lookup, own in reports(screen.operands).items() if own.any()}
-    found = {lookup: _Stray(own, None) for lookup, own in seen.items() if not lookup.is_wrap}
+    found = {lookup: _Stray(own) for lookup, own in seen.items() if not lookup.is_wrap}
     if len(found) < len(seen):
-        for name, operands in _without_unknown_codes(screen.operands, named_numbers(data)):
+        for name, is_shifted, operands in _without_unknown_codes(
+            screen.operands, named_numbers(data)
+        ):
             for lookup, left in reports(operands).items():
                 if lookup.is_wrap and lookup in seen and (gone := seen[lookup] * (left == 0)).any():
-                    found.setdefault(lookup, _Stray(gone, name))
+                    found.setdefault(lookup, _Stray(gone, name, is_shifted))
     return found
 
 
 def _without_unknown_codes(
     operands: list[Array], arguments: Mapping[str, np.ndarray]
-) -> Iterator[tuple[str, list[Array]]]:
-    """Each argument that holds -1, with operands in which its codes have 0 there."""
+) -> Iterator[tuple[str, bool, list[Array]]]:
+    """Each argument that may give -1, whether by a shift, and operands in which it does not."""
 
-    def recoded(codes: np.ndarray, operand: Array) -> Array:
+    def recoded(codes: np.ndarray, lowest: int, operand: Array) -> Array:
         may_hold_codes = operand.ndim and jnp.issubdtype(operand.dtype, np.number)
         if is_distributed(operand) or not may_hold_codes:
             return operand
         values = np.unique(own := np.asarray(operand))
-        # A list of positions that the model wrote has each once, and a length of its own.
-        are_rows = len(values) < own.size or len(own) in codes.shape
-        return own * (own != -1) if are_rows and np.isin(values, codes).all() else operand
+        if lowest == -1:
+            # A list of positions that the model wrote has each once, and a length of its own.
+            are_rows = len(values) < own.size or len(own) in codes.shape
+            return own * (own != -1) if are_rows and np.isin(values, codes).all() else operand
+        for shift in (0, 1):  # JAX takes the 1 off, or NumPy has
+            are_rows = len(values) < own.size and np.array_equal(values + shift, np.unique(codes))
+            if are_rows or np.array_equal(own.ravel() + shift, codes.ravel()):
+                return own + (own == -shift)
+        return operand
 
     for name, codes in arguments.items():
         if (codes == -1).any():
-            yield name, [recoded(codes, operand) for operand in operands]
+            yield name, False, [recoded(codes, -1, operand) for operand in operands]
+        elif codes.size and codes.min() == 0 and (codes == np.round(codes)).all():
+            yield name, True, [recoded(codes, 0, operand) for operand in operands]
 
 
 def _comparison(

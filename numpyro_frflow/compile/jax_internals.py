@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dis
 import functools
 import hashlib
 import itertools
@@ -34,6 +35,7 @@ _WRITTEN_IN_JAX = "equinox.", "lineax.", "optimistix."  # libraries, as to their
 _SINGLE, _DOUBLE = np.finfo(np.float32), np.finfo(float)
 _LIMITS = {float(getattr(_SINGLE, name)): getattr(_DOUBLE, name) for name in ("tiny", "eps", "max")}
 _LIMITS[float(1 - _SINGLE.eps)] = 1 - _DOUBLE.eps
+_WRITERS = "array_methods.py", os.path.join("ops", "scatter.py")  # of `.at`, and of `segment_sum`
 _EQUINOX_ERRORS = "equinox._errors"
 _CUSTOM_DERIVATIVES = "custom_jvp_call", "custom_vjp_call"
 _CALLS = frozenset({"jit", "call", "closed_call", "eval_jaxpr", "remat2", *_CUSTOM_DERIVATIVES}) | {
@@ -139,12 +141,20 @@ class Operation(NamedTuple):
         return self.name == "gather"
 
     @property
+    def is_write(self) -> bool:
+        """Whether it is a scatter, as from `a.at[i].add` or `segment_sum`."""
+        return self.name.startswith("scatter")
+
+    @property
     def indexed_axes(self) -> list[int]:
-        """The axes of a read such as `a[i]`, if nobody has said what lies beyond them.
+        """The axes of a read or a write such as `a[i]`, if nobody has said what lies beyond them.
 
         With a scalar index, or under `vmap`, only its traceback tells it from `mode="clip"`.
         """
         name, params = self.name, self.params
+        if self.is_write:
+            numbers, is_unchecked = params["dimension_numbers"], self._is_a_write_without_mode
+            return [a for a in self._axes if is_unchecked and a in numbers.inserted_window_dims]
         if name not in ("gather", "dynamic_slice"):
             return []
         is_unchecked = params.get("mode") == jax.lax.GatherScatterMode.PROMISE_IN_BOUNDS
@@ -157,15 +167,15 @@ class Operation(NamedTuple):
         return [axis for axis in axes if sizes[axis] == 1]
 
     def index_of(self, operands: Sequence[Any], axis: int) -> Any:
-        """A read's indices along one of its `indexed_axes`, or None if that operand is None."""
-        if not self.is_indexing:
+        """Its indices along one of its `indexed_axes`, or None if that operand is None."""
+        if not (self.is_indexing or self.is_write):
             return operands[1 + axis]
         return None if operands[1] is None else operands[1][..., self._column(axis)]
 
     def with_index(self, operands: Sequence[Any], axis: int, index: Any) -> list[Any]:
-        """A read's operands with other indices along `axis`."""
+        """Its operands with other indices along `axis`."""
         own, index = list(operands), index.astype(self.operands[1].dtype)
-        if self.is_indexing:
+        if self.is_indexing or self.is_write:
             own[1] = jax.numpy.asarray(own[1]).at[..., self._column(axis)].set(index)
         else:
             own[1 + axis] = index
@@ -181,7 +191,25 @@ class Operation(NamedTuple):
         return int(size.val) if is_wrap and isinstance(size, Literal) and size.val > 1 else 0
 
     def _column(self, axis: int) -> int:
-        return self.params["dimension_numbers"].start_index_map.index(axis)
+        return self._axes.index(axis)
+
+    @property
+    def _axes(self) -> tuple[int, ...]:
+        """Those for which a gather or a scatter has indices."""
+        numbers = self.params["dimension_numbers"]
+        return numbers.scatter_dims_to_operand_dims if self.is_write else numbers.start_index_map
+
+    @property
+    def _is_a_write_without_mode(self) -> bool:
+        """Whether code outside JAX made it, and gave no `mode`.
+
+        The default makes the same equation as `mode="drop"`, so the call itself is looked at.
+        """
+        frames, traceback = list(self._jax_frames), self.equation.source_info.traceback
+        if not frames or not frames[-1].co_filename.endswith(_WRITERS):
+            return False
+        codes, offsets = traceback.raw_frames()  # type: ignore[union-attr]
+        return not _may_pass_keyword(codes[len(frames)], offsets[len(frames)], "mode")
 
     @property
     def _jax_frames(self) -> Iterator[CodeType]:
@@ -246,6 +274,16 @@ class Operation(NamedTuple):
         options = {name: params[name] for name in ("length", "reverse", "unroll")}
         own = list(operands)
         return own[:first], own[first : first + size], own[first + size :], options
+
+
+def _may_pass_keyword(code: CodeType, offset: int, name: str) -> bool:
+    """Whether the call at that offset in the bytecode has that keyword, or unpacks a dict."""
+    *_, earlier, before, call = (own for own in dis.get_instructions(code) if own.offset <= offset)
+    if call.opname == "CALL_FUNCTION_EX":
+        return call.arg != 0
+    names = before if before.opname != "PRECALL" else earlier  # Python 3.11 has one between
+    has_keywords = names.opname == "KW_NAMES" or call.opname == "CALL_KW"
+    return has_keywords and name in code.co_consts[names.arg or 0]
 
 
 Rule = Callable[[Operation], Callable[..., Sequence] | None]  # what computes an operation instead

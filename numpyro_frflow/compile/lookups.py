@@ -1,13 +1,12 @@
 """The places where a jaxpr looks up an array by an index, and the indices that JAX lets pass.
 
-JAX gives an index that is out of range the nearest entry, and -1 the last one. In the gradient it
-drops a read that is out of range, so there the gradient disagrees with the value.
+JAX gives a read that is out of range the nearest entry, drops such a write, and takes -1 for the
+last entry.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
-from functools import partial
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -15,18 +14,19 @@ import jax.numpy as jnp
 
 from ..flow.arrays import Array
 from .interpreter import Evaluated, Handler, Path, interpret, unchanged
-from .jax_internals import Jaxpr, Operation, rewritten_jaxpr
+from .jax_internals import Jaxpr, Operation
 
 _FAR = 1 << 30  # reports count down from here, so that their maximum is the nearest index
 
 
 class Lookup(NamedTuple):
-    """One axis of an unchecked read, or the step that counts a negative index from the end."""
+    """An axis of an unchecked read or write, or the step that wraps a negative index."""
 
     path: Path
     axis: int
     size: int
     is_wrap: bool
+    is_write: bool = False
 
     def is_stray(self, index: Array) -> Array:
         """Whether each index is out of range, or for a wrap, whether it is -1."""
@@ -37,11 +37,11 @@ class Lookup(NamedTuple):
         above, below = map(int, report)
         if above:
             return _FAR - above
-        return below - _FAR - (0 if self.is_wrap else self.size)
+        return below - _FAR - (0 if self.is_wrap or self.is_write else self.size)
 
 
 def has_lookup(operation: Operation) -> bool:
-    """Whether it is an unchecked read or a wrap."""
+    """Whether it is an unchecked read or write, or a wrap."""
     return bool(operation.indexed_axes or operation.wrapped_size)
 
 
@@ -72,6 +72,9 @@ def redirected(
     """
 
     def moved(lookup: Lookup, index: Array) -> Array:
+        if lookup.is_write:  # which is dropped, so that any entry is another
+            other = (share * lookup.size).astype(int)
+            return jnp.where(chosen[lookup] & lookup.is_stray(index), other, index)
         size, first = max(lookup.size, 2), -lookup.size if lookup.is_wrap else 0
         entry = jnp.clip(index, first, first + lookup.size - 1) - first
         other = (entry + 1 + (share * (size - 1)).astype(int)) % size + first
@@ -87,21 +90,6 @@ def redirected(
     return interpret(Handler(has_lookup, handle), jaxpr, arguments)[0]
 
 
-def with_clamped_reads(jaxpr: Jaxpr) -> Jaxpr:
-    """A jaxpr with the same values, whose gradient agrees with them where an index strays."""
-
-    def clamped(read: Operation, *operands: Any) -> list[Any]:
-        own = list(operands)
-        for lookup, index in _indices((), read, own).items():
-            own = read.with_index(own, lookup.axis, jnp.clip(index, 0, lookup.size - 1))
-        return unchanged(read, own)
-
-    def rule(operation: Operation) -> Callable | None:
-        return partial(clamped, operation) if operation.indexed_axes else None
-
-    return rewritten_jaxpr(jaxpr, rule)
-
-
 def _indices(path: Path, operation: Operation, operands: list[Any]) -> dict[Lookup, Array]:
     """The known indices of each lookup of the operation, as signed integers."""
     if size := operation.wrapped_size:
@@ -109,7 +97,9 @@ def _indices(path: Path, operation: Operation, operands: list[Any]) -> dict[Look
     else:
         shape = operation.operands[0].shape
         found = {
-            Lookup(path, axis, shape[axis], is_wrap=False): operation.index_of(operands, axis)
+            Lookup(path, axis, shape[axis], False, operation.is_write): operation.index_of(
+                operands, axis
+            )
             for axis in operation.indexed_axes
         }
     return {
@@ -122,7 +112,11 @@ def _with_index(lookup: Lookup, operation: Operation, operands: list[Any], index
         return [index.astype(operation.operands[0].dtype), *operands[1:]]
     array, *others = operation.with_index(operands, lookup.axis, index)
     # An axis with a single entry gains one that differs.
-    if lookup.size == 1 and not jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key):
+    if (
+        lookup.size == 1
+        and not lookup.is_write
+        and not jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key)
+    ):
         array = jnp.concatenate(
             [array, (array / 2 + (array == 0)).astype(array.dtype)], lookup.axis
         )

@@ -36,7 +36,7 @@ def with_data(model: Callable, settings: Settings, last: LastFit, data: Argument
     report.warn_of_omissions(traced, last.params, options.num_samples)
     values = _site_values(fitted, last.samples, traced.keeps_log_likelihood(options.num_samples))
     result = report.of_one(last, values, labels, constants, options.sample_shape)
-    report.warn_if_unreliable(last.diagnostics, {})
+    report.warn_if_unreliable(last.diagnostics)
     return last._replace(signature=Signature.of(traced.layout), model=fitted, result=result)
 
 

@@ -12,7 +12,7 @@ from ..compile.backend import Backend
 from ..compile.compiled import CompiledModel
 from ..compile.derivatives import traceable_potential
 from ..compile.guards import MAX_ITERATIONS, with_small_lapack_calls
-from ..compile.indices import bad_indices_of_fit
+from ..compile.indices import check_indices
 from ..compile.traced import precision, trace_model
 from ..families import family_of
 from ..families.family import Carry, Estimation
@@ -28,7 +28,6 @@ from ..inference import compile_model
 from ..model.data import Arguments
 from ..model.params import with_params
 from ..options import Options
-from ..results.report import warn_of_bad_indices
 from ..settings import Settings
 from ..target import Target
 from ..threads import numerics
@@ -48,7 +47,7 @@ def init(model: Callable, settings: Settings, key: Array, data: Arguments) -> FR
         )
     model, rng = with_params(model, settings.fixed_params), generator(key)
     traced = trace_model(model, *data, rng, settings.init_strategy)
-    warn_of_bad_indices(bad_indices_of_fit(traced))
+    check_indices(traced)
     compiled = compile_model(traced, settings._replace(backend=_BACKEND), MAX_ITERATIONS)
     with numerics(compiled.dim, compiled.calls_lapack):
         return _first_state(compiled.target(), settings.options, rng)

@@ -16,7 +16,7 @@ from numpyro import handlers
 from ..compile.indices import BadIndex, bad_indices
 from ..compile.numpyro_internals import Site, scan_step
 from ..compile.program import Program
-from ..errors import ModelError, warn
+from ..errors import ModelError
 from ..flow.arrays import Array, take
 from ..model.binding import Binding, in_first_way_that_runs
 from ..model.data import Arguments, is_distributed, leaves, snapshot
@@ -67,8 +67,7 @@ def predict(
     binding = Binding(fitted.binding.model, snapshot(data), copied=True)
     found = in_first_way_that_runs(partial(_predict, fitted, samples, key), binding)
     if found.bad_index is not None:
-        message = f"These predictions are not reliable: {found.bad_index} {_NEW_GROUPS}"
-        warn(message)
+        raise ModelError(f"{found.bad_index} {_NEW_GROUPS}")
     return found
 
 

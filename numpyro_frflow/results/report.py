@@ -9,7 +9,6 @@ import numpy as np
 from numpyro.diagnostics import summary
 
 from ..compile.constrain import SiteValues
-from ..compile.indices import BadIndex
 from ..compile.traced import MAX_LOG_LIKELIHOOD_VALUES, TracedModel
 from ..errors import warn
 from ..flow.approximation import Approximation
@@ -74,21 +73,10 @@ def verdict_line(found: Diagnostics) -> str:
     return found.message or f"Reliable (correction: {found.correction}). {found.note}".rstrip()
 
 
-def warn_of_bad_indices(found: Mapping[int, BadIndex], num_datasets: int | None = None) -> None:
-    """Emit one `FRFlowWarning` if any was found, before the fit of one data set or of many."""
-    if found:
-        messages = {index: own.message for index, own in found.items()}
-        warn(messages[0] if num_datasets is None else message_of_many(messages, num_datasets))
-
-
-def warn_if_unreliable(diagnostics: Diagnostics, told: Mapping[int, BadIndex]) -> None:
-    """Emit the verdict's message as one `FRFlowWarning`, unless it was `told` before the fit."""
-    if is_news(diagnostics, told.get(0)):
+def warn_if_unreliable(diagnostics: Diagnostics) -> None:
+    """Emit the verdict's message as one `FRFlowWarning`."""
+    if not diagnostics.reliable:
         warn(diagnostics.message)
-
-
-def is_news(verdict: Diagnostics, told: BadIndex | None) -> bool:
-    return not verdict.reliable and (told is None or verdict.message != told.message)
 
 
 def message_of_many(messages: Mapping[int, str], size: int) -> str:

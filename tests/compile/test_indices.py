@@ -1,8 +1,7 @@
-"""An index out of range, and pandas' code -1, are named unless the model provides for them."""
+"""An index out of range, and pandas' code -1, are refused unless the model provides for them."""
 
 import dataclasses
 import functools
-import warnings
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +17,7 @@ from numpyro_frflow import FRFlow, FRFlowWarning
 from numpyro_frflow.compile.indices import BadIndex, bad_indices_of_fit
 from numpyro_frflow.compile.traced import trace_model
 
-from ..support import KEY, assert_moments, fit, unreliable
+from ..support import KEY, assert_moments, fit
 
 pytestmark = pytest.mark.oldest_too
 GROUP = np.array([0, 1, 2, 3, 3, 1])
@@ -171,54 +170,93 @@ def test_a_models_own_last_entry_is_fine_beside_a_covariate_of_minus_one(own):
     assert found_in(reading(lambda a, x: own(a) * x), np.array([-1, 0, 1, 1, -1, 0])) is None
 
 
-def clamped_posterior(group):
-    read = np.minimum(group, 3)
-    sd = (1 + np.bincount(read, minlength=4)) ** -0.5
-    return np.bincount(read, Y, 4) * sd**2, sd
+WRITES = {
+    "add": lambda a, g: jnp.zeros(4).at[g].add(a[0] * Y),
+    "set": lambda a, g: a.at[jnp.asarray(g)[3]].set(7.0),
+    "second axis": lambda a, g: jnp.zeros((2, 4)).at[:, g].max(a[0] + 9 + np.eye(6)[3]).sum(0),
+    "segment_sum": lambda a, g: jax.ops.segment_sum(a[0] * Y, g, 4),
+    "another keyword": lambda a, g: jax.ops.segment_sum(a[0] * Y, g, num_segments=4),
+    "scan": lambda a, g: lax.scan(lambda b, i: (b.at[i].add(1.0), None), a, g)[0],
+    "vmap": lambda a, g: jax.vmap(lambda i: a.at[i].add(1.0))(g).sum(0),
+}
+OPTIONS = {"mode": "drop"}
+PROVIDED_WRITES = {
+    "drop": lambda a, g: a.at[g].add(1.0, mode="drop"),
+    "segment_sum": lambda a, g: jax.ops.segment_sum(a[0] * Y, g, 4, mode="drop"),
+    "unpacked": lambda a, g: a.at[g].add(1.0, **OPTIONS),
+    "zeros": lambda a, g: jax.ops.segment_sum(jnp.where(g < 4, a[0] * Y, 0), g, 4),
+    "JAX's own": lambda a, g: a * jnp.bincount(g, length=4),
+}
+
+
+def writing(write):
+    return functools.partial(reading(write), y=np.zeros(4))
+
+
+@pytest.mark.parametrize("write", WRITES.values(), ids=WRITES)
+def test_a_stray_index_is_found_however_it_is_written_to(write):
+    assert found_in(writing(write), GROUP) is None
+    assert found_in(writing(write), GROUP + 1) == BadIndex("y", 4, 4, None, is_write=True)
+    assert found_in(writing(write), np.where(GROUP == 3, -1, GROUP)).value == -1
+
+
+@pytest.mark.parametrize("write", PROVIDED_WRITES.values(), ids=PROVIDED_WRITES)
+def test_a_stray_write_that_the_model_provides_for_is_no_fault(write):
+    assert found_in(writing(write), GROUP + 1) is None
+
+
+@pytest.mark.parametrize(
+    "pick",
+    [lambda a, g: a[g - 1], lambda a, g: a[jnp.asarray(g) - 1], scanning(lambda a, i: a[i - 1])],
+)
+def test_codes_that_count_from_zero_already_must_not_be_shifted(pick):
+    assert found_in(reading(pick), GROUP + 1) is None
+    assert found_in(reading(pick), GROUP) == BadIndex("y", -1, 4, "group", is_shifted=True)
+
+
+def test_a_lag_that_wraps_on_purpose_or_is_discarded_is_fine_beside_codes_from_zero():
+    assert found_in(reading(lambda a, g: a[(g - 1) % 4]), GROUP) is None
+    assert found_in(reading(lambda a, g: jnp.where(g > 0, a[g - 1], 0)), GROUP) is None
+    assert found_in(reading(lambda a, g: a[np.arange(4) - 1][g] + a[-1]), GROUP) is None
 
 
 PLAIN = reading(UNCHECKED["plain"])
 
 
-def test_the_fit_warns_once_and_soon_gives_the_clamped_density():
-    flow = unreliable(PLAIN, GROUP + 1, match="'y'.*index.*: 4, on an axis of size 4.*from 0")
-    assert_moments(flow.get_samples()["a"], *clamped_posterior(GROUP + 1))
-    assert "index" in flow.diagnostics.message and flow.diagnostics.num_steps <= 100
-
-
 @pytest.mark.parametrize("method", ["run", "init"])
-def test_the_warning_comes_before_params_are_learnt_or_the_model_is_compiled(method, monkeypatch):
+def test_the_refusal_comes_before_params_are_learnt_or_the_model_is_compiled(method, monkeypatch):
     def model(group):
         PLAIN(group, Y + param("shift", 0.0))
 
     monkeypatch.setattr("numpyro_frflow.inference.CompiledModel", None)
     flow = FRFlow(model, params="fit" if method == "run" else {"shift": 0.0})
-    with pytest.raises(FRFlowWarning, match="out of range"):
-        getattr(flow, method)(KEY, GROUP + 1)
+    for group, cause in (
+        (GROUP + 1, ": 4, on an axis of size 4.*from 0"),
+        (LABELS.codes, "-1 in 'group'"),
+    ):
+        with pytest.raises(ValueError, match=f"'y'.*index.*{cause}"):
+            getattr(flow, method)(KEY, group)
 
 
-def test_an_unknown_label_gets_a_whole_fit_that_is_not_called_reliable():
-    flow = unreliable(PLAIN, LABELS.codes, match="-1 in 'group'")
-    assert flow.diagnostics.correction == "importance"
-    assert_moments(flow.get_samples()["a"], *clamped_posterior(LABELS.codes % 4))
-
-
-def test_only_the_data_sets_with_a_stray_index_are_unreliable():
+def test_only_the_data_sets_with_a_stray_index_are_refused():
     groups = np.stack([GROUP, GROUP + 1, GROUP, GROUP - 1])
-    with pytest.warns(FRFlowWarning, match="2 of 4 fits.*Data set 1.*out of range") as caught:
-        result = FRFlow(PLAIN, progress_bar=False).run_many(KEY, groups)
-    assert sum(own.category is FRFlowWarning for own in caught) == 1
-    assert list(result.diagnostics["reliable"].values) == [1, 0, 1, 0]
+    with pytest.raises(ValueError, match=r"Data set 1.*out of range"):
+        FRFlow(PLAIN, progress_bar=False).run_many(KEY, groups)
+    with pytest.warns(FRFlowWarning, match="2 of 4 fits.*Data set 1.*out of range"):
+        result = FRFlow(PLAIN, progress_bar=False, on_error="flag").run_many(KEY, groups)
+    assert list(result.diagnostics["correction"].values) == ["importance", "refused"] * 2
     assert "-1" in str(result.diagnostics["message"].values[3])
-    assert_moments(result.posterior["a"].values[:, :, 0].reshape(-1, 4), *clamped_posterior(GROUP))
+    sd = (1 + np.bincount(GROUP)) ** -0.5
+    assert_moments(
+        result.posterior["a"].values[:, :, 0].reshape(-1, 4), np.bincount(GROUP, Y) * sd**2, sd
+    )
 
 
 @pytest.mark.parametrize("way", ["integer table", "vmap", "scan"])
-def test_predictions_name_the_index_too(way):
+def test_predictions_are_refused_too_and_leave_the_last_ones(way):
     flow = fit(reading(UNCHECKED[way]), GROUP, num_samples=400)
-    with warnings.catch_warnings():
-        warnings.simplefilter("error", FRFlowWarning)
-        flow.add_predictions(KEY, np.array([0, 3]), None)
+    result = flow.add_predictions(KEY, np.array([0, 3, 1]), None)
     for new, cause in [(7, "out of range: 7, on an axis of size 4"), (-1, "-1 in 'group'")]:
-        with pytest.warns(FRFlowWarning, match=f"'y'.*{cause}"):
+        with pytest.raises(ValueError, match=f"'y'.*{cause}"):
             flow.add_predictions(KEY, np.array([0, new]), None)
+    assert result.predictions["y"].shape[-1] == 3

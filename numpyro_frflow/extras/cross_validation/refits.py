@@ -12,7 +12,6 @@ from numpyro import handlers
 
 from ... import inference
 from ...attempts import crosschecked
-from ...compile.indices import bad_indices_of_fit
 from ...compile.numpyro_internals import Site, scan_step
 from ...compile.precision import users_float
 from ...compile.traced import TracedModel, trace_model
@@ -54,7 +53,6 @@ class Refits:
     def __init__(self, whole: Whole, site: str) -> None:
         self._whole, self._site = whole, site
         self._traced = self._trace(np.ones(whole.model.scored_shapes[site], bool))
-        self._bad_indices = bad_indices_of_fit(self._traced)
 
     def without(self, is_out: np.ndarray, rng: np.random.Generator) -> Posterior:
         """The fit without those points. `is_out` has the shape of the site's log likelihood."""
@@ -62,7 +60,7 @@ class Refits:
         traced = with_points(self._traced, is_kept) or self._trace(is_kept)
         warm = posterior.approximation
         found = crosschecked(
-            lambda own: inference.solve_quietly(traced, self._bad_indices, own, rng, warm),
+            lambda own: inference.solve_quietly(traced, own, rng, warm),
             settings._replace(float_type=users_float()),
         )
         return Posterior(found.approximation, found.diagnostics, found.values.posterior)

@@ -10,13 +10,12 @@ import numpy as np
 
 from ...compile.constrain import SiteValues
 from ...compile.datasets import Refusals
-from ...compile.indices import BadIndex
 from ...errors import warn
 from ...flow.arrays import put, take
 from ...results import inference_data
 from ...results.constant_data import Constants
 from ...results.labels import Labels
-from ...results.report import Solution, is_news, message_of_many
+from ...results.report import Solution, message_of_many
 from ...verdict.diagnostics import Diagnostics
 
 
@@ -92,10 +91,10 @@ def gather(parts: Iterable[Part], size: int, refusals: Refusals) -> Solutions:
     return Solutions(values, stats, [verdicts[index] for index in range(size)])
 
 
-def warn_if_any_unreliable(verdicts: Sequence[Diagnostics], told: Mapping[int, BadIndex]) -> None:
-    """Emit one `FRFlowWarning` if a verdict says what was not `told` before the fit."""
-    if any(is_news(verdict, told.get(index)) for index, verdict in enumerate(verdicts)):
-        warn(_of_verdicts(verdicts))
+def warn_if_any_unreliable(verdicts: Sequence[Diagnostics]) -> None:
+    """Emit one `FRFlowWarning` for all that are."""
+    if message := _of_verdicts(verdicts):
+        warn(message)
 
 
 def _of_verdicts(verdicts: Sequence[Diagnostics]) -> str:

@@ -12,9 +12,9 @@ import numpy as np
 from ...compile.compiled import CompiledModel
 from ...compile.datasets import CompiledDatasets, Datasets
 from ...compile.explain import check_observations
-from ...compile.indices import bad_indices_of_fit, with_consistent_gradient
-from ...compile.traced import TracedModel, with_given_starts
-from ...errors import refuse_tracers
+from ...compile.indices import bad_indices_of_fit
+from ...compile.traced import with_given_starts
+from ...errors import ModelError, refuse_tracers
 from ...fit.context import Context, Fit, History, Listener, Record
 from ...flow.arrays import Array, concatenate, evenly, generator
 from ...inference import (
@@ -23,7 +23,6 @@ from ...inference import (
     check_without_gradient,
     finish_compiling,
     solve,
-    with_bad_index,
 )
 from ...model.arguments import named_arrays
 from ...model.data import Arguments
@@ -53,18 +52,17 @@ def infer_many(model: Callable, settings: Settings, key: Array, data: Arguments)
     num_draws = options.num_samples * datasets.size
     arguments = named_arrays(model, data, with_frames=False)
     constants = settings.constants(arguments, datasets.traced.layout, labels)
-    bad_indices = bad_indices_of_fit(datasets.traced, datasets)
-    report.warn_of_bad_indices(bad_indices, datasets.size)
-    compiled = _compile_datasets(
-        datasets, with_consistent_gradient(datasets.traced, bad_indices), settings
-    )
+    for index, found in sorted(bad_indices_of_fit(datasets.traced, datasets).items()):
+        with datasets.refusals.noting(index):
+            raise ModelError(str(found))
+    compiled = _compile_datasets(datasets, settings)
     compiled.placement.check_same_key(key)
     report.warn_of_omissions(datasets.traced, params, num_draws)
 
     # Fit, correct and judge
     with progress(settings.progress_bar) as show:
         constrain = finish_compiling(compiled, num_draws, settings.float_type)
-        job = Job(compiled, constrain, options, rng, bad_indices, labels)
+        job = Job(compiled, constrain, options, rng, labels)
         with numerics(compiled.dim, compiled.calls_lapack):
             parts = _shown(_solve_all(job, datasets), datasets.size, show)
             solutions = gather(parts, datasets.size, datasets.refusals)
@@ -72,13 +70,13 @@ def infer_many(model: Callable, settings: Settings, key: Array, data: Arguments)
     # Report
     made = origin(time.perf_counter() - began)
     result = result_of_many(solutions, labels, constants, options.sample_shape, made)
-    warn_if_any_unreliable(solutions.verdicts, bad_indices)
+    warn_if_any_unreliable(solutions.verdicts)
     return result
 
 
 def _solve_all(job: Job, datasets: Datasets) -> Iterator[Part]:
     """The solutions, each of a batch or of one data set. A refused data set has none."""
-    compiled, constrain, options, rng, bad_indices, *_ = job
+    compiled, constrain, options, rng, *_ = job
     context = Context(compiled.target(), options, rng, History(options.max_steps))
     targets = Targets(context.target, compiled.potential, datasets.size)
     dataset_indices = _without_bare_nan(datasets, compiled)
@@ -104,10 +102,8 @@ def _solve_all(job: Job, datasets: Datasets) -> Iterator[Part]:
         values, is_suspect = constrain.of_many(own, points, rng)
         notes = notes_on_kurtosis(values.posterior, len(own))
         verdicts = [
-            with_bad_index(
-                bad_indices.get(index), replace(verdict, note=note, backend=str(compiled.backend))
-            )
-            for index, verdict, note in zip(own.tolist(), verdicts, notes, strict=True)
+            replace(verdict, note=note, backend=str(compiled.backend))
+            for verdict, note in zip(verdicts, notes, strict=True)
         ]
         is_done[own] = ~is_suspect  # a second part for a data set replaces the first
         yield Part(
@@ -130,12 +126,9 @@ def _shown(parts: Iterator[Part], size: int, show: Listener) -> Iterator[Part]:
         yield part
 
 
-def _compile_datasets(datasets: Datasets, traced: TracedModel, settings: Settings) -> CompiledModel:
-    """The compiled model of `traced`, which has the density of `datasets.traced`.
-
-    Raises `ValueError` for too large a request.
-    """
-    options = settings.options
+def _compile_datasets(datasets: Datasets, settings: Settings) -> CompiledModel:
+    """The compiled model. Raises `ValueError` for too large a request."""
+    options, traced = settings.options, datasets.traced
     check_request(options, traced.layout, datasets.size)
     traced = with_given_starts(traced, settings.given_starts)
     compiled = CompiledDatasets(
