@@ -66,13 +66,16 @@ def _needs_a_model(method: Method) -> Method:
     return cast(Method, checked_method)
 
 
+def _why_widened(flow: FRFlow) -> str | None:
+    return "its fit needed that" if flow._last is not None and flow._last.is_widened else None
+
+
 def _with_all_digits(method: Method) -> Method:
     """The method, with the model traced in float64 if the fit or these arguments need that."""
 
     @functools.wraps(method)
     def widened_method(flow: FRFlow, /, *args: Any, **kwargs: Any) -> Any:
-        was_widened = flow._last is not None and flow._last.is_widened
-        reason = "its fit needed that" if was_widened else harm_to(lambda *_: None, (args, kwargs))
+        reason = _why_widened(flow) or harm_to(lambda *_: None, (args, kwargs))
         return with_all_digits(lambda: method(flow, *args, **kwargs), reason)
 
     return cast(Method, widened_method)
@@ -484,7 +487,6 @@ class FRFlow:
         )
         return flow
 
-    @_with_all_digits
     def attach_data(self, *args: Any, **kwargs: Any) -> Any:
         """Give a loaded fit its data again, and return its result at the saved draws.
 
@@ -492,7 +494,10 @@ class FRFlow:
         method then works. Raises `ValueError` for other data, as far as the file can tell.
         """
         _needs_run(self._fitted.samples, "draws")
-        self._last = attach.with_data(self.model, self._settings, self._fitted, (args, kwargs))
+        self._last = with_all_digits(
+            lambda: attach.with_data(self.model, self._settings, self._fitted, (args, kwargs)),
+            _why_widened(self),
+        )
         return self._last.result
 
     def __repr__(self) -> str:

@@ -143,6 +143,28 @@ def minibatched(**options):
     pm.Normal("y", pm.Normal("x"), observed=pm.Minibatch(np.ones(50), batch_size=5), **options)
 
 
+def written_beyond_the_end():
+    region = pm.Data("region", np.array([1, 1, 2, 3]))
+    totals = pm.math.zeros(3)[region].inc(pm.Normal("parts", shape=4))
+    pm.Normal("y", totals, observed=np.ones(3))
+
+
+def shortened_to_one_row():
+    pm.Normal("y", pm.Normal("b") * pm.Data("x", np.ones(5)), observed=pm.Data("own", np.ones(5)))
+    pm.set_data({"x": [2.0]})
+
+
+def test_a_models_own_assertion_gives_zero_density_where_it_fails():
+    from pytensor.raise_op import Assert
+
+    with pm.Model():
+        rate = pm.Normal("rate", 0.5)
+        pm.Normal("y", Assert("rate must be positive")(rate, rate > 0), observed=0.5)
+        draws = sample(**QUIETLY).posterior["rate"].values.ravel()
+    assert draws.min() > 0
+    assert_law(draws, stats.truncnorm(-(0.5**0.5), np.inf, 0.5, 0.5**0.5))
+
+
 @pytest.mark.parametrize(
     ("build", "message"),
     [
@@ -150,6 +172,8 @@ def minibatched(**options):
         (missing_count, "'y_unobserved' is discrete"),
         (lambda: minibatched(total_size=50), "'y' is minibatched"),
         (minibatched, "is random, as with pm.Minibatch"),
+        (written_beyond_the_end, "PyMC rejects.*index 3"),
+        (shortened_to_one_row, "PyMC rejects.*broadcast"),
         (lambda: None, "no free variable"),
         (lambda: pm.HalfNormal("y", pm.HalfNormal("x"), observed=-1.0), r"logp\(y\)"),
     ],

@@ -17,14 +17,17 @@ import numpy as np
 import numpyro
 import pymc as pm
 import pytensor
+import pytensor.tensor as pt
 from pymc.distributions.transforms import CircularTransform
 from pymc.initial_point import make_initial_point_fn
+from pymc.logprob.utils import CheckParameterValue
 from pymc.variational.minibatch_rv import MinibatchRandomVariable
 from pytensor.compile import SharedVariable
-from pytensor.compile.mode import JAX
+from pytensor.compile.mode import JAX, Mode
 from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.replace import clone_replace
-from pytensor.graph.traversal import graph_inputs
+from pytensor.graph.traversal import ancestors, graph_inputs
+from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.random.type import RandomType
 
 from ..errors import ModelError
@@ -36,6 +39,7 @@ _PRIOR_DRAWS = 64  # each runs in Python, and they need only give rough quantile
 _RADIUS = 2.0  # around the initial point, where the prior gives no draws
 # A failed check of a parameter must give zero density, or a wide search meets wrong finite ones.
 _REWRITES = "local_check_parameter_to_ninf_switch", "local_remove_all_assert"
+_INTERPRETED = Mode("py", "fast_compile")  # for one call, which is not worth compiling
 
 
 @contextlib.contextmanager
@@ -84,9 +88,12 @@ class PyMCModel(BareModel):
         self._factors = [f"logp({own.name})" for own in scored]
         recorded = model.replace_rvs_by_values([model[name] for name in self._recorded])
         inputs = [model.rvs_to_values[own] for own in model.free_RVs]
+        outputs = [*model.logp(scored, sum=False), *recorded]
+        _check_as_pymc_would(inputs, outputs, starts[0])
+        self._factors.insert(0, "assertions")
         self._function = _in_jax(
             {own: starts[0][own.name].shape for own in inputs},
-            [*model.logp(scored, sum=False), *recorded],
+            [_log_indicator_of_assertions(outputs), *outputs],
         )
 
     def score(self, values: list[Array], /, *args: Any, **kwargs: Any) -> None:
@@ -112,6 +119,35 @@ def _check_variables(model: pm.Model) -> None:
                 f"The variable '{own.name}' is minibatched, which makes its density random. Pass "
                 "all the data, with no pm.Minibatch and no total_size."
             )
+
+
+def _check_as_pymc_would(inputs: list[Any], outputs: list[Any], start: Mapping) -> None:
+    """Raise `ModelError` if PyTensor itself fails on the shapes or the indices at the start.
+
+    Its translation to JAX drops a write that is out of range, and stretches any axis of length one.
+    """
+    function = pm.compile(inputs, outputs, mode=_INTERPRETED, on_unused_input="ignore")
+    try:
+        with np.errstate(all="ignore"):
+            function(*(start[own.name] for own in inputs))
+    except (AssertionError, IndexError, ValueError) as error:
+        if not isinstance(error, np.linalg.LinAlgError):  # which another start may not meet
+            cause = str(error).splitlines()[0]
+            raise ModelError(
+                f"PyMC rejects this model at its initial point: {cause} Check the shapes and the "
+                "indices of the data, above all after pm.set_data, and any Assert."
+            ) from error
+    except NotImplementedError:  # an operation that exists only in JAX
+        pass
+
+
+def _log_indicator_of_assertions(outputs: list[Any]) -> Any:
+    """Zero where every `Assert` holds, and else minus infinity. JAX would ignore them."""
+    nodes = (own.owner for own in ancestors(outputs) if own.owner is not None)
+    checks = [node for node in nodes if isinstance(node.op, CheckAndRaise)]
+    own = [node for node in checks if not isinstance(node.op, CheckParameterValue)]
+    conditions = [pt.all(condition) for node in own for condition in node.inputs[1:]]
+    return pt.switch(pt.all([np.array(True), *conditions]), 0.0, -np.inf)
 
 
 def _labels(model: pm.Model) -> dict[str, Any]:

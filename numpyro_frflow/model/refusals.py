@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import inspect
+import itertools
 from collections.abc import Callable
 
 import jax
@@ -58,6 +59,8 @@ def check_sites(trace: Trace, layout: Layout) -> None:
             )
         if name in layout.discrete:
             _check_enumerable(site)
+        if name in layout.observed:
+            _check_broadcast(site)
     for site in trace.values() if layout.discrete else ():
         if site.get("infer", {}).get(REVERSED):
             raise ModelError(
@@ -66,6 +69,27 @@ def check_sites(trace: Trace, layout: Layout) -> None:
             )
         if site["type"] == "sample":
             _check_plates(site, layout)
+
+
+def _check_broadcast(site: Site) -> None:
+    """Raise `ModelError` if the data and the parameters each stretch the other, as (n, 1) and (n,).
+
+    Each observation would count once for each mean. Plates on both axes say that this is meant.
+    """
+    fn, data = site["fn"], jnp.shape(site["value"])
+    declared = {frame.dim - fn.event_dim for frame in site["cond_indep_stack"]}
+    for shape in unwrapped(fn).shape(), fn.shape():
+        pairs = itertools.zip_longest(reversed(data), reversed(shape), fillvalue=1)
+        lengths = dict(zip(itertools.count(-1, -1), pairs, strict=False))
+        of_data = {axis for axis, (own, other) in lengths.items() if own > 1 == other}
+        of_law = {axis for axis, (other, own) in lengths.items() if own > 1 == other}
+        if of_data and of_law and not declared >= of_data | of_law:
+            raise ModelError(
+                f"Site '{site['name']}' observes data of the shape {data} under a distribution of "
+                f"the shape {shape}, so each observation would count once for each mean. Give both "
+                "one shape, as with y.ravel(). If every pair is meant, declare both axes with "
+                "numpyro.plate, or broadcast the data with jnp.broadcast_to."
+            )
 
 
 def _check_enumerable(site: Site) -> None:

@@ -13,7 +13,6 @@ import jax
 import numpy as np
 
 from ..compile.batched import for_few_calls
-from ..compile.precision import computed_float
 from ..compile.program import Program
 from ..compile.traced import (
     TracedModel,
@@ -131,7 +130,7 @@ class Digest(NamedTuple):
             point_shape(traced.layout.dim),
             seed_shape(),
             size=1,
-            is_wide=computed_float() == np.float64,
+            is_wide=self.points.dtype == np.float64,
         )
         found = potential(self.points, np.zeros((len(self.points), 2))).sum(-1, dtype=float)
         found[~np.isfinite(found)] = np.inf
