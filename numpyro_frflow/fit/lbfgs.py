@@ -4,11 +4,16 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+from queue import SimpleQueue
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.optimize import minimize
 
+from ..flow.arrays import take
+from ..flow.estimators import ValueAndGrad
 from ..flow.scale_factors import ScaleFactor
 from ..target import Target
 
@@ -62,3 +67,36 @@ def minimise(
     with contextlib.suppress(_Stop):
         minimize(objective, np.zeros_like(start), jac=True, method="L-BFGS-B", options=options)
     return lowest[-1]
+
+
+def in_lockstep(target: Target, descents: Sequence[Callable[[Target], Place]]) -> list[Place]:
+    """Where each descent ends. Their gradients are taken together, in one pass over the data.
+
+    SciPy's loop cannot be stepped, so each waits for its gradients on a thread of its own.
+    """
+    asked, answered = ([SimpleQueue[Any]() for _ in descents] for _ in range(2))
+
+    def run(number: int) -> Place:
+        def potential(point: np.ndarray, _: int) -> ValueAndGrad:
+            asked[number].put(point)
+            if (found := answered[number].get()) is None:
+                raise _Stop
+            return found
+
+        try:
+            with np.errstate(all="ignore"):
+                return descents[number](replace(target, potential=potential))
+        finally:
+            asked[number].put(None)
+
+    with ThreadPoolExecutor(len(descents)) as pool:
+        try:
+            ends, running = pool.map(run, range(len(descents))), list(range(len(descents)))
+            while points := {i: own for i in running if (own := asked[i].get()) is not None}:
+                found, running = target.potential(np.vstack([*points.values()]), 1), list(points)
+                for row, number in enumerate(running):
+                    answered[number].put(take(found, slice(row, row + 1)))
+        finally:
+            for queue in answered:  # after an interrupt, this ends those that wait
+                queue.put(None)
+        return list(ends)

@@ -6,6 +6,7 @@ If it leads anywhere else, the whole search follows.
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from ...flow.arrays import take
 from ...flow.mixture import Mixture
 from ...target import Target
 from ..context import Context, Fit
-from ..lbfgs import Place, minimise
+from ..lbfgs import Place, in_lockstep, minimise
 from .basins import lie_in_any, lie_inside, same_mode
 from .neighbours import NEGLIGIBLE, have_neighbours, neighbours
 from .peaks import descend_to_peaks, may_seek_peaks
@@ -74,7 +75,7 @@ def _ends_of_restarts(context: Context, fit: Fit) -> np.ndarray:
 
 
 def _agree_on_many_rows(context: Context, gaussian: Mixture) -> bool:
-    """`restarts_agree` by single gradients.
+    """`restarts_agree` by L-BFGS, which takes few passes over the data.
 
     A descent that stops on the way must be well behind, and in the same mode.
     """
@@ -89,9 +90,12 @@ def _agree_on_many_rows(context: Context, gaussian: Mixture) -> bool:
     def is_done(path: Sequence[Place]) -> bool:
         return has_arrived(path[-1]) or len(path) >= _PASSES
 
-    for start in finite_points(target, _POINTS_ON_MANY_ROWS, context.rng):
+    def descend(start: np.ndarray, target: Target) -> Place:
         half_way = np.linalg.norm(gaussian.whiten(start[None])) / 2
-        end = minimise(target, start, scale_factor.scaled(half_way), floor, is_done)
+        return minimise(target, start, scale_factor.scaled(half_way), floor, is_done)
+
+    starts = finite_points(target, _POINTS_ON_MANY_ROWS, context.rng)
+    for end in in_lockstep(target, [partial(descend, start) for start in starts]):
         if has_arrived(end):
             continue
         if end.potential < floor + NEGLIGIBLE * target.dim:
