@@ -12,9 +12,9 @@ from .jax_internals import Operation, operations
 from .program import Program
 from .vector import Unsupported
 
-# Beyond these, LAPACK and XLA's products, which work in blocks that fit the cache, are faster.
-_MAX_FACTORISED = 64  # the side of a matrix
-_MAX_MULTIPLIED, _NARROW = 1 << 21, 32  # the elements of a matrix, unless it has so few columns
+# The side of a matrix beyond which LAPACK and XLA's products, which work in blocks that fit the
+# cache, are as fast. A matrix times a vector is faster in the lanes at any size.
+_MAX_SIDE = 80
 
 
 class BackendError(ValueError):
@@ -68,9 +68,8 @@ def _large_algebra(program: Program) -> str:
 
 
 def _is_large(operation: Operation) -> bool:
+    """Whether it factorises a large matrix, or multiplies two."""
     if operation.is_lapack:
-        return operation.operands[0].shape[-1] > _MAX_FACTORISED
-    return operation.is_product and any(
-        own.size > max(_MAX_MULTIPLIED, _NARROW * max(own.shape, default=1))
-        for own in operation.operands
-    )
+        return operation.operands[0].shape[-1] > _MAX_SIDE
+    arrays = [*operation.operands, *operation.results] if operation.is_product else []
+    return bool(arrays) and all(sum(n > _MAX_SIDE for n in own.shape) > 1 for own in arrays)

@@ -105,14 +105,18 @@ class Batched:
             return [jax.ShapeDtypeStruct((self.size, *row.shape), row.dtype) for row in rows]
 
         def lowered() -> Any:
-            own = widened(batched, operands, *shapes_of(rows)) if widens else batched
+            own = (
+                widened(batched, [*map(_as_traced, operands)], *shapes_of(rows))
+                if widens
+                else batched
+            )
             with jax.enable_x64(self._x64):
                 return placement.lower(own, operands, *shapes)
 
         shapes = shapes_of(self._rows)
         worth = _LONG_WORK if is_awaited else _WORTH_FULL_OPTIMISATION
         level = FULL_OPTIMISATION if for_trajectories or cost.total >= worth else 1
-        where = placement, tuple(shapes), tuple((a.shape, a.sharding) for a in operands)
+        where = placement, tuple(shapes), tuple((a.shape, a.dtype, a.sharding) for a in operands)
         options = compiler_options(level if optimise else 0, for_trajectories)
         # It is lowered now, and compiled on another core.
         self._compiled = remembered(
@@ -180,6 +184,13 @@ class Batched:
         with np.errstate(over="ignore"):
             batch[: len(rows)], batch[len(rows) :] = rows, rows[0]
         return self._placement.put_batch(batch)
+
+
+def _as_traced(operand: Array) -> Any:
+    """The operand in the user's precision, for a trace, if it has been widened already."""
+    return (
+        jax.ShapeDtypeStruct(operand.shape, np.float32) if operand.dtype == np.float64 else operand
+    )
 
 
 def for_few_calls(program: Program, *rows: jax.ShapeDtypeStruct, **options: Any) -> Batched:

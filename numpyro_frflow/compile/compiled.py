@@ -16,7 +16,7 @@ import numpy as np
 from ..errors import ModelError
 from ..flow.arrays import Array, evenly
 from ..flow.estimators import ORDERS, ValueAndGrad
-from ..model.data import is_distributed
+from ..model.data import is_distributed, leaves
 from ..target import Span, Target, name_by_position
 from . import explain
 from .backend import Backend, BackendError, choose_backend
@@ -28,13 +28,13 @@ from .in_lanes import InLanes
 from .jax_internals import with_constants
 from .on_vectors import OnVectors
 from .on_xla import OnXLA
-from .precision import NeedsFloat64, computed_float, stored_float, with_other_rounding
+from .precision import NeedsFloat64, computed_float, stored_float, was_given, with_other_rounding
 from .program import Program
 from .traced import TracedModel, program_of
 from .vector import Unsupported
 
 _WORK_OF_A_COORDINATE = 20  # what the fit itself spends on a point, in array elements
-_CHECKED_POINTS = 3
+_CHECKED_POINTS, _LONG_CHECK = 3, 10**8  # a point of so many elements takes XLA a second
 _MAX_ROUNDING = 0.03  # nats, the sd among the draws of what the last digit of the data changes
 _ROUNDED_POINTS = 8
 
@@ -148,7 +148,8 @@ class CompiledModel:
         """
         if points is None:
             points = np.random.default_rng(0).uniform(-1, 1, (_CHECKED_POINTS, self.dim))
-        self.functions.check(index, points[evenly(_CHECKED_POINTS, len(points))])
+        count = 1 if self._potential.cost.total > _LONG_CHECK else _CHECKED_POINTS
+        self.functions.check(index, points[evenly(count, len(points))])
 
     def check_rounding(self, dataset_indices: np.ndarray, points: np.ndarray) -> None:
         """Raise `NeedsFloat64` if the last digit of data in float32 matters at the points.
@@ -158,7 +159,10 @@ class CompiledModel:
         outputs = self.traced.outputs
         if jax.config.jax_enable_x64 or any(map(is_distributed, outputs.operands)):
             return
-        moved = [with_other_rounding(own) for own in outputs.operands]
+        given = leaves(self.traced.binding.data)
+        moved = [
+            own if was_given(own, given) else with_other_rounding(own) for own in outputs.operands
+        ]
         jaxpr = with_constants(outputs.jaxpr, with_other_rounding)
         if jaxpr is outputs.jaxpr and all(map(operator.is_, moved, outputs.operands)):
             return

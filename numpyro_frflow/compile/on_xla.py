@@ -17,7 +17,7 @@ from .batched import Batched, scatters_much, vectorise
 from .derivatives import differentiate, values_of
 from .devices import Placement
 from .guards import MAX_ITERATIONS
-from .precision import computed_float
+from .precision import computed_float, users_float
 from .program import Cost, Program
 from .traced import TracedModel, point_shape, seed_shape
 
@@ -132,7 +132,15 @@ class OnXLA:
 
     @cached_property
     def _operands(self) -> list[Array]:
-        return self._placement.put_operands(self._traced.outputs.operands)
+        """On one CPU they are widened once, and not in each call."""
+        operands = self._placement.put_operands(self._traced.outputs.operands)
+        if self._placement.devices or computed_float() == users_float():
+            return operands
+        with jax.enable_x64():
+            return [
+                jax.device_put(np.asarray(a, float)) if a.dtype == np.float32 else a
+                for a in operands
+            ]
 
     def _differentiated(self, values: Program, order: int) -> tuple[Program, Callable]:
         return differentiate(values, self._program_of, self._traced.layout, order)

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import contextlib
 import gc
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import jax
@@ -93,6 +93,14 @@ def _is_harmed(array: np.ndarray) -> bool:
         spreads, sizes = np.ma.filled(rows.std(0), 0), np.abs(rows.filled(0)).max(0)
     varies = spreads > _SINGLE.eps**2 * sizes  # by more than the noise of float64
     return bool(np.any((sizes > _SINGLE.max) | (varies & (errors > _COARSE * spreads))))
+
+
+def was_given(operand: Array, arguments: Iterable[Any]) -> bool:
+    """Whether the operand is an argument, or a view of one, so that JAX has rounded nothing."""
+    arrays = [own for own in arguments if getattr(own, "dtype", None) == np.float32]
+    if not isinstance(operand, np.ndarray):
+        return any(operand is own for own in arrays)
+    return any(isinstance(own, np.ndarray) and np.may_share_memory(operand, own) for own in arrays)
 
 
 def with_other_rounding(operand: Array) -> Array:

@@ -29,6 +29,7 @@ class For:
     axes: dict[Statement, int]
     private: dict[Buffer, Digit]  # the buffers of which each iteration has its own digit
     body: list[Node]
+    is_product: bool = False  # a stage whose body is one loop of multiply-adds
 
 
 @dataclass(eq=False, slots=True)

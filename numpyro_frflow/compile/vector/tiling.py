@@ -20,6 +20,7 @@ from .work import trips, work
 _STAGE_WORK = 32  # one function and a dozen plain operations; 24 and 48 are both slower
 # Of a body. A shorter one overlaps with the next as it is, and a longer one holds long loops.
 _BODY_WORK = 48, 600
+_LONG_PRODUCT = 12  # terms, from which a product gets a stage of its own
 _WORTH_STAGES = 0.05  # of all work, since each stage is one more loop to compile
 
 
@@ -43,8 +44,24 @@ def tiled(nodes: Sequence[Node]) -> list[Node]:
 
 def _gains(loop: For) -> bool:
     """Whether it is long, with a long body, and is not a product that has its own blocks."""
-    is_long = loop.count >= 2 * TILE and _BODY_WORK[0] < work(loop.body) <= _BODY_WORK[1]
+    products = [node for node in loop.body if _is_product(loop, node)]
+    rest = work(loop.body) - work(products)
+    is_worth_it = rest <= _BODY_WORK[1] and (products or rest > _BODY_WORK[0])
+    is_long = loop.count >= 2 * TILE and bool(is_worth_it)
     return is_long and not any(statement.order for statement in loop.axes)
+
+
+def _is_product(loop: For, node: Node) -> bool:
+    """Whether the node is a long loop of multiply-adds that sums along it, or along `loop`."""
+    if not isinstance(node, For) or node.count < _LONG_PRODUCT or len(node.body) > 1:
+        return False
+    (statement,) = node.body
+    if not isinstance(statement, Statement) or statement.operation != "add_product":
+        return False
+    strides = statement.target.strides
+    is_one_sum = bool(strides[loop.axes[statement]]) != bool(strides[node.axes[statement]])
+    is_plain = not any(view.lookups for view in statement.operands)
+    return is_one_sum and is_plain and statement.target.is_varying
 
 
 def _distributed(loop: For, count: int) -> tuple[list[For], dict[Buffer, Digit]]:
@@ -52,7 +69,8 @@ def _distributed(loop: For, count: int) -> tuple[list[For], dict[Buffer, Digit]]
     bodies: list[list[Node]] = [[]]
     for whole in loop.body:
         for node in _distributed(whole, whole.count)[0] if isinstance(whole, For) else [whole]:
-            if bodies[-1] and work([*bodies[-1], node]) > _STAGE_WORK:
+            stands_alone = any(_is_product(loop, own) for own in (*bodies[-1], node))
+            if bodies[-1] and (stands_alone or work([*bodies[-1], node]) > _STAGE_WORK):
                 bodies.append([])
             bodies[-1].append(node)
     members = [[n for n in descendants(body) if isinstance(n, Statement)] for body in bodies]
@@ -64,6 +82,7 @@ def _distributed(loop: For, count: int) -> tuple[list[For], dict[Buffer, Digit]]
             {statement: loop.axes[statement] for statement in own},
             {b: digit for b, digit in loop.private.items() if b in buffers and users[b] == 1},
             body,
+            is_product=count == TILE and _is_product(loop, body[0]),
         )
         for body, own, buffers in zip(bodies, members, used, strict=True)
     ]

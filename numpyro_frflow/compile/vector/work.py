@@ -55,7 +55,7 @@ def expansion(nodes: Sequence[Node]) -> Expansion:
                 return _FUNCTION_WORK / 4
             return 1
         if isinstance(node, Tiled):  # a stage's last tile may be short, so it stays a loop
-            for own in (own for stage in node.body for own in stage.body):
+            for own in (own for stage in node.body if not stage.is_product for own in stage.body):
                 length(own, repeats * node.count)
             return float("inf")
         total = trips(node) * sum(length(own, repeats * trips(node)) for own in node.body)

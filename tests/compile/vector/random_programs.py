@@ -184,6 +184,11 @@ class Builder:
         pair = (x, other, (axis, 0)) if self.rng.random() < 0.5 else (other, x, (0, axis))
         return jnp.tanh(jnp.tensordot(*pair) / 4)
 
+    def by_tall_product(self, *_):
+        matrix = self.shaped((self.pick((272, 283)), self.pick((12, 19, 37))))
+        rows = jnp.tanh(matrix @ self.shaped(matrix.shape[1:]) / 4)
+        return self.pick((rows, jnp.tanh(rows @ matrix / 16)))
+
     def by_convolution(self, x, _):
         mode = self.pick(("full", "same", "valid"))
         return jnp.convolve(x.ravel()[:37], self.shaped((3,)), mode) if x.size else x

@@ -109,7 +109,7 @@ def test_a_convolution_and_its_gradient(x64, groups):
     assert_as_xla(jax.value_and_grad(total, (0, 1)), normal(3, 2, 4, 7, 5), kernels)
 
 
-@pytest.mark.parametrize("shape", [(3000, 20), (70, 45), (13, 300), (40, 3)])
+@pytest.mark.parametrize("shape", [(3000, 20), (320, 100), (70, 45), (13, 300), (40, 3)])
 def test_a_regression_in_each_form_of_product(shape):
     def total(X, y, beta):
         return (jax.nn.softplus(X @ beta) - y * (X @ beta)).sum()

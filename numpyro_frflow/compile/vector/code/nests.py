@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import operator
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
@@ -75,9 +76,64 @@ class NestWriter:
         def tile(start: Value) -> None:
             stop = (start + TILE < loop.count).select(start + TILE, loop.count)
             for stage in loop.body:
-                self._count(stage, start, stop, 1, partial(self._iteration, stage))
+                self._stage(stage, start, stop)
 
         self._count(loop, 0, loop.count, TILE, tile)
+
+    def _stage(self, stage: For, start: Value, stop: Value) -> None:
+        def plainly() -> list[Value]:
+            self._count(stage, start, stop, 1, partial(self._iteration, stage))
+            return []
+
+        if not stage.is_product:
+            plainly()
+            return
+        is_whole = (stop - start).equals(TILE)
+        self._writer.when(is_whole, lambda: self._jammed(stage, start))
+        self._writer.when(~is_whole, plainly)
+
+    def _jammed(self, stage: For, start: Value) -> list[Value]:
+        """A tile of a product, with its rows unrolled within the inner loop (unroll and jam).
+
+        What stays the same along that loop, a row's sum or its factor, is kept in registers.
+        """
+        (inner,) = stage.body
+        assert isinstance(inner, For)
+        ((statement, row_axis),), (axis,) = stage.axes.items(), inner.axes.values()
+        rows, target = [start + offset for offset in range(TILE)], statement.target
+        self._entering(stage)
+
+        def load(view: View, row: Value, index: Value | int = 0) -> Value:
+            index = index if view.strides[axis] else 0
+            position = self._positions[statement] | {row_axis: row, axis: index}
+            return self._load(view, position, self._lanes)
+
+        def store(value: Value, row: Value, index: Value | int = 0) -> None:
+            self._store(target, self._positions[statement] | {row_axis: row, axis: index}, value)
+
+        def products(index: Value) -> list[Value]:
+            _, first, second = statement.operands
+            return [load(first, row, index) * load(second, row, index) for row in rows]
+
+        def add_to_rows(state: list[Value]) -> tuple[Value, list[Value]]:
+            index, *sums = state
+            return index + 1 < inner.count, [index + 1, *map(operator.add, sums, products(index))]
+
+        def add_to_column(index: Value) -> None:
+            terms = products(index)
+            halves = sum(terms[::2], load(target, start, index)), sum(terms[3::2], terms[1])
+            store(halves[0] + halves[1], start, index)
+
+        if target.strides[axis]:
+            for view, row in itertools.product(statement.operands[1:], rows):
+                if not view.strides[axis]:
+                    load(view, row)  # before the loop, which then finds it loaded
+            self._count(inner, 0, inner.count, 1, add_to_column)
+        else:
+            first = [self._writer.constant(0, INDEX), *(load(target, row) for row in rows)]
+            for row, total in zip(rows, self._writer.repeat(first, add_to_rows)[1:], strict=True):
+                store(total, row)
+        return []
 
     def _count(
         self, loop: Loop, start: Value | int, stop: Value | int, step: int, body: Callable
@@ -154,7 +210,8 @@ class NestWriter:
             return address.offset(lane_numbers(self._writer, lanes), scalar)
         return address
 
-    def _load(self, view: View, position: Position) -> Value:
+    def _load(self, view: View, position: Position, lanes: int = 1) -> Value:
+        """An element. A scalar in memory is spread to `lanes` before it is widened, in one step."""
         writer, buffer = self._writer, view.buffer
         if buffer.literal is not None:
             return writer.constant(buffer.literal, buffer.dtype)
@@ -165,10 +222,11 @@ class NestWriter:
 
         def load(address: Value, lanes: int = 1) -> Value:
             text = f"load {type_name(dtype, lanes)}, {address}, align {dtype.itemsize}"
-            return writer.emit(text, dtype, lanes, self._versions.get(buffer))
+            return writer.emit(text, dtype, lanes, (buffer, self._versions.get(buffer)))
 
         if address.lanes == 1:
-            return convert(load(address, self._lanes if buffer.is_varying else 1), view.dtype)
+            found = load(address, self._lanes if buffer.is_varying else 1)
+            return convert(found.splat(lanes), view.dtype)
         return convert(
             writer.vector([load(address.lane(i)) for i in range(self._lanes)]), view.dtype
         )

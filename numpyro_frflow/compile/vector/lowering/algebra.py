@@ -19,7 +19,7 @@ _BLOCK = 8
 # Terms for each step along the longest axis. So few are unrolled, within the loop of what is
 # computed next, and need no array between the two.
 _FEW_TERMS = 12
-_MANY_STEPS = 2048  # along that axis. Such an array would leave the cache, which costs more
+_MANY_STEPS = 256  # along that axis, from which a matrix times a vector is blocked by tiling
 _MAX_EIGENVALUES = 32  # beyond, LAPACK is faster than rotations
 
 
@@ -32,7 +32,8 @@ def _sum_of_products(graph: Graph, x: View, y: View, num_summed: int) -> View:
     # A block runs along an axis on which one factor stays the same, if possible the varying one.
     steady = sorted((x, y), key=lambda view: not view.is_varying)
     axes = [[a for a in range(rank) if own.distinct_shape[a] < shape[a]] for own in steady]
-    if x.size <= _FEW_TERMS * max(shape) or max(shape) > _MANY_STEPS or not any(axes):
+    is_tall = max(shape) > _MANY_STEPS and sum(n > 1 for n in shape) == 2
+    if x.size <= _FEW_TERMS * max(shape) or is_tall or not any(axes):
         _add_products(graph, found, x, y, None)
         return found
     axis = max(axes[0] or axes[1], key=shape.__getitem__)
