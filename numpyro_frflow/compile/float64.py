@@ -5,6 +5,7 @@ Tracing the model itself under `jax.enable_x64` would leave float64 in the user'
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -18,8 +19,8 @@ from .jax_internals import Jaxpr, Operation, interpreted, literal_in_float64, re
 
 _TYPE_PARAMS = "new_dtype", "dtype", "preferred_element_type", "out_dtype"
 _WIDER = {np.dtype(np.float32): np.dtype(float), np.dtype(np.complex64): np.dtype(complex)}
-# Their meaning depends on the width of a float.
-_OF_BITS = frozenset({"bitcast_convert_type", "nextafter", "reduce_precision"})
+# Their meaning depends on the width of a float, or for `spsolve` on the setting of another thread.
+_KEPT_NARROW = frozenset({"bitcast_convert_type", "nextafter", "reduce_precision", "spsolve"})
 
 
 def wider(dtype: Any) -> Any:
@@ -54,7 +55,7 @@ def _apply(_: int, operation: Operation, operands: list[Any]) -> list[Array]:
         return in_float64(jax.make_jaxpr(operation.definition)(*operation.operands), *operands)
     if operation.name in _SCATTERS:
         return [_scatter(operation, *operands)]
-    if operation.name in _OF_BITS or "result_avals" in operation.params or operation.bodies:
+    if operation.name in _KEPT_NARROW or "result_avals" in operation.params or operation.bodies:
         narrow = (
             _as(own, aval.dtype) for own, aval in zip(operands, operation.operands, strict=True)
         )
@@ -111,10 +112,12 @@ def _scatter(scatter: Operation, *operands: Array) -> Array:
 
 
 def _widened(values: list[Any], avals: list[Any]) -> list[Array]:
-    return [
-        _as(own if isinstance(own, jax.Array) else literal_in_float64(own, aval), wider(aval.dtype))
-        for own, aval in zip(values, avals, strict=True)
-    ]
+    def widen(value: Any, aval: Any) -> Array:
+        # A literal of an outer jaxpr is in float64 already, and must not be rounded again.
+        is_new = not isinstance(value, jax.Array) and getattr(value, "dtype", None) != np.float64
+        return _as(literal_in_float64(value, aval) if is_new else value, wider(aval.dtype))
+
+    return list(itertools.starmap(widen, zip(values, avals, strict=True)))
 
 
 def _as(value: Array, dtype: Any) -> Array:

@@ -112,6 +112,13 @@ def test_the_next_float_and_the_bits_are_those_of_the_traced_precision():
     np.testing.assert_array_equal(bits, x.view(np.int32))
 
 
+def test_a_clip_to_the_limits_of_float32_becomes_one_to_those_of_float64():
+    limits = jnp.finfo(np.float32)
+    traced = Traced(lambda x: jnp.clip(x, limits.tiny, 1 - limits.eps), [], [np.array([0.0, 1])])
+    for (found,) in traced.in_lanes(), traced.by_xla():
+        np.testing.assert_array_equal(found, [TINY, 1 - EPSILON])
+
+
 def test_a_trace_in_float32_is_computed_in_float64():
     (found,) = Traced(lambda x: (x + 1e9) - 1e9, [], [np.array([0.25, 3])]).in_lanes()
     np.testing.assert_array_equal(found, [0.25, 3])
