@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+import jax
 import numpy as np
 
 from ..fit.context import Record
@@ -90,12 +91,13 @@ BLANK = Diagnostics(
 )
 
 
-def with_rounding(error: Array, log_evidence: Array, target: Target) -> Array:
+def with_rounding(error: Array, log_evidence: Array) -> Array:
     """The standard error of the log evidence, with that of rounding added.
 
-    Every row rounds a term such as log(scale) the same way, which no number of points mends.
+    Every row rounds a constant such as log(2 pi) the same way, which no number of points mends.
     """
-    return np.hypot(error, target.precision * log_evidence / 2)
+    as_traced = np.finfo(jax.dtypes.canonicalize_dtype(float)).eps
+    return np.hypot(error, as_traced * log_evidence / 2)
 
 
 def diagnose(
@@ -147,7 +149,7 @@ def _log_evidence(inspection: Inspection) -> Estimate:
         return Estimate(math.nan, math.inf)
     if math.isinf(found.error):
         return found
-    return found._replace(error=float(with_rounding(found.error, found.value, inspection.target)))
+    return found._replace(error=float(with_rounding(found.error, found.value)))
 
 
 def _split(transform: Transform | None, target: Target) -> dict[str, Any]:

@@ -194,7 +194,7 @@ def _finished(
     points = proposals.points.reshape(-1, target.dim).take(chosen, 0)
 
     log_evidence = proposals.log_evidence
-    errors = with_rounding(proposals.log_evidence_se, log_evidence, target)
+    errors = with_rounding(proposals.log_evidence_se, log_evidence)
     verdicts = [
         dataclasses.replace(
             BLANK,
