@@ -14,7 +14,6 @@ from numpyro.distributions import biject_to, constraints
 
 from ...compile.batched import batch_size, for_few_calls
 from ...compile.compiled import values_of
-from ...compile.precision import computed_float
 from ...compile.traced import TracedModel, point_shape, program_of
 from ...errors import ModelError
 from ...flow.arrays import Array, mapped, take
@@ -50,9 +49,7 @@ class Learnable:
                 f'params="fit" cannot differentiate this model ({error}). Give the param sites '
                 "priors with numpyro.sample, or values with params={...}."
             ) from error
-        self._slopes = for_few_calls(
-            program, *rows, size=1, optimise=True, is_wide=computed_float() == np.float64
-        )
+        self._slopes = for_few_calls(program, *rows, size=1, optimise=True)
         ends = program_of(traced.binding, partial(_start_and_values, layout), theta)
         self._ends = for_few_calls(ends.only(lambda all: all), theta, size=1)
         self._size = theta.size

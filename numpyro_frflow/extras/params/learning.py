@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...compile.precision import users_float
 from ...compile.traced import TracedModel
 from ...errors import ModelError, warn
 from ...families import FAMILIES
@@ -66,8 +67,10 @@ def learn_params(
         return learnable(theta, points, weights)
 
     with progress(settings.progress_bar) as show, numerics(compiled.dim, compiled.calls_lapack):
+        # The params must stay within the user's floats, so their slopes are computed in those.
+        target = dataclasses.replace(compiled.target(), dtype=users_float())
         context = Context(
-            counter.attached_to(compiled.target()), options, rng, History(options.max_steps, show)
+            counter.attached_to(target), options, rng, History(options.max_steps, show)
         )
         theta, modes = learnable.start(), find_modes(context).fit(context)
         if not modes.is_usable:
