@@ -10,7 +10,7 @@ import jax
 
 from .compile.crosscheck import Mismatch
 from .compile.precision import NeedsFloat64, harmed_array, traced_in_float64, users_float
-from .errors import ModelError, warn
+from .errors import ModelError, refuse_tracers, warn
 from .model.arguments import named_numbers
 from .model.binding import Binding
 from .model.data import Arguments
@@ -27,6 +27,7 @@ def soundly(
 
     Raises `ModelError` if the data need float64 and the model does not run in it.
     """
+    refuse_tracers(data)
     settings = settings._replace(float_type=users_float())
     return with_all_digits(lambda: crosschecked(fit, settings), harm_to(model, data))
 
