@@ -15,7 +15,7 @@ PACKAGE = Path(numpyro_frflow.__file__).parent
 # Each may import only from those before it.
 LAYERS = (
     *("flow", "families", "options", "importance", "mcmc", "fit", "nested", "correction"),
-    *("verdict", "pipeline", "results", "settings", "inference", "extras"),
+    *("verdict", "pipeline", "results", "settings", "inference", "attempts", "extras"),
 )
 
 
@@ -57,6 +57,13 @@ def test_a_fit_sees_only_the_target_of_a_model(part):
 @pytest.mark.parametrize("part", ["model", "compile"])
 def test_a_model_knows_nothing_of_its_fit(part):
     assert importers(part, LAYERS[1:]) == set()
+
+
+def test_the_compiler_knows_only_jaxprs_and_threads():
+    own = {path.stem for path in PACKAGE.iterdir()} | {"numpyro"}
+    found = {name for path in files_of("compile/vector") for name in imports(path)}
+    allowed = "compile.vector.", "compile.jax_internals.", "threads."
+    assert {n for n in found if n.split(".")[0] in own and not n.startswith(allowed)} == set()
 
 
 def test_one_module_leans_on_the_internals_of_numpyro():

@@ -206,9 +206,9 @@ class Operation(NamedTuple):
         The default makes the same equation as `mode="drop"`, so the call itself is looked at.
         """
         frames, traceback = list(self._jax_frames), self.equation.source_info.traceback
-        if not frames or not frames[-1].co_filename.endswith(_WRITERS):
+        if traceback is None or not (frames and frames[-1].co_filename.endswith(_WRITERS)):
             return False
-        codes, offsets = traceback.raw_frames()  # type: ignore[union-attr]
+        codes, offsets = traceback.raw_frames()
         return not _may_pass_keyword(codes[len(frames)], offsets[len(frames)], "mode")
 
     @property

@@ -13,7 +13,7 @@ from scipy import stats
 from numpyro_frflow import FRFlow
 from numpyro_frflow.compile.precision import harmed_array, type_for_draws
 
-from ..support import KEY, assert_law, assert_moments, fit
+from ..support import FIXTURES, KEY, assert_law, assert_moments, fit
 
 pytestmark = pytest.mark.oldest_too
 RNG = np.random.default_rng(0)
@@ -75,6 +75,14 @@ def test_what_follows_such_a_fit_keeps_the_digits_too_and_after_loading(tmp_path
     flow.attach_data()
     replicas = flow.add_posterior_predictive(KEY).posterior_predictive["y"]
     np.testing.assert_allclose(replicas.mean(("chain", "draw")), SLOPE.mean() * STEPS, atol=0.005)
+
+
+def test_a_released_file_still_says_that_its_data_need_float64_and_what_ran():
+    flow = FRFlow.load(FIXTURES / "version_2_widened.npz", Holder())
+    assert flow.diagnostics.backend.startswith("vector")
+    flow.attach_data()
+    means = flow.add_predictions(KEY).predictions["mean"].mean(("chain", "draw"))
+    np.testing.assert_allclose(means, SLOPE.mean() * STEPS, atol=0.005)
 
 
 def test_new_data_may_need_more_digits_than_the_fitted_ones():

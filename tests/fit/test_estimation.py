@@ -16,7 +16,7 @@ from ..support import fit, regression, regression_data
         (2, {}, ("stein", "GaussHermite(points=10)", 100)),
         (4, {}, ("gradient", "Antithetic(num_nodes=128)", 128)),
         (2, {"quadrature": GaussHermite(4)}, ("stein", "GaussHermite(points=4)", 16)),
-        (3, {"quadrature": GaussHermite(2)}, ("gradient", "GaussHermite(points=2)", 8)),
+        (2, {"quadrature": GaussHermite(2)}, ("gradient", "GaussHermite(points=2)", 4)),
         (2, {"quadrature": Antithetic(20)}, ("gradient", "Antithetic(num_nodes=20)", 20)),
         (4, {"quadrature": GaussHermite(3)}, ("gradient", "GaussHermite(points=3)", 81)),
         (6, {"estimator": "stein"}, ("stein", "Stroud()", Stroud().size(6))),

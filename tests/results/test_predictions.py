@@ -74,7 +74,7 @@ def test_fitted_groups_keep_their_effects_and_labels_and_new_ones_are_drawn():
 
 
 @pytest.mark.parametrize("likelihood", [dist.Normal, dist.BernoulliLogits])
-def test_an_unknown_group_draws_a_warning_unless_the_model_provides_for_it(likelihood):
+def test_an_unknown_group_is_refused_unless_the_model_provides_for_it(likelihood):
     def model(group, y=None, has_default=False):
         effect = sample("effect", dist.Normal().expand([3]))[group]
         sample("y", likelihood(jnp.where(has_default & (group > 2), 0, effect)), obs=y)
@@ -82,9 +82,8 @@ def test_an_unknown_group_draws_a_warning_unless_the_model_provides_for_it(likel
     flow = fit(model, np.arange(3), np.ones(3))
     flow.add_predictions(KEY, np.array([2, -3]))
     flow.add_predictions(KEY, np.array([0, 3]), has_default=True)
-    with pytest.warns(FRFlowWarning, match="'y' depends on an index that is out of") as caught:
+    with pytest.raises(ValueError, match=r"'y' depends on an index that is out of.*new group"):
         flow.add_predictions(KEY, np.array([0, 3]))
-    assert caught.pop(FRFlowWarning).filename == __file__
 
 
 def test_a_longer_scan_is_a_forecast():

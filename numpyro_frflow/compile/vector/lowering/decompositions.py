@@ -46,7 +46,7 @@ def eigenvalues(a: jax.Array) -> jax.Array:
         second = second.at[q].set(a[q, q] + tangent * a[p, q]).at[p].set(0)
         return a.at[p].set(first).at[q].set(second).at[:, p].set(first).at[:, q].set(second), None
 
-    pairs = np.tile(np.transpose(np.triu_indices(len(a), 1)), (_SWEEPS, 1))
+    pairs = jnp.asarray(np.tile(np.transpose(np.triu_indices(len(a), 1)), (_SWEEPS, 1)))
     return jnp.sort(jnp.diagonal(jax.lax.scan(rotate, a, pairs)[0]))
 
 
