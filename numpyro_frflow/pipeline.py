@@ -111,7 +111,7 @@ def _nested_or_plain(context: Context, last: Approximation | None) -> AssessedFi
 
 def _plain_or_nested(context: Context, first: AssessedFit) -> AssessedFit:
     """The `first` fit improved, or a nested fit if that is better. Each is made only if needed."""
-    # Neither a transform nor growth follows a neck as nesting does.
+    # Growth does not follow a neck as nesting does.
     is_hierarchy = _may_still_nest(context, first.fit) and has_scale(context.target)
     nests_first = is_hierarchy and _may_be_a_funnel(first.proposals)
     nested = nest_after(context, first.fit) if nests_first else None

@@ -18,7 +18,6 @@ from .support import KEY, fit, regression, regression_data
 @pytest.mark.parametrize(
     ("name", "stage", "correction"),
     [
-        ("banana", "transform", "importance"),
         ("funnel_50d", "knots", "importance"),
         ("far_modes_40d", "flow", "importance"),
         ("skewed_60d", "chains", "hmc"),

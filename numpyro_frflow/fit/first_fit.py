@@ -112,9 +112,7 @@ def _with_given_transform(context: Context, start: Approximation) -> Fit:
     if start.transform is None:
         maps = [layer.identity(start.base.dim, context.rng) for layer in layers]
         start = transforms.in_whitened_coordinates(start.base, maps)
-    return transforms.fit_transform(
-        context, start, [layer.gamma for layer in layers], thorough=True
-    )
+    return transforms.fit_transform(context, start, [layer.gamma for layer in layers])
 
 
 class _NanWatch:

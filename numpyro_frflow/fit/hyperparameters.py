@@ -43,27 +43,24 @@ def choose_hyperparameters(
     hyperparameters: list[int],
     limit: int,
     rng: np.random.Generator,
-    precedence: float = 1.0,
-) -> tuple[list[int], float]:
-    """Those given and the best candidates, from one to `limit`, and their gain in nats.
+) -> list[int]:
+    """Those given and the best candidates, from one to `limit`.
 
     Each is held fixed when the next are scored, lest they share its score. The scores are taken at
-    the mean of `gaussian`, which is one component, and in its metric. A candidate goes before later
-    ones unless they gain `precedence` times as much.
+    the mean of `gaussian`, which is one component, and in its metric.
     """
-    total = 0.0
     while len(candidates.axes) and len(hyperparameters) < limit:
         axes, covariances, bonuses = candidates
         directions = covariances / np.sqrt(covariances[np.arange(len(axes)), axes])[:, None]
         gains = _gains(target, gaussian, directions, hyperparameters, rng) + bonuses
-        best = (precedence * gains >= gains.max()).argmax()
+        best = gains.argmax()
         if hyperparameters and gains.max() < MIN_GAIN:
             break
-        hyperparameters, total = [*hyperparameters, int(axes[best])], total + gains[best]
+        hyperparameters = [*hyperparameters, int(axes[best])]
         given = covariances - np.outer(directions[best, axes], directions[best])
         is_left = (gains >= MIN_GAIN) & (axes != axes[best])
         candidates = take(candidates._replace(covariances=given), is_left)
-    return hyperparameters, total
+    return hyperparameters
 
 
 def _gains(

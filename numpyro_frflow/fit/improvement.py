@@ -1,4 +1,4 @@
-"""Improve a fit while its importance weights ask for more: its family, its shape and its tails."""
+"""Improve a fit while its importance weights ask for more: its family, its size and its tails."""
 
 from __future__ import annotations
 
@@ -11,8 +11,6 @@ from ..families import family_of
 from ..families.family import MAX_MIXTURE_DIM
 from ..flow.approximation import Approximation, pull_back
 from ..flow.arrays import take
-from ..flow.maps import ShearMap, TriangularMap
-from ..flow.mixture import Mixture
 from ..flow.quadrature import MAX_GRID_DIM
 from ..importance.defensive import MAX_TAILS, fit_defensive
 from ..importance.gate import (
@@ -25,11 +23,10 @@ from ..importance.gate import (
     is_non_gaussian,
 )
 from ..importance.probes import in_long_tails
-from . import growth, transforms
+from . import growth
 from .cancellation import without_cancellation_errors
 from .context import AssessedFit, Context, Fit, assess
 from .growth import converge
-from .hyperparameters import Candidates, choose_hyperparameters
 
 _WORTH_EXTENDING = 0.2  # below it, a better density is cheaper than more proposals
 
@@ -37,12 +34,6 @@ _FAR_OFF_KL = 5.0  # nats, at which no weights help and split HMC is slow
 _TOO_SKEWED = 1.0  # nats, which would leave even a dense fit's weights under 14% efficient
 _SKEWNESS_PAIRS = 16  # of nodes
 _ENRICHED_STEPS = 60  # it starts near its end
-
-_MAX_HYPERPARAMETERS = 4  # of a transform; the shear has their square for each coordinate
-# A score cannot tell a parent from its child, but the parent nearly always comes first in a model.
-_PRECEDENCE = 4.0
-_MIN_AT_STAKE = 0.02  # nats that they must be able to gain
-_MIN_TRANSFORM_GAIN, _KL_CAP = 0.25, 2.0  # a share of the KL, of which a large value is unsure
 
 _MAX_COMPONENTS, _MAX_COMPONENTS_IF_SMALL = 12, 32  # a step costs their square
 _GROWTH_ROUNDS, _GROWTH_STEPS = 8, 40  # the next round carries on where one has stopped
@@ -61,7 +52,7 @@ def improve(context: Context, first: AssessedFit) -> AssessedFit:
     target = without_cancellation_errors(first.target, first.fit.approximation)
     context = context._replace(target=target)
     current = _extended(context, first._replace(target=target))
-    for step in (enrich_family, add_transform, add_components):
+    for step in (enrich_family, add_components):
         if _needs_more(context, current):
             current = step(context, current)
     current = cover_tails(context, current)
@@ -84,26 +75,6 @@ def enrich_family(context: Context, current: AssessedFit) -> AssessedFit:
     if richer is None or (has_chains and _skewness(context, fit) > _TOO_SKEWED):
         return current
     return _assess(context, converge(context, Approximation(richer), steps=_ENRICHED_STEPS))
-
-
-def add_transform(context: Context, current: AssessedFit) -> AssessedFit:
-    """The fit with maps by which a few coordinates scale and bend the others, if they pay."""
-    options, start = context.options, current.fit.approximation
-    is_free = options.transform == options.num_components == "auto"
-    is_possible = context.target.order == 1 and family_of(start.base).is_complete
-    if not (is_free and is_possible and start.base.dim > 1):
-        return current
-    context.history.announce("transform")
-    if start.transform is None:
-        start, at_stake = _around_hyperparameters(context, start.base)
-        if not at_stake > _MIN_AT_STAKE:
-            return current
-    transformed = transforms.fit_transform(context, start, [1.0, 1.0], thorough=False)
-    if transformed.runaway:
-        return current._replace(fit=transformed)
-    trial = _assess(context, transformed)
-    gain = trial.proposals.elbo - current.proposals.elbo
-    return trial if gain > _MIN_TRANSFORM_GAIN * min(current.proposals.kl, _KL_CAP) else current
 
 
 def add_components(context: Context, current: AssessedFit) -> AssessedFit:
@@ -154,21 +125,6 @@ def _needs_more(context: Context, current: AssessedFit) -> bool:
     kl = FINE_KL if fit.approximation.base.num_components > 1 else GOOD_KL
     can_go_on = not fit.runaway and context.history.steps_left > 0
     return can_go_on and not is_good(proposals, context.options, kl)
-
-
-def _around_hyperparameters(context: Context, mixture: Mixture) -> tuple[Approximation, float]:
-    """The mixture under identity maps around its hyperparameters, and the nats at stake."""
-    gaussian, dim = mixture.heaviest(), mixture.dim
-    candidates = Candidates(np.arange(dim), gaussian.covariances[0], np.zeros(dim))
-    limit = min(_MAX_HYPERPARAMETERS, dim - 1)
-    hyperparameters, at_stake = choose_hyperparameters(
-        context.target, gaussian, candidates, [], limit, context.rng, _PRECEDENCE
-    )
-    maps = (
-        TriangularMap.identity(dim, len(hyperparameters)),
-        ShearMap(np.zeros((dim, len(hyperparameters), len(hyperparameters)))),
-    )
-    return transforms.in_whitened_coordinates(mixture, maps, sorted(hyperparameters)), at_stake
 
 
 def _skewness(context: Context, fit: Fit) -> float:

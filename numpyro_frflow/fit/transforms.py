@@ -20,91 +20,71 @@ from .context import Context, Fit
 from .descent import RUNAWAY
 
 
-class _Effort(NamedTuple):
-    nodes: int
-    round_steps: int
-    tolerance: float  # nats that a round must gain
-    halvings: int
-
-
 class _Joint(NamedTuple):
     base: Mixture
     bijector: Bijector
     information: tuple[Map, ...] | None = None
 
 
-_THOROUGH = _Effort(nodes=256, round_steps=40, tolerance=2e-4, halvings=5)
-_QUICK = _Effort(nodes=128, round_steps=8, tolerance=0.02, halvings=2)
-_NODES_FOR_EACH_DIM = 8  # in a thorough fit, since a map's parameters grow in number with d
-_NOISY_DIM = 40  # from here, a quick fit's tolerance grows with the noise of its negative ELBO
+_MIN_NODES, _NODES_FOR_EACH_DIM = 256, 8  # since a map's parameters grow in number with d
+_ROUND_STEPS, _MAX_HALVINGS = 40, 5
+_TOLERANCE = 2e-4  # nats for each coordinate, which a round must gain
 _MAX_ROUNDS = 60  # which leaves half of the default `max_steps` for the other stages
 _FIRST_STEP = 0.5  # half of a Newton step, since base and maps move at once
 _SETBACK = 1.0  # nats; a round that loses less may be noise, and one that loses more is undone
 _RENEWAL = 0.3  # of the running average at each step, which keeps up with a moving fit
 
 
-def in_whitened_coordinates(
-    mixture: Mixture, maps: Sequence[Map], first: Sequence[int] = ()
-) -> Approximation:
-    """`mixture` as the base of `maps`, whitened by its own Cholesky factor.
-
-    The coordinates `first` come first in that factor.
-    """
+def in_whitened_coordinates(mixture: Mixture, maps: Sequence[Map]) -> Approximation:
+    """`mixture` as the base of `maps`, whitened by its own Cholesky factor."""
     mean, sd = mixture.moments()
-    order = np.r_[first, np.setdiff1d(np.arange(mixture.dim), first)].astype(int)
     # QR of the stacked scale factors gives the factor without squaring the condition number.
     offsets = np.concatenate(
         [mixture.scale_factors.dense().matrix.mT, (mixture.means - mean)[:, None]], 1
     )
     rows = (np.sqrt(mixture.weights)[:, None, None] * offsets / sd).reshape(-1, mixture.dim)
-    upper = np.linalg.qr(rows[:, order], mode="r")
-    cholesky = sd[:, None] * (upper.T * np.sign(upper.diagonal()))[np.argsort(order)]
+    upper = np.linalg.qr(rows, mode="r")
+    cholesky = sd[:, None] * upper.T * np.sign(upper.diagonal())
     bijector = Bijector(mean, cholesky, np.log(sd * np.abs(upper.diagonal())).sum(), tuple(maps))
     return Approximation(bijector.enter(mixture), bijector)
 
 
-def fit_transform(
-    context: Context, start: Approximation, gammas: Sequence[float], thorough: bool
-) -> Fit:
+def fit_transform(context: Context, start: Approximation, gammas: Sequence[float]) -> Fit:
     """The fit after rounds of joint steps.
 
-    When a round gains too little the step is halved, a few times over. A transform that the user
-    asked for is fitted `thorough`ly. Another need only help the weights.
+    When a round gains too little the step is halved, a few times over.
     """
-    bijector = bijector_of(start)
+    bijector, dim = bijector_of(start), context.target.dim
     assert bijector is not None
-    effort = _thorough(context.target.dim) if thorough else _quick(context.target.dim)
-    scheme = Scheme.of(
-        _quadrature(context, effort), min(context.target.order, 1), context.target.dim
-    )
+    scheme = Scheme.of(_quadrature(context), min(context.target.order, 1), dim)
     best, best_level = _Joint(start.base, bijector), np.inf
     joint, step_size, halvings = best, _FIRST_STEP, 0
-    for _ in range(min(_MAX_ROUNDS, math.ceil(context.history.steps_left / effort.round_steps))):
-        joint, level = _round(context, joint, gammas, step_size, effort)
+    for _ in range(min(_MAX_ROUNDS, math.ceil(context.history.steps_left / _ROUND_STEPS))):
+        joint, level = _round(context, joint, gammas, step_size)
         if not np.abs(joint.base.scale_factors.dense().matrix).max() < RUNAWAY:
             return Fit(
                 Approximation(joint.base, joint.bijector), level, False, runaway=True, scheme=scheme
             )
-        if not level < best_level - effort.tolerance:
+        if not level < best_level - _TOLERANCE * dim:
             step_size, halvings = step_size / 2, halvings + 1
         if level < best_level + _SETBACK:
             best, best_level = joint, level
         else:
             joint = best._replace(information=None)
-        if halvings > effort.halvings:
+        if halvings > _MAX_HALVINGS:
             break
-    converged = halvings > effort.halvings and math.isfinite(best_level)
+    converged = halvings > _MAX_HALVINGS and math.isfinite(best_level)
     return Fit(Approximation(best.base, best.bijector), float(best_level), converged, scheme=scheme)
 
 
 def _round(
-    context: Context, joint: _Joint, gammas: Sequence[float], step_size: float, effort: _Effort
+    context: Context, joint: _Joint, gammas: Sequence[float], step_size: float
 ) -> tuple[_Joint, float]:
     """Where a round of steps ends, and the median of their negative ELBOs."""
     (base, bijector, information), order, levels = joint, min(context.target.order, 1), []
-    for _ in range(min(effort.round_steps, context.history.steps_left)):
+    for _ in range(min(_ROUND_STEPS, context.history.steps_left)):
         natural_gradient = joint_gradient(
-            base, bijector, context.target, _fresh_rule(context, effort), order
+            base, bijector, context.target, _fresh_rule(context), order
         )
         levels.append(base.weights @ natural_gradient.base.value)
         context.history.record("transform", levels[-1], Approximation(base, bijector))
@@ -121,23 +101,14 @@ def _round(
     return _Joint(base, bijector, information), level
 
 
-def _quadrature(context: Context, effort: _Effort) -> Quadrature:
+def _quadrature(context: Context) -> Quadrature:
     dim = context.target.dim
     if context.options.quadrature != "auto" or (context.target.order == 0 and dim > MAX_GRID_DIM):
         return context.estimation.choice(dim, True)[0]
-    return Antithetic(effort.nodes)
+    return Antithetic(max(_MIN_NODES, _NODES_FOR_EACH_DIM * dim))
 
 
-def _fresh_rule(context: Context, effort: _Effort) -> Rule:
-    quadrature = _quadrature(context, effort)
+def _fresh_rule(context: Context) -> Rule:
+    quadrature = _quadrature(context)
     rule = quadrature.rule(context.target.dim, context.rng)
     return rule if isinstance(quadrature, Antithetic) else rule.rotated(context.rng)
-
-
-def _thorough(dim: int) -> _Effort:
-    nodes = max(_THOROUGH.nodes, _NODES_FOR_EACH_DIM * dim)
-    return _THOROUGH._replace(nodes=nodes, tolerance=_THOROUGH.tolerance * dim)
-
-
-def _quick(dim: int) -> _Effort:
-    return _QUICK._replace(tolerance=_QUICK.tolerance * max(1, dim / _NOISY_DIM))

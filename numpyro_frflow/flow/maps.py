@@ -160,7 +160,7 @@ class TriangularMap(NamedTuple):
 class ShearMap(NamedTuple):
     """F(u)_i = u_i + sum_{k <= j < i} A_ijk u_j u_k, over the first `width` coordinates.
 
-    It bends a ridge without changing any volume. It is not in the paper.
+    It bends a ridge without changing any volume. Fits that release 0.1.0 saved may hold one.
     """
 
     bends: Float[Array, "d width width"]

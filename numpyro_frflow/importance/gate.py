@@ -17,7 +17,7 @@ from ..target import Target
 from .probes import in_long_tails, profile
 from .proposals import MAX_PARETO_K, ProposalDensity, Proposals, propose
 
-# A profile's step costs d^2. A transform puts the coordinates that bend the others first.
+# A profile's step costs d^2.
 _MAX_PROFILE_DIM, _MAX_PROFILE_AXES = 64, 20
 _MIN_DENSITY = 0.002  # of a marginal, for each sd; a Gaussian has 0.06% of its mass beyond that
 _MAX_WEIGHT = 30.0  # even ones, at which under one proposal falls where it matters

@@ -43,7 +43,7 @@ from .sparse.graphs import undirected
 from .sparse.precision import MAX_DENSE_BLOCK, Pattern
 from .split import Bounds, split
 
-LARGE_DIM = 32  # above it, the dense starts and transforms cost more than a whole nested fit
+LARGE_DIM = 32  # above it, the dense starts and their growth cost more than a whole nested fit
 _MIN_FIELD = 3  # coordinates in one site; fewer are well served by a mixture
 _FEW_HYPERPARAMETERS = 5  # their design points take about a second
 _MAX_DENSE_FIELD = 128  # gradients for a Hessian, of which a fit takes some hundreds

@@ -94,7 +94,7 @@ def _choose_hyperparameters(
     )
     rest = Candidates(others, covariances, MIN_GAIN * np.isin(others, tiny))
     diagonal = guess.gaussians(FAMILIES["diagonal"])
-    return choose_hyperparameters(target, diagonal, rest, hyperparameters, limit, context.rng)[0]
+    return choose_hyperparameters(target, diagonal, rest, hyperparameters, limit, context.rng)
 
 
 def _covariances(
