@@ -17,7 +17,7 @@ from ..flow.quadrature import latin_noise
 from ..importance import gate
 from ..importance.bridge import Estimate, log_mass_by_bridge
 from ..importance.gate import MIN_DRAWS, MIN_EFFICIENCY, NESTED_EFFICIENCY, extend
-from ..importance.proposals import Proposals, propose
+from ..importance.proposals import propose
 from ..importance.resampling import dispersed, resample
 from ..mcmc.budget import short_wait
 from ..mcmc.diagnostics import in_order_of_disagreement
@@ -27,8 +27,8 @@ from ..mcmc.sampling import Run
 from ..mcmc.split_hmc import MixtureKernel, run_split_hmc
 from ..nested.kernel import NestedKernel
 from ..options import Options
-from ..target import EvaluationCounter, Target
-from .modes import WeighedRun, are_alike, by_mode, modes_of, to_proposals, unvisited_weight
+from ..target import Target
+from .modes import modes_of, to_proposals, unvisited_weight
 
 _MIN_EFFICIENCY_WITHOUT_MCMC = 0.02  # or the proposals would take minutes
 _EVIDENCE_SE = 0.005  # nats, well below any difference that matters between models
@@ -46,7 +46,7 @@ class Draws(NamedTuple):
     error_bound: float | None = None  # if they come from a fit that needs no weights
     lean_on_the_fit: bool = True  # and did not merely start from it
     log_evidence: Estimate | None = None  # if it is not that of the proposals
-    weight_error: float = 0.0  # of a mode's share of them, if the chains cannot cross
+    unvisited_weight: float = 0.0  # that the fit gives the modes in which the chains have no draw
 
     @property
     def lean_on_weights(self) -> bool:
@@ -109,42 +109,29 @@ def by_split_hmc(context: Context, assessed: AssessedFit) -> Draws | None:
     )
     if run is None or (target.order and not run.is_sound):
         return None
-    return _of_run(context, fit, "hmc" if target.order else "metropolis", WeighedRun(run))
+    return _of_run(context, fit, "hmc" if target.order else "metropolis", run)
 
 
 def by_hmc(context: Context, assessed: AssessedFit, lacking: Darting | None = None) -> Draws:
     """Draws of HMC, which starts from the fit, learns its geometry, and jumps between modes.
 
-    It also jumps to a mode that earlier draws were `lacking`. Modes that no jump joins each get a
-    run of their own.
+    It also jumps to a mode that earlier draws were `lacking`.
     """
     (target, options, rng, history), fit, proposals = context, assessed.fit, assessed.proposals
-    show, counter = _announcer(history, "chains"), EvaluationCounter()
+    approximation, modes = fit.approximation, modes_of(fit.approximation)
+    jump: Jump | None = to_proposals(fit, proposals) or modes
+    start = Start(
+        points=partial(dispersed, proposals, rng),
+        is_dense=family_of(approximation.base).is_complete and not is_nested(approximation),
+        jumps=tuple(own for own in (jump, lacking) if own is not None),
+        modes=tuple(own for own in (modes, lacking) if own is not None),
+    )
+    size = max(options.num_samples, MIN_DRAWS)
     budget = short_wait(target) if options.correction == "hmc" else math.inf
-    is_dense = family_of(fit.approximation.base).is_complete and not is_nested(fit.approximation)
-
-    def sample(
-        proposals: Proposals, size: int, jump: Jump | None = None, modes: Darting | None = None
-    ) -> Run:
-        start = Start(
-            points=partial(dispersed, proposals, rng),
-            is_dense=is_dense,
-            jumps=tuple(own for own in (jump, lacking) if own is not None),
-            modes=tuple(own for own in (modes, lacking) if own is not None),
-        )
-        left = budget - counter.gradients
-        return run_chains(counter.attached_to(target), start, size, rng, show, left)
-
-    size, modes = max(options.num_samples, MIN_DRAWS), modes_of(fit.approximation)
-    jump: Jump | None = to_proposals(fit, proposals)
-    if modes is None or jump is not None:
-        found = WeighedRun(sample(proposals, size, jump, modes))
-    elif are_alike(target, modes, partial(dispersed, proposals, rng)):
-        run = sample(proposals, size, modes, modes)
-        found = WeighedRun(run, weight_error=unvisited_weight(fit.approximation, modes, run))
-    else:
-        found = by_mode(target, fit, size, sample, rng)
-    return _of_run(context, fit, "hmc", found)._replace(lean_on_the_fit=False)
+    run = run_chains(target, start, size, rng, _announcer(history, "chains"), budget)
+    unvisited = unvisited_weight(approximation, jump, run) if isinstance(jump, Darting) else 0.0
+    draws = _of_run(context, fit, "hmc", run)
+    return draws._replace(lean_on_the_fit=False, unvisited_weight=unvisited)
 
 
 def sample_stats(target: Target, draws: Draws) -> dict[str, np.ndarray]:
@@ -162,22 +149,19 @@ def _announcer(history: History, stage: str) -> Callable[[str], None]:
     return lambda detail: history.announce(stage, detail=f", {detail}")
 
 
-def _of_run(context: Context, fit: Fit, correction: str, found: WeighedRun) -> Draws:
+def _of_run(context: Context, fit: Fit, correction: str, run: Run) -> Draws:
     """The draws of a run. Its chains are joined end to end, since the result has fewer."""
-    (run, log_evidence, weight_error), (target, options, rng, _) = found, context
+    target, options, rng, _ = context
     order, length = in_order_of_disagreement(run.draws, run.mixing), run.draws.shape[1]
     chains, places = np.divmod(evenly(options.num_samples, len(order) * length), length)
     stats, rows = take(run.stats, (order[chains], places)), order[chains] * length + places
     points = run.draws.reshape(-1, target.dim)
     if not np.array_equal(rows, np.arange(len(points))):  # a copy can take gigabytes
         points = points[rows]
-    if not run.is_sound:
-        log_evidence = Estimate(math.nan, math.inf)
-    elif log_evidence is None:
+    log_evidence = Estimate(math.nan, math.inf)
+    if run.is_sound:
         log_evidence = log_mass_by_bridge(target, run.draws, run.ess, fit.approximation, rng)
-    return Draws(
-        correction, points, stats, run, log_evidence=log_evidence, weight_error=weight_error
-    )
+    return Draws(correction, points, stats, run, log_evidence=log_evidence)
 
 
 def _min_efficiency(fit: Fit, options: Options) -> float:

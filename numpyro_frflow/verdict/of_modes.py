@@ -9,7 +9,7 @@ from ..fit.modes.basins import same_mode
 from ..mcmc.jumps import clusters
 from .inspection import Fault, Inspection
 
-_MAX_WEIGHT_ERROR = 0.03  # of the mass; twice as much moves a median by 0.15 probits
+_MAX_UNVISITED = 0.03  # of the mass; twice as much moves a median by 0.15 probits
 
 
 def search_is_incomplete(inspection: Inspection) -> Fault | None:
@@ -51,10 +51,10 @@ def chains_sit_in_modes(inspection: Inspection) -> Fault | None:
 
 
 def modes_are_unweighed(inspection: Inspection) -> Fault | None:
-    """A fault if the chains cannot cross, and the modes' masses are not all measured."""
+    """A fault if the chains have not been in all the modes that the fit found."""
     if inspection.fit.findings.scale_modes is not None and not inspection.draws.lean_on_the_fit:
         return inspection.fault_at(inspection.fit.findings.scale_modes)
-    if not inspection.draws.weight_error > _MAX_WEIGHT_ERROR:
+    if not inspection.draws.unvisited_weight > _MAX_UNVISITED:
         return None
     fit = inspection.fit.approximation
     return inspection.fault_at(fit.means[np.unique(mode_labels(fit), return_index=True)[1][:2]])

@@ -14,9 +14,9 @@ from benchmarks.models.truth import of_law, on_grid
 from benchmarks.runners.score import errors
 from numpyro_frflow import FRFlow
 from numpyro_frflow.correction import draws as corrected
-from numpyro_frflow.correction import modes
 from numpyro_frflow.importance import gate
 from numpyro_frflow.mcmc import budget, hmc
+from numpyro_frflow.mcmc.jumps import Darting
 from numpyro_frflow.nested import fitting
 
 from ..support import KEY, fit, set_defaults, unreliable
@@ -74,16 +74,10 @@ def test_the_same_key_gives_the_same_draws(poor_weights):
     np.testing.assert_array_equal(first, second)
 
 
-def without_jumps(monkeypatch, *kinds):
-    for kind in kinds:
-        monkeypatch.setattr(corrected, kind, lambda *_: None)
-
-
-@pytest.mark.parametrize(
-    "absent", [(), ("to_proposals",), ("to_proposals", "are_alike")], ids=["any", "darting", "none"]
-)
-def test_separate_modes_keep_their_weights_by_any_jump_or_none(poor_weights, monkeypatch, absent):
-    without_jumps(monkeypatch, *absent)
+@pytest.mark.parametrize("by_darting", [False, True])
+def test_separate_modes_keep_their_weights_by_either_jump(poor_weights, monkeypatch, by_darting):
+    if by_darting:
+        monkeypatch.setattr(corrected, "to_proposals", lambda *_: None)
     flow = fit(skewed, *TWO_MODES)
     found, x = flow.diagnostics, flow.get_samples(group_by_chain=True)["x"]
     assert found.correction == "hmc" and abs(found.log_evidence) < 3 * found.log_evidence_se < 0.3
@@ -92,13 +86,12 @@ def test_separate_modes_keep_their_weights_by_any_jump_or_none(poor_weights, mon
     assert (x[x < 0].std(), x[x > 0].std()) == pytest.approx((1, 0.5), rel=0.1)
 
 
-def test_a_mode_whose_mass_cannot_be_measured_leaves_the_weights_uncertain(
-    poor_weights, monkeypatch
-):
-    without_jumps(monkeypatch, "to_proposals", "are_alike")
-    masses = iter([(0.0, 0.01), (-1000.0, np.inf)])
-    monkeypatch.setattr(modes, "log_mass_by_bridge", lambda *_: next(masses))
-    unreliable(skewed, *TWO_MODES, match="weights of separate modes")
+@pytest.mark.parametrize("share", [0.04, 0.2, 0.5])
+def test_modes_that_no_jump_joins_draw_a_warning(poor_weights, monkeypatch, share):
+    """Such as mirror images, with opposite correlations."""
+    monkeypatch.setattr(corrected, "to_proposals", lambda *_: None)
+    monkeypatch.setattr(Darting, "propose", lambda _, points, rng: (points, -np.inf))
+    unreliable(skewed, np.float32(share), np.float32(0), match="mode")
 
 
 def test_chains_that_cannot_mix_end_within_their_budget_and_show_it():

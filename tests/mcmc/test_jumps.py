@@ -10,7 +10,7 @@ from scipy import stats
 
 from benchmarks.models.two_modes import split_group
 from benchmarks.runners.score import errors
-from numpyro_frflow.correction.modes import ToProposals, are_alike
+from numpyro_frflow.correction.modes import ToProposals
 from numpyro_frflow.flow.approximation import Approximation
 from numpyro_frflow.flow.mixture import Mixture
 from numpyro_frflow.importance.proposals import ProposalDensity
@@ -63,20 +63,6 @@ def test_a_jump_leaves_two_modes_invariant_and_crosses_between_them(kind):
 def test_modes_differ_only_in_the_coordinates_that_move_or_stretch():
     means, sds = np.array([[0, 0, 0, 0], [0.2, 5, 0, 0]]), np.array([[1, 1, 1, 1], [1.2, 1, 1, 3]])
     assert jumps.Darting.of(means, sds).axes.tolist() == [1, 3]
-
-
-@pytest.mark.parametrize("is_mirrored", [False, True])
-def test_modes_are_not_alike_if_their_correlations_are_opposite(is_mirrored):
-    first, second = (np.array([[1, own], [own, 1]]) for own in (0.99, (-1) ** is_mirrored * 0.99))
-    means = np.array([[-10.0, 0], [10, 0]])
-    parts = dist.MultivariateNormal(means, np.array([first, second]))
-    law = dist.MixtureSameFamily(dist.Categorical(np.array([0.8, 0.2])), parts)
-    rng, modes = np.random.default_rng(0), jumps.Darting.of(means, np.ones((2, 2)))
-
-    def draw(size):
-        return rng.multivariate_normal(means[0], first, size)
-
-    assert are_alike(target_of(lambda: sample("x", law)), modes, draw) != is_mirrored
 
 
 def run_of(points):
