@@ -12,8 +12,8 @@ from .correction.draws import (
     Draws,
     by_hmc,
     by_resampling,
-    by_split_hmc,
     from_the_fit,
+    on_the_fit,
     with_final_proposals,
 )
 from .fit.context import AssessedFit, Context, Fit
@@ -24,7 +24,7 @@ from .fit.many_rows import by_newton
 from .flow.approximation import Approximation, is_nested
 from .importance import gate
 from .importance.error_bound import measure_closeness
-from .importance.gate import MIN_EFFICIENCY, NESTED_EFFICIENCY, is_good
+from .importance.gate import NESTED_EFFICIENCY, is_good
 from .importance.proposals import Proposals
 from .mcmc.budget import MAX_DENSE_DIM
 from .mcmc.run import start_compiling
@@ -69,9 +69,8 @@ def _correct(context: Context, assessed: AssessedFit) -> Draws:
     if not options.allows_mcmc or gate.passes(proposals, fit.findings.unreached, options):
         return by_resampling(context, assessed)
 
-    is_close = proposals.efficiency > MIN_EFFICIENCY and fit.findings.unreached is None
-    may_use_the_fit = is_close or is_nested(fit.approximation) or not target.order
-    draws = by_split_hmc(context, assessed) if may_use_the_fit else None
+    may_use_the_fit = is_nested(fit.approximation) or not target.order
+    draws = on_the_fit(context, assessed) if may_use_the_fit else None
     return draws or by_hmc(context, assessed)
 
 

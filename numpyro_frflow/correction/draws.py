@@ -22,9 +22,10 @@ from ..importance.resampling import dispersed, resample
 from ..mcmc.budget import short_wait
 from ..mcmc.diagnostics import in_order_of_disagreement
 from ..mcmc.jumps import Darting, Jump
+from ..mcmc.metropolis import MetropolisKernel
+from ..mcmc.on_the_fit import run_on_the_fit
 from ..mcmc.run import Start, run_chains
 from ..mcmc.sampling import Run
-from ..mcmc.split_hmc import MixtureKernel, run_split_hmc
 from ..nested.kernel import NestedKernel
 from ..options import Options
 from ..target import Target
@@ -99,12 +100,15 @@ def by_resampling(context: Context, assessed: AssessedFit) -> Draws:
     return Draws("importance", proposals.points[index], stats)
 
 
-def by_split_hmc(context: Context, assessed: AssessedFit) -> Draws | None:
-    """Draws of chains in the fit's own coordinates, or None if plain HMC could do better."""
+def on_the_fit(context: Context, assessed: AssessedFit) -> Draws | None:
+    """Draws of chains in the fit's own coordinates, or None if plain HMC could do better.
+
+    The fit is nested, or else the model has no gradient.
+    """
     (target, options, rng, history), fit, proposals = context, assessed.fit, assessed.proposals
     size = max(options.num_samples, MIN_DRAWS)
-    kind = NestedKernel if is_nested(fit.approximation) else MixtureKernel
-    run = run_split_hmc(
+    kind = NestedKernel if is_nested(fit.approximation) else MetropolisKernel
+    run = run_on_the_fit(
         kind, target, fit.proposal, proposals, size, rng, _announcer(history, "moves")
     )
     if run is None or (target.order and not run.is_sound):

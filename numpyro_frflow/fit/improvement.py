@@ -30,7 +30,7 @@ from .growth import converge
 
 _WORTH_EXTENDING = 0.2  # below it, a better density is cheaper than more proposals
 
-_FAR_OFF_KL = 5.0  # nats, at which no weights help and split HMC is slow
+_FAR_OFF_KL = 5.0  # nats, at which no weights help
 _TOO_SKEWED = 1.0  # nats, which would leave even a dense fit's weights under 14% efficient
 _SKEWNESS_PAIRS = 16  # of nodes
 _ENRICHED_STEPS = 60  # it starts near its end

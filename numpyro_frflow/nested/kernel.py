@@ -8,11 +8,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..families import FAMILIES
 from ..flow.arrays import Array, select
 from ..flow.estimators import Potential, ValueAndGrad
 from ..importance.proposals import ProposalDensity
-from ..mcmc.split_hmc import FEW_CHAINS, MANY_CHAINS, Info, State, Tuning, lag_one, step
+from ..mcmc.on_the_fit import MANY_CHAINS, Tuning, lag_one
+from ..mcmc.split_hmc import Info, State, step
 from ..target import Target
 from .transform import Conditional, Nesting
 
@@ -21,7 +21,8 @@ from .transform import Conditional, Nesting
 _TUNING = Tuning(
     MANY_CHAINS, acceptance=0.8, transitions=5, quantile=0.75, wariness=6, max_step=1.2
 )
-_LARGE_DIM = 8192  # its warm-up is short, and a sparse factor is quicker in a large batch
+# In many dimensions it costs too much to warm up many chains.
+_FEW_CHAINS, _LARGE_DIM = 16, 8192
 # A transition gets a second one if the hyperparameters' autocorrelation is above this, and above
 # the field's.
 _MAX_UPDATES, _STICKY = 2, 0.55
@@ -45,7 +46,6 @@ class NestedKernel:
         hyperparameters, nesting = density.approximation.base, density.approximation.transform
         assert isinstance(nesting, Nesting)
         self._target, self._density, self._nesting, self._rng = target, density, nesting, rng
-        self._white = FAMILIES["diagonal"].start(np.zeros((1, nesting.noise_dim)), 1.0)
         self._given = nesting.given(starts[:, : hyperparameters.dim])
         noise = starts[:, hyperparameters.dim :]
         self._chains = State(noise, self._potential(self._given)(noise, 1))
@@ -56,7 +56,7 @@ class NestedKernel:
 
     @staticmethod
     def tuning(target: Target) -> Tuning:
-        return _TUNING if target.dim <= _LARGE_DIM else _TUNING._replace(chains=FEW_CHAINS)
+        return _TUNING if target.dim <= _LARGE_DIM else _TUNING._replace(chains=_FEW_CHAINS)
 
     @property
     def whitened(self) -> np.ndarray:
@@ -67,7 +67,7 @@ class NestedKernel:
 
     def advance(self, step_size: float, num_steps: int) -> Info:
         potential, rng = self._potential(self._given), self._rng
-        self._chains, info = step(self._white, potential, self._chains, step_size, num_steps, rng)
+        self._chains, info = step(potential, self._chains, step_size, num_steps, rng)
         for _ in range(self._num_updates):
             self._update_hyperparameters()
         self._path.append(self._given.hyperparameters)

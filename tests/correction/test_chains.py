@@ -19,6 +19,7 @@ from numpyro_frflow.mcmc import budget, hmc
 from numpyro_frflow.mcmc.jumps import Darting
 from numpyro_frflow.nested import fitting
 
+from ..hierarchies import centred, grouped_data
 from ..support import KEY, fit, set_defaults, unreliable
 
 
@@ -39,7 +40,7 @@ ONE_MODE, TWO_MODES, NECKS = np.array([[0, 0], [0.2, 0], [0, 7]], np.float32)
 def poor_weights(monkeypatch):
     """And moves that get nowhere."""
     monkeypatch.setattr(gate, "passes", lambda *_: False)
-    monkeypatch.setattr(corrected, "run_split_hmc", lambda *_: None)
+    monkeypatch.setattr(corrected, "run_on_the_fit", lambda *_: None)
 
 
 @pytest.mark.oldest_too
@@ -146,12 +147,9 @@ def test_cheap_chains_run_on_to_twice_the_effective_size(poor_weights, monkeypat
     assert 1000 < fit(skewed, *ONE_MODE).diagnostics.mcmc_ess < 2000
 
 
-def test_cheap_split_hmc_runs_on_too(monkeypatch):
-    def model():
-        sample("x", dist.Gamma(4.0).expand([16]))
-
+def test_cheap_chains_on_a_nested_fit_run_on_too(monkeypatch):
     monkeypatch.setattr(gate, "passes", lambda *_: False)
-    found = fit(model, transform=None, num_components=1).diagnostics
+    found = fit(centred, *grouped_data()).diagnostics
     assert {stage.name for stage in found.stages} & {"moves", "chains"} == {"moves"}
     assert found.mcmc_ess > 2000
 

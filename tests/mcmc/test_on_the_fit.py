@@ -1,4 +1,4 @@
-"""Split HMC in the fit's own coordinates: its invariance and its warm-up."""
+"""Chains in the fit's own coordinates: their invariance and their warm-up."""
 
 import numpy as np
 import pytest
@@ -6,7 +6,9 @@ from scipy import stats
 
 from numpyro_frflow.families import FAMILIES
 from numpyro_frflow.flow.estimators import ValueAndGrad
-from numpyro_frflow.mcmc.split_hmc import QUARTER_TURN, State, Tuning, jump, step, warm_up
+from numpyro_frflow.mcmc.metropolis import crank_nicolson, jump
+from numpyro_frflow.mcmc.on_the_fit import QUARTER_TURN, Tuning, warm_up
+from numpyro_frflow.mcmc.split_hmc import State, step
 
 from ..flow.test_step import random_mixture
 
@@ -15,19 +17,29 @@ def gumbel(x, order):
     return ValueAndGrad(*((x + np.exp(-x)).sum(-1), 1 - np.exp(-x))[: order + 1])
 
 
-@pytest.mark.parametrize("count", [1, 3])
-@pytest.mark.parametrize(("order", "num_steps"), [(0, 1), (1, 3)])
-def test_the_transitions_leave_the_target_invariant(count, order, num_steps):
+def assert_invariant(transition, order):
     rng = np.random.default_rng(0)
-    mixture, start = random_mixture(rng, count, 2), rng.gumbel(size=(20_000, 2))
+    start = rng.gumbel(size=(20_000, 2))
     chains = State(start, gumbel(start, order))
     with np.errstate(all="ignore"):
         for _ in range(10):
-            chains = jump(
-                mixture, gumbel, step(mixture, gumbel, chains, 0.6, num_steps, rng)[0], rng
-            )
+            chains = transition(chains, rng)
     assert (chains.points != start).mean() > 0.9
     assert stats.kstest(chains.points.ravel(), stats.gumbel_r.cdf).statistic < 0.01
+
+
+def test_split_hmc_leaves_the_target_invariant():
+    assert_invariant(lambda chains, rng: step(gumbel, chains, 0.6, 3, rng)[0], order=1)
+
+
+@pytest.mark.parametrize("count", [1, 3])
+def test_so_do_the_transitions_without_a_gradient(count):
+    mixture = random_mixture(np.random.default_rng(0), count, 2)
+
+    def transition(chains, rng):
+        return jump(mixture, gumbel, crank_nicolson(mixture, gumbel, chains, 0.6, rng)[0], rng)
+
+    assert_invariant(transition, order=0)
 
 
 class Misfitted:
@@ -47,9 +59,11 @@ class Misfitted:
         return self.chains.points
 
     def advance(self, step_size, num_steps):
-        self.chains, info = step(
-            self.fit, self.potential, self.chains, step_size, num_steps, self.rng
-        )
+        if self.chains.potential.order:
+            self.chains, info = step(self.potential, self.chains, step_size, num_steps, self.rng)
+        else:
+            moving = self.fit, self.potential, self.chains
+            self.chains, info = crank_nicolson(*moving, step_size, self.rng)
         return info
 
     def retune(self, correlations):

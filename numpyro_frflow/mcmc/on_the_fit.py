@@ -1,0 +1,156 @@
+"""Tune and run many short chains in the fit's own coordinates. They have no geometry to learn."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from ..flow.approximation import pull
+from ..importance.proposals import ProposalDensity, Proposals
+from ..importance.resampling import dispersed
+from ..target import EvaluationCounter, Target
+from . import budget
+from .adaptation import DualAveraging, autocorrelation_time
+from .sampling import Plan, Run, Transition, collect
+from .split_hmc import Info
+
+QUARTER_TURN = math.pi / 2  # gives an independent draw if the fit is exact
+MANY_CHAINS = 64  # one batch of the model
+
+_FIRST_STEP, _MAX_STEPS = 0.5, 64  # more steps would leave the budget too few draws
+_MAX_WINDOWS, _NEAR_TARGET = 8, 0.1  # the warm-up ends once the acceptance is so near its target
+_DIVERGENCE = 1000.0  # nats, as in Stan and NumPyro
+_WILD = 20.0  # nats; a step that gives such errors diverges a little further out in the tail
+_COORDINATE_WORK = 300  # of a step in NumPy, in the units of `Target.work`
+_SMALL_DIM = 256  # up to which learnt HMC beats split HMC that needs over the least budget
+
+
+class Tuning(NamedTuple):
+    """What a kernel asks of whoever runs it."""
+
+    chains: int
+    acceptance: float
+    transitions: int  # in a round of warm-up
+    quantile: float = 1.0  # of the coordinates' autocorrelations, by which the chains are judged
+    wariness: float = 0.0  # the rejections that a wild trajectory counts for
+    max_step: float = QUARTER_TURN
+
+
+class Kernel(Protocol):
+    """A batch of chains, and how they move."""
+
+    def __init__(
+        self, target: Target, density: ProposalDensity, starts: np.ndarray, rng: np.random.Generator
+    ) -> None:
+        """`starts`, (chains, d), are in the coordinates before the fit's transform."""
+
+    @staticmethod
+    def tuning(target: Target) -> Tuning:
+        """How it is to be run on that target."""
+
+    @property
+    def whitened(self) -> np.ndarray:
+        """Some of the coordinates that a trajectory moves."""
+
+    def points(self) -> np.ndarray:
+        """Where the chains are."""
+
+    def advance(self, step_size: float, num_steps: int) -> Info:
+        """Make one transition, and return what it did."""
+
+    def retune(self, correlations: np.ndarray) -> bool:
+        """Learn from the transitions since the last call. Returns whether it needs more.
+
+        `correlations` are those of `whitened` over the same transitions, at lag one.
+        """
+
+
+def lag_one(path: np.ndarray) -> np.ndarray:
+    """Each coordinate's autocorrelation over a few steps of many chains; one if it never moves."""
+    jumps = (np.diff(path, axis=0) ** 2).mean((0, 1))
+    return np.nan_to_num(1 - jumps / (2 * np.var(path, axis=(0, 1))), nan=1.0)
+
+
+class Tuned(NamedTuple):
+    """What the warm-up chose: a quarter turn, or a single step if there is no gradient."""
+
+    step_size: float
+    num_steps: int
+    autocorrelation_time: float
+
+
+def run_on_the_fit(
+    kind: type[Kernel],
+    target: Target,
+    density: ProposalDensity,
+    proposals: Proposals,
+    size: int,
+    rng: np.random.Generator,
+    announce: Callable[[str], None],
+) -> Run | None:
+    """A run of `size` draws by that kind of kernel, which compiles nothing.
+
+    With a gradient it is None if they would outrun their budget, since other chains can follow.
+    """
+    tuning, counter, has_gradient = kind.tuning(target), EvaluationCounter(), target.order > 0
+    is_small = has_gradient and target.dim <= _SMALL_DIM
+    limit = budget.SHORT_WAIT[0] if is_small else budget.short_wait(target)
+    points = np.resize(dispersed(proposals, rng, tuning.chains), (tuning.chains, target.dim))
+    kernel = kind(counter.attached_to(target), density, pull(density.approximation, points), rng)
+    step_size, num_steps, time = warm_up(kernel, tuning, has_gradient)
+    wanted = budget.ESS_SHARE * size
+    if has_gradient and counter.gradients + max(size, wanted * time) * num_steps > limit:
+        return None
+
+    def advance() -> Transition:
+        error, hamiltonian = kernel.advance(step_size, num_steps)
+        stats = {
+            "diverging": (error > _DIVERGENCE) & has_gradient,
+            "acceptance_rate": np.exp(-np.maximum(error, 0)),
+        }
+        if has_gradient:
+            stats["energy"], stats["step_size"] = hamiltonian, np.full(len(error), step_size)
+            stats["n_steps"] = np.full(len(error), num_steps)
+        return Transition(kernel.points().astype(target.storage), stats)
+
+    def wanted_ess(run: Run) -> float:
+        costed = dataclasses.replace(target, work=target.work + _COORDINATE_WORK * target.dim)
+        spent = counter.gradients + counter.values
+        return max(wanted, budget.wanted_ess(costed, size, run.ess, spent, run.length))
+
+    plan = Plan(
+        size=math.ceil(size / tuning.chains),
+        ess_rate=tuning.chains / time,
+        wanted_ess=wanted_ess,
+        budget_left=lambda: limit - counter.gradients - counter.values,
+    )
+    return collect(advance, plan, announce)
+
+
+def warm_up(kernel: Kernel, tuning: Tuning, has_gradient: bool) -> Tuned:
+    """The step, adapted in short windows until it and the kernel have stopped changing."""
+    step_size, most = _FIRST_STEP, _MAX_STEPS if has_gradient else 1
+    for window in range(_MAX_WINDOWS):
+        averaging, path, shortfalls = DualAveraging.init(step_size), [], []
+        for _ in range(tuning.transitions):
+            step_size = math.exp(averaging.iterate)
+            info = kernel.advance(step_size, min(max(1, round(QUARTER_TURN / step_size)), most))
+            shortfalls.append(tuning.acceptance - _acceptance(info, tuning.wariness))
+            averaging = averaging.update(shortfalls[-1]).at_most(tuning.max_step)
+            path.append(kernel.whitened)
+        step_size, correlations = math.exp(averaging.average), lag_one(np.array(path))
+        needs_more = kernel.retune(correlations)
+        if window and not needs_more and np.mean(shortfalls) < _NEAR_TARGET:
+            break
+    time = autocorrelation_time(float(np.quantile(correlations, tuning.quantile)))
+    num_steps = min(math.ceil(QUARTER_TURN / step_size), most)
+    return Tuned(min(step_size, QUARTER_TURN / num_steps), num_steps, time)
+
+
+def _acceptance(info: Info, wariness: float) -> float:
+    scores = np.exp(-np.maximum(info.error, 0)) - wariness * (info.error > _WILD)
+    return max(0.0, scores.mean())
