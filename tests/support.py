@@ -26,9 +26,9 @@ def fit(model, *args, seed=0, data=None, **options):
     return flow
 
 
-def target_of(model, *args):
+def target_of(model, *args, backend="auto"):
     traced = trace_model(model, args, {}, np.random.default_rng(0))
-    return CompiledModel(traced, Placement(), "auto", Backend("auto")).target()
+    return CompiledModel(traced, Placement(), "auto", Backend(backend)).target()
 
 
 def unreliable(model, *args, match, **options):

@@ -71,9 +71,9 @@ class Geometry(NamedTuple):
         misfits = y - self.scale_factor.covariance_times(gradients)
         return misfits - misfits.mean(0)
 
-    def time_scale(self, points: Rows) -> float:
+    def time_scale(self, sample: Sample) -> float:
         """The time in which the slowest coordinate would cross one sd at its usual speed."""
-        variances = self.centring.inverse(points)[0].var(0)
+        variances = sample.under(self.centring).points.var(0)
         return max(1.0, math.sqrt((variances / self.scale_factor.variances()).max()))
 
 

@@ -8,11 +8,9 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from ..flow.arrays import select
-from . import hmc
-from .geometry import Geometry
+from .kernel import Kernel, State
 from .metric import Rows
 from .sampling import Run
-from .trajectory import Integrator, State
 
 _SHIFT, _LOG_STRETCH = 1.0, 0.5  # in a coordinate's sds; modes that differ by less are alike in it
 _APART = 2.5  # sums of their sds, between two clusters; the halves of a Gaussian are 1.3 apart
@@ -88,14 +86,9 @@ def clusters(run: Run) -> tuple[Float[np.ndarray, "2 d"], Float[np.ndarray, "2 d
     return (means, sds) if are_apart and sds.all() and len(parts[1]) > _LEAST_SHARE * size else None
 
 
-def step(
-    integrate: Integrator, geometry: Geometry, state: State, jump: Jump, rng: np.random.Generator
-) -> State:
+def step(kernel: Kernel, state: State, jump: Jump, rng: np.random.Generator) -> State:
     """The chains after one jump, for one gradient each."""
     points, log_odds = jump.propose(state.point, rng)
-    trial = hmc.init(integrate, geometry, points)
-    before, after = (
-        own.potential + np.log(geometry.centring.inverse(own.point)[1].c).sum(-1)  # that of x
-        for own in (state, trial)
-    )
-    return select(rng.standard_exponential(len(points)) > after - before - log_odds, trial, state)
+    trial = kernel.init(points)
+    rise = trial.potential_of_point - state.potential_of_point
+    return select(rng.standard_exponential(len(points)) > rise - log_odds, trial, state)

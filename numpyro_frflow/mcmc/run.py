@@ -14,8 +14,8 @@ from . import budget
 from .centring import Roles
 from .geometry import Geometry, Sample, with_best_rank
 from .jumps import Darting, Jump, clusters
+from .kernel import Kernel
 from .sampling import Plan, Run, Thinned, Transition, collect
-from .trajectory import Integrator, compile_integrator
 from .warm_up import Chains, Setup, Visit, as_sample, transition, warm_up, warm_up_again
 
 _FIT_DRAWS, _FIT_ELEMENTS = (64, 256), 1 << 21  # which give the first metric
@@ -47,9 +47,8 @@ def run_chains(
     """
     counter, count = EvaluationCounter(), budget.num_chains(target)
     target = counter.attached_to(target)
-    blank, integrator = start_compiling(target)
+    kernel = start_compiling(target)
     setup = Setup(
-        integrator=integrator,
         gradients_left=lambda: (min(limit, max_gradients) - counter.gradients) / count,
         work_of=lambda length, steps: budget.work_of(target, count * length * steps, length),
         size=math.ceil(size / count),
@@ -63,7 +62,8 @@ def run_chains(
     of_fit = of_fit._replace(points=setup.overlaid(of_fit.points))
     limit = budget.max_gradients(target, of_fit)
     starts = np.resize(start.points(count).astype(float), (count, target.dim))
-    chains = warm_up(setup, with_best_rank(blank, of_fit, rng), of_fit, starts)
+    kernel = kernel.under(setup.suited(with_best_rank(kernel.geometry, of_fit, rng)))
+    chains = warm_up(setup, kernel, of_fit, starts)
     for _ in range(_MAX_RESTARTS):
         run, chains, visits = _sample(setup, target, counter, chains, may_restart=True)
         if visits is None:
@@ -77,10 +77,10 @@ def run_chains(
     return _sample(setup, target, counter, chains, may_restart=False)[0]
 
 
-def start_compiling(target: Target) -> tuple[Geometry, Callable[[Geometry], Integrator]]:
-    """The identity geometry, and the integrator of any other. A second call finds it cached."""
+def start_compiling(target: Target) -> Kernel:
+    """The kernel of the identity geometry. A second call finds it cached."""
     blank = Geometry.blank(Roles.of(target.sites, target.dim), budget.metric_rank(target))
-    return blank, compile_integrator(target, blank, budget.block_size(target))
+    return Kernel.of(target, blank, budget.block_size(target))
 
 
 def _sample_of_fit(target: Target, start: Start) -> Sample:
@@ -105,12 +105,12 @@ def _sample(
         chains = chains._replace(state=state)
         path.add(Visit.of(setup, state))
         stats = {
-            "diverging": info.is_divergent,
+            "diverging": info.outcome.is_divergent,
             "lp": state.log_density,
             "energy": info.hamiltonian,
-            "acceptance_rate": info.acceptance,
-            "step_size": info.step_size / info.refinement,
-            "n_steps": info.num_steps * info.refinement,
+            "acceptance_rate": info.outcome.acceptance,
+            "step_size": info.step_size / info.outcome.refinement,
+            "n_steps": info.num_steps * info.outcome.refinement,
         }
         return Transition(state.point.astype(target.storage), stats)
 

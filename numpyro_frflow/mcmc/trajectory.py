@@ -1,145 +1,101 @@
-"""Hamiltonian trajectories of many chains in lockstep, each in one compiled call.
-
-The geometry, the steps and their number are arguments, so it is compiled once for a model.
-"""
+"""Hamiltonian trajectories of n chains in lockstep, in JAX."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from ..flow.angles import confine_angles
 from ..flow.arrays import Array
 from ..flow.estimators import ValueAndGrad
-from ..target import RoutineResult, Target, TracedPotential
+from ..target import TracedPotential
 from .geometry import Geometry
 
 
-class State(NamedTuple):
-    """Where n chains are, under one geometry."""
+class Phase(NamedTuple):
+    """Points of phase space, under a geometry with the metric S."""
 
     position: Float[Array, "n d"]  # y less the geometry's mean
+    velocity: Float[Array, "n d"]
     acceleration: Float[Array, "n d"]  # -S times the gradient in y
-    potential: Float[Array, " n"]  # of y, up to a constant; infinite where the model fails
+    # The model's partial sums, the angles' window, and minus the log Jacobian. They add up to the
+    # potential of y. Their differences keep digits that those of a large total would lose.
+    terms: Float[Array, "n m"]
+    kinetic: Float[Array, " n"]
+
+    def energy_above(self, other: Phase) -> Float[Array, " n"]:
+        """The difference of the two Hamiltonians."""
+        return (self.terms - other.terms).sum(-1) + self.kinetic - other.kinetic
+
+
+class End(NamedTuple):
+    """Where trajectories ended, and what the model gave there."""
+
+    phase: Phase
     point: Float[Array, "n d"]  # x
-    gradient: Float[Array, "n d"]  # of the potential in x
-    log_density: Float[Array, " n"]  # of x
+    gradient: Float[Array, "n d"]  # of the model's potential in x
 
 
-# (state, velocities, step size, number of steps) -> the state and the velocities at the end
-Integrator = Callable[[State, np.ndarray, float, int], tuple[State, np.ndarray]]
+class Dynamics(NamedTuple):
+    """The Hamiltonian of a model in the coordinates and the metric of a geometry."""
 
+    potential: TracedPotential
+    geometry: Geometry
+    periodic: np.ndarray  # this and the next are as in `Target`
+    centres: Array
 
-def compile_integrator(
-    target: Target, likely: Geometry, block: int
-) -> Callable[[Geometry], Integrator]:
-    """The leapfrog integrator of a geometry, for any number of chains, `block` of them to a core.
+    def leapfrog(
+        self, start: Phase, step: Array, num_steps: Array, is_needed: Bool[Array, " n"]
+    ) -> tuple[End, Array]:
+        """The ends, and the steps taken. It stops early if no needed velocity is finite."""
+        centring, mean, scale_factor, is_split = self.geometry
+        # Split, the drift is the exact flow of the Gaussian, and a kick adds only what that misses.
+        cosine = jnp.where(is_split, jnp.cos(step), 1)
+        sine = jnp.where(is_split, jnp.sin(step), step)
 
-    That for the rank of the `likely` geometry begins to compile at once, in the background.
-    """
-    by_rank = {likely.scale_factor.rank: _compile(target, likely, block)}
+        def advance(last: _Carry) -> _Carry:
+            velocity = last.velocity + step / 2 * (last.acceleration + is_split * last.position)
+            position = cosine * last.position + sine * velocity
+            velocity = cosine * velocity - is_split * sine * last.position
+            point, given = centring.forward(mean + position)
+            gradient = self.potential(point)[1]
+            in_y = centring.pull_back(mean + position, given, self._confined(point, gradient)[1])
+            acceleration = -scale_factor.covariance_times(in_y)
+            velocity += step / 2 * (acceleration + is_split * position)
+            count = last.count + 1
+            return _Carry(count, position, velocity, acceleration, point, gradient, given.c)
 
-    def under(geometry: Geometry) -> Integrator:
-        if geometry.scale_factor.rank not in by_rank:
-            by_rank[geometry.scale_factor.rank] = _compile(target, geometry, block)
-        leaves = map(np.ravel, jax.tree.leaves((geometry, target.centres)))
-        return partial(
-            by_rank[geometry.scale_factor.rank], np.concatenate([*leaves], dtype=target.dtype)
-        )
+        def goes_on(last: _Carry) -> Array:
+            is_running = is_needed & jnp.isfinite(last.velocity.sum(-1))
+            return (last.count < num_steps) & is_running.any()
 
-    return under
+        zeros = jnp.zeros_like(start.position)
+        first = _Carry(0, *start[:3], zeros, zeros, centring.roles.split(zeros).effects)
+        last = jax.lax.while_loop(goes_on, advance, first)
+        # Only the end needs a value, which is a third of a gradient's cost.
+        added = self._confined(last.point, last.gradient).value, -jnp.log(last.sds).sum(-1)
+        terms = jnp.column_stack([self.potential(last.point)[0], *added])
+        kinetic = (scale_factor.solve(last.velocity) ** 2).sum(-1) / 2
+        phase = Phase(last.position, last.velocity, last.acceleration, terms, kinetic)
+        return End(phase, last.point, last.gradient), last.count
 
-
-def _compile(target: Target, like: Geometry, block: int) -> Callable:
-    """An integrator that first takes the arrays of a geometry, as one."""
-    leaves, structure = jax.tree.flatten((like, target.centres))
-    shapes = tuple(np.shape(leaf) for leaf in leaves)
-    # Each array that crosses to the device costs as much as several steps of a small model.
-    traced = jax.dtypes.canonicalize_dtype(float)
-    shared = tuple(jax.ShapeDtypeStruct([n], traced) for n in (sum(map(np.size, leaves)), 2))
-    name = "leapfrog", structure, shapes, target.periodic.tobytes()
-    routine = partial(_leapfrog, structure, shapes, target.periodic)
-    row = jax.ShapeDtypeStruct([3, target.dim], traced)
-    compiled = target.compile(name, routine, shared, row, block)
-
-    def integrate(
-        geometry: np.ndarray, state: State, velocity: np.ndarray, step_size: float, num_steps: int
-    ) -> tuple[State, np.ndarray]:
-        starts = np.stack([state.position, state.acceleration, velocity], axis=1)
-        found = compiled((geometry, np.array([step_size, num_steps])), starts)
-        point, gradient, position, acceleration, velocity, log_jacobian = (
-            own.astype(float, copy=False) for own in (found.point, found.gradient, *found.rest)
-        )
-        value = found.sums.sum(-1, dtype=float)
-        value[~np.isfinite(value)] = np.inf
-        potential = value - log_jacobian
-        if target.periodic.any():
-            unconfined = ValueAndGrad(potential, gradient)
-            potential, gradient, _ = confine_angles(
-                unconfined, point, target.periodic, target.centres
-            )
-        return State(position, acceleration, potential, point, gradient, -value), velocity
-
-    return integrate
+    def _confined(self, point: Array, gradient: Array) -> ValueAndGrad:
+        """The angles' window, and the gradient with that of the window added."""
+        found = ValueAndGrad(jnp.zeros(len(point)), gradient)
+        if not self.periodic.any():
+            return found
+        return confine_angles(found, point, self.periodic, self.centres)
 
 
 class _Carry(NamedTuple):
     count: Array
     position: Array
-    acceleration: Array
     velocity: Array
+    acceleration: Array
     point: Array
     gradient: Array
     sds: Array  # of the effects; their product is the Jacobian
-
-
-def _leapfrog(
-    structure: Any,
-    shapes: tuple,
-    periodic: np.ndarray,
-    potential: TracedPotential,
-    shared: tuple,
-    starts: Float[Array, "n 3 d"],
-) -> RoutineResult:
-    """The ends. The rest is their positions, accelerations, velocities and log Jacobians."""
-    geometry, (step, num_steps) = shared
-    edges = np.cumsum([np.prod(shape, dtype=int) for shape in shapes])[:-1]
-    leaves = map(jnp.reshape, jnp.split(geometry, edges), shapes)
-    (centring, mean, scale_factor, is_split), centres = jax.tree.unflatten(structure, leaves)
-    potential = jax.jit(potential)  # so that it is traced once
-    # Split, the drift is the exact flow of the Gaussian, and a kick adds only what that misses.
-    cosine, sine = jnp.where(is_split, jnp.cos(step), 1), jnp.where(is_split, jnp.sin(step), step)
-
-    def advance(last: _Carry) -> _Carry:
-        velocity = last.velocity + step / 2 * (last.acceleration + is_split * last.position)
-        position = cosine * last.position + sine * velocity
-        velocity = cosine * velocity - is_split * sine * last.position
-        point, given = centring.forward(mean + position)
-        gradient = potential(point)[1]
-        confined = gradient
-        if periodic.any():
-            found = ValueAndGrad(0.0, gradient)
-            confined = confine_angles(found, point, periodic, centres).gradient
-        acceleration = -scale_factor.covariance_times(
-            centring.pull_back(mean + position, given, confined)
-        )
-        velocity += step / 2 * (acceleration + is_split * position)
-        count = last.count + 1
-        return _Carry(count, position, acceleration, velocity, point, gradient, given.c)
-
-    def goes_on(last: _Carry) -> Array:
-        return (last.count < num_steps) & jnp.isfinite(last.velocity.sum(-1)).any()
-
-    position, acceleration, velocity = starts.swapaxes(0, 1)
-    unset = position, position, centring.roles.split(position).effects
-    end = jax.lax.while_loop(goes_on, advance, _Carry(0, position, acceleration, velocity, *unset))
-    # Only the end needs a value, which is a third of a gradient's cost.
-    sums, counts = potential(end.point)[0], jnp.full(len(starts), end.count)
-    rest = end.position, end.acceleration, end.velocity, jnp.log(end.sds).sum(-1)
-    return RoutineResult(end.point, sums, end.gradient, counts, rest)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from . import hmc, jumps
+from . import jumps
 from .adaptation import DualAveraging, JumpDistances, autocorrelation_time, length_factor
 from .geometry import (
     Geometry,
@@ -21,8 +21,8 @@ from .geometry import (
     with_new_metric,
 )
 from .jumps import Darting, Jump
+from .kernel import Info, Kernel, State
 from .sampling import Thinned
-from .trajectory import Integrator, State
 
 # Transitions, and the most steps in one. Long trajectories are wasted under a poor metric.
 _FIRST_WINDOWS = (8, 8), (8, 16)
@@ -50,7 +50,6 @@ _SAMPLE_SIZES, _SAMPLE_ELEMENTS = (64, 768), 1 << 22  # of the draws that a geom
 class Setup(NamedTuple):
     """What is the same throughout a run. Its figures are for each chain."""
 
-    integrator: Callable[[Geometry], Integrator]
     gradients_left: Callable[[], float]
     work_of: Callable[[float, float], float]  # so many transitions of so many steps, of them all
     size: int  # the draws to return
@@ -81,14 +80,17 @@ class Chains(NamedTuple):
     """Where the chains are, and how they move."""
 
     state: State
-    geometry: Geometry
-    integrate: Integrator  # under that geometry
+    kernel: Kernel
     step_size: float
     time_scale: float = 1.0
     length: float = _FIRST_LENGTH  # of the mean trajectory, in time scales
     autocorrelation_time: float = 1.0  # of the slowest coordinate in the last window
     failures: int = 0  # in a row, to find a better centring
     is_improving: bool = False  # the last window gave a better one
+
+    @property
+    def geometry(self) -> Geometry:
+        return self.kernel.geometry
 
     @property
     def num_steps(self) -> float:
@@ -114,27 +116,26 @@ class Visit(NamedTuple):
         return cls(setup.overlaid(state.point), state.gradient, state.potential)
 
 
-def transition(setup: Setup, chains: Chains, max_steps: int) -> tuple[State, hmc.Info]:
+def transition(setup: Setup, chains: Chains, max_steps: int) -> tuple[State, Info]:
     """A trajectory of a random length, in steps no longer than the chains' own, and any jumps."""
-    (state, geometry, integrate, *_), rng = chains, setup.rng
+    (state, kernel, *_), rng = chains, setup.rng
     length = chains.length * chains.time_scale * rng.uniform(1 - _JITTER, 1 + _JITTER)
     num_steps = math.ceil(min(length / chains.step_size, max_steps))
     step_size = min(chains.step_size, length / num_steps)
-    state, info = hmc.step(integrate, geometry.scale_factor, state, step_size, num_steps, rng)
+    state, info = kernel.step(state, step_size, num_steps, rng)
     for jump in setup.jumps if setup.modes or rng.random() < _JUMPS_IN_ONE_MODE else ():
-        state = jumps.step(integrate, geometry, state, jump, rng)
+        state = jumps.step(kernel, state, jump, rng)
     return state, info
 
 
-def warm_up(setup: Setup, geometry: Geometry, of_fit: Sample, starts: np.ndarray) -> Chains:
-    """Tuned chains, from `starts` (chains, d) and the `geometry` of a sample of the fit.
+def warm_up(setup: Setup, kernel: Kernel, of_fit: Sample, starts: np.ndarray) -> Chains:
+    """Tuned chains, from `starts` (chains, d) and a `kernel` that suits a sample of the fit.
 
     It ends once the potential has stopped drifting, and more windows would not repay their cost.
     """
-    geometry = setup.suited(geometry)
-    budget, integrate = setup.gradients_left(), setup.integrator(geometry)
+    budget = setup.gradients_left()
     step_size = 0.7 * starts.shape[1] ** (-1 / 4)  # the rate of Beskos et al., 2013
-    chains = Chains(hmc.init(integrate, geometry, starts), geometry, integrate, step_size)
+    chains = Chains(kernel.init(starts), kernel, step_size)
 
     last: list[Visit] = []
     for size, max_steps in _FIRST_WINDOWS:
@@ -185,8 +186,9 @@ def _window(
     for _ in range(size):
         setup.announce("warming up")
         state, info = transition(setup, chains, max_steps)
-        retried = ((info.refinement > 1) & ~info.is_divergent).mean()
-        acceptance = np.where(info.is_outside, _ACCEPTANCE, info.acceptance).mean()
+        outcome = info.outcome
+        retried = ((outcome.refinement > 1) & ~outcome.is_divergent).mean()
+        acceptance = np.where(outcome.is_outside, _ACCEPTANCE, outcome.acceptance).mean()
         shortfall = _ACCEPTANCE - acceptance + retry_weight * retried
         averaging = averaging.update(shortfall).at_most(_MAX_STEP_SIZE)
         chains = chains._replace(state=state, step_size=math.exp(averaging.iterate))
@@ -194,7 +196,7 @@ def _window(
         travelled.append(JumpDistances.of(info))
 
     visits, mean = path.spaced(), JumpDistances.mean(travelled)
-    variances = chains.geometry.centring.inverse(as_sample(visits).points)[0].var(0)
+    variances = as_sample(visits).under(chains.geometry.centring).points.var(0)
     time = autocorrelation_time(mean.autocorrelation(variances))
     chains = chains._replace(step_size=math.exp(averaging.average), autocorrelation_time=time)
     factor = length_factor(mean, variances) if chains.num_steps < max_steps else 1
@@ -235,14 +237,8 @@ def _moved(
     points, is_lost = chains.state.point.copy(), _are_lost(visits)
     if not is_lost.all():
         points[is_lost] = setup.rng.choice(points[~is_lost], is_lost.sum())
-    geometry = setup.suited(geometry)
-    integrate = setup.integrator(geometry)
-    return chains._replace(
-        state=hmc.init(integrate, geometry, points),
-        geometry=geometry,
-        integrate=integrate,
-        time_scale=geometry.time_scale(sample.points),
-    )
+    kernel, time_scale = chains.kernel.under(setup.suited(geometry)), geometry.time_scale(sample)
+    return chains._replace(state=kernel.init(points), kernel=kernel, time_scale=time_scale)
 
 
 def _are_lost(visits: list[Visit]) -> np.ndarray:

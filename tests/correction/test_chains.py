@@ -15,8 +15,9 @@ from benchmarks.runners.score import errors
 from numpyro_frflow import FRFlow
 from numpyro_frflow.correction import draws as corrected
 from numpyro_frflow.importance import gate
-from numpyro_frflow.mcmc import budget, hmc
+from numpyro_frflow.mcmc import budget
 from numpyro_frflow.mcmc.jumps import Darting
+from numpyro_frflow.mcmc.kernel import Kernel
 from numpyro_frflow.nested import fitting
 
 from ..hierarchies import centred, grouped_data
@@ -106,26 +107,27 @@ def test_chains_that_cannot_mix_end_within_their_budget_and_show_it():
 
 
 def test_divergences_are_reported_and_kept_with_the_draws(poor_weights, monkeypatch):
-    step = hmc.step
+    step = Kernel.step
 
     def diverging(*arguments):
         state, info = step(*arguments)
-        return state, info._replace(is_divergent=np.arange(16) == 0)
+        outcome = info.outcome._replace(is_divergent=np.arange(16) == 0)
+        return state, info._replace(outcome=outcome)
 
-    monkeypatch.setattr(hmc, "step", diverging)
+    monkeypatch.setattr(Kernel, "step", diverging)
     flow = unreliable(skewed, *ONE_MODE, match="6.2% of the chains' transitions diverged")
     assert flow.result.sample_stats["diverging"].sum() == 250
 
 
 def test_a_lost_chain_starts_again_in_the_warm_up(poor_weights, monkeypatch):
-    init, calls = hmc.init, []
+    init, calls = Kernel.init, []
 
-    def with_one_lost(integrate, geometry, points):
+    def with_one_lost(kernel, points):
         calls.append(points.copy())
         calls[-1][0, 1:4] -= 30 * (len(calls) == 1)  # where a Gumbel's potential is 1e13
-        return init(integrate, geometry, calls[-1])
+        return init(kernel, calls[-1])
 
-    monkeypatch.setattr(hmc, "init", with_one_lost)
+    monkeypatch.setattr(Kernel, "init", with_one_lost)
     assert fit(skewed, *ONE_MODE).get_samples()["rest"].min() > -4
 
 
@@ -133,7 +135,7 @@ def test_an_interrupt_during_the_chains_keeps_the_fit(poor_weights, monkeypatch)
     def interrupted(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(hmc, "step", interrupted)
+    monkeypatch.setattr(Kernel, "step", interrupted)
     flow = FRFlow(skewed, progress_bar=False)
     with pytest.raises(KeyboardInterrupt):
         flow.run(KEY, *ONE_MODE)

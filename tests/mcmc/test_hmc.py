@@ -17,9 +17,10 @@ from numpyro_frflow.mcmc.adaptation import DualAveraging, JumpDistances, length_
 from numpyro_frflow.mcmc.centring import Coefficients, Roles
 from numpyro_frflow.mcmc.diagnostics import in_order_of_disagreement, mixing
 from numpyro_frflow.mcmc.geometry import Geometry, Sample, with_best_rank
+from numpyro_frflow.mcmc.kernel import Info, Kernel
 from numpyro_frflow.mcmc.metric import fisher_metric
 from numpyro_frflow.mcmc.sampling import Plan, Thinned, Transition, collect
-from numpyro_frflow.mcmc.trajectory import compile_integrator
+from numpyro_frflow.mcmc.trajectory import Dynamics, Phase
 
 from ..support import target_of
 
@@ -54,13 +55,13 @@ def poor_geometry(target, rng, is_split):
 def test_the_kernel_leaves_a_funnel_invariant_and_moves_in_its_neck(is_split):
     rng, target = np.random.default_rng(0), target_of(funnel)
     geometry, start = poor_geometry(target, rng, is_split), exact_draws(rng, CHAINS)
-    integrate = compile_integrator(target, geometry, 1000)(geometry)
-    state, retried = hmc.init(integrate, geometry, start), []
+    kernel = Kernel.of(target, geometry, 1000)
+    state, retried = kernel.init(start), []
     np.testing.assert_allclose(state.point, start, rtol=1e-3, atol=1e-4)
     with np.errstate(all="ignore"):
         for _ in range(12):
-            state, info = hmc.step(integrate, geometry.scale_factor, state, 0.6, 3, rng)
-            retried.append((info.refinement > 1).mean())
+            state, info = kernel.step(state, 0.6, 3, rng)
+            retried.append((info.outcome.refinement > 1).mean())
     v, x = state.point[:, 0], state.point[:, 1:]
     assert np.mean(retried) > 0.2
     in_neck = (start[:, 0] < -1.5) & (start[:, 0] > -2.5)  # where the first step is unstable
@@ -71,21 +72,37 @@ def test_the_kernel_leaves_a_funnel_invariant_and_moves_in_its_neck(is_split):
     np.testing.assert_allclose(state.log_density, lp, atol=1e-3)
 
 
+@pytest.mark.usefixtures("x64")
 def test_a_trajectory_is_reversible_and_its_error_is_of_second_order():
+    def potential(x):
+        return (jnp.log(jnp.cosh(x)) + x * x[:, :1] / 4).sum(1, keepdims=True)
+
     rng, target = np.random.default_rng(0), target_of(funnel)
     geometry = poor_geometry(target, rng, False)
-    integrate = compile_integrator(target, geometry, 1000)(geometry)
-    start = hmc.init(integrate, geometry, 0.5 * rng.normal(size=(50, 6)))
-    velocity = geometry.scale_factor.apply(0.5 * rng.normal(size=(50, 6)))
+    with_gradient = lambda x: (potential(x), jax.grad(lambda x: potential(x).sum())(x))  # noqa: E731
+    dynamics = Dynamics(with_gradient, geometry, target.periodic, target.centres)
+    follow = jax.jit(lambda *own: dynamics.leapfrog(*own, np.ones(50, bool))[0].phase)
+    start = follow(Phase(*0.5 * rng.normal(size=(3, 50, 6)), None, None), 0.0, 1)
 
     def error(steps):
-        end, last = integrate(start, velocity, 0.4 / steps, steps)
-        back, _ = integrate(end, -last, 0.4 / steps, steps)
-        np.testing.assert_allclose(back.point, start.point, atol=1e-4)
-        kinetic = (geometry.scale_factor.solve(np.stack([last, velocity])) ** 2).sum(-1) / 2
-        return np.median(np.abs(end.potential - start.potential + kinetic[0] - kinetic[1]))
+        end = follow(start, 0.4 / steps, steps)
+        back = follow(end._replace(velocity=-end.velocity), 0.4 / steps, steps)
+        np.testing.assert_allclose(back.position, start.position, atol=1e-12)
+        return np.median(np.abs(end.energy_above(start)))
 
     assert error(4) / error(8) == pytest.approx(4, rel=0.1)
+
+
+def test_both_back_ends_make_the_same_transitions():
+    found = []
+    for backend in ("vector", "xla"):
+        rng, target = np.random.default_rng(0), target_of(funnel, backend=backend)
+        kernel = Kernel.of(target, poor_geometry(target, rng, False), 8)
+        found.append(kernel.step(kernel.init(exact_draws(rng, 200)), 0.9, 3, rng))
+    (state, info), (expected, of_xla) = found
+    assert set(info.outcome.refinement[info.outcome.is_accepted]) == {1, 3, 9}
+    np.testing.assert_allclose(info.outcome, of_xla.outcome, atol=1e-6)
+    np.testing.assert_allclose(np.hstack(state), np.hstack(expected), rtol=1e-6)
 
 
 @pytest.mark.oldest_too
@@ -175,9 +192,8 @@ def settled_length(sds, length):
             x, v = sds * rng.normal(size=(64, 8)), rng.normal(size=(64, 8))
             cosine, sine = np.cos(time / sds), np.sin(time / sds)
             moved = cosine * x + sds * sine * v - x, cosine * v - sine * x / sds
-            jumps.append(
-                JumpDistances.of(hmc.Info(time, 1, np.ones(64), None, *moved, None, None, None))
-            )
+            outcome = hmc.Outcome(None, np.ones(64), None, None, None)
+            jumps.append(JumpDistances.of(Info(time, 1, outcome, *moved, None)))
         length *= length_factor(JumpDistances.mean(jumps), sds**2)
     return length
 

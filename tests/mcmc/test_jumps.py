@@ -14,8 +14,8 @@ from numpyro_frflow.correction.modes import ToProposals
 from numpyro_frflow.flow.approximation import Approximation
 from numpyro_frflow.flow.mixture import Mixture
 from numpyro_frflow.importance.proposals import ProposalDensity
-from numpyro_frflow.mcmc import hmc, jumps
-from numpyro_frflow.mcmc.trajectory import compile_integrator
+from numpyro_frflow.mcmc import jumps
+from numpyro_frflow.mcmc.kernel import Kernel
 
 from ..support import fit, target_of
 from .test_hmc import funnel, poor_geometry
@@ -50,11 +50,11 @@ JUMPS = {
 def test_a_jump_leaves_two_modes_invariant_and_crosses_between_them(kind):
     rng, target = np.random.default_rng(0), target_of(two_modes)
     geometry = poor_geometry(target_of(funnel), rng, False)
-    integrate = compile_integrator(target, geometry, 1000)(geometry)
+    kernel = Kernel.of(target, geometry, 1000)
     start = draws(rng, (rng.random(CHAINS) < SHARE).astype(int))
-    state = hmc.init(integrate, geometry, start)
+    state = kernel.init(start)
     for _ in range(15):
-        state = jumps.step(integrate, geometry, state, JUMPS[kind], rng)
+        state = jumps.step(kernel, state, JUMPS[kind], rng)
     assert ((state.point[:, 0] > 0) != (start[:, 0] > 0)).mean() > 0.3
     assert stats.kstest(state.point[:, 0], cdf).pvalue > 1e-3
     assert stats.kstest(state.point[:, 1:].ravel(), stats.norm.cdf).pvalue > 1e-3
