@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 from ..target import Target
-from .geometry import Sample
+from .centring import Sample
 
 _CHAINS, _FEW_CHAINS, _HEAVY_WORK = 16, 8, 1e6  # each has to warm up, unless it fills a lane
 _ACCELERATOR_CHAINS = 64  # which take little longer there than one

@@ -21,7 +21,8 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from ..flow.arrays import Array, namespace
+from ..compile.over_rows import over_rows
+from ..flow.arrays import Array, namespace, take
 from ..target import Span
 
 _MAX_PARENTS = 32  # each costs a coefficient for every effect
@@ -175,8 +176,7 @@ class Centring(NamedTuple):
 
     @property
     def is_linear(self) -> bool:
-        own = self.coefficients
-        return not (own.k_by_parent.any() or own.k_by_local_scale.any())
+        return not any(own.any() for own in self.coefficients)
 
     def in_units_of(self, draws: Float[np.ndarray, "n d"]) -> Centring:
         """The same centring up to a linear map of y, in the draws' mean and sd."""
@@ -220,6 +220,30 @@ class Centring(NamedTuple):
         in_k = in_effects * own.slope(given, offsets) + given.s**2 / 2
         added = own.to_parents(in_k, in_effects), in_k * own.k_by_local_scale
         return self.roles.join(gradient, given.c * in_effects, added)
+
+
+class Sample(NamedTuple):
+    """Draws, chain after chain, with the gradients of the potential at them."""
+
+    points: Float[Array, "n d"]
+    gradients: Float[Array, "n d"]
+
+    def under(self, centring: Centring) -> Sample:
+        """The same draws and gradients in the coordinates y of that centring."""
+        if centring.is_linear:  # which needs nothing compiled
+            slopes = centring._replace(centre=0).forward(np.ones((1, centring.roles.dim)))[0]
+            return Sample((self.points - centring.centre) / slopes, self.gradients * slopes)
+        return over_rows(_one_in_y, centring, self)(centring, self)
+
+
+def in_y(centring: Centring, sample: Sample) -> Sample:
+    """`sample.under(centring)`, for JAX to trace."""
+    y, given = centring.inverse(sample.points)
+    return Sample(y, centring.pull_back(y, given, sample.gradients))
+
+
+def _one_in_y(centring: Centring, draw: Sample) -> Sample:
+    return take(in_y(centring, take(draw, None)), 0)
 
 
 def _range(site: Span) -> Range:

@@ -10,7 +10,7 @@ from jaxtyping import Float
 
 from ..flow.arrays import Array, evenly, take
 from ..flow.scale_factors import LowRankFactor
-from .centring import Centring, Roles
+from .centring import Centring, Roles, Sample
 from .learn_centring import learn_centring
 from .metric import Rows, fisher_metric, is_tame
 
@@ -28,18 +28,6 @@ _ITERATIONS, _LEARNING_ELEMENTS, _ELEMENT_WORK = (15, 120), 1e7, 200
 # that it holds in the tails beyond the draws.
 _CHEAP_ITERATIONS, _CHEAP_ELEMENTS = 600, 2.5e6
 _LEARNING_DRAWS = 384  # several for each coefficient of an effect
-
-
-class Sample(NamedTuple):
-    """Draws, chain after chain, with the gradients of the potential at them."""
-
-    points: Rows
-    gradients: Rows
-
-    def under(self, centring: Centring) -> Sample:
-        """The same draws and gradients in the coordinates y of that centring."""
-        y, given = centring.inverse(self.points)
-        return Sample(y, centring.pull_back(y, given, self.gradients))
 
 
 class Geometry(NamedTuple):
@@ -129,7 +117,7 @@ def better_centring(
     size, linear = len(seen.points), Centring.linear(old.roles, old.centre, old.unit)
     some = take(seen, evenly(min(_LEARNING_DRAWS, size), size))
     iterations = _iterations(some.points.size)
-    learnt = learn_centring(linear if afresh else old, *some, geometry.is_dense, iterations)
+    learnt = learn_centring(linear if afresh else old, some, geometry.is_dense, iterations)
     others = [own for own in (learnt, None if old.is_linear else linear) if own is not None]
     if not others:
         return None

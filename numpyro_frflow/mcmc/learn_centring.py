@@ -1,8 +1,8 @@
 """Learn a centring from stored draws and gradients, with no call of the model.
 
 It minimises what the metric minimises: the Fisher divergence of the transformed posterior from a
-Gaussian, E |S^(-1/2) y - S^(1/2) g|^2, at the best S. The derivatives are written out, since JAX
-would take longer to compile them than they take to run.
+Gaussian, E |S^(-1/2) y - S^(1/2) g|^2, at the best S. That S is stationary, so the derivatives
+need not follow it.
 """
 
 from __future__ import annotations
@@ -10,10 +10,14 @@ from __future__ import annotations
 import itertools
 from collections.abc import Callable
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from scipy.optimize import minimize
 
-from .centring import Centring, Coefficients, Roles
+from ..compile.over_rows import over_rows
+from ..flow.arrays import evenly, take
+from .centring import Centring, Coefficients, Roles, Sample, in_y
 from .metric import Rows, is_tame, midpoint
 
 # The precision of a prior on each coefficient, relative to the data's. That on k's slopes ties
@@ -26,10 +30,11 @@ _REFUSED = 1e30  # a value from which its line search turns back
 # A search from a linear centring that comes good has by then left at most 0.65 of the divergence.
 _PROBATION, _MAX_LEFT = 12, 0.85
 _DIAGONAL_ITERATIONS = 20  # first, since under a dense S an effect can settle on the wrong sign
+_GROUP = 12  # draws in a lane, whose derivatives are summed before they leave it
 
 
 def learn_centring(
-    start: Centring, draws: Rows, gradients: Rows, is_dense: bool, iterations: int
+    start: Centring, sample: Sample, is_dense: bool, iterations: int
 ) -> Centring | None:
     """The centring after that many steps of L-BFGS from `start`, in the units of the draws.
 
@@ -37,9 +42,9 @@ def learn_centring(
     """
     may_give_up = start.is_linear and not is_dense
     if is_dense and start.is_linear:
-        start = _minimised(start, draws, gradients, False, _DIAGONAL_ITERATIONS)
+        start = _minimised(start, sample, False, _DIAGONAL_ITERATIONS)
     try:
-        return _minimised(start, draws, gradients, is_dense, iterations, may_give_up)
+        return _minimised(start, sample, is_dense, iterations, may_give_up)
     except _Unpromising:
         return None
 
@@ -50,15 +55,13 @@ class _Unpromising(Exception):
 
 def _minimised(
     start: Centring,
-    draws: Rows,
-    gradients: Rows,
+    sample: Sample,
     is_dense: bool,
     iterations: int,
     may_give_up: bool = False,
 ) -> Centring:
-    start = start.in_units_of(draws)
-    standard, gradients = (draws - start.centre) / start.unit, gradients * start.unit
-    divergence = fisher_divergence(start.roles, standard, gradients, is_dense)
+    start = start.in_units_of(sample.points)
+    divergence = fisher_divergence(start, sample, is_dense)
     shapes = [own.shape for own in start.coefficients]
     edges = np.cumsum([own.size for own in start.coefficients])[:-1]
 
@@ -88,70 +91,61 @@ def _minimised(
 
 
 def fisher_divergence(
-    roles: Roles, draws: Rows, gradients: Rows, is_dense: bool
+    centring: Centring, sample: Sample, is_dense: bool
 ) -> Callable[[Coefficients], tuple[float, Coefficients]]:
-    """The divergence and its gradient, as a function of the coefficients.
+    """The divergence and its gradient, as a function of the centring's coefficients.
 
-    The rows are in the centring's units. S is dense or diagonal.
+    S is dense or diagonal.
     """
-    dtype = np.float64 if is_dense else np.float32
-    draws, gradients = draws.astype(dtype), gradients.astype(dtype)
-    parts, in_effects = roles.split(draws), roles.split(gradients).effects
-    parents, local_scales, effects = parts
+    size = len(sample.points)
+    sample = take(sample, evenly(max(1, size // _GROUP) * _GROUP, size))
+    groups = _grouped(sample)
+    pull_back = over_rows(_pulled_back, centring, (groups, groups))
 
-    def divergence(own: Coefficients) -> tuple[float, Coefficients]:
-        own = Coefficients(*(each.astype(dtype) for each in own))
-        anchor, c, s, shift = given = own.conditional(parts)
-        offsets, cc, ss = effects - anchor, c * c, s * s
-        slope = own.slope(given, offsets)
-        in_k = in_effects * slope + ss / 2
-        y = roles.join(draws, offsets / c - shift)
-        added = own.to_parents(in_k, in_effects), in_k * own.k_by_local_scale
-        g = roles.join(gradients, c * in_effects, added)
-        value, by_all_y, by_all_g = _from_gaussian(y - y.mean(0), g - g.mean(0), is_dense)
-
-        # `by_name` is the derivative of the value in `name`.
-        by_y, by_g = roles.split(by_all_y).effects, roles.split(by_all_g)
-        by_in_k = by_g.parents @ own.k_by_parent + by_g.local_scales * own.k_by_local_scale
-        by_slope, by_y_over_c = by_in_k * in_effects, by_y / c
-        by_anchor = by_slope * ss / 2 - by_y_over_c
-        half = by_slope * cc * s / 2
-        bend = own.shift_s * c * (cc / 2 - 1.5 * ss) - s * (own.shift_c * (cc - ss) + offsets)
-        by_k = (
-            half * bend
-            - by_y_over_c * slope
-            + ss * c / 2 * (by_in_k * c - by_g.effects * in_effects)
-        )
-        count = len(own.anchor_by_location)
-        by_location = parents[:, :count].T @ by_anchor + by_g.parents[:, :count].T @ in_effects
-        return value, Coefficients(
-            k=by_k.sum(0),
-            k_by_parent=parents.T @ by_k + by_g.parents.T @ in_k,
-            k_by_local_scale=_dot(local_scales, by_k) + _dot(by_g.local_scales, in_k),
-            anchor=by_anchor.sum(0),
-            anchor_by_location=by_location,
-            shift_s=_dot(half, c) - _dot(by_y, s),
-            shift_c=-_dot(half, s) - _dot(by_y, c),
-        )
+    def divergence(coefficients: Coefficients) -> tuple[float, Coefficients]:
+        own = centring._replace(coefficients=coefficients)
+        value, slopes = _from_gaussian(*sample.under(own), is_dense)
+        by_group = pull_back(own, (groups, _grouped(slopes)))
+        return value, Coefficients(*(2 / _GROUP * each.mean(0) for each in by_group))
 
     return divergence
 
 
-def _from_gaussian(y: Rows, g: Rows, is_dense: bool) -> tuple[float, Rows, Rows]:
-    """E |S^(-1/2) y - S^(1/2) g|^2 of centred rows at the best S, and its derivatives in them."""
+def _grouped(sample: Sample) -> Sample:
+    return Sample(*(own.reshape(-1, _GROUP, own.shape[-1]) for own in sample))
+
+
+def _pulled_back(centring: Centring, group: tuple[Sample, Sample]) -> Coefficients:
+    """The gradient in the coefficients, from a sample and the gradient in its form in y."""
+
+    def add(total: Coefficients, draw: tuple[Sample, Sample]) -> tuple[Coefficients, None]:
+        sample, slopes = take(draw, None)
+        _, pull_back = jax.vjp(lambda own: in_y(own, sample), centring)
+        return jax.tree.map(jnp.add, total, pull_back(slopes)[0].coefficients), None
+
+    # One draw at a time, so that the intermediates stay in the cache.
+    return jax.lax.scan(add, jax.tree.map(jnp.zeros_like, centring.coefficients), group)[0]
+
+
+def _from_gaussian(y: Rows, g: Rows, is_dense: bool) -> tuple[float, Sample]:
+    """E |S^(-1/2) y - S^(1/2) g|^2 at the best S, and half the gradient of each row's term.
+
+    It overwrites the rows, since new arrays would take longer than the arithmetic.
+    """
+    y -= y.mean(0)
+    g -= g.mean(0)
     variances = np.sqrt(_dot(y, y) / _dot(g, g))
     if not (is_tame(y, g) and np.isfinite(np.log(variances)).all()):
-        return np.inf, y, g
+        return np.inf, Sample(y, g)
     if is_dense:
         scale = np.sqrt(variances)
         metric = midpoint(y / scale, g * scale)
         by_g = g @ (scale[:, None] * metric * scale) - y
-        by_y = -by_g @ (np.linalg.inv(metric) / scale / scale[:, None])
+        by_y = by_g @ (np.linalg.inv(metric) / -scale / scale[:, None])
     else:
-        by_g = g * variances - y
-        by_y = -by_g / variances
-    by_y *= 2 / len(y)
-    return -float(_dot(by_y, by_g).sum(dtype=float)) / 2, by_y, 2 / len(y) * by_g
+        by_g = np.subtract(np.multiply(g, variances, out=g), y, out=g)
+        by_y = np.multiply(by_g, -1 / variances, out=y)
+    return -float(np.vdot(by_y, by_g)) / len(y), Sample(by_y, by_g)
 
 
 def _from_site(roles: Roles, own: Coefficients) -> Coefficients:

@@ -11,8 +11,8 @@ import numpy as np
 from ..flow.arrays import take
 from ..target import EvaluationCounter, Target
 from . import budget
-from .centring import Roles
-from .geometry import Geometry, Sample, with_best_rank
+from .centring import Roles, Sample
+from .geometry import Geometry, with_best_rank
 from .jumps import Darting, Jump, clusters
 from .kernel import Kernel
 from .sampling import Plan, Run, Thinned, Transition, collect

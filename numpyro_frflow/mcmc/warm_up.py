@@ -11,9 +11,9 @@ import numpy as np
 
 from . import jumps
 from .adaptation import DualAveraging, JumpDistances, autocorrelation_time, length_factor
+from .centring import Sample
 from .geometry import (
     Geometry,
-    Sample,
     better_centring,
     learning_work,
     needs_centring,

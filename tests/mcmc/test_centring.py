@@ -5,8 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from numpyro_frflow.mcmc.centring import Centring, Coefficients, Roles
-from numpyro_frflow.mcmc.geometry import Geometry, Sample, better_centring, with_new_metric
+from numpyro_frflow.mcmc.centring import Centring, Coefficients, Roles, Sample
+from numpyro_frflow.mcmc.geometry import Geometry, better_centring, with_new_metric
 from numpyro_frflow.mcmc.learn_centring import fisher_divergence, learn_centring
 from numpyro_frflow.target import Span
 
@@ -67,11 +67,21 @@ def test_a_change_of_units_leaves_the_transform_as_it_was():
     np.testing.assert_allclose(*standardised, atol=1e-9)
 
 
-@pytest.mark.parametrize(("is_dense", "tolerance"), [(True, 1e-5), (False, 1e-2)])
-def test_the_divergence_has_the_gradient_that_it_claims(is_dense, tolerance):
+@pytest.mark.parametrize("is_linear", [True, False])
+def test_a_sample_under_a_centring_is_its_inverse_and_its_pull_back(is_linear):
     rng = np.random.default_rng(0)
-    own, (x, gradients) = random_centring(rng).coefficients, rng.normal(size=(2, 200, ROLES.dim))
-    divergence = fisher_divergence(ROLES, x, gradients, is_dense)
+    centring, sample = random_centring(rng), Sample(*rng.normal(size=(2, 21, ROLES.dim)))
+    centring = Centring.linear(*centring[:3]) if is_linear else centring
+    y, given = centring.inverse(sample.points)
+    expected = y, centring.pull_back(y, given, sample.gradients)
+    np.testing.assert_allclose(sample.under(centring), expected, atol=1e-10)
+
+
+@pytest.mark.parametrize("is_dense", [True, False])
+def test_the_divergence_has_the_gradient_that_it_claims(is_dense, tolerance=1e-5):
+    rng = np.random.default_rng(0)
+    centring, sample = random_centring(rng), Sample(*rng.normal(size=(2, 200, ROLES.dim)))
+    own, divergence = centring.coefficients, fisher_divergence(centring, sample, is_dense)
     slopes, nudge = divergence(own)[1], tolerance / 10
     for name, slope in slopes._asdict().items():
         direction = np.sign(slope) * rng.random(slope.shape)
@@ -106,7 +116,7 @@ def test_gaussian_effects_become_independent_of_their_scale(is_centred, is_dense
     sample, blank = Sample(x, gradients), Geometry.blank(roles, 7)
     before, after = (
         with_new_metric(blank._replace(centring=own), sample, rng).divergence(sample)
-        for own in (start, learn_centring(start, x, gradients, is_dense, 300))
+        for own in (start, learn_centring(start, sample, is_dense, 300))
     )
     assert before > 5 and after < 0.05  # it is zero for a Gaussian
 
@@ -141,7 +151,7 @@ def test_each_column_of_a_matrix_follows_its_own_scale():
     x = np.hstack([t, (sds * noise).reshape(384, -1)])
     gradients = np.hstack([t + rows - (noise**2).sum(1), (noise / sds).reshape(384, -1)])
     learnt = learn_centring(
-        Centring.linear(roles, np.zeros(42), np.ones(42)), x, gradients, True, 120
+        Centring.linear(roles, np.zeros(42), np.ones(42)), Sample(x, gradients), True, 120
     )
     slopes = (learnt.coefficients.k_by_parent / learnt.unit[:2, None]).reshape(2, rows, 2)
     np.testing.assert_allclose(slopes.mean(1), -2 * np.eye(2), atol=0.1)
@@ -150,4 +160,4 @@ def test_each_column_of_a_matrix_follows_its_own_scale():
 def test_a_costly_search_gives_up_where_no_effect_follows_a_scale():
     roles, x = roles_of(scale_=1, x=200), np.random.default_rng(0).logistic(size=(384, 201))
     start = Centring.linear(roles, np.zeros(201), np.ones(201))
-    assert learn_centring(start, x, np.tanh(x / 2), False, 60) is None
+    assert learn_centring(start, Sample(x, np.tanh(x / 2)), False, 60) is None

@@ -14,9 +14,9 @@ from scipy import signal, stats
 from numpyro_frflow.compile.jax_internals import FULL_OPTIMISATION, compiler_options
 from numpyro_frflow.mcmc import hmc
 from numpyro_frflow.mcmc.adaptation import DualAveraging, JumpDistances, length_factor
-from numpyro_frflow.mcmc.centring import Coefficients, Roles
+from numpyro_frflow.mcmc.centring import Coefficients, Roles, Sample
 from numpyro_frflow.mcmc.diagnostics import in_order_of_disagreement, mixing
-from numpyro_frflow.mcmc.geometry import Geometry, Sample, with_best_rank
+from numpyro_frflow.mcmc.geometry import Geometry, with_best_rank
 from numpyro_frflow.mcmc.kernel import Info, Kernel
 from numpyro_frflow.mcmc.metric import fisher_metric
 from numpyro_frflow.mcmc.sampling import Plan, Thinned, Transition, collect
