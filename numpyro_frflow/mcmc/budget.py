@@ -1,8 +1,4 @@
-"""How many chains to run, and for how long, from what a gradient costs.
-
-No clock is read, so the same key gives the same draws. Work is in the units of `Target.work`, of
-which two cores do some 3e9 in a second.
-"""
+"""How many chains to run, and for how long. Times are the nominal ones of `costs`."""
 
 from __future__ import annotations
 
@@ -11,6 +7,7 @@ import math
 import jax
 import numpy as np
 
+from .. import costs
 from ..target import Target
 from .centring import Sample
 
@@ -21,13 +18,12 @@ _TINY_WORK = 4000  # a trajectory then takes less than handing it to another cor
 MAX_DENSE_DIM, _RANKS = 128, (8, 32)  # of the metric
 
 ESS_SHARE = 0.25  # of the draws; 1,000 put a quantile at 2.5% within 0.08 probits
-_COSTLY_WORK, _COSTLY_SHARE = 1.5e10, 0.6  # costly chains stop at a part of that
-_STEP_WORK, _TRANSITION_WORK = 5e3, 3e6  # beside the model's own: for a chain, and for them all
+_COSTLY_SECONDS, _COSTLY_SHARE = 5.0, 0.6  # costly chains stop at a part of that
 
-# The limit is twice the transitions of default NUTS, and the work of its compiling on top.
-_NUTS_TRANSITIONS, _NUTS_STEPS, _FREE_WORK = 2 * 6000, (31, 1023), 1.5e10
-# A short wait has the gradients that this work buys, within those bounds.
-_SHORT_WORK, SHORT_WAIT = 3e10, (6e4, 3e5)
+# The limit is twice the transitions of default NUTS, and the time of its compiling on top.
+_NUTS_TRANSITIONS, _NUTS_STEPS, _FREE_SECONDS = 2 * 6000, (31, 1023), 5.0
+# A short wait has the gradients that this time buys, within those bounds.
+_SHORT_SECONDS, SHORT_WAIT = 10.0, (6e4, 3e5)
 
 
 def num_chains(target: Target) -> int:
@@ -56,36 +52,21 @@ def metric_rank(target: Target) -> int:
     return int(np.clip(target.work // target.dim, *_RANKS))
 
 
-def work_of(target: Target, gradients: float, transitions: float) -> float:
-    """The work of so many gradients and transitions. Under a solver it counts as infinite."""
-    if target.has_solver:
-        return math.inf
-    return gradients * (target.work + _STEP_WORK) + transitions * _TRANSITION_WORK
+def wanted_ess(size: int, ess: float, seconds: float, *, cheap_seconds: float = 1.0) -> float:
+    """The ESS that `size` draws should have, once so many seconds have given that `ess`.
 
-
-def wanted_ess(
-    target: Target,
-    size: int,
-    ess: float,
-    gradients: int,
-    transitions: int,
-    *,
-    cheap_work: float = 3e9,
-) -> float:
-    """The ESS that `size` draws should have, once that work has given that `ess`.
-
-    Chains go on to twice the usual if all of it would take under `cheap_work`, about a second.
+    Chains go on to twice the usual if all of it would take under `cheap_seconds`.
     """
     wanted = ESS_SHARE * size
-    work = work_of(target, gradients, transitions) * wanted / max(ess, 1)
-    if math.isinf(work):
-        return wanted
-    return wanted * (2 if 2 * work < cheap_work else _COSTLY_SHARE if work > _COSTLY_WORK else 1)
+    seconds *= wanted / max(ess, 1)
+    if 2 * seconds < cheap_seconds:
+        return 2 * wanted
+    return wanted * (_COSTLY_SHARE if _COSTLY_SECONDS < seconds < math.inf else 1)
 
 
 def short_wait(target: Target) -> float:
     """The gradients of a run that is to end soon, whether or not it has mixed."""
-    return float(np.clip(_SHORT_WORK / target.work, *SHORT_WAIT))
+    return float(np.clip(_SHORT_SECONDS / costs.of_gradients(target), *SHORT_WAIT))
 
 
 def max_gradients(target: Target, sample: Sample) -> float:
@@ -97,5 +78,6 @@ def max_gradients(target: Target, sample: Sample) -> float:
     first, second = np.array_split(sample.gradients * sample.points.std(0), 2)
     products = first @ second.T
     steps = np.pi * ((products**2).sum() / max(1, products.size)) ** (1 / 4)
-    free = _FREE_WORK / work_of(target, 1, 0)
-    return _NUTS_TRANSITIONS * float(np.clip(np.nan_to_num(steps), *_NUTS_STEPS)) + free
+    count, steps = num_chains(target), float(np.clip(np.nan_to_num(steps), *_NUTS_STEPS))
+    transition = costs.of_chains(target, metric_rank(target), count, 1, steps)
+    return steps * (_NUTS_TRANSITIONS + count * _FREE_SECONDS / transition)

@@ -22,11 +22,6 @@ _MIN_DRAWS = 8  # of a sample that gives a metric
 _HELD_OUT = 0.25  # of the chains, on whose draws a new centring must beat the old one
 _GAIN = 0.95  # by this factor, beyond the noise of the comparison
 _DENSE_GAIN = 0.25  # which about halves the steps, and so repays a dense product in each
-# Of L-BFGS: fewer where the draws have many elements, each of which costs that work in each.
-_ITERATIONS, _LEARNING_ELEMENTS, _ELEMENT_WORK = (15, 120), 1e7, 200
-# Small samples get more, for some tenths of a second: it takes hundreds to make a centring so exact
-# that it holds in the tails beyond the draws.
-_CHEAP_ITERATIONS, _CHEAP_ELEMENTS = 600, 2.5e6
 _LEARNING_DRAWS = 384  # several for each coefficient of an effect
 
 
@@ -106,18 +101,21 @@ def needs_centring(geometry: Geometry, sample: Sample) -> bool:
 
 
 def better_centring(
-    geometry: Geometry, sample: Sample, rng: np.random.Generator, afresh: bool = False
+    geometry: Geometry,
+    sample: Sample,
+    at_stake: float,
+    rng: np.random.Generator,
+    afresh: bool = False,
 ) -> Centring | None:
     """A centring that held-out chains find better than the present one, or None.
 
     It is learnt from the other chains, or linear. Learning begins at the present one, unless it is
-    to begin `afresh`.
+    to begin `afresh`. `at_stake` is the cost of sampling under the present one.
     """
     old, (seen, held_out) = geometry.centring, _split(sample)
     size, linear = len(seen.points), Centring.linear(old.roles, old.centre, old.unit)
     some = take(seen, evenly(min(_LEARNING_DRAWS, size), size))
-    iterations = _iterations(some.points.size)
-    learnt = learn_centring(linear if afresh else old, some, geometry.is_dense, iterations)
+    learnt = learn_centring(linear if afresh else old, some, geometry.is_dense, at_stake)
     others = [own for own in (learnt, None if old.is_linear else linear) if own is not None]
     if not others:
         return None
@@ -128,17 +126,6 @@ def better_centring(
 
     scores = [score(centring) for centring in others]
     return others[np.argmin(scores)] if min(scores) < _GAIN * score(old) else None
-
-
-def learning_work(sample: Sample) -> float:
-    """The work of `better_centring`, in the units of `Target.work`."""
-    elements = sample.points[:_LEARNING_DRAWS].size
-    return _ELEMENT_WORK * elements * _iterations(elements)
-
-
-def _iterations(elements: int) -> int:
-    usual = np.clip(_LEARNING_ELEMENTS / elements, *_ITERATIONS)
-    return int(max(usual, min(_CHEAP_ELEMENTS / elements, _CHEAP_ITERATIONS)))
 
 
 def _split(sample: Sample) -> tuple[Sample, Sample]:

@@ -13,8 +13,9 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy.optimize import minimize
+from scipy.optimize import OptimizeResult, minimize
 
+from .. import costs
 from ..compile.over_rows import over_rows
 from ..flow.arrays import evenly, take
 from .centring import Centring, Coefficients, Roles, Sample, in_y
@@ -27,39 +28,37 @@ _TO_SITE, _TO_ZERO = 0.5, 1e-5
 _OWN_PACE = 0.3  # of an effect's own slopes beside its site's, which so find their sign together
 _MEMORY = 30  # of L-BFGS, in steps; the valley is long and narrow
 _REFUSED = 1e30  # a value from which its line search turns back
-# A search from a linear centring that comes good has by then left at most 0.65 of the divergence.
-_PROBATION, _MAX_LEFT = 12, 0.85
+_PERIOD = 15  # iterations, over which progress is weighed against its cost
+# Small samples get more iterations, for a moment: it takes hundreds to make a centring so exact
+# that it holds in the tails beyond the draws.
+_MAX_ITERATIONS, _MAX_CHEAP_ITERATIONS, _MOMENT = 120, 600, 0.2
+_MAX_SHARE = 0.25  # of what is at stake, that one search may cost
 _DIAGONAL_ITERATIONS = 20  # first, since under a dense S an effect can settle on the wrong sign
 _GROUP = 12  # draws in a lane, whose derivatives are summed before they leave it
 
 
 def learn_centring(
-    start: Centring, sample: Sample, is_dense: bool, iterations: int
+    start: Centring, sample: Sample, is_dense: bool, at_stake: float
 ) -> Centring | None:
-    """The centring after that many steps of L-BFGS from `start`, in the units of the draws.
+    """The centring that L-BFGS reaches from `start`, in the units of the draws.
 
-    In many dimensions a search from a linear one is costly, and is None if it begins badly.
+    Sampling would cost `at_stake` under `start`, and is taken to fall with the divergence. The
+    search ends when that no longer repays it, and is None if it could not even begin to.
     """
-    may_give_up = start.is_linear and not is_dense
-    if is_dense and start.is_linear:
-        start = _minimised(start, sample, False, _DIAGONAL_ITERATIONS)
-    try:
-        return _minimised(start, sample, is_dense, iterations, may_give_up)
-    except _Unpromising:
+    cost = costs.of_centring(*sample.points.shape, is_dense)
+    cheap = min(_MOMENT / cost, _MAX_CHEAP_ITERATIONS)
+    iterations = int(max(cheap, min(_MAX_SHARE * at_stake / cost, _MAX_ITERATIONS)))
+    if iterations < _PERIOD:
         return None
-
-
-class _Unpromising(Exception):
-    pass
+    if is_dense and start.is_linear:
+        start = _minimised(start, sample, False, _DIAGONAL_ITERATIONS, least_fall=0)
+    return _minimised(start, sample, is_dense, iterations, _PERIOD * cost / at_stake)
 
 
 def _minimised(
-    start: Centring,
-    sample: Sample,
-    is_dense: bool,
-    iterations: int,
-    may_give_up: bool = False,
+    start: Centring, sample: Sample, is_dense: bool, iterations: int, least_fall: float
 ) -> Centring:
+    """It stops early once a period has lowered the objective by under that share."""
     start = start.in_units_of(sample.points)
     divergence = fisher_divergence(start, sample, is_dense)
     shapes = [own.shape for own in start.coefficients]
@@ -79,14 +78,18 @@ def _minimised(
         value += flat @ pull / 2
         if not np.isfinite(value):
             return _REFUSED, np.zeros_like(flat)
-        values.append(value)
-        if may_give_up and len(values) == _PROBATION and min(values) > _MAX_LEFT * values[0]:
-            raise _Unpromising
         return value, preconditioned(_flatten(slopes) + pull)
+
+    def stop_if_slow(intermediate_result: OptimizeResult) -> None:
+        values.append(intermediate_result.fun)
+        if len(values) > _PERIOD and values[-1] > (1 - least_fall) * values[-1 - _PERIOD]:
+            raise StopIteration
 
     origin, values = _flatten(start.coefficients), list[float]()
     limits = {"maxiter": iterations, "maxfun": 2 * iterations, "maxcor": _MEMORY}
-    found = minimize(objective, 0 * origin, jac=True, method="L-BFGS-B", options=limits)
+    found = minimize(
+        objective, 0 * origin, jac=True, method="L-BFGS-B", callback=stop_if_slow, options=limits
+    )
     return start._replace(coefficients=unflatten(origin + preconditioned(found.x)))
 
 

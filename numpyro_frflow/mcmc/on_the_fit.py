@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import dataclasses
 import math
 from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from .. import costs
 from ..flow.approximation import pull
 from ..importance.proposals import ProposalDensity, Proposals
 from ..importance.resampling import dispersed
@@ -25,7 +25,6 @@ _FIRST_STEP, _MAX_STEPS = 0.5, 64  # more steps would leave the budget too few d
 _MAX_WINDOWS, _NEAR_TARGET = 8, 0.1  # the warm-up ends once the acceptance is so near its target
 _DIVERGENCE = 1000.0  # nats, as in Stan and NumPyro
 _WILD = 20.0  # nats; a step that gives such errors diverges a little further out in the tail
-_COORDINATE_WORK = 300  # of a step in NumPy, in the units of `Target.work`
 _SMALL_DIM = 256  # up to which learnt HMC beats split HMC that needs over the least budget
 
 
@@ -118,9 +117,8 @@ def run_on_the_fit(
         return Transition(kernel.points().astype(target.storage), stats)
 
     def wanted_ess(run: Run) -> float:
-        costed = dataclasses.replace(target, work=target.work + _COORDINATE_WORK * target.dim)
-        spent = counter.gradients + counter.values
-        return max(wanted, budget.wanted_ess(costed, size, run.ess, spent, run.length))
+        spent = costs.of_steps_in_numpy(target, counter.gradients + counter.values)
+        return max(wanted, budget.wanted_ess(size, run.ess, spent))
 
     plan = Plan(
         size=math.ceil(size / tuning.chains),

@@ -50,7 +50,6 @@ def run_chains(
     kernel = start_compiling(target)
     setup = Setup(
         gradients_left=lambda: (min(limit, max_gradients) - counter.gradients) / count,
-        work_of=lambda length, steps: budget.work_of(target, count * length * steps, length),
         size=math.ceil(size / count),
         wanted_ess=budget.ESS_SHARE * size / count,
         rng=rng,
@@ -123,7 +122,8 @@ def _sample(
     def wanted_ess(run: Run) -> float:
         if restarts(run):
             return 0
-        return budget.wanted_ess(target, count * setup.size, run.ess, counter.gradients, run.length)
+        spent = chains.cost(run.length, counter.gradients / count / run.length)
+        return budget.wanted_ess(count * setup.size, run.ess, spent)
 
     plan = Plan(setup.size, count / chains.autocorrelation_time, wanted_ess, setup.gradients_left)
     run = collect(advance, plan, setup.announce)

@@ -9,13 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .. import costs
 from . import jumps
 from .adaptation import DualAveraging, JumpDistances, autocorrelation_time, length_factor
 from .centring import Sample
 from .geometry import (
     Geometry,
     better_centring,
-    learning_work,
     needs_centring,
     with_best_rank,
     with_new_metric,
@@ -51,7 +51,6 @@ class Setup(NamedTuple):
     """What is the same throughout a run. Its figures are for each chain."""
 
     gradients_left: Callable[[], float]
-    work_of: Callable[[float, float], float]  # so many transitions of so many steps, of them all
     size: int  # the draws to return
     wanted_ess: float
     rng: np.random.Generator
@@ -102,6 +101,11 @@ class Chains(NamedTuple):
         """The number of draws of each chain from which a geometry is learnt."""
         count, dim = self.state.point.shape
         return max(2, int(np.clip(_SAMPLE_ELEMENTS // dim, *_SAMPLE_SIZES)) // count)
+
+    def cost(self, length: float, steps: float) -> float:
+        """The nominal seconds of so many transitions of so many steps."""
+        rank, count = self.geometry.scale_factor.rank, len(self.state.point)
+        return costs.of_chains(self.kernel.target, rank, count, length, steps)
 
 
 class Visit(NamedTuple):
@@ -216,13 +220,12 @@ def _relearnt(
     """
     sample, rng = as_sample((earlier + visits)[-chains.sample_length :]), setup.rng
     geometry = with_best_rank(chains.geometry, sample, rng)
-    at_stake = setup.work_of(_expected_length(setup, chains), chains.num_steps)
-    is_worth_the_work = chains.failures < _MAX_FAILURES and at_stake > 2 * learning_work(sample)
-    may_pay = geometry.is_dense or is_worth_the_work
+    at_stake = chains.cost(_expected_length(setup, chains), min(chains.num_steps, _MAX_STEPS))
+    may_pay = geometry.is_dense or chains.failures < _MAX_FAILURES
     centring = None
     is_to_blame = has_failed and not geometry.centring.is_linear
     if may_pay and (is_to_blame or needs_centring(geometry, sample)):
-        centring = better_centring(geometry, sample, rng, afresh=chains.failures % 2 == 1)
+        centring = better_centring(geometry, sample, at_stake, rng, afresh=chains.failures % 2 == 1)
         chains = chains._replace(failures=chains.failures + 1 if centring is None else 0)
         if centring is not None:
             geometry = with_new_metric(geometry._replace(centring=centring), sample, rng)

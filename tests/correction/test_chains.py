@@ -143,9 +143,9 @@ def test_an_interrupt_during_the_chains_keeps_the_fit(poor_weights, monkeypatch)
 
 
 def test_cheap_chains_run_on_to_twice_the_effective_size(poor_weights, monkeypatch):
-    set_defaults(monkeypatch, budget.wanted_ess, cheap_work=np.inf)
+    set_defaults(monkeypatch, budget.wanted_ess, cheap_seconds=np.inf)
     assert fit(skewed, *ONE_MODE).diagnostics.mcmc_ess > 2000
-    set_defaults(monkeypatch, budget.wanted_ess, cheap_work=0)
+    set_defaults(monkeypatch, budget.wanted_ess, cheap_seconds=0)
     assert 1000 < fit(skewed, *ONE_MODE).diagnostics.mcmc_ess < 2000
 
 

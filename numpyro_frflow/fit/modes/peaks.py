@@ -10,19 +10,17 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ... import bfgs
+from ... import bfgs, costs
 from ...flow.angles import wrapped
 from ...flow.arrays import symmetric_part, take
 from ...flow.estimators import Potential
 from ...flow.mixture import Mixture
 from ...flow.scale_factors import DenseFactor
-from ...mcmc.budget import work_of
 from ...target import Target
 from ..descent import Outcome
 
 MAX_DIM = 64  # a step costs d^2, and larger models are mostly hierarchies
 _STEPS, _STEPS_FOR_EACH_DIM = 120, 4  # a curved valley takes about a hundred
-_WORK_OF_AN_ENTRY = 20  # of the inverse Hessian, in a step
 _NUDGE = 0.1  # in BFGS's own sds: short of any bend, and well above rounding
 _FLATTEST = 1e-2  # in the same units; a lower curvature may be rounding
 _AT_THE_PEAK = 0.05  # nats that a Newton step may still gain
@@ -34,9 +32,9 @@ def may_seek_peaks(target: Target) -> bool:
     return is_small and target.order > 0 and not target.has_solver
 
 
-def work_of_a_descent(target: Target) -> float:
-    """The most work that one descent takes, in the units of `Target.work`."""
-    return _max_steps(target) * (work_of(target, 1, 0) + _WORK_OF_AN_ENTRY * target.dim**2)
+def cost_of_a_descent(target: Target) -> float:
+    """The most nominal seconds that one descent takes."""
+    return costs.of_bfgs(target, _max_steps(target))
 
 
 def descend_to_peaks(

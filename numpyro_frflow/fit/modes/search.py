@@ -26,7 +26,7 @@ from .neighbours import NEGLIGIBLE, neighbours
 from .starts import Starts, draw_starts, finite_points, promising
 
 _ROUNDS, _ROUNDS_IF_LARGE = 8, 3  # without peaks; large is beyond their reach
-_WORK, _OVERTIME = 3e9, 8  # of the budget: about a second, and a multiple of that
+_SECONDS, _OVERTIME = 1.0, 8  # of the budget, and a multiple of that
 # The first round has a share of the budget or so many coordinates, if less, within bounds.
 _FIRST_SHARE, _FIRST_COORDINATES, _FIRST_POINTS = 1 / 8, 512, (8, 32)
 _GROWTH = 4  # of the points in a round, each of which lasts as long as its slowest descent
@@ -132,7 +132,7 @@ def peaks_from(context: Context, count: int) -> Ends:
 
 def _budget(target: Target, *, bounds: tuple[int, int] = (32, 2048)) -> tuple[int, int]:
     """The points that descend in all: as a rule, and while a mode has been reached too seldom."""
-    usual = int(np.clip(_WORK / peaks.work_of_a_descent(target), *bounds))
+    usual = int(np.clip(_SECONDS / peaks.cost_of_a_descent(target), *bounds))
     return usual, min(_OVERTIME * usual, 2 * bounds[1])
 
 

@@ -1,0 +1,53 @@
+"""One account of what the parts of a fit cost, by which it weighs one way against another.
+
+All are in the seconds of a nominal machine with two cores. No clock is read, so the same key gives
+the same draws. Each figure is a measured one, and is good to a factor of about two.
+"""
+
+from __future__ import annotations
+
+import math
+
+from .target import Target
+
+_XLA_RATE, _VECTOR_RATE = 3e9, 2e10  # of `Target.work`, in a second
+_CALL = 3e-4  # of a compiled function, with the NumPy around it
+_STEP, _STEP_FOR_EACH_RANK = 1.5e-9, 1e-10  # for each coordinate of a chain, in compiled code
+_TRANSITION = 5e-8  # for each coordinate of a chain, in its noise and its copies
+_NUMPY_STEP = 5e-8  # for each coordinate of a chain that is moved in NumPy
+_BFGS_STEP, _BFGS_ENTRY = 2e-6, 7e-9  # of one descent, and for each entry of its inverse Hessian
+_CENTRING = 2e-8  # for each coordinate of a draw, in the objective and its gradient
+_EIGENVALUES = 2.5e-9  # times d^3, with the products around them
+
+
+def of_gradients(target: Target, count: float = 1) -> float:
+    """The cost of the model at so many points."""
+    return count * target.work / (_XLA_RATE if target.lanes == 1 else _VECTOR_RATE)
+
+
+def of_chains(target: Target, rank: int, count: int, length: float, steps: float) -> float:
+    """The cost of `count` chains of that length, with so many steps in each transition.
+
+    Under a solver it counts as infinite, since the model's own is unknown.
+    """
+    if target.has_solver:
+        return math.inf
+    step = of_gradients(target) + target.dim * (_STEP + rank * _STEP_FOR_EACH_RANK)
+    return length * (_CALL + count * (steps * step + target.dim * _TRANSITION))
+
+
+def of_steps_in_numpy(target: Target, count: float) -> float:
+    """The cost of so many steps of single chains, in the coordinates of a fit."""
+    if target.has_solver:
+        return math.inf
+    return count * (of_gradients(target) + target.dim * _NUMPY_STEP)
+
+
+def of_bfgs(target: Target, steps: int) -> float:
+    """The cost of so many steps of one descent in a batch."""
+    return steps * (of_gradients(target) + _BFGS_STEP + target.dim**2 * _BFGS_ENTRY)
+
+
+def of_centring(num_draws: int, dim: int, is_dense: bool) -> float:
+    """The cost of one iteration in the learning of a centring."""
+    return _CALL + num_draws * dim * _CENTRING + is_dense * dim**3 * _EIGENVALUES
