@@ -13,10 +13,11 @@ from .target import Target
 _XLA_RATE, _VECTOR_RATE = 3e9, 2e10  # of `Target.work`, in a second
 _CALL = 3e-4  # of a compiled function, with the NumPy around it
 _STEP, _STEP_FOR_EACH_RANK = 1.5e-9, 1e-10  # for each coordinate of a chain, in compiled code
-_TRANSITION = 5e-8  # for each coordinate of a chain, in its noise and its copies
+_TRANSITION = 7e-8  # for each coordinate of a chain, in its noise and its copies
 _NUMPY_STEP = 5e-8  # for each coordinate of a chain that is moved in NumPy
 _BFGS_STEP, _BFGS_ENTRY = 2e-6, 7e-9  # of one descent, and for each entry of its inverse Hessian
 _CENTRING = 2e-8  # for each coordinate of a draw, in the objective and its gradient
+_METRIC, _METRIC_FOR_EACH_RANK = 2e-8, 5e-10  # likewise
 _EIGENVALUES = 2.5e-9  # times d^3, with the products around them
 
 
@@ -46,6 +47,11 @@ def of_steps_in_numpy(target: Target, count: float) -> float:
 def of_bfgs(target: Target, steps: int) -> float:
     """The cost of so many steps of one descent in a batch."""
     return steps * (of_gradients(target) + _BFGS_STEP + target.dim**2 * _BFGS_ENTRY)
+
+
+def of_metric(num_draws: int, dim: int, rank: int) -> float:
+    """The cost of learning a metric of that rank."""
+    return num_draws * dim * (_METRIC + rank * _METRIC_FOR_EACH_RANK) + rank**3 * _EIGENVALUES
 
 
 def of_centring(num_draws: int, dim: int, is_dense: bool) -> float:

@@ -86,13 +86,14 @@ def autocorrelation_time(lag_one: float) -> float:
 
 
 def length_factor(
-    jumps: JumpDistances, variances: np.ndarray, autocorrelation: float = 0.35
+    jumps: JumpDistances, variances: np.ndarray, share: float = 1.0, autocorrelation: float = 0.35
 ) -> float:
     """The factor by which to lengthen trajectories, between a half and two.
 
     It is a gradient step on the slowest coordinates' squared jump for each unit of time (Pasarica
     and Gelman, 2010), by the velocity at the trajectory's end, as in ChEES and SNAPER (Hoffman,
-    Radul and Sountsov, 2021; Sountsov and Hoffman, 2021). They stop growing at that
+    Radul and Sountsov, 2021; Sountsov and Hoffman, 2021). The steps take that `share`
+    of a transition's cost, and the rest is the same at any length. They stop growing at that
     `autocorrelation` of an accepted jump, since a run needs more draws than effective ones.
     """
     squared, growth = jumps.squared / variances, jumps.growth / variances
@@ -100,6 +101,6 @@ def length_factor(
     squared, growth = squared[slowest].mean(), growth[slowest].mean()
     if not 0 < squared < math.inf:
         return 1.0
-    step = np.exp(_LEARNING_RATE * (growth / squared - _ELASTICITY))
+    step = np.exp(_LEARNING_RATE * (growth / squared - share * _ELASTICITY))
     room = math.sqrt(2 * (1 - autocorrelation) * jumps.acceptance / squared)
     return float(np.clip(min(step, room), 0.5, 2))

@@ -52,7 +52,7 @@ def metric_rank(target: Target) -> int:
     return int(np.clip(target.work // target.dim, *_RANKS))
 
 
-def wanted_ess(size: int, ess: float, seconds: float, *, cheap_seconds: float = 1.0) -> float:
+def wanted_ess(size: int, ess: float, seconds: float, *, cheap_seconds: float = 0.5) -> float:
     """The ESS that `size` draws should have, once so many seconds have given that `ess`.
 
     Chains go on to twice the usual if all of it would take under `cheap_seconds`.

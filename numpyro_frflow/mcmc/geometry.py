@@ -8,10 +8,11 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from .. import costs
 from ..flow.arrays import Array, evenly, take
 from ..flow.scale_factors import LowRankFactor
 from .centring import Centring, Roles, Sample
-from .learn_centring import learn_centring
+from .learn_centring import Learnt, learn_centring
 from .metric import Rows, fisher_metric, is_tame
 
 # Fisher divergences, for each coordinate. Below the first, the posterior is Gaussian enough for
@@ -53,6 +54,10 @@ class Geometry(NamedTuple):
         y, gradients = sample.under(self.centring)
         misfits = y - self.scale_factor.covariance_times(gradients)
         return misfits - misfits.mean(0)
+
+    def cost_of_metric(self, sample: Sample) -> float:
+        """The nominal seconds that a new metric of that sample takes."""
+        return costs.of_metric(*sample.points.shape, self.scale_factor.rank)
 
     def time_scale(self, sample: Sample) -> float:
         """The time in which the slowest coordinate would cross one sd at its usual speed."""
@@ -106,8 +111,8 @@ def better_centring(
     at_stake: float,
     rng: np.random.Generator,
     afresh: bool = False,
-) -> Centring | None:
-    """A centring that held-out chains find better than the present one, or None.
+) -> Learnt:
+    """A centring that held-out chains find better than the present one, if there is one.
 
     It is learnt from the other chains, or linear. Learning begins at the present one, unless it is
     to begin `afresh`. `at_stake` is the cost of sampling under the present one.
@@ -115,17 +120,18 @@ def better_centring(
     old, (seen, held_out) = geometry.centring, _split(sample)
     size, linear = len(seen.points), Centring.linear(old.roles, old.centre, old.unit)
     some = take(seen, evenly(min(_LEARNING_DRAWS, size), size))
-    learnt = learn_centring(linear if afresh else old, some, geometry.is_dense, at_stake)
+    learnt, cost = learn_centring(linear if afresh else old, some, geometry.is_dense, at_stake)
     others = [own for own in (learnt, None if old.is_linear else linear) if own is not None]
     if not others:
-        return None
+        return Learnt(None)
 
     def score(centring: Centring) -> float:
         fitted = with_new_metric(geometry._replace(centring=centring), seen, rng)
         return float(np.nan_to_num(fitted.divergence(held_out), nan=np.inf))
 
     scores = [score(centring) for centring in others]
-    return others[np.argmin(scores)] if min(scores) < _GAIN * score(old) else None
+    best = others[np.argmin(scores)] if min(scores) < _GAIN * score(old) else None
+    return Learnt(best, cost + (len(others) + 1) * geometry.cost_of_metric(seen))
 
 
 def _split(sample: Sample) -> tuple[Sample, Sample]:

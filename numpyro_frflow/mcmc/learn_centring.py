@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -37,28 +38,43 @@ _DIAGONAL_ITERATIONS = 20  # first, since under a dense S an effect can settle o
 _GROUP = 12  # draws in a lane, whose derivatives are summed before they leave it
 
 
-def learn_centring(
-    start: Centring, sample: Sample, is_dense: bool, at_stake: float
-) -> Centring | None:
+class Learnt(NamedTuple):
+    """A centring, if one was found, and the nominal seconds of the search."""
+
+    centring: Centring | None
+    cost: float = 0.0
+
+
+def learn_centring(start: Centring, sample: Sample, is_dense: bool, at_stake: float) -> Learnt:
     """The centring that L-BFGS reaches from `start`, in the units of the draws.
 
     Sampling would cost `at_stake` under `start`, and is taken to fall with the divergence. The
-    search ends when that no longer repays it, and is None if it could not even begin to.
+    search ends when that no longer repays it, and there is none if it could not even begin to.
     """
     cost = costs.of_centring(*sample.points.shape, is_dense)
-    cheap = min(_MOMENT / cost, _MAX_CHEAP_ITERATIONS)
-    iterations = int(max(cheap, min(_MAX_SHARE * at_stake / cost, _MAX_ITERATIONS)))
-    if iterations < _PERIOD:
-        return None
+    least = int(min(_MOMENT / cost, _MAX_CHEAP_ITERATIONS))
+    most = max(least, int(min(_MAX_SHARE * at_stake / cost, _MAX_ITERATIONS)))
+    if most < _PERIOD:
+        return Learnt(None)
     if is_dense and start.is_linear:
-        start = _minimised(start, sample, False, _DIAGONAL_ITERATIONS, least_fall=0)
-    return _minimised(start, sample, is_dense, iterations, _PERIOD * cost / at_stake)
+        start, _ = _minimised(start, sample, False, _DIAGONAL_ITERATIONS, lambda _: False)
+
+    def is_slow(values: list[float]) -> bool:
+        is_due = len(values) > max(least, _PERIOD)
+        return is_due and at_stake * (1 - values[-1] / values[-1 - _PERIOD]) < _PERIOD * cost
+
+    centring, iterations = _minimised(start, sample, is_dense, most, is_slow)
+    return Learnt(centring, iterations * cost)
 
 
 def _minimised(
-    start: Centring, sample: Sample, is_dense: bool, iterations: int, least_fall: float
-) -> Centring:
-    """It stops early once a period has lowered the objective by under that share."""
+    start: Centring,
+    sample: Sample,
+    is_dense: bool,
+    iterations: int,
+    stops: Callable[[list[float]], bool],
+) -> tuple[Centring, int]:
+    """The centring, and the iterations that it took. `stops` sees the objective after each."""
     start = start.in_units_of(sample.points)
     divergence = fisher_divergence(start, sample, is_dense)
     shapes = [own.shape for own in start.coefficients]
@@ -80,17 +96,17 @@ def _minimised(
             return _REFUSED, np.zeros_like(flat)
         return value, preconditioned(_flatten(slopes) + pull)
 
-    def stop_if_slow(intermediate_result: OptimizeResult) -> None:
+    def note(intermediate_result: OptimizeResult) -> None:
         values.append(intermediate_result.fun)
-        if len(values) > _PERIOD and values[-1] > (1 - least_fall) * values[-1 - _PERIOD]:
+        if stops(values):
             raise StopIteration
 
     origin, values = _flatten(start.coefficients), list[float]()
     limits = {"maxiter": iterations, "maxfun": 2 * iterations, "maxcor": _MEMORY}
     found = minimize(
-        objective, 0 * origin, jac=True, method="L-BFGS-B", callback=stop_if_slow, options=limits
+        objective, 0 * origin, jac=True, method="L-BFGS-B", callback=note, options=limits
     )
-    return start._replace(coefficients=unflatten(origin + preconditioned(found.x)))
+    return start._replace(coefficients=unflatten(origin + preconditioned(found.x))), found.nfev
 
 
 def fisher_divergence(

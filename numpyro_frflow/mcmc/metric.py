@@ -10,12 +10,14 @@ from __future__ import annotations
 import numpy as np
 from jaxtyping import Float
 
+from ..flow.arrays import evenly
 from ..flow.scale_factors import LowRankFactor
 
 Rows = Float[np.ndarray, "n d"]
 
 _RIDGE = 1e-9  # on the unit diagonal, for directions in which no chain has moved
 _CLIPPED_SHARE = 0.02  # of the gradients; a few from a neck would shrink the metric everywhere
+_FOR_MEDIANS = 64  # rows; those of all would take as long as the rest of the metric
 _CUTOFF = 2.0  # in a subspace, an eigenvalue within this factor of one may be noise
 _POWER_ITERATIONS = 2
 
@@ -64,7 +66,8 @@ def midpoint(draws: Rows, gradients: Rows) -> Float[np.ndarray, "d d"]:
 def _clipped(draws: Rows, gradients: Rows) -> tuple[Rows, Rows]:
     """The rows with the largest gradients, shrunk. Their draws shrink too, so S stays exact."""
     squares = gradients**2
-    norms = np.sqrt(squares @ np.nan_to_num(1 / np.median(squares, axis=0), posinf=0))
+    some = squares[evenly(min(_FOR_MEDIANS, len(squares)), len(squares))]
+    norms = np.sqrt(squares @ np.nan_to_num(1 / np.median(some, axis=0), posinf=0))
     weights = np.fmin(1, np.quantile(norms, 1 - _CLIPPED_SHARE) / norms)[:, None]
     return weights * draws, weights * gradients
 

@@ -86,6 +86,7 @@ class Chains(NamedTuple):
     autocorrelation_time: float = 1.0  # of the slowest coordinate in the last window
     failures: int = 0  # in a row, to find a better centring
     is_improving: bool = False  # the last window gave a better one
+    learning: float = 0.0  # the nominal seconds that all geometries so far have taken
 
     @property
     def geometry(self) -> Geometry:
@@ -106,6 +107,11 @@ class Chains(NamedTuple):
         """The nominal seconds of so many transitions of so many steps."""
         rank, count = self.geometry.scale_factor.rank, len(self.state.point)
         return costs.of_chains(self.kernel.target, rank, count, length, steps)
+
+    @property
+    def cost_of_a_step(self) -> float:
+        """The nominal seconds of one step of them all, with its share of the transition's."""
+        return self.cost(1, self.num_steps) / self.num_steps
 
 
 class Visit(NamedTuple):
@@ -155,7 +161,8 @@ def warm_up(setup: Setup, kernel: Kernel, of_fit: Sample, starts: np.ndarray) ->
         sampling = _expected_length(setup, chains) * chains.num_steps
         chains, last = _relearnt(setup, chains, last, visits), visits
         share = _SHARE_WHILE_IMPROVING if chains.is_improving else _SHARE_OF_SAMPLING
-        is_adapted = index > 0 and spent > share * sampling and not _drifts(visits)
+        in_all = spent + chains.learning / chains.cost_of_a_step
+        is_adapted = index > 0 and in_all > share * sampling and not _drifts(visits)
         if is_adapted or spent > _SHARE_OF_BUDGET * budget:
             break
     return _window(setup, chains, _LAST_WINDOW, _MAX_STEPS, _RETRY_WEIGHT)[0]
@@ -203,7 +210,8 @@ def _window(
     variances = as_sample(visits).under(chains.geometry.centring).points.var(0)
     time = autocorrelation_time(mean.autocorrelation(variances))
     chains = chains._replace(step_size=math.exp(averaging.average), autocorrelation_time=time)
-    factor = length_factor(mean, variances) if chains.num_steps < max_steps else 1
+    share = 1 - np.nan_to_num(chains.cost(1, 0) / chains.cost(1, chains.num_steps))
+    factor = length_factor(mean, variances, share) if chains.num_steps < max_steps else 1
     return chains._replace(length=float(np.clip(factor * chains.length, *_LENGTHS))), visits
 
 
@@ -222,14 +230,17 @@ def _relearnt(
     geometry = with_best_rank(chains.geometry, sample, rng)
     at_stake = chains.cost(_expected_length(setup, chains), min(chains.num_steps, _MAX_STEPS))
     may_pay = geometry.is_dense or chains.failures < _MAX_FAILURES
-    centring = None
+    centring, cost = None, 0.0
     is_to_blame = has_failed and not geometry.centring.is_linear
     if may_pay and (is_to_blame or needs_centring(geometry, sample)):
-        centring = better_centring(geometry, sample, at_stake, rng, afresh=chains.failures % 2 == 1)
+        centring, cost = better_centring(
+            geometry, sample, at_stake, rng, afresh=chains.failures % 2 == 1
+        )
         chains = chains._replace(failures=chains.failures + 1 if centring is None else 0)
         if centring is not None:
             geometry = with_new_metric(geometry._replace(centring=centring), sample, rng)
-    chains = chains._replace(is_improving=centring is not None)
+    learning = chains.learning + cost + geometry.cost_of_metric(sample)
+    chains = chains._replace(is_improving=centring is not None, learning=learning)
     return _moved(setup, chains, geometry, sample, visits)
 
 

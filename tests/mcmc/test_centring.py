@@ -116,7 +116,7 @@ def test_gaussian_effects_become_independent_of_their_scale(is_centred, is_dense
     sample, blank = Sample(x, gradients), Geometry.blank(roles, 7)
     before, after = (
         with_new_metric(blank._replace(centring=own), sample, rng).divergence(sample)
-        for own in (start, learn_centring(start, sample, is_dense, at_stake=1.0))
+        for own in (start, learn_centring(start, sample, is_dense, at_stake=1.0).centring)
     )
     assert before > 5 and after < 0.05  # it is zero for a Gaussian
 
@@ -133,7 +133,7 @@ def test_the_centring_of_a_funnel_holds_beyond_the_draws_that_it_was_learnt_from
     seen = funnel(3 * rng.normal(size=(512, 1)))
     geometry = with_new_metric(Geometry.blank(roles, 10), seen, rng)
     for _ in range(3):  # as in the windows of a warm-up
-        centring = better_centring(geometry, seen, 0.3, rng) or geometry.centring
+        centring = better_centring(geometry, seen, 0.3, rng).centring or geometry.centring
         geometry = with_new_metric(geometry._replace(centring=centring), seen, rng)
     for far in (-9.0, 9.0):
         y = geometry.centring.inverse(funnel(np.full((500, 1), far)).points)[0] - geometry.mean
@@ -150,23 +150,20 @@ def test_each_column_of_a_matrix_follows_its_own_scale():
     sds = np.exp(t)[:, None]  # of x, in two separate funnels
     x = np.hstack([t, (sds * noise).reshape(384, -1)])
     gradients = np.hstack([t + rows - (noise**2).sum(1), (noise / sds).reshape(384, -1)])
-    learnt = learn_centring(
+    learnt, _ = learn_centring(
         Centring.linear(roles, np.zeros(42), np.ones(42)), Sample(x, gradients), True, at_stake=1.0
     )
     slopes = (learnt.coefficients.k_by_parent / learnt.unit[:2, None]).reshape(2, rows, 2)
     np.testing.assert_allclose(slopes.mean(1), -2 * np.eye(2), atol=0.1)
 
 
-def test_a_search_ends_soon_where_no_effect_follows_a_scale(monkeypatch):
-    roles, x = roles_of(scale_=1, x=200), np.random.default_rng(0).logistic(size=(384, 201))
-    calls, under = [], Sample.under
-    monkeypatch.setattr(Sample, "under", lambda *own: calls.append(None) or under(*own))
-    start = Centring.linear(roles, np.zeros(201), np.ones(201))
-    learn_centring(start, Sample(x, np.tanh(x / 2)), False, at_stake=2.0)
-    assert 0 < len(calls) < 45  # of up to 120 iterations
+def test_a_costly_search_ends_soon_where_no_effect_follows_a_scale():
+    roles, x = roles_of(scale_=1, x=1000), np.random.default_rng(0).logistic(size=(384, 1001))
+    start = Centring.linear(roles, np.zeros(1001), np.ones(1001))
+    assert 0 < learn_centring(start, Sample(x, np.tanh(x / 2)), False, at_stake=5.0).cost < 0.5
 
 
 def test_a_centring_that_cannot_repay_its_learning_is_not_learnt():
     roles, x = roles_of(scale_=1, x=5000), np.random.default_rng(0).normal(size=(384, 5001))
     start = Centring.linear(roles, np.zeros(5001), np.ones(5001))
-    assert learn_centring(start, Sample(x, x), False, at_stake=1.0) is None
+    assert learn_centring(start, Sample(x, x), False, at_stake=1.0) == (None, 0)

@@ -203,6 +203,11 @@ def test_the_length_converges_near_a_quarter_turn_of_the_widest_direction(start)
     assert 1 < settled_length(np.r_[4.0, np.ones(7)], start) / 4 < np.pi / 2
 
 
+def test_trajectories_are_longer_where_a_transition_costs_much_beside_its_steps():
+    grown = JumpDistances(squared=np.array([0.2]), growth=np.array([0.12]), acceptance=0.8)
+    assert length_factor(grown, np.ones(1)) < 1 < length_factor(grown, np.ones(1), share=0.5)
+
+
 def test_the_length_is_near_that_of_blackjax():
     """Its ChEES has another criterion and a wider jitter, so the means differ somewhat."""
     blackjax, optax = pytest.importorskip("blackjax"), pytest.importorskip("optax")
