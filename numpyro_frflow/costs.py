@@ -10,6 +10,7 @@ import math
 
 from .target import Target
 
+COMPILING = 0.3  # one of the package's own loops
 _XLA_RATE, _VECTOR_RATE = 3e9, 2e10  # of `Target.work`, in a second
 _CALL = 3e-4  # of a compiled function, with the NumPy around it
 _STEP, _STEP_FOR_EACH_RANK = 1.5e-9, 1e-10  # for each coordinate of a chain, in compiled code
@@ -56,4 +57,4 @@ def of_metric(num_draws: int, dim: int, rank: int) -> float:
 
 def of_centring(num_draws: int, dim: int, is_dense: bool) -> float:
     """The cost of one iteration in the learning of a centring."""
-    return _CALL + num_draws * dim * _CENTRING + is_dense * dim**3 * _EIGENVALUES
+    return 2 * _CALL + num_draws * dim * _CENTRING + is_dense * dim**3 * _EIGENVALUES

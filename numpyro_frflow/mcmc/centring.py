@@ -233,17 +233,13 @@ class Sample(NamedTuple):
         if centring.is_linear:  # which needs nothing compiled
             slopes = centring._replace(centre=0).forward(np.ones((1, centring.roles.dim)))[0]
             return Sample((self.points - centring.centre) / slopes, self.gradients * slopes)
-        return over_rows(_one_in_y, centring, self)(centring, self)
+        return over_rows(draw_in_y, centring, self)(centring, self)
 
 
-def in_y(centring: Centring, sample: Sample) -> Sample:
-    """`sample.under(centring)`, for JAX to trace."""
-    y, given = centring.inverse(sample.points)
-    return Sample(y, centring.pull_back(y, given, sample.gradients))
-
-
-def _one_in_y(centring: Centring, draw: Sample) -> Sample:
-    return take(in_y(centring, take(draw, None)), 0)
+def draw_in_y(centring: Centring, draw: Sample) -> Sample:
+    """`Sample.under` for one draw and its gradient, each (d,), for JAX to trace."""
+    y, given = centring.inverse(draw.points[None])
+    return take(Sample(y, centring.pull_back(y, given, draw.gradients[None])), 0)
 
 
 def _range(site: Span) -> Range:

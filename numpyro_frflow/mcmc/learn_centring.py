@@ -19,7 +19,7 @@ from scipy.optimize import OptimizeResult, minimize
 from .. import costs
 from ..compile.over_rows import over_rows
 from ..flow.arrays import evenly, take
-from .centring import Centring, Coefficients, Roles, Sample, in_y
+from .centring import Centring, Coefficients, Roles, Sample, draw_in_y
 from .metric import Rows, is_tame, midpoint
 
 # The precision of a prior on each coefficient, relative to the data's. That on k's slopes ties
@@ -32,7 +32,7 @@ _REFUSED = 1e30  # a value from which its line search turns back
 _PERIOD = 15  # iterations, over which progress is weighed against its cost
 # Small samples get more iterations, for a moment: it takes hundreds to make a centring so exact
 # that it holds in the tails beyond the draws.
-_MAX_ITERATIONS, _MAX_CHEAP_ITERATIONS, _MOMENT = 120, 600, 0.2
+_MAX_ITERATIONS, _MAX_CHEAP_ITERATIONS, _MOMENT = 120, 600, 0.25
 _MAX_SHARE = 0.25  # of what is at stake, that one search may cost
 _DIAGONAL_ITERATIONS = 20  # first, since under a dense S an effect can settle on the wrong sign
 _GROUP = 12  # draws in a lane, whose derivatives are summed before they leave it
@@ -52,9 +52,9 @@ def learn_centring(start: Centring, sample: Sample, is_dense: bool, at_stake: fl
     search ends when that no longer repays it, and there is none if it could not even begin to.
     """
     cost = costs.of_centring(*sample.points.shape, is_dense)
-    least = int(min(_MOMENT / cost, _MAX_CHEAP_ITERATIONS))
+    least = is_dense * int(min(_MOMENT / cost, _MAX_CHEAP_ITERATIONS))
     most = max(least, int(min(_MAX_SHARE * at_stake / cost, _MAX_ITERATIONS)))
-    if most < _PERIOD:
+    if not least and _MAX_SHARE * at_stake < costs.COMPILING + _PERIOD * cost:
         return Learnt(None)
     if is_dense and start.is_linear:
         start, _ = _minimised(start, sample, False, _DIAGONAL_ITERATIONS, lambda _: False)
@@ -119,11 +119,12 @@ def fisher_divergence(
     size = len(sample.points)
     sample = take(sample, evenly(max(1, size // _GROUP) * _GROUP, size))
     groups = _grouped(sample)
+    in_y = over_rows(draw_in_y, centring, sample)
     pull_back = over_rows(_pulled_back, centring, (groups, groups))
 
     def divergence(coefficients: Coefficients) -> tuple[float, Coefficients]:
         own = centring._replace(coefficients=coefficients)
-        value, slopes = _from_gaussian(*sample.under(own), is_dense)
+        value, slopes = _from_gaussian(*in_y(own, sample), is_dense)
         by_group = pull_back(own, (groups, _grouped(slopes)))
         return value, Coefficients(*(2 / _GROUP * each.mean(0) for each in by_group))
 
@@ -138,8 +139,8 @@ def _pulled_back(centring: Centring, group: tuple[Sample, Sample]) -> Coefficien
     """The gradient in the coefficients, from a sample and the gradient in its form in y."""
 
     def add(total: Coefficients, draw: tuple[Sample, Sample]) -> tuple[Coefficients, None]:
-        sample, slopes = take(draw, None)
-        _, pull_back = jax.vjp(lambda own: in_y(own, sample), centring)
+        sample, slopes = draw
+        _, pull_back = jax.vjp(lambda own: draw_in_y(own, sample), centring)
         return jax.tree.map(jnp.add, total, pull_back(slopes)[0].coefficients), None
 
     # One draw at a time, so that the intermediates stay in the cache.

@@ -116,7 +116,7 @@ def test_gaussian_effects_become_independent_of_their_scale(is_centred, is_dense
     sample, blank = Sample(x, gradients), Geometry.blank(roles, 7)
     before, after = (
         with_new_metric(blank._replace(centring=own), sample, rng).divergence(sample)
-        for own in (start, learn_centring(start, sample, is_dense, at_stake=1.0).centring)
+        for own in (start, learn_centring(start, sample, is_dense, at_stake=5.0).centring)
     )
     assert before > 5 and after < 0.05  # it is zero for a Gaussian
 
