@@ -88,6 +88,19 @@ def test_an_error_bound_still_opens():
     assert np.isnan(FRFlow.load(VERSION_2, centred).diagnostics.error_bound)
 
 
+def test_a_fit_with_a_shear_still_opens_guides_and_refits():
+    def banana():
+        sample("y", dist.Normal(sample("x", dist.Normal()) ** 2, 0.5))
+
+    flow = FRFlow.load(FIXTURES / "version_2_shear.npz", banana)
+    x, y = points = np.asarray(flow.approximation.sample(KEY, 4000)).T
+    exact = stats.norm.logpdf(x) + stats.norm.logpdf(y, x**2, 0.5)
+    assert abs((flow.approximation.log_prob(points.T) - exact).mean()) < 0.03
+    assert_moments(Predictive(flow.guide, num_samples=4000)(KEY)["x"], 0, 1)
+    flow.refit(KEY)
+    assert flow.diagnostics.log_evidence == pytest.approx(0, abs=0.02)
+
+
 def heavy():
     sample("x", dist.LogNormal(0, 3))
 
