@@ -51,7 +51,10 @@ def test_data_go_one_way(part):
 
 @pytest.mark.parametrize("part", LAYERS[: LAYERS.index("results")])
 def test_a_fit_sees_only_the_target_of_a_model(part):
-    assert importers(part, ["model", "compile", "numpyro"]) <= {"particles.py", "diagnostics.py"}
+    """`over_rows` compiles the package's own loops, and knows no model."""
+    of_models = [f"compile.{path.stem}" for path in files_of("compile") if path.stem != "over_rows"]
+    found = importers(part, ["model", "numpyro", "compile.vector", *of_models])
+    assert found <= {"particles.py", "diagnostics.py"}
 
 
 @pytest.mark.parametrize("part", ["model", "compile"])
