@@ -8,7 +8,7 @@ from typing import TypeVar
 
 import jax
 
-from .compile.crosscheck import Mismatch
+from .compile.backend import Mismatch
 from .compile.precision import NeedsFloat64, harmed_array, traced_in_float64, users_float
 from .errors import ModelError, refuse_tracers, warn
 from .model.arguments import named_numbers

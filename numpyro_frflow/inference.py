@@ -70,8 +70,8 @@ def infer(
     counter.begin("compile")
     params = ({} if start is None else start.params) if learn else settings.fixed_params
     traced = trace_model(with_params(model, params), *data, rng, settings.init_strategy)
-    check_indices(traced)
     if learn:
+        check_indices(traced)
         params, rng = learn(traced, settings, rng, counter), generator(key)
         counter.begin("compile")
         traced = trace_model(with_params(model, params), *data, rng, settings.init_strategy)
@@ -82,6 +82,7 @@ def infer(
     constants = settings.constants(named_arrays(model, data), traced.layout, labels)
     known = Signature.of(traced.layout), FittedModel.of(traced), params
     compiled = compile_model(traced, settings)
+    check_indices(traced)  # while the model compiles
     compiled.placement.check_same_key(key)
     report.warn_of_omissions(traced, params, options.num_samples)
 

@@ -21,6 +21,10 @@ class BackendError(ValueError):
     """The back end that was asked for cannot run the model."""
 
 
+class Mismatch(Exception):
+    """The vector back end has failed a check. The message says on what."""
+
+
 class Backend(NamedTuple):
     """A back end, "auto", "vector" or "xla", and why that."""
 

@@ -13,6 +13,7 @@ import numpy as np
 
 from ..flow.arrays import Array
 from ..threads import in_background
+from .backend import Mismatch
 from .cache import remembered
 from .float64 import in_float64
 from .guards import with_small_lapack_calls
@@ -26,10 +27,6 @@ _ROUNDING = 1e-10  # as a share of the largest value, of which a small one may b
 _LONG_WORK = (
     1 << 26
 )  # operations a point, which would take longer to run unoptimised than to compile
-
-
-class Mismatch(Exception):
-    """The two back ends disagree. The message says on what."""
 
 
 class Reference:

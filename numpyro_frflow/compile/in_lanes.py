@@ -12,6 +12,7 @@ import numpy as np
 
 from ..flow.arrays import Array
 from ..threads import CORES
+from .backend import Mismatch
 from .cache import remembered
 from .jax_internals import Jaxpr, arguments_of, trace_open, without_unused
 from .program import Program
@@ -74,7 +75,10 @@ class InLanes:
 
     @cached_property
     def _bound(self) -> Callable:
-        return self.kernel.bind(self._data, self._stacked)
+        try:
+            return self.kernel.bind(self._data, self._stacked)
+        except RuntimeError as error:  # from LLVM, of a fault of the compiler
+            raise Mismatch(f"its own code ({error})") from error
 
 
 def _compile(

@@ -9,7 +9,9 @@ from numpyro import deterministic, sample
 
 from numpyro_frflow import FRFlow
 from numpyro_frflow.compile import cache, in_lanes
+from numpyro_frflow.compile.cache import forget_all
 from numpyro_frflow.compile.in_lanes import InLanes
+from numpyro_frflow.compile.vector import Machine
 
 from ..support import KEY, assert_regression, fit, regression, regression_data
 
@@ -110,6 +112,15 @@ def test_a_slip_is_caught_and_gives_the_fit_of_xla(monkeypatch, what):
     np.testing.assert_array_equal(flow.get_samples()["beta"], expected["beta"])
 
 
+def test_code_that_llvm_rejects_gives_the_fit_of_xla(monkeypatch):
+    load = Machine.load
+    monkeypatch.setattr(Machine, "load", lambda machine, text: load(machine, text + "}"))
+    forget_all()
+    with pytest.warns(RuntimeWarning, match="repeated on XLA.* its own code"):
+        assert_regression(fit(regression, *DATA).get_samples()["beta"], *DATA)
+    forget_all()
+
+
 def test_a_slip_in_many_data_sets_is_caught(monkeypatch):
     slipping(monkeypatch, *SLIPS["the gradient"])
     stacks = [np.stack([own, own]) for own in DATA]
@@ -120,6 +131,6 @@ def test_a_slip_in_many_data_sets_is_caught(monkeypatch):
 
 @pytest.mark.filterwarnings("ignore::numpyro_frflow.FRFlowWarning")
 def test_a_slip_in_the_trajectories_alone_is_caught(monkeypatch):
-    slipping(monkeypatch, lambda name: "leapfrog" in name, lambda f: f._replace(sums=1.01 * f.sums))
+    slipping(monkeypatch, lambda own: "transition" in own, lambda f: f._replace(sums=1.01 * f.sums))
     with pytest.warns(RuntimeWarning, match="the log density in the chains"):
         assert fit(ridge, num_samples=400, transform=None).diagnostics.correction == "hmc"

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import ctypes
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -35,14 +36,20 @@ class Translation(NamedTuple):
 
 
 class Kernel:
-    """A compiled jaxpr. It holds no data, so one serves all data of the same shapes."""
+    """A compiled jaxpr. It holds no data, so one serves all data of the same shapes.
+
+    LLVM works on another thread until the code is first needed.
+    """
 
     def __init__(self, translation: Translation) -> None:
-        self._machine_code = translation.machine.load(translation.text)
         self.translation = translation._replace(text="")
-        self.prepare, self.evaluate = (
-            _Entry(self._machine_code.address_of(name)) for name in ("prepare", "evaluate")
-        )
+        self._loading = in_background(translation.machine.load, translation.text)
+
+    @cached_property
+    def entries(self) -> list[Any]:
+        """The functions `prepare` and `evaluate`."""
+        address_of = self._loading.result().address_of
+        return [_Entry(address_of(name)) for name in ("prepare", "evaluate")]
 
     def bind(self, data: Sequence[np.ndarray], stacked: Sequence[int] = ()) -> BoundKernel:
         """The kernel with its data. Those at the positions `stacked` have an axis of data sets."""
@@ -62,7 +69,8 @@ class BoundKernel:
         self._table = [n for a in self._data for n in (a.ctypes.data, a[0].nbytes * (len(a) > 1))]
         self._prepared = _aligned(count * self._code.prepared_bytes)
         self._idle: list[np.ndarray] = []  # scratch memory, which is kept since new pages are slow
-        self._run(kernel.prepare, [], np.arange(count), 1, [_aligned(self._code.scratch_bytes[0])])
+        prepare, self._evaluate = kernel.entries
+        self._run(prepare, [], np.arange(count), 1, [_aligned(self._code.scratch_bytes[0])])
 
     def __call__(
         self,
@@ -86,7 +94,7 @@ class BoundKernel:
         if blocks := self._blocks(data_sets, each):
             threads = min(threads, blocks) if blocks * self._code.work > _WORTH_A_THREAD else 1
             scratches = [self._scratch() for _ in range(threads)]
-            self._run(self._kernel.evaluate, arrays + outputs, data_sets, each, scratches)
+            self._run(self._evaluate, arrays + outputs, data_sets, each, scratches)
             self._idle += scratches
         return outputs
 

@@ -80,7 +80,8 @@ def test_code_and_scratch_memory_go_with_the_kernel_even_from_a_cycle():
     kernel = kernel_of(lambda x: jnp.cumsum(x)[::-1], np.ones(1000))
     kernel.bound = kernel.bind([])
     kernel.bound([], [np.ones((3, 1000))])
-    engine, scratch = kernel._machine_code.address_of.__self__, weakref.ref(kernel.bound._idle[0])
+    engine = kernel._loading.result().address_of.__self__
+    scratch = weakref.ref(kernel.bound._idle[0])
     del kernel
     gc.collect()
     assert engine.closed and scratch() is None
