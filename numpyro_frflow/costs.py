@@ -19,6 +19,7 @@ _NUMPY_STEP = 5e-8  # for each coordinate of a chain that is moved in NumPy
 _BFGS_STEP, _BFGS_ENTRY = 2e-6, 7e-9  # of one descent, and for each entry of its inverse Hessian
 _CENTRING = 2e-8  # for each coordinate of a draw, in the objective and its gradient
 _METRIC, _METRIC_FOR_EACH_RANK = 2e-8, 5e-10  # likewise
+_DENSE_STEP = 4e-10  # times d^3, in the products and factors of a step of the flow
 _EIGENVALUES = 2.5e-9  # times d^3, with the products around them
 
 
@@ -43,6 +44,11 @@ def of_steps_in_numpy(target: Target, count: float) -> float:
     if target.has_solver:
         return math.inf
     return count * (of_gradients(target) + target.dim * _NUMPY_STEP)
+
+
+def of_dense_step(target: Target) -> float:
+    """The cost of one step of the flow with a full covariance, on 4 d nodes."""
+    return of_gradients(target, 4 * target.dim) + target.dim**3 * _DENSE_STEP
 
 
 def of_bfgs(target: Target, steps: int) -> float:

@@ -6,6 +6,7 @@ import math
 
 import numpy as np
 
+from .. import costs
 from ..errors import ModelError
 from ..families import family_of
 from ..families.family import MAX_MIXTURE_DIM
@@ -23,6 +24,7 @@ from ..importance.gate import (
     is_non_gaussian,
 )
 from ..importance.probes import in_long_tails
+from ..mcmc.budget import usual_cost
 from . import growth
 from .cancellation import without_cancellation_errors
 from .context import AssessedFit, Context, Fit, assess
@@ -33,7 +35,8 @@ _WORTH_EXTENDING = 0.2  # below it, a better density is cheaper than more propos
 _FAR_OFF_KL = 5.0  # nats, at which no weights help
 _TOO_SKEWED = 1.0  # nats, which would leave even a dense fit's weights under 14% efficient
 _SKEWNESS_PAIRS = 16  # of nodes
-_ENRICHED_STEPS = 60  # it starts near its end
+_ENRICHED_STEPS = 3, 60  # it starts near its end, and the first steps gain the most
+_SLOWER_CHAINS = 3  # than usual, where a fit of low rank is far off
 
 _MAX_COMPONENTS, _MAX_COMPONENTS_IF_SMALL = 12, 32  # a step costs their square
 _GROWTH_ROUNDS, _GROWTH_STEPS = 8, 40  # the next round carries on where one has stopped
@@ -66,7 +69,10 @@ def improve(context: Context, first: AssessedFit) -> AssessedFit:
 
 
 def enrich_family(context: Context, current: AssessedFit) -> AssessedFit:
-    """The fit in a larger family of covariance, if it is far off. Else it is as it was."""
+    """The fit in a larger family of covariance, if it is far off. Else it is as it was.
+
+    Its flow may cost as much as the chains that could serve instead, and which start from its end.
+    """
     fit, proposals = current.fit, current.proposals
     if context.options.covariance != "auto" or (fit.converged and proposals.kl < _FAR_OFF_KL):
         return current
@@ -74,7 +80,9 @@ def enrich_family(context: Context, current: AssessedFit) -> AssessedFit:
     has_chains = context.options.allows_hmc(context.target.order)
     if richer is None or (has_chains and _skewness(context, fit) > _TOO_SKEWED):
         return current
-    return _assess(context, converge(context, Approximation(richer), steps=_ENRICHED_STEPS))
+    affordable = _SLOWER_CHAINS * usual_cost(context.target) / costs.of_dense_step(context.target)
+    steps = int(np.clip(affordable if has_chains else np.inf, *_ENRICHED_STEPS))
+    return _assess(context, converge(context, Approximation(richer), steps=steps))
 
 
 def add_components(context: Context, current: AssessedFit) -> AssessedFit:

@@ -52,6 +52,12 @@ def metric_rank(target: Target) -> int:
     return int(np.clip(target.work // target.dim, *_RANKS))
 
 
+def usual_cost(target: Target, *, length: int = 600, steps: int = 12) -> float:
+    """The cost of a whole run that meets no trouble, against which a better fit is weighed."""
+    run = costs.of_chains(target, metric_rank(target), num_chains(target), length, steps)
+    return 2 * costs.COMPILING + run
+
+
 def wanted_ess(size: int, ess: float, seconds: float, *, cheap_seconds: float = 0.5) -> float:
     """The ESS that `size` draws should have, once so many seconds have given that `ess`.
 
