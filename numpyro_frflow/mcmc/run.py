@@ -72,6 +72,7 @@ def run_chains(
             setup = setup._replace(jumps=(*setup.jumps, modes), modes=(*setup.modes, modes))
             visits = [visit._replace(points=modes.overlaid(visit.points)) for visit in visits]
         limit = max(limit, budget.max_gradients(target, as_sample(visits)))
+        chains = chains._replace(autocorrelation_time=count * run.length / max(run.ess, 1))
         chains = warm_up_again(setup, chains, visits)
     return _sample(setup, target, counter, chains, may_restart=False)[0]
 

@@ -229,14 +229,14 @@ def _relearnt(
     sample, rng = as_sample((earlier + visits)[-chains.sample_length :]), setup.rng
     geometry = with_best_rank(chains.geometry, sample, rng)
     at_stake = chains.cost(_expected_length(setup, chains), min(chains.num_steps, _MAX_STEPS))
-    may_pay = geometry.is_dense or chains.failures < _MAX_FAILURES
+    may_pay = geometry.is_dense or has_failed or chains.failures < _MAX_FAILURES
     centring, cost = None, 0.0
     is_to_blame = has_failed and not geometry.centring.is_linear
     if may_pay and (is_to_blame or needs_centring(geometry, sample)):
         centring, cost = better_centring(
             geometry, sample, at_stake, rng, afresh=chains.failures % 2 == 1
         )
-        chains = chains._replace(failures=chains.failures + 1 if centring is None else 0)
+        chains = chains._replace(failures=chains.failures + (cost > 0) if centring is None else 0)
         if centring is not None:
             geometry = with_new_metric(geometry._replace(centring=centring), sample, rng)
     learning = chains.learning + cost + geometry.cost_of_metric(sample)
