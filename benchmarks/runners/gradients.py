@@ -106,6 +106,13 @@ def lowest(ratios):
     return f"{ratios[name]:.3g} ({name})"
 
 
+def alike(pairs):
+    unlike = [name for name, (one, other) in pairs.items() if one["reliable"] != other["reliable"]]
+    return f"{len(pairs) - len(unlike)} of {len(pairs)}" + f" (not {', '.join(unlike)})" * any(
+        unlike
+    )
+
+
 def main(checkout):
     run = partial(in_fresh_process, "gradients")
     costs = {name: run("gradient", name, checkout) for name in POSTERIORS}
@@ -123,8 +130,6 @@ def main(checkout):
     faster = {name: own[0] / own[2] for name, own in costs.items()}
     sooner = {name: own[1] / own[3] for name, own in costs.items()}
     whole = {name: own[0]["time"] / own[1]["time"] for name, own in calls.items()}
-    on_both = sum(own[0]["reliable"] == own[1]["reliable"] for own in calls.values())
-    in_both = sum(double["reliable"] == single["reliable"] for double, single in defaults.values())
     measures = [
         ["A gradient is so many times faster, geometric mean", geometric_mean(faster.values())],
         ["The same at its lowest", lowest(faster)],
@@ -132,11 +137,8 @@ def main(checkout):
         ["A first call is so many times faster, geometric mean", geometric_mean(whole.values())],
         ["The same at its lowest", lowest(whole)],
         ["Of these and the gallery, solvers aside, it takes", f"{sum(taken)} of {len(taken)}"],
-        ["The same verdict on both back ends", f"{on_both} of {len(calls)}"],
-        [
-            "The same verdict in both of JAX's precisions, with the gallery",
-            f"{in_both} of {len(defaults)}",
-        ],
+        ["The same verdict on both back ends", alike({n: own[:2] for n, own in calls.items()})],
+        ["The same verdict in both of JAX's precisions, with the gallery", alike(defaults)],
     ]
     write(
         "gradients",
