@@ -108,9 +108,8 @@ def lowest(ratios):
 
 def alike(pairs):
     unlike = [name for name, (one, other) in pairs.items() if one["reliable"] != other["reliable"]]
-    return f"{len(pairs) - len(unlike)} of {len(pairs)}" + f" (not {', '.join(unlike)})" * any(
-        unlike
-    )
+    which = f" (not {', '.join(unlike)})" if unlike else ""
+    return f"{len(pairs) - len(unlike)} of {len(pairs)}{which}"
 
 
 def main(checkout):
