@@ -14,7 +14,7 @@ from .compile.constrain import Constrainer
 from .compile.explain import check_observations, holds_nan
 from .compile.guards import FEW_ITERATIONS
 from .compile.indices import check_indices
-from .compile.precision import NeedsFloat64
+from .compile.precision import NeedsFloat64, check_integers
 from .compile.traced import TracedModel, point_shape, trace_model, with_given_starts
 from .correction.draws import sample_stats
 from .errors import ModelError, refuse_tracers
@@ -70,6 +70,7 @@ def infer(
     counter.begin("compile")
     params = ({} if start is None else start.params) if learn else settings.fixed_params
     traced = trace_model(with_params(model, params), *data, rng, settings.init_strategy)
+    check_integers(traced.outputs, traced.binding)
     if learn:
         check_indices(traced)
         params, rng = learn(traced, settings, rng, counter), generator(key)

@@ -488,6 +488,12 @@ def rewritten_jaxpr(jaxpr: Jaxpr, rule: Rule) -> Jaxpr:
     return _rewrite(jaxpr, rule)
 
 
+def constants_of(jaxpr: Jaxpr) -> list[Any]:
+    """The arrays that the jitted functions in it have closed over."""
+    bodies = (own.params["jaxpr"] for own in operations(jaxpr) if own.name == "jit")
+    return [array for body in bodies for array in getattr(body, "consts", ())]
+
+
 def with_constants(jaxpr: Jaxpr, change: Callable[[Any], Any]) -> Jaxpr:
     """The jaxpr with `change` of each array that a jitted function in it has closed over.
 

@@ -17,9 +17,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..flow.arrays import Array, evenly
+from ..model.arguments import named_numbers
+from ..model.binding import Binding
+from ..model.data import is_distributed
 from .cache import forget_all
+from .jax_internals import constants_of
+from .program import Program
 
 _SINGLE = np.finfo(np.float32)
+_WHOLE = 2 ** (_SINGLE.nmant + 1)  # up to which float32 holds every integer
 _MANY_COORDINATES = 2048  # from which the draws fill the memory, and are held as the user's floats
 _SAMPLED_ROWS = 10_000
 _COARSE = 1e-4  # the largest error from rounding a column, as a share of its sd
@@ -95,6 +101,29 @@ def _is_harmed(array: np.ndarray) -> bool:
     return bool(np.any((sizes > _SINGLE.max) | (varies & (errors > _COARSE * spreads))))
 
 
+def check_integers(program: Program, binding: Binding) -> None:
+    """Raise `NeedsFloat64` if the program reads integers that JAX may have wrapped to 32 bits.
+
+    JAX does not say which it wrapped. They land anywhere in its range, where few others lie. So
+    one is suspect if it is over 2^24, and larger than all the integers among the arguments.
+    """
+    if jax.config.jax_enable_x64:
+        return
+    arrays = [own for own in program.operands if not is_distributed(own)]
+    arrays += constants_of(program.jaxpr)
+    largest = max((_magnitude(own) for own in arrays if own.dtype == np.int32), default=0)
+    if largest <= _WHOLE:
+        return
+    given = named_numbers(binding, copy=False).values()
+    if not any(own.dtype.kind in "iu" and _magnitude(own) >= largest for own in given):
+        raise NeedsFloat64(f"it reads the integer {largest:,}, which may have been wrapped")
+
+
+def _magnitude(integers: Array) -> int:
+    own = np.asarray(integers)
+    return max(-int(own.min(initial=0)), int(own.max(initial=0)))
+
+
 def was_given(operand: Array, arguments: Iterable[Any]) -> bool:
     """Whether the operand is an argument, or a view of one, so that JAX has rounded nothing."""
     arrays = [own for own in arguments if getattr(own, "dtype", None) == np.float32]
@@ -113,7 +142,7 @@ def with_other_rounding(operand: Array) -> Array:
     moved, has_moved = np.array(operand, np.float32, order="C"), False
     for part in np.array_split(moved.reshape(-1), 1 + moved.size // (1 << 20)):
         bits = part.view(np.int32)
-        is_whole = (part == np.round(part)) & (np.abs(part) <= 2 ** (_SINGLE.nmant + 1))
+        is_whole = (part == np.round(part)) & (np.abs(part) <= _WHOLE)
         is_rounded = (bits & 0xFF != 0) & ~is_whole
         bits[::2] += is_rounded[::2]
         bits[1::2] -= is_rounded[1::2]

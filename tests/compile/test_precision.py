@@ -1,5 +1,7 @@
 """Under JAX's default precision a fit sees all the digits of its data, and leaves JAX as it was."""
 
+from types import SimpleNamespace
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -41,10 +43,18 @@ class Holder:
 
 
 MILLISECONDS = STEPS * 86_400_000
+DATES = pd.DataFrame({"day": pd.to_datetime(MILLISECONDS, unit="ms").as_unit("ms")})
+HIDDEN = {"clock": SimpleNamespace(read=MILLISECONDS.copy)}
 HARMED = {
     "seconds": (in_seconds, 1.7e9 + STEPS, Y),
     "milliseconds": (lambda ms: trend(jnp.asarray(ms) / 86_400_000, Y), MILLISECONDS),
     "a global": (lambda: trend(jnp.asarray(MILLISECONDS) / 86_400_000, Y),),
+    "integers that the model makes": (
+        lambda: trend(jnp.asarray(DATES.day.to_numpy().astype(np.int64)) / 86_400_000, Y),
+    ),
+    "integers in a jitted function": (
+        lambda: trend(jax.jit(lambda day: HIDDEN["clock"].read() / day)(86_400_000), Y),
+    ),
     "a frame": (
         lambda table: in_seconds(table.t, table.y),
         pd.DataFrame({"t": 1.7e9 + STEPS, "y": Y}),
@@ -101,6 +111,16 @@ def test_a_model_that_fixes_float32_is_refused_only_if_its_data_need_more():
     assert_law(fit(model, 1.0 * STEPS).get_samples()["b"], SLOPE)
     with pytest.raises(ValueError, match=r"the array 't' needs more than 32 bits.*Centre"):
         fit(model, 1.7e9 + STEPS)
+
+
+def test_large_counts_among_the_arguments_need_no_trace_in_float64():
+    start = jnp.zeros(())
+
+    def model(people):
+        shares = jnp.asarray(people[::-1]) / 10**6 - 100
+        trend(jax.lax.scan(lambda total, share: (total, share), start, shares)[1][::-1], Y)
+
+    assert not fit(model, (100 + STEPS) * 10**6)._last.is_widened
 
 
 def test_the_users_own_compiled_function_and_later_nuts_run_stay_in_float32():

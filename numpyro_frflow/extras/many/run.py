@@ -13,6 +13,7 @@ from ...compile.compiled import CompiledModel
 from ...compile.datasets import CompiledDatasets, Datasets
 from ...compile.explain import check_observations
 from ...compile.indices import bad_indices_of_fit
+from ...compile.precision import check_integers
 from ...compile.traced import with_given_starts
 from ...errors import ModelError, refuse_tracers
 from ...fit.context import Context, Fit, History, Listener, Record
@@ -25,6 +26,7 @@ from ...inference import (
     solve,
 )
 from ...model.arguments import named_arrays
+from ...model.binding import Binding
 from ...model.data import Arguments
 from ...model.params import check_names, with_params
 from ...results import report
@@ -47,6 +49,7 @@ def infer_many(model: Callable, settings: Settings, key: Array, data: Arguments)
     # Trace
     params, is_tolerant = settings.fixed_params, settings.on_error == "flag"
     datasets = Datasets(with_params(model, params), data, rng, settings.init_strategy, is_tolerant)
+    check_integers(datasets.traced.outputs, Binding(model, data))
     check_names(params, datasets.traced.layout.params)
     labels = settings.labels(datasets.traced, "dataset")
     num_draws = options.num_samples * datasets.size
