@@ -18,7 +18,6 @@ _TINY_WORK = 4000  # a trajectory then takes less than handing it to another cor
 MAX_DENSE_DIM, _RANKS = 128, (8, 32)  # of the metric
 
 ESS_SHARE = 0.25  # of the draws; 1,000 put a quantile at 2.5% within 0.08 probits
-_COSTLY_SECONDS, _COSTLY_SHARE = 5.0, 0.6  # costly chains stop at a part of that
 
 # The limit is twice the transitions of default NUTS, and the time of its compiling on top.
 _NUTS_TRANSITIONS, _NUTS_STEPS, _FREE_SECONDS = 2 * 6000, (31, 1023), 5.0
@@ -64,10 +63,7 @@ def wanted_ess(size: int, ess: float, seconds: float, *, cheap_seconds: float = 
     Chains go on to twice the usual if all of it would take under `cheap_seconds`.
     """
     wanted = ESS_SHARE * size
-    seconds *= wanted / max(ess, 1)
-    if 2 * seconds < cheap_seconds:
-        return 2 * wanted
-    return wanted * (_COSTLY_SHARE if _COSTLY_SECONDS < seconds < math.inf else 1)
+    return wanted * (2 if 2 * seconds * wanted < cheap_seconds * max(ess, 1) else 1)
 
 
 def short_wait(target: Target) -> float:

@@ -118,7 +118,7 @@ def run_on_the_fit(
 
     def wanted_ess(run: Run) -> float:
         spent = costs.of_steps_in_numpy(target, counter.gradients + counter.values)
-        return max(wanted, budget.wanted_ess(size, run.ess, spent))
+        return budget.wanted_ess(size, run.ess, spent)
 
     plan = Plan(
         size=math.ceil(size / tuning.chains),
