@@ -21,7 +21,7 @@ TracedPotential = Callable[[Array], tuple[Array, Array]]
 
 
 class RoutineResult(NamedTuple):
-    """What a routine gives for each of n rows. The first three are its last evaluation."""
+    """What a routine gives for each of n rows. The first three are one of its evaluations."""
 
     point: Array  # (n, d)
     sums: Array  # (n, m)

@@ -113,6 +113,12 @@ class Chains(NamedTuple):
         """The nominal seconds of one step of them all, with its share of the transition's."""
         return self.cost(1, self.num_steps) / self.num_steps
 
+    @property
+    def share_of_steps(self) -> float:
+        """The share of a transition's cost that its steps take."""
+        whole = self.cost(1, self.num_steps)
+        return 1 - self.cost(1, 0) / whole if math.isfinite(whole) else 1
+
 
 class Visit(NamedTuple):
     """What is kept of a state, to learn from."""
@@ -210,8 +216,8 @@ def _window(
     variances = as_sample(visits).under(chains.geometry.centring).points.var(0)
     time = autocorrelation_time(mean.autocorrelation(variances))
     chains = chains._replace(step_size=math.exp(averaging.average), autocorrelation_time=time)
-    share = 1 - np.nan_to_num(chains.cost(1, 0) / chains.cost(1, chains.num_steps))
-    factor = length_factor(mean, variances, share) if chains.num_steps < max_steps else 1
+    may_grow = chains.num_steps < max_steps
+    factor = length_factor(mean, variances, chains.share_of_steps) if may_grow else 1
     return chains._replace(length=float(np.clip(factor * chains.length, *_LENGTHS))), visits
 
 
