@@ -144,7 +144,9 @@ def sample_stats(target: Target, draws: Draws) -> dict[str, np.ndarray]:
         return {name: own for name, own in draws.stats.items() if name != "lp"}
     if "lp" in draws.stats or draws.error_bound is not None:
         return draws.stats
-    return draws.stats | {"lp": -target.potential(draws.points, 0).value}
+    parts = chunks(*draws.points.shape)  # each is copied into float64
+    values = [target.potential(draws.points[part], 0).value for part in parts]
+    return draws.stats | {"lp": -np.concatenate(values)}
 
 
 def _announcer(history: History, stage: str) -> Callable[[str], None]:

@@ -1,5 +1,7 @@
 """Whole fits that end in chains, against closed forms. Many share one model, to compile less."""
 
+import tracemalloc
+
 import arviz as az
 import jax.numpy as jnp
 import numpy as np
@@ -21,7 +23,7 @@ from numpyro_frflow.mcmc.kernel import Kernel
 from numpyro_frflow.nested import fitting
 
 from ..hierarchies import centred, grouped_data
-from ..support import KEY, fit, set_defaults, unreliable
+from ..support import KEY, fit, set_defaults, target_of, unreliable
 
 
 def skewed(share, neck):
@@ -69,6 +71,17 @@ def test_the_draws_of_whole_chains_are_held_once(poor_weights, monkeypatch):
     monkeypatch.setattr(corrected, "_of_run", lambda *own: found.append(of_run(*own)) or found[-1])
     fit(skewed, *ONE_MODE)
     assert np.shares_memory(found[0].points, found[0].run.draws)
+
+
+def test_the_density_of_narrow_draws_takes_no_wide_copy_of_them_all():
+    target = target_of(lambda: sample("x", dist.Normal().expand([3000])))
+    points = np.random.default_rng(0).standard_normal((4000, 3000), np.float32)
+    tracemalloc.start()
+    lp = corrected.sample_stats(target, corrected.Draws("hmc", points, {}))["lp"]
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < points.nbytes
+    np.testing.assert_allclose(lp[::100], stats.norm.logpdf(points[::100]).sum(1), rtol=1e-5)
 
 
 def test_the_same_key_gives_the_same_draws(poor_weights):
