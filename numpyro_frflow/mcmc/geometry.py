@@ -57,7 +57,7 @@ class Geometry(NamedTuple):
 
     def cost_of_metric(self, sample: Sample) -> float:
         """The nominal seconds that a new metric of that sample takes."""
-        return costs.of_metric(*sample.points.shape, self.scale_factor.rank)
+        return costs.of_metric(len(sample.points), len(self.mean), self.scale_factor.rank)
 
     def time_scale(self, sample: Sample) -> float:
         """The time in which the slowest coordinate would cross one sd at its usual speed."""

@@ -51,7 +51,7 @@ def learn_centring(start: Centring, sample: Sample, is_dense: bool, at_stake: fl
     Sampling would cost `at_stake` under `start`, and is taken to fall with the divergence. The
     search ends when that no longer repays it, and there is none if it could not even begin to.
     """
-    cost = costs.of_centring(*sample.points.shape, is_dense)
+    cost = costs.of_centring(len(sample.points), start.roles.dim, is_dense)
     least = is_dense * int(min(_MOMENT / cost, _MAX_CHEAP_ITERATIONS))
     most = max(least, int(min(_MAX_SHARE * at_stake / cost, _MAX_ITERATIONS)))
     if not least and _MAX_SHARE * at_stake < costs.COMPILING + _PERIOD * cost:
@@ -124,7 +124,7 @@ def fisher_divergence(
 
     def divergence(coefficients: Coefficients) -> tuple[float, Coefficients]:
         own = centring._replace(coefficients=coefficients)
-        value, slopes = _from_gaussian(*in_y(own, sample), is_dense)
+        value, slopes = _from_gaussian(in_y(own, sample), is_dense)
         by_group = pull_back(own, (groups, _grouped(slopes)))
         return value, Coefficients(*(2 / _GROUP * each.mean(0) for each in by_group))
 
@@ -147,16 +147,17 @@ def _pulled_back(centring: Centring, group: tuple[Sample, Sample]) -> Coefficien
     return jax.lax.scan(add, jax.tree.map(jnp.zeros_like, centring.coefficients), group)[0]
 
 
-def _from_gaussian(y: Rows, g: Rows, is_dense: bool) -> tuple[float, Sample]:
+def _from_gaussian(in_y: Sample, is_dense: bool) -> tuple[float, Sample]:
     """E |S^(-1/2) y - S^(1/2) g|^2 at the best S, and half the gradient of each row's term.
 
     It overwrites the rows, since new arrays would take longer than the arithmetic.
     """
+    y, g = in_y
     y -= y.mean(0)
     g -= g.mean(0)
     variances = np.sqrt(_dot(y, y) / _dot(g, g))
     if not (is_tame(y, g) and np.isfinite(np.log(variances)).all()):
-        return np.inf, Sample(y, g)
+        return np.inf, in_y
     if is_dense:
         scale = np.sqrt(variances)
         metric = midpoint(y / scale, g * scale)
