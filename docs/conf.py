@@ -33,6 +33,7 @@ def make_readme_the_front_page(app, name, source):
     if name == "index":
         readme = Path(app.srcdir).with_name("README.md").read_text()
         source[0] = readme.replace("](docs/", "](").replace('src="docs/', 'src="') + source[0]
+        source[0] = source[0].replace("](CHANGELOG.md", "](changelog.md")
     source[0] = source[0].replace("](../README.md", "](index.md")
 
 
