@@ -112,18 +112,20 @@ class BoundKernel:
         numbers = [*header, *self._table, *(n for a in arrays for n in (a.ctypes.data, 0))]
         table, raised = (ctypes.c_int64 * len(numbers))(*numbers), list[BaseException]()
 
-        def assist(scratch: np.ndarray, *_kept_alive: Any) -> None:
+        def assist(scratch: np.ndarray, _kept_alive: list[Any]) -> None:
             entry(table, scratch.ctypes.data, _NO_POLL)
 
         next(polls := _polls(table, raised))
+        kept_alive = [self, arrays, data_sets]  # for helpers that outlast an interrupt
         try:
-            helpers = [in_background(assist, own, self, arrays, data_sets) for own in scratches[1:]]
+            helpers = [in_background(assist, own, kept_alive) for own in scratches[1:]]
             entry(table, scratches[0].ctypes.data, _Poll(polls.__next__))
             if raised:
                 raise raised.pop()
             for helper in helpers:
                 if not helper.cancel():
                     helper.result()
+            kept_alive.clear()  # a cancelled helper stays in the queue while the threads are busy
         finally:
             table[_IS_STOPPED] = True
 

@@ -2,6 +2,7 @@
 
 import gc
 import signal
+import threading
 import weakref
 from concurrent.futures import ThreadPoolExecutor
 
@@ -12,7 +13,7 @@ import pytest
 from jax import lax
 
 from numpyro_frflow.compile.vector import compile_jaxpr
-from numpyro_frflow.threads import in_background
+from numpyro_frflow.threads import CORES, in_background
 
 pytestmark = pytest.mark.oldest_too
 RNG = np.random.default_rng(0)
@@ -74,6 +75,18 @@ def test_an_interrupt_ends_an_endless_call_and_its_helper(function):
         signal.signal(signal.SIGALRM, before)
     assert in_background(lambda: 1).result() == 1
     assert np.float64(1e-310) * 2 > 0  # subnormal numbers are the caller's again
+
+
+def test_a_helper_that_never_began_holds_no_array():
+    bound, release = kernel_of(jnp.exp, np.ones(1000)).bind([]), threading.Event()
+    for _ in range(max(2, CORES)):
+        in_background(release.wait)
+    try:
+        output = weakref.ref(bound([], [np.ones((800, 1000))], threads=2)[0])
+        gc.collect()
+        assert output() is None
+    finally:
+        release.set()
 
 
 def test_code_and_scratch_memory_go_with_the_kernel_even_from_a_cycle():
