@@ -69,7 +69,6 @@ class Target:
     cores: int  # among which the rows of a compiled routine are shared
     lanes: int  # the points that a core evaluates in the time of one
     rows: int  # observed values
-    num_sums: int  # the partial sums in which a routine gets the potential
     has_solver: bool  # a loop of unknown length or a callback: a wild point may take very long
     sites: tuple[Span, ...]
     is_bare: bool  # the sites say nothing of supports, so any coordinate may be a log scale

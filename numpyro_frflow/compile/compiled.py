@@ -81,7 +81,6 @@ class CompiledModel:
             cores=self.functions.cores,
             lanes=self.functions.lanes,
             rows=self.traced.num_rows,
-            num_sums=self._potential.shapes.potential.size,
             has_solver=cost.loops or cost.callbacks,
             sites=tuple(
                 Span(

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from .kernel import Info
+from .transitions import Info
 
 _SLOWEST, _SLOWEST_SHARE = 8, 1 / 8  # of the coordinates; a single one would be mostly noise
 # Of the squared jump in the length. At one it is greatest for each gradient, but flat where the
@@ -64,9 +64,9 @@ class JumpDistances(NamedTuple):
     def of(cls, info: Info) -> JumpDistances:
         """The means over the chains of one transition."""
         acceptance = info.outcome.acceptance
-        is_kept, length = acceptance > 0, info.step_size * info.num_steps
+        is_kept, lengths = acceptance > 0, info.step_size * info.num_steps
         weights, jump = acceptance[is_kept] / len(is_kept), info.jump[is_kept]
-        growth = 2 * length * weights @ (jump * info.velocity[is_kept])
+        growth = 2 * (lengths[is_kept] * weights) @ (jump * info.velocity[is_kept])
         return cls(weights @ jump**2, growth, weights.sum())
 
     @classmethod

@@ -8,9 +8,10 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from ..flow.arrays import select
-from .kernel import Kernel, State
+from .kernel import Kernel
 from .metric import Rows
 from .sampling import Run
+from .trajectory import End
 
 _SHIFT, _LOG_STRETCH = 1.0, 0.5  # in a coordinate's sds; modes that differ by less are alike in it
 _APART = 2.5  # sums of their sds, between two clusters; the halves of a Gaussian are 1.3 apart
@@ -86,9 +87,9 @@ def clusters(run: Run) -> tuple[Float[np.ndarray, "2 d"], Float[np.ndarray, "2 d
     return (means, sds) if are_apart and sds.all() and len(parts[1]) > _LEAST_SHARE * size else None
 
 
-def step(kernel: Kernel, state: State, jump: Jump, rng: np.random.Generator) -> State:
+def step(kernel: Kernel, state: End, jump: Jump, rng: np.random.Generator) -> End:
     """The chains after one jump, for one gradient each."""
     points, log_odds = jump.propose(state.point, rng)
     trial = kernel.init(points)
-    rise = trial.potential_of_point - state.potential_of_point
+    rise = trial.phase.potential_of_point - state.phase.potential_of_point
     return select(rng.standard_exponential(len(points)) > rise - log_odds, trial, state)

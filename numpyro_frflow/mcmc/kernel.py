@@ -1,6 +1,6 @@
-"""The chains' transition, compiled with a model, with NumPy on both sides.
+"""The chains' trajectories, compiled with a model, with NumPy on both sides.
 
-The geometry, the steps and the noise are arguments, so it is compiled once for a model.
+The geometry and the steps are arguments, so they are compiled once for a model.
 """
 
 from __future__ import annotations
@@ -8,7 +8,7 @@ from __future__ import annotations
 import dataclasses
 from collections.abc import Callable
 from functools import cached_property, partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,49 +16,11 @@ import numpy as np
 from jaxtyping import Float
 
 from ..flow.angles import confine_angles
-from ..flow.arrays import Array, select
+from ..flow.arrays import Array
 from ..flow.estimators import ValueAndGrad
 from ..target import RoutineResult, Target, TracedPotential
-from . import hmc
 from .geometry import Geometry
-from .trajectory import Dynamics, Phase
-
-_ADDED_TERMS = 2  # of a `Phase`, after the model's own
-
-
-class State(NamedTuple):
-    """Where n chains are, under one geometry. The first three are as in `Phase`."""
-
-    position: Float[np.ndarray, "n d"]
-    acceleration: Float[np.ndarray, "n d"]
-    terms: Float[np.ndarray, "n m"]
-    point: Float[np.ndarray, "n d"]  # x
-    gradient: Float[np.ndarray, "n d"]  # of the potential in x
-
-    @property
-    def potential(self) -> Float[np.ndarray, " n"]:
-        """That of y, up to a constant. Like the next, it is infinite where the model fails."""
-        return _total(self.terms)
-
-    @property
-    def potential_of_point(self) -> Float[np.ndarray, " n"]:
-        return _total(self.terms[:, :-1])
-
-    @property
-    def log_density(self) -> Float[np.ndarray, " n"]:
-        """The model's own, without the angles' window."""
-        return -_total(self.terms[:, :-_ADDED_TERMS])
-
-
-class Info(NamedTuple):
-    """What happened in one transition of n chains."""
-
-    step_size: float
-    num_steps: int
-    outcome: hmc.Outcome
-    jump: Float[np.ndarray, "n d"]  # from the start to the proposal
-    velocity: Float[np.ndarray, "n d"]  # at the proposal
-    hamiltonian: Float[np.ndarray, " n"]  # where the chain now is
+from .trajectory import Dynamics, End, Phase, Trajectory
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -81,41 +43,29 @@ class Kernel:
             return Kernel.of(self.target, geometry, self.block)
         return dataclasses.replace(self, geometry=geometry)
 
-    def init(self, points: Float[np.ndarray, "n d"]) -> State:
-        """The state of chains at those points, for one gradient each."""
-        position = self.geometry.centring.inverse(points)[0] - self.geometry.mean
-        rest = np.zeros((len(points), _row_size(self.target) - position.shape[1]))
-        return self._propose(np.hstack([position, rest]), 0.0, 1, max_trajectories=1)[0]
+    def init(self, points: Float[np.ndarray, "n d"]) -> End:
+        """Chains at rest at those points, for one gradient each."""
+        position, zeros = self.geometry.centring.inverse(points)[0], np.zeros(points.shape)
+        start = Phase(position - self.geometry.mean, zeros, zeros, None, None)
+        return self.follow(Trajectory(start, np.zeros(len(points)), np.ones(len(points), int)))
 
-    def step(
-        self, state: State, step_size: float, num_steps: int, rng: np.random.Generator
-    ) -> tuple[State, Info]:
-        """The chains after one transition, and what happened in it."""
-        noise = rng.standard_normal(state.position.shape)
-        tolerated = rng.standard_exponential((len(noise), 1))
-        rows = np.hstack([state.position, state.acceleration, noise, state.terms, tolerated])
-        new, velocity, kinetic, outcome = self._propose(rows, step_size, num_steps)
-        jump, new = new.position - state.position, select(outcome.is_accepted, new, state)
-        return new, Info(step_size, num_steps, outcome, jump, velocity, new.potential + kinetic)
+    def velocities(self, count: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        """Random velocities, (count, d), and their kinetic energies."""
+        noise = rng.standard_normal((count, self.target.dim))
+        return self.geometry.scale_factor.apply(noise), np.einsum("nd,nd->n", noise, noise) / 2
 
-    def _propose(
-        self,
-        rows: np.ndarray,
-        step_size: float,
-        num_steps: int,
-        max_trajectories: int = hmc.MAX_TRAJECTORIES,
-    ) -> tuple[State, np.ndarray, np.ndarray, hmc.Outcome]:
-        """The proposals, their velocities, the kinetic energies that stand, and the outcomes."""
-        steps, target = np.array([step_size, num_steps, max_trajectories]), self.target
-        found = self.compiled((self._shared, steps), rows)
-        end, outcome = found.rest
-        point, gradient, position, velocity, acceleration, terms, kinetic = (
-            own.astype(float, copy=False) for own in (found.point, found.gradient, *end)
+    def follow(self, trajectory: Trajectory) -> End:
+        """Where those trajectories end."""
+        start, target = trajectory.start, self.target
+        found = self.compiled((self._shared,), np.column_stack([*start[:3], *trajectory[1:]]))
+        point, gradient, *phase = (
+            np.require(own, float, "W") for own in (found.point, found.gradient, *found.rest)
         )
         if target.periodic.any():
             unconfined = ValueAndGrad(0.0, gradient)
-            gradient = confine_angles(unconfined, point, target.periodic, target.centres).gradient
-        return State(position, acceleration, terms, point, gradient), velocity, kinetic, outcome
+            confined = confine_angles(unconfined, point, target.periodic, target.centres)
+            gradient = np.asarray(confined.gradient)
+        return End(Phase(*phase), point, gradient)
 
     @cached_property
     def _shared(self) -> np.ndarray:
@@ -127,14 +77,14 @@ class Kernel:
 def _compile(target: Target, like: Geometry, block: int) -> Callable:
     leaves, structure = jax.tree.flatten((like, target.centres))
     shapes, traced = tuple(map(np.shape, leaves)), jax.dtypes.canonicalize_dtype(float)
-    shared = tuple(jax.ShapeDtypeStruct([n], traced) for n in (sum(map(np.size, leaves)), 3))
-    name = "transition", structure, shapes, target.periodic.tobytes()
-    routine = partial(_transition, structure, shapes, target.periodic)
-    row = jax.ShapeDtypeStruct([_row_size(target)], traced)
-    return target.compile(name, routine, shared, row, block)
+    shared = jax.ShapeDtypeStruct([sum(map(np.size, leaves))], traced)
+    row = jax.ShapeDtypeStruct([3 * target.dim + 2], traced)
+    name = "leapfrog", structure, shapes, target.periodic.tobytes()
+    routine = partial(_leapfrog, structure, shapes, target.periodic)
+    return target.compile(name, routine, (shared,), row, block)
 
 
-def _transition(
+def _leapfrog(
     structure: Any,
     shapes: tuple,
     periodic: np.ndarray,
@@ -142,30 +92,13 @@ def _transition(
     shared: tuple,
     rows: Array,
 ) -> RoutineResult:
-    """`hmc.transition` of flat arrays. The rest is the proposals' phases, and the outcomes."""
-    flat, steps = shared
+    """`Dynamics.leapfrog` of flat arrays. The rest is the phases at the ends."""
     edges = np.cumsum([np.prod(shape, dtype=int) for shape in shapes])[:-1]
-    leaves = map(jnp.reshape, jnp.split(flat, edges), shapes)
+    leaves = map(jnp.reshape, jnp.split(shared[0], edges), shapes)
     geometry, centres = jax.tree.unflatten(structure, leaves)
-    edges = np.r_[len(periodic) * np.arange(1, 4), rows.shape[1] - 1]
-    position, acceleration, noise, terms, tolerated = jnp.split(rows, edges, axis=1)
-
-    velocity, kinetic = geometry.scale_factor.apply(noise), (noise**2).sum(-1) / 2
-    start = Phase(position, velocity, acceleration, terms, kinetic)
+    position, velocity, acceleration = jnp.split(rows[:, :-2], 3, axis=1)
+    start = Phase(position, velocity, acceleration, None, None)
     # Under `jit`, so that the model is traced once.
     dynamics = Dynamics(jax.jit(potential), geometry, periodic, centres)
-    (end, point, gradient), outcome, counts = hmc.transition(
-        dynamics, start, tolerated[:, 0], *steps
-    )
-    end = end._replace(kinetic=jnp.where(outcome.is_accepted, end.kinetic, kinetic))
-    return RoutineResult(point, end.terms[:, :-_ADDED_TERMS], gradient, counts, (end, outcome))
-
-
-def _row_size(target: Target) -> int:
-    """That of a chain's position, acceleration, noise, terms and tolerated error."""
-    return 3 * target.dim + target.num_sums + _ADDED_TERMS + 1
-
-
-def _total(terms: np.ndarray) -> np.ndarray:
-    total = terms.sum(-1)
-    return np.where(np.isfinite(total), total, np.inf)
+    end, taken = dynamics.leapfrog(Trajectory(start, rows[:, -2], rows[:, -1].astype(np.int32)))
+    return RoutineResult(end.point, end.phase.model_terms, end.gradient, taken, end.phase)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -16,10 +17,12 @@ from .geometry import Geometry, with_best_rank
 from .jumps import Darting, Jump, clusters
 from .kernel import Kernel
 from .sampling import Plan, Run, Thinned, Transition, collect
-from .warm_up import Chains, Setup, Visit, as_sample, transition, warm_up, warm_up_again
+from .warm_up import Chains, Setup, Visit, as_sample, warm_up, warm_up_again
 
 _FIT_DRAWS, _FIT_ELEMENTS = (64, 256), 1 << 21  # which give the first metric
 _POOR_ESS = 0.04  # of the draws; below it, a better geometry is worth more than they are
+# The transitions by which a chain may run ahead: two of the longest retries, if memory allows.
+_MAX_LEAD, _LEAD_ELEMENTS = 40, 1 << 21
 _MAX_RESTARTS, _ROOM_TO_RESTART = 4, 4  # the second is in runs of the least length
 
 
@@ -96,23 +99,25 @@ def _sample(
     setup: Setup, target: Target, counter: EvaluationCounter, chains: Chains, may_restart: bool
 ) -> tuple[Run, Chains, list[Visit] | None]:
     """A run, the chains at its end, and its path if they should warm up again from that."""
-    path, count = Thinned[Visit](chains.sample_length), len(chains.state.point)
-    max_steps = setup.max_steps
+    path, count = Thinned[Visit](chains.sample_length), len(chains.points)
+    draw_steps = partial(chains.draw_steps, setup.rng, setup.max_steps)
+    lead = min(_MAX_LEAD, _LEAD_ELEMENTS // chains.points.size)
+    moves = setup.transitions(chains, draw_steps, lead)
 
     def advance() -> Transition:
         nonlocal chains
-        state, info = transition(setup, chains, max_steps)
-        chains = chains._replace(state=state)
-        path.add(Visit.of(setup, state))
+        info = next(moves)
+        chains = chains._replace(points=info.point)
+        path.add(Visit.of(setup, info))
         stats = {
             "diverging": info.outcome.is_divergent,
-            "lp": state.log_density,
+            "lp": info.log_density,
             "energy": info.hamiltonian,
             "acceptance_rate": info.outcome.acceptance,
             "step_size": info.step_size / info.outcome.refinement,
             "n_steps": info.num_steps * info.outcome.refinement,
         }
-        return Transition(state.point.astype(target.storage), stats)
+        return Transition(info.point.astype(target.storage), stats)
 
     def restarts(run: Run) -> bool:
         is_poor = run.ess < _POOR_ESS * count * setup.size or run.has_diverged

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import reduce
 from typing import NamedTuple
 
@@ -21,8 +22,10 @@ from .geometry import (
     with_new_metric,
 )
 from .jumps import Darting, Jump
-from .kernel import Info, Kernel, State
+from .kernel import Kernel
 from .sampling import Thinned
+from .trajectory import End
+from .transitions import Info, Steps, transitions
 
 # Transitions, and the most steps in one. Long trajectories are wasted under a poor metric.
 _FIRST_WINDOWS = (8, 8), (8, 16)
@@ -31,7 +34,7 @@ _LAST_WINDOW = 16  # tunes the step to the last geometry
 _MAX_STEPS = 512  # on average as many as in NUTS's deepest tree
 
 _ACCEPTANCE = 0.8
-# A retry holds up every chain, so it counts as so many rejections. At most 2% are then retried.
+# A retry takes its chain as long as so many rejections. At most 2% are then retried.
 _RETRY_WEIGHT = 6.0
 _MAX_STEP_SIZE = 2.0  # beyond which a step is unstable even for the Gaussian
 _JUMPS_IN_ONE_MODE = 1 / 4  # for each trajectory; they serve only its tails, and cost as much
@@ -55,7 +58,7 @@ class Setup(NamedTuple):
     wanted_ess: float
     rng: np.random.Generator
     announce: Callable[[str], None]
-    jumps: tuple[Jump, ...]  # each follows every trajectory
+    jumps: tuple[Jump, ...]  # each comes before every trajectory
     modes: tuple[Darting, ...]  # among which the chains move
 
     def overlaid(self, points: np.ndarray) -> np.ndarray:
@@ -69,6 +72,18 @@ class Setup(NamedTuple):
         """
         return geometry._replace(is_split=0.0) if self.modes else geometry
 
+    def transitions(
+        self, chains: Chains, draw_steps: Callable[[], Steps], lead: int
+    ) -> Iterator[Info]:
+        """Those of the chains, with these jumps."""
+        jumped = self._jumped if self.jumps else None
+        return transitions(chains.kernel, chains.points, draw_steps, jumped, self.rng, lead)
+
+    def _jumped(self, kernel: Kernel, state: End) -> End:
+        for jump in self.jumps if self.modes or self.rng.random() < _JUMPS_IN_ONE_MODE else ():
+            state = jumps.step(kernel, state, jump, self.rng)
+        return state
+
     @property
     def max_steps(self) -> int:
         """The most steps in a trajectory that leave the budget room for the draws."""
@@ -78,7 +93,7 @@ class Setup(NamedTuple):
 class Chains(NamedTuple):
     """Where the chains are, and how they move."""
 
-    state: State
+    points: np.ndarray  # (chains, d)
     kernel: Kernel
     step_size: float
     time_scale: float = 1.0
@@ -97,15 +112,21 @@ class Chains(NamedTuple):
         """The number of steps in the mean trajectory."""
         return self.length * self.time_scale / self.step_size + 1 / 2
 
+    def draw_steps(self, rng: np.random.Generator, max_steps: int) -> Steps:
+        """A trajectory of a random length, in steps no longer than the chains' own."""
+        length = self.length * self.time_scale * rng.uniform(1 - _JITTER, 1 + _JITTER)
+        num_steps = math.ceil(min(length / self.step_size, max_steps))
+        return Steps(min(self.step_size, length / num_steps), num_steps)
+
     @property
     def sample_length(self) -> int:
         """The number of draws of each chain from which a geometry is learnt."""
-        count, dim = self.state.point.shape
+        count, dim = self.points.shape
         return max(2, int(np.clip(_SAMPLE_ELEMENTS // dim, *_SAMPLE_SIZES)) // count)
 
     def cost(self, length: float, steps: float) -> float:
         """The nominal seconds of so many transitions of so many steps."""
-        rank, count = self.geometry.scale_factor.rank, len(self.state.point)
+        rank, count = self.geometry.scale_factor.rank, len(self.points)
         return costs.of_chains(self.kernel.target, rank, count, length, steps)
 
     @property
@@ -128,20 +149,8 @@ class Visit(NamedTuple):
     potentials: np.ndarray  # (chains,)
 
     @classmethod
-    def of(cls, setup: Setup, state: State) -> Visit:
-        return cls(setup.overlaid(state.point), state.gradient, state.potential)
-
-
-def transition(setup: Setup, chains: Chains, max_steps: int) -> tuple[State, Info]:
-    """A trajectory of a random length, in steps no longer than the chains' own, and any jumps."""
-    (state, kernel, *_), rng = chains, setup.rng
-    length = chains.length * chains.time_scale * rng.uniform(1 - _JITTER, 1 + _JITTER)
-    num_steps = math.ceil(min(length / chains.step_size, max_steps))
-    step_size = min(chains.step_size, length / num_steps)
-    state, info = kernel.step(state, step_size, num_steps, rng)
-    for jump in setup.jumps if setup.modes or rng.random() < _JUMPS_IN_ONE_MODE else ():
-        state = jumps.step(kernel, state, jump, rng)
-    return state, info
+    def of(cls, setup: Setup, info: Info) -> Visit:
+        return cls(setup.overlaid(info.point), info.gradient, info.potential)
 
 
 def warm_up(setup: Setup, kernel: Kernel, of_fit: Sample, starts: np.ndarray) -> Chains:
@@ -151,7 +160,7 @@ def warm_up(setup: Setup, kernel: Kernel, of_fit: Sample, starts: np.ndarray) ->
     """
     budget = setup.gradients_left()
     step_size = 0.7 * starts.shape[1] ** (-1 / 4)  # the rate of Beskos et al., 2013
-    chains = Chains(kernel.init(starts), kernel, step_size)
+    chains = Chains(starts, kernel, step_size)
 
     last: list[Visit] = []
     for size, max_steps in _FIRST_WINDOWS:
@@ -200,16 +209,20 @@ def _window(
     """The chains after so many transitions that adapt the step and the length, and their path."""
     averaging, max_steps = DualAveraging.init(chains.step_size), min(max_steps, setup.max_steps)
     path, travelled = Thinned[Visit](chains.sample_length), []
-    for _ in range(size):
+
+    def draw_steps() -> Steps:
+        return chains.draw_steps(setup.rng, max_steps)
+
+    # In lockstep, so that each transition has the step that the last one chose.
+    for info in itertools.islice(setup.transitions(chains, draw_steps, lead=0), size):
         setup.announce("warming up")
-        state, info = transition(setup, chains, max_steps)
         outcome = info.outcome
         retried = ((outcome.refinement > 1) & ~outcome.is_divergent).mean()
         acceptance = np.where(outcome.is_outside, _ACCEPTANCE, outcome.acceptance).mean()
         shortfall = _ACCEPTANCE - acceptance + retry_weight * retried
         averaging = averaging.update(shortfall).at_most(_MAX_STEP_SIZE)
-        chains = chains._replace(state=state, step_size=math.exp(averaging.iterate))
-        path.add(Visit.of(setup, state))
+        chains = chains._replace(points=info.point, step_size=math.exp(averaging.iterate))
+        path.add(Visit.of(setup, info))
         travelled.append(JumpDistances.of(info))
 
     visits, mean = path.spaced(), JumpDistances.mean(travelled)
@@ -254,11 +267,11 @@ def _moved(
     setup: Setup, chains: Chains, geometry: Geometry, sample: Sample, visits: list[Visit]
 ) -> Chains:
     """The chains in that geometry. Any that are lost start again from one of the others."""
-    points, is_lost = chains.state.point.copy(), _are_lost(visits)
+    points, is_lost = chains.points.copy(), _are_lost(visits)
     if not is_lost.all():
         points[is_lost] = setup.rng.choice(points[~is_lost], is_lost.sum())
     kernel, time_scale = chains.kernel.under(setup.suited(geometry)), geometry.time_scale(sample)
-    return chains._replace(state=kernel.init(points), kernel=kernel, time_scale=time_scale)
+    return chains._replace(points=points, kernel=kernel, time_scale=time_scale)
 
 
 def _are_lost(visits: list[Visit]) -> np.ndarray:

@@ -17,9 +17,10 @@ from benchmarks.runners.score import errors
 from numpyro_frflow import FRFlow
 from numpyro_frflow.correction import draws as corrected
 from numpyro_frflow.importance import gate
-from numpyro_frflow.mcmc import budget
+from numpyro_frflow.mcmc import budget, warm_up
 from numpyro_frflow.mcmc.jumps import Darting
 from numpyro_frflow.mcmc.kernel import Kernel
+from numpyro_frflow.mcmc.transitions import transitions
 from numpyro_frflow.nested import fitting
 
 from ..hierarchies import centred, grouped_data
@@ -120,14 +121,11 @@ def test_chains_that_cannot_mix_end_within_their_budget_and_show_it():
 
 
 def test_divergences_are_reported_and_kept_with_the_draws(poor_weights, monkeypatch):
-    step = Kernel.step
-
     def diverging(*arguments):
-        state, info = step(*arguments)
-        outcome = info.outcome._replace(is_divergent=np.arange(16) == 0)
-        return state, info._replace(outcome=outcome)
+        for info in transitions(*arguments):
+            yield info._replace(outcome=info.outcome._replace(is_divergent=np.arange(16) == 0))
 
-    monkeypatch.setattr(Kernel, "step", diverging)
+    monkeypatch.setattr(warm_up, "transitions", diverging)
     flow = unreliable(skewed, *ONE_MODE, match="6.2% of the chains' transitions diverged")
     assert flow.result.sample_stats["diverging"].sum() == 250
 
@@ -148,7 +146,7 @@ def test_an_interrupt_during_the_chains_keeps_the_fit(poor_weights, monkeypatch)
     def interrupted(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(Kernel, "step", interrupted)
+    monkeypatch.setattr(Kernel, "follow", interrupted)
     flow = FRFlow(skewed, progress_bar=False)
     with pytest.raises(KeyboardInterrupt):
         flow.run(KEY, *ONE_MODE)

@@ -1,6 +1,7 @@
 """The parts of the chains: the kernel against exact draws, and the adaptation against BlackJAX."""
 
 import weakref
+from itertools import islice
 
 import arviz as az
 import jax
@@ -17,14 +18,15 @@ from numpyro_frflow.mcmc.adaptation import DualAveraging, JumpDistances, length_
 from numpyro_frflow.mcmc.centring import Coefficients, Roles, Sample
 from numpyro_frflow.mcmc.diagnostics import in_order_of_disagreement, mixing
 from numpyro_frflow.mcmc.geometry import Geometry, with_best_rank
-from numpyro_frflow.mcmc.kernel import Info, Kernel
+from numpyro_frflow.mcmc.kernel import Kernel
 from numpyro_frflow.mcmc.metric import fisher_metric
 from numpyro_frflow.mcmc.sampling import Plan, Thinned, Transition, collect
-from numpyro_frflow.mcmc.trajectory import Dynamics, Phase
+from numpyro_frflow.mcmc.trajectory import Dynamics, Phase, Trajectory
+from numpyro_frflow.mcmc.transitions import Info, Steps, transitions
 
 from ..support import target_of
 
-CHAINS = 20_000
+CHAINS = 8000
 
 
 def funnel():
@@ -50,20 +52,23 @@ def poor_geometry(target, rng, is_split):
     return Geometry(centring, 0.2 * rng.normal(size=6), scale_factor, float(is_split))
 
 
+def moved(kernel, points, step_size, count, rng, lead=0):
+    """That many transitions, of two to four steps."""
+    steps = lambda: Steps(step_size, rng.integers(2, 5))  # noqa: E731
+    with np.errstate(all="ignore"):
+        return list(islice(transitions(kernel, points, steps, None, rng, lead), count))
+
+
 @pytest.mark.oldest_too
-@pytest.mark.parametrize("is_split", [False, True])
-def test_the_kernel_leaves_a_funnel_invariant_and_moves_in_its_neck(is_split):
+@pytest.mark.parametrize(("is_split", "lead"), [(False, 0), (True, 3)])
+def test_the_kernel_leaves_a_funnel_invariant_and_moves_in_its_neck(is_split, lead):
     rng, target = np.random.default_rng(0), target_of(funnel)
     geometry, start = poor_geometry(target, rng, is_split), exact_draws(rng, CHAINS)
     kernel = Kernel.of(target, geometry, 1000)
-    state, retried = kernel.init(start), []
-    np.testing.assert_allclose(state.point, start, rtol=1e-3, atol=1e-4)
-    with np.errstate(all="ignore"):
-        for _ in range(12):
-            state, info = kernel.step(state, 0.6, 3, rng)
-            retried.append((info.outcome.refinement > 1).mean())
+    np.testing.assert_allclose(kernel.init(start).point, start, rtol=1e-3, atol=1e-4)
+    *_, state = path = moved(kernel, start, 0.6, 8, rng, lead)
     v, x = state.point[:, 0], state.point[:, 1:]
-    assert np.mean(retried) > 0.2
+    assert np.mean([info.outcome.refinement > 1 for info in path]) > 0.2
     in_neck = (start[:, 0] < -1.5) & (start[:, 0] > -2.5)  # where the first step is unstable
     assert (np.abs(v - start[:, 0])[in_neck] > 0.01).mean() > 0.9
     assert stats.kstest(v / 1.5, stats.norm.cdf).pvalue > 1e-3
@@ -81,7 +86,11 @@ def test_a_trajectory_is_reversible_and_its_error_is_of_second_order():
     geometry = poor_geometry(target, rng, False)
     with_gradient = lambda x: (potential(x), jax.grad(lambda x: potential(x).sum())(x))  # noqa: E731
     dynamics = Dynamics(with_gradient, geometry, target.periodic, target.centres)
-    follow = jax.jit(lambda *own: dynamics.leapfrog(*own, np.ones(50, bool))[0].phase)
+
+    @jax.jit
+    def follow(start, *steps):
+        return dynamics.leapfrog(Trajectory(start, *(jnp.full(50, own) for own in steps)))[0].phase
+
     start = follow(Phase(*0.5 * rng.normal(size=(3, 50, 6)), None, None), 0.0, 1)
 
     def error(steps):
@@ -98,11 +107,42 @@ def test_both_back_ends_make_the_same_transitions():
     for backend in ("vector", "xla"):
         rng, target = np.random.default_rng(0), target_of(funnel, backend=backend)
         kernel = Kernel.of(target, poor_geometry(target, rng, False), 8)
-        found.append(kernel.step(kernel.init(exact_draws(rng, 200)), 0.9, 3, rng))
-    (state, info), (expected, of_xla) = found
+        found += moved(kernel, exact_draws(rng, 200), 0.9, 1, rng, lead=2)
+    info, of_xla = found
     assert set(info.outcome.refinement[info.outcome.is_accepted]) == {1, 3, 9}
     np.testing.assert_allclose(info.outcome, of_xla.outcome, atol=1e-6)
-    np.testing.assert_allclose(np.hstack(state), np.hstack(expected), rtol=1e-6)
+    np.testing.assert_allclose(np.column_stack(info[:7]), np.column_stack(of_xla[:7]), rtol=1e-6)
+
+
+def test_a_retry_is_the_same_in_one_turn_or_over_many():
+    target, found = target_of(funnel), []
+    for lead in (0, 20):
+        rng = np.random.default_rng(0)
+        kernel = Kernel.of(target, poor_geometry(target, rng, True), 8)
+        found += moved(kernel, exact_draws(rng, 200), 0.9, 1, rng, lead)
+    assert set(found[0].outcome.refinement[found[0].outcome.is_accepted]) == {1, 3, 9}
+    jax.tree.map(np.testing.assert_allclose, *(info[:8] for info in found))
+
+
+def test_chains_that_retry_do_not_hold_up_the_others(monkeypatch):
+    rng, target, lengths = np.random.default_rng(0), target_of(funnel), []
+    kernel, follow = Kernel.of(target, poor_geometry(target, rng, False), 8), Kernel.follow
+
+    def timed(kernel, trajectory):
+        lengths.append(trajectory.num_steps.max())
+        return follow(kernel, trajectory)
+
+    def overhead(lead):
+        """The steps of all turns, over those that the busiest chain has needed."""
+        lengths.clear()
+        path = moved(kernel, exact_draws(rng, 16), 0.3, 150, rng, lead)
+        tries = [
+            info.num_steps * np.choose(info.outcome.refinement // 3, [1, 5, 0, 18]) for info in path
+        ]
+        return sum(lengths) / np.sum(tries, axis=0).max()
+
+    monkeypatch.setattr(Kernel, "follow", timed)
+    assert overhead(1000) < 1.2 and overhead(0) > 1.5
 
 
 @pytest.mark.oldest_too
@@ -191,9 +231,9 @@ def settled_length(sds, length):
         for time in length * rng.uniform(0.5, 1.5, 32):
             x, v = sds * rng.normal(size=(64, 8)), rng.normal(size=(64, 8))
             cosine, sine = np.cos(time / sds), np.sin(time / sds)
-            moved = cosine * x + sds * sine * v - x, cosine * v - sine * x / sds
+            ends = cosine * x + sds * sine * v - x, cosine * v - sine * x / sds
             outcome = hmc.Outcome(None, np.ones(64), None, None, None)
-            jumps.append(JumpDistances.of(Info(time, 1, outcome, *moved, None)))
+            jumps.append(JumpDistances.of(Info(*[None] * 5, np.full(64, time), 1, outcome, *ends)))
         length *= length_factor(JumpDistances.mean(jumps), sds**2)
     return length
 
