@@ -11,6 +11,7 @@ from jaxtyping import Float
 from .transitions import Info
 
 _SLOWEST, _SLOWEST_SHARE = 8, 1 / 8  # of the coordinates; a single one would be mostly noise
+_EMPHASIS = 3  # the power of its slowness by which each of those counts, so that a lone one leads
 # Of the squared jump in the length. At one it is greatest for each gradient, but flat where the
 # chains diffuse, and longer trajectories then need fewer transitions.
 _ELASTICITY = 0.8
@@ -98,9 +99,10 @@ def length_factor(
     """
     squared, growth = jumps.squared / variances, jumps.growth / variances
     slowest = np.argsort(squared)[: int(np.clip(_SLOWEST_SHARE * len(squared), 1, _SLOWEST))]
-    squared, growth = squared[slowest].mean(), growth[slowest].mean()
-    if not 0 < squared < math.inf:
+    if not 0 < squared[slowest].min() < math.inf:
         return 1.0
+    weights = (squared[slowest].min() / squared[slowest]) ** _EMPHASIS
+    squared, growth = (np.average(own[slowest], weights=weights) for own in (squared, growth))
     step = np.exp(_LEARNING_RATE * (growth / squared - share * _ELASTICITY))
     room = math.sqrt(2 * (1 - autocorrelation) * jumps.acceptance / squared)
     return float(np.clip(min(step, room), 0.5, 2))

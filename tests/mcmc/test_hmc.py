@@ -248,6 +248,11 @@ def test_trajectories_are_longer_where_a_transition_costs_much_beside_its_steps(
     assert length_factor(grown, np.ones(1)) < 1 < length_factor(grown, np.ones(1), share=0.5)
 
 
+def test_one_slow_coordinate_among_many_sets_the_length():
+    squared, growth = np.r_[0.3, np.full(99, 1.8)], np.r_[0.5, np.zeros(99)]
+    assert length_factor(JumpDistances(squared, growth, 0.8), np.ones(100)) > 1.5
+
+
 def test_the_length_is_near_that_of_blackjax():
     """Its ChEES has another criterion and a wider jitter, so the means differ somewhat."""
     blackjax, optax = pytest.importorskip("blackjax"), pytest.importorskip("optax")
