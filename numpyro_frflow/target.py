@@ -39,6 +39,17 @@ Compiler = Callable[
 ]
 
 
+class Priors(NamedTuple):
+    """Each coordinate's prior given all the others, at some points.
+
+    All are NaN where that has no location and scale.
+    """
+
+    location: Array  # (..., d)
+    log_scale: Array
+    gradient: Array  # of its potential
+
+
 class Span(NamedTuple):
     """The coordinates of one latent site."""
 
@@ -78,6 +89,7 @@ class Target:
     has_given_start: bool  # `prior_draws` then follows the user's `init_strategy`
     given_starts: np.ndarray  # (n, d), which join the others
     prior_draws: Callable[[np.ndarray], np.ndarray]  # by their numbers; NaN where there is none
+    priors: Callable[[np.ndarray], Priors]  # at (n, d) points; the first call compiles
     fails: Callable[[np.ndarray], np.ndarray]  # where it raises or is NaN, and not merely zero
     spacing: Callable[[np.ndarray], np.ndarray]  # of the floats in which the potential is summed
     latent_values: Callable[[np.ndarray], dict[str, np.ndarray]]  # by site, in its own support

@@ -7,7 +7,7 @@ import copy
 import dataclasses
 import operator
 from collections.abc import Callable
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 from typing import Self
 
 import jax
@@ -17,6 +17,7 @@ from ..errors import ModelError
 from ..flow.arrays import Array, evenly
 from ..flow.estimators import ORDERS, ValueAndGrad
 from ..model.data import is_distributed, leaves
+from ..model.priors import priors_at
 from ..target import Span, Target, name_by_position
 from . import explain
 from .backend import Backend, BackendError, choose_backend
@@ -30,13 +31,14 @@ from .on_vectors import OnVectors
 from .on_xla import OnXLA
 from .precision import NeedsFloat64, computed_float, stored_float, was_given, with_other_rounding
 from .program import Program
-from .traced import TracedModel, program_of
+from .traced import TracedModel, point_shape, program_of
 from .vector import Unsupported
 
 _WORK_OF_A_COORDINATE = 20  # what the fit itself spends on a point, in array elements
 _CHECKED_POINTS, _LONG_CHECK = 3, 10**8  # a point of so many elements takes XLA a second
 _MAX_ROUNDING = 0.03  # nats, the sd among the draws of what the last digit of the data changes
 _ROUNDED_POINTS = 8
+_NUMBER = jax.ShapeDtypeStruct((), np.uint32)  # of a start
 
 
 class CompiledModel:
@@ -65,11 +67,12 @@ class CompiledModel:
         self._may_share = not is_for_many and estimator != "hessian"
         self.backend = backend
         self.order = self._compile_derivatives(estimator)
-        self._starts = self._compile_starts()
+        self._starts = self._compile_aside("starts", traced.starts, _NUMBER)
 
     def target(self, index: int = 0) -> Target:
         """The posterior of one data set."""
         dataset_indices, layout, cost = np.array([index]), self.traced.layout, self._potential.cost
+        compiled_priors = cache(partial(self._compile_priors, index))
         return Target(
             potential=partial(self.potential, dataset_indices),
             compile=lambda *request: partial(self.functions.routine(*request), dataset_indices),
@@ -98,6 +101,7 @@ class CompiledModel:
             has_given_start=self.traced.has_given_start,
             given_starts=self.traced.given_starts,
             prior_draws=lambda numbers: self._starts(numbers).astype(float),
+            priors=lambda points: compiled_priors()(points),
             fails=partial(self._fails, dataset_indices),
             spacing=partial(self._spacing, dataset_indices),
             latent_values=partial(self._latent_values, dataset_indices),
@@ -230,12 +234,19 @@ class CompiledModel:
             self.functions = OnXLA(self.traced, self.placement, *source, self._may_share)
             self._with_derivatives(order)
 
-    def _compile_starts(self) -> Callable[[np.ndarray], np.ndarray]:
-        program, index = self.traced.starts, jax.ShapeDtypeStruct((), np.uint32)
+    def _compile_priors(self, index: int) -> Callable:
+        traced, point = self.data_set(index), point_shape(self.dim)
+        program = program_of(
+            traced.binding, lambda model, x: priors_at(model, traced.layout, x), point
+        )
+        return self._compile_aside("priors", program.pruned(), point)
+
+    def _compile_aside(self, name: str, program: Program, row: jax.ShapeDtypeStruct) -> Callable:
+        """A function of rows, for a program that only guides a fit and so needs no check."""
         if self.backend.name == "vector" and not program.cost.any_loops:
             with contextlib.suppress(Unsupported):
-                return partial(InLanes("starts", program, program, [index]), np.zeros(1, int))
-        return for_few_calls(program, index, max_iterations=FEW_ITERATIONS)
+                return partial(InLanes(name, program, program, [row]), np.zeros(1, int))
+        return for_few_calls(program, row, max_iterations=FEW_ITERATIONS)
 
     def _function_up_to(self, order: int) -> Callable:
         """A compiled function with at least those derivatives, so that none is added."""

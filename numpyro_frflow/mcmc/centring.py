@@ -19,7 +19,7 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from ..compile.over_rows import over_rows
 from ..flow.arrays import Array, namespace, take
@@ -166,13 +166,14 @@ class Centring(NamedTuple):
     centre: Float[Array, " d"]
     unit: Float[Array, " d"]
     coefficients: Coefficients
+    is_given: Bool[Array, " e"]  # the effect's anchor and slopes are its prior's, and not learnt
 
     @classmethod
     def linear(cls, roles: Roles, centre: np.ndarray, unit: np.ndarray) -> Centring:
         """The centring in which no effect follows anything."""
         u, p, e = (_size(own) for own in (roles.locations, roles.parents, roles.effects))
         shapes = (e,), (p, e), (e,), (e,), (u, e), (e,), (e,)
-        return cls(roles, centre, unit, Coefficients(*map(np.zeros, shapes)))
+        return cls(roles, centre, unit, Coefficients(*map(np.zeros, shapes)), np.zeros(e, bool))
 
     @property
     def is_linear(self) -> bool:
@@ -196,7 +197,7 @@ class Centring(NamedTuple):
             shift_s=old.shift_s / of_effects[0],
             shift_c=old.shift_c / of_effects[0],
         )
-        return Centring(self.roles, centre, unit, new)
+        return self._replace(centre=centre, unit=unit, coefficients=new)
 
     def forward(self, y: Array) -> tuple[Array, Conditional]:
         """x, and what `pull_back` needs."""

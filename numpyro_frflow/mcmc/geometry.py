@@ -11,9 +11,11 @@ from jaxtyping import Float
 from .. import costs
 from ..flow.arrays import Array, evenly, take
 from ..flow.scale_factors import LowRankFactor
+from ..target import Target
 from .centring import Centring, Roles, Sample
 from .learn_centring import Learnt, learn_centring
 from .metric import Rows, fisher_metric, is_tame
+from .prior_centring import with_priors
 
 # Fisher divergences, for each coordinate. Below the first, the posterior is Gaussian enough for
 # split HMC (Shahbaba et al., 2014), which in heavy tails does worse than the plain leapfrog.
@@ -105,6 +107,15 @@ def needs_centring(geometry: Geometry, sample: Sample) -> bool:
     return bool(np.hstack([parents, local_scales]).max() > _WORTH_CENTRING)
 
 
+def centring_of_priors(
+    geometry: Geometry, sample: Sample, target: Target, rng: np.random.Generator
+) -> Centring | None:
+    """The centring with what the priors give, if held-out chains find that better."""
+    some = _to_learn_from(sample)
+    given = with_priors(geometry.centring, some, target.priors(some.points))
+    return None if given is None else _best_of([given], geometry, sample, rng)
+
+
 def better_centring(
     geometry: Geometry,
     sample: Sample,
@@ -117,21 +128,33 @@ def better_centring(
     It is learnt from the other chains, or linear. Learning begins at the present one, unless it is
     to begin `afresh`. `at_stake` is the cost of sampling under the present one.
     """
-    old, (seen, held_out) = geometry.centring, _split(sample)
-    size, linear = len(seen.points), Centring.linear(old.roles, old.centre, old.unit)
-    some = take(seen, evenly(min(_LEARNING_DRAWS, size), size))
+    old, some = geometry.centring, _to_learn_from(sample)
+    linear = Centring.linear(old.roles, old.centre, old.unit)
     learnt, cost = learn_centring(linear if afresh else old, some, geometry.is_dense, at_stake)
     others = [own for own in (learnt, None if old.is_linear else linear) if own is not None]
     if not others:
         return Learnt(None)
+    cost += (len(others) + 1) * geometry.cost_of_metric(_split(sample)[0])
+    return Learnt(_best_of(others, geometry, sample, rng), cost)
+
+
+def _best_of(
+    others: list[Centring], geometry: Geometry, sample: Sample, rng: np.random.Generator
+) -> Centring | None:
+    """The best on the held-out chains, if it clearly beats the geometry's own."""
+    seen, held_out = _split(sample)
 
     def score(centring: Centring) -> float:
         fitted = with_new_metric(geometry._replace(centring=centring), seen, rng)
         return float(np.nan_to_num(fitted.divergence(held_out), nan=np.inf))
 
     scores = [score(centring) for centring in others]
-    best = others[np.argmin(scores)] if min(scores) < _GAIN * score(old) else None
-    return Learnt(best, cost + (len(others) + 1) * geometry.cost_of_metric(seen))
+    return others[np.argmin(scores)] if min(scores) < _GAIN * score(geometry.centring) else None
+
+
+def _to_learn_from(sample: Sample) -> Sample:
+    size = len((seen := _split(sample)[0]).points)
+    return take(seen, evenly(min(_LEARNING_DRAWS, size), size))
 
 
 def _split(sample: Sample) -> tuple[Sample, Sample]:

@@ -79,12 +79,16 @@ def _minimised(
     divergence = fisher_divergence(start, sample, is_dense)
     shapes = [own.shape for own in start.coefficients]
     edges = np.cumsum([own.size for own in start.coefficients])[:-1]
+    is_free = _flatten(_are_free(start))
 
     def unflatten(flat: np.ndarray) -> Coefficients:
         return Coefficients(*map(np.reshape, np.split(flat, edges), shapes))
 
     def preconditioned(flat: np.ndarray) -> np.ndarray:
-        return flat - (1 - _OWN_PACE) * _flatten(_from_site(start.roles, unflatten(flat)))
+        flat = is_free * flat
+        return is_free * (
+            flat - (1 - _OWN_PACE) * _flatten(_from_site(start.roles, unflatten(flat)))
+        )
 
     def objective(step: np.ndarray) -> tuple[float, np.ndarray]:
         flat = origin + preconditioned(step)
@@ -140,8 +144,11 @@ def _pulled_back(centring: Centring, group: tuple[Sample, Sample]) -> Coefficien
 
     def add(total: Coefficients, draw: tuple[Sample, Sample]) -> tuple[Coefficients, None]:
         sample, slopes = draw
-        _, pull_back = jax.vjp(lambda own: draw_in_y(own, sample), centring)
-        return jax.tree.map(jnp.add, total, pull_back(slopes)[0].coefficients), None
+        _, pull_back = jax.vjp(
+            lambda own: draw_in_y(centring._replace(coefficients=own), sample),
+            centring.coefficients,
+        )
+        return jax.tree.map(jnp.add, total, *pull_back(slopes)), None
 
     # One draw at a time, so that the intermediates stay in the cache.
     return jax.lax.scan(add, jax.tree.map(jnp.zeros_like, centring.coefficients), group)[0]
@@ -167,6 +174,13 @@ def _from_gaussian(in_y: Sample, is_dense: bool) -> tuple[float, Sample]:
         by_g = np.subtract(np.multiply(g, variances, out=g), y, out=g)
         by_y = np.multiply(by_g, -1 / variances, out=y)
     return -float(np.vdot(by_y, by_g)) / len(y), Sample(by_y, by_g)
+
+
+def _are_free(centring: Centring) -> Coefficients:
+    """Whether each coefficient is learnt."""
+    is_free = Coefficients(*(np.ones(own.shape, bool) for own in centring.coefficients))
+    given = "k_by_parent", "k_by_local_scale", "anchor", "anchor_by_location"
+    return is_free._replace(**{name: getattr(is_free, name) & ~centring.is_given for name in given})
 
 
 def _from_site(roles: Roles, own: Coefficients) -> Coefficients:

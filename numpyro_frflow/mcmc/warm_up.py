@@ -17,6 +17,7 @@ from .centring import Sample
 from .geometry import (
     Geometry,
     better_centring,
+    centring_of_priors,
     needs_centring,
     with_best_rank,
     with_new_metric,
@@ -247,6 +248,11 @@ def _relearnt(
     """
     sample, rng = as_sample((earlier + visits)[-chains.sample_length :]), setup.rng
     geometry = with_best_rank(chains.geometry, sample, rng)
+    given = None
+    if needs_centring(geometry, sample):
+        given = centring_of_priors(geometry, sample, chains.kernel.target, rng)
+    if given is not None:
+        geometry = with_new_metric(geometry._replace(centring=given), sample, rng)
     at_stake = chains.cost(_expected_length(setup, chains), min(chains.num_steps, _MAX_STEPS))
     may_pay = geometry.is_dense or has_failed or chains.failures < _MAX_FAILURES
     centring, cost = None, 0.0
@@ -259,7 +265,9 @@ def _relearnt(
         if centring is not None:
             geometry = with_new_metric(geometry._replace(centring=centring), sample, rng)
     learning = chains.learning + cost + geometry.cost_of_metric(sample)
-    chains = chains._replace(is_improving=centring is not None, learning=learning)
+    chains = chains._replace(
+        is_improving=centring is not None or given is not None, learning=learning
+    )
     return _moved(setup, chains, geometry, sample, visits)
 
 

@@ -3,12 +3,17 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro
+import numpyro.distributions as dist
 import pytest
 
 from numpyro_frflow.mcmc.centring import Centring, Coefficients, Roles, Sample
 from numpyro_frflow.mcmc.geometry import Geometry, better_centring, with_new_metric
 from numpyro_frflow.mcmc.learn_centring import fisher_divergence, learn_centring
+from numpyro_frflow.mcmc.prior_centring import with_priors
 from numpyro_frflow.target import Span
+
+from ..support import target_of
 
 
 def roles_of(**sizes):
@@ -167,3 +172,99 @@ def test_a_centring_that_cannot_repay_its_learning_is_not_learnt():
     roles, x = roles_of(scale_=1, x=5000), np.random.default_rng(0).normal(size=(384, 5001))
     start = Centring.linear(roles, np.zeros(5001), np.ones(5001))
     assert learn_centring(start, Sample(x, x), False, at_stake=1.0) == (None, 0)
+
+
+PRIORS = {
+    "normal": lambda mu, tau: dist.Normal(mu, tau).expand([300]),
+    "by its variance": lambda mu, tau: dist.Normal(3 * mu + 1, tau**0.5).expand([300]),
+    "student": lambda mu, tau: dist.StudentT(4, mu, tau * np.linspace(1, 3, 300)),
+    "log normal": lambda mu, tau: dist.LogNormal(mu, tau).expand([300]),
+    "walk": lambda mu, tau: dist.GaussianRandomWalk(tau, 10).expand([30]),
+    "correlated": lambda mu, tau: dist.MultivariateNormal(
+        mu + np.zeros((150, 2)), scale_tril=tau * np.array([[1, 0], [0.8, 0.6]])
+    ),
+    "local": lambda mu, tau: dist.Normal(
+        mu, tau * numpyro.sample("local", dist.LogNormal().expand([300]))
+    ),
+}
+
+
+def draws_of_prior(model, target, log_scales, seed=0):
+    """Exact draws with their gradients, given that scale."""
+
+    def one(key, log_scale):
+        given = numpyro.handlers.substitute(model, {"tau": jnp.exp(log_scale)})
+        sites = numpyro.handlers.trace(numpyro.handlers.seed(given, key)).get_trace().values()
+        free = [dist.biject_to(own["fn"].support).inv(own["value"]) for own in sites]
+        return jnp.concatenate([own.ravel() for own in free])
+
+    keys = jax.random.split(jax.random.key(seed), len(log_scales))
+    points = np.asarray(jax.jit(jax.vmap(one))(keys, log_scales), float)
+    return Sample(points, target(points, 1).gradient)
+
+
+def hierarchy(prior):
+    def model():
+        mu, tau = numpyro.sample("mu", dist.Normal()), numpyro.sample("tau", dist.LogNormal(0, 2))
+        numpyro.sample("effect", prior(mu, tau))
+
+    return model, target_of(model)
+
+
+def from_priors(target, sample):
+    start = Centring.linear(Roles.of(target.sites, target.dim), *np.ones((2, target.dim)))
+    with np.errstate(all="ignore"):
+        return with_priors(start, sample, target.priors(sample.points))
+
+
+@pytest.mark.parametrize("kind", PRIORS)
+def test_the_priors_give_a_centring_that_holds_far_below_a_sliver_of_the_scale(kind):
+    model, target = hierarchy(PRIORS[kind])
+    seen = draws_of_prior(model, target, np.random.default_rng(0).normal(0, 0.04, 200))
+    centring = from_priors(target, seen)
+    assert centring.is_given.all()
+    learnt = learn_centring(centring, seen, False, at_stake=3.0).centring
+    for own in centring, learnt:
+        near, far = (
+            seen_in_y.points[:, -300:] for seen_in_y in (
+                draws_of_prior(model, target, np.full(200, at), 1).under(own) for at in (0.0, -6.0)
+            )
+        )  # fmt: skip
+        assert np.median(far.std(0) / near.std(0)) == pytest.approx(1, abs=0.05)
+        assert np.median(np.abs(far.mean(0) - near.mean(0)) / near.std(0)) < 0.1
+
+
+def test_the_share_of_the_data_and_their_pull_are_those_of_the_closed_form():
+    rng, noise = np.random.default_rng(0), np.geomspace(0.3, 10, 40)
+    y = rng.normal(2, noise)
+
+    def model():
+        tau = numpyro.sample("tau", dist.LogNormal())
+        effect = numpyro.sample("effect", dist.Normal(2.0, tau).expand([40]))
+        numpyro.sample("y", dist.Normal(effect, noise), obs=y)
+
+    def conditional(t):
+        variance = 1 / (np.exp(-2 * t) + noise**-2)
+        return 2 + variance * (y - 2) / noise**2, np.sqrt(variance)
+
+    target, t = target_of(model), rng.normal(0, 0.05, (400, 1))
+    points = np.hstack([t, rng.normal(*conditional(t))])
+    centring = from_priors(target, Sample(points, target(points, 1).gradient))
+    t = np.array([[-3.0], [0.0], [1.0]])
+    mean, sd = conditional(t)
+    at_mean, above = (centring.inverse(np.hstack([t, x]))[0][:, 1:] for x in (mean, mean + sd))
+    np.testing.assert_allclose((above - at_mean) / (above - at_mean)[1], 1, atol=0.05)
+    np.testing.assert_allclose((at_mean - at_mean[1]) / (above - at_mean), 0, atol=0.05)
+
+
+@pytest.mark.parametrize(
+    "prior",
+    [
+        lambda mu, tau: dist.Normal().expand([20]),
+        lambda mu, tau: dist.Gamma(2, tau).expand([20]),
+        lambda mu, tau: dist.Normal(numpyro.sample("above", dist.Normal().expand([20])), tau),
+    ],
+)
+def test_a_prior_that_does_not_follow_the_parents_alone_gives_no_centring(prior):
+    model, target = hierarchy(prior)
+    assert from_priors(target, draws_of_prior(model, target, np.linspace(-1, 1, 100))) is None

@@ -1,0 +1,86 @@
+"""Read the centring of a centred site off its prior, in closed form.
+
+Hundreds of effects with little data pin their scale, so the chains see only a sliver of its range.
+A centring that is learnt there fails further down, where an error in each anchor is as large as the
+scale itself. But the anchor is the prior's location, and k falls twice as fast as its log scale
+rises, whatever the data. Only how much the data say has to be estimated.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.special import logit
+
+from ..target import Priors
+from .centring import Centring, Coefficients, Parts, Sample
+from .metric import Rows
+
+_ROUNDING = 1e-4  # in the sds of a sample; a smaller slope or residual is none
+# Bounds on the prior's share of an effect's precision. Nearer to either end it is mostly noise.
+_SHARES = 0.01, 0.999
+
+
+def with_priors(old: Centring, sample: Sample, priors: Priors) -> Centring | None:
+    """The centring, changed for each effect whose prior has its parents alone above it.
+
+    None if that adds no effect to those that `old` has from their priors.
+    """
+    old = old.in_units_of(sample.points)
+    roles, centre, unit, *_ = old
+    parts = roles.split((sample.points - centre) / unit)
+    location, log_scale, of_prior, gradient = (
+        roles.split(own).effects
+        for own in (
+            (priors.location - centre) / unit,
+            priors.log_scale - np.log(unit),
+            priors.gradient * unit,
+            sample.gradients * unit,
+        )
+    )
+    is_known = np.isfinite(location + log_scale + of_prior).all(0)
+    location, log_scale = (np.where(is_known, own, 0) for own in (location, log_scale))
+
+    locations = parts.parents[:, : len(old.coefficients.anchor_by_location)]
+    anchor_by_location, residuals = _regressed(location, locations)
+    by_parent, by_local_scale = _slopes(log_scale, parts)
+    has_slope = np.abs(np.vstack([by_parent, by_local_scale])).max(0) > _ROUNDING
+
+    # By Stein's identity, the prior's share of the precision is cov(x, its gradient) / cov(x, g).
+    offsets, scale = parts.effects - location, np.exp(log_scale)
+    standard = offsets / scale
+    standard -= standard.mean(0)
+    share = _dot(standard, scale * of_prior) / _dot(standard, scale * gradient)
+    zeros, k = np.zeros(len(share)), logit(np.clip(share, *_SHARES))
+    slopes = -2 * by_parent, -2 * by_local_scale
+    new = Coefficients(k, *slopes, location.mean(0), anchor_by_location, zeros, zeros)
+
+    # The mean of y is shift_c c. The gradient is a control variate, which is exact for a Gaussian.
+    c = new.conditional(parts).c
+    y, in_y = offsets / c, gradient * c
+    new = new._replace(shift_c=_dot(y - y.std(0) / in_y.std(0) * in_y, c) / _dot(c, c))
+
+    is_given = has_slope & (np.abs(residuals).max(0) < _ROUNDING) & np.isfinite(k + new.shift_c)
+    if not (is_given & ~old.is_given).any():
+        return None
+    pairs = zip(new, old.coefficients, strict=True)
+    merged = Coefficients(*(np.where(is_given, *pair) for pair in pairs))
+    return old._replace(coefficients=merged, is_given=is_given | old.is_given)
+
+
+def _slopes(log_scale: Rows, parts: Parts) -> tuple[np.ndarray, np.ndarray]:
+    """Its least-squares slopes in the parents, (p, e), and in each effect's own scale, (e,)."""
+    own = _regressed(parts.local_scales, parts.parents)[1]
+    by_local_scale = np.nan_to_num(_dot(own, log_scale) / _dot(own, own), posinf=0, neginf=0)
+    rest = log_scale - by_local_scale * parts.local_scales
+    return _regressed(rest, parts.parents)[0], by_local_scale
+
+
+def _regressed(columns: Rows, on: Rows) -> tuple[np.ndarray, Rows]:
+    """The slopes of each column on regressors of mean zero, and the residuals."""
+    columns = columns - columns.mean(0)
+    slopes = np.linalg.pinv(on) @ columns
+    return slopes, columns - on @ slopes
+
+
+def _dot(a: Rows, b: Rows) -> np.ndarray:
+    return np.einsum("nd,nd->d", a, b)
