@@ -24,13 +24,15 @@ from .jax_internals import FULL_OPTIMISATION, Jaxpr, arguments_of, compiler_opti
 # step of an adaptive solver, makes far less than this, which would move no quantile.
 _TOLERANCE = 1e-3  # in nats for a density, and otherwise as a share of the usual size
 _ROUNDING = 1e-10  # as a share of the largest value, of which a small one may be a difference
-_LONG_WORK = (
-    1 << 26
-)  # operations a point, which would take longer to run unoptimised than to compile
+# Operations a point, which would take longer to run unoptimised than to compile.
+_LONG_WORK = 1 << 26
 
 
 class Reference:
-    """XLA's evaluation of some functions that are `InLanes`, each of one point."""
+    """XLA's evaluation of some functions that are `InLanes`, each of one point.
+
+    Any other row that they take, such as a seed, comes before the point and is zero.
+    """
 
     def __init__(self, functions: Sequence[InLanes]) -> None:
         self._functions = functions
@@ -43,7 +45,11 @@ class Reference:
         """The outputs of each function at the points, (n, d), of one data set."""
         if (error := self._compiled.exception()) is not None:
             raise Mismatch(f"a model that XLA cannot compile in float64 ({error})") from error
-        compiled, data = self._compiled.result(), [own.data_of(index) for own in self._functions]
+        compiled = self._compiled.result()
+        data = [
+            [*own.data_of(index), *(np.zeros(row.shape, row.dtype) for row in own.rows[:-1])]
+            for own in self._functions
+        ]
         with jax.enable_x64():
             found = [jax.device_get(compiled(data, point)) for point in np.asarray(points, float)]
         pairs = zip(

@@ -44,7 +44,7 @@ class InLanes:
         rows: Sequence[jax.ShapeDtypeStruct],
         shared: Sequence[jax.ShapeDtypeStruct] = (),
     ) -> None:
-        self.key = program.fingerprint, name, (*shared,), (*rows,)
+        self.key, self.rows = (program.fingerprint, name, (*shared,), (*rows,)), rows
         found = remembered(
             ("vector", self.key),
             partial(_compile, function, program, shared, rows),

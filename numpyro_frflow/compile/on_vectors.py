@@ -19,12 +19,12 @@ from .guards import with_bounded_loops
 from .in_lanes import InLanes
 from .on_xla import LIGHT, OnXLA
 from .program import Program
-from .traced import TracedModel, point_shape
+from .traced import TracedModel, point_shape, seed_shape
 from .vector import Machine, Unsupported
 
 
 class OnVectors:
-    """Makes the same functions as `OnXLA`. Those of `xla` serve what is rare or random."""
+    """Makes the same functions as `OnXLA`. Those of `xla` serve what is rare."""
 
     cores = CORES
 
@@ -59,16 +59,16 @@ class OnVectors:
 
     def sites(self, choose: Callable[[Sites], Any], optimise: bool = True) -> Callable:
         """As in `OnXLA`. Ask for those to `optimise` before `wait`, so that they are checked."""
-        if not optimise or self._traced.layout.discrete:
+        if not optimise:
             return self._xla.sites(choose, optimise)
         program = self._traced.outputs.only(lambda outputs: choose(outputs.sites))
-        function = _guarded(lambda operands, x: program(operands, x, NO_SEED), program)
+        function = _guarded(lambda operands, seed, x: program(operands, x, seed), program)
         try:
-            compiled = InLanes("sites", function, program, [self._point])
+            compiled = InLanes("sites", function, program, [seed_shape(), self._point])
         except Unsupported:
             return self._xla.sites(choose, optimise)
         self._sites.append(compiled)
-        return lambda dataset_indices, x, _: compiled(dataset_indices, x)
+        return lambda dataset_indices, x, seeds: compiled(dataset_indices, seeds, x)
 
     def routine(
         self, name: Hashable, routine: Routine, shared: tuple, row: jax.ShapeDtypeStruct, block: int
@@ -106,18 +106,14 @@ class OnVectors:
         everywhere = points if witness is None else np.vstack([points, witness.point])
         (parts, *derivatives, _), *sites = self._reference(index, everywhere)
 
-        def of_draws(function: InLanes) -> Any:
-            return function(np.array([index]), points)
-
-        count = len(points)
+        count, dataset_indices = len(points), np.array([index])
         for order, function in self._by_order.items():
-            own_parts, *own_derivatives, _ = of_draws(function)
+            own_parts, *own_derivatives, _ = function(dataset_indices, points)
             check_potentials("the log density", own_parts, parts[:count])
             check_arrays("the gradient", own_derivatives, take(derivatives[:order], slice(count)))
         for function, expected in zip(self._sites, sites, strict=True):
-            check_arrays(
-                "the values of the sites", of_draws(function), take(expected, slice(count))
-            )
+            found = function(dataset_indices, np.tile(NO_SEED, (count, 1)), points)
+            check_arrays("the values of the sites", found, take(expected, slice(count)))
         if witness is not None:
             check_potentials("the log density in the chains", witness.sums, parts[count:])
             gradients = np.vstack([derivatives[0][:count], witness.gradient])
@@ -145,8 +141,8 @@ class OnVectors:
 
 
 def _guarded(function: Callable, program: Program, *max_iterations: int) -> Callable:
-    """`function(operands, x)`, which gives NaN where a loop is cut or Equinox would raise."""
+    """`function(operands, *row)`, which gives NaN where a loop is cut or Equinox would raise."""
     if not (program.cost.any_loops or program.cost.callbacks):
         return function
     bounded = partial(with_bounded_loops, mutes_errors=True)
-    return lambda operands, x: bounded(partial(function, operands), *max_iterations)(x)
+    return lambda operands, *row: bounded(partial(function, operands), *max_iterations)(*row)

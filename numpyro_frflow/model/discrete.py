@@ -20,6 +20,8 @@ from funsor import Tensor, ops
 from funsor.cnf import Contraction
 from funsor.interpretations import DispatchedInterpretation
 from funsor.terms import Reduce
+from jax.extend.random import threefry_2x32
+from jax.flatten_util import ravel_pytree
 from numpyro import handlers
 from numpyro.contrib.funsor import config_enumerate, enum, log_density
 from numpyro.primitives import Messenger
@@ -111,9 +113,8 @@ def log_marginal(model: Bound, layout: Layout, trace: Trace) -> tuple[Array, Tra
 
 def draw(model: Bound, layout: Layout, trace: Trace, enumerated: Trace, seed: Array) -> Drawn:
     """The discrete latents given the continuous ones, and the log likelihood that follows."""
-    key = jax.random.wrap_key_data(seed, impl="threefry2x32")
     with explained(layout):
-        values, log_joint = _draw(model, layout, trace, _num_values(enumerated, layout), key)
+        values, log_joint = _draw(model, layout, trace, _num_values(enumerated, layout), seed)
         drawn = handlers.trace(handlers.substitute(model, values)).get_trace()
         log_likelihood, conditions = _scored(enumerated, drawn, layout)
     # A model that mixes the entries of a plate, say, is another model once it is enumerated.
@@ -189,7 +190,7 @@ class _longest_memory(Messenger):
 
 
 def _draw(
-    model: Bound, layout: Layout, trace: Trace, counts: dict[str, int], key: Array
+    model: Bound, layout: Layout, trace: Trace, counts: dict[str, int], seed: Array
 ) -> tuple[dict[str, Array], Array]:
     """An exact joint draw, and its log density as enumeration sees it.
 
@@ -209,13 +210,12 @@ def _draw(
 
         return marginal(handlers.substitute(model, substitute_fn=tilt), layout)[0]
 
-    def draw_round(tilts: dict[str, Array], step: Any) -> tuple[dict[str, Array], Array]:
-        due, key = step
+    def draw_round(tilts: dict[str, Array], due: Any) -> tuple[dict[str, Array], Array]:
         total, posteriors = jax.value_and_grad(tilted_marginal)(tilts)
         pinned = {}
         for name, chances in posteriors.items():
             cumulative = chances.cumsum(-1)
-            mark = jax.random.uniform(key, (*chances.shape[:-1], 1)) * cumulative[..., -1:]
+            mark = uniforms[name][..., None] * cumulative[..., -1:]
             value = (cumulative[..., :-1] <= mark).sum(-1)
             pin = jnp.where(_one_hot(value, counts[name]), 0.0, -jnp.inf)
             pinned[name] = jnp.where(due[name][..., None], pin, tilts[name])
@@ -225,9 +225,16 @@ def _draw(
         handlers.substitute(model, {name: site["value"] for name, site in sites.items()})()
     schedule = _schedule(sites, memory.history)
     free = {name: jnp.zeros((*jnp.shape(s["value"]), counts[name])) for name, s in sites.items()}
-    keys = jax.random.split(key, len(schedule[layout.discrete[0]]))
-    pinned, totals = jax.lax.scan(draw_round, free, (schedule, keys))
+    uniforms = _uniforms(seed, {name: own[..., 0] for name, own in free.items()})
+    pinned, totals = jax.lax.scan(draw_round, free, schedule)
     return {name: pinned[name].argmax(-1) for name in sites}, totals[-1]
+
+
+def _uniforms(seed: Array, like: dict[str, Array]) -> dict[str, Array]:
+    """One for each element, of 24 bits. The bare hash needs no keys, which only XLA computes."""
+    flat, unflatten = ravel_pytree(like)
+    bits = threefry_2x32(seed, jnp.arange(flat.size, dtype=np.uint32))
+    return unflatten((bits >> 8).astype(flat.dtype) / 2**24)
 
 
 def _schedule(sites: Trace, history: int) -> dict[str, np.ndarray]:

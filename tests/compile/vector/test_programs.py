@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
+from jax.extend.random import threefry_2x32
 
 from numpyro_frflow.compile.vector import Unsupported
 
@@ -90,6 +91,11 @@ def test_determinants_inverses_and_the_largest_entries(x64):
     assert_as_xla(
         lambda a: (jnp.linalg.slogdet(a), jnp.linalg.inv(a), lax.top_k(a, 2)), normal(9, 4, 4)
     )
+
+
+def test_the_hash_of_random_numbers():
+    seeds = RNG.integers(1 << 32, size=(20, 2), dtype=np.uint32)
+    assert_as_xla(lambda seed: threefry_2x32(seed, jnp.arange(7, dtype=np.uint32)), seeds)
 
 
 @pytest.mark.parametrize("size", [1, 2, 5, 32])

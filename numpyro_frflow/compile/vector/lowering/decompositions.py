@@ -12,6 +12,7 @@ import numpy as np
 from ...jax_internals import Jaxpr, Operation
 
 _SWEEPS = 12  # they converge quadratically; 32 rows with clustered eigenvalues take about ten
+_PARITY, _ROTATIONS = 0x1BD11BDA, ((13, 15, 26, 6), (17, 29, 16, 24))  # Threefry's own
 
 
 @functools.partial(jnp.vectorize, signature="(m,n)->(m,n),(k),(m)")
@@ -56,7 +57,20 @@ def _top_k(x: jax.Array, k: int, axis: int = -1, **_: object) -> list[jax.Array]
     return [jnp.take_along_axis(x, first, axis), first]
 
 
-_FUNCTIONS: dict[str, Callable] = {"lu": _lu, "top_k": _top_k}
+def _threefry(*words: jax.Array) -> list[jax.Array]:
+    """Threefry-2x32 in twenty rounds (Salmon et al., 2011), of a key and a counter of two words."""
+    first, second, x, y = words
+    keys = first, second, first ^ second ^ np.uint32(_PARITY)
+    x, y = x + first, y + second
+    for injection in range(1, 6):
+        for distance in _ROTATIONS[(injection - 1) % 2]:
+            x += y
+            y = (y << distance | y >> 32 - distance) ^ x
+        x, y = x + keys[injection % 3], y + keys[(injection + 1) % 3] + injection
+    return [x, y]
+
+
+_FUNCTIONS: dict[str, Callable] = {"lu": _lu, "threefry2x32": _threefry, "top_k": _top_k}
 
 
 def decomposed(operation: Operation) -> Jaxpr | None:
