@@ -60,6 +60,11 @@ def choose_backend(
     return Backend("xla", reason)
 
 
+def is_on_one_cpu(placement: Placement) -> bool:
+    """Whether the work is where the vector back end could do it."""
+    return not _where_it_runs(placement)
+
+
 def _where_it_runs(placement: Placement) -> str:
     if placement.devices:
         return "the work is spread over devices"

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 import copy
 import dataclasses
 import operator
@@ -20,19 +19,17 @@ from ..model.data import is_distributed, leaves
 from ..model.priors import priors_at
 from ..target import Span, Target, name_by_position
 from . import explain
+from .aside import compile_aside
 from .backend import Backend, BackendError, choose_backend
-from .batched import for_few_calls
 from .derivatives import in_shape_of, values_of
 from .devices import Placement
-from .guards import FEW_ITERATIONS, MAX_ITERATIONS
-from .in_lanes import InLanes
+from .guards import MAX_ITERATIONS
 from .jax_internals import with_constants
 from .on_vectors import OnVectors
 from .on_xla import OnXLA
 from .precision import NeedsFloat64, computed_float, stored_float, was_given, with_other_rounding
 from .program import Program
 from .traced import TracedModel, point_shape, program_of
-from .vector import Unsupported
 
 _WORK_OF_A_COORDINATE = 20  # what the fit itself spends on a point, in array elements
 _CHECKED_POINTS, _LONG_CHECK = 3, 10**8  # a point of so many elements takes XLA a second
@@ -67,7 +64,7 @@ class CompiledModel:
         self._may_share = not is_for_many and estimator != "hessian"
         self.backend = backend
         self.order = self._compile_derivatives(estimator)
-        self._starts = self._compile_aside("starts", traced.starts, _NUMBER)
+        self._starts = compile_aside(traced.starts, _NUMBER, self.backend.name == "vector")
 
     def target(self, index: int = 0) -> Target:
         """The posterior of one data set."""
@@ -239,14 +236,7 @@ class CompiledModel:
         program = program_of(
             traced.binding, lambda model, x: priors_at(model, traced.layout, x), point
         )
-        return self._compile_aside("priors", program.pruned(), point)
-
-    def _compile_aside(self, name: str, program: Program, row: jax.ShapeDtypeStruct) -> Callable:
-        """A function of rows, for a program that only guides a fit and so needs no check."""
-        if self.backend.name == "vector" and not program.cost.any_loops:
-            with contextlib.suppress(Unsupported):
-                return partial(InLanes(name, program, program, [row]), np.zeros(1, int))
-        return for_few_calls(program, row, max_iterations=FEW_ITERATIONS)
+        return compile_aside(program.pruned(), point, self.backend.name == "vector")
 
     def _function_up_to(self, order: int) -> Callable:
         """A compiled function with at least those derivatives, so that none is added."""

@@ -21,6 +21,7 @@ from ..model.arguments import named_numbers
 from ..model.binding import Binding
 from ..model.data import is_distributed
 from ..model.outputs import Terms, terms_at
+from .aside import compile_aside
 from .batched import for_few_calls
 from .datasets import Datasets
 from .jax_internals import dependents, operations
@@ -133,7 +134,7 @@ def _strays(program: Program, data: Binding, count: int) -> dict[Lookup, _Stray]
 
     def reports(operands: list[Array]) -> dict[Lookup, np.ndarray]:
         own = dataclasses.replace(screen, operands=operands)
-        return for_few_calls(own, _DATASET_INDEX, size=None if count > 1 else 1)(np.arange(count))
+        return compile_aside(own, _DATASET_INDEX, size=None if count > 1 else 1)(np.arange(count))
 
     seen = {lookup: own for lookup, own in reports(screen.operands).items() if own.any()}
     found = {lookup: _Stray(own) for lookup, own in seen.items() if not lookup.is_wrap}
