@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections import deque
 from collections.abc import Callable, Iterable, Mapping
+from concurrent.futures import Future
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -11,6 +13,7 @@ import numpy as np
 
 from ..flow.arrays import evenly, put, take
 from ..model.outputs import Sites
+from ..threads import CORES, in_background
 from .compiled import CompiledModel
 from .explain import are_suspect, check_draws
 from .precision import computed_float, type_for_draws
@@ -122,9 +125,14 @@ class Constrainer:
         sites = jax.tree.map(
             lambda a, dtype: np.empty((num_datasets, num_draws, *a.shape[2:]), dtype), first, types
         )
+        copies = deque[Future]()  # on other threads, since new pages take longer than the model
         for start in range(0, num_draws, length):
             part = slice(start, start + length)
-            put(sites, (slice(None), part), at(part) if start else first)
+            copies.append(in_background(put, sites, np.s_[:, part], at(part) if start else first))
+            if len(copies) > CORES:
+                copies.popleft().result()
+        for copy in copies:
+            copy.result()
         return sites
 
     def _narrow_type(self, array: np.ndarray) -> np.dtype:
