@@ -294,6 +294,8 @@ def compiler_options(level: int, for_trajectories: bool = False) -> dict[str, An
     if jax.default_backend() != "cpu":
         return None
     options: dict[str, Any] = {"xla_backend_optimization_level": level}
+    if not level:  # so little is done to each part that splitting costs more than it saves
+        options["xla_cpu_parallel_codegen_split_count"] = 1
     if jax.__version_info__[:2] == (0, 10):  # its older emitters compile in half the time
         options["xla_cpu_use_fusion_emitters"] = level == FULL_OPTIMISATION
     return options | (_loop_options() if for_trajectories else {})
