@@ -82,11 +82,13 @@ def wanted_ess(options: Options) -> float:
 def is_enough(proposals: Proposals, options: Options) -> bool:
     """Whether the weights' own diagnostics allow resampling."""
     wanted = wanted_ess(options)
+    if proposals.ess < wanted:  # the errors can take longer than the proposals did
+        return False
     is_precise = proposals.monte_carlo_errors.max() < _ERROR_SLACK / math.sqrt(wanted)
     is_even = proposals.raw_weights.max() < _TAME_WEIGHT / wanted
     is_tame = proposals.pareto_k < MAX_PARETO_K or is_even
     is_whole = proposals.clipped_mass < _MAX_CLIPPED_MASS
-    return proposals.ess >= wanted and is_precise and is_tame and is_whole
+    return is_precise and is_tame and is_whole
 
 
 def is_good(proposals: Proposals, options: Options, kl: float = GOOD_KL) -> bool:
