@@ -25,6 +25,8 @@ def with_priors(old: Centring, sample: Sample, priors: Priors) -> Centring | Non
 
     None if that adds no effect to those that `old` has from their priors.
     """
+    if not (np.ptp(priors.log_scale, axis=0) > 0).any():
+        return None
     old = old.in_units_of(sample.points)
     roles, centre, unit, *_ = old
     parts = roles.split((sample.points - centre) / unit)

@@ -131,6 +131,6 @@ def test_a_slip_in_many_data_sets_is_caught(monkeypatch):
 
 @pytest.mark.filterwarnings("ignore::numpyro_frflow.FRFlowWarning")
 def test_a_slip_in_the_trajectories_alone_is_caught(monkeypatch):
-    slipping(monkeypatch, lambda own: "transition" in own, lambda f: f._replace(sums=1.01 * f.sums))
+    slipping(monkeypatch, lambda own: "leapfrog" in own, lambda f: f._replace(sums=1.01 * f.sums))
     with pytest.warns(RuntimeWarning, match="the log density in the chains"):
         assert fit(ridge, num_samples=400, transform=None).diagnostics.correction == "hmc"
