@@ -75,12 +75,12 @@ class Nesting:
         """x and log |det dx/du|."""
         if namespace(u) is np:
             return self._forward(u)
-        return through_numpy(self._forward, self._forward_transposed)(u)
+        return self._in_jax(self._forward, self._forward_transposed)(u)
 
     def inverse(self, x: Array) -> Array:
         if namespace(x) is np:
             return self._inverse(x)[0]
-        return through_numpy(self._inverse, self._inverse_transposed)(x)[0]
+        return self._in_jax(self._inverse, self._inverse_transposed)(x)[0]
 
     def leave(self, base: Mixture) -> Mixture:
         """A diagonal Gaussian over x for each component, with the field's conditional sds."""
@@ -107,6 +107,10 @@ class Nesting:
         )
         scale_factor = np.hstack([(above - below) / (2 * _NUDGE), within])
         return scale_factor.mT @ scale_factor
+
+    def _in_jax(self, function: Map, transposed: Callable[..., np.ndarray]) -> Map:
+        self.structure.compile()  # or a callback would, while its caller may hold the cache's lock
+        return through_numpy(function, transposed)
 
     def _forward(self, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         x, log_det = np.empty(u.shape), np.empty(len(u))

@@ -40,6 +40,7 @@ GRAPHS = {
     "crossed": (180, crossed(150, 30)),
     "nested": (157, tree(157, 12)[:, 12:]),
     "complete": (9, band(9, 9)),
+    "large core": (420, np.hstack([band(210, 210), np.arange(420).reshape(2, -1)])),
 }
 CASES = [
     (name, block, sites)
@@ -125,20 +126,28 @@ def test_colours_are_few(name, most):
     assert len(Differences.of(structure.pattern, np.random.default_rng(0)).seeds) <= most
 
 
-def test_a_chain_takes_few_levels_and_little_fill():
-    plan = Elimination.of(band(10_000, 1), 10_000, 10**6)
-    assert len(plan.levels) < 25
-    assert plan.num_values < 30_000
-    assert np.prod(plan.core_shape) < 1000
+@pytest.mark.parametrize("width", [1, 12])
+def test_a_shuffled_band_has_no_fill(width):
+    edges = np.random.default_rng(0).permutation(3000)[band(3000, width)]
+    assert Elimination.of(edges, 3000, 10**6).num_values == 3000 + edges.shape[1]
 
 
-@pytest.mark.parametrize(("name", "is_banded"), [("seasonal", True), ("crossed", False)])
-def test_a_narrow_core_is_kept_as_a_band(name, is_banded):
-    size, edges = GRAPHS[name]
-    shuffled = np.random.default_rng(0).permutation(size)[edges]
-    plan = Elimination.of(shuffled, size, 10**6)
-    assert plan.is_banded == is_banded
-    assert 0 < plan.core_width < size / 3
+def test_a_grid_has_far_less_fill_than_as_a_band():
+    assert Elimination.of(grid(50), 2500, 10**7).num_values < 2500 * 50 / 2
+
+
+def test_only_a_large_dense_core_is_left_to_lapack():
+    sizes = {name: problem(name, 0, 0)[0].elimination.core_size for name in list(GRAPHS)[1:]}
+    assert sizes.pop("large core") == 210 and not any(sizes.values())
+
+
+@pytest.mark.parametrize("name", ["grid", "large core"])
+@pytest.mark.parametrize("method", ["apply", "apply_transpose", "solve", "solve_transpose"])
+def test_a_single_row_gives_what_it_does_among_many(name, method):
+    structure, entries, matrices = problem(name, 2, 1, batch=11)
+    rows = np.random.default_rng(0).normal(size=(11, 5, matrices.shape[-1]))
+    function = getattr(structure.factorise(entries), method)
+    np.testing.assert_allclose(function(rows[:, :1]), function(rows)[:, :1], atol=1e-10)
 
 
 def test_a_factor_that_fills_in_is_refused_with_its_size():
@@ -180,7 +189,7 @@ def assert_same_edges(pattern, graph):
 @pytest.mark.parametrize(
     ("size", "edges"),
     [
-        *list(GRAPHS.values())[1:-1],
+        *list(GRAPHS.values())[1:-2],
         (20_000, band(20_000, 0)),
         (6000, band(6000, 2)),
         (3000, band(3000, 25)),

@@ -1,8 +1,8 @@
-"""Plan the Cholesky factorisation of a sparse matrix, so that NumPy can do it in few calls.
+"""Plan the Cholesky factorisation of a sparse matrix, as a flat list of its products.
 
-Each level eliminates many nodes of low degree, no two of them neighbours. A chain of n nodes so
-takes log n levels, as in cyclic reduction. What is left is the core, which goes to LAPACK: as a
-dense matrix once the graph has filled in, or as a band if that is cheaper than further levels.
+The order is by minimum degree, with many nodes in a round, no two of them neighbours (Liu, 1985).
+What is left is the core: a dense matrix once the graph has filled in, or a band if that takes fewer
+products than further rounds. A large dense core is left to LAPACK.
 """
 
 from __future__ import annotations
@@ -12,55 +12,39 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from scipy.sparse import csr_array
+from jaxtyping import Int
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from .graphs import Graph, degrees_of, independent_set, ranked, undirected
 
-_FILLED = 6  # where every node touches this part of the rest, LAPACK is the quicker
-_LOW_SHARE = 0.4  # of the nodes may go in a level; fewer give less fill, and more levels
-# Measured nanoseconds for a factor and the six solves that go with it: of a level, of each of its
-# pairs and links, and of a column of the core as a polynomial in its width.
-_LEVEL_COST, _PAIR_COST, _LINK_COST = 10_000, 6, 45
-_BAND_COST, _DENSE_COST = (0.03, 25, 150), (0.01, 5, 150)
+_MAX_LISTED_CORE = 200  # nodes; LAPACK is the quicker for a dense one of more
+# The rounds end where every node touches this part of the rest: in a listed core, and in LAPACK's.
+_FILLED, _FILLED_FOR_LAPACK = 2, 6
+_LOW_SHARE = 0.1  # of the nodes may go in a round; more give more fill, and fewer more rounds
+_RUN = 8  # products, which share one division by their pivot
 
 
 class TooDense(ValueError):
     """Why a matrix cannot be treated as sparse, as a clause with the size."""
 
 
-class Sums(NamedTuple):
-    """Adds up the terms that have the same label."""
+class Products(NamedTuple):
+    """In order, `values[target] -= values[left] * values[right] / values[pivot]`.
 
-    labels: np.ndarray  # each once
-    matrix: csr_array
+    Each run lies in one column. It is filled up with a spare value, which comes after the last.
+    """
 
-    @classmethod
-    def by(cls, labels: np.ndarray) -> Sums:
-        distinct, places = np.unique(labels, return_inverse=True)
-        ones = np.ones(len(labels)), (places, np.arange(len(labels)))
-        return cls(distinct, csr_array(ones, shape=(len(distinct), len(labels))))
-
-    def subtract(self, terms: np.ndarray, whole: np.ndarray) -> None:
-        """Take each sum from the row of `whole` that its label names, in place."""
-        if len(terms):
-            rows = whole.take(self.labels, 0)  # far quicker than indexing
-            rows -= (self.matrix @ terms.reshape(len(terms), -1)).reshape(rows.shape)
-            whole[self.labels] = rows
+    pivot: Int[np.ndarray, " runs"]
+    target: Int[np.ndarray, "runs run"]
+    left: Int[np.ndarray, "runs run"]
+    right: Int[np.ndarray, "runs run"]
 
 
-class Level(NamedTuple):
-    """Columns of the factor that do not depend on each other. A link is an entry below a pivot."""
+class Links(NamedTuple):
+    """The entries below the diagonal, by column."""
 
-    nodes: slice
-    links: slice  # among the factor's values
-    columns: np.ndarray  # of each link
     rows: np.ndarray
-    by_column: Sums
-    by_row: Sums
-    left: np.ndarray  # with `right`, the pairs of links in one column
-    right: np.ndarray
-    by_target: Sums  # the value from which each pair's product is taken
+    columns: np.ndarray
 
 
 @jax.tree_util.register_static
@@ -71,13 +55,9 @@ class Elimination:
     order: np.ndarray  # the nodes, as they are eliminated
     positions: np.ndarray  # its inverse
     edge_slots: np.ndarray  # of the given edges, among the values
-    levels: tuple[Level, ...]
-    core: slice
-    core_width: int  # the entries in a row of its band, or of its square
-    core_slots: np.ndarray  # of its diagonal and edges, among the values
-    core_places: np.ndarray  # and in that band or square
-    is_banded: bool
-    num_values: int
+    links: Links
+    products: Products
+    core_size: int  # of LAPACK's, whose pivots and links come last
 
     @classmethod
     def of(cls, edges: np.ndarray, size: int, max_pairs: int) -> Elimination:
@@ -86,47 +66,29 @@ class Elimination:
         Raises `TooDense` before it lists more than `max_pairs` products.
         """
         rounds, core = _eliminate(undirected(edges, size), max_pairs)
-        order = np.concatenate([*(each.nodes for each in rounds), core.nodes])
-        positions, first = np.argsort(order), size - len(core.nodes)
+        order = np.concatenate([*(each.nodes for each in rounds), core.nodes]).astype(np.int32)
+        positions, first = np.argsort(order).astype(np.int32), size - len(core.nodes)
 
         def keys_of(one: np.ndarray, other: np.ndarray) -> np.ndarray:
-            return np.minimum(one, other) * size + np.maximum(one, other)
+            return np.minimum(one, other).astype(int) * size + np.maximum(one, other)
 
         fill = [keys_of(*positions[each.links]) for each in rounds]
-        keys = np.sort(np.concatenate([*fill, keys_of(*(first + core.edges))]))
+        keys = np.sort(np.concatenate([*fill, keys_of(*(first + core.links))]))
 
         def slots_of(one: np.ndarray, other: np.ndarray) -> np.ndarray:
             return np.where(one == other, one, size + np.searchsorted(keys, keys_of(one, other)))
 
-        levels, nodes = [], slice(0, 0)
-        for each in rounds:
-            nodes = slice(nodes.stop, nodes.stop + len(each.nodes))
-            start, stop = np.searchsorted(keys, [nodes.start * size, nodes.stop * size])
-            columns, rows = np.divmod(keys[start:stop], size)
-            left, right = _pairs(columns)
-            by_column, by_row = Sums.by(columns), Sums.by(rows)
-            by_target = Sums.by(slots_of(rows[left], rows[right]))
-            links = slice(size + start, size + stop)
-            levels.append(
-                Level(nodes, links, columns, rows, by_column, by_row, left, right, by_target)
-            )
-        early, late = np.hstack([np.tile(np.arange(len(core.nodes)), (2, 1)), core.edges])
-        return cls(
-            order,
-            positions,
-            slots_of(*positions[edges]),
-            tuple(levels),
-            slice(first, size),
-            core.width,
-            slots_of(first + early, first + late),
-            core.places(early, late),
-            core.is_banded,
-            size + len(keys),
-        )
+        columns, rows = (own.astype(np.int32) for own in np.divmod(keys, max(size, 1)))
+        core_size = len(core.nodes) * core.is_for_lapack
+        left, right = _pairs(columns[columns < size - core_size])
+        slots = slots_of(rows[left], rows[right]), size + left, size + right
+        products = _in_runs(columns[left], slots, spare=size + len(keys))
+        links = Links(rows, columns)
+        return cls(order, positions, slots_of(*positions[edges]), links, products, core_size)
 
     @property
-    def core_shape(self) -> tuple[int, int]:
-        return self.core.stop - self.core.start, self.core_width
+    def num_values(self) -> int:
+        return len(self.order) + len(self.links.rows)
 
     @property
     def is_diagonal(self) -> bool:
@@ -140,68 +102,78 @@ class _Round(NamedTuple):
 
 class _Core(NamedTuple):
     nodes: np.ndarray
-    edges: np.ndarray  # two rows of positions in `nodes`, the earlier first
-    is_banded: bool
+    reach: int  # of a link, in positions among them
 
     @classmethod
-    def of(cls, graph: Graph, nodes: np.ndarray, is_banded: bool) -> _Core:
-        order = reverse_cuthill_mckee(graph, True) if is_banded else np.arange(len(nodes))
+    def banded(cls, graph: Graph, nodes: np.ndarray) -> _Core:
+        order = reverse_cuthill_mckee(graph, True)
         edges = np.argsort(order)[np.array(graph.nonzero())]
-        return cls(nodes[order], edges[:, edges[0] < edges[1]], is_banded)
+        return cls(nodes[order], int(np.diff(edges, axis=0).max(initial=0)))
 
     @property
-    def width(self) -> int:
-        reach = int(np.diff(self.edges, axis=0).max(initial=0))
-        return 1 + reach if self.is_banded else len(self.nodes)
+    def is_for_lapack(self) -> bool:
+        return self.reach >= len(self.nodes) > _MAX_LISTED_CORE
 
     @property
-    def cost(self) -> float:
-        per_column = np.polyval(_BAND_COST if self.is_banded else _DENSE_COST, self.width)
-        return len(self.nodes) * float(per_column)
+    def num_pairs(self) -> int:
+        counts = np.minimum(np.arange(len(self.nodes)), self.reach)
+        return int(counts @ (counts + 1)) // 2
 
-    def places(self, early: np.ndarray, late: np.ndarray) -> np.ndarray:
-        """The places of the entries between those positions, in its flattened band or square."""
-        return early * self.width + late - early if self.is_banded else late * self.width + early
+    @property
+    def links(self) -> np.ndarray:
+        """Two rows of positions, the earlier first."""
+        early, offsets = np.indices((len(self.nodes), self.reach)).reshape(2, -1)
+        links = np.stack([early, early + offsets + 1])
+        return links[:, links[1] < len(self.nodes)]
 
 
 def _eliminate(graph: Graph, max_pairs: int) -> tuple[list[_Round], _Core]:
-    """The levels, as far as they pay, and the core that they leave."""
+    """The rounds, as far as they pay, and the core that they leave."""
     rounds: list[_Round] = []
-    # Where it could stop: the cost, the levels before, and the core.
-    ends: list[tuple[float, int, _Core]] = []
-    remaining, pairs, cost = np.arange(graph.shape[0]), 0, 0
+    # Where it could stop: the products in all, the rounds before, and the core.
+    ends: list[tuple[int, int, _Core]] = []
+    remaining, pairs = np.arange(graph.shape[0]), 0
     while len(remaining):
         degrees = degrees_of(graph)
-        if _FILLED * degrees.min() >= len(remaining):
+        filled = _FILLED if len(remaining) <= _MAX_LISTED_CORE else _FILLED_FOR_LAPACK
+        if filled * degrees.min() >= len(remaining):
             break
-        band = _Core.of(graph, remaining, is_banded=True)
-        if degrees.any() and len(remaining) * band.width <= max_pairs:
-            ends.append((cost + band.cost, len(rounds), band))
+        band = _Core.banded(graph, remaining)
+        ends.append((pairs + band.num_pairs, len(rounds), band))
         is_low = degrees <= np.quantile(degrees, _LOW_SHARE)
         gone = independent_set(graph, ranked(-degrees) * is_low)
-        more_pairs = int(degrees[gone] @ (degrees[gone] + 1)) // 2
-        pairs += more_pairs
-        cost += _LEVEL_COST + _PAIR_COST * more_pairs + _LINK_COST * degrees[gone].sum()
-        _check(pairs, max_pairs)
+        pairs += int(degrees[gone] @ (degrees[gone] + 1)) // 2
+        if pairs > min(ends)[0] or pairs > max_pairs:
+            break
         links, kept = graph[gone][:, ~gone], remaining[~gone]
         own, others = links.nonzero()
         rounds.append(_Round(remaining[gone], np.stack([remaining[gone][own], kept[others]])))
-        filled = graph[~gone][:, ~gone] + links.T @ links
-        graph, remaining = undirected(filled.nonzero(), len(kept)), kept
-    _check(pairs + len(remaining) ** 2, max_pairs)
-    dense = _Core.of(graph, remaining, is_banded=False)
-    _, count, core = min([*ends, (cost + dense.cost, len(rounds), dense)])
+        joined = graph[~gone][:, ~gone] + links.T @ links
+        graph, remaining = undirected(joined.nonzero(), len(kept)), kept
+    dense = _Core(remaining, len(remaining))
+    listed = len(remaining) ** 2 if dense.is_for_lapack else dense.num_pairs
+    pairs, count, core = min([*ends, (pairs + listed, len(rounds) + 1, dense)])
+    if pairs > max_pairs:
+        raise TooDense(f"its factor takes over {pairs:,} products, and the limit is {max_pairs:,}")
     return rounds[:count], core
 
 
-def _check(pairs: int, max_pairs: int) -> None:
-    if pairs > max_pairs:
-        raise TooDense(f"its factor takes over {pairs:,} products, and the limit is {max_pairs:,}")
-
-
 def _pairs(columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each link with itself and with each earlier one in its column. `columns` is sorted."""
+    """Each link with itself and with each later one in its column. `columns` is sorted."""
     links = np.arange(len(columns))
-    counts = links - np.searchsorted(columns, columns) + 1
+    counts = np.searchsorted(columns, columns, "right") - links
     left = np.repeat(links, counts)
-    return left, left - (np.arange(len(left)) - np.repeat(counts.cumsum() - counts, counts))
+    return left, left + (np.arange(len(left)) - np.repeat(counts.cumsum() - counts, counts))
+
+
+def _in_runs(columns: np.ndarray, slots: tuple[np.ndarray, ...], spare: int) -> Products:
+    """The products of those sorted columns, from their targets, left and right factors."""
+    counts = np.bincount(columns)
+    runs = -(-counts // _RUN)
+    padding = _RUN * runs - counts
+    places = np.arange(len(columns)) + (padding.cumsum() - padding)[columns]
+    filled = np.full((len(slots), _RUN * runs.sum()), spare, np.int32)
+    for whole, own in zip(filled, slots, strict=True):
+        whole[places] = own
+    pivots = np.repeat(np.arange(len(runs), dtype=np.int32), runs)
+    return Products(pivots, *filled.reshape(len(slots), -1, _RUN))

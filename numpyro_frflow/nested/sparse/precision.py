@@ -9,7 +9,6 @@ Each row of U marks a site whose sum the model uses, as a sum-to-zero constraint
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -20,6 +19,7 @@ from jaxtyping import Bool, Float
 from ...flow.arrays import Array
 from .cholesky import DenseCholesky, SparseCholesky
 from .elimination import Elimination, TooDense
+from .kernels import kernels_of
 
 # A batch of 64 precisions of this size takes 8 GB, and one factorisation a tenth of a second.
 MAX_ENTRIES = 1 << 24
@@ -108,8 +108,7 @@ class Structure:
     @property
     def width(self) -> int:
         """The number of floats that one precision and its scale factor take."""
-        plan = self.elimination
-        return self.num_entries + plan.num_values + math.prod(plan.core_shape)
+        return self.num_entries + self.elimination.num_values + self.elimination.core_size**2
 
     def join(
         self, hyperparameters: np.ndarray, field: np.ndarray
@@ -143,6 +142,11 @@ class Structure:
         blocks.diagonal[:] = diagonal[:, :size]
         blocks.corner[:, dense, dense] = diagonal[:, size:]
         return entries
+
+    def compile(self) -> None:
+        """Compile now what the first factor would."""
+        if not self.elimination.is_diagonal:
+            kernels_of(self.elimination)
 
     def factorise(self, entries: Float[np.ndarray, "batch entries"]) -> PrecisionFactor:
         """The scale factor of each precision."""
