@@ -118,13 +118,18 @@ class Operation(NamedTuple):
         callbacks = (getattr(own.params.get("callback"), "callback_func", None) for own in raising)
         return any(getattr(own, "__module__", "") == _EQUINOX_ERRORS for own in callbacks)
 
-    @property
-    def is_betaln(self) -> bool:
-        """Whether it is JAX's own `betaln`, and not a derivative of that."""
-        if self.name != "jit" or (len(self.operands), len(self.results)) != (2, 1):
+    def is_special(self, name: str, num_operands: int) -> bool:
+        """Whether it is JAX's own elementwise function of that name, on operands that broadcast.
+
+        A derivative keeps the name, and so does a `vmap`, whose operands may line up in any way.
+        """
+        if not self.is_call or (len(self.operands), len(self.results)) != (num_operands, 1):
             return False
-        source = self.params["jaxpr"].jaxpr.debug_info.func_src_info
-        return source.startswith(f"_betaln at {_JAX_FOLDER}")
+        body = getattr(self.bodies[0], "jaxpr", self.bodies[0])
+        if not body.debug_info.func_src_info.lstrip("_").startswith(f"{name} at {_JAX_FOLDER}"):
+            return False
+        has_all_axes = {own.ndim for own in self.operands} <= {0, self.results[0].ndim}
+        return has_all_axes and all(own.name != "transpose" for own in operations(body))
 
     @property
     def is_loop(self) -> bool:

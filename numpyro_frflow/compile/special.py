@@ -21,7 +21,7 @@ _STIRLING, _DENOMINATOR = (60060, -2002, 572, -429, 1820 / 3, -1382), 720720
 
 def shorter_form(operation: Operation) -> Callable | None:
     """The rule that puts it in, for `rewritten`. Apply it before differentiation."""
-    return (lambda a, b: [betaln(a, b)]) if operation.is_betaln else None
+    return (lambda a, b: [betaln(a, b)]) if operation.is_special("betaln", 2) else None
 
 
 def betaln(a: Array, b: Array) -> Array:

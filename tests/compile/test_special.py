@@ -33,3 +33,19 @@ def test_a_program_holds_it_in_place_of_a_long_one_and_leaves_a_namesake_alone()
     program = Program.trace(lambda a: (special.betaln(a, 3.0), jax.jit(_betaln)(a, 3.0)), 2.0)
     assert len(operations(program.jaxpr)) < 150
     np.testing.assert_allclose(program(program.operands, 2.0), [-np.log(12), -1], 1e-5)
+
+
+@pytest.mark.parametrize(
+    "mapped",
+    [
+        lambda f, x: jax.vmap(lambda a: f(a, x[0]))(x[1]),
+        lambda f, x: jax.vmap(jax.jit(lambda a, b: f(a, b)), (0, 1))(x, x * x),
+        lambda f, x: jax.vmap(f, (1, None))(x, 2.0),
+        lambda f, x: jax.vmap(f, (0, None))(x, x[0]),
+        lambda f, x: jax.vmap(f)(x, x[0]),
+    ],
+)
+def test_under_a_vmap_it_pairs_the_same_elements(mapped):
+    x = np.arange(1.0, 10).reshape(3, 3)
+    program = Program.trace(lambda x: mapped(special.betaln, x), x)
+    np.testing.assert_allclose(program(program.operands, x), mapped(special.betaln, x), 1e-5, 1e-5)
