@@ -42,8 +42,11 @@ _CALLS = frozenset({"jit", "call", "closed_call", "eval_jaxpr", "remat2", *_CUST
     "custom_vmap_call",
     "custom_linear_solve",
 }
-# The rules of JAX's and NumPyro's elementary functions close over nothing. These two wrap a user's.
-_LIBRARY = re.compile(r"/(jax/_src/(?!custom_|lax/control_flow)|numpyro/distributions/)")
+# The rules of JAX's, NumPyro's and our elementary functions close over nothing. Two of JAX's
+# modules wrap a user's.
+_LIBRARY = re.compile(
+    r"/(jax/_src/(?!custom_|lax/control_flow)|numpyro/distributions/|numpyro_frflow/compile/special)"
+)
 
 
 class Operation(NamedTuple):
@@ -123,13 +126,19 @@ class Operation(NamedTuple):
 
         A derivative keeps the name, and so does a `vmap`, whose operands may line up in any way.
         """
-        if not self.is_call or (len(self.operands), len(self.results)) != (num_operands, 1):
-            return False
-        body = getattr(self.bodies[0], "jaxpr", self.bodies[0])
-        if not body.debug_info.func_src_info.lstrip("_").startswith(f"{name} at {_JAX_FOLDER}"):
+        if (len(self.operands), len(self.results)) != (num_operands, 1) or not self._calls(name):
             return False
         has_all_axes = {own.ndim for own in self.operands} <= {0, self.results[0].ndim}
-        return has_all_axes and all(own.name != "transpose" for own in operations(body))
+        return has_all_axes and all(own.name != "transpose" for own in operations(self._body))
+
+    def _calls(self, name: str) -> bool:
+        """Whether it calls JAX's own function of that name."""
+        source = self._body.debug_info.func_src_info if self.is_call else ""
+        return source.lstrip("_").startswith(f"{name} at {_JAX_FOLDER}")
+
+    @property
+    def _body(self) -> Any:
+        return getattr(self.bodies[0], "jaxpr", self.bodies[0])
 
     @property
     def is_loop(self) -> bool:
@@ -239,7 +248,7 @@ class Operation(NamedTuple):
     @property
     def hides_a_rule(self) -> bool:
         """Whether it has a hand-written derivative, which is traced only when needed."""
-        if self.name not in _CUSTOM_DERIVATIVES:
+        if self.name not in _CUSTOM_DERIVATIVES or self._calls("hyp2f1"):  # whose rule is unnamed
             return False
         rule = self.params.get("jvp_jaxpr_fun")
         return rule is None or not _LIBRARY.search(_rule_name(rule).replace("\\", "/"))
