@@ -33,6 +33,7 @@ _DENSE_STARTS, _UNSCREENED_LARGE_STARTS = 8, 4  # a start's cost grows with d
 # Half are from the prior, in mirrored pairs. The larger number misses a basin that holds a fifth
 # of a symmetric prior once in sixty times; a model with more work than this gets the smaller.
 _STARTS, _COSTLY_STARTS, _COSTLY = 32, 16, 1e5
+_SOLVER_STARTS = 8  # since each may be a hundred times as slow as a point near the mass
 _ROUGH = LowRank(0, pairs=2)  # so that four starts cost what one diagonal start does
 _STEPS, _TOLERANCE = 20, 0.01  # in nats for each coordinate
 # A rough ELBO says little, so besides those within so many nats of the best, the next goes on.
@@ -158,10 +159,10 @@ def _narrowing(target: Target, points: np.ndarray) -> np.ndarray:
 
 
 def draw_starts(context: Context, attempt: int = 0) -> Starts:
-    """One round of starts. Many are screened, unless they are small or a solver is costly."""
+    """One round of starts. Many are screened, unless they are small."""
     target = context.target
     is_small = target.dim <= MAX_MIXTURE_DIM
-    if (is_small and context.family.is_complete) or not target.order or target.has_solver:
+    if (is_small and context.family.is_complete) or not target.order:
         count = _DENSE_STARTS if is_small else _UNSCREENED_LARGE_STARTS
         return Starts.at(target, finite_points(target, count, context.rng, attempt))
     return screen(context)
@@ -171,6 +172,7 @@ def screen(context: Context, stage: str | None = "starts") -> Starts:
     """A start for each basin that may matter, best first. `stage` is as in `descend`."""
     target = context.target
     count = _STARTS if target.work < _COSTLY else _COSTLY_STARTS
+    count = _SOLVER_STARTS if target.has_solver else count
     starts = Starts.at(target, finite_points(target, count, context.rng))
     outcome = descend(
         context,
