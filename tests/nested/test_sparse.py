@@ -145,7 +145,7 @@ def test_only_a_large_dense_core_is_left_to_lapack():
 @pytest.mark.parametrize("method", ["apply", "apply_transpose", "solve", "solve_transpose"])
 def test_a_single_row_gives_what_it_does_among_many(name, method):
     structure, entries, matrices = problem(name, 2, 1, batch=11)
-    rows = np.random.default_rng(0).normal(size=(11, 5, matrices.shape[-1]))
+    rows = np.random.default_rng(0).normal(size=(11, 12, matrices.shape[-1]))
     function = getattr(structure.factorise(entries), method)
     np.testing.assert_allclose(function(rows[:, :1]), function(rows)[:, :1], atol=1e-10)
 

@@ -19,7 +19,6 @@ from ...flow.arrays import Array, namespace
 from .elimination import Elimination, Products
 
 _ROUNDING = 1e-13  # a pivot so far below its diagonal entry has no digit left
-_FEW_ROWS = 2  # for each matrix; up to so many, a lane holds a matrix, and with more, a row
 _IN_RANGE = {"mode": "clip", "wrap_negative_indices": False}  # which makes the least code
 
 
@@ -74,7 +73,7 @@ class Kernels:
     ) -> Float[np.ndarray, "batch rows n"]:
         """L^-1 P x, P' L'^-1 x, L' P x or P' L x, for each row x."""
         found = np.empty(rows.shape)
-        if rows.shape[1] <= _FEW_ROWS:
+        if rows.shape[1] <= len(rows):  # the lanes take whichever are more
             for index in range(rows.shape[1]):
                 found[:, index] = self._of_matrices(operation, (links, rows[:, index]))
         else:
