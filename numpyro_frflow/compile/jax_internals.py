@@ -17,6 +17,7 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxpr_as_fun, jaxprs_in_params
 from jax.extend.core.primitives import closed_call_p
+from jax.extend.random import threefry_2x32
 from jax.interpreters import partial_eval
 
 FULL_OPTIMISATION = 3  # XLA's default level
@@ -401,6 +402,11 @@ def is_remembered_wrongly(array: Any) -> bool:
         return False
     with np.errstate(all="ignore"):
         return not np.array_equal(np.asarray(seen), array.astype(seen.dtype), equal_nan=True)
+
+
+def random_bits(seed: Any, size: int) -> Any:
+    """So many words of 32 bits, from a seed of two. It needs no keys, which only XLA computes."""
+    return threefry_2x32(seed, jax.numpy.arange(size, dtype=np.uint32))
 
 
 def evaluate(jaxpr: Jaxpr, *arguments: Any) -> list[Any]:

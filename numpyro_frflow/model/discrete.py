@@ -20,12 +20,12 @@ from funsor import Tensor, ops
 from funsor.cnf import Contraction
 from funsor.interpretations import DispatchedInterpretation
 from funsor.terms import Reduce
-from jax.extend.random import threefry_2x32
 from jax.flatten_util import ravel_pytree
 from numpyro import handlers
 from numpyro.contrib.funsor import config_enumerate, enum, log_density
 from numpyro.primitives import Messenger
 
+from ..compile.jax_internals import random_bits
 from ..compile.numpyro_internals import UNROLLED, Site, enumeration_dims, scan_history, scan_step
 from ..errors import ModelError
 from ..flow.arrays import Array
@@ -231,9 +231,9 @@ def _draw(
 
 
 def _uniforms(seed: Array, like: dict[str, Array]) -> dict[str, Array]:
-    """One for each element, of 24 bits. The bare hash needs no keys, which only XLA computes."""
+    """One for each element, of 24 bits."""
     flat, unflatten = ravel_pytree(like)
-    bits = threefry_2x32(seed, jnp.arange(flat.size, dtype=np.uint32))
+    bits = random_bits(seed, flat.size)
     return unflatten((bits >> 8).astype(flat.dtype) / 2**24)
 
 

@@ -5,8 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
-from jax.extend.random import threefry_2x32
 
+from numpyro_frflow.compile.jax_internals import random_bits
 from numpyro_frflow.compile.vector import Unsupported
 
 from .random_programs import random_program
@@ -95,7 +95,7 @@ def test_determinants_inverses_and_the_largest_entries(x64):
 
 def test_the_hash_of_random_numbers():
     seeds = RNG.integers(1 << 32, size=(20, 2), dtype=np.uint32)
-    assert_as_xla(lambda seed: threefry_2x32(seed, jnp.arange(7, dtype=np.uint32)), seeds)
+    assert_as_xla(lambda seed: random_bits(seed, 7), seeds)
 
 
 @pytest.mark.parametrize("size", [1, 2, 5, 32])
