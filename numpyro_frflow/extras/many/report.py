@@ -16,6 +16,7 @@ from ...results import inference_data
 from ...results.constant_data import Constants
 from ...results.labels import Labels
 from ...results.report import Solution, message_of_many
+from ...threads import in_background
 from ...verdict.diagnostics import Diagnostics
 
 
@@ -64,22 +65,25 @@ def result_of_many(
 def gather(parts: Iterable[Part], size: int, refusals: Refusals) -> Solutions:
     """The parts as one, each copied into place as it arrives so that the draws are held once.
 
-    A data set that is in no part is among the `refusals` by then, and is left blank.
+    Another thread copies, while the next part is worked out. A data set that is in no part is
+    among the `refusals` by then, and is left blank.
     """
-    draws = None
+    draws, copying = None, in_background(lambda: None)
     verdicts: dict[int, Diagnostics] = {}
     for dataset_indices, own_verdicts, values, stats in parts:
         own = values.posterior, values.log_likelihood, stats
         if draws is None:
             draws = jax.tree.map(lambda a: _room(a.swapaxes(0, 1), size, axis=1), own)
             observed = jax.tree.map(lambda a: _room(a, size, axis=0), values.observed)
+        copying.result()
         # A later data set may have a site that float32 cannot resolve.
         draws = jax.tree.map(
             lambda a, new: a.astype(np.result_type(a, new), copy=False), draws, own
         )
         by_data_set = jax.tree.map(lambda a: a.swapaxes(0, 1), draws), observed
-        put(by_data_set, dataset_indices, (own, values.observed))
+        copying = in_background(put, by_data_set, dataset_indices, (own, values.observed))
         verdicts |= dict(zip(dataset_indices.tolist(), own_verdicts, strict=True))
+    copying.result()
     for index, cause in refusals.causes.items():
         put(by_data_set, index, jax.tree.map(_blank, by_data_set))
         verdicts[index] = Diagnostics.of_refusal(cause)
