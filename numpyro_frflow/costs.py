@@ -19,6 +19,10 @@ _NUMPY_STEP = 5e-8  # for each coordinate of a chain that is moved in NumPy
 _BFGS_STEP, _BFGS_ENTRY = 2e-6, 7e-9  # of one descent, and for each entry of its inverse Hessian
 _CENTRING = 2e-8  # for each coordinate of a draw, in the objective and its gradient
 _METRIC, _METRIC_FOR_EACH_RANK = 2e-8, 5e-10  # likewise
+# Of a proposal: for itself, for each coordinate, and for each entry of a dense scale factor.
+_PROPOSAL, _PROPOSED_COORDINATE, _WHITENING = 3e-6, 1e-7, 8e-11
+_NESTED_POINT, _NESTED_COORDINATE = 1.5e-5, 7e-8  # of the algebra around a gradient
+_VALUE = 0.4  # of a gradient
 _DENSE_STEP = 4e-10  # times d^3, in the products and factors of a step of the flow
 _EIGENVALUES = 2.5e-9  # times d^3, with the products around them
 
@@ -49,6 +53,17 @@ def of_steps_in_numpy(target: Target, count: float) -> float:
 def of_dense_step(target: Target) -> float:
     """The cost of one step of the flow with a full covariance, on 4 d nodes."""
     return of_gradients(target, 4 * target.dim) + target.dim**3 * _DENSE_STEP
+
+
+def of_proposals(target: Target, count: float, dense_components: int) -> float:
+    """The cost of so many weighted draws, from a mixture with so many dense components."""
+    algebra = _PROPOSED_COORDINATE + dense_components * target.dim * _WHITENING
+    return of_gradients(target, _VALUE * count) + count * (_PROPOSAL + target.dim * algebra)
+
+
+def of_nesting(target: Target, count: float) -> float:
+    """The cost of so many evaluations in a nested fit."""
+    return of_gradients(target, count) + count * (_NESTED_POINT + target.dim * _NESTED_COORDINATE)
 
 
 def of_bfgs(target: Target, steps: int) -> float:

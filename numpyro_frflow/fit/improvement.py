@@ -13,7 +13,7 @@ from ..families.family import MAX_MIXTURE_DIM
 from ..flow.approximation import Approximation, pull_back
 from ..flow.arrays import take
 from ..flow.quadrature import MAX_GRID_DIM
-from ..importance.defensive import MAX_TAILS, fit_defensive
+from ..importance.defensive import MAX_TAILS, cost_of_defensive, fit_defensive
 from ..importance.gate import (
     FINE_KL,
     GOOD_KL,
@@ -22,9 +22,11 @@ from ..importance.gate import (
     find_unreached,
     is_good,
     is_non_gaussian,
+    wanted_ess,
 )
 from ..importance.probes import in_long_tails
-from ..mcmc.budget import usual_cost
+from ..importance.proposals import Proposals
+from ..mcmc.budget import WORTH_A_BETTER_FIT, WORTH_A_TRY, usual_cost
 from . import growth
 from .cancellation import without_cancellation_errors
 from .context import AssessedFit, Context, Fit, assess
@@ -36,7 +38,6 @@ _FAR_OFF_KL = 5.0  # nats, at which no weights help
 _TOO_SKEWED = 1.0  # nats, which would leave even a dense fit's weights under 14% efficient
 _SKEWNESS_PAIRS = 16  # of nodes
 _ENRICHED_STEPS = 3, 60  # it starts near its end, and the first steps gain the most
-_SLOWER_CHAINS = 3  # than usual, where a fit of low rank is far off
 
 _MAX_COMPONENTS, _MAX_COMPONENTS_IF_SMALL = 12, 32  # a step costs their square
 _GROWTH_ROUNDS, _GROWTH_STEPS = 8, 40  # the next round carries on where one has stopped
@@ -54,9 +55,9 @@ def improve(context: Context, first: AssessedFit) -> AssessedFit:
         return _checked(context, first)
     target = without_cancellation_errors(first.target, first.fit.approximation)
     context = context._replace(target=target)
-    current = _extended(context, first._replace(target=target))
+    current = first._replace(target=target)
     for step in (enrich_family, add_components):
-        if _needs_more(context, current):
+        if not current.fit.runaway and context.history.steps_left > 0:
             current = step(context, current)
     current = cover_tails(context, current)
 
@@ -65,7 +66,11 @@ def improve(context: Context, first: AssessedFit) -> AssessedFit:
     if fit.is_usable:
         log_evidence = current.proposals.log_evidence
         fit = fit.noting(unreached=find_unreached(target, fit.proposal, log_evidence))
-    return _checked(context, current._replace(fit=fit))
+    current = _checked(context, current._replace(fit=fit))
+    # Only now, since each step above would have thrown more proposals away.
+    return (
+        _extended(context, current) if fit.is_usable and fit.findings.unreached is None else current
+    )
 
 
 def enrich_family(context: Context, current: AssessedFit) -> AssessedFit:
@@ -74,21 +79,30 @@ def enrich_family(context: Context, current: AssessedFit) -> AssessedFit:
     Its flow may cost as much as the chains that could serve instead, and which start from its end.
     """
     fit, proposals = current.fit, current.proposals
-    if context.options.covariance != "auto" or (fit.converged and proposals.kl < _FAR_OFF_KL):
+    is_near = proposals.efficiency > _WORTH_EXTENDING or (
+        fit.converged and proposals.kl < _FAR_OFF_KL
+    )
+    if context.options.covariance != "auto" or is_near:
         return current
     richer = family_of(fit.approximation.base).enrich(fit.approximation.base)
     has_chains = context.options.allows_hmc(context.target.order)
     if richer is None or (has_chains and _skewness(context, fit) > _TOO_SKEWED):
         return current
-    affordable = _SLOWER_CHAINS * usual_cost(context.target) / costs.of_dense_step(context.target)
+    affordable = (
+        WORTH_A_BETTER_FIT * usual_cost(context.target) / costs.of_dense_step(context.target)
+    )
     steps = int(np.clip(affordable if has_chains else np.inf, *_ENRICHED_STEPS))
-    return _assess(context, converge(context, Approximation(richer), steps=steps))
+    return assess(context, converge(context, Approximation(richer), steps=steps))
 
 
 def add_components(context: Context, current: AssessedFit) -> AssessedFit:
     """The fit with more components where it misses mass, for as long as they pay."""
     dim, options, failures = context.target.dim, context.options, 0
     if options.num_components != "auto" or dim > MAX_MIXTURE_DIM:
+        return current
+    current = _extended(context, current)
+    is_single = current.fit.approximation.base.num_components == 1
+    if is_good(current.proposals, options, GOOD_KL if is_single else FINE_KL):
         return current
     limit = _MAX_COMPONENTS_IF_SMALL if dim <= MAX_GRID_DIM else _MAX_COMPONENTS
     for _ in range(_GROWTH_ROUNDS):
@@ -103,7 +117,8 @@ def add_components(context: Context, current: AssessedFit) -> AssessedFit:
         grown = converge(context, start, "growth", _GROWTH_STEPS)
         if grown.runaway:
             return current._replace(fit=grown)
-        trial = _assess(context, grown._replace(converged=grown.converged or fit.converged))
+        grown = grown._replace(converged=grown.converged or fit.converged)
+        trial = _extended(context, assess(context, grown))
         gain = trial.proposals.elbo - proposals.elbo
         failures = 0 if gain > max(_MIN_GAIN, _MIN_GAIN_SHARE * proposals.kl) else failures + 1
         if gain > 0 or is_good(trial.proposals, options, FINE_KL):
@@ -123,16 +138,18 @@ def cover_tails(context: Context, current: AssessedFit) -> AssessedFit:
     tails = in_long_tails(target, pull_back(approximation, target), base)
     if len(tails) > MAX_TAILS or not (len(tails) or (is_small and is_non_gaussian(approximation))):
         return current
+    if has_chains and not is_small and not _may_pay(context, proposals, len(tails)):
+        return current
     context.history.announce("tails")
     defensive = fit_defensive(target, approximation, tails, context.rng)
-    return _assess(context, fit._replace(defensive=defensive))
+    return assess(context, fit._replace(defensive=defensive))
 
 
-def _needs_more(context: Context, current: AssessedFit) -> bool:
-    fit, proposals = current.fit, current.proposals
-    kl = FINE_KL if fit.approximation.base.num_components > 1 else GOOD_KL
-    can_go_on = not fit.runaway and context.history.steps_left > 0
-    return can_go_on and not is_good(proposals, context.options, kl)
+def _may_pay(context: Context, proposals: Proposals, num_tails: int) -> bool:
+    """Whether a defensive mixture and all its proposals are cheap enough to try before chains."""
+    needed = wanted_ess(context.options) / proposals.efficiency
+    cost = cost_of_defensive(context.target, num_tails, needed)
+    return cost < WORTH_A_TRY * usual_cost(context.target, is_nearly_gaussian=True)
 
 
 def _skewness(context: Context, fit: Fit) -> float:
@@ -146,10 +163,6 @@ def _skewness(context: Context, fit: Fit) -> float:
     assert gradients is not None
     even = gradients.mean(0)
     return float(gaussian.scale_factors.apply_transpose(even).var(0, ddof=1).sum() / 6)
-
-
-def _assess(context: Context, fit: Fit) -> AssessedFit:
-    return _extended(context, assess(context, fit))
 
 
 def _extended(context: Context, assessed: AssessedFit) -> AssessedFit:

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import softmax
 
+from .. import costs
 from ..flow.approximation import Approximation, pull_back
 from ..flow.arrays import concatenate, take
 from ..flow.mixture import Mixture
@@ -53,6 +54,12 @@ def fit_defensive(
             break
         places = np.vstack([tails, points[np.argsort(-weights)[:_HEAVIEST]]])
     return mixture
+
+
+def cost_of_defensive(target: Target, num_tails: int, num_proposals: float) -> float:
+    """The nominal seconds of `fit_defensive`, and of so many proposals with its mixture."""
+    components = 2 + num_tails + _HEAVIEST * (_MIN_ROUNDS - 1)  # with the fit's own and its copy
+    return costs.of_proposals(target, _MIN_ROUNDS * _DRAWS + num_proposals, components)
 
 
 def tilted(

@@ -13,6 +13,7 @@ from functools import partial
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
+from .. import costs
 from ..families.family import Scheme
 from ..fit.context import AssessedFit, Context, Fit, assess
 from ..fit.hyperparameters import SMALL_SITE
@@ -21,8 +22,7 @@ from ..fit.modes.starts import Starts, screen
 from ..flow.approximation import Approximation
 from ..flow.arrays import Array, concatenate, take
 from ..flow.estimators import ValueAndGrad
-from ..mcmc.budget import MAX_DENSE_DIM
-from ..options import MAX_AUTO_FULL_DIM
+from ..mcmc.budget import MAX_DENSE_DIM, WORTH_A_BETTER_FIT, usual_cost
 from ..target import EvaluationCounter, Target
 from .design_points import (
     STEPS_FROM_A_GUESS,
@@ -170,16 +170,14 @@ def _bounds(target: Target) -> Bounds:
     return Bounds(dense, hyperparameters=max(_FEW_HYPERPARAMETERS, target.dim // 2))
 
 
-def _on_a_budget(target: Target, *, gradients: int = 80_000) -> Target:
-    """A copy that raises `_OverBudget` after so many gradients, if a dense fit could serve.
-
-    Trials that come good take up to 50,000, and the chains on such a model take some 100,000.
-    """
+def _on_a_budget(target: Target, *, usual_runs: float = WORTH_A_BETTER_FIT) -> Target:
+    """A copy that raises `_OverBudget` once its gradients have cost so many runs of the chains."""
+    gradients = usual_runs * usual_cost(target) / costs.of_nesting(target, 1)
     counter = EvaluationCounter()
     counted = counter.attached_to(target)
 
     def potential(points: Array, order: int) -> ValueAndGrad:
-        if counter.gradients > gradients and target.dim <= MAX_AUTO_FULL_DIM:
+        if counter.gradients > gradients:
             raise _OverBudget
         return counted.potential(points, order)
 

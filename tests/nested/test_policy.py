@@ -7,11 +7,12 @@ import numpyro.distributions as dist
 import pytest
 from numpyro import sample
 
-from benchmarks.models.simulated import counts, counts_data
-from numpyro_frflow import pipeline
+from benchmarks.models.simulated import counts, counts_data, hierarchy
+from numpyro_frflow import costs, pipeline
 from numpyro_frflow.fit.modes import starts
 from numpyro_frflow.flow.mixture import Mixture
 from numpyro_frflow.importance import gate
+from numpyro_frflow.mcmc.budget import usual_cost
 from numpyro_frflow.nested import explore, fitting
 from numpyro_frflow.nested.design_points import TOLERANCE, UNCONVERGED
 from numpyro_frflow.nested.kernel import NestedKernel
@@ -19,7 +20,7 @@ from numpyro_frflow.nested.marginal import ConditionalKLs
 from numpyro_frflow.nested.mixtures import Mixtures
 
 from ..hierarchies import centred, grouped_data
-from ..support import fit, set_defaults, unreliable
+from ..support import fit, set_defaults, target_of, unreliable
 
 
 def test_shaping_goes_on_while_mass_is_lost(monkeypatch):
@@ -79,17 +80,20 @@ def test_stuck_hyperparameters_get_a_second_move_unless_the_field_is_as_slow(
     assert len(calls) == moves
 
 
-def test_a_trial_that_overspends_gives_way_but_a_request_does_not(monkeypatch):
-    data = grouped_data()
-    needed = fit(centred, *data).diagnostics.num_gradient_evals
+@pytest.mark.parametrize("groups", [40, 400])
+def test_a_trial_that_overspends_gives_way_but_a_request_does_not(monkeypatch, groups):
+    data = (np.random.default_rng(0).normal(size=groups),)
+    needed = fit(hierarchy, *data).diagnostics.num_gradient_evals
+    target = target_of(hierarchy, *data)
+    share = costs.of_nesting(target, needed) / usual_cost(target)
     with monkeypatch.context() as patch:  # the moves that follow are not on the trial's budget
-        set_defaults(patch, fitting._on_a_budget, gradients=needed)
+        set_defaults(patch, fitting._on_a_budget, usual_runs=share)
         patch.setattr(gate, "passes", lambda *_: False)
-        found = fit(centred, *data).diagnostics
+        found = fit(hierarchy, *data).diagnostics
     assert (found.hubs, found.correction) == (("tau",), "hmc")
-    set_defaults(monkeypatch, fitting._on_a_budget, gradients=100)
-    assert not fit(centred, *data).diagnostics.hubs
-    assert fit(centred, *data, covariance="sparse").diagnostics.hubs
+    set_defaults(monkeypatch, fitting._on_a_budget, usual_runs=share / 100)
+    assert not fit(hierarchy, *data).diagnostics.hubs
+    assert fit(hierarchy, *data, covariance="sparse").diagnostics.hubs
 
 
 @pytest.mark.parametrize(("sites", "is_tried"), [("a", True), ("ab", False)])
