@@ -17,6 +17,8 @@ from .in_lanes import InLanes
 from .program import Program
 from .vector import Unsupported
 
+_USUAL_ROWS = 512
+
 
 def compile_aside(
     program: Program, row: jax.ShapeDtypeStruct, may_use_lanes: bool = True, **options: Any
@@ -27,7 +29,7 @@ def compile_aside(
     if not (may_use_lanes and is_here) or program.cost.any_loops:
         return on_xla()
     try:
-        in_lanes = InLanes("aside", program, program, [row])
+        in_lanes = InLanes("aside", program, program, [row], num_rows=_USUAL_ROWS)
     except Unsupported:
         return on_xla()
 

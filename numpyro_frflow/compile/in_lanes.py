@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Callable, Hashable, Sequence
 from functools import cached_property, partial
 from typing import Any, NamedTuple
@@ -33,7 +34,8 @@ class InLanes:
     """`function(operands, *shared, *rows)` over many rows, with the operands of a program.
 
     The cache knows it by the program and the `name`. Floats go in and out as float64.
-    Raises `Unsupported` if the function cannot be compiled.
+    `num_rows` says about how many it will see. Raises `Unsupported` if the function cannot be
+    compiled.
     """
 
     def __init__(
@@ -43,11 +45,12 @@ class InLanes:
         program: Program,
         rows: Sequence[jax.ShapeDtypeStruct],
         shared: Sequence[jax.ShapeDtypeStruct] = (),
+        num_rows: float = math.inf,
     ) -> None:
         self.key, self.rows = (program.fingerprint, name, (*shared,), (*rows,)), rows
         found = remembered(
-            ("vector", self.key),
-            partial(_compile, function, program, shared, rows),
+            ("vector", self.key, num_rows),
+            partial(_compile, function, program, shared, rows, num_rows),
         )
         if isinstance(found, str):
             raise Unsupported(found)
@@ -86,6 +89,7 @@ def _compile(
     program: Program,
     shared: Sequence[jax.ShapeDtypeStruct],
     rows: Sequence[jax.ShapeDtypeStruct],
+    num_rows: float,
 ) -> _Compiled | str:
     """The compiled function, or what stands in its way. Neither holds the program's data."""
     operands = arguments_of(program.jaxpr)[: len(program.operands)]
@@ -94,7 +98,7 @@ def _compile(
     places = list(itertools.compress(itertools.count(), is_read))
     data_types = [aval.dtype for aval in arguments_of(jaxpr)[: len(places)]]
     try:
-        kernel = compile_jaxpr(jaxpr, data_types, len(shared))
+        kernel = compile_jaxpr(jaxpr, data_types, len(shared), num_rows)
     except Unsupported as refusal:
         return str(refusal)
     except Exception as error:  # a fault of the compiler need not cost the user their fit

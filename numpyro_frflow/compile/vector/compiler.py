@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -17,15 +18,25 @@ from .schedule import schedule
 from .tiling import tiled
 from .work import expansion, work
 
+# Optimising a character of LLVM's text takes as long as it saves on so many operations.
+_WORK_OF_A_CHARACTER = 400
+_MAX_UNOPTIMISED = 1 << 20  # characters, since such code keeps each value on the stack
 
-def compile_jaxpr(jaxpr: Jaxpr, data_types: Sequence[Any], num_shared: int = 0) -> Kernel:
+
+def compile_jaxpr(
+    jaxpr: Jaxpr, data_types: Sequence[Any], num_shared: int = 0, num_points: float = math.inf
+) -> Kernel:
     """The kernel that evaluates a jaxpr at many points. Raises `Unsupported` if there is none.
 
     The jaxpr's first arguments are data, which will be given in the `data_types`. The next
     `num_shared` are the same for all points of a call, and the rest are those of one point.
     All floats but those of the data are given, and come, as float64.
+
+    LLVM optimises the code only if that pays over `num_points` in all.
     """
-    return Kernel(translate(Machine.host(), jaxpr, data_types, num_shared))
+    code = translate(Machine.host(), jaxpr, data_types, num_shared)
+    in_all, length = code.work_on_data + num_points / code.machine.lanes * code.work, len(code.text)
+    return Kernel(code, not (length < _MAX_UNOPTIMISED and in_all < _WORK_OF_A_CHARACTER * length))
 
 
 def translate(
@@ -43,6 +54,7 @@ def translate(
         arrays=function._replace(on_data=[], on_points=[]),
         shapes=[aval.shape for aval in results_of(jaxpr)],
         work=work(function.on_points),
+        work_on_data=work(function.on_data),
         prepared_bytes=memory.prepared.size,
         scratch_bytes=(memory.scratch_on_data.size, memory.scratch_on_points.size),
     )

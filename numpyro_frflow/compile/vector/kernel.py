@@ -31,6 +31,7 @@ class Translation(NamedTuple):
     arrays: Function  # its external buffers alone
     shapes: list[Shape]  # of one point's outputs
     work: int  # about the operations of one block of points
+    work_on_data: int
     prepared_bytes: int  # for each data set
     scratch_bytes: tuple[int, int]  # for the data, and for each thread on the points
 
@@ -41,9 +42,9 @@ class Kernel:
     LLVM works on another thread until the code is first needed.
     """
 
-    def __init__(self, translation: Translation) -> None:
+    def __init__(self, translation: Translation, optimise: bool = True) -> None:
         self.translation = translation._replace(text="")
-        self._loading = in_background(translation.machine.load, translation.text)
+        self._loading = in_background(translation.machine.load, translation.text, optimise)
 
     @cached_property
     def entries(self) -> list[Any]:

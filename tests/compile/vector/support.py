@@ -34,8 +34,9 @@ class Traced:
         with jax.enable_x64(self.x64):
             return translate(machine, self.jaxpr, [own.dtype for own in self.data], 0)
 
-    def in_lanes(self, machine=HOST):
-        return Kernel(self.translation(machine)).bind(self.data)([], self.points, threads=2)
+    def in_lanes(self, machine=HOST, optimise=True):
+        kernel = Kernel(self.translation(machine), optimise)
+        return kernel.bind(self.data)([], self.points, threads=2)
 
     def by_xla(self, is_fused=True):
         with jax.enable_x64():
@@ -47,6 +48,7 @@ class Traced:
     def assert_as_xla(self, tolerance=1e-9):
         """On every machine, within a share of the largest finite value that a point gives."""
         by_machine = {name: self.in_lanes(machine) for name, machine in MACHINES.items()}
+        by_machine["unoptimised"] = self.in_lanes(optimise=False)
         try:
             self._assert_all(by_machine, self.by_xla(), tolerance)
         except AssertionError:

@@ -53,22 +53,23 @@ class Machine(NamedTuple):
         """The doubles in a register of AVX-512 or of AVX. SSE2 and NEON take two registers."""
         return 8 if "+avx512f" in self.features.split(",") else 4
 
-    def load(self, text: str) -> MachineCode:
+    def load(self, text: str, optimise: bool = True) -> MachineCode:
         """The text, compiled into this process."""
         with contextlib.ExitStack() as resources:
             module = _parsed(text, resources)
-            engine = resources.enter_context(llvm.create_mcjit_compiler(module, self._target()))
+            target = self._target(_OPTIMISATION * optimise)
+            engine = resources.enter_context(llvm.create_mcjit_compiler(module, target))
             engine.finalize_object()
             return MachineCode(engine.get_function_address, resources.pop_all())
 
     def assembly(self, text: str) -> str:
         with contextlib.ExitStack() as resources:
-            return self._target().emit_assembly(_parsed(text, resources))
+            return self._target(_OPTIMISATION).emit_assembly(_parsed(text, resources))
 
-    def _target(self) -> llvm.TargetMachine:
+    def _target(self, level: int) -> llvm.TargetMachine:
         _initialise()
         return llvm.Target.from_triple(self.triple).create_target_machine(
-            self.cpu, self.features, _OPTIMISATION, jit=True
+            self.cpu, self.features, level, jit=True
         )
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -70,7 +70,7 @@ def _threefry(*words: jax.Array) -> list[jax.Array]:
     return [x, y]
 
 
-_FUNCTIONS: dict[str, Callable] = {"lu": _lu, "threefry2x32": _threefry, "top_k": _top_k}
+_FUNCTIONS: dict[str, Any] = {"lu": _lu, "threefry2x32": _threefry, "top_k": _top_k}
 
 
 def decomposed(operation: Operation) -> Jaxpr | None:
