@@ -24,6 +24,7 @@ CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os
 _workers = ThreadPoolExecutor(max(2, CORES), thread_name_prefix="frflow")
 
 _THREADED_DIM = 10  # below it, finding the libraries takes longer than the fit
+_NEVER = (1 << 31) - 1  # the largest threshold that the collector takes
 
 
 def in_background(function: Callable, *arguments: Any) -> Future:
@@ -83,6 +84,21 @@ def numerics(dim: int, calls_lapack: bool) -> Iterator[None]:
                 library.set_num_threads(1)
                 stack.callback(library.set_num_threads, count)
         yield
+
+
+@shared
+@contextlib.contextmanager
+def without_full_collections() -> Iterator[None]:
+    """A context in which the collector takes young objects alone.
+
+    Going through all that JAX and ArviZ hold takes a fifth of a second, and stops every thread.
+    """
+    thresholds = gc.get_threshold()
+    gc.set_threshold(*thresholds[:2], _NEVER)
+    try:
+        yield
+    finally:
+        gc.set_threshold(*thresholds)
 
 
 @contextlib.contextmanager

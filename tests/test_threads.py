@@ -1,5 +1,6 @@
 """Fits on several threads at once."""
 
+import gc
 import subprocess
 import sys
 import time
@@ -54,3 +55,15 @@ def test_a_thread_fits_after_the_main_one_has_ended():
     )
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, cwd=ROOT)
     assert done.stdout == "3\n", done.stderr
+
+
+def test_a_fit_makes_no_full_collection_and_leaves_the_collector_as_it_was():
+    thresholds, generations = gc.get_threshold(), []
+
+    def model():
+        generations.append(gc.get_threshold()[2])
+        raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        fit(model)
+    assert generations[0] > 10**9 and gc.get_threshold() == thresholds
