@@ -11,6 +11,7 @@ import math
 from .target import Target
 
 COMPILING = 0.3  # one of the package's own loops
+BEFORE_CHAINS = 2 * COMPILING + 0.5  # their two loops, and the usual learning of a geometry
 _XLA_RATE, _VECTOR_RATE = 3e9, 2e10  # of `Target.work`, in a second
 _CALL = 3e-4  # of a compiled function, with the NumPy around it
 _STEP, _STEP_FOR_EACH_RANK = 1.5e-9, 1e-10  # for each coordinate of a chain, in compiled code
@@ -61,9 +62,10 @@ def of_proposals(target: Target, count: float, dense_components: int) -> float:
     return of_gradients(target, _VALUE * count) + count * (_PROPOSAL + target.dim * algebra)
 
 
-def of_nesting(target: Target, count: float) -> float:
+def of_nesting(target: Target, gradients: float, values: float) -> float:
     """The cost of so many evaluations in a nested fit."""
-    return of_gradients(target, count) + count * (_NESTED_POINT + target.dim * _NESTED_COORDINATE)
+    each = of_gradients(target) + _NESTED_POINT + target.dim * _NESTED_COORDINATE
+    return (gradients + _VALUE * values) * each
 
 
 def of_bfgs(target: Target, steps: int) -> float:

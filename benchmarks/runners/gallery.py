@@ -55,6 +55,7 @@ def measure(name):
         verdict,
         found.correction,
         f"{peer / own:.2f}",
+        f"{sum(stage.seconds for stage in score.discarded_stages(found)) / own:.0%}",
         acceptance,
         f"{max(r_hats):.3f}",
         divergences,
@@ -68,7 +69,8 @@ def main():
         "Default options, one seed, float64, simulated data. NUTS runs 2 parallel chains of 1,000 "
         "+ 2,000, after FRFlow in the same process. If it diverges it runs again with a higher "
         "target acceptance, and only its last run counts. The gap is the error as in "
-        "[accuracy](accuracy.md) against NUTS's draws, and includes their own Monte Carlo error.",
+        "[accuracy](accuracy.md) against NUTS's draws, and includes their own Monte Carlo error. "
+        "Discarded is the share of the time in stages that the draws do not rest on.",
         table(
             [
                 "model",
@@ -77,6 +79,7 @@ def main():
                 "verdict",
                 "correction",
                 "times faster",
+                "discarded",
                 "NUTS acceptance",
                 "NUTS R-hat",
                 "NUTS divergences",

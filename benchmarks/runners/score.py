@@ -60,3 +60,13 @@ def _errors(x, mean, sd, quantiles):
         shares = np.clip(shares, 0.5 / len(x), 1 - 0.5 / len(x))
         of_quantiles = np.abs(ndtri(shares).T - ndtri(LEVELS))
     return np.max(of_mean), np.max(of_sd), np.max(of_quantiles)
+
+
+def discarded_stages(diagnostics):
+    """The stages of a fit that served an approximation which its draws do not rest on."""
+    nested, improving = {"hubs", "knots", "moves"}, {"growth", "tails"}
+    if any(stage.name == "chains" for stage in diagnostics.stages):
+        names = nested | improving | {"importance"}
+    else:
+        names = improving if diagnostics.hubs else nested - {"moves"}
+    return [stage for stage in diagnostics.stages if stage.name in names]

@@ -26,7 +26,8 @@ from ..importance.gate import (
 )
 from ..importance.probes import in_long_tails
 from ..importance.proposals import Proposals
-from ..mcmc.budget import WORTH_A_BETTER_FIT, WORTH_A_TRY, usual_cost
+from ..mcmc.budget import usual_cost
+from ..target import EvaluationCounter
 from . import growth
 from .cancellation import without_cancellation_errors
 from .context import AssessedFit, Context, Fit, assess
@@ -38,6 +39,9 @@ _FAR_OFF_KL = 5.0  # nats, at which no weights help
 _TOO_SKEWED = 1.0  # nats, which would leave even a dense fit's weights under 14% efficient
 _SKEWNESS_PAIRS = 16  # of nodes
 _ENRICHED_STEPS = 3, 60  # it starts near its end, and the first steps gain the most
+_SLOWER_CHAINS = 2  # than usual, where a fit of low rank is far off
+# Of a usual run of chains, for a step that often fails and should then waste a quarter of the fit.
+_WORTH_A_TRY = 1 / 3
 
 _MAX_COMPONENTS, _MAX_COMPONENTS_IF_SMALL = 12, 32  # a step costs their square
 _GROWTH_ROUNDS, _GROWTH_STEPS = 8, 40  # the next round carries on where one has stopped
@@ -88,24 +92,31 @@ def enrich_family(context: Context, current: AssessedFit) -> AssessedFit:
     has_chains = context.options.allows_hmc(context.target.order)
     if richer is None or (has_chains and _skewness(context, fit) > _TOO_SKEWED):
         return current
-    affordable = (
-        WORTH_A_BETTER_FIT * usual_cost(context.target) / costs.of_dense_step(context.target)
-    )
+    affordable = _SLOWER_CHAINS * usual_cost(context.target) / costs.of_dense_step(context.target)
     steps = int(np.clip(affordable if has_chains else np.inf, *_ENRICHED_STEPS))
     return assess(context, converge(context, Approximation(richer), steps=steps))
 
 
 def add_components(context: Context, current: AssessedFit) -> AssessedFit:
-    """The fit with more components where it misses mass, for as long as they pay."""
-    dim, options, failures = context.target.dim, context.options, 0
-    if options.num_components != "auto" or dim > MAX_MIXTURE_DIM:
+    """The fit with more components where it misses mass, for as long as they pay.
+
+    If chains could follow, a round begins only if all should stay within a share of their cost.
+    """
+    target, options, failures = context.target, context.options, 0
+    if options.num_components != "auto" or target.dim > MAX_MIXTURE_DIM:
         return current
     current = _extended(context, current)
     is_single = current.fit.approximation.base.num_components == 1
     if is_good(current.proposals, options, GOOD_KL if is_single else FINE_KL):
         return current
-    limit = _MAX_COMPONENTS_IF_SMALL if dim <= MAX_GRID_DIM else _MAX_COMPONENTS
-    for _ in range(_GROWTH_ROUNDS):
+    limit = _MAX_COMPONENTS_IF_SMALL if target.dim <= MAX_GRID_DIM else _MAX_COMPONENTS
+    budget = _WORTH_A_TRY * usual_cost(target) if options.allows_hmc(target.order) else math.inf
+    counter = EvaluationCounter()
+    context = context._replace(target=counter.attached_to(target))
+    for done in range(_GROWTH_ROUNDS):
+        spent = costs.of_proposals(target, counter.gradients + counter.values, 1)
+        if done and spent + spent / done > budget:
+            break
         fit, proposals = current.fit, current.proposals
         present = fit.approximation.base.num_components
         if present >= limit or failures == _MAX_FAILURES or is_good(proposals, options, FINE_KL):
@@ -122,7 +133,7 @@ def add_components(context: Context, current: AssessedFit) -> AssessedFit:
         gain = trial.proposals.elbo - proposals.elbo
         failures = 0 if gain > max(_MIN_GAIN, _MIN_GAIN_SHARE * proposals.kl) else failures + 1
         if gain > 0 or is_good(trial.proposals, options, FINE_KL):
-            current = trial
+            current = trial._replace(target=target)
     return current
 
 
@@ -149,7 +160,7 @@ def _may_pay(context: Context, proposals: Proposals, num_tails: int) -> bool:
     """Whether a defensive mixture and all its proposals are cheap enough to try before chains."""
     needed = wanted_ess(context.options) / proposals.efficiency
     cost = cost_of_defensive(context.target, num_tails, needed)
-    return cost < WORTH_A_TRY * usual_cost(context.target, is_nearly_gaussian=True)
+    return cost < _WORTH_A_TRY * usual_cost(context.target, is_nearly_gaussian=True)
 
 
 def _skewness(context: Context, fit: Fit) -> float:

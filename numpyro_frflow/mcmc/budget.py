@@ -18,10 +18,6 @@ _TINY_WORK = 4000  # a trajectory then takes less than handing it to another cor
 MAX_DENSE_DIM, _RANKS = 128, (8, 32)  # of the metric
 
 _USUAL_LENGTH, _USUAL_STEPS = 600, 4  # transitions with the warm-up, and steps in one
-# What a stage that could spare the chains may cost, in usual runs of them. The first is for a
-# posterior on which they would be slow. The second is for a stage that fails as often as not, and
-# then wastes a quarter of the fit.
-WORTH_A_BETTER_FIT, WORTH_A_TRY = 2.0, 1 / 3
 
 ESS_SHARE = 0.25  # of the draws; 1,000 put a quantile at 2.5% within 0.08 probits
 
@@ -64,7 +60,7 @@ def usual_cost(target: Target, is_nearly_gaussian: bool = False) -> float:
     """
     steps = _USUAL_STEPS * (1 if is_nearly_gaussian else target.dim ** (1 / 4))
     run = costs.of_chains(target, metric_rank(target), num_chains(target), _USUAL_LENGTH, steps)
-    return 2 * costs.COMPILING + run
+    return costs.BEFORE_CHAINS + run
 
 
 def wanted_ess(size: int, ess: float, seconds: float, *, cheap_seconds: float = 0.5) -> float:

@@ -22,7 +22,7 @@ from ..fit.modes.starts import Starts, screen
 from ..flow.approximation import Approximation
 from ..flow.arrays import Array, concatenate, take
 from ..flow.estimators import ValueAndGrad
-from ..mcmc.budget import MAX_DENSE_DIM, WORTH_A_BETTER_FIT, usual_cost
+from ..mcmc.budget import MAX_DENSE_DIM, usual_cost
 from ..target import EvaluationCounter, Target
 from .design_points import (
     STEPS_FROM_A_GUESS,
@@ -170,14 +170,13 @@ def _bounds(target: Target) -> Bounds:
     return Bounds(dense, hyperparameters=max(_FEW_HYPERPARAMETERS, target.dim // 2))
 
 
-def _on_a_budget(target: Target, *, usual_runs: float = WORTH_A_BETTER_FIT) -> Target:
-    """A copy that raises `_OverBudget` once its gradients have cost so many runs of the chains."""
-    gradients = usual_runs * usual_cost(target) / costs.of_nesting(target, 1)
-    counter = EvaluationCounter()
+def _on_a_budget(target: Target, *, usual_runs: float = 1.0) -> Target:
+    """A copy that raises `_OverBudget` once it has cost so many runs of the chains."""
+    budget, counter = usual_runs * usual_cost(target), EvaluationCounter()
     counted = counter.attached_to(target)
 
     def potential(points: Array, order: int) -> ValueAndGrad:
-        if counter.gradients > gradients:
+        if costs.of_nesting(target, counter.gradients, counter.values) > budget:
             raise _OverBudget
         return counted.potential(points, order)
 

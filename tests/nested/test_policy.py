@@ -83,9 +83,11 @@ def test_stuck_hyperparameters_get_a_second_move_unless_the_field_is_as_slow(
 @pytest.mark.parametrize("groups", [40, 400])
 def test_a_trial_that_overspends_gives_way_but_a_request_does_not(monkeypatch, groups):
     data = (np.random.default_rng(0).normal(size=groups),)
-    needed = fit(hierarchy, *data).diagnostics.num_gradient_evals
+    whole = fit(hierarchy, *data).diagnostics
     target = target_of(hierarchy, *data)
-    share = costs.of_nesting(target, needed) / usual_cost(target)
+    share = costs.of_nesting(
+        target, whole.num_gradient_evals, whole.num_density_evals
+    ) / usual_cost(target)
     with monkeypatch.context() as patch:  # the moves that follow are not on the trial's budget
         set_defaults(patch, fitting._on_a_budget, usual_runs=share)
         patch.setattr(gate, "passes", lambda *_: False)

@@ -7,7 +7,7 @@ graph, and one loop serves all four triangular operations.
 from __future__ import annotations
 
 import weakref
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +19,7 @@ from ...flow.arrays import Array, namespace
 from .elimination import Elimination, Products
 
 _ROUNDING = 1e-13  # a pivot so far below its diagonal entry has no digit left
-_IN_RANGE = {"mode": "clip", "wrap_negative_indices": False}  # which makes the least code
+_IN_RANGE: dict[str, Any] = {"mode": "clip", "wrap_negative_indices": False}  # the least code
 
 
 class Substitution(NamedTuple):
@@ -27,7 +27,7 @@ class Substitution(NamedTuple):
 
     sign: Array
     before: Array
-    steps: tuple[Array, Array, Array]  # the targets, the sources and the numbers
+    steps: tuple[Array, ...]  # the targets, the sources and the numbers
     after: Array
 
 
@@ -41,7 +41,7 @@ class Kernels:
         self._plan = plan.order, plan.edge_slots, columns, core, plan.products
 
         def forward(sign: float, *steps: np.ndarray) -> Substitution:
-            return Substitution(np.array(sign), plan.order, (*steps,), same)
+            return Substitution(np.array(sign), plan.order, steps, same)
 
         def backward(sign: float, *steps: np.ndarray) -> Substitution:
             steps = tuple(own[::-1].copy() for own in steps)
