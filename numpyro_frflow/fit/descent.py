@@ -26,6 +26,7 @@ _SMALL_DIM = 10  # up to here, tolerances are taken as they stand
 _WINDOW = 6  # steps over which the negative ELBO must be level; one rejected step is level too
 _SPENT = 10  # tolerances that the next step could still gain, for a level stretch to count
 _STALLED = 1e-6  # a step size that some fifteen rejections in a row lead to
+_CRAWLING, _COSTLY_DIM = 0.01, 64  # one that five do, and the d from which a dense step is costly
 _SLOW = 0.1  # a decrement that the error of a rule can explain
 # Stein's estimate is not the gradient of the rule's negative ELBO, so it need not vanish.
 _SLOW_BY_STEIN = 2.0
@@ -76,7 +77,8 @@ def descend(
         max_step, ROUNDING * target.precision, _TRUST_RADIUS if target.has_solver else None
     )
     flow = family.stepper(mixtures, context.estimation, limits, fine, context.rng)
-    stopping = Stopping(tolerance, family.is_noisy, flow.is_stein)
+    least_step = _CRAWLING if _is_costly(context, family) else _STALLED
+    stopping = Stopping(tolerance, family.is_noisy, flow.is_stein, least_step)
 
     converged, runaway = np.zeros((2, count), bool)
     outcome = Outcome(jax.tree.map(np.array, mixtures), np.full(count, np.inf), converged, runaway)
@@ -101,6 +103,15 @@ def descend(
         if done.any():
             active, state = active[~done], take(state, ~done)
     return outcome
+
+
+def _is_costly(context: Context, family: Family) -> bool:
+    """Whether short steps would cost more than the chains that could follow.
+
+    They stay short along a curved ridge, as of a product of latents.
+    """
+    is_large = family.is_complete and context.target.dim > _COSTLY_DIM
+    return is_large and context.options.allows_hmc(context.target.order)
 
 
 def refine(
@@ -134,6 +145,7 @@ class Stopping(NamedTuple):
     tolerance: float  # in nats
     is_noisy: bool
     is_stein: bool
+    least_step: float = _STALLED
 
     def __call__(
         self, mixture: Mixture, step_size: np.ndarray, info: Info, past: np.ndarray
@@ -149,7 +161,7 @@ class Stopping(NamedTuple):
         band = _WINDOW * self.tolerance / 2
         spent = decrement * longest < _SPENT * self.tolerance * mixture.num_components
         level = fall < band if self.is_noisy else (np.abs(fall) < band) & spent
-        stalled = longest < _STALLED
+        stalled = longest < self.least_step
         explained = _SLOW * mixture.num_components * size_factor(mixture.dim)
         slow = decrement < explained + self.tolerance
         if self.is_stein:

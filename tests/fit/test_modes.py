@@ -201,3 +201,15 @@ def test_a_mode_that_the_given_components_cannot_hold_draws_a_warning(correction
     unreliable(twins, 2.0, match=r"more modes than.*growth\[1\].*num_components", **options)
     assert fit(twins, 8.0, **options).diagnostics.reliable
     assert fit(twins, 2.0, **options | {"num_components": 2}).diagnostics.reliable
+
+
+@pytest.mark.parametrize(
+    "seed", [2, *(pytest.param(own, marks=pytest.mark.slow) for own in (0, 1))]
+)
+def test_a_stiff_product_of_latents_is_reached_from_far_starts(seed):
+    """Flows alone stop thousands of nats short, and chains from there need not arrive."""
+    flow = fit(FIELDS["lee_carter"](), seed=seed)
+    assert flow.diagnostics.reliable and flow.diagnostics.num_gradient_evals < 600_000
+    pace = (1.5 - np.arange(90) / 90) / 90  # from which the data were drawn
+    draws = flow.get_samples()["pace"]
+    assert np.abs((draws.mean(0) - pace / pace.sum()) / draws.std(0)).max() < 4.5

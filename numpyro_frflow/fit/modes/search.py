@@ -23,7 +23,7 @@ from ..descent import Outcome, descend, size_factor
 from . import peaks
 from .basins import BARRIER, coincide, label_modes, lie_inside, originals_of, same_mode
 from .neighbours import NEGLIGIBLE, neighbours
-from .starts import Starts, draw_starts, finite_points, promising
+from .starts import Starts, descended, draw_starts, finite_points, promising
 
 _ROUNDS, _ROUNDS_IF_LARGE = 8, 3  # without peaks; large is beyond their reach
 _SECONDS, _OVERTIME = 1.0, 8  # of the budget, and a multiple of that
@@ -44,6 +44,9 @@ _MAX_EXPLORED = 8  # modes whose neighbours are tried; each may add as many
 START_TOLERANCE = 0.02  # nats: enough to tell modes apart and weigh them
 # A start that has had its grace retires unless some spans at its recent pace would catch the best.
 _GRACE, _SPAN, _SPANS = 20, 10, 3
+# The mean square of an end's whitened slope. Noise and skew leave up to 4 in a flow that is close.
+_STEEP = 5.0
+_MAX_DESCENTS = 4  # each has the sds that the last flow found, and a stiff model takes three
 
 
 class Modes(NamedTuple):
@@ -305,7 +308,31 @@ class Ends(NamedTuple):
 
 
 def flow_from(context: Context, starts: Starts, stage: str | None = "starts") -> Ends:
-    """Where the Gaussian flow leads from each start. One that never was finite stays there."""
+    """Where the Gaussian flow leads from each start. One that never was finite stays there.
+
+    While even the best has stopped far from the mass, L-BFGS takes it on, and it flows again.
+    """
+    ends = _flowed(context, starts, stage)
+    for _ in range(_MAX_DESCENTS):
+        if not (_has_stopped_short(context.target, ends) and context.history.steps_left > 0):
+            break
+        again = _flowed(context, descended(context.target, take(ends, [0]).as_starts()), stage)
+        if not again.outcome.negative_elbo[0] < ends.outcome.negative_elbo[0]:
+            break
+        ends = again.joined(take(ends, slice(1, None)))
+    return ends
+
+
+def _has_stopped_short(target: Target, ends: Ends) -> bool:
+    """Whether the best end is still on a steep slope, in too many dimensions for peaks."""
+    best = take(ends.outcome, 0)
+    if target.dim <= peaks.MAX_DIM or not target.order or best.converged or not best.is_usable:
+        return False
+    gradient = target(best.mixture.means[:, None], 1).gradient
+    return bool((best.mixture.scale_factors.apply_transpose(gradient) ** 2).mean() > _STEEP)
+
+
+def _flowed(context: Context, starts: Starts, stage: str | None) -> Ends:
     gaussians = starts.gaussians(context.family)
     outcome = descend(
         context,

@@ -5,6 +5,7 @@ In many dimensions each start flows roughly first, and one of each basin goes on
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -14,9 +15,11 @@ from ...families.family import MAX_MIXTURE_DIM, Family
 from ...families.low_rank import LowRank
 from ...flow.arrays import take
 from ...flow.mixture import Mixture
+from ...flow.scale_factors import diagonal_factor
 from ...target import Target
 from ..context import Context
 from ..descent import descend
+from ..lbfgs import Place, minimise
 from .basins import leaders_of
 
 START_SCALE = 0.1  # narrow, so that a start falls into the basin where it lies
@@ -38,6 +41,8 @@ _ROUGH = LowRank(0, pairs=2)  # so that four starts cost what one diagonal start
 _STEPS, _TOLERANCE = 20, 0.01  # in nats for each coordinate
 # A rough ELBO says little, so besides those within so many nats of the best, the next goes on.
 _MARGIN, _MARGIN_FOR_EACH_DIM = 30.0, 0.1
+# A descent by L-BFGS has so many gradients, and ends sooner once the last few gain under a nat.
+_DESCENT, _LEVEL_STEPS, _LEVEL = 400, 30, 1.0
 
 
 class Starts(NamedTuple):
@@ -189,6 +194,24 @@ def screen(context: Context, stage: str | None = "starts") -> Starts:
     ends = take(outcome, usable[np.argsort(outcome.negative_elbo[usable])])
     rough = Starts.of(take(ends.mixture, np.s_[:, 0]))  # equal weights keep their order
     return promising(target, rough, ends.negative_elbo, leaders_of(target, rough.means))
+
+
+def descended(target: Target, starts: Starts) -> Starts:
+    """The starts, each moved down the potential by L-BFGS in the units of its sds."""
+
+    def is_done(path: Sequence[Place]) -> bool:
+        fall = (
+            path[-_LEVEL_STEPS].potential - path[-1].potential
+            if len(path) > _LEVEL_STEPS
+            else np.inf
+        )
+        return fall < _LEVEL or len(path) > _DESCENT
+
+    ends = [
+        minimise(target, mean, diagonal_factor(sds), 0.0, is_done).point
+        for mean, sds in zip(starts.means, starts.sds, strict=True)
+    ]
+    return starts._replace(means=np.array(ends))
 
 
 def promising(
