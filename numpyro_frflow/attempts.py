@@ -16,6 +16,7 @@ from .model.binding import Binding
 from .model.data import Arguments
 from .model.refusals import outside_arrays
 from .settings import Settings
+from .threads import without_full_collections
 
 T = TypeVar("T")
 
@@ -29,7 +30,8 @@ def soundly(
     """
     refuse_tracers(data)
     settings = settings._replace(float_type=users_float())
-    return with_all_digits(lambda: crosschecked(fit, settings), harm_to(model, data))
+    with without_full_collections():
+        return with_all_digits(lambda: crosschecked(fit, settings), harm_to(model, data))
 
 
 def harm_to(model: Callable, data: Arguments) -> str | None:

@@ -38,7 +38,7 @@ from .results.progress import keeping_on_interrupt, progress, tell
 from .results.report import Solution
 from .settings import Settings
 from .target import EvaluationCounter
-from .threads import numerics, without_full_collections
+from .threads import numerics
 from .verdict.diagnostics import diagnose
 from .verdict.of_tails import note_on_tails
 
@@ -50,7 +50,6 @@ _MAX_GIVEN_HYPERPARAMETERS = 16
 Learner = Callable[[TracedModel, Settings, np.random.Generator, EvaluationCounter], Params]
 
 
-@without_full_collections()
 def infer(
     model: Callable,
     settings: Settings,

@@ -114,7 +114,7 @@ def test_a_slip_is_caught_and_gives_the_fit_of_xla(monkeypatch, what):
 
 def test_code_that_llvm_rejects_gives_the_fit_of_xla(monkeypatch):
     load = Machine.load
-    monkeypatch.setattr(Machine, "load", lambda machine, text: load(machine, text + "}"))
+    monkeypatch.setattr(Machine, "load", lambda machine, text, _: load(machine, text + "}"))
     forget_all()
     with pytest.warns(RuntimeWarning, match="repeated on XLA.* its own code"):
         assert_regression(fit(regression, *DATA).get_samples()["beta"], *DATA)

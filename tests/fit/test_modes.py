@@ -9,6 +9,7 @@ from numpyro import factor, sample
 from numpyro.infer import init_to_value
 from scipy import optimize, special, stats
 
+from benchmarks.models.fields import FIELDS
 from numpyro_frflow import FRFlow, bfgs
 from numpyro_frflow.compile.backend import Backend
 from numpyro_frflow.compile.compiled import CompiledModel
