@@ -244,29 +244,27 @@ def _relearnt(
 ) -> Chains:
     """The chains under the geometry of the last visits, and of earlier ones that have room.
 
-    A centring under which a run `has_failed` is learnt on even if it fits the bulk of the draws.
+    A centring is learnt only once the priors add nothing to it. One under which a run `has_failed`
+    is learnt on even if it fits the bulk of the draws.
     """
     sample, rng = as_sample((earlier + visits)[-chains.sample_length :]), setup.rng
     geometry = with_best_rank(chains.geometry, sample, rng)
-    given = None
-    if needs_centring(geometry, sample):
-        given = centring_of_priors(geometry, sample, chains.kernel.target, rng)
-    if given is not None:
-        geometry = with_new_metric(geometry._replace(centring=given), sample, rng)
-    at_stake = chains.cost(_expected_length(setup, chains), min(chains.num_steps, _MAX_STEPS))
-    may_pay = geometry.is_dense or has_failed or chains.failures < _MAX_FAILURES
     centring, cost = None, 0.0
     is_to_blame = has_failed and not geometry.centring.is_linear
-    if may_pay and (is_to_blame or needs_centring(geometry, sample)):
-        centring, cost = better_centring(
-            geometry, sample, at_stake, rng, afresh=chains.failures % 2 == 1
-        )
-        chains = chains._replace(failures=chains.failures + (cost > 0) if centring is None else 0)
-        if centring is not None:
-            geometry = with_new_metric(geometry._replace(centring=centring), sample, rng)
-    learning = chains.learning + cost + geometry.cost_of_metric(sample)
+    if is_to_blame or needs_centring(geometry, sample):
+        centring = centring_of_priors(geometry, sample, chains.kernel.target, rng)
+        may_pay = geometry.is_dense or has_failed or chains.failures < _MAX_FAILURES
+        if centring is None and may_pay:
+            length, steps = _expected_length(setup, chains), min(chains.num_steps, _MAX_STEPS)
+            centring, cost = better_centring(
+                geometry, sample, chains.cost(length, steps), rng, afresh=chains.failures % 2 == 1
+            )
+    if centring is not None:
+        geometry = with_new_metric(geometry._replace(centring=centring), sample, rng)
     chains = chains._replace(
-        is_improving=centring is not None or given is not None, learning=learning
+        failures=chains.failures + (cost > 0) if centring is None else 0,
+        is_improving=centring is not None,
+        learning=chains.learning + cost + geometry.cost_of_metric(sample),
     )
     return _moved(setup, chains, geometry, sample, visits)
 
