@@ -150,14 +150,13 @@ class ProposalDensity(NamedTuple):
         base = self.approximation.base
         return _log_densities(base, self.defensive, points, base.whiten(points))[0]
 
-    def as_mixture(self) -> Mixture:
-        """The base mixture and the defensive one as one mixture, without the widened copy."""
-        base, defensive = self.approximation.base, self.defensive
-        if defensive is None:
-            return base
-        log_odds = math.log(_DEFENSIVE_SHARE / (1 - _DEFENSIVE_SHARE))
-        defensive = defensive._replace(log_weights=defensive.log_weights + log_odds)
-        return concatenate([base, defensive]).normalised()
+    def as_mixture(self, is_widened: bool = False) -> Mixture:
+        """g as one mixture, without the widened copy unless it `is_widened`."""
+        found = base = self.approximation.base
+        if is_widened:
+            wide = base._replace(scale_factors=base.scale_factors.scaled(_widening(base.dim)))
+            found = _blend(found, wide, _WIDE_SHARE)
+        return found if self.defensive is None else _blend(found, self.defensive, _DEFENSIVE_SHARE)
 
 
 def propose(
@@ -214,6 +213,11 @@ def _log_densities(
     if defensive is not None:
         log_g = _log_blend(log_g, defensive.log_prob(points), _DEFENSIVE_SHARE)
     return log_g, log_q
+
+
+def _blend(main: Mixture, other: Mixture, share: float) -> Mixture:
+    other = other._replace(log_weights=other.log_weights + math.log(share / (1 - share)))
+    return concatenate([main, other]).normalised()
 
 
 def _log_blend(log_main: np.ndarray, log_other: np.ndarray, share: float) -> np.ndarray:

@@ -6,10 +6,13 @@ with the hyperparameters held, and then they move with the noise held.
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from ..flow.arrays import Array, select
 from ..flow.estimators import Potential, ValueAndGrad
+from ..flow.mixture import Mixture
 from ..importance.proposals import ProposalDensity
 from ..mcmc.on_the_fit import MANY_CHAINS, Tuning, lag_one
 from ..mcmc.split_hmc import Info, State, step
@@ -32,6 +35,7 @@ _WALK_SHARE = 0.2
 _WALK_ACCEPTANCE, _FIRST_STRIDE = 0.3, 2.0
 _SIGNIFICANT = 2.0  # standard errors between the chains and the hyperparameters' density
 _FAR = 0.5  # in sds: after such a shift the chains may still be on their way
+_MOVES_AT_ONCE = 32  # a draw from a mixture costs about the same for any number
 
 
 class NestedKernel:
@@ -46,6 +50,8 @@ class NestedKernel:
         hyperparameters, nesting = density.approximation.base, density.approximation.transform
         assert isinstance(nesting, Nesting)
         self._target, self._density, self._nesting, self._rng = target, density, nesting, rng
+        self._mixture = density.as_mixture(is_widened=True).prepared()
+        self._moves = _moves(hyperparameters, self._mixture, len(starts), rng)
         self._given = nesting.given(starts[:, : hyperparameters.dim])
         noise = starts[:, hyperparameters.dim :]
         self._chains = State(noise, self._potential(self._given)(noise, 1))
@@ -97,15 +103,13 @@ class NestedKernel:
     ) -> float:
         """The mean log density of those hyperparameters under the proposals that were so moved."""
         unmoved = (hyperparameters - shift) / stretch
-        return self._density.log_prob(unmoved).mean() - np.log(stretch).sum()
+        return self._mixture.log_prob(unmoved).mean() - np.log(stretch).sum()
 
     def _update_hyperparameters(self) -> None:
-        density, rng, (noise, old) = self._density, self._rng, self._chains
+        rng, (noise, old) = self._rng, self._chains
         here, count = (self._given.hyperparameters - self._shift) / self._stretch, len(noise)
-        first, second = np.split(density.approximation.base.draw(rng, 2 * count), 2)
-        steps = (first - second) / np.sqrt(2)
-        walks, jumps = rng.random(count) < _WALK_SHARE, density.draw(rng, count)
-        log_odds = np.subtract(*np.split(density.log_prob(np.vstack([here, jumps])), 2))
+        (steps, jumps, log_probs), walks = next(self._moves), rng.random(count) < _WALK_SHARE
+        log_odds = self._mixture.log_prob(here) - log_probs
         there, log_odds = select(
             walks, (here + self._stride * steps, 0 * log_odds), (jumps, log_odds)
         )
@@ -127,3 +131,15 @@ class NestedKernel:
             return ValueAndGrad(value[:, 0] - log_det, slope[:, 0])
 
         return potential
+
+
+def _moves(
+    fitted: Mixture, proposal: Mixture, count: int, rng: np.random.Generator
+) -> Iterator[tuple[np.ndarray, ...]]:
+    """For `count` chains, without end: steps of a walk, and jumps with their log densities."""
+    size = _MOVES_AT_ONCE * count
+    while True:
+        steps = (fitted.draw(rng, size) - fitted.draw(rng, size)) / np.sqrt(2)
+        jumps = proposal.draw(rng, size)
+        parts = (np.split(own, _MOVES_AT_ONCE) for own in (steps, jumps, proposal.log_prob(jumps)))
+        yield from zip(*parts, strict=True)

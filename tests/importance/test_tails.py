@@ -12,9 +12,11 @@ from benchmarks.models.exact import FAMILIES
 from benchmarks.models.hard import HARD
 from benchmarks.models.truth import of_law
 from benchmarks.runners.score import errors
-from numpyro_frflow.importance.proposals import Proposals
+from numpyro_frflow.flow.approximation import Approximation
+from numpyro_frflow.importance.proposals import ProposalDensity, Proposals
 from numpyro_frflow.importance.resampling import resample
 
+from ..flow.test_step import random_mixture
 from ..support import fit
 
 
@@ -87,3 +89,11 @@ def test_a_few_resampled_draws_are_still_random(proposals):
     means = [proposals.points[index].mean() for index in chosen]
     assert {len(index) for index in chosen} == {40}
     assert 0.02 < np.std(means) < 0.3
+
+
+def test_the_proposal_density_is_the_same_as_one_mixture():
+    rng = np.random.default_rng(0)
+    density = ProposalDensity(Approximation(random_mixture(rng, 2, 3)), random_mixture(rng, 3, 3))
+    points = 3 * rng.normal(size=(50, 3))
+    whole = density.as_mixture(is_widened=True)
+    np.testing.assert_allclose(whole.log_prob(points), density.log_prob(points))
