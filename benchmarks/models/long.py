@@ -1,6 +1,6 @@
 """Models of the kinds that people report waiting for, on simulated data of a real size.
 
-Each is written as its users write it for NUTS. `long_references.json` holds references for some,
+Each is written as its users write it for NUTS. `long_references.json` holds their references,
 in the form that `applied.errors` scores.
 """
 
@@ -164,6 +164,6 @@ LONG = {
 
 
 def load(name):
-    """Return `(model, kwargs, reference)`. The reference is None where there is none yet."""
+    """Return `(model, kwargs, reference)`."""
     references = json.loads(REFERENCES.read_text())
-    return *LONG[name](), references.get(name.removesuffix("_centred"))
+    return *LONG[name](), references[name.removesuffix("_centred")]
