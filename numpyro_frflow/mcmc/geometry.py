@@ -126,15 +126,19 @@ def better_centring(
     """A centring that held-out chains find better than the present one, if there is one.
 
     It is learnt from the other chains, or linear. Learning begins at the present one, unless it is
-    to begin `afresh`. `at_stake` is the cost of sampling under the present one.
+    to begin `afresh` and that has nothing from the priors. `at_stake` is the cost of sampling under
+    the present one.
     """
     old, some = geometry.centring, _to_learn_from(sample)
     linear = Centring.linear(old.roles, old.centre, old.unit)
-    learnt, cost = learn_centring(linear if afresh else old, some, geometry.is_dense, at_stake)
+    start, (seen, held_out) = linear if afresh and not old.is_given.any() else old, _split(sample)
+    # The held-out draws may be too few for a dense metric of their own.
+    judging = None if geometry.is_dense else held_out
+    learnt, cost = learn_centring(start, some, geometry.is_dense, at_stake, judging)
     others = [own for own in (learnt, None if old.is_linear else linear) if own is not None]
     if not others:
         return Learnt(None)
-    cost += (len(others) + 1) * geometry.cost_of_metric(_split(sample)[0])
+    cost += (len(others) + 1) * geometry.cost_of_metric(seen)
     return Learnt(_best_of(others, geometry, sample, rng), cost)
 
 

@@ -20,7 +20,7 @@ from .. import costs
 from ..compile.over_rows import over_rows
 from ..flow.arrays import evenly, take
 from .centring import Centring, Coefficients, Roles, Sample, draw_in_y
-from .metric import Rows, is_tame, midpoint
+from .metric import column_dots, is_tame, midpoint
 
 # The precision of a prior on each coefficient, relative to the data's. That on k's slopes ties
 # each effect to the others of its site. The other is slight, since effects with no data are
@@ -45,11 +45,14 @@ class Learnt(NamedTuple):
     cost: float = 0.0
 
 
-def learn_centring(start: Centring, sample: Sample, is_dense: bool, at_stake: float) -> Learnt:
+def learn_centring(
+    start: Centring, sample: Sample, is_dense: bool, at_stake: float, held_out: Sample | None = None
+) -> Learnt:
     """The centring that L-BFGS reaches from `start`, in the units of the draws.
 
     Sampling would cost `at_stake` under `start`, and is taken to fall with the divergence. The
     search ends when that no longer repays it, and there is none if it could not even begin to.
+    The fall is that on any `held_out` draws, since many coefficients can fit a sample's noise.
     """
     cost = costs.of_centring(len(sample.points), start.roles.dim, is_dense)
     least = is_dense * int(min(_MOMENT / cost, _MAX_CHEAP_ITERATIONS))
@@ -57,11 +60,14 @@ def learn_centring(start: Centring, sample: Sample, is_dense: bool, at_stake: fl
     if not least and _MAX_SHARE * at_stake < costs.COMPILING + _PERIOD * cost:
         return Learnt(None)
     if is_dense and start.is_linear:
-        start, _ = _minimised(start, sample, False, _DIAGONAL_ITERATIONS, lambda _: False)
+        start, _ = _minimised(start, sample, False, _DIAGONAL_ITERATIONS, lambda *_: False)
 
-    def is_slow(values: list[float]) -> bool:
-        is_due = len(values) > max(least, _PERIOD)
-        return is_due and at_stake * (1 - values[-1] / values[-1 - _PERIOD]) < _PERIOD * cost
+    judging = held_out or sample
+    values = [_from_gaussian(judging.under(start), is_dense)[0]]
+
+    def is_slow(iterations: int, centring: Centring) -> bool:
+        values.append(_from_gaussian(judging.under(centring), is_dense)[0])
+        return iterations > least and at_stake * (1 - values[-1] / values[-2]) < _PERIOD * cost
 
     centring, iterations = _minimised(start, sample, is_dense, most, is_slow)
     return Learnt(centring, iterations * cost)
@@ -72,9 +78,9 @@ def _minimised(
     sample: Sample,
     is_dense: bool,
     iterations: int,
-    stops: Callable[[list[float]], bool],
+    stops: Callable[[int, Centring], bool],
 ) -> tuple[Centring, int]:
-    """The centring, and the iterations that it took. `stops` sees the objective after each."""
+    """The centring, and the iterations that it took. `stops` sees both now and then."""
     start = start.in_units_of(sample.points)
     divergence = fisher_divergence(start, sample, is_dense)
     shapes = [own.shape for own in start.coefficients]
@@ -90,6 +96,9 @@ def _minimised(
             flat - (1 - _OWN_PACE) * _flatten(_from_site(start.roles, unflatten(flat)))
         )
 
+    def centring_at(step: np.ndarray) -> Centring:
+        return start._replace(coefficients=unflatten(origin + preconditioned(step)))
+
     def objective(step: np.ndarray) -> tuple[float, np.ndarray]:
         flat = origin + preconditioned(step)
         own = unflatten(flat)
@@ -101,16 +110,15 @@ def _minimised(
         return value, preconditioned(_flatten(slopes) + pull)
 
     def note(intermediate_result: OptimizeResult) -> None:
-        values.append(intermediate_result.fun)
-        if stops(values):
+        if not (done := next(counts)) % _PERIOD and stops(done, centring_at(intermediate_result.x)):
             raise StopIteration
 
-    origin, values = _flatten(start.coefficients), list[float]()
+    origin, counts = _flatten(start.coefficients), itertools.count(1)
     limits = {"maxiter": iterations, "maxfun": 2 * iterations, "maxcor": _MEMORY}
     found = minimize(
         objective, 0 * origin, jac=True, method="L-BFGS-B", callback=note, options=limits
     )
-    return start._replace(coefficients=unflatten(origin + preconditioned(found.x))), found.nfev
+    return centring_at(found.x), found.nfev
 
 
 def fisher_divergence(
@@ -162,7 +170,7 @@ def _from_gaussian(in_y: Sample, is_dense: bool) -> tuple[float, Sample]:
     y, g = in_y
     y -= y.mean(0)
     g -= g.mean(0)
-    variances = np.sqrt(_dot(y, y) / _dot(g, g))
+    variances = np.sqrt(column_dots(y, y) / column_dots(g, g))
     if not (is_tame(y, g) and np.isfinite(np.log(variances)).all()):
         return np.inf, in_y
     if is_dense:
@@ -205,7 +213,3 @@ def _from_site(roles: Roles, own: Coefficients) -> Coefficients:
 
 def _flatten(own: Coefficients) -> np.ndarray:
     return np.concatenate([each.ravel() for each in own], dtype=float)
-
-
-def _dot(a: Rows, b: Rows) -> np.ndarray:
-    return np.einsum("nd,nd->d", a, b)

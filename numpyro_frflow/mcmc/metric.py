@@ -31,10 +31,15 @@ def fisher_metric(
     components of the draws and of the gradients, and the directions farthest from the diagonal
     are kept.
     """
-    draws, gradients = _clipped(draws - draws.mean(0), gradients - gradients.mean(0))
-    scale = np.sqrt(np.sqrt((draws**2).sum(0) / (gradients**2).sum(0)))
+    draws, gradients = draws - draws.mean(0), gradients - gradients.mean(0)
+    # In place, since new arrays would take longer than the arithmetic.
+    weights = _clipping(gradients)
+    draws *= weights  # they shrink with their gradients, so S stays exact
+    gradients *= weights
+    scale = np.sqrt(np.sqrt(column_dots(draws, draws) / column_dots(gradients, gradients)))
     scale = np.where(np.isfinite(scale) & (scale > 0), scale, 1.0)
-    draws, gradients = draws / scale, gradients * scale
+    draws /= scale
+    gradients *= scale
     if rank == draws.shape[1]:
         eigenvalues, vectors = np.linalg.eigh(midpoint(draws, gradients))
         return LowRankFactor(scale, vectors.T, np.sqrt(np.maximum(eigenvalues, _RIDGE)))
@@ -63,13 +68,17 @@ def midpoint(draws: Rows, gradients: Rows) -> Float[np.ndarray, "d d"]:
     return half @ half.T
 
 
-def _clipped(draws: Rows, gradients: Rows) -> tuple[Rows, Rows]:
-    """The rows with the largest gradients, shrunk. Their draws shrink too, so S stays exact."""
-    squares = gradients**2
-    some = squares[evenly(min(_FOR_MEDIANS, len(squares)), len(squares))]
-    norms = np.sqrt(squares @ np.nan_to_num(1 / np.median(some, axis=0), posinf=0))
-    weights = np.fmin(1, np.quantile(norms, 1 - _CLIPPED_SHARE) / norms)[:, None]
-    return weights * draws, weights * gradients
+def column_dots(a: Rows, b: Rows) -> Float[np.ndarray, " d"]:
+    """The sum of `a * b` over the rows."""
+    return np.einsum("nd,nd->d", a, b)
+
+
+def _clipping(gradients: Rows) -> Float[np.ndarray, "n 1"]:
+    """The factor that shrinks each of the largest gradients, and one for the others."""
+    some = gradients[evenly(min(_FOR_MEDIANS, len(gradients)), len(gradients))]
+    precisions = np.nan_to_num(1 / np.median(some**2, axis=0), posinf=0)
+    norms = np.sqrt(np.einsum("nd,nd,d->n", gradients, gradients, precisions))
+    return np.fmin(1, np.quantile(norms, 1 - _CLIPPED_SHARE) / norms)[:, None]
 
 
 def _principal_span(rows: Rows, rank: int, rng: np.random.Generator) -> np.ndarray:

@@ -13,7 +13,7 @@ from scipy.special import logit
 
 from ..target import Priors
 from .centring import Centring, Coefficients, Parts, Sample
-from .metric import Rows
+from .metric import Rows, column_dots
 
 _ROUNDING = 1e-4  # in the sds of a sample; a smaller slope or residual is none
 # Bounds on the prior's share of an effect's precision. Nearer to either end it is mostly noise.
@@ -51,7 +51,7 @@ def with_priors(old: Centring, sample: Sample, priors: Priors) -> Centring | Non
     offsets, scale = parts.effects - location, np.exp(log_scale)
     standard = offsets / scale
     standard -= standard.mean(0)
-    share = _dot(standard, scale * of_prior) / _dot(standard, scale * gradient)
+    share = column_dots(standard, scale * of_prior) / column_dots(standard, scale * gradient)
     zeros, k = np.zeros(len(share)), logit(np.clip(share, *_SHARES))
     slopes = -2 * by_parent, -2 * by_local_scale
     new = Coefficients(k, *slopes, location.mean(0), anchor_by_location, zeros, zeros)
@@ -59,7 +59,9 @@ def with_priors(old: Centring, sample: Sample, priors: Priors) -> Centring | Non
     # The mean of y is shift_c c. The gradient is a control variate, which is exact for a Gaussian.
     c = new.conditional(parts).c
     y, in_y = offsets / c, gradient * c
-    new = new._replace(shift_c=_dot(y - y.std(0) / in_y.std(0) * in_y, c) / _dot(c, c))
+    new = new._replace(
+        shift_c=column_dots(y - y.std(0) / in_y.std(0) * in_y, c) / column_dots(c, c)
+    )
 
     is_given = has_slope & (np.abs(residuals).max(0) < _ROUNDING) & np.isfinite(k + new.shift_c)
     if not (is_given & ~old.is_given).any():
@@ -72,7 +74,9 @@ def with_priors(old: Centring, sample: Sample, priors: Priors) -> Centring | Non
 def _slopes(log_scale: Rows, parts: Parts) -> tuple[np.ndarray, np.ndarray]:
     """Its least-squares slopes in the parents, (p, e), and in each effect's own scale, (e,)."""
     own = _regressed(parts.local_scales, parts.parents)[1]
-    by_local_scale = np.nan_to_num(_dot(own, log_scale) / _dot(own, own), posinf=0, neginf=0)
+    by_local_scale = np.nan_to_num(
+        column_dots(own, log_scale) / column_dots(own, own), posinf=0, neginf=0
+    )
     rest = log_scale - by_local_scale * parts.local_scales
     return _regressed(rest, parts.parents)[0], by_local_scale
 
@@ -82,7 +86,3 @@ def _regressed(columns: Rows, on: Rows) -> tuple[np.ndarray, Rows]:
     columns = columns - columns.mean(0)
     slopes = np.linalg.pinv(on) @ columns
     return slopes, columns - on @ slopes
-
-
-def _dot(a: Rows, b: Rows) -> np.ndarray:
-    return np.einsum("nd,nd->d", a, b)

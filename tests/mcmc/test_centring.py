@@ -268,3 +268,11 @@ def test_the_share_of_the_data_and_their_pull_are_those_of_the_closed_form():
 def test_a_prior_that_does_not_follow_the_parents_alone_gives_no_centring(prior):
     model, target = hierarchy(prior)
     assert from_priors(target, draws_of_prior(model, target, np.linspace(-1, 1, 100))) is None
+
+
+def test_a_search_that_only_fits_noise_is_ended_by_the_held_out_draws():
+    roles, x = roles_of(scale_=3, x=600), np.random.default_rng(0).logistic(size=(200, 603))
+    start = Centring.linear(roles, np.zeros(603), np.ones(603))
+    seen, held_out = (Sample(own, np.tanh(own / 2)) for own in np.split(x, 2))
+    alone, judged = (learn_centring(start, seen, False, 50.0, own).cost for own in (None, held_out))
+    assert judged < alone / 2
