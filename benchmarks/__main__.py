@@ -14,6 +14,7 @@ PAGES = {
     "speed": ["speed", CHECKOUT],
     "hierarchies": ["hierarchies", CHECKOUT],
     "applied": ["applied", CHECKOUT],
+    "long": ["long"],
     "gradients": ["gradients", CHECKOUT],
     "pymc": ["pymc", CHECKOUT],
     "accuracy": ["accuracy", CHECKOUT],

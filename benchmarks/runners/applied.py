@@ -6,7 +6,7 @@ from ..models import applied
 from .first_calls import SEEDS, measure
 from .report import geometric_mean, table, write
 
-NUTPIE_LIMIT = 60  # seconds
+NUTPIE_LIMIT = 900  # seconds
 SOUND = "downloads", "ratings", "votes", "splines"  # on which default NUTS is right
 
 
@@ -25,6 +25,29 @@ def accuracy_row(name, by_precision):
     return [name, first["dim"], *row, f"{min(counts):,} to {max(counts):,}"]
 
 
+def summary(ratios, seeds):
+    """The table of those ratios to NUTS, and of the verdicts and the memory of all fits."""
+    every = [fit for by_precision in seeds.values() for own in by_precision for fit in own]
+    is_right = [fit["error"] <= applied.TOLERANCE for fit in every if fit["reliable"]]
+    mean = geometric_mean(ratios.values())
+    rows = [
+        [f"First call against NUTS on {', '.join(ratios)}, geometric mean", mean],
+        [f"The same at its lowest ({min(ratios, key=ratios.get)})", min(ratios.values())],
+        ["Fits that are reliable", f"{len(is_right)} of {len(every)}"],
+        ["Of those, accurate", sum(is_right)],
+        ["Most memory in a first call, GB", max(own[0][0]["memory"] for own in seeds.values())],
+    ]
+    return table(["measure", "value"], rows)
+
+
+def by_seeds(seeds):
+    """The section on accuracy."""
+    header = [f"float{bits}: {what}" for bits in (64, 32) for what in ("worst error", "reliable")]
+    rows = [accuracy_row(*item) for item in seeds.items()]
+    found = table(["posterior", "d", *header, "thousands of gradients"], rows)
+    return f"## {SEEDS} seeds in each precision\n\n{found}"
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("checkout", help="the path of a posteriordb checkout")
@@ -33,10 +56,6 @@ def main():
     for name in applied.APPLIED:
         seeds[name], runs[name] = measure(name, checkout, {"nuts": 900, "nutpie": NUTPIE_LIMIT})
     ratios = {name: own["nuts"]["time"] / own["frflow"]["time"] for name, own in runs.items()}
-    every = [fit for by_precision in seeds.values() for own in by_precision for fit in own]
-    is_right = [fit["error"] <= applied.TOLERANCE for fit in every if fit["reliable"]]
-    slowest = min(SOUND, key=ratios.get)
-    header = [f"float{bits}: {what}" for bits in (64, 32) for what in ("worst error", "reliable")]
     write(
         "applied",
         "Applied posteriors",
@@ -44,22 +63,7 @@ def main():
         "and 4,000 draws. The error is the worst over all scalars, in probits: of a median, "
         "or half that of a quantile at 2.5% or 97.5%. The references have up to 0.1 of noise, "
         f"so {applied.TOLERANCE} is accurate.",
-        table(
-            ["measure", "value"],
-            [
-                [
-                    f"First call against NUTS on {', '.join(SOUND)}, geometric mean",
-                    geometric_mean(ratios[name] for name in SOUND),
-                ],
-                [f"The same at its lowest ({slowest})", ratios[slowest]],
-                ["Fits that are reliable", f"{len(is_right)} of {len(every)}"],
-                ["Of those, accurate", sum(is_right)],
-                [
-                    "Most memory in a first call, GB",
-                    max(r["frflow"]["memory"] for r in runs.values()),
-                ],
-            ],
-        ),
+        summary({name: ratios[name] for name in SOUND}, seeds),
         "## First calls",
         "One seed, float64. Time, with compilation, and error. NUTS is NumPyro's, with 2 parallel "
         "chains of 1,000 warm-up steps and 2,000 draws. nutpie has 2 parallel chains and its "
@@ -69,11 +73,7 @@ def main():
             ["posterior", "times faster than NUTS", "FRFlow", "NUTS", "nutpie"],
             [[name, ratios[name], *map(describe, own.values())] for name, own in runs.items()],
         ),
-        f"## {SEEDS} seeds in each precision",
-        table(
-            ["posterior", "d", *header, "thousands of gradients"],
-            [accuracy_row(*item) for item in seeds.items()],
-        ),
+        by_seeds(seeds),
     )
 
 

@@ -1,4 +1,4 @@
-"""Timed fits of the applied and the hierarchical posteriors. Call each in a fresh process."""
+"""Timed fits of the applied, hierarchical and long posteriors. Call each in a fresh process."""
 
 import importlib
 import sys
@@ -9,7 +9,7 @@ import numpyro
 
 from numpyro_frflow import FRFlow
 
-from ..models import applied, slow
+from ..models import applied, long, slow
 from . import peers, score
 from .report import in_fresh_process, peak_gigabytes
 
@@ -18,8 +18,10 @@ SEEDS = 3
 
 def load(name, checkout):
     """The model, its data, and the error of some samples on its page's own measure."""
-    if name in applied.APPLIED:
-        model, data, reference = applied.load(name, checkout)
+    if name not in slow.SLOW:
+        model, data, reference = (
+            long.load(name) if name in long.LONG else applied.load(name, checkout)
+        )
         return model, data, lambda samples: max(applied.errors(samples, reference))
     model, data, reference = slow.load(name, checkout)
     return model, data, lambda samples: score.errors(samples, reference).worst
@@ -37,6 +39,7 @@ def fits(name, checkout, x64):
         flow.run(key, **data)
         own = {"time": time.perf_counter() - start, "memory": peak_gigabytes()}
         own |= {n: getattr(flow.diagnostics, n) for n in ("reliable", "correction", "hubs")}
+        own |= {"ess": flow.diagnostics.mcmc_ess}
         own |= {"dim": flow.approximation.dim, "gradients": flow.diagnostics.num_gradient_evals}
         found.append(own | {"error": error_of(flow.get_samples())})
     return found

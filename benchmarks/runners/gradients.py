@@ -32,10 +32,7 @@ def load(name, checkout):
     """The model, its data, and the error of some samples, which is None with no reference."""
     if name in GALLERY:
         return GALLERY[name](), {}, lambda samples: None
-    if name not in long.LONG:
-        return first_calls.load(name, checkout)
-    model, data, reference = long.load(name)
-    return model, data, lambda samples: reference and max(applied.errors(samples, reference))
+    return first_calls.load(name, checkout)
 
 
 def timed(call):

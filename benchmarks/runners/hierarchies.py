@@ -18,7 +18,7 @@ from .first_calls import SEEDS, measure
 from .report import geometric_mean, in_fresh_process, save_figure, table, write
 
 TOLERANCE = 0.15  # above the usual 0.10, for the noise of the references
-NUTPIE_LIMIT = 90  # seconds
+NUTPIE_LIMIT = 900  # seconds
 LABELS = {"frflow": "FRFlow", "nuts": "NUTS", "reparameterised": "NUTS, reparameterised"}
 MARKERS = {"frflow": "o", "nuts": "s", "reparameterised": "D"}
 

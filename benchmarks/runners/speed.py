@@ -13,7 +13,7 @@ from . import peers, score
 from .report import geometric_mean, in_fresh_process, table, write
 
 PEER_LIMIT = 60  # seconds
-LIMITS = {"nuts": 600, "svi": PEER_LIMIT * len(peers.SVI_STEP_SIZES)}
+LIMITS = {"nuts": 600, "nutpie": 600, "svi": PEER_LIMIT * len(peers.SVI_STEP_SIZES)}
 CALLED_TWICE = "frflow", "nuts"
 
 
@@ -115,7 +115,7 @@ def main():
         "Time, and the error as in [accuracy](accuracy.md). "
         "An error above 0.10, in italics, is not accurate. "
         f"A peer fails if it raises or takes over {PEER_LIMIT} s; "
-        "NUTS has 600 s for its two calls, and SVI 240 s for its four runs. "
+        "NUTS and nutpie have 600 s, and SVI 240 s for its four runs. "
         "SVI's best step size is in brackets.",
         table(["posterior", *methods, "floor"], times),
         "## Settings",
