@@ -119,9 +119,9 @@ class _Turns:
         tolerated = self._rng.standard_exponential(len(taken))
         outcome = hmc.judge(before.phase, end.phase, tolerated)
         moved = end.phase.position - before.phase.position, end.phase.velocity.copy()
-        self._state, is_finished = end, np.zeros(len(taken), bool)
-        rejected = begun[~outcome.is_accepted[begun]]
-        put(end, rejected, take(before, rejected))
+        self._state, is_finished, stays = end, np.zeros(len(taken), bool), taken == 0
+        stays[begun] = ~outcome.is_accepted[begun]
+        put(end, stays, take(before, stays))  # a step of zero would spread an infinite gradient
         is_finished[begun] = ~outcome.is_divergent[begun]
 
         for chain in [own for own in self._retries if not left.count[own]]:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pytest
-from numpyro import sample
+from numpyro import factor, sample
 from scipy import signal, stats
 
 from numpyro_frflow.compile.jax_internals import FULL_OPTIMISATION, compiler_options
@@ -122,6 +122,19 @@ def test_a_retry_is_the_same_in_one_turn_or_over_many():
         found += moved(kernel, exact_draws(rng, 200), 0.9, 1, rng, lead)
     assert set(found[0].outcome.refinement[found[0].outcome.is_accepted]) == {1, 3, 9}
     jax.tree.map(np.testing.assert_allclose, *(info[:8] for info in found))
+
+
+def test_a_chain_with_no_finite_gradient_stays_where_it_is_while_others_retry():
+    def model():
+        funnel()
+        x = sample("broken", dist.Normal())
+        factor("guarded", jnp.where(x < 5, 0 * jnp.sqrt(5 - x), 0))
+
+    rng, target = np.random.default_rng(0), target_of(model)
+    start = np.c_[exact_draws(rng, 16), np.r_[6.0, np.zeros(15)]]
+    kernel = Kernel.of(target, Geometry.blank(Roles.of(target.sites, 7), 7), 8)
+    for info in moved(kernel, start, 0.9, 5, rng):
+        np.testing.assert_allclose(info.point[0], start[0])
 
 
 def test_chains_that_retry_do_not_hold_up_the_others(monkeypatch):
