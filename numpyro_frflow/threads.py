@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import contextvars
 import functools
 import gc
 import os
@@ -28,12 +29,12 @@ _NEVER = (1 << 31) - 1  # the largest threshold that the collector takes
 
 
 def in_background(function: Callable, *arguments: Any) -> Future:
-    """The future of a call on another thread.
+    """The future of a call on another thread, under this one's `np.errstate`.
 
     Once the main thread has ended Python starts no more work, and the call is made at once.
     """
     try:
-        return _workers.submit(function, *arguments)
+        return _workers.submit(contextvars.copy_context().run, function, *arguments)
     except RuntimeError:
         future: Future = Future()
         future.set_result(function(*arguments))

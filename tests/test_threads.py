@@ -13,6 +13,8 @@ import pytest
 from numpyro import plate, sample
 from threadpoolctl import threadpool_info, threadpool_limits
 
+from numpyro_frflow.threads import in_background
+
 from .compile.test_hangs import process, process_problem
 from .support import ROOT, assert_law, assert_moments, fit, normal_mean_truth
 
@@ -67,3 +69,8 @@ def test_a_fit_makes_no_full_collection_and_leaves_the_collector_as_it_was():
     with pytest.raises(KeyboardInterrupt):
         fit(model)
     assert generations[0] > 10**9 and gc.get_threshold() == thresholds
+
+
+def test_a_call_in_the_background_keeps_the_handling_of_overflow():
+    with np.errstate(over="ignore"):
+        assert in_background(np.geterr).result()["over"] == "ignore"
