@@ -12,7 +12,6 @@ import numpy as np
 from .backend import Mismatch, is_on_one_cpu
 from .batched import for_few_calls
 from .devices import Placement
-from .guards import FEW_ITERATIONS
 from .in_lanes import InLanes
 from .program import Program
 from .vector import Unsupported
@@ -24,7 +23,7 @@ def compile_aside(
     program: Program, row: jax.ShapeDtypeStruct, may_use_lanes: bool = True, **options: Any
 ) -> Callable[[np.ndarray], Any]:
     """The program over any number of rows, in lanes if it can be. `options` are for `Batched`."""
-    on_xla = cache(partial(for_few_calls, program, row, max_iterations=FEW_ITERATIONS, **options))
+    on_xla = cache(partial(for_few_calls, program, row, **options))
     is_here = is_on_one_cpu(Placement().following(program.operands))
     if not (may_use_lanes and is_here) or program.cost.any_loops:
         return on_xla()

@@ -23,7 +23,7 @@ from .aside import compile_aside
 from .backend import Backend, BackendError, choose_backend
 from .derivatives import in_shape_of, values_of
 from .devices import Placement
-from .guards import MAX_ITERATIONS
+from .guards import FEW_ITERATIONS, MAX_ITERATIONS
 from .jax_internals import with_constants
 from .on_vectors import OnVectors
 from .on_xla import OnXLA
@@ -64,7 +64,7 @@ class CompiledModel:
         self._may_share = not is_for_many and estimator != "hessian"
         self.backend = backend
         self.order = self._compile_derivatives(estimator)
-        self._starts = compile_aside(traced.starts, _NUMBER, self.backend.name == "vector")
+        self._starts = self._aside(traced.starts, _NUMBER)
 
     def target(self, index: int = 0) -> Target:
         """The posterior of one data set."""
@@ -236,7 +236,11 @@ class CompiledModel:
         program = program_of(
             traced.binding, lambda model, x: priors_at(model, traced.layout, x), point
         )
-        return compile_aside(program.pruned(), point, self.backend.name == "vector")
+        return self._aside(program.pruned(), point)
+
+    def _aside(self, program: Program, row: jax.ShapeDtypeStruct) -> Callable:
+        is_vector = self.backend.name == "vector"
+        return compile_aside(program, row, is_vector, max_iterations=FEW_ITERATIONS)
 
     def _function_up_to(self, order: int) -> Callable:
         """A compiled function with at least those derivatives, so that none is added."""
