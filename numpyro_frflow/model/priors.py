@@ -18,6 +18,8 @@ _CORRELATED = dist.MultivariateNormal, dist.MultivariateStudentT
 
 def priors_at(model: Bound, layout: Layout, x: Array) -> Priors:
     """The priors at x, (d,), in its unconstrained coordinates."""
+    if layout.is_bare:  # its latents are flat, and its trace is slow
+        return Priors(*jnp.full((3, layout.dim), jnp.nan))
     trace, values = trace_at(model, layout, x), layout.unflatten(x)
     parts = [Priors(*jnp.full((3, layout.spare), jnp.nan))]
     for latent in layout.latents:
