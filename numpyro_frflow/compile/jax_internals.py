@@ -139,7 +139,7 @@ class Operation(NamedTuple):
 
     @property
     def _body(self) -> Any:
-        return getattr(self.bodies[0], "jaxpr", self.bodies[0])
+        return _opened(self.bodies[0])
 
     @property
     def is_loop(self) -> bool:
@@ -417,7 +417,7 @@ def interpreted(
     jaxpr: Any, arguments: Sequence[Any], apply: Callable[[int, Operation, list[Any]], list[Any]]
 ) -> list[Any]:
     """The outputs, with `apply(position, operation, operands)` giving each operation's results."""
-    constants, jaxpr = getattr(jaxpr, "consts", ()), getattr(jaxpr, "jaxpr", jaxpr)
+    constants, jaxpr = getattr(jaxpr, "consts", ()), _opened(jaxpr)
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *arguments], strict=True))
 
     def read(atoms: Sequence[Any]) -> list[Any]:
@@ -436,7 +436,7 @@ def arguments_of(jaxpr: Jaxpr) -> list[Any]:
 
 def results_of(jaxpr: Any) -> list[Any]:
     """The abstract outputs, each with a `shape` and a `dtype`."""
-    return [atom.aval for atom in getattr(jaxpr, "jaxpr", jaxpr).outvars]
+    return [atom.aval for atom in _opened(jaxpr).outvars]
 
 
 def with_outputs(jaxpr: Jaxpr, kept: list[bool]) -> Jaxpr:
@@ -477,7 +477,7 @@ class Dependents(NamedTuple):
 
 def dependents(jaxpr: Any, position: int | None = None) -> Dependents:
     """What depends on the operation at `position`, or by default on any input."""
-    jaxpr = getattr(jaxpr, "jaxpr", jaxpr)
+    jaxpr = _opened(jaxpr)
     return _dependents(jaxpr, jaxpr.invars if position is None else jaxpr.eqns[position].outvars)
 
 
@@ -611,3 +611,8 @@ def _describe(value: Any) -> Any:
     except TypeError:
         return object()  # equal to nothing, so the program is compiled afresh
     return type(value), value
+
+
+def _opened(jaxpr: Any) -> Any:
+    """The jaxpr without its constants, if it is a closed one."""
+    return getattr(jaxpr, "jaxpr", jaxpr)
