@@ -200,12 +200,9 @@ def descended(target: Target, starts: Starts) -> Starts:
     """The starts, each moved down the potential by L-BFGS in the units of its sds."""
 
     def is_done(path: Sequence[Place]) -> bool:
-        fall = (
-            path[-_LEVEL_STEPS].potential - path[-1].potential
-            if len(path) > _LEVEL_STEPS
-            else np.inf
-        )
-        return fall < _LEVEL or len(path) > _DESCENT
+        if len(path) <= _LEVEL_STEPS:
+            return False
+        return path[-_LEVEL_STEPS].potential - path[-1].potential < _LEVEL or len(path) > _DESCENT
 
     ends = [
         minimise(target, mean, diagonal_factor(sds), 0.0, is_done).point

@@ -82,9 +82,8 @@ class SparseCholesky(NamedTuple):
         squares, links, is_positive, core_diagonal = kernels_of(plan).eliminate(diagonal, edges)
         pivots = np.sqrt(squares)
         if size := plan.core_size:
-            is_link = ~np.tri(
-                size, dtype=bool
-            )  # in the transpose, whose order is that of the links
+            # In the transpose, whose order is that of the links.
+            is_link = ~np.tri(size, dtype=bool)
             core_links = links[:, -is_link.sum() :]
             for index, own in enumerate(core_links):  # one at a time, to stay in the cache
                 matrix = np.diag(core_diagonal[index] / squares[index, -size:])
