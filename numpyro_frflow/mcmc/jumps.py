@@ -6,6 +6,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 from jaxtyping import Float, Int
+from scipy.sparse.csgraph import connected_components
 
 from ..flow.arrays import select
 from .kernel import Kernel
@@ -15,6 +16,7 @@ from .trajectory import End
 
 _SHIFT, _LOG_STRETCH = 1.0, 0.5  # in a coordinate's sds; modes that differ by less are alike in it
 _APART = 2.5  # sums of their sds, between two clusters; the halves of a Gaussian are 1.3 apart
+_CROSSINGS = 3  # in a window; fewer may be of chains that began outside every mode
 _LEAST_SHARE = 0.02  # of the draws in a cluster, which must give its sds
 
 
@@ -64,6 +66,15 @@ class Darting(NamedTuple):
         count = len(self.means)
         others = (self.labels(points) + rng.integers(1, count, len(points))) % count
         return self.moved(points, others)
+
+    def are_joined(self, labels: Int[np.ndarray, "2 n"]) -> bool:
+        """Whether trajectories that began and ended in those modes link them all.
+
+        They are then parts of one curved ridge, which laying them over each other would break.
+        """
+        counts = np.zeros((len(self.means), len(self.means)))
+        np.add.at(counts, tuple(labels), 1)
+        return connected_components(counts + counts.T >= _CROSSINGS, directed=False)[0] == 1
 
     def overlaid(self, points: Rows) -> Rows:
         """Each point shifted to the first mode, so that a metric need not span them all."""

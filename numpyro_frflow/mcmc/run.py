@@ -13,7 +13,7 @@ from ..flow.arrays import take
 from ..target import EvaluationCounter, Target
 from . import budget
 from .centring import Roles, Sample
-from .geometry import Geometry, with_best_rank
+from .geometry import Geometry
 from .jumps import Darting, Jump, clusters
 from .kernel import Kernel
 from .sampling import Plan, Run, Thinned, Transition, collect
@@ -31,8 +31,8 @@ class Start(NamedTuple):
 
     points: Callable[[int], np.ndarray]  # up to so many of its likelier draws, (n, d)
     is_dense: bool  # its covariance, which then takes over d draws to pass on
-    jumps: tuple[Jump, ...] = ()  # this and the next are as in `Setup`
-    modes: tuple[Darting, ...] = ()
+    jumps: tuple[Jump, ...] = ()  # as in `Setup`
+    modes: tuple[Darting, ...] = ()  # as in `Chains`
 
 
 def run_chains(
@@ -58,23 +58,23 @@ def run_chains(
         rng=rng,
         announce=announce,
         jumps=start.jumps,
-        modes=start.modes,
+        has_modes=bool(start.modes),
     )
     of_fit = _sample_of_fit(target, start)
-    of_fit = of_fit._replace(points=setup.overlaid(of_fit.points))
-    limit = budget.max_gradients(target, of_fit)
     starts = np.resize(start.points(count).astype(float), (count, target.dim))
-    kernel = kernel.under(setup.suited(with_best_rank(kernel.geometry, of_fit, rng)))
-    chains = warm_up(setup, kernel, of_fit, starts)
+    step_size = 0.7 * target.dim ** (-1 / 4)  # the rate of Beskos et al., 2013
+    chains = Chains(starts, kernel, step_size, start.modes)
+    limit = budget.max_gradients(target, chains.overlaid(of_fit))
+    chains = warm_up(setup, chains, of_fit)
     for _ in range(_MAX_RESTARTS):
         run, chains, visits = _sample(setup, target, counter, chains, may_restart=True)
         if visits is None:
             return run
         if not run.has_diverged and (found := clusters(run)) is not None:
             modes = Darting.of(*found)
-            setup = setup._replace(jumps=(*setup.jumps, modes), modes=(*setup.modes, modes))
-            visits = [visit._replace(points=modes.overlaid(visit.points)) for visit in visits]
-        limit = max(limit, budget.max_gradients(target, as_sample(visits)))
+            setup = setup._replace(jumps=(*setup.jumps, modes), has_modes=True)
+            chains = chains._replace(modes=(*chains.modes, modes))
+        limit = max(limit, budget.max_gradients(target, chains.overlaid(as_sample(visits))))
         chains = chains._replace(autocorrelation_time=count * run.length / max(run.ess, 1))
         chains = warm_up_again(setup, chains, visits)
     return _sample(setup, target, counter, chains, may_restart=False)[0]
@@ -108,7 +108,7 @@ def _sample(
         nonlocal chains
         info = next(moves)
         chains = chains._replace(points=info.point)
-        path.add(Visit.of(setup, info))
+        path.add(Visit.of(info))
         stats = {
             "diverging": info.outcome.is_divergent,
             "lp": info.log_density,

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .. import costs
+from ..flow.arrays import concatenate
 from . import jumps
 from .adaptation import DualAveraging, JumpDistances, autocorrelation_time, length_factor
 from .centring import Sample
@@ -60,18 +61,7 @@ class Setup(NamedTuple):
     rng: np.random.Generator
     announce: Callable[[str], None]
     jumps: tuple[Jump, ...]  # each comes before every trajectory
-    modes: tuple[Darting, ...]  # among which the chains move
-
-    def overlaid(self, points: np.ndarray) -> np.ndarray:
-        """A copy of `points`, (n, d), in which all lie in one mode."""
-        return reduce(lambda moved, modes: modes.overlaid(moved), self.modes, points.copy())
-
-    def suited(self, geometry: Geometry) -> Geometry:
-        """The geometry, unsplit if there are several modes.
-
-        A split integrator would pull the chains of every mode towards the first.
-        """
-        return geometry._replace(is_split=0.0) if self.modes else geometry
+    has_modes: bool  # between which some of them lead
 
     def transitions(
         self, chains: Chains, draw_steps: Callable[[], Steps], lead: int
@@ -81,7 +71,7 @@ class Setup(NamedTuple):
         return transitions(chains.kernel, chains.points, draw_steps, jumped, self.rng, lead)
 
     def _jumped(self, kernel: Kernel, state: End) -> End:
-        for jump in self.jumps if self.modes or self.rng.random() < _JUMPS_IN_ONE_MODE else ():
+        for jump in self.jumps if self.has_modes or self.rng.random() < _JUMPS_IN_ONE_MODE else ():
             state = jumps.step(kernel, state, jump, self.rng)
         return state
 
@@ -97,6 +87,7 @@ class Chains(NamedTuple):
     points: np.ndarray  # (chains, d)
     kernel: Kernel
     step_size: float
+    modes: tuple[Darting, ...] = ()  # that only jumps join, and that share one geometry
     time_scale: float = 1.0
     length: float = _FIRST_LENGTH  # of the mean trajectory, in time scales
     autocorrelation_time: float = 1.0  # of the slowest coordinate in the last window
@@ -107,6 +98,19 @@ class Chains(NamedTuple):
     @property
     def geometry(self) -> Geometry:
         return self.kernel.geometry
+
+    def under(self, geometry: Geometry) -> Chains:
+        """The chains in that geometry, unsplit if there are several modes.
+
+        A split integrator would pull the chains of every mode towards the first.
+        """
+        geometry = geometry._replace(is_split=0.0) if self.modes else geometry
+        return self._replace(kernel=self.kernel.under(geometry))
+
+    def overlaid(self, sample: Sample) -> Sample:
+        """The sample with all of its draws in one mode."""
+        points = reduce(lambda moved, modes: modes.overlaid(moved), self.modes, sample.points)
+        return sample._replace(points=points)
 
     @property
     def num_steps(self) -> float:
@@ -150,23 +154,22 @@ class Visit(NamedTuple):
     potentials: np.ndarray  # (chains,)
 
     @classmethod
-    def of(cls, setup: Setup, info: Info) -> Visit:
-        return cls(setup.overlaid(info.point), info.gradient, info.potential)
+    def of(cls, info: Info) -> Visit:
+        return cls(info.point, info.gradient, info.potential)
 
 
-def warm_up(setup: Setup, kernel: Kernel, of_fit: Sample, starts: np.ndarray) -> Chains:
-    """Tuned chains, from `starts` (chains, d) and a `kernel` that suits a sample of the fit.
+def warm_up(setup: Setup, chains: Chains, of_fit: Sample) -> Chains:
+    """The chains, tuned. Their first geometry is that of a sample of the fit.
 
     It ends once the potential has stopped drifting, and more windows would not repay their cost.
     """
     budget = setup.gradients_left()
-    step_size = 0.7 * starts.shape[1] ** (-1 / 4)  # the rate of Beskos et al., 2013
-    chains = Chains(starts, kernel, step_size)
+    chains = chains.under(with_best_rank(chains.geometry, chains.overlaid(of_fit), setup.rng))
 
     last: list[Visit] = []
     for size, max_steps in _FIRST_WINDOWS:
         chains, last = _window(setup, chains, size, max_steps, retry_weight=0)
-        sample = Sample(*map(np.vstack, zip(as_sample(last), of_fit, strict=True)))
+        sample = chains.overlaid(concatenate([as_sample(last), of_fit]))
         geometry = with_new_metric(chains.geometry, sample, setup.rng)
         chains = _moved(setup, chains, geometry, sample, last)
 
@@ -209,7 +212,7 @@ def _window(
 ) -> tuple[Chains, list[Visit]]:
     """The chains after so many transitions that adapt the step and the length, and their path."""
     averaging, max_steps = DualAveraging.init(chains.step_size), min(max_steps, setup.max_steps)
-    path, travelled = Thinned[Visit](chains.sample_length), []
+    path, travelled, crossed = Thinned[Visit](chains.sample_length), [], []
 
     def draw_steps() -> Steps:
         return chains.draw_steps(setup.rng, max_steps)
@@ -223,16 +226,28 @@ def _window(
         shortfall = _ACCEPTANCE - acceptance + retry_weight * retried
         averaging = averaging.update(shortfall).at_most(_MAX_STEP_SIZE)
         chains = chains._replace(points=info.point, step_size=math.exp(averaging.iterate))
-        path.add(Visit.of(setup, info))
+        path.add(Visit.of(info))
         travelled.append(JumpDistances.of(info))
+        crossed.append([_labels_at_ends(chains.geometry, own, info) for own in chains.modes])
 
+    by_modes = zip(chains.modes, zip(*crossed, strict=True), strict=True)
+    apart = (modes for modes, ends in by_modes if not modes.are_joined(np.hstack(ends)))
+    chains = chains._replace(modes=tuple(apart))
     visits, mean = path.spaced(), JumpDistances.mean(travelled)
-    variances = as_sample(visits).under(chains.geometry.centring).points.var(0)
+    variances = chains.overlaid(as_sample(visits)).under(chains.geometry.centring).points.var(0)
     time = autocorrelation_time(mean.autocorrelation(variances))
     chains = chains._replace(step_size=math.exp(averaging.average), autocorrelation_time=time)
     may_grow = chains.num_steps < max_steps
     factor = length_factor(mean, variances, chains.share_of_steps) if may_grow else 1
     return chains._replace(length=float(np.clip(factor * chains.length, *_LENGTHS))), visits
+
+
+def _labels_at_ends(geometry: Geometry, modes: Darting, info: Info) -> np.ndarray:
+    """The modes in which the trajectories that were accepted at once began and ended, (2, n)."""
+    centring, outcome = geometry.centring, info.outcome
+    starts = centring.forward(centring.inverse(info.point)[0] - info.jump)[0]
+    labels = np.stack([modes.labels(starts), modes.labels(info.point)])
+    return labels[:, outcome.is_accepted & (outcome.refinement == 1)]
 
 
 def _relearnt(
@@ -247,7 +262,7 @@ def _relearnt(
     A centring is learnt only once the priors add nothing to it. One under which a run `has_failed`
     is learnt on even if it fits the bulk of the draws.
     """
-    sample, rng = as_sample((earlier + visits)[-chains.sample_length :]), setup.rng
+    sample, rng = chains.overlaid(as_sample((earlier + visits)[-chains.sample_length :])), setup.rng
     geometry = with_best_rank(chains.geometry, sample, rng)
     centring, cost = None, 0.0
     is_to_blame = has_failed and not geometry.centring.is_linear
@@ -276,8 +291,7 @@ def _moved(
     points, is_lost = chains.points.copy(), _are_lost(visits)
     if not is_lost.all():
         points[is_lost] = setup.rng.choice(points[~is_lost], is_lost.sum())
-    kernel, time_scale = chains.kernel.under(setup.suited(geometry)), geometry.time_scale(sample)
-    return chains._replace(points=points, kernel=kernel, time_scale=time_scale)
+    return chains.under(geometry)._replace(points=points, time_scale=geometry.time_scale(sample))
 
 
 def _are_lost(visits: list[Visit]) -> np.ndarray:

@@ -16,8 +16,10 @@ from numpyro_frflow.flow.mixture import Mixture
 from numpyro_frflow.importance.proposals import ProposalDensity
 from numpyro_frflow.mcmc import jumps
 from numpyro_frflow.mcmc.kernel import Kernel
+from numpyro_frflow.mcmc.run import Start, run_chains
+from numpyro_frflow.target import EvaluationCounter
 
-from ..support import fit, target_of
+from ..support import assert_law, fit, target_of
 from .test_hmc import funnel, poor_geometry
 
 CHAINS, SHARE = 20_000, 0.3
@@ -82,3 +84,22 @@ def test_two_clusters_of_draws_are_found_and_one_skewed_cluster_is_not_cut():
 def test_one_group_with_two_modes_keeps_both_in_proportion(number):
     model, reference = split_group(np.random.default_rng(number))
     assert errors(fit(model).get_samples(), reference).quantile < 0.2
+
+
+def test_two_parts_of_one_ridge_are_not_laid_over_each_other():
+    """A shift in one coordinate would take every draw of the second part off the ridge."""
+
+    def ridge():
+        along = sample("along", dist.Normal())
+        sample("across", dist.Normal(along, 0.001))
+
+    rng, counter = np.random.default_rng(0), EvaluationCounter()
+    parts = jumps.Darting(np.array([0]), np.array([[-1.0], [1.0]]), np.full((2, 1), 0.1))
+
+    def points(size):
+        return rng.normal(size=(size, 1)) + rng.normal(size=(size, 2)) * [0, 0.001]
+
+    target = counter.attached_to(target_of(ridge))
+    run = run_chains(target, Start(points, True, (parts,), (parts,)), 4000, rng, lambda _: None)
+    assert run.is_sound and counter.gradients < 50_000
+    assert_law(run.draws[..., 0].ravel(), stats.norm())
