@@ -15,6 +15,7 @@ PAGES = {
     "hierarchies": ["hierarchies", CHECKOUT],
     "applied": ["applied", CHECKOUT],
     "long": ["long"],
+    "fields": ["fields"],
     "gradients": ["gradients", CHECKOUT],
     "pymc": ["pymc", CHECKOUT],
     "accuracy": ["accuracy", CHECKOUT],
