@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .arviz_routines import routines
 from .compile.compiled import CompiledModel
 from .compile.constrain import Constrainer
 from .compile.explain import check_observations, holds_nan
@@ -21,7 +22,6 @@ from .errors import ModelError, refuse_tracers
 from .fit.context import Context, Fit, History, Listener
 from .flow.approximation import Approximation
 from .flow.arrays import Array, generator
-from .importance import psis
 from .memory import check_memory
 from .model.arguments import named_arrays
 from .model.data import Arguments
@@ -228,7 +228,7 @@ def finish_compiling(compiled: CompiledModel, num_draws: int, float_type: Any) -
     """
     compiled.compile_values()
     constrain = Constrainer(compiled, num_draws, float_type)
-    psis.load()
+    routines()
     compiled.functions.wait()
     return constrain
 

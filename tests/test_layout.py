@@ -54,7 +54,7 @@ def test_a_fit_sees_only_the_target_of_a_model(part):
     """`over_rows` compiles the package's own loops, and knows no model."""
     of_models = [f"compile.{path.stem}" for path in files_of("compile") if path.stem != "over_rows"]
     found = importers(part, ["model", "numpyro", "compile.vector", *of_models])
-    assert found <= {"particles.py", "diagnostics.py"}
+    assert found <= {"particles.py"}
 
 
 @pytest.mark.parametrize("part", ["model", "compile"])

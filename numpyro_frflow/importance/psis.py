@@ -1,16 +1,14 @@
-"""Pareto smoothing of importance weights, the same on both generations of ArviZ."""
+"""Pareto smoothing of importance weights."""
 
 from __future__ import annotations
 
-import functools
 import math
 import warnings
-from collections.abc import Callable
-from importlib.metadata import version
 
 import numpy as np
 from scipy.special import softmax
 
+from ..arviz_routines import routines
 from ..flow.arrays import log_sum_exp
 from ..threads import process_state
 
@@ -18,28 +16,6 @@ _MIN_WEIGHTS = 50  # fewer leave no tail to fit
 _TAIL = 3  # square roots of their number, as in ArviZ
 _MIN_NODES, _PRIOR_WEIGHTS = 30, 10  # as in ArviZ too
 _FLAT_TAIL = 1e-3  # nats; a tail within them is rounding error
-
-
-def is_arviz_1() -> bool:
-    """Whether ArviZ is of the generation that returns a `DataTree`."""
-    return _arviz_major() >= 1
-
-
-@functools.cache
-def _arviz_major() -> int:
-    return int(version("arviz").partition(".")[0])
-
-
-@functools.cache
-def load() -> Callable[[np.ndarray], tuple[np.ndarray, float]]:
-    """ArviZ's routine, whose import is slow enough to be worth doing while a model compiles."""
-    if is_arviz_1():
-        from arviz_stats.base import array_stats
-
-        return lambda log_weights: array_stats.psislw(-log_weights)  # it takes log likelihoods
-    import arviz
-
-    return arviz.psislw
 
 
 def smooth(log_weights: np.ndarray) -> tuple[np.ndarray, float]:
@@ -54,7 +30,7 @@ def smooth(log_weights: np.ndarray) -> tuple[np.ndarray, float]:
             with process_state, warnings.catch_warnings():
                 warnings.simplefilter("ignore")
                 try:
-                    fitted, shape = load()(log_weights[finite])
+                    fitted, shape = routines().psislw(log_weights[finite])
                 except ValueError:  # ties, as rounding makes among near-constant weights
                     fitted, shape = log_weights[finite], np.inf
             if np.isfinite(fitted).all():

@@ -7,15 +7,16 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
-from numpyro.diagnostics import effective_sample_size, gelman_rubin
 from scipy.special import ndtri
+from scipy.stats import rankdata
 
+from ..arviz_routines import routines
 from ..flow.arrays import chunks, evenly
 from ..importance.weights import MIN_ESS
 
 Draws = Float[np.ndarray, "chains draws d"]
 _TAIL = 0.05
-_RANKED = 48  # coordinates; ranking thousands would outlast the chains
+_RANKED = 16  # coordinates; ranking thousands would outlast the chains
 _BATCHES = 128  # over all chains, whose means give each coordinate's ESS to within 12%
 _FOR_QUANTILES = 512  # draws, which place a tail well enough to screen it
 
@@ -28,7 +29,7 @@ class Mixing(NamedTuple):
 
     bulk_ess: Float[np.ndarray, " d"]
     tail_ess: Float[np.ndarray, " d"]
-    r_hat: Float[np.ndarray, " d"]  # the larger of those of the ranks and of the folded ranks
+    r_hat: Float[np.ndarray, " d"]  # of the split chains' ranks, and of the folded ranks
     num_chains: int
 
     @property
@@ -39,8 +40,8 @@ class Mixing(NamedTuple):
     def agree(self) -> bool:
         """Whether the chains are as alike as so many should be with the least ESS that will do.
 
-        R-hat^2 is about 1 + chains / ESS (Vats and Knudson, 2021), and twice that excess is
-        allowed. For four chains that gives the usual 1.01.
+        R-hat^2 is about 1 + half chains / ESS (Vats and Knudson, 2021). For four chains that gives
+        the usual 1.01.
         """
         return bool(self.r_hat.max() <= math.sqrt(1 + 2 * self.num_chains / MIN_ESS))
 
@@ -48,19 +49,16 @@ class Mixing(NamedTuple):
 def mixing(draws: Draws) -> Mixing:
     """The diagnostics of those draws.
 
-    Every coordinate is screened by batch means, and the worst are worked out from ranks.
+    Every coordinate is screened by batch means, and ArviZ works out the worst.
     """
     chains, length, dim = draws.shape
     worst = np.arange(dim)
     if dim > _RANKED:
         times = [_autocorrelation_time(draws[..., part]) for part in chunks(dim, chains * length)]
         worst = np.argsort(-np.nan_to_num(np.concatenate(times), nan=np.inf))[:_RANKED]
-    own = draws[..., worst]
-    scores, folded = _normal_scores(own), _normal_scores(np.abs(own - np.median(own, axis=(0, 1))))
-    low, high = np.quantile(own, [_TAIL, 1 - _TAIL], axis=(0, 1))
     (bulk, tail), r_hat = np.full((2, dim), float(chains * length)), np.ones(dim)
-    bulk[worst], tail[worst] = _ess(scores), np.minimum(_ess(own <= low), _ess(own >= high))
-    r_hat[worst] = np.maximum(gelman_rubin(scores), gelman_rubin(folded))
+    for axis in worst:
+        bulk[axis], tail[axis], r_hat[axis] = _by_arviz(draws[..., axis].astype(float))
     return Mixing(bulk, tail, r_hat, chains)
 
 
@@ -68,29 +66,19 @@ def in_order_of_disagreement(draws: Draws, found: Mixing) -> np.ndarray:
     """The chains' indices, with like ones together, so that joining them hides no disagreement."""
     if found.agree:
         return np.arange(len(draws))
-    scores = _normal_scores(draws[..., [found.r_hat.argmax()]])[..., 0]
+    own = draws[..., found.r_hat.argmax()]
+    scores = ndtri(rankdata(own).reshape(own.shape) / (own.size + 1))
     by_chain = [own.mean(1) / own.std() for own in (scores, np.abs(scores))]
     return np.argsort(max(by_chain, key=np.var))
 
 
-def _ess(draws: Draws) -> np.ndarray:
-    """The ESS of each coordinate, from the chains' halves, so that a drift lowers it."""
-    chains, length, _ = draws.shape
-    halves = draws[:, : length // 2 * 2].reshape(2 * chains, length // 2, -1)
-    found = np.nan_to_num(effective_sample_size(halves.astype(float)))
-    return np.where(found < 0, draws[..., 0].size, found)  # negative if strongly antithetic
-
-
-def _normal_scores(draws: Draws) -> Draws:
-    """Blom's normal scores of the ranks.
-
-    Ties go in the order of the draws, so chains that never move disagree.
-    """
-    rows = np.ascontiguousarray(draws.reshape(-1, draws.shape[-1]).T)
-    size, scores = rows.shape[1], np.empty(rows.shape)
-    by_rank = ndtri((np.arange(size) + 5 / 8) / (size + 1 / 4))
-    np.put_along_axis(scores, np.argsort(rows, axis=1, kind="stable"), by_rank, axis=1)
-    return scores.T.reshape(draws.shape)
+def _by_arviz(draws: Float[np.ndarray, "chains draws"]) -> tuple[float, ...]:
+    """The figures of one coordinate, in the order of `Mixing`. Draws that never vary have none."""
+    if not 0 < np.ptp(draws) < np.inf:
+        return 0, 0, np.inf
+    _, ess, rhat = routines()
+    tail = ess(draws, method="tail", prob=(_TAIL, 1 - _TAIL))
+    return ess(draws, method="bulk"), tail, rhat(draws)
 
 
 def _autocorrelation_time(draws: Draws) -> np.ndarray:

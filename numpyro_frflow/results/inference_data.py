@@ -13,9 +13,9 @@ from typing import Any
 
 import numpy as np
 
+from ..arviz_routines import is_arviz_1
 from ..compile.constrain import SiteValues
 from ..flow.arrays import evenly
-from ..importance.psis import is_arviz_1
 from ..verdict.diagnostics import Diagnostics
 from ..version import VERSION
 from .labels import Labels

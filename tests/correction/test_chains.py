@@ -117,7 +117,7 @@ def test_chains_that_cannot_mix_end_within_their_budget_and_show_it():
     assert {stage.name: stage.gradients for stage in found.stages}["chains"] < 3.1e5
     assert found.correction == "hmc" and np.isnan(found.log_evidence)
     shown = max(float(own.max()) for own in az.rhat(flow.result).values())
-    assert shown - 1 > (found.r_hat - 1) / 2 > 0.02
+    assert min(shown, found.r_hat) > 1.1
 
 
 def test_divergences_are_reported_and_kept_with_the_draws(poor_weights, monkeypatch):

@@ -11,7 +11,7 @@ from scipy import stats
 from scipy.special import expit, logsumexp
 
 from numpyro_frflow import FRFlow, FRFlowWarning
-from numpyro_frflow.importance.psis import is_arviz_1
+from numpyro_frflow.arviz_routines import is_arviz_1
 
 from ..support import KEY, fit, normal_mean, normal_mean_truth, regression, regression_data
 

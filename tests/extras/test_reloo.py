@@ -9,8 +9,8 @@ from numpyro.contrib.control_flow import scan
 from scipy import stats
 
 from numpyro_frflow import FRFlowWarning
+from numpyro_frflow.arviz_routines import is_arviz_1
 from numpyro_frflow.importance.bridge import log_ratio
-from numpyro_frflow.importance.psis import is_arviz_1
 
 from ..support import (
     fit,

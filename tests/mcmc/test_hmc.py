@@ -287,16 +287,26 @@ def autoregressive(rng, correlations, chains=16, length=250):
     return np.stack(paths, axis=-1)[:, 200:]
 
 
-def test_the_effective_sizes_are_those_of_arviz():
-    draws = autoregressive(np.random.default_rng(0), [0, 0.5, 0.8])
-    found = mixing(draws)
-    for index in range(3):
-        own = draws[..., index]
-        assert found.bulk_ess[index] == pytest.approx(az.ess(own, method="bulk"), rel=0.1)
-        assert found.tail_ess[index] == pytest.approx(
-            az.ess(own, method="tail", prob=(0.05, 0.95)), rel=0.1
-        )
-    assert found.agree
+@pytest.mark.oldest_too
+def test_the_effective_sizes_are_those_of_autoregressions():
+    correlations = np.array([0, 0.5, 0.8])
+    found = mixing(autoregressive(np.random.default_rng(0), correlations, length=2000))
+    exact = 16 * 2000 * (1 - correlations) / (1 + correlations)
+    assert found.bulk_ess == pytest.approx(exact, rel=0.1) and found.agree
+
+
+@pytest.mark.oldest_too
+def test_chains_whose_spread_still_grows_do_not_agree():
+    draws = np.random.default_rng(0).normal(size=(16, 250)) * np.linspace(0.4, 1.6, 250)
+    found = mixing(draws[..., None])
+    assert found.r_hat[0] == pytest.approx(az.rhat(draws)) and not found.agree
+
+
+@pytest.mark.parametrize("value", [0.0, np.inf, np.nan])
+def test_chains_that_all_stay_at_one_point_have_not_mixed(value):
+    with np.errstate(all="ignore"):
+        found = mixing(np.full((16, 250, 1), value))
+    assert found.ess[0] == 0 and not found.agree
 
 
 @pytest.mark.parametrize("fault", ["slow", "shifted", "narrow", "in a tail", "frozen", "drifting"])

@@ -10,7 +10,7 @@ from numpyro.infer.reparam import CircularReparam
 from scipy import stats
 
 from numpyro_frflow import FRFlow, FRFlowWarning
-from numpyro_frflow.importance.psis import is_arviz_1
+from numpyro_frflow.arviz_routines import is_arviz_1
 
 from ..support import KEY, assert_law, assert_moments, fit
 

@@ -22,8 +22,8 @@ from scipy import special, stats
 from benchmarks.models.hard import HARD
 from benchmarks.models.problems import four_modes
 from numpyro_frflow import FRFlow
+from numpyro_frflow.arviz_routines import is_arviz_1
 from numpyro_frflow.compile.traced import draws_with_log_likelihood
-from numpyro_frflow.importance.psis import is_arviz_1
 from numpyro_frflow.results.inference_data import without_ties
 
 from ..support import (

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 from scipy.special import logsumexp
 
+from ...arviz_routines import is_arviz_1
 from ...flow.arrays import evenly
-from ...importance.psis import is_arviz_1
 from ...results.inference_data import thinned
 from ...threads import process_state
 
