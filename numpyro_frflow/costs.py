@@ -16,7 +16,6 @@ _XLA_RATE, _VECTOR_RATE = 3e9, 2e10  # of `Target.work`, in a second
 _CALL = 3e-4  # of a compiled function, with the NumPy around it
 _STEP, _STEP_FOR_EACH_RANK = 1.5e-9, 1e-10  # for each coordinate of a chain, in compiled code
 _TRANSITION = 7e-8  # for each coordinate of a chain, in its noise and its copies
-_NUMPY_STEP = 5e-8  # for each coordinate of a chain that is moved in NumPy
 _BFGS_STEP, _BFGS_ENTRY = 2e-6, 7e-9  # of one descent, and for each entry of its inverse Hessian
 _CENTRING = 2e-8  # for each coordinate of a draw, in the objective and its gradient
 _METRIC, _METRIC_FOR_EACH_RANK = 2e-8, 5e-10  # likewise
@@ -42,13 +41,6 @@ def of_chains(target: Target, rank: int, count: int, length: float, steps: float
         return math.inf
     step = of_gradients(target) + target.dim * (_STEP + rank * _STEP_FOR_EACH_RANK)
     return length * (_CALL + count * (steps * step + target.dim * _TRANSITION))
-
-
-def of_steps_in_numpy(target: Target, count: float) -> float:
-    """The cost of so many steps of single chains, in the coordinates of a fit."""
-    if target.has_solver:
-        return math.inf
-    return count * (of_gradients(target) + target.dim * _NUMPY_STEP)
 
 
 def of_dense_step(target: Target) -> float:

@@ -19,8 +19,6 @@ MAX_DENSE_DIM, _RANKS = 128, (8, 32)  # of the metric
 
 _USUAL_LENGTH, _USUAL_STEPS = 600, 4  # transitions with the warm-up, and steps in one
 
-ESS_SHARE = 0.25  # of the draws; 1,000 put a quantile at 2.5% within 0.08 probits
-
 # The limit is twice the transitions of default NUTS, and the time of its compiling on top.
 _NUTS_TRANSITIONS, _NUTS_STEPS, _FREE_SECONDS = 2 * 6000, (31, 1023), 5.0
 # A short wait has the gradients that this time buys, within those bounds.
@@ -63,22 +61,13 @@ def usual_cost(target: Target, is_nearly_gaussian: bool = False) -> float:
     return costs.BEFORE_CHAINS + run
 
 
-def wanted_ess(size: int, ess: float, seconds: float, *, cheap_seconds: float = 0.5) -> float:
-    """The ESS that `size` draws should have, once so many seconds have given that `ess`.
-
-    Chains go on to twice the usual if all of it would take under `cheap_seconds`.
-    """
-    wanted = ESS_SHARE * size
-    return wanted * (2 if 2 * seconds * wanted < cheap_seconds * max(ess, 1) else 1)
-
-
 def short_wait(target: Target) -> float:
     """The gradients of a run that is to end soon, whether or not it has mixed."""
     return float(np.clip(_SHORT_SECONDS / costs.of_gradients(target), *SHORT_WAIT))
 
 
 def max_gradients(target: Target, sample: Sample) -> float:
-    """The most gradients that a run may take, by an estimate of what NUTS would take.
+    """The most gradients that a run may take to mix, by an estimate of what NUTS would take.
 
     Under its diagonal metric a step falls as the fourth root of the sum of the squared curvatures
     (Beskos et al., 2013), and a trajectory lasts about pi.

@@ -8,17 +8,21 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 from scipy.special import ndtri
-from scipy.stats import rankdata
+from scipy.stats import norm, rankdata
 
 from ..arviz_routines import routines
 from ..flow.arrays import chunks, evenly
 from ..importance.weights import MIN_ESS
 
 Draws = Float[np.ndarray, "chains draws d"]
-_TAIL = 0.05
+_TAIL = 0.025  # beyond a 95% bound
 _RANKED = 16  # coordinates; ranking thousands would outlast the chains
 _BATCHES = 128  # over all chains, whose means give each coordinate's ESS to within 12%
 _FOR_QUANTILES = 512  # draws, which place a tail well enough to screen it
+
+# Variances of the estimates from one independent draw. That of a mean, in sds, is one. A bound's
+# error is measured in probits and halved, since twice as much is borne there.
+_OF_A_BOUND = _TAIL * (1 - _TAIL) / (2 * norm.pdf(ndtri(_TAIL))) ** 2
 
 
 class Mixing(NamedTuple):
@@ -29,12 +33,19 @@ class Mixing(NamedTuple):
 
     bulk_ess: Float[np.ndarray, " d"]
     tail_ess: Float[np.ndarray, " d"]
+    sd_variance: Float[np.ndarray, " d"]  # of the log sd; see `_of_a_log_sd`
     r_hat: Float[np.ndarray, " d"]  # of the split chains' ranks, and of the folded ranks
     num_chains: int
 
     @property
     def ess(self) -> np.ndarray:
         return np.minimum(self.bulk_ess, self.tail_ess)
+
+    @property
+    def error(self) -> float:
+        """The largest Monte Carlo error of a mean in sds, of a log sd, or half that of a bound."""
+        variances = 1 / self.bulk_ess, _OF_A_BOUND / self.tail_ess, self.sd_variance
+        return math.sqrt(np.max(variances))
 
     @property
     def agree(self) -> bool:
@@ -54,12 +65,12 @@ def mixing(draws: Draws) -> Mixing:
     chains, length, dim = draws.shape
     worst = np.arange(dim)
     if dim > _RANKED:
-        times = [_autocorrelation_time(draws[..., part]) for part in chunks(dim, chains * length)]
-        worst = np.argsort(-np.nan_to_num(np.concatenate(times), nan=np.inf))[:_RANKED]
-    (bulk, tail), r_hat = np.full((2, dim), float(chains * length)), np.ones(dim)
+        rough = [_by_batch_means(draws[..., part]) for part in chunks(dim, chains * length)]
+        worst = np.argsort(-np.nan_to_num(np.concatenate(rough), nan=np.inf))[:_RANKED]
+    figures = np.tile([chains * length, chains * length, 0.0, 1.0], (dim, 1))
     for axis in worst:
-        bulk[axis], tail[axis], r_hat[axis] = _by_arviz(draws[..., axis].astype(float))
-    return Mixing(bulk, tail, r_hat, chains)
+        figures[axis] = _by_arviz(draws[..., axis].astype(float))
+    return Mixing._make([*figures.T, chains])
 
 
 def in_order_of_disagreement(draws: Draws, found: Mixing) -> np.ndarray:
@@ -75,25 +86,42 @@ def in_order_of_disagreement(draws: Draws, found: Mixing) -> np.ndarray:
 def _by_arviz(draws: Float[np.ndarray, "chains draws"]) -> tuple[float, ...]:
     """The figures of one coordinate, in the order of `Mixing`. Draws that never vary have none."""
     if not 0 < np.ptp(draws) < np.inf:
-        return 0, 0, np.inf
+        return 0, 0, np.inf, np.inf
     _, ess, rhat = routines()
     tail = ess(draws, method="tail", prob=(_TAIL, 1 - _TAIL))
-    return ess(draws, method="bulk"), tail, rhat(draws)
+    of_sd = _of_a_log_sd((draws.ravel() - draws.mean()) ** 2) / ess(draws, method="sd")
+    return ess(draws, method="bulk"), tail, float(of_sd), rhat(draws)
 
 
-def _autocorrelation_time(draws: Draws) -> np.ndarray:
-    """For each coordinate, the longest of its winsorised draws' and its tails' indicators'."""
+def _of_a_log_sd(squares: np.ndarray) -> np.ndarray:
+    """The variance of a log sd from one independent draw, (kurtosis - 1) / 4, up to a bound's.
+
+    Beyond that the noise is the posterior's own, and no longer run would remove it.
+    """
+    return np.minimum((squares / squares.mean(0)).var(0) / 4, _OF_A_BOUND)
+
+
+def _by_batch_means(draws: Draws) -> np.ndarray:
+    """For each coordinate, about the square of its `Mixing.error`, times the number of draws."""
     chains, length, dim = draws.shape
     each = min(length, max(1, _BATCHES // chains))
-    batches = draws[:, : length // each * each].reshape(chains * each, -1, dim)
-    rows = batches.reshape(-1, dim)
+    rows = draws[:, : length // each * each].reshape(-1, dim)
     sample = rows[evenly(min(_FOR_QUANTILES, len(rows)), len(rows))]
     rank = round(_TAIL * len(sample))
     low, high = np.sort(sample, axis=0)[[rank, -rank - 1]]
-    ratios = [
-        np.clip(batches, low, high).mean(1, float).var(0) / np.clip(sample, low, high).var(0, float)
-    ]
-    for is_in_tail in (batches <= low, batches >= high):
-        shares = is_in_tail.mean(1, np.float32)
-        ratios.append(shares.var(0) / (shares.mean(0) * (1 - shares.mean(0))))
-    return batches.shape[1] * np.max(ratios, axis=0)
+
+    def autocorrelation_time(values: np.ndarray) -> np.ndarray:
+        batches = values.astype(rows.dtype, copy=False).reshape(chains * each, -1, dim)
+        return batches.shape[1] * batches.mean(1).var(0) / batches.var((0, 1))
+
+    centred = (rows - sample.mean(0)) / (high - low)
+    squares = centred**2
+    return np.max(
+        [
+            autocorrelation_time(centred),
+            autocorrelation_time(squares) * _of_a_log_sd(squares),
+            autocorrelation_time(rows <= low) * _OF_A_BOUND,
+            autocorrelation_time(rows >= high) * _OF_A_BOUND,
+        ],
+        axis=0,
+    )

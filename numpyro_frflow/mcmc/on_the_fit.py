@@ -8,14 +8,13 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from .. import costs
 from ..flow.approximation import pull
 from ..importance.proposals import ProposalDensity, Proposals
 from ..importance.resampling import dispersed
 from ..target import EvaluationCounter, Target
 from . import budget
 from .adaptation import DualAveraging, autocorrelation_time
-from .sampling import Plan, Run, Transition, collect
+from .sampling import ESS_SHARE, Plan, Run, Transition, collect
 from .split_hmc import Info
 
 QUARTER_TURN = math.pi / 2  # gives an independent draw if the fit is exact
@@ -101,7 +100,7 @@ def run_on_the_fit(
     points = np.resize(dispersed(proposals, rng, tuning.chains), (tuning.chains, target.dim))
     kernel = kind(counter.attached_to(target), density, pull(density.approximation, points), rng)
     step_size, num_steps, time = warm_up(kernel, tuning, has_gradient)
-    wanted = budget.ESS_SHARE * size
+    wanted = ESS_SHARE * size
     if has_gradient and counter.gradients + max(size, wanted * time) * num_steps > limit:
         return None
 
@@ -116,14 +115,9 @@ def run_on_the_fit(
             stats["n_steps"] = np.full(len(error), num_steps)
         return Transition(kernel.points().astype(target.storage), stats)
 
-    def wanted_ess(run: Run) -> float:
-        spent = costs.of_steps_in_numpy(target, counter.gradients + counter.values)
-        return budget.wanted_ess(size, run.ess, spent)
-
     plan = Plan(
         size=math.ceil(size / tuning.chains),
         ess_rate=tuning.chains / time,
-        wanted_ess=wanted_ess,
         budget_left=lambda: limit - counter.gradients - counter.values,
     )
     return collect(advance, plan, announce)

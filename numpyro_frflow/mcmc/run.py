@@ -16,7 +16,7 @@ from .centring import Roles, Sample
 from .geometry import Geometry
 from .jumps import Darting, Jump, clusters
 from .kernel import Kernel
-from .sampling import Plan, Run, Thinned, Transition, collect
+from .sampling import ESS_SHARE, Plan, Run, Thinned, Transition, collect
 from .warm_up import Chains, Setup, Visit, as_sample, warm_up, warm_up_again
 
 _FIT_DRAWS, _FIT_ELEMENTS = (64, 256), 1 << 21  # which give the first metric
@@ -43,7 +43,7 @@ def run_chains(
     announce: Callable[[str], None],
     max_gradients: float = math.inf,
 ) -> Run:
-    """A run with at least `size` draws in all, unless the gradients run out first.
+    """A run with at least `size` draws in all, unless the gradients run out before it has mixed.
 
     A run that mixes badly counts as more warm-up, and the chains go on from it. If it has shown two
     modes, they then jump between those.
@@ -54,7 +54,7 @@ def run_chains(
     setup = Setup(
         gradients_left=lambda: (min(limit, max_gradients) - counter.gradients) / count,
         size=math.ceil(size / count),
-        wanted_ess=budget.ESS_SHARE * size / count,
+        wanted_ess=ESS_SHARE * size / count,
         rng=rng,
         announce=announce,
         jumps=start.jumps,
@@ -67,7 +67,7 @@ def run_chains(
     limit = budget.max_gradients(target, chains.overlaid(of_fit))
     chains = warm_up(setup, chains, of_fit)
     for _ in range(_MAX_RESTARTS):
-        run, chains, visits = _sample(setup, target, counter, chains, may_restart=True)
+        run, chains, visits = _sample(setup, target, chains, may_restart=True)
         if visits is None:
             return run
         if not run.has_diverged and (found := clusters(run)) is not None:
@@ -77,7 +77,7 @@ def run_chains(
         limit = max(limit, budget.max_gradients(target, chains.overlaid(as_sample(visits))))
         chains = chains._replace(autocorrelation_time=count * run.length / max(run.ess, 1))
         chains = warm_up_again(setup, chains, visits)
-    return _sample(setup, target, counter, chains, may_restart=False)[0]
+    return _sample(setup, target, chains, may_restart=False)[0]
 
 
 def start_compiling(target: Target) -> Kernel:
@@ -96,7 +96,7 @@ def _sample_of_fit(target: Target, start: Start) -> Sample:
 
 
 def _sample(
-    setup: Setup, target: Target, counter: EvaluationCounter, chains: Chains, may_restart: bool
+    setup: Setup, target: Target, chains: Chains, may_restart: bool
 ) -> tuple[Run, Chains, list[Visit] | None]:
     """A run, the chains at its end, and its path if they should warm up again from that."""
     path, count = Thinned[Visit](chains.sample_length), len(chains.points)
@@ -125,12 +125,6 @@ def _sample(
         has_room = setup.gradients_left() > _ROOM_TO_RESTART * setup.size * chains.num_steps
         return may_restart and is_poor and has_room
 
-    def wanted_ess(run: Run) -> float:
-        if restarts(run):
-            return 0
-        spent = chains.cost(run.length, counter.gradients / count / run.length)
-        return budget.wanted_ess(count * setup.size, run.ess, spent)
-
-    plan = Plan(setup.size, count / chains.autocorrelation_time, wanted_ess, setup.gradients_left)
+    plan = Plan(setup.size, count / chains.autocorrelation_time, setup.gradients_left, restarts)
     run = collect(advance, plan, setup.announce)
     return run, chains, path.spaced() if restarts(run) else None

@@ -1,4 +1,4 @@
-"""Keep the draws of tuned chains, until there are enough effective ones or there will not be."""
+"""Keep the draws of tuned chains, until their error is small or they will not mix."""
 
 from __future__ import annotations
 
@@ -16,9 +16,15 @@ from .diagnostics import Draws, Mixing, mixing
 
 Item = TypeVar("Item")
 
+# The ESS of a mean, as a share of the draws. For 4,000 it gives an error of 0.03 sd, as the gate
+# asks of importance weights. A bound and an sd must be as precise.
+ESS_SHARE = 0.28
+# Chains that have mixed go on to that error whatever it costs, for up to so many times as long.
+_PATIENCE = 8
+
 _MAX_DIVERGENCES = 0.0025  # with more, the chains leave a neck unvisited
 _MIN_LENGTH = 8  # transitions, from which the diagnostics can be worked out
-_MARGIN, _GROWTH = 1.1, (1.2, 2.0)  # on the length that the ESS so far asks for, and its bounds
+_MARGIN, _GROWTH = 1.1, (1.2, 2.0)  # on the length that the error so far asks for, and its bounds
 _ANNOUNCED = 0.2  # seconds between two reports of progress
 
 
@@ -82,6 +88,10 @@ class Run(NamedTuple):
         """The least ESS, of the bulk or a tail of any coordinate."""
         return float(self.mixing.ess.min())
 
+    def shortfall(self, size: int) -> float:
+        """The factor by which its largest error variance exceeds that allowed for `size` draws."""
+        return self.mixing.error**2 * ESS_SHARE * size
+
     @property
     def has_mixed(self) -> bool:
         """Whether the ESS and R-hat allow the draws to be reported."""
@@ -103,17 +113,23 @@ class Plan(NamedTuple):
 
     size: int  # the draws of each chain to return
     ess_rate: float  # that is expected of a transition, to show until the first check
-    wanted_ess: Callable[[Run], float]  # to go on to from that run; zero stops it at once
-    budget_left: Callable[[], float]  # in evaluations of the model
+    budget_left: Callable[[], float]  # in evaluations of the model, for the chains to mix
+    is_abandoned: Callable[[Run], bool] = lambda _: False  # which stops it at once
 
 
 def collect(advance: Callable[[], Transition], plan: Plan, announce: Callable[[str], None]) -> Run:
-    """The run at the first check that finds it enough or hopeless, or when the budget ends."""
+    """The run at the first check that finds it precise, or that gives it up.
+
+    That is the relative fixed-width rule (Flegal and Gong, 2015).
+    """
     points, stats = Thinned[np.ndarray](plan.size), list[dict[str, np.ndarray]]()
     length, ess_rate, budget = plan.size, plan.ess_rate, plan.budget_left()
     began, announced = time.perf_counter(), -math.inf
+    longest = None  # once the chains have mixed, in place of the budget
     while True:
-        while len(stats) < length and (plan.budget_left() > 0 or len(stats) < _MIN_LENGTH):
+        while len(stats) < length and (
+            longest or plan.budget_left() > 0 or len(stats) < _MIN_LENGTH
+        ):
             transition = advance()
             points.add(transition.points)
             stats.append(transition.stats)
@@ -121,22 +137,26 @@ def collect(advance: Callable[[], Transition], plan: Plan, announce: Callable[[s
                 announced, left = now, (now - began) * (length / len(stats) - 1)
                 announce(f"least ESS {ess_rate * len(stats):.0f}, {left:.0f} s left")
         run = _run(points, stats)
-        wanted, left = plan.wanted_ess(run), plan.budget_left()
-        is_enough = run.ess >= wanted and run.has_mixed
-        if not wanted or left <= 0 or is_enough or _is_hopeless(run, budget / (budget - left)):
+        shortfall = run.shortfall(len(run.draws) * plan.size)
+        if run.has_mixed:
+            longest = longest or _PATIENCE * run.length
+        is_precise = run.has_mixed and shortfall <= 1
+        growth = longest / run.length if longest else _affordable(run, budget, plan.budget_left())
+        is_hopeless = growth <= 1 or run.ess * growth < MIN_ESS
+        if is_precise or is_hopeless or run.has_diverged or plan.is_abandoned(run):
             return run
-        ess_rate = run.ess / length
-        length = math.ceil(length * np.clip(_MARGIN * wanted / max(run.ess, 1), *_GROWTH))
+        ess_rate = run.ess / run.length
+        length = math.ceil(run.length * np.clip(_MARGIN * shortfall, *_GROWTH))
+        length = min(length, longest or length)
         del run  # or its draws would be held beside those of the next check
 
 
-def _is_hopeless(run: Run, affordable: float) -> bool:
-    """Whether it has diverged, or would not mix at `affordable` times its length.
+def _affordable(run: Run, budget: float, left: float) -> float:
+    """The multiple of its length that the `budget` with which it began allows.
 
     No chain gets more transitions than the run has draws, which bounds the time of short ones.
     """
-    growth = min(affordable, run.draws[..., 0].size / run.length)
-    return run.has_diverged or growth <= 1 or run.ess * growth < MIN_ESS
+    return min(budget / (budget - left), run.draws[..., 0].size / run.length)
 
 
 def _run(points: Thinned[np.ndarray], stats: list[dict[str, np.ndarray]]) -> Run:

@@ -153,18 +153,12 @@ def test_an_interrupt_during_the_chains_keeps_the_fit(poor_weights, monkeypatch)
     assert flow.approximation.sample(KEY, 1000)[:, 0].mean() == pytest.approx(-20, abs=0.2)
 
 
-def test_cheap_chains_run_on_to_twice_the_effective_size(poor_weights, monkeypatch):
-    set_defaults(monkeypatch, budget.wanted_ess, cheap_seconds=np.inf)
-    assert fit(skewed, *ONE_MODE).diagnostics.mcmc_ess > 2000
-    set_defaults(monkeypatch, budget.wanted_ess, cheap_seconds=0)
-    assert 1000 < fit(skewed, *ONE_MODE).diagnostics.mcmc_ess < 2000
-
-
-def test_cheap_chains_on_a_nested_fit_run_on_too(monkeypatch):
+def test_chains_on_a_nested_fit_go_on_to_the_same_error(monkeypatch):
     monkeypatch.setattr(gate, "passes", lambda *_: False)
-    found = fit(centred, *grouped_data()).diagnostics
-    assert {stage.name for stage in found.stages} & {"moves", "chains"} == {"moves"}
-    assert found.mcmc_ess > 2000
+    flow = fit(centred, *grouped_data())
+    assert {stage.name for stage in flow.diagnostics.stages} & {"moves", "chains"} == {"moves"}
+    tau = flow.get_samples(group_by_chain=True)["tau"]
+    assert az.ess(tau, method="tail", prob=(0.025, 0.975)) > 1600
 
 
 def test_the_chains_serve_a_batch_with_an_angle_and_linear_algebra(poor_weights):

@@ -171,12 +171,12 @@ def test_a_run_that_goes_on_frees_the_draws_of_its_last_check():
         assert all(draws() is None for draws in checked)
         return Transition(rng.normal(size=(16, 2)), {"diverging": np.zeros(16, bool)})
 
-    def wanted_ess(run):
+    def is_abandoned(run):
         checked.append(weakref.ref(run.draws))
-        return np.inf if len(checked) < 3 else 0
+        return len(checked) == 3
 
     calls = iter(range(10**6, 0, -1))
-    collect(advance, Plan(100, 16, wanted_ess, lambda: next(calls)), lambda _: None)
+    collect(advance, Plan(5, 16, lambda: next(calls), is_abandoned), lambda _: None)
     assert len(checked) == 3
 
 

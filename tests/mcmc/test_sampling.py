@@ -1,0 +1,67 @@
+"""A run goes on until each mean, sd and 95% bound is precise, on chains of known laws."""
+
+import itertools
+
+import numpy as np
+import pytest
+from scipy.special import ndtri
+
+from numpyro_frflow.mcmc.sampling import Plan, Transition, collect
+
+CHAINS, SIZE = 16, 250
+
+
+def autoregressions(rng, correlation, dim):
+    points = rng.normal(size=(CHAINS, dim))
+    while True:
+        points = correlation * points + rng.normal(0, (1 - correlation**2) ** 0.5, points.shape)
+        yield points
+
+
+def run_of(path, budget=1e5):
+    """`budget` is in transitions."""
+    taken = 0
+
+    def advance():
+        nonlocal taken
+        taken += 1
+        return Transition(next(path), {"diverging": np.zeros(CHAINS, bool)})
+
+    return collect(advance, Plan(SIZE, 1.0, lambda: budget - taken), lambda _: None)
+
+
+def test_independent_draws_of_many_coordinates_need_no_more():
+    assert run_of(autoregressions(np.random.default_rng(0), 0, 1000)).length == SIZE
+
+
+@pytest.mark.parametrize("correlation", [0.9, -0.9], ids=["slow", "antithetic"])
+def test_the_true_errors_are_those_that_were_asked_for(correlation):
+    """Antithetic chains have a large ESS for the mean, and a small one for all else."""
+    draws = run_of(autoregressions(np.random.default_rng(0), correlation, 200)).draws
+    bounds = ndtri((draws < ndtri(0.025)).mean((0, 1))) - ndtri(0.025)
+    for errors in draws.mean((0, 1)), np.log(draws.std((0, 1))), bounds / 2:
+        assert np.sqrt(np.mean(errors**2)) < 0.032
+
+
+def test_the_end_of_the_budget_does_not_lower_the_standard_of_chains_that_mix():
+    ample, short = (
+        run_of(autoregressions(np.random.default_rng(0), 0.7, 3), budget) for budget in (1e5, SIZE)
+    )
+    assert short.length == ample.length > SIZE
+
+
+def test_chains_that_do_not_mix_end_with_the_budget():
+    run = run_of(autoregressions(np.random.default_rng(0), 0.999, 3), budget=600)
+    assert run.length <= 600 and not run.has_mixed
+
+
+def test_one_long_visit_to_a_tail_is_diluted():
+    def with_a_visit(path):
+        for number in itertools.count():
+            points = next(path).copy()
+            if 100 <= number < 112:  # it raises the sd by a third, and is too few for a bound
+                points[0, 77] = 16
+            yield points
+
+    run = run_of(with_a_visit(autoregressions(np.random.default_rng(0), 0, 200)))
+    assert np.log(run.draws[..., 77].std()) < 0.1
