@@ -64,7 +64,8 @@ def route(context: Context, warm: Approximation | Fit | None) -> Verdict:
 def _correct(context: Context, assessed: AssessedFit) -> Draws:
     """Draws by the cheapest correction that the options allow and the fit can bear."""
     (fit, target, proposals, _), options = assessed, context.options
-    if options.correction is None or not (fit.is_usable and proposals.ess):
+    is_beyond_help = not (fit.is_usable and proposals.ess) or fit.findings.open_shelf is not None
+    if options.correction is None or is_beyond_help:
         return from_the_fit(context, assessed)
     if not options.allows_mcmc or gate.passes(proposals, fit.findings.unreached, options):
         return by_resampling(context, assessed)
@@ -114,7 +115,7 @@ def _plain_or_nested(context: Context, first: AssessedFit) -> AssessedFit:
     is_hierarchy = _may_still_nest(context, first.fit) and has_scale(context.target)
     nests_first = is_hierarchy and _may_be_a_funnel(first.proposals)
     nested = nest_after(context, first.fit) if nests_first else None
-    if nested and (nested.proposals.efficiency > NESTED_EFFICIENCY or _has_two_scales(nested)):
+    if nested and (nested.proposals.efficiency > NESTED_EFFICIENCY or nested.fit.findings.need_nesting):
         return nested
 
     plain = improve(context, first)
@@ -125,17 +126,12 @@ def _plain_or_nested(context: Context, first: AssessedFit) -> AssessedFit:
     if nested is None:
         return plain
     is_as_close = nested.proposals.elbo > plain.proposals.elbo - _ELBO_MARGIN
-    return nested if is_as_close or _has_two_scales(nested) else plain
+    return nested if is_as_close or nested.fit.findings.need_nesting else plain
 
 
 def _may_be_a_funnel(proposals: Proposals, *, kl: float = 0.15) -> bool:
     """Whether a Gaussian is further off than a skewed scale alone would make it."""
     return bool(proposals.kl > kl)
-
-
-def _has_two_scales(nested: AssessedFit) -> bool:
-    """Whether a scale has a second mode, which a plain fit would miss."""
-    return nested.fit.findings.scale_modes is not None
 
 
 def _may_still_nest(context: Context, fit: Fit) -> bool:

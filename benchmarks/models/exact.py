@@ -41,6 +41,16 @@ def scale_prior(rng, size):
     ][rng.integers(4)]
 
 
+def vague_prior(rng, size):
+    """As `scale_prior`, but almost level in the log of the scale, far below `size`."""
+    low, spread, shape = log_uniform(rng, 1e-12, 1e-3), rng.uniform(3, 8), rng.uniform(0.2, 0.4)
+    return [
+        (dist.LogUniform(low, 30 * size), stats.loguniform(low, 30 * size)),
+        (dist.LogNormal(np.log(size), spread), stats.lognorm(spread, scale=size)),
+        (dist.Gamma(shape, shape / size), stats.gamma(shape, scale=size / shape)),
+    ][rng.integers(3)]
+
+
 def in_logs(law, u):
     """The density of u = log x."""
     return law.logpdf(np.exp(u)) + u
@@ -103,8 +113,8 @@ def regression(rng):
     return model, {"variance": of_law(stats.invgamma(a, scale=b)), "beta": of_law(beta)}
 
 
-def _groups(rng, is_centred):
-    size, (prior, law) = count(rng, 3, 40), scale_prior(rng, log_uniform(rng, 0.5, 5))
+def _groups(rng, is_centred, draw_prior=scale_prior):
+    size, (prior, law) = count(rng, 3, 40), draw_prior(rng, log_uniform(rng, 0.5, 5))
     errors = log_uniform(rng, 0.5, 2, size)
     y = rng.normal(1, np.hypot(errors, log_uniform(rng, 0.1, 3)))
 
@@ -117,7 +127,7 @@ def _groups(rng, is_centred):
                 effect = mu + tau * sample("z", dist.Normal())
             sample("y", dist.Normal(effect, errors), obs=y)
 
-    u = np.linspace(-14, 9, 1200)
+    u = np.linspace(-50, 9, 3000)
     tau = np.exp(u)[:, None]
     weights = 1 / (tau**2 + errors**2)
     variance = 1 / (1 / 25 + weights.sum(1, keepdims=True))
@@ -145,6 +155,16 @@ def centred_groups(rng):
 @family
 def non_centred_groups(rng):
     return _groups(rng, False)
+
+
+@family
+def vague_centred_groups(rng):
+    return _groups(rng, True, vague_prior)
+
+
+@family
+def vague_non_centred_groups(rng):
+    return _groups(rng, False, vague_prior)
 
 
 @family

@@ -90,6 +90,14 @@ class Context(NamedTuple):
         return self._replace(target=dataclasses.replace(self.target, **changes))
 
 
+class Shelf(NamedTuple):
+    """Mass far out along one coordinate, where its density is low and almost level."""
+
+    axis: int
+    places: np.ndarray  # (2, d): near the peak, and some way along the shelf
+    mass: float  # beyond that
+
+
 class Findings(NamedTuple):
     """What a fit is known to leave out, for the checks to judge.
 
@@ -100,9 +108,16 @@ class Findings(NamedTuple):
     left_out: np.ndarray | None = None  # a pair, if a mode is beyond `num_components`
     second_mode: np.ndarray | None = None  # a pair, if a nested fit lacks a mode
     scale_modes: np.ndarray | None = None  # a pair, if a scale of a nested fit has two modes
+    shelf: Shelf | None = None  # of a hyperparameter, which a nested fit holds
+    open_shelf: np.ndarray | None = None  # a pair, if one goes on further than it can be followed
     lost_mass: float = 0.0  # the share at which a nested fit's field was last seen to be far off
     unreached: np.ndarray | None = None  # (n, d), with mass that no proposal reaches
     nan_gradients: np.ndarray | None = None  # (d,), whether each was NaN near the mass
+
+    @property
+    def need_nesting(self) -> bool:
+        """Whether a scale has mass that no other fit would find, and so could not warn of."""
+        return any(own is not None for own in (self.scale_modes, self.shelf, self.open_shelf))
 
 
 class Fit(NamedTuple):

@@ -38,6 +38,8 @@ from .field import FieldFlow, field_flow, steadied
 from .locate import locate
 from .marginal import field_log_weights
 from .modes import with_other_modes
+from .scan import scan
+from .shelves import with_shelves
 from .sparse.elimination import TooDense
 from .sparse.graphs import undirected
 from .sparse.precision import MAX_DENSE_BLOCK, Pattern
@@ -144,8 +146,7 @@ def _on_trial(context: Context, guesses: Starts) -> Fit | None:
     findings = found.findings
     is_whole = findings.second_mode is None and findings.lost_mass <= MAX_LOST_MASS
     is_sound = found.converged and is_whole
-    # The plain fit would not find a second mode of a scale, and so could not warn of it.
-    is_kept = is_sound or findings.scale_modes is not None or context.history.steps_left <= 0
+    is_kept = is_sound or findings.need_nesting or context.history.steps_left <= 0
     return found if is_kept else None
 
 
@@ -204,9 +205,14 @@ def fit_nested(
     if not fit.converged:
         return fit._replace(scheme=scheme)
     context.history.announce("knots")
+    peak = fit.approximation.base
     fit, interpolation = explore(context, flow, interpolation, fit)
-    ends = field_at(flow.structure, others)
-    return with_other_modes(context, flow, fit, interpolation, ends, sds)._replace(scheme=scheme)
+    rays = scan(context.target, flow, interpolation, peak)
+    fit, interpolation = with_shelves(context, flow, fit, interpolation, rays)
+    if fit.findings.open_shelf is None:
+        ends = field_at(flow.structure, others)
+        fit = with_other_modes(context, flow, fit, interpolation, rays, ends, sds)
+    return fit._replace(scheme=scheme)
 
 
 def _first_design_point(

@@ -5,34 +5,26 @@ from __future__ import annotations
 import numpy as np
 
 from ..fit.context import Context, Fit
-from ..fit.modes.basins import BARRIER
 from ..flow.approximation import Approximation
-from ..flow.arrays import concatenate, put, select, take
+from ..flow.arrays import concatenate, take
 from ..flow.mixture import Mixture
 from .design_points import (
     STEPS_FROM_A_GUESS,
     TOLERANCE,
-    UNCONVERGED,
     DesignPoints,
     converge_field,
-    negative_elbos,
 )
 from .explore import MAX_LOST_MASS, explore
 from .field import FieldFlow, Gaussians
 from .interpolation import Interpolation
 from .locate import locate
 from .mixtures import DEPTH
+from .scan import Ray
 from .transform import Nesting
 
 _ELSEWHERE = 5.0  # nats by which a second mode must beat what the fit expects of its place
 _OTHER_SCALE = 4.0  # sds from each known mode, in some scale
 _MAX_SCALE_MODES = 3  # each shapes the hyperparameters anew
-
-_FIRST = 5.0  # sds from the mean, just past where the design points of a fit end
-# Each offset is so many times the last, but a step and the whole way have limits on a log scale.
-_GROWTH, _MAX_STEP, _REACH = 1.5, 1.0, 6.0
-_DEEP = 30.0  # nats; a valley that is deeper is not crossed
-_STEPS = 6  # of the field's flow at each design point
 
 
 def with_other_modes(
@@ -40,10 +32,11 @@ def with_other_modes(
     flow: FieldFlow,
     fit: Fit,
     interpolation: Interpolation,
+    rays: list[Ray],
     others: Gaussians,
     sds: np.ndarray,
 ) -> Fit:
-    """The fit with each further mode of its scales, from a scan of them or from `others`.
+    """The fit with each further mode of its scales, from their `rays` or from `others`.
 
     Those are where other starts ended. `sds` are the hyperparameters' conditional ones.
     """
@@ -55,9 +48,10 @@ def with_other_modes(
         return locate(context, flow, design_point, sds, check=lambda _: None)
 
     if fit.converged and fit.findings.lost_mass <= MAX_LOST_MASS:
-        beyond = beyond_valleys(flow, interpolation, modes, is_scale)
-        for index in range(len(beyond.negative_elbo)):
-            design_points = located(take(beyond, [index]))[0].design_points
+        for ray in rays:
+            if (index := ray.beyond_a_valley) is None or not is_scale[ray.axis]:
+                continue
+            design_points = located(take(ray.points, [index]))[0].design_points
             others = concatenate(
                 [others, take(design_points.gaussians, [design_points.negative_elbo.argmin()])]
             )
@@ -116,41 +110,3 @@ def _best_other_mode(flow: FieldFlow, fit: Fit, others: Gaussians) -> DesignPoin
     if not is_second_mode.any():
         return None
     return take(design_points, [0, np.where(is_second_mode, behind, np.inf).argmin()])
-
-
-def beyond_valleys(
-    flow: FieldFlow, interpolation: Interpolation, hyperparameters: Mixture, is_scale: np.ndarray
-) -> DesignPoints:
-    """For each side of each scale that has a valley, the best design point beyond it.
-
-    Starts seldom find such a mode, since with the field held a scale can hardly move.
-    `hyperparameters` is their fitted density, and `is_scale` says which of them are followed.
-    """
-    mean, sds = hyperparameters.moments()
-    design_points, nesting = interpolation.design_points, interpolation.nesting
-    directions = np.vstack(
-        [np.eye(hyperparameters.dim)[is_scale], -np.eye(hyperparameters.dim)[is_scale]]
-    )
-    offsets = np.minimum(_FIRST * np.abs(directions) @ sds, _REACH)
-    last, best = (
-        take(design_points, np.full(len(offsets), design_points.negative_elbo.argmin()))
-        for _ in range(2)
-    )
-    floor, crests = design_points.negative_elbo.min(), last.negative_elbo.copy()
-    best.negative_elbo[:] = np.inf
-    active = np.arange(len(offsets))
-    while len(active):
-        places = mean + offsets[active, None] * directions[active]
-        moved = take(last.gaussians, active)._replace(hyperparameters=places)
-        foreseen = nesting.gaussians(nesting.given(places))
-        is_better = negative_elbos(flow, foreseen) < negative_elbos(flow, moved)
-        fresh = converge_field(flow, select(is_better, foreseen, moved), UNCONVERGED, _STEPS)
-
-        levels = fresh.negative_elbo
-        is_best = (levels < crests[active] - BARRIER) & (levels < best.negative_elbo[active])
-        put(best, active[is_best], take(fresh, is_best))
-        put(last, active, fresh)
-        crests[active] = np.maximum(crests[active], levels)
-        goes_on = (is_best | (levels < floor + _DEEP)) & (offsets[active] < _REACH)
-        active, offsets = active[goes_on], np.minimum(_GROWTH * offsets, offsets + _MAX_STEP)
-    return take(best, np.isfinite(best.negative_elbo))

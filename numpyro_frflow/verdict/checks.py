@@ -22,6 +22,7 @@ _CHOOSE = (
     "weigh them by their log_evidence."
 )
 _OTHER_HUBS = 'Name other hubs, or use covariance="full".'
+_FALLING_PRIOR = "Give the scale a prior that falls off towards zero, such as a HalfNormal."
 _MAX_DIGITS = 16  # of float64
 
 
@@ -90,6 +91,13 @@ CHECKS = (
         Kind.FATAL,
     ),
     Check(
+        of_tails.has_open_shelf,
+        "mass lies further out along a scale than the fit can follow, so the posterior may be "
+        "improper",
+        _FALLING_PRIOR,
+        Kind.FATAL,
+    ),
+    Check(
         of_floats.is_too_narrow,
         "the posterior is narrower than floating point can resolve",
         "Centre and scale the data, and check that the model is identified.",
@@ -150,6 +158,12 @@ CHECKS = (
         of_tails.draws_lack_a_tail,
         "about {:.0%} of the mass lies in a tail beyond the last draw",
         _REPARAMETERISE,
+    ),
+    Check(
+        of_tails.draws_lack_a_shelf,
+        "about {:.0%} of the mass lies far out along a scale, and {:.0%} of the draws",
+        _FALLING_PRIOR,
+        Kind.OF_MODES,
     ),
     Check(
         of_tails.fit_stops_short,

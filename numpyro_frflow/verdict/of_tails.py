@@ -7,6 +7,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from .inspection import Fault, Inspection
+from .sweep import MAX_UNVISITED_MASS
 
 # Radii are in sds. The tail near one holds about its density times the radius in mass, and times
 # the radius cubed in variance; each bound below is on that product.
@@ -15,6 +16,7 @@ _FAR, _FAR_MASS = np.array([32.0, 256.0, 4096.0]), 0.025  # which is 1% of a Gau
 _FAR_VARIANCE = np.array([3.0, 0.1, 0.1])  # very far out a tail should hold none
 # Draws beyond this share of a radius vouch for that multiple of their mass.
 _SEEN, _SEEN_MARGIN = 1 / 4, 10
+_SHELF_ERROR = 0.25  # of a shelf's mass, which is about 0.1 to 0.2 probits of a quantile on it
 
 _MAX_KURTOSIS = 50.0  # there, the log sd of 4,000 exact draws has a standard error of 0.055
 _BATCHES = 128  # of consecutive draws; the variance of their means is then within 12%
@@ -24,6 +26,23 @@ _MAX_COLUMNS = 512  # of one site whose kurtosis is worked out
 def has_level_tail(inspection: Inspection) -> Fault | None:
     """A fault if there is still mass a million sds out along an axis."""
     return _denser_than(inspection, np.array([_ENDLESS]), np.array([_LEVEL_MASS / _ENDLESS]))
+
+
+def has_open_shelf(inspection: Inspection) -> Fault | None:
+    """A fault if mass lies further out along a hyperparameter than a nested fit could follow."""
+    places = inspection.fit.findings.open_shelf
+    return None if places is None else inspection.fault_at(places)
+
+
+def draws_lack_a_shelf(inspection: Inspection) -> Fault | None:
+    """A fault if chains that left the nested fit behind have far less on a shelf than it has."""
+    shelf, draws = inspection.fit.findings.shelf, inspection.draws
+    if shelf is None or draws.lean_on_the_fit:
+        return None
+    near, far = shelf.places[:, shelf.axis]
+    share = ((draws.points[:, shelf.axis] - far) * (far - near) > 0).mean()
+    is_short = shelf.mass - share > max(MAX_UNVISITED_MASS, _SHELF_ERROR * shelf.mass)
+    return inspection.fault_at(shelf.places, shelf.mass, share) if is_short else None
 
 
 def has_far_mass(inspection: Inspection) -> Fault | None:

@@ -1,0 +1,166 @@
+"""Follow each hyperparameter outwards by design points, far beyond the mass that is known.
+
+With the field held a scale can hardly move, so neither starts nor chains find what lies out there:
+a second mode beyond a valley, or the long shelf that a vague prior leaves near zero. The negative
+ELBO of the field shows both, as a profile of the hyperparameter's marginal density.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..fit.modes.basins import BARRIER
+from ..flow.arrays import concatenate, select, take
+from ..flow.mixture import Mixture
+from ..target import Target
+from .design_points import TOLERANCE, UNCONVERGED, DesignPoints, converge_field, negative_elbos
+from .field import FieldFlow, Gaussians
+from .interpolation import Interpolation
+
+_FIRST = 5.0  # sds from the mean, just past where the design points of a fit end
+# Each offset is so many times the last. Valleys are sought within a reach, in steps of at most one
+# on a log scale. Beyond it only a shelf is followed, to where the exponential underflows.
+_GROWTH, _MAX_STEP, _REACH, _FURTHEST = 1.5, 1.0, 6.0, 700.0
+_DEEP = 30.0  # nats; a valley that is deeper is not crossed
+_STEPS = 6  # of the field's flow at each design point
+_NEGLIGIBLE_MASS = 1e-3
+_CLEAR_FALL = 0.5  # nats in one step; a smaller one may be the error of a design point
+# A marginal sd of the field over the conditional one. The precision's factor loses its square.
+_MAX_STIFFNESS = 1e6
+_MIN_FLOATS = 10  # within a conditional sd
+
+
+class Ray(NamedTuple):
+    """Design points ever further out along one hyperparameter. The first lies within the mass."""
+
+    axis: int
+    points: DesignPoints
+    floor: float  # the negative ELBO at the peak
+    peak_density: float  # the marginal one of that hyperparameter
+    centre: float  # of the peak
+
+    @property
+    def places(self) -> np.ndarray:
+        return self.points.gaussians.hyperparameters[:, self.axis]
+
+    @property
+    def depths(self) -> np.ndarray:
+        """The nats below the peak at each place."""
+        return self.points.negative_elbo - self.floor
+
+    @property
+    def first_far(self) -> int:
+        """The index of the first place that only a shelf would have mass beyond."""
+        return int((np.abs(self.places - self.centre) < _REACH).sum())
+
+    @property
+    def beyond_a_valley(self) -> int | None:
+        """The index of the best point that lies beyond a valley, if any does."""
+        depths = np.r_[0, self.depths[1:]]
+        is_beyond = depths < np.maximum.accumulate(depths) - BARRIER
+        return int(np.where(is_beyond, depths, np.inf).argmin()) if is_beyond.any() else None
+
+    @property
+    def masses(self) -> np.ndarray:
+        """The share of the mass between each place and the next, with the peak's as one part."""
+        return self._odds / (1 + self._odds.sum())
+
+    @property
+    def _odds(self) -> np.ndarray:
+        """Those masses over the peak's, by the trapezoid rule on the log density."""
+        means = (self.depths[1:] + self.depths[:-1]) / 2
+        return self.peak_density * np.exp(-means) * np.abs(np.diff(self.places))
+
+    @property
+    def mass_beyond(self) -> float:
+        """The mass past the last place, if the density goes on as in the last step.
+
+        It is infinite if that was level.
+        """
+        if len(self.depths) < 2 or self.depths[-1] > _DEEP:
+            return 0.0
+        fall, step = np.diff(self.depths)[-1], abs(np.diff(self.places)[-1])
+        length = step / fall if fall > TOLERANCE else np.inf
+        return float(self.peak_density * np.exp(-self.depths[-1]) * length / (1 + self._odds.sum()))
+
+
+def scan(target: Target, flow: FieldFlow, interpolation: Interpolation, peak: Mixture) -> list[Ray]:
+    """A ray to each side of each hyperparameter that may be the log of a scale.
+
+    `peak` is a Gaussian at their mode.
+    """
+    (mean, sds), known = peak.moments(), interpolation.design_points
+    is_scanned = target.is_constrained[flow.structure.hyperparameters] | (sds < _REACH)
+    axes, signs = np.tile(np.flatnonzero(is_scanned), 2), np.repeat([1, -1], is_scanned.sum())
+    offsets = np.minimum(_FIRST * sds[axes], _REACH)
+    floor, densities = known.negative_elbo.min(), 1 / (np.sqrt(2 * np.pi) * sds)
+    rays = [
+        Ray(axis, _origin(known, axis, mean[axis], move), floor, densities[axis], mean[axis])
+        for axis, move in zip(axes, signs * offsets, strict=True)
+    ]
+    active = np.arange(len(rays))
+    while len(active):
+        last = concatenate([take(rays[index].points.gaussians, [-1]) for index in active])
+        places = last.hyperparameters.copy()
+        places[np.arange(len(active)), axes[active]] = (mean[axes] + signs * offsets)[active]
+        is_far = offsets[active] > _REACH
+        fresh = _design_points(flow, interpolation, last, places, is_far.any())
+        is_sound = np.isfinite(fresh.negative_elbo)
+        if is_far.any():
+            is_sound &= ~is_far | _is_resolved(target, flow, fresh)
+        for row, index in zip(np.flatnonzero(is_sound), active[is_sound], strict=True):
+            points = concatenate([rays[index].points, take(fresh, [row])])
+            rays[index] = rays[index]._replace(points=points)
+        active = np.array([i for i in active[is_sound] if _goes_on(rays[i], offsets[i])], int)
+        step = (_GROWTH - 1) * offsets
+        offsets = offsets + np.where(offsets < _REACH, np.minimum(step, _MAX_STEP), step)
+    return rays
+
+
+def _origin(known: DesignPoints, axis: int, centre: float, move: float) -> DesignPoints:
+    """The design point from which a ray leaves: far along its first `move`, and on the ridge.
+
+    The other hyperparameters stay there, since they settle as a scale vanishes.
+    """
+    shares = (known.gaussians.hyperparameters[:, axis] - centre) / move
+    scores = np.where(shares < 1 / _GROWTH**0.5, _FIRST**2 * shares, -np.inf) - known.negative_elbo
+    return take(known, [scores.argmax()])
+
+
+def _design_points(
+    flow: FieldFlow,
+    interpolation: Interpolation,
+    last: Gaussians,
+    places: np.ndarray,
+    is_fine: bool,
+) -> DesignPoints:
+    """Those at `places`, each from the interpolation or the `last` field, whichever is better."""
+    nesting, moved = interpolation.nesting, last._replace(hyperparameters=places)
+    foreseen = nesting.gaussians(nesting.given(places))
+    is_better = negative_elbos(flow, foreseen) < negative_elbos(flow, moved)
+    tolerance = TOLERANCE if is_fine else UNCONVERGED
+    return converge_field(flow, select(is_better, foreseen, moved), tolerance, _STEPS)
+
+
+def _is_resolved(target: Target, flow: FieldFlow, points: DesignPoints) -> np.ndarray:
+    """Whether each field has converged, and is not too narrow for floating point."""
+    _, means, precisions = points.gaussians
+    scale_factor = flow.structure.factorise(precisions)
+    conditional = flow.structure.conditional_sds(precisions)[:, 0]
+    least = np.maximum(
+        scale_factor.apply(flow.nodes).std(1) / _MAX_STIFFNESS,
+        _MIN_FLOATS * np.finfo(target.storage).eps * np.abs(means),
+    )
+    has_converged = scale_factor.is_positive & (points.decrement < UNCONVERGED)
+    return has_converged & (conditional > least).all(1)
+
+
+def _goes_on(ray: Ray, offset: float) -> bool:
+    """Whether a ray that has come so far from the mean may yet show a mode or a shelf."""
+    is_climbing = ray.beyond_a_valley == len(ray.depths) - 1
+    if offset < _REACH:
+        return is_climbing or ray.depths[-1] < _DEEP
+    has_ended = np.diff(ray.depths)[-1] > _CLEAR_FALL and ray.mass_beyond < _NEGLIGIBLE_MASS
+    return offset < _FURTHEST and ray.depths[-1] < _DEEP and not has_ended

@@ -1,0 +1,96 @@
+"""A scale under a vague prior keeps its mass near zero, against quadrature."""
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+from numpyro import factor, plate, sample
+from scipy import stats
+
+from benchmarks.models.exact import FAMILIES, in_logs
+from benchmarks.models.posteriors import flat
+from benchmarks.models.truth import on_grid
+from benchmarks.runners.score import errors
+from numpyro_frflow import FRFlow, FRFlowWarning, pipeline
+from numpyro_frflow.correction.draws import by_hmc
+
+from ..support import KEY, fit, unreliable
+
+GROUPS, REPEATS = 30, 5
+PRIORS = {
+    "log_normal": (dist.LogNormal(0, 5), stats.lognorm(5)),
+    "log_uniform": (dist.LogUniform(1e-5, 100), stats.loguniform(1e-5, 100)),
+    "beyond_floats": (dist.LogUniform(1e-12, 100), stats.loguniform(1e-12, 100)),
+}
+
+
+def data(spread):
+    rng = np.random.default_rng(0)
+    return spread * rng.normal(size=(GROUPS, 1)) + rng.normal(size=(GROUPS, REPEATS))
+
+
+def groups(prior, is_centred, y):
+    mu, tau = sample("mu", dist.Normal(0, 100)), sample("tau", prior)
+    with plate("group", GROUPS, dim=-2):
+        effect = sample("effect", dist.Normal(mu, tau) if is_centred else dist.Normal())
+    sample("y", dist.Normal(effect if is_centred else mu + tau * effect), obs=y)
+
+
+def of_tau(law, y):
+    logs, means = np.linspace(-40, 5, 9000), y.mean(1)
+    variances = np.exp(2 * logs) + 1 / REPEATS
+    likelihood = (1 - GROUPS) / 2 * np.log(variances) - GROUPS * means.var() / (2 * variances)
+    return {"tau": on_grid(np.exp(logs), likelihood + in_logs(law, logs))}
+
+
+@pytest.mark.parametrize("spread", [0.56, 0.2], ids=["low", "most_of_the_mass"])
+@pytest.mark.parametrize("is_centred", [True, False])
+@pytest.mark.parametrize("name", PRIORS)
+def test_a_shelf_has_its_mass(name, is_centred, spread):
+    (prior, law), y = PRIORS[name], data(spread)
+    flow = fit(lambda: groups(prior, is_centred, y))
+    assert errors(flow.get_samples(), of_tau(law, y)).quantile < 0.2
+
+
+@pytest.mark.parametrize("number", range(4))
+@pytest.mark.parametrize("family", ["vague_centred_groups", "vague_non_centred_groups"])
+def test_random_hierarchies_with_vague_scales(family, number):
+    model, reference = FAMILIES[family](np.random.default_rng(number))
+    assert errors(fit(model).get_samples(), reference).quantile < 0.2
+
+
+@pytest.mark.parametrize("spread", [0.56, 0.7])
+def test_a_flat_prior_on_a_log_scale_is_called_improper(spread):
+    y = data(spread)
+
+    def log_density(p):
+        prior = dist.Normal(p["mu"], jnp.exp(p["log_tau"])).log_prob(p["effect"]).sum()
+        return prior - ((y - p["effect"][:, None]) ** 2).sum() / 2
+
+    position = {"effect": np.zeros(GROUPS), "mu": 0.0, "log_tau": 0.0}
+    with pytest.warns(FRFlowWarning, match="improper.*'log_tau'"):
+        FRFlow.from_log_density(log_density, position, progress_bar=False).run(KEY)
+
+
+@pytest.mark.parametrize("is_centred", [True, False])
+def test_a_scale_with_jeffreys_prior_is_called_improper(is_centred):
+    def model():
+        tau = sample("tau", dist.ImproperUniform(dist.constraints.positive, (), ()))
+        factor("jeffreys", -jnp.log(tau))
+        mu = flat("mu")
+        with plate("group", GROUPS, dim=-2):
+            effect = sample("effect", dist.Normal(mu, tau) if is_centred else dist.Normal())
+        sample("y", dist.Normal(effect if is_centred else mu + tau * effect), obs=data(0.7))
+
+    unreliable(model, match="improper.*'tau'")
+
+
+def test_chains_that_lack_a_shelf_draw_a_warning(monkeypatch):
+    def short_of_the_shelf(context, assessed):
+        draws = by_hmc(context, assessed)
+        inner = draws.points[draws.points[:, 1] > np.quantile(draws.points[:, 1], 0.2)]
+        return draws._replace(points=np.resize(inner, draws.points.shape))
+
+    monkeypatch.setattr(pipeline, "_correct", short_of_the_shelf)
+    prior, y = PRIORS["beyond_floats"][0], data(0.56)
+    unreliable(lambda: groups(prior, False, y), match="far out along a scale.*'tau'")
