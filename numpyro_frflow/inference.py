@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,7 +18,7 @@ from .compile.guards import FEW_ITERATIONS
 from .compile.indices import check_indices
 from .compile.precision import NeedsFloat64, check_integers
 from .compile.traced import TracedModel, point_shape, trace_model, with_given_starts
-from .correction.draws import sample_stats
+from .correction.draws import Draws, sample_stats
 from .errors import ModelError, refuse_tracers
 from .fit.context import Context, Fit, History, Listener
 from .flow.approximation import Approximation
@@ -25,6 +26,7 @@ from .flow.arrays import Array, generator
 from .memory import check_memory
 from .model.arguments import named_arrays
 from .model.data import Arguments
+from .model.non_centred import non_centred, sites_under_the_scale, to_centred
 from .model.params import Params, check_names, with_params
 from .model.signature import Signature
 from .model.sites import Layout
@@ -39,6 +41,7 @@ from .results.report import Solution
 from .settings import Settings
 from .target import EvaluationCounter
 from .threads import numerics
+from .verdict.checks import Verdict
 from .verdict.diagnostics import diagnose
 from .verdict.of_tails import note_on_tails
 
@@ -147,8 +150,10 @@ def _attempt(
     target = replace(compiled.target(index), name_of=labels.of_entry)
     context = Context(counter.attached_to(target), options, rng, history)
 
-    inspection, problems = route(context, warm)
-    target, draws = inspection.target, inspection.draws
+    verdict = route(context, warm)
+    target = verdict.inspection.target
+    verdict, draws = _non_centred_if_needed(compiled, index, verdict, counter)
+    inspection, problems = verdict
 
     for problem in problems:
         if problem.check.blames_rounding and target.storage == np.float32:
@@ -166,6 +171,29 @@ def _attempt(
     )
     is_spoilt = any(problem.check.blames_loops for problem in problems)
     return Solution(inspection.fit.approximation, diagnostics, values, stats, digest), is_spoilt
+
+
+def _non_centred_if_needed(
+    compiled: CompiledModel, index: int, first: Verdict, counter: EvaluationCounter
+) -> tuple[Verdict, Draws]:
+    """A verdict, and its draws in the model's own coordinates.
+
+    Where a scale has mass so near zero that floats cannot tell its effects apart, they are those
+    of the non-centred model. The fitted density stays the first, in the user's coordinates.
+    """
+    context, fit = first.inspection.context, first.inspection.fit
+    places, target = fit.findings.open_shelf, context.target
+    if places is None or not (names := sites_under_the_scale(target, places)):
+        return first, first.inspection.draws
+    context.history.announce("compile")
+    other = compiled.of_model(index, partial(non_centred, names=names))
+    inspection, problems = route(context._replace(target=counter.attached_to(other.target())), None)
+    other.check(0, inspection.draws.points)
+    points, log_dets = to_centred(target, inspection.target, inspection.draws.points)
+    stats = sample_stats(inspection.target, inspection.draws)
+    draws = inspection.draws._replace(points=points, stats=stats | {"lp": stats["lp"] - log_dets})
+    shown = inspection.fit._replace(approximation=fit.approximation)
+    return Verdict(replace(inspection, fit=shown), problems), draws
 
 
 def solve(

@@ -29,7 +29,7 @@ from .on_vectors import OnVectors
 from .on_xla import OnXLA
 from .precision import NeedsFloat64, computed_float, stored_float, was_given, with_other_rounding
 from .program import Program
-from .traced import TracedModel, point_shape, program_of
+from .traced import TracedModel, point_shape, program_of, trace_model
 
 _WORK_OF_A_COORDINATE = 20  # what the fit itself spends on a point, in array elements
 _CHECKED_POINTS, _LONG_CHECK = 3, 10**8  # a point of so many elements takes XLA a second
@@ -136,6 +136,12 @@ class CompiledModel:
         if 0 in self._by_order:
             patient._with_derivatives(0)
         return patient
+
+    def of_model(self, index: int, change: Callable[[Callable], Callable]) -> CompiledModel:
+        """`change(model)` on that data set, compiled as this is."""
+        binding = self.data_set(index).binding
+        traced = trace_model(change(binding.model), *binding.data, np.random.default_rng(0))
+        return CompiledModel(traced, self.placement, "auto", self.backend, self._max_iterations)
 
     def compile_values(self) -> None:
         """Begin to compile the values alone, since importance draws need no gradient."""

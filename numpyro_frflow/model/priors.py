@@ -12,7 +12,7 @@ from ..target import Priors
 from .replay import Bound, trace_at
 from .sites import SCANNED, Layout, elementwise
 
-_SCALAR = dist.Normal, dist.StudentT, dist.Cauchy, dist.Laplace, dist.Logistic
+LOCATION_SCALE = dist.Normal, dist.StudentT, dist.Cauchy, dist.Laplace, dist.Logistic
 _CORRELATED = dist.MultivariateNormal, dist.MultivariateStudentT
 
 
@@ -33,7 +33,7 @@ def _prior_of(site: Site, value: Array) -> Priors:
     prior = prior.base_dist if type(prior) is dist.LogNormal else prior
     if SCANNED in site["infer"]:  # its steps lean on each other
         prior = None
-    if type(prior) in _SCALAR:
+    if type(prior) in LOCATION_SCALE:
         location, scale = prior.loc, prior.scale
     elif type(prior) in _CORRELATED:
         location, scale = prior.loc, jnp.linalg.norm(prior.scale_tril, axis=-1)
