@@ -43,7 +43,7 @@ from .target import EvaluationCounter
 from .threads import numerics
 from .verdict.checks import Verdict
 from .verdict.diagnostics import diagnose
-from .verdict.of_tails import note_on_tails
+from .verdict.heavy_tails import note_on_tails
 
 # Coordinates; their flow takes hundreds of nodes, each with a factorisation.
 _MAX_GIVEN_HYPERPARAMETERS = 16

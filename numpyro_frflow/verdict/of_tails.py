@@ -1,8 +1,6 @@
-"""Mass that lies beyond the draws, and a note on tails that make an sd noisy."""
+"""Mass that lies beyond the draws."""
 
 from __future__ import annotations
-
-from collections.abc import Mapping
 
 import numpy as np
 
@@ -17,10 +15,6 @@ _FAR_VARIANCE = np.array([3.0, 0.1, 0.1])  # very far out a tail should hold non
 # Draws beyond this share of a radius vouch for that multiple of their mass.
 _SEEN, _SEEN_MARGIN = 1 / 4, 10
 _SHELF_ERROR = 0.25  # of a shelf's mass, which is about 0.1 to 0.2 probits of a quantile on it
-
-_MAX_KURTOSIS = 50.0  # there, the log sd of 4,000 exact draws has a standard error of 0.055
-_BATCHES = 128  # of consecutive draws; the variance of their means is then within 12%
-_MAX_COLUMNS = 512  # of one site whose kurtosis is worked out
 
 
 def has_level_tail(inspection: Inspection) -> Fault | None:
@@ -76,47 +70,3 @@ def _denser_than(inspection: Inspection, radii: np.ndarray, bounds: np.ndarray) 
     axes = inspection.axes.denser_than(radii, bounds)
     is_denser = np.isin(np.arange(inspection.target.dim), axes)
     return inspection.fault_in(is_denser) if len(axes) else None
-
-
-def note_on_tails(inspection: Inspection, sites: Mapping[str, np.ndarray]) -> str:
-    """A note that names the sites whose sd rests on a few draws or none. It may be empty."""
-    (note,) = notes_on_kurtosis({name: draws[None] for name, draws in sites.items()}, 1)
-    return note or _worded(has_far_variance(inspection))
-
-
-def notes_on_kurtosis(sites: Mapping[str, np.ndarray], count: int) -> list[str]:
-    """Such a note for each of `count` data sets, which lie along the first axis."""
-    kurtoses = {name: _highest_kurtosis(x) for name, x in sites.items() if x.dtype.kind == "f"}
-
-    def heavy_sites(place: int) -> Fault | None:
-        heavy = [name for name in kurtoses if kurtoses[name][place] > _MAX_KURTOSIS]
-        return Fault(sorted(heavy, key=lambda name: -kurtoses[name][place])) if heavy else None
-
-    return [_worded(heavy_sites(place)) for place in range(count)]
-
-
-def _worded(found: Fault | None) -> str:
-    if found is None:
-        return ""
-    return (
-        f"The posterior has heavy tails (most of all: {found.names}). "
-        "Report quantiles there, since means and sds are noisy under any sampler."
-    )
-
-
-def _highest_kurtosis(values: np.ndarray) -> np.ndarray:
-    """For each data set, the kurtosis that would make the sd of independent draws as noisy.
-
-    The variance of a log sd is (kurtosis - 1) / 4n times the autocorrelation time of the squares.
-    A chain lingers in a tail, so that product is estimated by batch means (Flegal and Jones, 2010).
-    """
-    rows = values.reshape(*values.shape[:2], -1).mT
-    rows = rows[:, :: max(1, rows.shape[1] // _MAX_COLUMNS)].astype(float, order="C")
-    squares = (rows - rows.mean(-1, keepdims=True)) ** 2
-    length = max(1, squares.shape[-1] // _BATCHES)
-    count = squares.shape[-1] // length
-    means = squares[..., : count * length].reshape(*rows.shape[:2], count, length).mean(-1)
-    kurtoses = 1 + length * (means / means.mean(-1, keepdims=True)).var(-1)
-    # The draws of a site with few values, such as an indicator, have no tail.
-    is_extreme = (rows == rows.min(-1, keepdims=True)) | (rows == rows.max(-1, keepdims=True))
-    return np.nan_to_num(kurtoses).max(-1, initial=0, where=~is_extreme.all(-1))

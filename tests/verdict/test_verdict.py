@@ -17,8 +17,8 @@ from benchmarks.runners.score import errors
 from numpyro_frflow import FRFlow, FRFlowWarning
 from numpyro_frflow.correction.draws import Draws
 from numpyro_frflow.verdict import checks
+from numpyro_frflow.verdict.heavy_tails import _kurtoses, notes_on_kurtosis
 from numpyro_frflow.verdict.inspection import Fault
-from numpyro_frflow.verdict.of_tails import notes_on_kurtosis
 
 from ..support import KEY, assert_law, fit, regression, regression_data, unreliable
 
@@ -104,7 +104,11 @@ def test_a_chain_that_lingers_in_a_tail_gets_the_note():
     chains[:, 2000:2020] = 8.0  # raises the sd by 15%
     assert stats.kurtosis(chains, axis=1, fisher=False).max() < 20
     assert all("'x'" in note for note in notes_on_kurtosis({"x": chains}, 20))
-    assert not any(notes_on_kurtosis({"x": rng.permuted(chains, axis=1)}, 20))
+    assert (
+        _kurtoses(rng.permuted(chains, axis=1)[:, None]).max()
+        < 50
+        < _kurtoses(chains[:, None]).min()
+    )
 
 
 @pytest.mark.parametrize("options", [{"transform": "planar"}, {"num_components": 4}], ids=str)

@@ -34,7 +34,7 @@ from ...results.inference_data import origin
 from ...results.progress import progress
 from ...settings import Settings
 from ...threads import numerics
-from ...verdict.of_tails import notes_on_kurtosis
+from ...verdict.heavy_tails import notes_on_kurtosis
 from .batch import Targets, finish_together, fit_together
 from .report import Part, gather, result_of_many, warn_if_any_unreliable
 
