@@ -7,14 +7,13 @@ import math
 import numpy as np
 
 from ..flow.approximation import Approximation, is_nested
-from ..flow.arrays import Array
-from ..flow.estimators import ValueAndGrad
 from ..importance.gate import pilot
 from . import transforms
 from .context import AssessedFit, Context, Fit, assess
 from .growth import converge, with_components
 from .modes.restarts import restarts_agree
 from .modes.search import Modes, find_modes
+from .nan_gradients import NanWatch
 
 _RESUME_STEPS = 60  # a last fit that needs more is no better than a fresh start
 _MAX_STEIN_FALLBACK_DIM = 32  # the Stein form's nodes grow as d^2
@@ -86,13 +85,15 @@ def _can_do_without_gradient(context: Context) -> bool:
 
 
 def _fit_to_modes(context: Context, earlier: Modes | None = None, is_thorough: bool = True) -> Fit:
-    watch = _NanWatch(context)
+    watch = NanWatch(context)
     modes = find_modes(watch.context, earlier, is_thorough)
     fit = modes.fit(context)
+    if modes.nan_gradients is not None:
+        return fit._replace(negative_elbo=math.inf).noting(nan_gradients=modes.nan_gradients)
     wanted = context.options.num_components
     left_out = modes.beyond(wanted) if fit.is_usable and isinstance(wanted, int) else None
     if fit.is_usable:
-        watch = _NanWatch(context)  # afresh, since far from the mass overflow makes NaN anyway
+        watch = NanWatch(context)  # afresh, since far from the mass overflow makes NaN anyway
         fit = _converged(watch.context, fit)
     nan_gradients = watch.seen if watch.seen.any() else None
     return fit.noting(more_modes=modes.unfinished, left_out=left_out, nan_gradients=nan_gradients)
@@ -113,17 +114,3 @@ def _with_given_transform(context: Context, start: Approximation) -> Fit:
         maps = [layer.identity(start.base.dim, context.rng) for layer in layers]
         start = transforms.in_whitened_coordinates(start.base, maps)
     return transforms.fit_transform(context, start, [layer.gamma for layer in layers])
-
-
-class _NanWatch:
-    """Its `context` notes the coordinates in which a gradient is NaN at a finite density."""
-
-    def __init__(self, context: Context) -> None:
-        self._potential, self.seen = context.target.potential, np.zeros(context.target.dim, bool)
-        self.context = context.on_target_with(potential=self._watched)
-
-    def _watched(self, points: Array, order: int) -> ValueAndGrad:
-        found = self._potential(points, order)
-        if found.gradient is not None and np.isnan(found.gradient).any():
-            self.seen |= np.isnan(found.gradient[np.isfinite(found.value)]).any(0)
-        return found

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from ..correction.draws import Draws
 from ..correction.modes import second_mode
+from ..fit import nan_gradients
 from ..fit.context import AssessedFit, Context
 from ..mcmc.jumps import Darting
 from . import of_fit, of_floats, of_gradient, of_modes, of_tails
@@ -65,7 +66,7 @@ CHECKS = (
     Check(
         of_fit.has_nan_gradient,
         "the gradient is NaN where the density is finite",
-        "Guard the argument as well as the result of each jnp.where, or use estimator='stein'.",
+        nan_gradients.REMEDY,
         Kind.CAUSE,
         blames_loops=True,
     ),

@@ -18,6 +18,7 @@ from ...flow.approximation import Approximation
 from ...flow.arrays import concatenate, select, take
 from ...flow.mixture import Mixture
 from ...target import Target
+from .. import nan_gradients
 from ..context import Context, Fit
 from ..descent import Outcome, descend, size_factor
 from . import peaks
@@ -55,6 +56,7 @@ class Modes(NamedTuple):
     ends: Ends  # of the flows
     labels: np.ndarray  # the mode of each of the first ends that are usable; the best is in mode 0
     is_complete: bool  # or others that matter may be left
+    nan_gradients: np.ndarray | None = None  # (d,), whether each has kept the flows from the mass
 
     @property
     def leaders(self) -> Ends:
@@ -111,6 +113,8 @@ def find_modes(context: Context, earlier: Modes | None = None, is_thorough: bool
         modes = _labelled(target, ends)
         if not len(modes.labels):
             break
+        if (blocked := nan_gradients.downhill_of(target, take(ends.outcome, 0))) is not None:
+            return modes._replace(nan_gradients=blocked)
         is_done = bool(done or ends.outcome.converged.any() or not context.family.is_complete)
         drawn += count
         counted = seen if seen is not None and seen.hits.sum() > _FEW_PEAKS * drawn else None
