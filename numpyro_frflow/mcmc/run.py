@@ -46,7 +46,7 @@ def run_chains(
     """A run with at least `size` draws in all, unless the gradients run out before it has mixed.
 
     A run that mixes badly counts as more warm-up, and the chains go on from it. If it has shown two
-    modes, they then jump between those.
+    modes, they then jump between those. If the next shows the same two, no more warm-up would help.
     """
     counter, count = EvaluationCounter(), budget.num_chains(target)
     target = counter.attached_to(target)
@@ -66,12 +66,15 @@ def run_chains(
     chains = Chains(starts, kernel, step_size, start.modes)
     limit = budget.max_gradients(target, chains.overlaid(of_fit))
     chains = warm_up(setup, chains, of_fit)
+    learnt = list[Darting]()
     for _ in range(_MAX_RESTARTS):
         run, chains, visits = _sample(setup, target, chains, may_restart=True)
         if visits is None:
             return run
         if not run.has_diverged and (found := clusters(run)) is not None:
-            modes = Darting.of(*found)
+            if any(np.ptp(own.labels(found[0])) for own in learnt):
+                return run
+            learnt.append(modes := Darting.of(*found))
             setup = setup._replace(jumps=(*setup.jumps, modes), has_modes=True)
             chains = chains._replace(modes=(*chains.modes, modes))
         limit = max(limit, budget.max_gradients(target, chains.overlaid(as_sample(visits))))

@@ -4,12 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..correction.modes import mode_labels
+from ..correction.modes import mode_labels, modes_of
 from ..fit.modes.basins import same_mode
 from ..mcmc.jumps import clusters
 from .inspection import Fault, Inspection
-
-_MAX_UNVISITED = 0.03  # of the mass; twice as much moves a median by 0.15 probits
+from .sweep import MAX_UNVISITED_MASS
 
 
 def search_is_incomplete(inspection: Inspection) -> Fault | None:
@@ -41,20 +40,32 @@ def draws_lack_a_mode(inspection: Inspection) -> Fault | None:
 
 
 def chains_sit_in_modes(inspection: Inspection) -> Fault | None:
-    """A fault if the chains did not mix, and their slowest coordinate has two modes."""
+    """A fault if chains that have failed lie in two modes.
+
+    Those are the clusters of their slowest coordinate, or else modes of the fit.
+    """
     run = inspection.draws.run
-    if run is None or run.has_mixed or (found := clusters(run)) is None:
+    if run is None or run.is_sound:
         return None
-    means, _ = found
-    is_one_mode = same_mode(inspection.target, means[0], means[1:])[0]
-    return None if is_one_mode else inspection.fault_at(means)
+    found = None if run.has_mixed else clusters(run)
+    means = _in_modes_of_the_fit(inspection) if found is None else found[0]
+    if len(means) < 2 or same_mode(inspection.target, means[0], means[1:])[0]:
+        return None
+    return inspection.fault_at(means)
+
+
+def _in_modes_of_the_fit(inspection: Inspection) -> np.ndarray:
+    """The means of the draws in the first two of the fit's modes that have any, (up to 2, d)."""
+    modes, points = modes_of(inspection.fit.approximation), inspection.draws.points
+    labels = np.zeros(len(points)) if modes is None else modes.labels(points)
+    return np.array([points[labels == own].mean(0, float) for own in np.unique(labels)[:2]])
 
 
 def modes_are_unweighed(inspection: Inspection) -> Fault | None:
     """A fault if the chains have not been in all the modes that the fit found."""
     if inspection.fit.findings.scale_modes is not None and not inspection.draws.lean_on_the_fit:
         return inspection.fault_at(inspection.fit.findings.scale_modes)
-    if not inspection.draws.unvisited_weight > _MAX_UNVISITED:
+    if not inspection.draws.unvisited_weight > MAX_UNVISITED_MASS:
         return None
     fit = inspection.fit.approximation
     return inspection.fault_at(fit.means[np.unique(mode_labels(fit), return_index=True)[1][:2]])

@@ -17,7 +17,7 @@ from benchmarks.runners.score import errors
 from numpyro_frflow import FRFlow
 from numpyro_frflow.correction import draws as corrected
 from numpyro_frflow.importance import gate
-from numpyro_frflow.mcmc import budget, warm_up
+from numpyro_frflow.mcmc import warm_up
 from numpyro_frflow.mcmc.jumps import Darting
 from numpyro_frflow.mcmc.kernel import Kernel
 from numpyro_frflow.mcmc.transitions import transitions
@@ -259,3 +259,33 @@ def test_a_skewed_field_gets_design_points_only_if_cheap_and_no_wrong_evidence(
     else:
         truth = special.logsumexp(log_p) + np.log(t[1] - t[0])
         assert abs(found.log_evidence - truth) < 3 * found.log_evidence_se < 1
+
+
+def test_a_flip_flop_twin_is_weighed_or_named(recwarn):
+    """Absorption and elimination can swap, and the prior gives that twin 6% of the mass."""
+    rng, times = np.random.default_rng(0), np.array([0.25, 0.5, 1, 2, 3, 4, 6, 8, 12, 24])
+
+    def log_curves(logs, xp):
+        clearance, volume, absorption = xp.exp(logs.T[..., None])
+        elimination = clearance / volume
+        shape = xp.exp(-elimination * times) - xp.exp(-absorption * times)
+        return xp.log(200 / volume * absorption / (absorption - elimination) * shape)
+
+    y = rng.normal(log_curves(rng.normal(np.log([4, 35, 1]), 0.3, (24, 3)), np), 0.15)
+
+    def model():
+        typical = sample("typical", dist.Normal(np.log([5, 10, 0.3])))
+        spreads = sample("spreads", dist.HalfNormal(0.5).expand([3]))
+        root = spreads[:, None] * sample("root", dist.LKJCholesky(3, 2))
+        logs = typical + sample("z", dist.Normal().expand([24, 3])) @ root.T
+        sample(
+            "y", dist.Normal(log_curves(logs, jnp), sample("noise", dist.HalfNormal(0.5))), obs=y
+        )
+
+    for seed in range(2):
+        flow = fit(model, seed=seed)
+        found, (clearance, volume, absorption) = flow.diagnostics, flow.get_samples()["typical"].T
+        if found.reliable:
+            assert (absorption < clearance - volume).mean() == pytest.approx(0.06, abs=0.03)
+        else:
+            assert "mode" in found.message and "funnel" not in found.message
