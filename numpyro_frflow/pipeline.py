@@ -60,7 +60,7 @@ def route(context: Context, warm: Approximation | Fit | None) -> Verdict:
         context = context.on_target_with(order=0)
     verdict = judge(context, assessed, _correct(context, assessed))
     if context.options.allows_hmc(context.target.order) and verdict.calls_for_chains:
-        return judge(context, assessed, by_hmc(context, assessed, verdict.lacking))
+        return judge(context, assessed, by_hmc(context, assessed, verdict.jumps()))
     return verdict
 
 
@@ -118,7 +118,9 @@ def _plain_or_nested(context: Context, first: AssessedFit) -> AssessedFit:
     is_hierarchy = _may_still_nest(context, first.fit) and has_scale(context.target)
     nests_first = is_hierarchy and _may_be_a_funnel(first.proposals)
     nested = nest_after(context, first.fit) if nests_first else None
-    if nested and (nested.proposals.efficiency > NESTED_EFFICIENCY or nested.fit.findings.need_nesting):
+    if nested and (
+        nested.proposals.efficiency > NESTED_EFFICIENCY or nested.fit.findings.need_nesting
+    ):
         return nested
 
     plain = improve(context, first)

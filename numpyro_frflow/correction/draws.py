@@ -116,10 +116,10 @@ def on_the_fit(context: Context, assessed: AssessedFit) -> Draws | None:
     return _of_run(context, fit, "hmc" if target.order else "metropolis", run)
 
 
-def by_hmc(context: Context, assessed: AssessedFit, lacking: Darting | None = None) -> Draws:
+def by_hmc(context: Context, assessed: AssessedFit, lacking: tuple[Darting, ...] = ()) -> Draws:
     """Draws of HMC, which starts from the fit, learns its geometry, and jumps between modes.
 
-    It also jumps to a mode that earlier draws were `lacking`.
+    It also jumps to modes that earlier draws were `lacking`.
     """
     (target, options, rng, history), fit, proposals = context, assessed.fit, assessed.proposals
     approximation, modes = fit.approximation, modes_of(fit.approximation)
@@ -127,8 +127,8 @@ def by_hmc(context: Context, assessed: AssessedFit, lacking: Darting | None = No
     start = Start(
         points=partial(dispersed, proposals, rng),
         is_dense=family_of(approximation.base).is_complete and not is_nested(approximation),
-        jumps=tuple(own for own in (jump, lacking) if own is not None),
-        modes=tuple(own for own in (modes, lacking) if own is not None),
+        jumps=tuple(own for own in (jump, *lacking) if own is not None),
+        modes=tuple(own for own in (modes, *lacking) if own is not None),
     )
     size = max(options.num_samples, MIN_DRAWS)
     budget = short_wait(target) if options.correction == "hmc" else math.inf

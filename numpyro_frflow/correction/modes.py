@@ -6,7 +6,7 @@ import dataclasses
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Int
 from scipy.sparse.csgraph import connected_components
 
 from ..fit.context import Fit
@@ -60,16 +60,6 @@ def modes_of(fit: Approximation) -> Darting | None:
         return None
     parts = (take(fit.mixture, labels == label).normalised() for label in range(labels.max() + 1))
     return Darting.of(*map(np.array, zip(*(part.moments() for part in parts), strict=True)))
-
-
-def second_mode(draws: Rows, places: Float[np.ndarray, "2 d"]) -> Darting:
-    """A darting jump between the draws' mode and one that they lack.
-
-    The two `places` differ only in the coordinate that has both.
-    """
-    axes = np.flatnonzero(places[0] != places[1])
-    own = draws[:, axes].astype(float)
-    return Darting(axes, np.stack([own.mean(0), places[1, axes]]), np.tile(own.std(0), (2, 1)))
 
 
 def unvisited_weight(fit: Approximation, modes: Darting, run: Run) -> float:

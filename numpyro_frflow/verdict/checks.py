@@ -7,11 +7,11 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from ..correction.draws import Draws
-from ..correction.modes import second_mode
 from ..fit import nan_gradients
 from ..fit.context import AssessedFit, Context
 from ..mcmc.jumps import Darting
 from . import of_fit, of_floats, of_gradient, of_modes, of_tails
+from .coordinate_modes import modes_by_coordinate
 from .inspection import Fault, Inspection
 
 _PROPER = "Give it a proper prior, or check that the data identify it."
@@ -231,16 +231,21 @@ class Verdict(NamedTuple):
         """Whether chains could give better draws."""
         kinds = _kinds(self.problems)
         may_mend = self.inspection.draws.lean_on_the_fit and kinds & {Kind.OF_DRAWS, Kind.OF_FIT}
-        return Kind.FATAL not in kinds and (bool(may_mend) or self.lacking is not None)
+        return Kind.FATAL not in kinds and (bool(may_mend) or self.lacks_one_mode)
 
     @property
-    def lacking(self) -> Darting | None:
-        """A mode that the draws lack and chains could jump to, unless others would be left."""
+    def lacks_one_mode(self) -> bool:
+        """Whether the only fault of modes is one that the sweep found, which jumps could reach."""
         found = [own.check.detect for own in self.problems if own.check.kind is Kind.OF_MODES]
-        if found != [of_modes.draws_lack_a_mode]:
-            return None
-        assert self.inspection.unvisited is not None
-        return second_mode(self.inspection.draws.points, self.inspection.unvisited.places)
+        return found == [of_modes.draws_lack_a_mode]
+
+    def jumps(self) -> tuple[Darting, ...]:
+        """The jumps to such a mode and to all others like it, or none."""
+        inspection = self.inspection
+        if not self.lacks_one_mode or inspection.unvisited is None:
+            return ()
+        points, places = inspection.draws.points, inspection.unvisited.places
+        return modes_by_coordinate(inspection.target, points, places)
 
 
 def judge(context: Context, assessed: AssessedFit, draws: Draws) -> Verdict:

@@ -1,7 +1,8 @@
 """Look along every coordinate for mass that the draws lack, such as one group's second mode.
 
 At a draw, the density of one coordinate given the others puts some mass beyond the range of the
-draws. Its mean over draws is the posterior's own mass there, which should be next to none.
+draws, or in gaps within it. Its mean over draws is the posterior's own mass there, which should be
+next to none.
 
 Coordinates that are independent given the rest can move together, since each one's conditional
 potential is the integral of its own gradient. Those of one site mostly are. So a few sweeps screen
@@ -18,16 +19,19 @@ from scipy.special import exprel
 
 from ..fit.cancellation import are_cancellation_errors
 from ..fit.modes.basins import same_mode
-from ..flow.arrays import chunks, concatenate, log_sum_exp, take
+from ..flow.arrays import chunks, concatenate, evenly, log_sum_exp, take
 from ..target import Target
 
 MAX_UNVISITED_MASS = 0.01  # it moves the quantile at 2.5% by 0.2 probits
 
 # Beyond the last draw, in halves of the draws' range. The last is some 200 sds out.
 _BEYOND = np.array([0, 0.3, 0.7, 1.3, 2, 3, 4.5, 7, 10, 15, 23, 35, 60])
+# If the draws have a gap of this share of their range, the edges of so many bins join that grid.
+_GAP, _BINS = 1 / 8, 24
+_FOR_GAPS, _OUTLIERS = 256, 3  # draws, and those at each end among which a tail has gaps too
 _PRIOR_DRAWS = 4  # join that grid, since a prior of several classes may lie further apart
 _BISECTIONS, _RESOLVED = 16, 0.2  # at most, and until no interval is in doubt by so many nats
-_ALONE, _STRIDE, _MAX_COLOURS = 32, 7, 64  # see `_colours`
+_ALONE, _STRIDE, _MAX_COLOURS = 32, 7, 64  # see `colours_of`
 # The suspects that are measured, and at how many draws. The largest shares are then left out,
 # since a draw at the end of the range has much of its conditional beyond.
 _MEASUREMENTS = (8, 2, 0), (2, 14, 2)
@@ -65,7 +69,7 @@ def find_unvisited(target: Target, draws: np.ndarray, rng: np.random.Generator) 
         return None
     sweep, axes = _Sweep(target, draws, rng), np.arange(target.dim)
     origins = np.full(target.dim, rng.integers(len(draws)))
-    masses, _ = sweep.masses(sweep.lines(axes, origins, _colours(target)), are_alone=False)
+    masses, _ = sweep.masses(sweep.lines(axes, origins, colours_of(target)), are_alone=False)
     for count, size, left_out in _MEASUREMENTS:
         axes = axes[np.argsort(-masses)[: min(count, (masses > MAX_UNVISITED_MASS).sum())]]
         if not len(axes):
@@ -87,7 +91,7 @@ def find_unvisited(target: Target, draws: np.ndarray, rng: np.random.Generator) 
     return None
 
 
-def _colours(target: Target) -> np.ndarray:
+def colours_of(target: Target) -> np.ndarray:
     """The colour of each coordinate, (d,). In a small model each has its own.
 
     Otherwise a site has seven, in turn.
@@ -103,6 +107,7 @@ class _Sweep:
     def __init__(self, target: Target, draws: np.ndarray, rng: np.random.Generator) -> None:
         self._target, self._draws, self._rng = target, draws, rng
         self._range = np.stack([draws.min(0), draws.max(0)], axis=1).astype(float)
+        self._is_in_gap = _gaps(draws, self._range)
         self._prior_draws = target.prior_draws(np.arange(_PRIOR_DRAWS)).T
 
     def lines(self, axes: np.ndarray, origins: np.ndarray, colours: np.ndarray) -> _Lines:
@@ -114,7 +119,7 @@ class _Sweep:
         )
 
     def masses(self, lines: _Lines, are_alone: bool) -> tuple[np.ndarray, np.ndarray]:
-        """Each line's share of mass beyond the draws, and the move to where that is densest.
+        """Each line's share of mass where there is no draw, and the move to where that is densest.
 
         Unless they `are_alone`, it errs on the large side. The grid of a suspect is refined.
         """
@@ -122,17 +127,22 @@ class _Sweep:
         active, profile = np.arange(len(shares)), self._profile(lines, self._grid(lines))
         for bisections in range(_BISECTIONS + 1):
             rises = _rises(profile, are_alone)
-            is_beyond = profile.distances[..., :-1] >= lines.ends[..., None]
+            is_unvisited = self._are_unvisited(lines, profile.distances)
             plain, hopeful = (np.exp(own) for own in _log_shares(profile, rises))
+            if not are_alone:  # the integral overrates a mode past a gap, which would hide the rest
+                hopeful *= is_unvisited | ~np.logical_or.accumulate(is_unvisited, -1)
+                hopeful /= hopeful.sum((1, 2), keepdims=True)
             shares[active] = np.nan_to_num(
-                ((plain if are_alone else hopeful) * is_beyond).sum((1, 2))
+                ((plain if are_alone else hopeful) * is_unvisited).sum((1, 2))
             )
-            lowest = np.where(is_beyond, rises[..., :-1], np.inf).reshape(len(active), -1).argmin(1)
+            lowest = (
+                np.where(is_unvisited, rises[..., :-1], np.inf).reshape(len(active), -1).argmin(1)
+            )
             signed = (lines.signs[..., None] * profile.distances[..., :-1]).reshape(len(active), -1)
             moves[active] = signed[np.arange(len(active)), lowest]
 
             errors = _errors(profile, hopeful)
-            is_suspect = (hopeful * is_beyond).sum((1, 2)) > MAX_UNVISITED_MASS
+            is_suspect = (hopeful * is_unvisited).sum((1, 2)) > MAX_UNVISITED_MASS
             goes_on = is_suspect & (errors.max((1, 2)) > _RESOLVED)
             if bisections == _BISECTIONS or not goes_on.any():
                 break
@@ -146,7 +156,23 @@ class _Sweep:
         to_prior = np.fmax(
             lines.signs[..., None] * np.nan_to_num(to_prior[:, None], posinf=0, neginf=0), ends
         )
-        return np.sort(np.concatenate([ends * [0, 0.5], ends + halves * _BEYOND, to_prior], -1))
+        within = ends * [0, 0.5]
+        if self._is_in_gap[lines.axes].any():
+            low, high = self._range[lines.axes].T
+            edges = np.linspace(low, high, _BINS, endpoint=False, axis=-1)
+            edges -= self._draws[lines.origins, lines.axes, None]
+            within = np.concatenate(
+                [within, np.fmax(lines.signs[..., None] * edges[:, None], 0)], -1
+            )
+        return np.sort(np.concatenate([within, ends + halves * _BEYOND, to_prior], -1))
+
+    def _are_unvisited(self, lines: _Lines, distances: np.ndarray) -> np.ndarray:
+        """Whether each interval of a grid lies beyond the draws, or in a gap between them."""
+        middles = lines.signs[..., None] * (distances[..., :-1] + distances[..., 1:]) / 2
+        middles += self._draws[lines.origins, lines.axes, None, None]
+        bins = _bins(middles.T, self._range[lines.axes]).T
+        is_in_gap = self._is_in_gap[lines.axes[:, None, None], bins]
+        return is_in_gap | (distances[..., :-1] >= lines.ends[..., None])
 
     def _bisected(self, lines: _Lines, profile: _Profile, intervals: np.ndarray) -> _Profile:
         bounds = np.take_along_axis(profile.distances, intervals + np.arange(2), -1)
@@ -167,6 +193,22 @@ class _Sweep:
         gradients, values = (own.T.reshape(distances.shape) for own in concatenate(found))
         slopes = np.where(np.isfinite(gradients), lines.signs[..., None] * gradients, np.inf)
         return _Profile(distances, slopes, values)
+
+
+def _bins(values: Float[np.ndarray, "... d"], ranges: Float[np.ndarray, "d 2"]) -> np.ndarray:
+    """The bin of each value. The first and the last also hold all beyond them."""
+    shares = np.nan_to_num((values - ranges[:, 0]) / np.ptp(ranges, axis=1))
+    return np.clip(_BINS * shares, 0, _BINS - 1).astype(int)
+
+
+def _gaps(draws: np.ndarray, ranges: Float[np.ndarray, "d 2"]) -> np.ndarray:
+    """Whether each bin, (d, bins), is empty, in the coordinates whose draws have a wide gap."""
+    some = draws[evenly(min(_FOR_GAPS, len(draws)), len(draws))]
+    central = np.sort(some, axis=0)[_OUTLIERS:-_OUTLIERS]
+    found = np.zeros((len(ranges), _BINS), bool)
+    for axis in np.flatnonzero(np.diff(central, axis=0).max(0) > _GAP * np.ptp(ranges, axis=1)):
+        found[axis] = ~np.isin(np.arange(_BINS), _bins(draws[:, [axis]], ranges[[axis]]))
+    return found
 
 
 def _rises(profile: _Profile, are_alone: bool) -> np.ndarray:

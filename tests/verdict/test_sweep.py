@@ -33,6 +33,22 @@ def test_a_second_mode_in_one_coordinate_is_found_and_weighed(size, share, place
     assert found.places[1, 1] == pytest.approx(place, abs=sd)
 
 
+@pytest.mark.parametrize("size", [3, 500])
+def test_a_mode_between_two_that_the_draws_have_is_found_and_weighed(size):
+    def model():
+        shares = np.where(np.arange(size)[:, None] == 1, [0.4, 0.2, 0.4], [1, 1e-9, 1e-9])
+        parts = dist.Normal(np.array([0.0, 9, 20]))
+        sample("x", dist.MixtureSameFamily(dist.Categorical(shares), parts))
+
+    rng = np.random.default_rng(0)
+    draws = rng.normal(size=(4000, size))
+    draws[:, 1] += rng.choice([0, 20], 4000)
+    found = unvisited(model, draws)
+    assert found.is_a_mode and found.mass == pytest.approx(0.2, rel=0.2)
+    draws[:, 1] = rng.normal(rng.choice([0, 9, 20], 4000, p=[0.4, 0.2, 0.4]))
+    assert unvisited(model, draws) is None
+
+
 def test_a_tail_that_the_draws_cut_short_is_found_and_weighed():
     df = np.where(np.arange(200) == 77, 1.0, 50.0)
     draws = stats.t(df).rvs((4000, 200), random_state=0).clip(-6, 6)

@@ -1,0 +1,77 @@
+"""All the modes of each coordinate given the others, as jumps for the chains.
+
+The sweep stops at one mode that the draws lack. But a mixture prior gives every group with little
+data a mode in each of its classes, and chains that could reach only one more would lack the rest.
+"""
+
+from __future__ import annotations
+
+from functools import partial
+
+import numpy as np
+from jaxtyping import Float
+from scipy.special import softmax
+
+from ..flow.arrays import evenly
+from ..mcmc.jumps import Darting
+from ..target import Target
+from .sweep import colours_of
+
+_PRIOR_DRAWS, _DRAWS = 64, 16  # form a grid, which then has points on both sides of each peak
+_MARGINS = np.array([-1, -0.1, 0.1, 1])[:, None]  # around the known mode, in the draws' ranges
+_MAX_MODES, _MAX_COORDINATES = 8, 32  # each coordinate costs a gradient in every transition
+_ITERATIONS = 12  # for the place of a peak, and again for its width
+_LEAST_SHARE = 1e-3  # of a coordinate's mass in a mode
+
+
+def modes_by_coordinate(
+    target: Target, draws: Float[np.ndarray, "n d"], places: Float[np.ndarray, "2 d"]
+) -> tuple[Darting, ...]:
+    """A jump for each coordinate with several modes, those with the most even ones first.
+
+    `places` are a draw, and the same with one coordinate in a mode that the draws lack.
+    """
+    origin, around = places[0], places[1] + _MARGINS * np.ptp(draws, axis=0)
+    of_prior = target.prior_draws(np.arange(_PRIOR_DRAWS))
+    grid = np.vstack([of_prior, draws[evenly(_DRAWS, len(draws))], places, around])
+    means, sds, is_peak = _peaks(target, origin, np.where(np.isfinite(grid), grid, origin))
+
+    found = []
+    for axis in np.flatnonzero(is_peak.sum(0) > 1):
+        own_means, own_sds = means[is_peak[:, axis], axis], sds[is_peak[:, axis], axis]
+        points = np.where(np.arange(target.dim) == axis, own_means[:, None], origin)
+        shares = softmax(np.log(own_sds) - target(points, 0).value)  # Laplace's
+        if (kept := shares > _LEAST_SHARE).sum() > 1:
+            modes = Darting(np.array([axis]), own_means[kept, None], own_sds[kept, None])
+            found.append((shares.max(), modes))
+    return tuple(modes for _, modes in sorted(found, key=lambda own: own[0])[:_MAX_COORDINATES])
+
+
+def _peaks(
+    target: Target, origin: np.ndarray, grid: Float[np.ndarray, "n d"]
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The places and the sds of each coordinate's peaks, (K, d), and whether each is one."""
+    slopes, grid = partial(_slopes, target, origin), np.sort(grid, axis=0)
+    on_grid = slopes(grid)
+    is_bracket = (on_grid[:-1] < 0) & (on_grid[1:] >= 0)
+    count = int(np.clip(is_bracket.sum(0).max(), 1, _MAX_MODES))
+    order = np.argsort(~is_bracket, axis=0, kind="stable")[:count]
+    low, high = (np.take_along_axis(grid, order + step, 0) for step in (0, 1))
+    for _ in range(_ITERATIONS):
+        is_below = slopes(means := (low + high) / 2) < 0
+        low, high = np.where(is_below, means, low), np.where(is_below, high, means)
+    # One sd from a Gaussian's peak the slope is 1 / sd. A cusp has no curvature, but has that too.
+    sds = high - low
+    for _ in range(_ITERATIONS):
+        sds = np.sqrt(2 * sds / np.abs(slopes(means + sds) - slopes(means - sds)))
+    return means, sds, np.take_along_axis(is_bracket, order, 0) & np.isfinite(np.log(sds))
+
+
+def _slopes(target: Target, origin: np.ndarray, values: Float[np.ndarray, "n d"]) -> np.ndarray:
+    """The potential's slope in each coordinate, with it and those of its colour at `values`."""
+    found, colours = np.empty(values.shape), colours_of(target)
+    for is_moved in colours == np.unique(colours)[:, None]:
+        gradients = target(np.where(is_moved & np.isfinite(values), values, origin), 1).gradient
+        assert gradients is not None
+        found[:, is_moved] = gradients[:, is_moved]
+    return found
