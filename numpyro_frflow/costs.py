@@ -15,6 +15,7 @@ BEFORE_CHAINS = 2 * COMPILING + 0.5  # their two loops, and the usual learning o
 _XLA_RATE, _VECTOR_RATE = 3e9, 2e10  # of `Target.work`, in a second
 _CALL = 3e-4  # of a compiled function, with the NumPy around it
 _STEP, _STEP_FOR_EACH_RANK = 1.5e-9, 1e-10  # for each coordinate of a chain, in compiled code
+_CENTRED_STEP = 3.5e-9  # likewise, for each effect under a centring
 _TRANSITION = 7e-8  # for each coordinate of a chain, in its noise and its copies
 _BFGS_STEP, _BFGS_ENTRY = 2e-6, 7e-9  # of one descent, and for each entry of its inverse Hessian
 _CENTRING = 2e-8  # for each coordinate of a draw, in the objective and its gradient
@@ -39,8 +40,13 @@ def of_chains(target: Target, rank: int, count: int, length: float, steps: float
     """
     if target.has_solver:
         return math.inf
-    step = of_gradients(target) + target.dim * (_STEP + rank * _STEP_FOR_EACH_RANK)
+    step = of_gradients(target) + of_geometry(target.dim, rank)
     return length * (_CALL + count * (steps * step + target.dim * _TRANSITION))
+
+
+def of_geometry(dim: int, rank: int, effects: int = 0) -> float:
+    """The cost of one step of one chain, beyond the model's gradient."""
+    return dim * (_STEP + rank * _STEP_FOR_EACH_RANK) + effects * _CENTRED_STEP
 
 
 def of_dense_step(target: Target) -> float:

@@ -179,6 +179,11 @@ class Centring(NamedTuple):
     def is_linear(self) -> bool:
         return not any(own.any() for own in self.coefficients)
 
+    def without_roles(self) -> Centring:
+        """A linear centring as a plain shift and stretch of each coordinate, with the same y."""
+        slopes = self._replace(centre=0).forward(np.ones((1, self.roles.dim)))[0][0]
+        return Centring.linear(Roles.of((), self.roles.dim), self.centre, slopes)
+
     def in_units_of(self, draws: Float[np.ndarray, "n d"]) -> Centring:
         """The same centring up to a linear map of y, in the draws' mean and sd."""
         centre, unit, old = draws.mean(0), draws.std(0), self.coefficients
@@ -232,7 +237,7 @@ class Sample(NamedTuple):
     def under(self, centring: Centring) -> Sample:
         """The same draws and gradients in the coordinates y of that centring."""
         if centring.is_linear:  # which needs nothing compiled
-            slopes = centring._replace(centre=0).forward(np.ones((1, centring.roles.dim)))[0]
+            slopes = centring.without_roles().unit
             return Sample((self.points - centring.centre) / slopes, self.gradients * slopes)
         return over_rows(draw_in_y, centring, self)(centring, self)
 

@@ -47,6 +47,20 @@ class Geometry(NamedTuple):
     def is_dense(self) -> bool:
         return self.scale_factor.rank == len(self.mean)
 
+    def trimmed(self) -> Geometry:
+        """The same geometry, without a centring or directions of the metric that do nothing."""
+        (scale, directions, stretch), centring = self.scale_factor, self.centring
+        return self._replace(
+            centring=centring.without_roles() if centring.is_linear else centring,
+            scale_factor=LowRankFactor(scale, directions[stretch != 1], stretch[stretch != 1]),
+        )
+
+    @property
+    def cost_of_a_step(self) -> float:
+        """The nominal seconds that it adds to one step of one chain."""
+        effects = len(self.centring.is_given)
+        return costs.of_geometry(len(self.mean), self.scale_factor.rank, effects)
+
     def divergence(self, sample: Sample) -> float:
         """The Fisher divergence from the Gaussian, E |S^(-1/2) (y - mean) - S^(1/2) g|^2."""
         return float((self.scale_factor.solve(self.misfits(sample)) ** 2).sum(-1).mean())

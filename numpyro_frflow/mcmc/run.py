@@ -17,7 +17,7 @@ from .geometry import Geometry
 from .jumps import Darting, Jump, clusters
 from .kernel import Kernel
 from .sampling import ESS_SHARE, Plan, Run, Thinned, Transition, collect
-from .warm_up import Chains, Setup, Visit, as_sample, warm_up, warm_up_again
+from .warm_up import Chains, Setup, Visit, as_sample, for_sampling, warm_up, warm_up_again
 
 _FIT_DRAWS, _FIT_ELEMENTS = (64, 256), 1 << 21  # which give the first metric
 _POOR_ESS = 0.04  # of the draws; below it, a better geometry is worth more than they are
@@ -105,7 +105,7 @@ def _sample(
     path, count = Thinned[Visit](chains.sample_length), len(chains.points)
     draw_steps = partial(chains.draw_steps, setup.rng, setup.max_steps)
     lead = min(_MAX_LEAD, _LEAD_ELEMENTS // chains.points.size)
-    moves = setup.transitions(chains, draw_steps, lead)
+    moves = setup.transitions(for_sampling(setup, chains), draw_steps, lead)
 
     def advance() -> Transition:
         nonlocal chains

@@ -196,6 +196,19 @@ def warm_up_again(setup: Setup, chains: Chains, visits: list[Visit]) -> Chains:
     return _window(setup, chains, 2 * _LAST_WINDOW, _MAX_STEPS, _RETRY_WEIGHT)[0]
 
 
+def for_sampling(setup: Setup, chains: Chains) -> Chains:
+    """The chains with a kernel for their trimmed geometry, if that repays its compiling.
+
+    XLA takes too long to compile one.
+    """
+    whole, trimmed, kernel = chains.geometry, chains.geometry.trimmed(), chains.kernel
+    steps = len(chains.points) * _expected_length(setup, chains) * chains.num_steps
+    saving = steps * (whole.cost_of_a_step - trimmed.cost_of_a_step)
+    if kernel.target.lanes == 1 or saving < costs.COMPILING:
+        return chains
+    return chains._replace(kernel=Kernel.of(kernel.target, trimmed, kernel.block))
+
+
 def as_sample(visits: list[Visit]) -> Sample:
     """The draws and gradients of those visits, chain after chain."""
     points, gradients, _ = (np.stack(own, axis=1) for own in zip(*visits, strict=True))

@@ -371,3 +371,19 @@ def test_a_sample_with_a_wild_gradient_leaves_the_geometry_as_it_was(wild):
     sample.gradients[7, 1] = wild
     with np.errstate(all="ignore"):
         assert with_best_rank(blank, sample, rng) is blank
+
+
+@pytest.mark.parametrize("is_linear", [True, False])
+def test_a_trimmed_geometry_gives_the_same_trajectories(is_linear):
+    rng, target = np.random.default_rng(0), target_of(funnel)
+    whole, points = poor_geometry(target, rng, is_split=True), exact_draws(rng, 16)
+    whole = whole._replace(scale_factor=whole.scale_factor._replace(stretch=np.array([1, 1.5])))
+    if is_linear:
+        whole = whole._replace(centring=whole.centring.linear(*whole.centring[:3]))
+    trimmed = whole.trimmed()
+    assert trimmed.scale_factor.rank == 1 and bool(trimmed.centring.roles.effects) != is_linear
+    ends = [
+        moved(Kernel.of(target, own, 8), points, 0.1, 3, np.random.default_rng(1))[-1].point
+        for own in (whole, trimmed)
+    ]
+    assert ends[0] == pytest.approx(ends[1], abs=1e-4) and (ends[0] != points).any()
