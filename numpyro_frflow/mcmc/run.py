@@ -24,6 +24,8 @@ _POOR_ESS = 0.04  # of the draws; below it, a better geometry is worth more than
 # The transitions by which a chain may run ahead: two of the longest retries, if memory allows.
 _MAX_LEAD, _LEAD_ELEMENTS = 40, 1 << 21
 _MAX_RESTARTS, _ROOM_TO_RESTART = 4, 4  # the second is in runs of the least length
+# A run may take so many times the limit, while its ESS grows fast enough to mix within that.
+_OVERTIME = 4
 
 
 class Start(NamedTuple):
@@ -51,8 +53,12 @@ def run_chains(
     counter, count = EvaluationCounter(), budget.num_chains(target)
     target = counter.attached_to(target)
     kernel = start_compiling(target)
+
+    def gradients_left(limits: float = 1) -> float:
+        return (min(limits * limit, max_gradients) - counter.gradients) / count
+
     setup = Setup(
-        gradients_left=lambda: (min(limit, max_gradients) - counter.gradients) / count,
+        gradients_left=gradients_left,
         size=math.ceil(size / count),
         wanted_ess=ESS_SHARE * size / count,
         rng=rng,
@@ -128,6 +134,7 @@ def _sample(
         has_room = setup.gradients_left() > _ROOM_TO_RESTART * setup.size * chains.num_steps
         return may_restart and is_poor and has_room
 
-    plan = Plan(setup.size, count / chains.autocorrelation_time, setup.gradients_left, restarts)
+    budget_left = partial(setup.gradients_left, _OVERTIME)
+    plan = Plan(setup.size, count / chains.autocorrelation_time, budget_left, restarts)
     run = collect(advance, plan, setup.announce)
     return run, chains, path.spaced() if restarts(run) else None

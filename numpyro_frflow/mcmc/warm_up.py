@@ -55,7 +55,7 @@ _SAMPLE_SIZES, _SAMPLE_ELEMENTS = (64, 768), 1 << 22  # of the draws that a geom
 class Setup(NamedTuple):
     """What is the same throughout a run. Its figures are for each chain."""
 
-    gradients_left: Callable[[], float]
+    gradients_left: Callable[..., float]  # of the limit, or of a given multiple of it
     size: int  # the draws to return
     wanted_ess: float
     rng: np.random.Generator
