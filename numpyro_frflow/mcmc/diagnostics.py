@@ -6,7 +6,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 from scipy.special import ndtri
 from scipy.stats import norm, rankdata
 
@@ -57,19 +57,20 @@ class Mixing(NamedTuple):
         return bool(self.r_hat.max() <= math.sqrt(1 + 2 * self.num_chains / MIN_ESS))
 
 
-def mixing(draws: Draws) -> Mixing:
-    """The diagnostics of those draws.
+def mixing(draws: Draws, is_constrained: Bool[np.ndarray, " d"] | bool = False) -> Mixing:
+    """The diagnostics of those unconstrained draws.
 
     Every coordinate is screened by batch means, and ArviZ works out the worst.
     """
     chains, length, dim = draws.shape
-    worst = np.arange(dim)
+    worst, is_constrained = np.arange(dim), np.broadcast_to(is_constrained, dim)
     if dim > _RANKED:
-        rough = [_by_batch_means(draws[..., part]) for part in chunks(dim, chains * length)]
+        parts = chunks(dim, chains * length)
+        rough = [_by_batch_means(draws[..., part], is_constrained[part]) for part in parts]
         worst = np.argsort(-np.nan_to_num(np.concatenate(rough), nan=np.inf))[:_RANKED]
     figures = np.tile([chains * length, chains * length, 0.0, 1.0], (dim, 1))
     for axis in worst:
-        figures[axis] = _by_arviz(draws[..., axis].astype(float))
+        figures[axis] = _by_arviz(draws[..., axis].astype(float), is_constrained[axis])
     return Mixing._make([*figures.T, chains])
 
 
@@ -83,14 +84,27 @@ def in_order_of_disagreement(draws: Draws, found: Mixing) -> np.ndarray:
     return np.argsort(max(by_chain, key=np.var))
 
 
-def _by_arviz(draws: Float[np.ndarray, "chains draws"]) -> tuple[float, ...]:
+def _by_arviz(draws: Float[np.ndarray, "chains draws"], is_constrained: bool) -> tuple[float, ...]:
     """The figures of one coordinate, in the order of `Mixing`. Draws that never vary have none."""
     if not 0 < np.ptp(draws) < np.inf:
         return 0, 0, np.inf, np.inf
     _, ess, rhat = routines()
     tail = ess(draws, method="tail", prob=(_TAIL, 1 - _TAIL))
-    of_sd = _of_a_log_sd((draws.ravel() - draws.mean()) ** 2) / ess(draws, method="sd")
+    values = _as_read(draws.reshape(-1, 1), np.array([is_constrained])).reshape(draws.shape)
+    of_sd = _of_a_log_sd((values.ravel() - values.mean()) ** 2) / ess(values, method="sd")
     return ess(draws, method="bulk"), tail, float(of_sd), rhat(draws)
+
+
+def _as_read(
+    rows: Float[np.ndarray, "n d"], is_constrained: Bool[np.ndarray, " d"]
+) -> Float[np.ndarray, "n d"]:
+    """The values whose sds a user reads, up to a linear map.
+
+    A constrained coordinate is taken for a log. Other bijections give lighter tails than that.
+    """
+    found, logs = rows.copy(), rows[:, is_constrained]
+    found[:, is_constrained] = np.exp(logs - logs.max(0))
+    return found
 
 
 def _of_a_log_sd(squares: np.ndarray) -> np.ndarray:
@@ -101,7 +115,7 @@ def _of_a_log_sd(squares: np.ndarray) -> np.ndarray:
     return np.minimum((squares / squares.mean(0)).var(0) / 4, _OF_A_BOUND)
 
 
-def _by_batch_means(draws: Draws) -> np.ndarray:
+def _by_batch_means(draws: Draws, is_constrained: Bool[np.ndarray, " d"]) -> np.ndarray:
     """For each coordinate, about the square of its `Mixing.error`, times the number of draws."""
     chains, length, dim = draws.shape
     each = min(length, max(1, _BATCHES // chains))
@@ -115,7 +129,8 @@ def _by_batch_means(draws: Draws) -> np.ndarray:
         return batches.shape[1] * batches.mean(1).var(0) / batches.var((0, 1))
 
     centred = (rows - sample.mean(0)) / (high - low)
-    squares = centred**2
+    values = _as_read(rows, is_constrained)
+    squares = ((values - values.mean(0)) / np.ptp(values, axis=0)) ** 2
     return np.max(
         [
             autocorrelation_time(centred),

@@ -119,6 +119,7 @@ def run_on_the_fit(
         size=math.ceil(size / tuning.chains),
         ess_rate=tuning.chains / time,
         budget_left=lambda: limit - counter.gradients - counter.values,
+        is_constrained=target.is_constrained,
     )
     return collect(advance, plan, announce)
 

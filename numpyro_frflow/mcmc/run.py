@@ -135,6 +135,12 @@ def _sample(
         return may_restart and is_poor and has_room
 
     budget_left = partial(setup.gradients_left, _OVERTIME)
-    plan = Plan(setup.size, count / chains.autocorrelation_time, budget_left, restarts)
+    plan = Plan(
+        setup.size,
+        count / chains.autocorrelation_time,
+        budget_left,
+        restarts,
+        target.is_constrained,
+    )
     run = collect(advance, plan, setup.announce)
     return run, chains, path.spaced() if restarts(run) else None

@@ -24,7 +24,7 @@ _PATIENCE = 8
 
 _MAX_DIVERGENCES = 0.0025  # with more, the chains leave a neck unvisited
 _MIN_LENGTH = 8  # transitions, from which the diagnostics can be worked out
-_MARGIN, _GROWTH = 1.1, (1.2, 2.0)  # on the length that the error so far asks for, and its bounds
+_MARGIN, _GROWTH = 1.1, (1.1, 2.0)  # on the length that the error so far asks for, and its bounds
 _ANNOUNCED = 0.2  # seconds between two reports of progress
 
 
@@ -115,6 +115,7 @@ class Plan(NamedTuple):
     ess_rate: float  # that is expected of a transition, to show until the first check
     budget_left: Callable[[], float]  # in evaluations of the model, for the chains to mix
     is_abandoned: Callable[[Run], bool] = lambda _: False  # which stops it at once
+    is_constrained: np.ndarray | bool = False  # for each coordinate
 
 
 def collect(advance: Callable[[], Transition], plan: Plan, announce: Callable[[str], None]) -> Run:
@@ -136,7 +137,7 @@ def collect(advance: Callable[[], Transition], plan: Plan, announce: Callable[[s
             if (now := time.perf_counter()) > announced + _ANNOUNCED:
                 announced, left = now, (now - began) * (length / len(stats) - 1)
                 announce(f"least ESS {ess_rate * len(stats):.0f}, {left:.0f} s left")
-        run = _run(points, stats)
+        run = _run(points, stats, plan)
         shortfall = run.shortfall(len(run.draws) * plan.size)
         if run.has_mixed:
             longest = longest or _PATIENCE * run.length
@@ -159,9 +160,15 @@ def _affordable(run: Run, budget: float, left: float) -> float:
     return min(budget / (budget - left), run.draws[..., 0].size / run.length)
 
 
-def _run(points: Thinned[np.ndarray], stats: list[dict[str, np.ndarray]]) -> Run:
+def _run(points: Thinned[np.ndarray], stats: list[dict[str, np.ndarray]], plan: Plan) -> Run:
     draws = np.stack(points.spaced(), axis=1)
     every = {name: np.stack([own[name] for own in stats], axis=1) for name in stats[0]}
     thinned = {name: own[:, points.places] for name, own in every.items()}
     thinned["diverging"] = np.logical_or.reduceat(every["diverging"], points.places, axis=1)
-    return Run(draws, thinned, mixing(draws), float(every["diverging"].mean()), len(stats))
+    return Run(
+        draws,
+        thinned,
+        mixing(draws, plan.is_constrained),
+        float(every["diverging"].mean()),
+        len(stats),
+    )

@@ -18,7 +18,7 @@ def autoregressions(rng, correlation, dim):
         yield points
 
 
-def run_of(path, budget=1e5):
+def run_of(path, budget=1e5, is_constrained=False):
     """`budget` is in transitions."""
     taken = 0
 
@@ -27,7 +27,8 @@ def run_of(path, budget=1e5):
         taken += 1
         return Transition(next(path), {"diverging": np.zeros(CHAINS, bool)})
 
-    return collect(advance, Plan(SIZE, 1.0, lambda: budget - taken), lambda _: None)
+    plan = Plan(SIZE, 1.0, lambda: budget - taken, is_constrained=is_constrained)
+    return collect(advance, plan, lambda _: None)
 
 
 def test_independent_draws_of_many_coordinates_need_no_more():
@@ -55,13 +56,22 @@ def test_chains_that_do_not_mix_end_with_the_budget():
     assert run.length <= 600 and not run.has_mixed
 
 
-def test_one_long_visit_to_a_tail_is_diluted():
-    def with_a_visit(path):
-        for number in itertools.count():
-            points = next(path).copy()
-            if 100 <= number < 112:  # it raises the sd by a third, and is too few for a bound
-                points[0, 77] = 16
-            yield points
+def with_a_visit(path, place=16):
+    for number in itertools.count():
+        points = next(path).copy()
+        if 100 <= number < 112:  # it raises the sd by a third, and is too few for a bound
+            points[0, 77] = place
+        yield points
 
+
+@pytest.mark.parametrize("place", [-16, 16])
+def test_the_sd_of_a_scale_counts_and_not_that_of_its_log(place):
+    path = (
+        0.3 * own for own in with_a_visit(autoregressions(np.random.default_rng(0), 0, 200), place)
+    )
+    assert (run_of(path, is_constrained=True).length > 2 * SIZE) == (place > 0)
+
+
+def test_one_long_visit_to_a_tail_is_diluted():
     run = run_of(with_a_visit(autoregressions(np.random.default_rng(0), 0, 200)))
     assert np.log(run.draws[..., 77].std()) < 0.1
