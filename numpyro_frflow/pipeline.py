@@ -16,7 +16,6 @@ from .correction.draws import (
     on_the_fit,
     with_final_proposals,
 )
-from .fit import nan_gradients
 from .fit.context import AssessedFit, Context, Fit
 from .fit.first_fit import first_fit
 from .fit.hyperparameters import with_scales_apart
@@ -56,8 +55,6 @@ def route(context: Context, warm: Approximation | Fit | None) -> Verdict:
         return judge(context, assessed, from_the_fit(context, assessed))
 
     assessed = with_final_proposals(context, assessed)
-    if nan_gradients.are_common(assessed, context.rng):
-        context = context.on_target_with(order=0)
     verdict = judge(context, assessed, _correct(context, assessed))
     if context.options.allows_hmc(context.target.order) and verdict.calls_for_chains:
         return judge(context, assessed, by_hmc(context, assessed, verdict.jumps()))

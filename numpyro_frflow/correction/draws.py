@@ -9,7 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..errors import warn
 from ..families import family_of
+from ..fit import nan_gradients
 from ..fit.context import AssessedFit, Context, Fit, History
 from ..flow.approximation import draw, is_nested
 from ..flow.arrays import chunks, evenly, take
@@ -124,11 +126,15 @@ def by_hmc(context: Context, assessed: AssessedFit, lacking: tuple[Darting, ...]
     (target, options, rng, history), fit, proposals = context, assessed.fit, assessed.proposals
     approximation, modes = fit.approximation, modes_of(fit.approximation)
     jump: Jump | None = to_proposals(fit, proposals) or modes
+    if (is_nan := fit.findings.nan_gradients) is not None:  # said now, since chains take long
+        finding = nan_gradients.finding(target, is_nan)
+        warn(f"{finding} The chains may fail. {nan_gradients.REMEDY}", RuntimeWarning)
     start = Start(
         points=partial(dispersed, proposals, rng),
         is_dense=family_of(approximation.base).is_complete and not is_nested(approximation),
         jumps=tuple(own for own in (jump, *lacking) if own is not None),
         modes=tuple(own for own in (modes, *lacking) if own is not None),
+        has_nan_gradients=is_nan is not None,
     )
     size = max(options.num_samples, MIN_DRAWS)
     budget = short_wait(target) if options.correction == "hmc" else math.inf

@@ -32,7 +32,7 @@ from . import growth
 from .cancellation import without_cancellation_errors
 from .context import AssessedFit, Context, Fit, assess
 from .growth import converge
-from .nan_gradients import REMEDY
+from .nan_gradients import REMEDY, finding
 
 _WORTH_EXTENDING = 0.2  # below it, a better density is cheaper than more proposals
 
@@ -192,5 +192,4 @@ def _checked(context: Context, assessed: AssessedFit) -> AssessedFit:
         return assessed
     if fit.findings.nan_gradients is None:
         raise target.no_finite_start(fit.approximation.means[0] + _OFF_CENTRE)
-    names = ", ".join(f"'{name}'" for name in target.worst_sites(fit.findings.nan_gradients))
-    raise ModelError(f"The gradient in site {names} is NaN where the density is finite. {REMEDY}")
+    raise ModelError(f"{finding(target, fit.findings.nan_gradients)} {REMEDY}")

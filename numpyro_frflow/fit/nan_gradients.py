@@ -1,7 +1,7 @@
 """Gradients that are NaN where the density is finite, as after a `where` or in an ODE's adjoint.
 
 Neither a flow nor a trajectory can enter such a region. Far from the mass that is harmless, and
-overflow makes it common. These tests find where it is not.
+overflow makes it common. So it counts only if it blocks a flow, or lies among the last nodes.
 """
 
 from __future__ import annotations
@@ -10,9 +10,8 @@ import numpy as np
 
 from ..flow.arrays import Array, take
 from ..flow.estimators import ValueAndGrad
-from ..importance.resampling import dispersed
 from ..target import Target
-from .context import AssessedFit, Context
+from .context import Context
 from .descent import Outcome
 
 REMEDY = (
@@ -20,8 +19,18 @@ REMEDY = (
     "gradient solves backwards in time, by Diffrax. Or use estimator='stein', which needs none."
 )
 
+_REFUSALS = 3  # a sound flow seldom has so many, and so is seldom probed
 _STRIDES = 0.5 ** np.arange(8)[:, None]  # downhill, in unconstrained units
-_DRAWS, _MAX_SHARE = 128, 0.01  # chains that lacked more would be off by 0.2 probits
+
+
+def blocks_the_best(target: Target, ends: Outcome, past: np.ndarray) -> bool:
+    """Whether the best of some flows has been refused several steps in a row, for that cause.
+
+    `past` holds their negative ELBOs, (steps, batch).
+    """
+    best = past[-1].argmin()
+    is_refused = len(past) > _REFUSALS and past[-1 - _REFUSALS, best] == past[-1, best]
+    return is_refused and downhill_of(target, take(ends, best)) is not None
 
 
 def downhill_of(target: Target, end: Outcome) -> np.ndarray | None:
@@ -41,13 +50,10 @@ def downhill_of(target: Target, end: Outcome) -> np.ndarray | None:
     return is_nan if is_nan.any() else None
 
 
-def are_common(assessed: AssessedFit, rng: np.random.Generator) -> bool:
-    """Whether the flow has met them, and they hold too much of the mass for chains to leave out."""
-    fit, target, proposals, _ = assessed
-    if fit.findings.nan_gradients is None or not (target.order and proposals.ess):
-        return False
-    found = target(dispersed(proposals, rng, _DRAWS).astype(float), 1)
-    return bool(_are_nan(found).any(1).mean() > _MAX_SHARE)
+def finding(target: Target, is_nan: np.ndarray) -> str:
+    """A sentence that names the sites of those coordinates, (d,)."""
+    names = ", ".join(f"'{name}'" for name in target.worst_sites(is_nan))
+    return f"The gradient in site {names} is NaN where the density is finite."
 
 
 class NanWatch:

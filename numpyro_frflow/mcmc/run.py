@@ -35,6 +35,7 @@ class Start(NamedTuple):
     is_dense: bool  # its covariance, which then takes over d draws to pass on
     jumps: tuple[Jump, ...] = ()  # as in `Setup`
     modes: tuple[Darting, ...] = ()  # as in `Chains`
+    has_nan_gradients: bool = False  # at which chains diverge however they are tuned
 
 
 def run_chains(
@@ -73,7 +74,7 @@ def run_chains(
     limit = budget.max_gradients(target, chains.overlaid(of_fit))
     chains = warm_up(setup, chains, of_fit)
     learnt = list[Darting]()
-    for _ in range(_MAX_RESTARTS):
+    for _ in range(0 if start.has_nan_gradients else _MAX_RESTARTS):
         run, chains, visits = _sample(setup, target, chains, may_restart=True)
         if visits is None:
             return run

@@ -1,16 +1,14 @@
 """A gradient that is NaN at ordinary values is named at once, or else done without."""
 
 import jax.numpy as jnp
-import numpy as np
 import numpyro.distributions as dist
 import pytest
 from numpyro import factor, sample
 from scipy import stats
 
-from numpyro_frflow import FRFlowWarning
 from numpyro_frflow.compile.compiled import CompiledModel
 
-from ..support import assert_law, fit
+from ..support import assert_law, fit, unreliable
 
 
 def with_nan_beyond(edge, size):
@@ -32,14 +30,11 @@ def test_a_small_model_then_does_without_it():
     assert_law(fit(with_nan_beyond, 1.0, 5).get_samples()["x"], stats.norm(3, 0.1))
 
 
-def test_no_chains_follow_one_that_holds_part_of_the_mass(recwarn):
+def test_one_that_holds_part_of_the_mass_is_named_before_the_chains_and_after():
     def skewed():
         x = sample("x", dist.Gumbel().expand([60]))
         factor("broken", 0 * jnp.where(x[0] < 2, jnp.sqrt(2 - x[0]), 0.0))
 
-    flow = fit(skewed)
-    assert "chains" not in {stage.name for stage in flow.diagnostics.stages}
-    if flow.diagnostics.reliable:
-        assert np.mean(flow.get_samples()["x"][:, 0] > 2) == pytest.approx(0.127, abs=0.03)
-    else:
-        assert "gradient is NaN" in str(recwarn.pop(FRFlowWarning).message)
+    with pytest.warns(RuntimeWarning, match=r"'x' is NaN.*chains may fail"):
+        flow = unreliable(skewed, match="not reliable: the gradient is NaN")
+    assert flow.diagnostics.num_gradient_evals < 150_000

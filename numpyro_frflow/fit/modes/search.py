@@ -21,6 +21,7 @@ from ...target import Target
 from .. import nan_gradients
 from ..context import Context, Fit
 from ..descent import Outcome, descend, size_factor
+from ..nan_gradients import blocks_the_best
 from . import peaks
 from .basins import BARRIER, coincide, label_modes, lie_inside, originals_of, same_mode
 from .neighbours import NEGLIGIBLE, neighbours
@@ -337,6 +338,9 @@ def _has_stopped_short(target: Target, ends: Ends) -> bool:
 
 
 def _flowed(context: Context, starts: Starts, stage: str | None) -> Ends:
+    def retire(outcome: Outcome, past: np.ndarray) -> np.ndarray:
+        return _is_hopeless(outcome, past) | blocks_the_best(context.target, outcome, past)
+
     gaussians = starts.gaussians(context.family)
     outcome = descend(
         context,
@@ -345,7 +349,7 @@ def _flowed(context: Context, starts: Starts, stage: str | None) -> Ends:
         fine=False,
         tolerance=START_TOLERANCE * size_factor(gaussians.dim),
         max_steps=context.family.start_steps,
-        retire=_is_hopeless,
+        retire=retire,
     )
     has_moved = np.isfinite(outcome.negative_elbo) | outcome.runaway
     mixture = select(has_moved, outcome.mixture, gaussians)
