@@ -71,20 +71,26 @@ def _compile(jaxprs: list[Jaxpr], options: dict[str, Any] | None) -> Any:
 def check_potentials(what: str, found: np.ndarray, expected: np.ndarray) -> None:
     """Raise `Mismatch` unless the partial sums, (n, m), add up to the same potentials."""
     found, expected = found.sum(-1), expected.sum(-1)
-    _check(what, found, expected, _TOLERANCE + _ROUNDING * np.abs(expected))
+    if not _are_within(found, expected, _TOLERANCE + _ROUNDING * np.abs(expected)).all():
+        raise Mismatch(what)
 
 
 def check_arrays(what: str, found: Any, expected: Any) -> None:
     """Raise `Mismatch` unless two pytrees agree. Their arrays have a first axis of points."""
     for own, other in zip(jax.tree.leaves(found), jax.tree.leaves(expected), strict=True):
-        sizes = np.nan_to_num(np.abs(other.astype(float)), posinf=0)
-        tolerance = _TOLERANCE * sizes.max(0) + _ROUNDING * max(sizes.max(initial=0), 1)
-        _check(what, own.astype(float), other.astype(float), tolerance)
+        if not are_close(own.astype(float), other.astype(float)).all():
+            raise Mismatch(what)
 
 
-def _check(what: str, found: np.ndarray, expected: np.ndarray, tolerance: np.ndarray) -> None:
+def are_close(found: np.ndarray, expected: np.ndarray) -> np.ndarray:
+    """Whether each entry agrees, for its usual size over the first axis."""
+    sizes = np.nan_to_num(np.abs(expected), posinf=0)
+    tolerance = _TOLERANCE * sizes.max(0, initial=0) + _ROUNDING * sizes.max(initial=1)
+    return _are_within(found, expected, tolerance)
+
+
+def _are_within(found: np.ndarray, expected: np.ndarray, tolerance: np.ndarray) -> np.ndarray:
     """A fit takes all values that are not finite alike."""
     with np.errstate(invalid="ignore"):
         is_close = np.abs(found - expected) <= tolerance
-    if not np.where(np.isfinite(expected), is_close, ~np.isfinite(found)).all():
-        raise Mismatch(what)
+    return np.where(np.isfinite(expected), is_close, ~np.isfinite(found))

@@ -13,7 +13,8 @@ from ..flow.arrays import Array, take
 from ..model.outputs import Sites
 from ..target import Routine, RoutineResult
 from ..threads import CORES
-from .crosscheck import Reference, check_arrays, check_potentials
+from .backend import Mismatch
+from .crosscheck import Reference, are_close, check_arrays, check_potentials
 from .derivatives import NO_SEED, differentiate, values_of
 from .guards import with_bounded_loops
 from .in_lanes import InLanes
@@ -21,6 +22,8 @@ from .on_xla import LIGHT, OnXLA
 from .program import Program
 from .traced import TracedModel, point_shape, seed_shape
 from .vector import Machine, Unsupported
+
+_NUDGE = 1 + 1e-14
 
 
 class OnVectors:
@@ -110,7 +113,11 @@ class OnVectors:
         for order, function in self._by_order.items():
             own_parts, *own_derivatives, _ = function(dataset_indices, points)
             check_potentials("the log density", own_parts, parts[:count])
-            check_arrays("the gradient", own_derivatives, take(derivatives[:order], slice(count)))
+            gradients = own_derivatives, take(derivatives[:order], slice(count))
+            try:
+                check_arrays("the gradient", *gradients)
+            except Mismatch:
+                check_arrays("the gradient", *take(gradients, self._are_stable(index, points)))
         for function, expected in zip(self._sites, sites, strict=True):
             found = function(dataset_indices, np.tile(NO_SEED, (count, 1)), points)
             check_arrays("the values of the sites", found, take(expected, slice(count)))
@@ -118,6 +125,14 @@ class OnVectors:
             check_potentials("the log density in the chains", witness.sums, parts[count:])
             gradients = np.vstack([derivatives[0][:count], witness.gradient])
             check_arrays("the gradient in the chains", gradients, derivatives[0])
+
+    def _are_stable(self, index: int, points: np.ndarray) -> np.ndarray:
+        """Whether XLA's own gradient at each point bears a change in its last digits.
+
+        That of an ODE which is solved backwards in time may be nothing but amplified rounding.
+        """
+        first, second = (self._reference(index, own)[0][1] for own in (points, points * _NUDGE))
+        return are_close(first, second).all(1)
 
     @cached_property
     def _reference(self) -> Reference:
