@@ -20,7 +20,8 @@ REMEDY = (
 )
 
 _REFUSALS = 3  # a sound flow seldom has so many, and so is seldom probed
-_STRIDES = 0.5 ** np.arange(8)[:, None]  # downhill, in unconstrained units
+_STRIDES = 0.5 ** np.arange(8)  # downhill, in unconstrained units
+_TRUE_SHARE = 1e-6  # of the change that a gradient foretells, which no curvature would leave
 
 
 def blocks_the_best(target: Target, ends: Outcome, past: np.ndarray) -> bool:
@@ -36,18 +37,21 @@ def blocks_the_best(target: Target, ends: Outcome, past: np.ndarray) -> bool:
 def downhill_of(target: Target, end: Outcome) -> np.ndarray | None:
     """The coordinates, (d,), whose NaN gradient has kept a flow far from the mass, if any has.
 
-    It is far if a step downhill gains more than a nat for each coordinate.
+    They are those at its mean, or a short way downhill. That counts if the density is higher there
+    by a nat for each coordinate, or the gradient at the mean is no longer the density's at all.
     """
     if end.converged or not (end.is_usable and target.order):
         return None
     mean = take(end.mixture, 0).means
-    level, slope, _ = target(mean[None], 1)
-    assert slope is not None
-    if not 0 < (norm := np.linalg.norm(slope)) < np.inf:
-        return None
-    found = target(mean - _STRIDES * slope / norm, 1)
-    is_nan = _are_nan(found)[found.value < level - target.dim].any(0)
-    return is_nan if is_nan.any() else None
+    here = target(mean[None], 1)
+    assert here.gradient is not None
+    is_nan = _are_nan(here)
+    if 0 < (slope := np.linalg.norm(here.gradient)) < np.inf:
+        found = target(mean - _STRIDES[:, None] * here.gradient / slope, 1)
+        gains = here.value - found.value
+        is_false = _TRUE_SHARE * slope * _STRIDES[-1] > max(abs(gains[-1]), 1)
+        is_nan = _are_nan(found)[is_false | (gains > target.dim)]
+    return is_nan.any(0) if is_nan.any() else None
 
 
 def finding(target: Target, is_nan: np.ndarray) -> str:
