@@ -124,10 +124,13 @@ def needs_centring(geometry: Geometry, sample: Sample) -> bool:
 def centring_of_priors(
     geometry: Geometry, sample: Sample, target: Target, rng: np.random.Generator
 ) -> Centring | None:
-    """The centring with what the priors give, if held-out chains find that better."""
+    """The centring with what the priors give, if held-out chains find that better.
+
+    The least gain will do, since most of it lies in a neck that they have seldom seen.
+    """
     some = _to_learn_from(sample)
     given = with_priors(geometry.centring, some, target.priors(some.points))
-    return None if given is None else _best_of([given], geometry, sample, rng)
+    return None if given is None else _best_of([given], geometry, sample, rng, gain=1)
 
 
 def better_centring(
@@ -157,9 +160,13 @@ def better_centring(
 
 
 def _best_of(
-    others: list[Centring], geometry: Geometry, sample: Sample, rng: np.random.Generator
+    others: list[Centring],
+    geometry: Geometry,
+    sample: Sample,
+    rng: np.random.Generator,
+    gain: float = _GAIN,
 ) -> Centring | None:
-    """The best on the held-out chains, if it clearly beats the geometry's own."""
+    """The best on the held-out chains, if it beats the geometry's own by that factor."""
     seen, held_out = _split(sample)
 
     def score(centring: Centring) -> float:
@@ -167,7 +174,7 @@ def _best_of(
         return float(np.nan_to_num(fitted.divergence(held_out), nan=np.inf))
 
     scores = [score(centring) for centring in others]
-    return others[np.argmin(scores)] if min(scores) < _GAIN * score(geometry.centring) else None
+    return others[np.argmin(scores)] if min(scores) < gain * score(geometry.centring) else None
 
 
 def _to_learn_from(sample: Sample) -> Sample:
