@@ -39,6 +39,7 @@ from .nested.fitting import (
     nest_again,
 )
 from .verdict.checks import Verdict, judge
+from .verdict.coordinate_modes import beyond_the_mixture
 
 # The nats that a nested fit may lose, since its hyperparameters are made to cover the tails.
 _ELBO_MARGIN = 0.2
@@ -55,9 +56,12 @@ def route(context: Context, warm: Approximation | Fit | None) -> Verdict:
         return judge(context, assessed, from_the_fit(context, assessed))
 
     assessed = with_final_proposals(context, assessed)
+    allows_hmc = context.options.allows_hmc(context.target.order)
+    if allows_hmc and (jumps := beyond_the_mixture(assessed, context.rng)):
+        return judge(context, assessed, by_hmc(context, assessed, jumps))
     verdict = judge(context, assessed, _correct(context, assessed))
-    if context.options.allows_hmc(context.target.order) and verdict.calls_for_chains:
-        return judge(context, assessed, by_hmc(context, assessed, verdict.jumps()))
+    if allows_hmc and ((jumps := verdict.jumps()) or verdict.calls_for_chains):
+        return judge(context, assessed, by_hmc(context, assessed, jumps))
     return verdict
 
 

@@ -50,6 +50,7 @@ class Draws(NamedTuple):
     lean_on_the_fit: bool = True  # and did not merely start from it
     log_evidence: Estimate | None = None  # if it is not that of the proposals
     unvisited_weight: float = 0.0  # that the fit gives the modes in which the chains have no draw
+    combines_modes: bool = False  # chains jumped in each coordinate in which the fit's modes differ
 
     @property
     def lean_on_weights(self) -> bool:
@@ -118,13 +119,18 @@ def on_the_fit(context: Context, assessed: AssessedFit) -> Draws | None:
     return _of_run(context, fit, "hmc" if target.order else "metropolis", run)
 
 
-def by_hmc(context: Context, assessed: AssessedFit, lacking: tuple[Darting, ...] = ()) -> Draws:
+def by_hmc(
+    context: Context, assessed: AssessedFit, by_coordinate: tuple[Darting, ...] = ()
+) -> Draws:
     """Draws of HMC, which starts from the fit, learns its geometry, and jumps between modes.
 
-    It also jumps to modes that earlier draws were `lacking`.
+    Those are the fit's, unless they are only combinations of the modes of single coordinates.
     """
     (target, options, rng, history), fit, proposals = context, assessed.fit, assessed.proposals
     approximation, modes = fit.approximation, modes_of(fit.approximation)
+    axes = [own.axes for own in by_coordinate]
+    combines_modes = modes is not None and bool(np.isin(modes.axes, axes).all())
+    modes = None if combines_modes else modes
     jump: Jump | None = to_proposals(fit, proposals) or modes
     if (is_nan := fit.findings.nan_gradients) is not None:  # said now, since chains take long
         finding = nan_gradients.finding(target, is_nan)
@@ -132,8 +138,8 @@ def by_hmc(context: Context, assessed: AssessedFit, lacking: tuple[Darting, ...]
     start = Start(
         points=partial(dispersed, proposals, rng),
         is_dense=family_of(approximation.base).is_complete and not is_nested(approximation),
-        jumps=tuple(own for own in (jump, *lacking) if own is not None),
-        modes=tuple(own for own in (modes, *lacking) if own is not None),
+        jumps=tuple(own for own in (jump, *by_coordinate) if own is not None),
+        modes=tuple(own for own in (modes, *by_coordinate) if own is not None),
         has_nan_gradients=is_nan is not None,
     )
     size = max(options.num_samples, MIN_DRAWS)
@@ -141,7 +147,9 @@ def by_hmc(context: Context, assessed: AssessedFit, lacking: tuple[Darting, ...]
     run = run_chains(target, start, size, rng, _announcer(history, "chains"), budget)
     unvisited = unvisited_weight(approximation, jump, run) if isinstance(jump, Darting) else 0.0
     draws = _of_run(context, fit, "hmc", run)
-    return draws._replace(lean_on_the_fit=False, unvisited_weight=unvisited)
+    return draws._replace(
+        lean_on_the_fit=False, unvisited_weight=unvisited, combines_modes=combines_modes
+    )
 
 
 def sample_stats(target: Target, draws: Draws) -> dict[str, np.ndarray]:

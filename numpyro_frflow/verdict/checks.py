@@ -231,21 +231,22 @@ class Verdict(NamedTuple):
         """Whether chains could give better draws."""
         kinds = _kinds(self.problems)
         may_mend = self.inspection.draws.lean_on_the_fit and kinds & {Kind.OF_DRAWS, Kind.OF_FIT}
-        return Kind.FATAL not in kinds and (bool(may_mend) or self.lacks_one_mode)
-
-    @property
-    def lacks_one_mode(self) -> bool:
-        """Whether the only fault of modes is one that the sweep found, which jumps could reach."""
-        found = [own.check.detect for own in self.problems if own.check.kind is Kind.OF_MODES]
-        return found == [of_modes.draws_lack_a_mode]
+        return Kind.FATAL not in kinds and bool(may_mend)
 
     def jumps(self) -> tuple[Darting, ...]:
-        """The jumps to such a mode and to all others like it, or none."""
-        inspection = self.inspection
-        if not self.lacks_one_mode or inspection.unvisited is None:
+        """Jumps between the modes of single coordinates, if chains could mend the draws by them.
+
+        Either the only fault of modes is one that the sweep found, or chains have not mixed.
+        """
+        inspection, run = self.inspection, self.inspection.draws.run
+        target, points = inspection.target, inspection.draws.points
+        found = [own.check.detect for own in self.problems if own.check.kind is Kind.OF_MODES]
+        if Kind.FATAL in _kinds(self.problems):
             return ()
-        points, places = inspection.draws.points, inspection.unvisited.places
-        return modes_by_coordinate(inspection.target, points, places)
+        if found == [of_modes.draws_lack_a_mode] and inspection.unvisited is not None:
+            return modes_by_coordinate(target, points, inspection.unvisited.places)
+        is_stuck = run is not None and not (run.has_mixed or run.has_diverged or found)
+        return modes_by_coordinate(target, points, points[:1].astype(float)) if is_stuck else ()
 
 
 def judge(context: Context, assessed: AssessedFit, draws: Draws) -> Verdict:

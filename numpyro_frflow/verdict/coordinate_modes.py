@@ -1,18 +1,23 @@
 """All the modes of each coordinate given the others, as jumps for the chains.
 
-The sweep stops at one mode that the draws lack. But a mixture prior gives every group with little
-data a mode in each of its classes, and chains that could reach only one more would lack the rest.
+A mixture prior gives every group with little data a mode in each of its classes. The sweep stops at
+one that the draws lack, and the search finds only some of their combinations. A jump in each
+coordinate reaches them all, as Gibbs sampling of the classes would.
 """
 
 from __future__ import annotations
 
+import math
 from functools import partial
 
 import numpy as np
 from jaxtyping import Float
 from scipy.special import softmax
 
+from ..correction.modes import modes_of
+from ..fit.context import AssessedFit
 from ..flow.arrays import evenly
+from ..importance.resampling import dispersed
 from ..mcmc.jumps import Darting
 from ..target import Target
 from .sweep import colours_of
@@ -24,16 +29,29 @@ _ITERATIONS = 12  # for the place of a peak, and again for its width
 _LEAST_SHARE = 1e-3  # of a coordinate's mass in a mode
 
 
+def beyond_the_mixture(assessed: AssessedFit, rng: np.random.Generator) -> tuple[Darting, ...]:
+    """Those jumps, if several coordinates have more combinations of modes than the fit holds."""
+    target, fit = assessed.target, assessed.fit.approximation
+    if not assessed.proposals.ess or (known := modes_of(fit)) is None:
+        return ()
+    draws = dispersed(assessed.proposals, rng, _DRAWS)
+    found = modes_by_coordinate(target, draws, np.vstack([draws[0], fit.means[:_PRIOR_DRAWS]]))
+    combinations = math.prod(len(own.means) for own in found)
+    return found if len(found) > 1 and combinations > len(known.means) else ()
+
+
 def modes_by_coordinate(
-    target: Target, draws: Float[np.ndarray, "n d"], places: Float[np.ndarray, "2 d"]
+    target: Target, draws: Float[np.ndarray, "n d"], places: Float[np.ndarray, "m d"]
 ) -> tuple[Darting, ...]:
     """A jump for each coordinate with several modes, those with the most even ones first.
 
-    `places` are a draw, and the same with one coordinate in a mode that the draws lack.
+    The others are held at the first of the `places`. The rest lie in modes that are known.
     """
-    origin, around = places[0], places[1] + _MARGINS * np.ptp(draws, axis=0)
+    if target.has_solver:  # which may take very long at a draw of the prior
+        return ()
+    origin, around = places[0], places[-1] + _MARGINS * np.ptp(draws, axis=0)
     of_prior = target.prior_draws(np.arange(_PRIOR_DRAWS))
-    grid = np.vstack([of_prior, draws[evenly(_DRAWS, len(draws))], places, around])
+    grid = np.vstack([of_prior, draws[evenly(min(_DRAWS, len(draws)), len(draws))], places, around])
     means, sds, is_peak = _peaks(target, origin, np.where(np.isfinite(grid), grid, origin))
 
     found = []

@@ -14,7 +14,9 @@ from .sweep import MAX_UNVISITED_MASS
 def search_is_incomplete(inspection: Inspection) -> Fault | None:
     """A fault if the search ended before it had reached each mode several times."""
     places = inspection.fit.findings.more_modes
-    return None if places is None else inspection.fault_at(places)
+    return (
+        None if places is None or inspection.draws.combines_modes else inspection.fault_at(places)
+    )
 
 
 def nesting_lacks_a_mode(inspection: Inspection) -> Fault | None:
