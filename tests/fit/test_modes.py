@@ -205,7 +205,7 @@ def test_a_mode_that_the_given_components_cannot_hold_draws_a_warning(correction
 
 
 @pytest.mark.parametrize(
-    "seed", [2, *(pytest.param(own, marks=pytest.mark.slow) for own in (0, 1))]
+    "seed", [2, *(pytest.param(own, marks=pytest.mark.slow) for own in (0, 1, 3, 4))]
 )
 def test_a_stiff_product_of_latents_is_reached_from_far_starts(seed):
     """Flows alone stop thousands of nats short, and chains from there need not arrive."""

@@ -48,7 +48,7 @@ START_TOLERANCE = 0.02  # nats: enough to tell modes apart and weigh them
 _GRACE, _SPAN, _SPANS = 20, 10, 3
 # The mean square of an end's whitened slope. Noise and skew leave up to 4 in a flow that is close.
 _STEEP = 5.0
-_MAX_DESCENTS = 4  # each has the sds that the last flow found, and a stiff model takes three
+_MAX_DESCENTS = 10  # each has the sds that the last flow found, and a stiff model may take seven
 
 
 class Modes(NamedTuple):
@@ -317,14 +317,17 @@ def flow_from(context: Context, starts: Starts, stage: str | None = "starts") ->
 
     While even the best has stopped far from the mass, L-BFGS takes it on, and it flows again.
     """
-    ends = _flowed(context, starts, stage)
+    target, ends = context.target, _flowed(context, starts, stage)
+    last, has_gained = ends, False
     for _ in range(_MAX_DESCENTS):
-        if not (_has_stopped_short(context.target, ends) and context.history.steps_left > 0):
+        if not (has_gained or _has_stopped_short(target, last)) or context.history.steps_left <= 0:
             break
-        again = _flowed(context, descended(context.target, take(ends, [0]).as_starts()), stage)
-        if not again.outcome.negative_elbo[0] < ends.outcome.negative_elbo[0]:
-            break
-        ends = again.joined(take(ends, slice(1, None)))
+        # It goes on from a worse end too, whose sds may be all that is amiss.
+        last = _flowed(context, descended(target, take(last, [0]).as_starts()), stage)
+        gain = ends.outcome.negative_elbo[0] - last.outcome.negative_elbo[0]
+        has_gained = gain > target.dim and not last.outcome.converged[0]
+        if gain > 0:
+            ends = last.joined(take(ends, slice(1, None)))
     return ends
 
 
