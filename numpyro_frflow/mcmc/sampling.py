@@ -20,7 +20,8 @@ Item = TypeVar("Item")
 # asks of importance weights. A bound and an sd must be as precise.
 ESS_SHARE = 0.28
 # Chains that have mixed go on to that error whatever it costs, for up to so many times as long.
-_PATIENCE = 8
+# If their ESS is then still under that least one, it has stopped growing.
+_PATIENCE, _LEAST_FINAL_ESS = 16, 1000
 
 _MAX_DIVERGENCES = 0.0025  # with more, the chains leave a neck unvisited
 _MIN_LENGTH = 8  # transitions, from which the diagnostics can be worked out
@@ -82,6 +83,7 @@ class Run(NamedTuple):
     mixing: Mixing
     divergence_rate: float  # over all transitions
     length: int  # the transitions of each chain
+    has_stalled: bool = False  # it seemed to have mixed, and far more draws added little
 
     @property
     def ess(self) -> float:
@@ -95,7 +97,7 @@ class Run(NamedTuple):
     @property
     def has_mixed(self) -> bool:
         """Whether the ESS and R-hat allow the draws to be reported."""
-        return self.ess >= MIN_ESS and self.mixing.agree
+        return self.ess >= MIN_ESS and self.mixing.agree and not self.has_stalled
 
     @property
     def has_diverged(self) -> bool:
@@ -145,7 +147,7 @@ def collect(advance: Callable[[], Transition], plan: Plan, announce: Callable[[s
         growth = longest / run.length if longest else _affordable(run, budget, plan.budget_left())
         is_hopeless = growth <= 1 or run.ess * growth < MIN_ESS
         if is_precise or is_hopeless or run.has_diverged or plan.is_abandoned(run):
-            return run
+            return run._replace(has_stalled=run.length == longest and run.ess < _LEAST_FINAL_ESS)
         ess_rate = run.ess / run.length
         length = math.ceil(run.length * np.clip(_MARGIN * shortfall, *_GROWTH))
         length = min(length, longest or length)

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from scipy.special import ndtri
 
+from numpyro_frflow.importance.weights import MIN_ESS
 from numpyro_frflow.mcmc.sampling import Plan, Transition, collect
 
 CHAINS, SIZE = 16, 250
@@ -75,3 +76,15 @@ def test_the_sd_of_a_scale_counts_and_not_that_of_its_log(place):
 def test_one_long_visit_to_a_tail_is_diluted():
     run = run_of(with_a_visit(autoregressions(np.random.default_rng(0), 0, 200)))
     assert np.log(run.draws[..., 77].std()) < 0.1
+
+
+def test_chains_that_seemed_to_mix_and_then_slow_down_have_not_mixed():
+    def slowing(rng):
+        points = rng.normal(size=(CHAINS, 1))
+        for number in itertools.count():
+            correlation = 0.75 if number < SIZE else 0.98
+            points = correlation * points + rng.normal(0, (1 - correlation**2) ** 0.5, points.shape)
+            yield points
+
+    run = run_of(slowing(np.random.default_rng(0)))
+    assert run.ess > MIN_ESS and run.mixing.agree and not run.has_mixed
