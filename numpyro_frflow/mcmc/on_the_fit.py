@@ -17,6 +17,7 @@ from .adaptation import DualAveraging, autocorrelation_time
 from .sampling import ESS_SHARE, Plan, Run, Transition, collect
 from .split_hmc import Info
 
+_OVERTIME = 3  # times the budget, to be precise once they have mixed
 QUARTER_TURN = math.pi / 2  # gives an independent draw if the fit is exact
 MANY_CHAINS = 64  # one batch of the model
 
@@ -115,13 +116,19 @@ def run_on_the_fit(
             stats["n_steps"] = np.full(len(error), num_steps)
         return Transition(kernel.points().astype(target.storage), stats)
 
+    def is_too_slow(run: Run) -> bool:
+        shortfall = run.shortfall(size)
+        return has_gradient and shortfall > 1 and shortfall * counter.gradients > _OVERTIME * limit
+
     plan = Plan(
         size=math.ceil(size / tuning.chains),
         ess_rate=tuning.chains / time,
         budget_left=lambda: limit - counter.gradients - counter.values,
+        is_abandoned=is_too_slow,
         is_constrained=target.is_constrained,
     )
-    return collect(advance, plan, announce)
+    run = collect(advance, plan, announce)
+    return None if is_too_slow(run) else run
 
 
 def warm_up(kernel: Kernel, tuning: Tuning, has_gradient: bool) -> Tuned:
