@@ -39,7 +39,7 @@ from .locate import locate
 from .marginal import field_log_weights
 from .modes import with_other_modes
 from .scan import scan
-from .shelves import with_shelves
+from .shelves import is_shelf, with_shelves
 from .sparse.elimination import TooDense
 from .sparse.graphs import undirected
 from .sparse.precision import MAX_DENSE_BLOCK, Pattern
@@ -132,13 +132,9 @@ def _as_asked(context: Context, guesses: Starts) -> Fit | None:
 def _on_trial(context: Context, guesses: Starts) -> Fit | None:
     if not may_nest(context):
         return None
-    own = _sparse(context)._replace(
-        target=_on_a_budget(context.target), rng=context.rng.spawn(1)[0]
-    )
+    own = _sparse(context)._replace(rng=context.rng.spawn(1)[0])
     try:
-        found = fit_nested(
-            own, guesses, _bounds(context.target), may_decline=own.options.allows_mcmc
-        )
+        found = fit_nested(own, guesses, _bounds(context.target), is_a_trial=True)
     except (TooDense, _OverBudget):
         return None
     if found is None:
@@ -185,15 +181,18 @@ def _on_a_budget(target: Target, *, usual_runs: float = 1.0) -> Target:
 
 
 def fit_nested(
-    context: Context, guesses: Starts, bounds: Bounds, may_decline: bool = False
+    context: Context, guesses: Starts, bounds: Bounds, is_a_trial: bool = False
 ) -> Fit | None:
     """The nested fit from guesses, best first, or None if the field never converges.
 
-    Raises `TooDense`, and if it `may_decline`, `LeftToChains`.
+    Raises `TooDense`, and if it `is_a_trial` also `_OverBudget` or `LeftToChains`.
     """
     if not len(guesses.hits):
         return None
     best, others = take(guesses, 0), take(guesses, slice(1, None))
+    target = context.target
+    context = context._replace(target=_on_a_budget(target)) if is_a_trial else context
+    may_decline = is_a_trial and context.options.allows_mcmc
     check = partial(check_prospects, context) if may_decline else lambda *_: None
     context.history.announce("hubs")
     if (found := _first_design_point(context, best, bounds, check)) is None:
@@ -207,7 +206,9 @@ def fit_nested(
     context.history.announce("knots")
     peak = fit.approximation.base
     fit, interpolation = explore(context, flow, interpolation, fit)
-    rays = scan(context.target, flow, interpolation, peak)
+    rays = scan(target, flow._replace(potential=target), interpolation, peak)
+    if any(map(is_shelf, rays)):  # chains would seldom reach it, so no cost is too high
+        context, flow = context._replace(target=target), flow._replace(potential=target)
     fit, interpolation = with_shelves(context, flow, fit, interpolation, rays)
     if fit.findings.open_shelf is None:
         ends = field_at(flow.structure, others)

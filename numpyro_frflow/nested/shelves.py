@@ -23,6 +23,11 @@ _MATTERS = 0.01  # which moves it by 0.2
 _EVEN_WEIGHT = 2.0  # within the error of a ray's masses
 
 
+def is_shelf(ray: Ray) -> bool:
+    """Whether enough of the mass lies far out along it to move a quantile."""
+    return bool(ray.masses[ray.first_far :].sum() > _MATTERS)
+
+
 def with_shelves(
     context: Context, flow: FieldFlow, fit: Fit, interpolation: Interpolation, rays: list[Ray]
 ) -> tuple[Fit, Interpolation]:
@@ -40,11 +45,10 @@ def with_shelves(
 
     heaviest = max(rays, key=lambda ray: ray.masses[ray.first_far :].sum())
     far = heaviest.first_far
-    is_shelf = heaviest.masses[far:].sum() > _MATTERS
     missed = [ray for ray in rays if _missed_masses(ray, fit).sum() > _MAY_BE_LEFT]
-    if missed and (is_shelf or fit.findings.lost_mass <= MAX_LOST_MASS):
+    if missed and (is_shelf(heaviest) or fit.findings.lost_mass <= MAX_LOST_MASS):
         fit, interpolation = _explored_along(context, flow, fit, interpolation, missed)
-    if not is_shelf:
+    if not is_shelf(heaviest):
         return fit, interpolation
     if _missed_masses(heaviest, fit)[far:].sum() > _MATTERS:
         return fit.noting(open_shelf=_ends(flow, heaviest, -1)), interpolation
