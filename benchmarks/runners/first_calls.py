@@ -28,12 +28,12 @@ def load(name, checkout):
 
 
 def fits(name, checkout, x64):
-    """One record for each seed. Only the first compiles."""
+    """One record for each seed. Only the first compiles, and each precision has its own seeds."""
     numpyro.enable_x64(x64)
     importlib.import_module("arviz")
     model, data, error_of = load(name, checkout)
     found = []
-    for seed in range(SEEDS):
+    for seed in range(SEEDS) if x64 else range(SEEDS, 2 * SEEDS):
         flow = FRFlow(model, progress_bar=False)
         key, start = jax.block_until_ready(jax.random.PRNGKey(seed)), time.perf_counter()
         flow.run(key, **data)
