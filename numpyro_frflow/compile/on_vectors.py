@@ -113,11 +113,11 @@ class OnVectors:
         for order, function in self._by_order.items():
             own_parts, *own_derivatives, _ = function(dataset_indices, points)
             check_potentials("the log density", own_parts, parts[:count])
-            gradients = own_derivatives, take(derivatives[:order], slice(count))
+            both = own_derivatives, take(derivatives[:order], slice(count))
             try:
-                check_arrays("the gradient", *gradients)
+                check_arrays("the gradient", *both)
             except Mismatch:
-                check_arrays("the gradient", *take(gradients, self._are_stable(index, points)))
+                check_arrays("the gradient", *take(both, self._are_stable(index, points)))
         for function, expected in zip(self._sites, sites, strict=True):
             found = function(dataset_indices, np.tile(NO_SEED, (count, 1)), points)
             check_arrays("the values of the sites", found, take(expected, slice(count)))
