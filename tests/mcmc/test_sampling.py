@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 from scipy.special import ndtri
 
-from numpyro_frflow.importance.weights import MIN_ESS
 from numpyro_frflow.mcmc.sampling import Plan, Transition, collect
 
 CHAINS, SIZE = 16, 250
@@ -87,4 +86,5 @@ def test_chains_that_seemed_to_mix_and_then_slow_down_have_not_mixed():
             yield points
 
     run = run_of(slowing(np.random.default_rng(0)))
-    assert run.ess > MIN_ESS and run.mixing.agree and not run.has_mixed
+    sound = run_of(autoregressions(np.random.default_rng(0), 0, 1))
+    assert sound.has_mixed and not run._replace(mixing=sound.mixing).has_mixed
