@@ -26,7 +26,7 @@ from ..flow.arrays import Array, namespace, take
 from ..target import Span
 
 _MAX_PARENTS = 32  # each costs a coefficient for every effect
-_MAX_LOCATION_SIZE = 4  # of a real site that may be the mean or the log scale of others
+MAX_LOCATION_SIZE = 4  # of a real site that may be the mean or the log scale of others
 _MAX_SHARED_SCALE_SIZE = 8  # a larger constrained site that has a match scales that alone
 _MAX_K = 30.0  # beyond it, products in float32 would be subnormal, and very slow
 
@@ -50,7 +50,7 @@ class Roles:
         """The roles that the sites' sizes and supports suggest."""
         sites = sorted((site for site in sites if site.size), key=lambda site: site.size)
         local = {site.shape: site for site in reversed(sites) if site.is_constrained}
-        fields = [s for s in sites if not s.is_constrained and s.size > _MAX_LOCATION_SIZE]
+        fields = [s for s in sites if not s.is_constrained and s.size > MAX_LOCATION_SIZE]
         matched = {local[site.shape].name for site in fields if site.shape in local}
         parents, effects, room = [], [], _MAX_PARENTS
         for site in sites:

@@ -11,13 +11,36 @@ from __future__ import annotations
 import numpy as np
 from scipy.special import logit
 
-from ..target import Priors
-from .centring import Centring, Coefficients, Parts, Sample
+from ..target import Priors, Span, Target
+from .centring import MAX_LOCATION_SIZE, Centring, Coefficients, Parts, Roles, Sample
 from .metric import Rows, column_dots
 
 _ROUNDING = 1e-4  # in the sds of a sample; a smaller slope or residual is none
 # Bounds on the prior's share of an effect's precision. Nearer to either end it is mostly noise.
 _SHARES = 0.01, 0.999
+
+
+def roles_of(target: Target) -> Roles:
+    """The roles by sizes and supports, but a constrained site is an effect if the priors say so.
+
+    It is if its prior's scale follows other latents, and no prior's scale follows it. Log-normal
+    discriminations would otherwise pass for the local scales of as many difficulties.
+    """
+
+    def is_effect(site: Span) -> bool:
+        points = np.zeros((3, target.dim))
+        points[1], points[2, site.part] = 1, 1
+        log_scale = target.priors(points).log_scale
+        by_all, by_itself = np.abs(log_scale[1:] - log_scale[0]) > _ROUNDING
+        return bool(by_all[site.part].any() and not by_itself.any())
+
+    sites = [
+        site._replace(is_constrained=False)
+        if site.is_constrained and site.size > MAX_LOCATION_SIZE and is_effect(site)
+        else site
+        for site in target.sites
+    ]
+    return Roles.of(sites, target.dim)
 
 
 def with_priors(old: Centring, sample: Sample, priors: Priors) -> Centring | None:

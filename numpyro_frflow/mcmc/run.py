@@ -12,10 +12,11 @@ import numpy as np
 from ..flow.arrays import take
 from ..target import EvaluationCounter, Target
 from . import budget
-from .centring import Roles, Sample
+from .centring import Sample
 from .geometry import Geometry
 from .jumps import Darting, Jump, clusters
 from .kernel import Kernel
+from .prior_centring import roles_of
 from .sampling import ESS_SHARE, Plan, Run, Thinned, Transition, collect
 from .warm_up import Chains, Setup, Visit, as_sample, for_sampling, warm_up, warm_up_again
 
@@ -92,7 +93,7 @@ def run_chains(
 
 def start_compiling(target: Target) -> Kernel:
     """The kernel of the identity geometry. A second call finds it cached."""
-    blank = Geometry.blank(Roles.of(target.sites, target.dim), budget.metric_rank(target))
+    blank = Geometry.blank(roles_of(target), budget.metric_rank(target))
     return Kernel.of(target, blank, budget.block_size(target))
 
 

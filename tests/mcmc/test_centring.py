@@ -7,6 +7,7 @@ import numpyro
 import numpyro.distributions as dist
 import pytest
 
+from numpyro_frflow.mcmc import prior_centring
 from numpyro_frflow.mcmc.centring import Centring, Coefficients, Roles, Sample
 from numpyro_frflow.mcmc.geometry import Geometry, better_centring, with_new_metric
 from numpyro_frflow.mcmc.learn_centring import fisher_divergence, learn_centring
@@ -276,3 +277,16 @@ def test_a_search_that_only_fits_noise_is_ended_by_the_held_out_draws():
     seen, held_out = (Sample(own, np.tanh(own / 2)) for own in np.split(x, 2))
     alone, judged = (learn_centring(start, seen, False, 50.0, own).cost for own in (None, held_out))
     assert judged < alone / 2
+
+
+@pytest.mark.parametrize("is_a_scale", [False, True])
+def test_a_positive_site_under_a_scale_is_an_effect_unless_it_scales_another(is_a_scale):
+    def model():
+        positive = numpyro.sample(
+            "positive", dist.LogNormal(0, numpyro.sample("s", dist.HalfNormal())).expand([20])
+        )
+        numpyro.sample("real", dist.Normal(0, positive if is_a_scale else np.ones(20)))
+
+    roles = prior_centring.roles_of(target_of(model))
+    assert set(roles.effects) == ({(21, 41)} if is_a_scale else {(1, 21), (21, 41)})
+    assert ((1, 21) in roles.local_scales) == is_a_scale
