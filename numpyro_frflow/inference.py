@@ -22,11 +22,11 @@ from .correction.draws import Draws, sample_stats
 from .errors import ModelError, refuse_tracers
 from .fit.context import Context, Fit, History, Listener
 from .flow.approximation import Approximation
-from .flow.arrays import Array, generator
+from .flow.arrays import Array, evenly, generator
 from .memory import check_memory
 from .model.arguments import named_arrays
 from .model.data import Arguments
-from .model.non_centred import non_centred, sites_under_the_scale, to_centred
+from .model.non_centred import non_centred, sites_in_a_funnel, to_centred
 from .model.params import Params, check_names, with_params
 from .model.signature import Signature
 from .model.sites import Layout
@@ -47,6 +47,7 @@ from .verdict.heavy_tails import note_on_tails
 
 # Coordinates; their flow takes hundreds of nodes, each with a factorisation.
 _MAX_GIVEN_HYPERPARAMETERS = 16
+_FUNNEL_DRAWS = 256  # which span all but a hundredth of a scale's range
 
 
 # (the model at the params' initial values, the settings, a generator, a counter) -> the params
@@ -178,16 +179,25 @@ def _non_centred_if_needed(
 ) -> tuple[Verdict, Draws]:
     """A verdict, and its draws in the model's own coordinates.
 
-    Where a scale has mass so near zero that floats cannot tell its effects apart, they are those
-    of the non-centred model. The fitted density stays the first, in the user's coordinates.
+    If the `first` has failed in a funnel, they are those of the non-centred model, unless that
+    fails too. The fitted density stays the first, in the user's coordinates.
     """
-    context, fit = first.inspection.context, first.inspection.fit
-    places, target = fit.findings.open_shelf, context.target
-    if places is None or not (names := sites_under_the_scale(target, places)):
-        return first, first.inspection.draws
+    context, fit, draws = first.inspection.context, first.inspection.fit, first.inspection.draws
+    target, names = context.target, []
+    if fit.findings.open_shelf is not None:
+        names = sites_in_a_funnel(target, fit.findings.open_shelf, depth=0)
+    elif first.problems and not first.is_fatal:
+        count = len(draws.points)
+        names = sites_in_a_funnel(target, draws.points[evenly(min(_FUNNEL_DRAWS, count), count)])
+    if not names or context.options.correction != "auto":
+        return first, draws
     context.history.announce("compile")
     other = compiled.of_model(index, partial(non_centred, names=names))
+    if [site.name for site in other.target().sites] == [site.name for site in target.sites]:
+        return first, draws  # none has a prior of location and scale alone
     inspection, problems = route(context._replace(target=counter.attached_to(other.target())), None)
+    if problems:
+        return first, draws
     other.check(0, inspection.draws.points)
     points, log_dets = to_centred(target, inspection.target, inspection.draws.points)
     stats = sample_stats(inspection.target, inspection.draws)

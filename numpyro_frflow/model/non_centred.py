@@ -13,11 +13,13 @@ from ..target import Target
 from .priors import LOCATION_SCALE
 from .sites import elementwise
 
+_DEEP_FUNNEL = 3.0  # the range of a log scale, over which a step's length changes twentyfold
 
-def sites_under_the_scale(target: Target, places: np.ndarray) -> list[str]:
-    """The sites whose prior differs in width between two points, (2, d)."""
-    before, after = target.priors(places).log_scale
-    return [site.name for site in target.sites if (abs(after - before) > 0)[site.part].any()]
+
+def sites_in_a_funnel(target: Target, points: np.ndarray, depth: float = _DEEP_FUNNEL) -> list[str]:
+    """The sites on the real line whose prior's log scale varies by over `depth` at the points."""
+    is_deep = np.ptp(target.priors(points.astype(float)).log_scale, axis=0) > depth
+    return [s.name for s in target.sites if is_deep[s.part].any() and not s.is_constrained]
 
 
 def non_centred(model: Callable, names: Collection[str]) -> Callable:

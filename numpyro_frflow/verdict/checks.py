@@ -227,11 +227,16 @@ class Verdict(NamedTuple):
     problems: list[Problem]
 
     @property
+    def is_fatal(self) -> bool:
+        """Whether it has a fault that no other draws would mend."""
+        return Kind.FATAL in _kinds(self.problems)
+
+    @property
     def calls_for_chains(self) -> bool:
         """Whether chains could give better draws."""
         kinds = _kinds(self.problems)
         may_mend = self.inspection.draws.lean_on_the_fit and kinds & {Kind.OF_DRAWS, Kind.OF_FIT}
-        return Kind.FATAL not in kinds and bool(may_mend)
+        return bool(may_mend) and not self.is_fatal
 
     def jumps(self) -> tuple[Darting, ...]:
         """Jumps between the modes of single coordinates, if chains could mend the draws by them.
@@ -241,7 +246,7 @@ class Verdict(NamedTuple):
         inspection, run = self.inspection, self.inspection.draws.run
         target, points = inspection.target, inspection.draws.points
         found = [own.check.detect for own in self.problems if own.check.kind is Kind.OF_MODES]
-        if Kind.FATAL in _kinds(self.problems):
+        if self.is_fatal:
             return ()
         if found == [of_modes.draws_lack_a_mode] and inspection.unvisited is not None:
             return modes_by_coordinate(target, points, inspection.unvisited.places)
