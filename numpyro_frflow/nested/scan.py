@@ -113,10 +113,20 @@ def scan(target: Target, flow: FieldFlow, interpolation: Interpolation, peak: Mi
         for row, index in zip(np.flatnonzero(is_sound), active[is_sound], strict=True):
             points = concatenate([rays[index].points, take(fresh, [row])])
             rays[index] = rays[index]._replace(points=points)
-        active = np.array([i for i in active[is_sound] if _goes_on(rays[i], offsets[i])], int)
-        step = (_GROWTH - 1) * offsets
-        offsets = offsets + np.where(offsets < _REACH, np.minimum(step, _MAX_STEP), step)
+        goes_on = np.array([_goes_on(rays[i], offsets[i]) for i in active[is_sound]], bool)
+        # A long step may have passed over the end of the mass, to where no field converges.
+        steps = offsets - [abs(ray.places[-1] - ray.centre) for ray in rays]
+        too_long = active[~is_sound & is_far & (steps[active] > _MAX_STEP)]
+        onwards = active[is_sound][goes_on]
+        offsets[too_long] -= steps[too_long] / 2
+        offsets[onwards] = _next(offsets[onwards])
+        active = np.union1d(onwards, too_long)
     return rays
+
+
+def _next(offsets: np.ndarray) -> np.ndarray:
+    steps = (_GROWTH - 1) * offsets
+    return offsets + np.where(offsets < _REACH, np.minimum(steps, _MAX_STEP), steps)
 
 
 def _origin(known: DesignPoints, axis: int, centre: float, move: float) -> DesignPoints:

@@ -52,7 +52,7 @@ def test_a_shelf_has_its_mass(name, is_centred, spread):
     assert errors(flow.get_samples(), of_tau(law, y)).quantile < 0.2
 
 
-@pytest.mark.parametrize("number", [0, 1, 2, 3, 34, 53])
+@pytest.mark.parametrize("number", [0, 1, 2, 3, 34, 53, 87])
 @pytest.mark.parametrize("family", ["vague_centred_groups", "vague_non_centred_groups"])
 def test_random_hierarchies_with_vague_scales(family, number):
     model, reference = FAMILIES[family](np.random.default_rng(number))
