@@ -2,6 +2,8 @@
 
 modes -> flow -> grow the mixture, or nest -> gate -- pass --> resample --.
                                                 '-- fail --> chains ------+-> checks
+
+If chains show a scale with a vague prior, the route is taken again with a nested fit.
 """
 
 from __future__ import annotations
@@ -37,7 +39,9 @@ from .nested.fitting import (
     nest,
     nest_after,
     nest_again,
+    nest_for_a_shelf,
 )
+from .nested.vague_scales import has_vague_scale
 from .verdict.checks import Verdict, judge
 from .verdict.coordinate_modes import beyond_the_mixture
 
@@ -50,7 +54,25 @@ def route(context: Context, warm: Approximation | Fit | None) -> Verdict:
 
     `warm` is a density to start from, or a Gaussian that has been fitted already.
     """
-    assessed = _fit(context, warm)
+    first = _judged(context, _fit(context, warm))
+    context = first.inspection.context
+    if not _may_lack_a_shelf(first) or (nested := nest_for_a_shelf(context)) is None:
+        return first
+    second = _judged(context, nested)
+    return second if not second.problems or nested.fit.findings.need_nesting else first
+
+
+def _may_lack_a_shelf(verdict: Verdict) -> bool:
+    """Whether chains from a plain fit have passed the checks, and a scale has a vague prior."""
+    inspection = verdict.inspection
+    is_unscanned = inspection.draws.run is not None and not is_nested(inspection.fit.approximation)
+    if verdict.problems or not is_unscanned or not may_nest(inspection.context):
+        return False
+    return has_vague_scale(inspection.target, inspection.draws.points)
+
+
+def _judged(context: Context, assessed: AssessedFit) -> Verdict:
+    """The verdict on the draws of that fit, or on those of chains if they can do better."""
     context = context._replace(target=assessed.target)
     if assessed.error_bound is not None:
         return judge(context, assessed, from_the_fit(context, assessed))

@@ -7,8 +7,10 @@ any doubt, the fit is the one that it would have been anyway.
 from __future__ import annotations
 
 import dataclasses
+import math
 from collections.abc import Callable
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components
@@ -60,6 +62,17 @@ _DRAWS = 64  # give the variance of the log weights to a fifth
 _MAX_VARIANCE = 1.0
 
 
+_RUNS_FOR_A_SHELF = 10.0  # ample for the largest dense block, and still no hang
+
+
+class Limits(NamedTuple):
+    """When a nested fit is given up."""
+
+    bounds: Bounds
+    usual_runs: float = math.inf  # of the chains, which it may cost until it has found a shelf
+    may_decline: bool = False  # if the chains are likely to be quicker
+
+
 class _OverBudget(Exception):
     pass
 
@@ -105,10 +118,18 @@ def nest_after(context: Context, poor: Fit) -> AssessedFit | None:
     They may be modes, or only parts of a funnel.
     """
     try:
-        fit = _on_trial(context, Starts.of(poor.approximation.base))
+        fit = _on_trial(context, Starts.of(poor.approximation.base), _if_it_pays(context))
     except LeftToChains:
         return None
     return None if fit is None else assess(context, fit.noting(more_modes=poor.findings.more_modes))
+
+
+def nest_for_a_shelf(context: Context) -> AssessedFit | None:
+    """A nested fit that is tried however dense or skewed its field, or None."""
+    context, modes = modes_for_nesting(context)
+    bounds = Bounds(MAX_DENSE_BLOCK, context.target.dim)
+    fit = _on_trial(context, modes.leaders.as_starts(), Limits(bounds, _RUNS_FOR_A_SHELF))
+    return None if fit is None else assess(context, fit.noting(more_modes=modes.unfinished))
 
 
 def _sparse(context: Context) -> Context:
@@ -116,12 +137,14 @@ def _sparse(context: Context) -> Context:
 
 
 def _nest(context: Context, guesses: Starts) -> Fit | None:
-    return (_as_asked if context.options.is_sparse else _on_trial)(context, guesses)
+    if context.options.is_sparse:
+        return _as_asked(context, guesses)
+    return _on_trial(context, guesses, _if_it_pays(context))
 
 
 def _as_asked(context: Context, guesses: Starts) -> Fit | None:
     try:
-        return fit_nested(context, guesses, Bounds(MAX_DENSE_BLOCK, context.target.dim))
+        return fit_nested(context, guesses, Limits(Bounds(MAX_DENSE_BLOCK, context.target.dim)))
     except TooDense as error:
         raise ValueError(
             f'covariance="sparse" does not suit the precision of this model: {error}. '
@@ -129,12 +152,12 @@ def _as_asked(context: Context, guesses: Starts) -> Fit | None:
         ) from error
 
 
-def _on_trial(context: Context, guesses: Starts) -> Fit | None:
+def _on_trial(context: Context, guesses: Starts, limits: Limits) -> Fit | None:
     if not may_nest(context):
         return None
     own = _sparse(context)._replace(rng=context.rng.spawn(1)[0])
     try:
-        found = fit_nested(own, guesses, _bounds(context.target), is_a_trial=True)
+        found = fit_nested(own, guesses, limits)
     except (TooDense, _OverBudget):
         return None
     if found is None:
@@ -156,18 +179,20 @@ def _looks_hierarchical(target: Target) -> bool:
     return has_both and target.order == 1 and not target.has_solver
 
 
-def _bounds(target: Target) -> Bounds:
-    """The bounds on a trial. A field must be mostly sparse, or else small and under a scale.
+def _if_it_pays(context: Context, *, usual_runs: float = 1.0) -> Limits:
+    """Those of a trial for speed. A field must be mostly sparse, or else small and under a scale.
 
     One that is smaller than its hyperparameters would not repay their design points, unless they
     are few.
     """
+    target = context.target
     may_be_dense = has_scale(target) or target.dim <= LARGE_DIM
     dense = min(MAX_DENSE_BLOCK, max(target.dim // 2, _MAX_DENSE_FIELD * may_be_dense))
-    return Bounds(dense, hyperparameters=max(_FEW_HYPERPARAMETERS, target.dim // 2))
+    bounds = Bounds(dense, hyperparameters=max(_FEW_HYPERPARAMETERS, target.dim // 2))
+    return Limits(bounds, usual_runs, may_decline=context.options.allows_mcmc)
 
 
-def _on_a_budget(target: Target, *, usual_runs: float = 1.0) -> Target:
+def _on_a_budget(target: Target, usual_runs: float) -> Target:
     """A copy that raises `_OverBudget` once it has cost so many runs of the chains."""
     budget, counter = usual_runs * usual_cost(target), EvaluationCounter()
     counted = counter.attached_to(target)
@@ -180,22 +205,19 @@ def _on_a_budget(target: Target, *, usual_runs: float = 1.0) -> Target:
     return dataclasses.replace(target, potential=potential)
 
 
-def fit_nested(
-    context: Context, guesses: Starts, bounds: Bounds, is_a_trial: bool = False
-) -> Fit | None:
+def fit_nested(context: Context, guesses: Starts, limits: Limits) -> Fit | None:
     """The nested fit from guesses, best first, or None if the field never converges.
 
-    Raises `TooDense`, and if it `is_a_trial` also `_OverBudget` or `LeftToChains`.
+    Raises `TooDense`, `_OverBudget` or `LeftToChains` at its `limits`.
     """
     if not len(guesses.hits):
         return None
     best, others = take(guesses, 0), take(guesses, slice(1, None))
     target = context.target
-    context = context._replace(target=_on_a_budget(target)) if is_a_trial else context
-    may_decline = is_a_trial and context.options.allows_mcmc
-    check = partial(check_prospects, context) if may_decline else lambda *_: None
+    context = context._replace(target=_on_a_budget(target, limits.usual_runs))
+    check = partial(check_prospects, context) if limits.may_decline else lambda *_: None
     context.history.announce("hubs")
-    if (found := _first_design_point(context, best, bounds, check)) is None:
+    if (found := _first_design_point(context, best, limits.bounds, check)) is None:
         return None
     flow, first = found
     sds = best.sds[flow.structure.hyperparameters]

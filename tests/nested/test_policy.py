@@ -89,11 +89,11 @@ def test_a_trial_that_overspends_gives_way_but_a_request_does_not(monkeypatch, g
         target, whole.num_gradient_evals, whole.num_density_evals
     ) / usual_cost(target)
     with monkeypatch.context() as patch:  # the moves that follow are not on the trial's budget
-        set_defaults(patch, fitting._on_a_budget, usual_runs=share)
+        set_defaults(patch, fitting._if_it_pays, usual_runs=share)
         patch.setattr(gate, "passes", lambda *_: False)
         found = fit(hierarchy, *data).diagnostics
     assert (found.hubs, found.correction) == (("tau",), "hmc")
-    set_defaults(monkeypatch, fitting._on_a_budget, usual_runs=share / 100)
+    set_defaults(monkeypatch, fitting._if_it_pays, usual_runs=share / 100)
     assert not fit(hierarchy, *data).diagnostics.hubs
     assert fit(hierarchy, *data, covariance="sparse").diagnostics.hubs
 

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pytest
-from numpyro import factor, plate, sample
+from numpyro import deterministic, factor, plate, sample
 from scipy import stats
 
 from benchmarks.models.exact import FAMILIES, in_logs
@@ -13,8 +13,9 @@ from benchmarks.models.truth import on_grid
 from benchmarks.runners.score import errors
 from numpyro_frflow import FRFlow, FRFlowWarning, pipeline
 from numpyro_frflow.correction.draws import by_hmc
+from numpyro_frflow.nested.vague_scales import has_vague_scale
 
-from ..support import KEY, fit, unreliable
+from ..support import KEY, fit, target_of, unreliable
 
 GROUPS, REPEATS = 30, 5
 PRIORS = {
@@ -57,6 +58,48 @@ def test_a_shelf_has_its_mass(name, is_centred, spread):
 def test_random_hierarchies_with_vague_scales(family, number):
     model, reference = FAMILIES[family](np.random.default_rng(number))
     assert errors(fit(model).get_samples(), reference).quantile < 0.2
+
+
+@pytest.mark.parametrize("form", ["log_uniform", "uniform_log", "normal_log"])
+def test_a_light_shelf_under_a_field_that_is_too_dense_to_nest_for_speed(form):
+    steps, rng = 150, np.random.default_rng(0)
+    y = rng.normal(rng.normal(0, 0.09, steps).cumsum())
+
+    def model():
+        if form == "log_uniform":
+            tau = sample("tau", dist.LogUniform(np.exp(-14), np.exp(2)))
+        else:
+            prior = dist.Uniform(-14, 2) if form == "uniform_log" else dist.Normal(-6, 5)
+            tau = deterministic("tau", jnp.exp(sample("log_tau", prior)))
+        walk = tau * sample("z", dist.Normal().expand([steps])).cumsum()
+        sample("y", dist.Normal(sample("level", dist.Normal(0, 5)) + walk), obs=y)
+
+    logs = np.linspace(-30 if form == "normal_log" else -14, 2, 400)
+    of_walk = np.minimum.outer(*2 * [1 + np.arange(steps)])
+    covariances = (25 + np.eye(steps) + np.exp(2 * log) * of_walk for log in logs)
+    density = np.array([stats.multivariate_normal.logpdf(y, cov=own) for own in covariances])
+    density += (form == "normal_log") * stats.norm(-6, 5).logpdf(logs)
+    assert errors(fit(model).get_samples(), {"tau": on_grid(np.exp(logs), density)}).quantile < 0.2
+
+
+@pytest.mark.parametrize("is_centred", [True, False])
+@pytest.mark.parametrize(
+    ("prior", "log_sd", "is_vague"),
+    [
+        (dist.LogNormal(0, 5), 0.3, True),
+        (dist.LogUniform(1e-8, 10), 0.3, True),
+        (dist.LogNormal(0, 5), 0.05, False),
+        (dist.HalfNormal(1), 0.3, False),
+        (dist.HalfCauchy(5), 0.3, False),
+    ],
+)
+def test_only_a_vague_prior_on_a_poorly_known_scale_is_worth_a_nested_fit(
+    prior, log_sd, is_vague, is_centred
+):
+    target = target_of(lambda: groups(prior, is_centred, data(0.56)))
+    draws = np.random.default_rng(0).normal(0, 0.4, (1000, target.dim))
+    draws[:, 1] = draws[:, 1] * log_sd / 0.4 - (3 if isinstance(prior, dist.LogUniform) else 0.6)
+    assert has_vague_scale(target, draws) == is_vague
 
 
 @pytest.mark.parametrize("spread", [0.56, 0.7])
