@@ -23,7 +23,7 @@ from .program import Program
 from .traced import TracedModel, point_shape, seed_shape
 from .vector import Machine, Unsupported
 
-_NUDGE = 1 + 1e-14
+_NUDGE = 1 + 1e-14  # some dozens of floats, as far as two back ends' rounding may differ
 
 
 class OnVectors:
@@ -130,6 +130,7 @@ class OnVectors:
         """Whether XLA's own gradient at each point bears a change in its last digits.
 
         That of an ODE which is solved backwards in time may be nothing but amplified rounding.
+        It is then compared nowhere. The draws stay exact, since they rest on the log density.
         """
         first, second = (self._reference(index, own)[0][1] for own in (points, points * _NUDGE))
         return are_close(first, second).all(1)

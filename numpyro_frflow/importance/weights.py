@@ -11,6 +11,7 @@ from jaxtyping import Float
 from ..flow.arrays import Array, log_sum_exp
 
 MIN_ESS = 400  # for a Monte Carlo error of 0.05 sd
+MAX_UNVISITED_MASS = 0.01  # it moves the quantile at 2.5% by 0.2 probits
 
 
 def effective_size(weights: Float[np.ndarray, "*batch n"]) -> Float[Array, "*batch"]:

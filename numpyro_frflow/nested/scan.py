@@ -68,6 +68,11 @@ class Ray(NamedTuple):
         return self._odds / (1 + self._odds.sum())
 
     @property
+    def far_mass(self) -> float:
+        """The share of the mass beyond the place `first_far`."""
+        return float(self.masses[self.first_far :].sum())
+
+    @property
     def _odds(self) -> np.ndarray:
         """Those masses over the peak's, by the trapezoid rule on the log density."""
         means = (self.depths[1:] + self.depths[:-1]) / 2

@@ -13,19 +13,19 @@ from ..fit.context import Context, Fit, Shelf
 from ..flow.approximation import Approximation
 from ..flow.arrays import concatenate, take
 from ..flow.mixture import Mixture
+from ..importance.weights import MAX_UNVISITED_MASS
 from .explore import MAX_LOST_MASS, explore
 from .field import FieldFlow
 from .interpolation import Interpolation
 from .scan import Ray
 
 _MAY_BE_LEFT = 0.002  # of the mass, which moves a quantile at 2.5% by 0.04 probits
-_MATTERS = 0.01  # which moves it by 0.2
 _EVEN_WEIGHT = 2.0  # within the error of a ray's masses
 
 
 def is_shelf(ray: Ray) -> bool:
     """Whether enough of the mass lies far out along it to move a quantile."""
-    return bool(ray.masses[ray.first_far :].sum() > _MATTERS)
+    return ray.far_mass > MAX_UNVISITED_MASS
 
 
 def with_shelves(
@@ -40,17 +40,17 @@ def with_shelves(
     if not rays or fit.defensive is None:
         return fit, interpolation
     longest = max(rays, key=lambda ray: ray.mass_beyond)
-    if longest.mass_beyond > _MATTERS:
+    if longest.mass_beyond > MAX_UNVISITED_MASS:
         return fit.noting(open_shelf=_ends(flow, longest, -1)), interpolation
 
-    heaviest = max(rays, key=lambda ray: ray.masses[ray.first_far :].sum())
+    heaviest = max(rays, key=lambda ray: ray.far_mass)
     far = heaviest.first_far
     missed = [ray for ray in rays if _missed_masses(ray, fit).sum() > _MAY_BE_LEFT]
     if missed and (is_shelf(heaviest) or fit.findings.lost_mass <= MAX_LOST_MASS):
         fit, interpolation = _explored_along(context, flow, fit, interpolation, missed)
     if not is_shelf(heaviest):
         return fit, interpolation
-    if _missed_masses(heaviest, fit)[far:].sum() > _MATTERS:
+    if _missed_masses(heaviest, fit)[far:].sum() > MAX_UNVISITED_MASS:
         return fit.noting(open_shelf=_ends(flow, heaviest, -1)), interpolation
     axis = flow.structure.hyperparameters[heaviest.axis]
     mass = _masses_beyond(heaviest, fit.approximation.base)[far]

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
+from ..importance.weights import MAX_UNVISITED_MASS
 from .inspection import Fault, Inspection
-from .sweep import MAX_UNVISITED_MASS
 
 # Radii are in sds. The tail near one holds about its density times the radius in mass, and times
 # the radius cubed in variance; each bound below is on that product.

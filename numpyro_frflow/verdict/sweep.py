@@ -20,9 +20,8 @@ from scipy.special import exprel
 from ..fit.cancellation import are_cancellation_errors
 from ..fit.modes.basins import same_mode
 from ..flow.arrays import chunks, concatenate, evenly, log_sum_exp, take
+from ..importance.weights import MAX_UNVISITED_MASS
 from ..target import Target
-
-MAX_UNVISITED_MASS = 0.01  # it moves the quantile at 2.5% by 0.2 probits
 
 # Beyond the last draw, in halves of the draws' range. The last is some 200 sds out.
 _BEYOND = np.array([0, 0.3, 0.7, 1.3, 2, 3, 4.5, 7, 10, 15, 23, 35, 60])
