@@ -6,9 +6,9 @@ import numpy as np
 
 from ..correction.modes import mode_labels, modes_of
 from ..fit.modes.basins import same_mode
+from ..importance.weights import MAX_UNVISITED_MASS
 from ..mcmc.jumps import clusters
 from .inspection import Fault, Inspection
-from .sweep import MAX_UNVISITED_MASS
 
 
 def search_is_incomplete(inspection: Inspection) -> Fault | None:
