@@ -237,7 +237,7 @@ class FRFlow:
 
     @property
     def approximation(self) -> Approximation:
-        """The fitted density. After an interrupt, the last good one."""
+        """The fitted density. If the first run was interrupted, its last good one."""
         return self._fitted.approximation
 
     @property
@@ -527,7 +527,9 @@ class FRFlow:
         )
 
     def _keep(self, last: LastFit) -> None:
-        self._last = last
+        """Remember that fit, unless it was interrupted and an earlier one has draws."""
+        if last.samples is not None or self._last is None or self._last.samples is None:
+            self._last = last
 
     def _add(
         self,
@@ -594,7 +596,7 @@ class FRFlow:
 def _needs_run(value: T | None, what: str) -> T:
     if value is None:
         raise RuntimeError(
-            f"This fit has no {what}, since it was interrupted or was too large to save whole. "
+            f"This fit has no {what}, since it was interrupted or its file holds none. "
             "Call refit(key, ...) with the data first."
         )
     return value

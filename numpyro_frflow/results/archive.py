@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 import math
 import os
+import shutil
 import uuid
 import zipfile
 from collections.abc import Mapping
@@ -15,24 +16,27 @@ import numpy as np
 
 FORMAT = "numpyro-frflow"
 VERSION = 2
-MAX_BYTES = 2 << 30
 _HEADER = "header"
 
 PathLike = str | os.PathLike[str]
 
 
 def write(path: PathLike, header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> None:
-    """Write the file atomically, so that a failure leaves any old one as it was."""
+    """Write the file atomically, so that a failure leaves any old one as it was.
+
+    As a plain write would, it follows a link and keeps an old file's mode.
+    """
     text = json.dumps({"format": FORMAT, "version": VERSION, **header}).encode()
-    size = len(text) + sum(array.nbytes + 256 for array in arrays.values())
-    if size > MAX_BYTES:
-        raise ValueError(f"The fit takes {size:,} bytes, and a file may hold {MAX_BYTES:,}.")
-    path = Path(path)
+    path = Path(path).resolve()
+    if path.exists() and not path.is_file():
+        raise ValueError(f"Cannot save to {path}, which is a folder or a device. Name a file.")
     if not path.parent.is_dir():
         raise FileNotFoundError(f"Cannot save to {path}: the folder {path.parent} does not exist.")
     draft = path.with_name(f".{uuid.uuid4().hex}.tmp")
     try:
         with draft.open("wb") as file:
+            if path.exists():  # before the draws are in it, since it may be private
+                shutil.copymode(path, draft)
             np.savez(file, allow_pickle=False, **{_HEADER: np.frombuffer(text, np.uint8)}, **arrays)
             file.flush()
             os.fsync(file.fileno())
@@ -49,7 +53,7 @@ def read(path: PathLike) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     with open(path, "rb") as file:
         try:
             with zipfile.ZipFile(file) as archive:
-                return _read(archive)
+                return _read(archive, os.fstat(file.fileno()).st_size)
         except Refusal:
             raise
         except Exception as error:  # zipfile and NumPy raise a dozen kinds on damaged bytes
@@ -61,12 +65,13 @@ class Refusal(ValueError):
 
 
 def _read(
-    archive: zipfile.ZipFile, *, max_bytes: int = MAX_BYTES
+    archive: zipfile.ZipFile, file_size: int, *, max_inflation: int = 2 << 30
 ) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    """`write` does not compress, so only a file that was packed again can pass the limit."""
     members = {info.filename.removesuffix(".npy"): info for info in archive.infolist()}
     size = sum(info.file_size for info in members.values())
-    if size > max_bytes:
-        raise Refusal(f"its arrays take {size:,} bytes, above the limit of {max_bytes:,}")
+    if size > file_size + max_inflation:
+        raise Refusal(f"its arrays would unpack from {file_size:,} bytes to {size:,}")
     header = {}
     if _HEADER in members:
         header = json.loads(_array(archive, members.pop(_HEADER)).tobytes())

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import json
+import zipfile
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -78,7 +79,15 @@ class Saved(NamedTuple):
 
 
 def save(path: PathLike, saved: Saved) -> None:
-    """Write the fit. Raises `ValueError`, and writes nothing, if the file could not be loaded."""
+    """Write the fit.
+
+    Raises `ValueError`, and writes nothing, if the file could not be loaded, or would lose draws.
+    """
+    if saved.samples is None and _holds_draws(path):
+        raise ValueError(
+            f"Cannot save to {path}: it holds a fit with draws, and this one has none, since it "
+            "was interrupted. Choose another path, or call refit(key, ...) first."
+        )
     try:
         header, arrays = _pack(saved)
         _checked_unpack(json.loads(json.dumps(header)), arrays)
@@ -95,9 +104,14 @@ def load(path: PathLike) -> Saved:
         raise ValueError(f"Cannot load {path}: {refusal}.") from refusal
 
 
-def _pack(
-    saved: Saved, *, max_sample_bytes: int = 1 << 30
-) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+def _holds_draws(path: PathLike) -> bool:
+    if not zipfile.is_zipfile(path):
+        return False
+    with zipfile.ZipFile(path) as file:
+        return "samples_0.npy" in file.namelist()
+
+
+def _pack(saved: Saved) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     base, transform = saved.approximation.base, saved.approximation.transform
     parts: list[Any] = [
         base.scale_factors,
@@ -115,12 +129,9 @@ def _pack(
             "log_det_frame": transform.log_det_scale,
         }
     samples = saved.samples or {}
-    if sum(values.nbytes for values in samples.values()) > max_sample_bytes:
-        samples = {}
     for index, values in enumerate(samples.values()):  # NumPy's files know no bfloat16
         arrays[f"samples_{index}"] = values if values.dtype.kind in "biufc" else values.astype("f4")
-    stats = saved.stats if samples else {}
-    arrays |= {f"stats_{name}": values for name, values in stats.items()}
+    arrays |= {f"stats_{name}": values for name, values in saved.stats.items()}
     if saved.digest is not None:
         arrays |= {"digest_points": saved.digest.points, "digest_energies": saved.digest.potentials}
     diagnostics, stages = None, ()
@@ -141,7 +152,7 @@ def _pack(
         "diagnostics": diagnostics,
         "stages": stages,
         "samples": list(samples),
-        "stats": list(stats),
+        "stats": list(saved.stats),
         "origin": saved.origin,
         "checksums": None if saved.digest is None else saved.digest.checksums,
         "params": params,

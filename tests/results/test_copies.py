@@ -15,7 +15,6 @@ from numpyro import plate, sample
 from numpyro.infer import Predictive
 
 from numpyro_frflow import FRFlow, FRFlowWarning, GaussHermite
-from numpyro_frflow.results import files
 
 from ..support import (
     FIXTURES,
@@ -25,7 +24,6 @@ from ..support import (
     fit,
     regression,
     regression_data,
-    set_defaults,
 )
 
 X, Y = regression_data()
@@ -84,10 +82,11 @@ def test_a_loaded_guide_is_the_same_where_the_data_do_not_matter(reload):
     np.testing.assert_array_equal(*(predicted(f, np.array([10.0])) for f in (flow, reload(flow))))
 
 
-def test_a_guide_with_neither_data_nor_draws_asks_for_a_refit(reload, monkeypatch):
-    set_defaults(monkeypatch, files._pack, max_sample_bytes=0)
+def test_a_guide_with_neither_data_nor_draws_asks_for_a_refit(reload):
+    flow = fit(switch, 5.0)
+    flow._last = flow._last._replace(samples=None)
     with pytest.raises(RuntimeError, match="Call refit"):
-        predicted(reload(fit(switch, 5.0)))
+        predicted(reload(flow))
 
 
 @pytest.mark.parametrize("name", ["version_1_discrete.npz", "version_1_signature.npz"])

@@ -15,7 +15,7 @@ from numpyro import sample
 from numpyro.infer import Predictive
 from scipy import stats
 
-from numpyro_frflow import FRFlow, GaussHermite, Planar
+from numpyro_frflow import FRFlow, GaussHermite, Planar, pipeline
 from numpyro_frflow.results import archive, files
 
 from ..hierarchies import centred, grouped_data, grouped_truth
@@ -190,10 +190,54 @@ def test_a_bad_file_is_refused_with_the_cause(tmp_path, write, cause):
         FRFlow.load(tmp_path / "bad.npz", regression)
 
 
-def test_a_file_past_the_size_limit_is_refused(monkeypatch):
-    set_defaults(monkeypatch, archive._read, max_bytes=1000)
-    with pytest.raises(ValueError, match="above the limit of 1,000"):
-        FRFlow.load(VERSION_1, regression)
+def test_only_a_file_that_unpacks_to_far_more_than_its_size_is_refused(monkeypatch, tmp_path):
+    set_defaults(monkeypatch, archive._read, max_inflation=1000)
+    FRFlow.load(VERSION_1, regression)
+    np.savez_compressed(tmp_path / "packed.npz", **np.load(VERSION_1), more=np.zeros(10_000))
+    with pytest.raises(ValueError, match="would unpack"):
+        FRFlow.load(tmp_path / "packed.npz", regression)
+
+
+@pytest.mark.slow
+def test_draws_of_over_two_gigabytes_are_saved(tmp_path):
+    flow = fit(regression, X, Y)
+    samples = flow.get_samples() | {"curve": np.broadcast_to(np.float32(7), (4000, 140_000))}
+    flow._last = flow._last._replace(samples=samples)
+    flow.save(path := tmp_path / "fit.npz")
+    found = files.load(path).samples
+    path.unlink()
+    assert found["curve"].shape == (4000, 140_000) and found["curve"][-1, -1] == 7
+    np.testing.assert_array_equal(found["beta"], samples["beta"])
+
+
+def test_saving_follows_a_link_and_keeps_the_mode(tmp_path):
+    path, link = tmp_path / "fit.npz", tmp_path / "latest.npz"
+    link.symlink_to(path.name)
+    fit(regression, X, Y, num_samples=4).save(link)
+    path.chmod(0o640)
+    (flow := fit(regression, X, Y, num_samples=8)).save(link)
+    assert link.is_symlink() and path.stat().st_mode & 0o777 == 0o640
+    assert len(FRFlow.load(path, regression).get_samples()["beta"]) == 8
+    with pytest.raises(ValueError, match="a folder or a device"):
+        flow.save(tmp_path)
+
+
+@pytest.mark.parametrize("error", [KeyboardInterrupt, MemoryError])
+@pytest.mark.parametrize("method", ["run", "refit"])
+def test_a_run_that_stops_loses_no_draws(monkeypatch, tmp_path, method, error):
+    def stopped(*_):
+        raise error
+
+    flow, fresh = fit(regression, X, Y), FRFlow(regression, progress_bar=False)
+    before, path = flow.get_samples()["beta"], tmp_path / "fit.npz"
+    monkeypatch.setattr(pipeline, "judge", stopped)
+    for run in getattr(flow, method), fresh.run:
+        with pytest.raises(error):
+            run(KEY, X, -Y)
+    flow.save(path)
+    with pytest.raises((ValueError, RuntimeError), match=r"holds a fit with draws|no fit yet"):
+        fresh.save(path)
+    np.testing.assert_array_equal(FRFlow.load(path, regression).get_samples()["beta"], before)
 
 
 @pytest.mark.parametrize(
