@@ -9,7 +9,7 @@ import numpy as np
 
 from ..compile.constrain import SiteValues
 from ..compile.traced import TracedModel, trace_model
-from ..flow.arrays import take
+from ..flow.arrays import concatenate, evenly, take
 from ..model.arguments import named_arrays
 from ..model.data import Arguments
 from ..model.params import with_params
@@ -20,17 +20,21 @@ from ..results.last_fit import FittedModel, LastFit
 from ..results.over_draws import Values, over_draws
 from ..settings import Settings
 
+_CHECKED_DRAWS = 8  # a site is stale if most differ, since rounding may flip an indicator in one
+_LAST_DIGITS = 2e-6  # 16 of float32's rounding errors
+_SHARE = 1e-3  # of a site's size and sd, for the rounding within the model
+
 
 def with_data(model: Callable, settings: Settings, last: LastFit, data: Arguments) -> LastFit:
     """A copy of `last`, which must have draws, with a model and a result."""
     assert last.samples is not None and last.diagnostics is not None
     traced = trace_model(with_params(model, last.params), *data, np.random.default_rng(0))
-    if difference := _difference(last, traced):
+    fitted, options = FittedModel.of(traced), settings.options
+    if difference := _difference(last, traced) or _stale_site(fitted, last.samples):
         raise ValueError(
             f"These are not the data that were fitted, or this is another model: {difference}. "
             "Pass the arguments that run was given, or call refit(key, ...) to fit these."
         )
-    fitted, options = FittedModel.of(traced), settings.options
     labels = settings.labels(traced)
     constants = settings.constants(named_arrays(model, data), traced.layout, labels)
     report.warn_of_omissions(traced, last.params, options.num_samples)
@@ -55,6 +59,39 @@ def _difference(last: LastFit, traced: TracedModel) -> str:
     if None in outlines or before == now:
         return ""
     return f"the fitted arrays have the shapes {before}, and not {now}"
+
+
+def _stale_site(fitted: FittedModel, samples: Values) -> str:
+    """A clause that names a deterministic site whose saved draws the model no longer gives.
+
+    The saved latents are rounded, so it allows for as much as their last digits can change.
+    """
+    layout = fitted.layout
+    names = [name for name in samples if name not in layout.sampled]
+    if not names or fitted.is_distributed:
+        return ""
+
+    def deterministic(latents: Values, _: np.ndarray) -> Values:
+        trace = trace_given(fitted.binding, latents)
+        return {name: jnp.asarray(trace[name]["value"], float) for name in names}
+
+    saved = take(samples, evenly(_CHECKED_DRAWS, len(samples[names[0]])))
+    rng = np.random.default_rng(0)
+    moved = {name: _in_last_digits(saved[name], rng) for name in layout.sampled}
+    both = concatenate([{name: saved[name] for name in moved}, moved])
+    for name, values in over_draws(deterministic, layout, both).items():
+        (found, other), own = np.split(values, 2), saved[name].real.astype(float)
+        with np.errstate(invalid="ignore"):
+            allowed = np.abs(other - found).max(0) + _SHARE * (own.std(0) + np.abs(own).mean(0))
+            if ((np.abs(found - own) > allowed).mean(0) > 1 / 2).any():
+                return f"the site '{name}' has other values at the saved draws"
+    return ""
+
+
+def _in_last_digits(draws: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    if draws.dtype.kind != "f":
+        return draws
+    return (draws * (1 + _LAST_DIGITS * rng.choice([-1, 1], draws.shape))).astype(draws.dtype)
 
 
 def _site_values(fitted: FittedModel, samples: Values, with_log_likelihood: bool) -> SiteValues:

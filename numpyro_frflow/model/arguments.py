@@ -29,10 +29,24 @@ def named_arrays(model: Callable, data: Arguments, with_frames: bool = True) -> 
     return {name: own for name, own in found.items() if _has_an_axis(own)}
 
 
-def named_numbers(binding: Binding, copy: bool = True) -> dict[str, np.ndarray]:
-    """The numbers in each part of an argument, or a categorical's codes.
+def named_numbers(
+    binding: Binding, copy: bool = True, with_scalars: bool = False
+) -> dict[str, np.ndarray]:
+    """The numbers in each of the `named_parts`, or a categorical's codes."""
+    found = {}
+    for name, part in named_parts(binding).items():
+        part = getattr(getattr(part, "cat", part), "codes", part)
+        if _has_an_axis(part):
+            found[name] = to_numpy(part, copy)
+        elif with_scalars and _is_a_number(part):
+            found[name] = np.asarray(part, float)
+    return {name: own for name, own in found.items() if own is not None}
 
-    It counts what `functools.partial` has bound, and the fields of an object.
+
+def named_parts(binding: Binding) -> dict[str, Any]:
+    """Each part of each argument, with those that `functools.partial` has bound.
+
+    The fields of a record are parts too.
     """
     model: Any = binding.model
     named = list(_named(model, binding.data))
@@ -45,11 +59,8 @@ def named_numbers(binding: Binding, copy: bool = True) -> dict[str, np.ndarray]:
     for name, value in named:
         is_record = dataclasses.is_dataclass(value) or isinstance(value, SimpleNamespace)
         contents = getattr(value, "__dict__", {}) if is_record else value
-        for label, part in _parts(name, contents, True):
-            part = getattr(getattr(part, "cat", part), "codes", part)
-            if _has_an_axis(part):
-                found[label] = to_numpy(part, copy)
-    return {name: own for name, own in found.items() if own is not None}
+        found.update(_parts(name, contents, True))
+    return found
 
 
 def to_numpy(value: Any, copy: bool = True) -> np.ndarray | None:
@@ -99,3 +110,10 @@ def _has_an_axis(value: Any) -> bool:
         type(value) is list or isinstance(value, np.ndarray | jax.Array) or is_labelled(value)
     )
     return is_array and not is_distributed(value) and len(getattr(value, "shape", (1,))) > 0
+
+
+def _is_a_number(value: Any) -> bool:
+    is_scalar = isinstance(value, np.generic | np.ndarray | jax.Array) and not value.shape
+    return isinstance(value, int | float) or (
+        is_scalar and getattr(value.dtype, "kind", "") in [*"biuf"]
+    )

@@ -99,7 +99,7 @@ def _checksum(program: Program) -> int:
 class Digest(NamedTuple):
     """Enough of the data to know them again, and too little to restore them.
 
-    Checksums see any change to an array argument. The potential sees what else the model reads.
+    Checksums see any change to an argument's numbers. The potential sees what else the model reads.
     """
 
     points: np.ndarray  # (n, d), some of the draws, in the precision of the fit
@@ -114,8 +114,9 @@ class Digest(NamedTuple):
 
     def with_checksums(self, data: Binding) -> Digest:
         """The digest with checksums of the numbers as float32, whatever their container."""
+        numbers = named_numbers(data, with_scalars=True)
         with np.errstate(over="ignore"):
-            arrays = {name: own.astype("<f4") + 0 for name, own in named_numbers(data).items()}
+            arrays = {name: own.astype("<f4") + 0 for name, own in numbers.items()}
         flat = {name: np.where(np.isnan(a), np.nan, a).ravel() for name, a in arrays.items()}
         return self._replace(checksums={name: zlib.crc32(a.data) for name, a in flat.items()})
 

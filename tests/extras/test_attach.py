@@ -101,9 +101,26 @@ def test_a_change_to_a_scalar_or_a_closure_is_refused(tmp_path):
     y = np.r_[np.nan, Y]
     fit(of(y), 2.0).save(path := tmp_path / "fit.npz")
     assert FRFlow.load(path, of(y)).attach_data(2.0).observed_data["y"].size == len(Y)
-    for model, scale in (of(y), 2.5), (of(y + 1), 2.0):
-        with pytest.raises(ValueError, match="log density"):
+    for model, scale, cause in (of(y), 2.001, "'scale' holds"), (of(y + 1), 2.0, "log density"):
+        with pytest.raises(ValueError, match=cause):
             FRFlow.load(path, model).attach_data(scale)
+
+
+def test_a_change_that_only_a_deterministic_site_shows_is_refused(tmp_path):
+    def of(dose):
+        def model(unit="mg", shift=0.0):
+            slope = sample("slope", dist.Normal(3))
+            deterministic("effect", slope * dose * {"mg": 1, "g": 1000}[unit] + shift)
+            deterministic("is_large", slope > 3)
+            deterministic("chaos", jax.numpy.sin(1e6 * slope))
+
+        return model
+
+    fit(of(2.0), data={"shift": 1.0}).save(path := tmp_path / "fit.npz")
+    FRFlow.load(path, of(2.0)).attach_data("mg", np.float32(1))
+    for model, arguments in (of(2.1), ("mg", 1.0)), (of(2.0), ("g", 1.0)), (of(2.0), ()):
+        with pytest.raises(ValueError, match="site 'effect' has other values"):
+            FRFlow.load(path, model).attach_data(*arguments)
 
 
 def test_an_unreliable_fit_says_so_again(tmp_path):
