@@ -114,6 +114,7 @@ class FRFlow:
             a dict fixes their values. By default they keep their initial values, with a warning.
         backend: What computes the model. "auto" takes "vector", which holds one point in each SIMD
             lane of a CPU, wherever that serves, and otherwise "xla".
+        var_names: The latent and deterministic sites that the result is to hold. By default, all.
     """
 
     def __init__(
@@ -138,6 +139,7 @@ class FRFlow:
         on_error: str = "raise",
         params: Mapping[str, Any] | str | None = None,
         backend: str = "auto",
+        var_names: Sequence[str] | None = None,
     ) -> None:
         if not callable(model):
             raise TypeError(f"model must be a NumPyro model function; got {type(model).__name__}.")
@@ -166,6 +168,7 @@ class FRFlow:
             max_steps,
             hubs,
             backend,
+            var_names,
         )
         placement, labels = Placement.of(devices, shard), (dict(coords or {}), dict(dims or {}))
         values = params if isinstance(params, str) else checked(params or {})
@@ -270,13 +273,16 @@ class FRFlow:
         It is a dict, or for a log density a pytree like its position.
         """
         samples = self._samples_by_chain if group_by_chain else self._samples
-        copies = {name: draws.copy() for name, draws in samples.items()}
-        return self.model.as_tree(copies) if isinstance(self.model, LogDensity) else copies
+        if isinstance(self.model, LogDensity):
+            return jax.tree.map(np.copy, self.model.as_tree(samples))
+        return {name: own.copy() for name, own in self._settings.options.shown(samples).items()}
 
     def print_summary(self, prob: float = 0.9, exclude_deterministic: bool = True) -> None:
         """As in `MCMC.print_summary`, followed by the fit's stages and the verdict."""
         samples, last = self._samples_by_chain, self._fitted
-        if exclude_deterministic:
+        if self._settings.options.var_names:
+            samples = self._settings.options.shown(samples)
+        elif exclude_deterministic:
             samples = {name: samples[name] for name in last.signature.sampled}
         labels = self._labels if self._settings.coords else None
         print(report.table_of_sites(samples, labels, prob))
@@ -335,9 +341,9 @@ class FRFlow:
 
         Raises `ValueError` for a site with an improper prior.
         """
-        fitted, count = self._with_data, self._settings.options.num_samples
+        fitted = self._with_data
         fitted.check_data()
-        latents, data = prior.draw(fitted.binding, fitted.layout, count, key)
+        latents, data = prior.draw(fitted.binding, fitted.layout, self._settings.options, key)
         self._add("prior", latents)
         return self._add("prior_predictive", data)
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -23,7 +24,7 @@ from .errors import ModelError, refuse_tracers
 from .fit.context import Context, Fit, History, Listener
 from .flow.approximation import Approximation
 from .flow.arrays import Array, evenly, generator
-from .memory import check_memory
+from .memory import check_memory, check_sites_memory
 from .model.arguments import named_arrays
 from .model.data import Arguments
 from .model.non_centred import non_centred, sites_in_a_funnel, to_centred
@@ -76,6 +77,7 @@ def infer(
     traced = trace_model(with_params(model, params), *data, rng, settings.init_strategy)
     check_integers(traced.outputs, traced.binding)
     if learn:
+        check_request(options, traced)
         check_indices(traced)
         params, rng = learn(traced, settings, rng, counter), generator(key)
         counter.begin("compile")
@@ -97,7 +99,7 @@ def infer(
         progress(settings.progress_bar) as show,
         keeping_on_interrupt(show, lambda latest: keep(LastFit(latest, *known))) as listener,
     ):
-        constrain = finish_compiling(compiled, options.num_samples, settings.float_type)
+        constrain = finish_compiling(compiled, settings)
         if settings.given_starts.must_be_finite:
             _check_position(compiled)
         with numerics(compiled.dim, compiled.calls_lapack):
@@ -109,7 +111,7 @@ def infer(
     last = LastFit(approximation, *known, diagnostics, values.posterior, digest=digest)
     seconds = sum(stage.seconds for stage in diagnostics.stages)
     last = last._replace(stats=stats, origin=origin(seconds), is_widened=settings.is_widened)
-    result = report.of_one(last, values, labels, constants, options.sample_shape)
+    result = report.of_one(last, values, labels, constants, options)
     keep(last._replace(result=result))
     if settings.progress_bar and diagnostics.note:
         tell(diagnostics.note)
@@ -125,7 +127,7 @@ def solve_quietly(
 ) -> Solution:
     """The solution of a warm refit, with no ArviZ result, no warning and no progress bar."""
     compiled = compile_model(traced, settings, is_for_many=True)
-    constrain = finish_compiling(compiled, settings.options.num_samples, settings.float_type)
+    constrain = finish_compiling(compiled, settings)
     job = Job(compiled, constrain, settings.options, rng, settings.labels(traced))
     with numerics(compiled.dim, compiled.calls_lapack):
         return solve(job, 0, warm, EvaluationCounter())
@@ -166,7 +168,7 @@ def _attempt(
     compiled.check(index, draws.points)
     digest = Digest.at_draws(target, draws.points)
     stats = sample_stats(target, draws)
-    note = "" if problems else note_on_tails(inspection, values.posterior)
+    note = "" if problems else note_on_tails(inspection, options.shown(values.posterior))
     diagnostics = replace(
         diagnose(inspection, problems, note, counter), backend=str(compiled.backend)
     )
@@ -237,7 +239,7 @@ def compile_model(
     Raises `ValueError` for too large a request, and `ModelError` for NaN in the data.
     """
     options = settings.options
-    check_request(options, traced.layout)
+    check_request(options, traced)
     if holds_nan(traced):
         check_observations(traced)
     traced = with_given_starts(traced, settings.given_starts)
@@ -253,19 +255,27 @@ def compile_model(
     return compiled
 
 
-def check_request(options: Options, layout: Layout, num_datasets: int = 1) -> None:
+def check_request(options: Options, traced: TracedModel, num_datasets: int = 1) -> None:
     """Raise `ValueError` if the options do not suit these sites, or this machine's memory."""
+    layout, shapes = traced.layout, traced.shapes
+    itemsize = point_shape().dtype.itemsize * num_datasets
     _check_hubs(options, layout)
-    check_memory(options, layout.dim, point_shape().dtype.itemsize * num_datasets)
+    check_memory(options, layout.dim, itemsize)
+    sizes = {name: math.prod(shapes[name]) for name in layout.kept(options.var_names)}
+    check_sites_memory(sizes, itemsize * options.num_samples)
 
 
-def finish_compiling(compiled: CompiledModel, num_draws: int, float_type: Any) -> Constrainer:
+def finish_compiling(
+    compiled: CompiledModel, settings: Settings, num_datasets: int = 1
+) -> Constrainer:
     """The map from draws to sites, once the function that the fit needs first is compiled.
 
     It queues what the fit needs later, and does the slow import meanwhile.
     """
     compiled.compile_values()
-    constrain = Constrainer(compiled, num_draws, float_type)
+    options = settings.options
+    names, num_draws = compiled.traced.layout.kept(options.var_names), options.num_samples
+    constrain = Constrainer(compiled, names, num_draws * num_datasets, settings.float_type)
     routines()
     compiled.functions.wait()
     return constrain

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Mapping
 
 from .flow.quadrature import check_size, default_quadrature
 from .options import Options
@@ -11,6 +12,7 @@ _FLOAT64 = 8  # bytes; the flow runs in it whatever the model's precision
 _MATRICES = 32  # of d by d for each component, which a dense step and its starts hold at once
 _NODE_COPIES = 6  # of the nodes' values, which a step holds at once
 _DRAW_COPIES = 3  # as proposals, as points and as sites
+_SITE_COPIES = 2  # the fit's own, and the result's, which the user may change
 _ASSUMED_MEMORY = 32 * 10**9  # where the system does not say
 _GB = 1e9
 
@@ -31,6 +33,16 @@ def check_memory(options: Options, dim: int, itemsize: int) -> None:
         _DRAW_COPIES * itemsize * options.num_samples * dim,
         f"num_samples={options.num_samples:,} at d = {dim:,}",
         "Lower num_samples.",
+    )
+
+
+def check_sites_memory(sizes: Mapping[str, int], itemsize: int) -> None:
+    """Raise `ValueError` if the sites' draws do not fit. Those of one number take `itemsize`."""
+    largest = max(sizes, key=sizes.__getitem__)
+    require_memory(
+        _SITE_COPIES * itemsize * sum(sizes.values()),
+        f"The result, whose site '{largest}' has {sizes[largest]:,} numbers in each draw,",
+        "Keep only some sites with var_names=[...], or lower num_samples.",
     )
 
 

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import numbers
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -14,6 +14,8 @@ from .families.family import Estimation, Family
 from .flow.estimators import ORDERS
 from .flow.quadrature import Quadrature, check_degree
 from .flow.transforms import MapOptions, as_layers
+
+T = TypeVar("T")
 
 MAX_AUTO_FULL_DIM = 256  # a dense step costs d^3
 BACKENDS = "auto", "vector", "xla"
@@ -34,6 +36,7 @@ class Options:
     max_steps: int = 5000
     hubs: Sequence[str] | None = None
     backend: str = "auto"
+    var_names: Sequence[str] | None = None
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
@@ -53,6 +56,8 @@ class Options:
             raise ValueError('A transform needs estimator="auto", "gradient" or "stein".')
         if self.hubs is not None:
             object.__setattr__(self, "hubs", _checked_hubs(self.hubs, self.covariance))
+        if self.var_names is not None:
+            object.__setattr__(self, "var_names", _checked_var_names(self.var_names))
         family = self._given_family
         if self._needs_full and family is not None and family.has_own_nodes:
             covariance = "sparse" if self.is_sparse else self.covariance
@@ -101,6 +106,10 @@ class Options:
         """The number of chains, and of draws in each."""
         return self.num_chains, self.num_samples // self.num_chains
 
+    def shown(self, sites: Mapping[str, T]) -> dict[str, T]:
+        """Those of the sites that `var_names` asks for."""
+        return {name: own for name, own in sites.items() if name in (self.var_names or sites)}
+
     def family(self, dim: int, differentiable: bool = True) -> Family:
         """The family of covariance in which a fit begins."""
         if self._given_family is not None:
@@ -141,6 +150,13 @@ def _checked_hubs(hubs: Any, covariance: str) -> tuple[str, ...]:
             f'hubs goes with covariance="sparse", and not with {covariance!r}. Leave one out.'
         )
     return tuple(hubs)
+
+
+def _checked_var_names(given: Any) -> tuple[str, ...]:
+    names = (given,) if isinstance(given, str) or not np.iterable(given) else tuple(given)
+    if not (names and all(isinstance(name, str) for name in names)):
+        raise ValueError(f'var_names must be a list of site names, such as ["mu"]; got {given!r}.')
+    return tuple(map(str, names))
 
 
 def _check_count(name: str, value: Any, alternative: str = "") -> None:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import deque
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import Future
 from functools import partial
 from typing import Any, NamedTuple
@@ -39,17 +39,21 @@ class SiteValues(NamedTuple):
 
 
 class Constrainer:
-    """The map from flat draws to sites. It compiles in the background, so create it early.
+    """The map from flat draws to the sites of those `names`.
 
-    Floats come in `float_type`, but for a site whose draws that cannot resolve.
+    It compiles in the background, so create it early. Floats come in `float_type`, but for a site
+    whose draws that cannot resolve.
     """
 
-    def __init__(self, compiled: CompiledModel, num_draws: int, float_type: Any) -> None:
-        self._float_type = float_type
+    def __init__(
+        self, compiled: CompiledModel, names: Sequence[str], num_draws: int, float_type: Any
+    ) -> None:
+        self._names, self._float_type = names, float_type
         traced, self._compiled = compiled.traced, compiled
         keep = traced.keeps_log_likelihood(num_draws)
 
         def choose(sites: Sites) -> Sites:
+            sites = sites._replace(posterior={name: sites.posterior[name] for name in names})
             return sites if keep else sites._replace(log_likelihood={}, invalid={})
 
         self._size = (
@@ -140,7 +144,7 @@ class Constrainer:
 
     def _values(self, sites: Sites, observations: Any) -> SiteValues:
         traced = self._compiled.traced
-        posterior = {name: sites.posterior[name] for name in traced.layout.posterior}
+        posterior = {name: sites.posterior[name] for name in self._names}
         values, masks = jax.tree.map(np.asarray, observations)
         conditions = traced.outputs.shapes.conditions
         return SiteValues(posterior, sites.log_likelihood, values, masks, conditions)

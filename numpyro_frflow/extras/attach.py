@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import jax.numpy as jnp
 import numpy as np
@@ -30,7 +30,9 @@ def with_data(model: Callable, settings: Settings, last: LastFit, data: Argument
     assert last.samples is not None and last.diagnostics is not None
     traced = trace_model(with_params(model, last.params), *data, np.random.default_rng(0))
     fitted, options = FittedModel.of(traced), settings.options
-    if difference := _difference(last, traced) or _stale_site(fitted, last.samples):
+    if difference := _difference(last, traced, options.var_names) or _stale_site(
+        fitted, last.samples
+    ):
         raise ValueError(
             f"These are not the data that were fitted, or this is another model: {difference}. "
             "Pass the arguments that run was given, or call refit(key, ...) to fit these."
@@ -39,15 +41,15 @@ def with_data(model: Callable, settings: Settings, last: LastFit, data: Argument
     constants = settings.constants(named_arrays(model, data), traced.layout, labels)
     report.warn_of_omissions(traced, last.params, options.num_samples)
     values = _site_values(fitted, last.samples, traced.keeps_log_likelihood(options.num_samples))
-    result = report.of_one(last, values, labels, constants, options.sample_shape)
+    result = report.of_one(last, values, labels, constants, options)
     report.warn_if_unreliable(last.diagnostics)
     return last._replace(signature=Signature.of(traced.layout), model=fitted, result=result)
 
 
-def _difference(last: LastFit, traced: TracedModel) -> str:
+def _difference(last: LastFit, traced: TracedModel, var_names: Sequence[str] | None) -> str:
     """A clause that says how `traced` differs from what was fitted. Empty if nothing shows."""
     saved = {name: draws.shape[1:] for name, draws in (last.samples or {}).items()}
-    given = {name: traced.shapes[name] for name in traced.layout.posterior}
+    given = {name: traced.shapes[name] for name in traced.layout.kept(var_names)}
     if saved != given:
         return f"the fit has sites of the shapes {saved}, and not {given}"
     if last.signature.sizes != traced.layout.sizes:

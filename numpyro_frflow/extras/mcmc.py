@@ -207,8 +207,8 @@ class _LastState:
     @cached_property
     def unconstrained(self) -> Any:
         """All the draws, in unconstrained coordinates."""
-        fitted, draws = self.flow._with_data, self.flow.get_samples()
-        return draws if fitted.layout.is_bare else unconstrained(fitted, draws)
+        fitted, draws = self.flow._with_data, self.flow._samples
+        return self.flow.get_samples() if fitted.layout.is_bare else unconstrained(fitted, draws)
 
     @property
     def z(self) -> Any:

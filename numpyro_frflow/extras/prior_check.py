@@ -19,9 +19,7 @@ def sample_prior(model: Callable, settings: Settings, key: Array, data: Argument
     """The result of `FRFlow.sample_prior`."""
     refuse_tracers((key, data))
     generator(key)  # refuses what is no key
-    layout, latents, replicas, observed = prior.simulate(
-        model, data, settings.options.num_samples, key
-    )
+    layout, latents, replicas, observed = prior.simulate(model, data, settings.options, key)
     shapes = {name: own.shape[1:] for name, own in (latents | replicas).items()}
     labels = Labels.of(layout.axes, shapes, settings.coords, settings.dims)
     constants = settings.constants(named_arrays(model, data), layout, labels)

@@ -55,7 +55,7 @@ def named_parts(binding: Binding) -> dict[str, Any]:
             named += _named(model.func, (model.args, model.keywords))
         wrapped = (getattr(model, name, None) for name in ("__wrapped__", "fn", "func"))
         model = next(filter(callable, wrapped), None)
-    found = {}
+    found: dict[str, Any] = {}
     for name, value in named:
         is_record = dataclasses.is_dataclass(value) or isinstance(value, SimpleNamespace)
         contents = getattr(value, "__dict__", {}) if is_record else value

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import re
 import zlib
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -165,6 +166,17 @@ class Layout:
             for part in self.slices.values()
         ]
         return np.concatenate([np.arange(self.spare), *chosen]).astype(int)
+
+    def kept(self, var_names: Collection[str] | None) -> tuple[str, ...]:
+        """The latents, from which all else follows, and the deterministic sites in `var_names`.
+
+        Raises `ValueError` for a name that is neither.
+        """
+        if var_names is None:
+            return self.posterior
+        if unknown := [name for name in var_names if name not in self.posterior]:
+            raise ValueError(f"var_names holds {unknown}. Choose from {list(self.posterior)}.")
+        return tuple(name for name in self.posterior if name in var_names or name in self.sampled)
 
     def unflatten(self, x: Array) -> dict[str, Array]:
         slices = self.slices

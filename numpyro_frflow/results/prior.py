@@ -28,6 +28,7 @@ from ..model.sites import (
     read_layout,
     scaled,
 )
+from ..options import Options
 from .last_fit import FittedModel
 from .over_draws import Values, over_draws, over_keys
 from .predictive import replicas
@@ -44,8 +45,8 @@ class Simulation(NamedTuple):
     observed: Values
 
 
-def simulate(model: Callable, data: Arguments, count: int, key: Array) -> Simulation:
-    """`count` draws of any model that can be drawn from, even one that could not be fitted."""
+def simulate(model: Callable, data: Arguments, options: Options, key: Array) -> Simulation:
+    """The draws of any model that can be drawn from, even one that could not be fitted."""
 
     def run(binding: Binding) -> Simulation:
         layout = read_abstractly(lambda: binding, partial(read_layout, compact=False))
@@ -54,15 +55,15 @@ def simulate(model: Callable, data: Arguments, count: int, key: Array) -> Simula
             trace = trace_drawn(binding, {}, key)
             return {name: jnp.asarray(trace[name]["value"]) for name in layout.observed}
 
-        found = draw(binding, layout, count, key)
+        found = draw(binding, layout, options, key)
         return Simulation(layout, *found, take(over_keys(observed, 1, key), 0))
 
     return in_first_way_that_runs(run, Binding(model, snapshot(data), copied=True))
 
 
-def draw(model: Binding, layout: Layout, count: int, key: Array) -> tuple[Values, Values]:
-    """The latent and deterministic sites, and the observed ones, each with `count` draws."""
-    ignored = list(_factors(layout))
+def draw(model: Binding, layout: Layout, options: Options, key: Array) -> tuple[Values, Values]:
+    """Draws of the sites that the options ask for, and of the observed ones."""
+    ignored, names = list(_factors(layout)), layout.kept(options.var_names)
 
     def one(key: Array) -> tuple[Values, Values]:
         for site in map(trace_anywhere(model).__getitem__, layout.sampled):
@@ -71,9 +72,10 @@ def draw(model: Binding, layout: Layout, count: int, key: Array) -> tuple[Values
                 ignored.append(site["name"])
         of_latents, of_data = jax.random.split(key)
         trace = trace_drawn(model, {}, of_latents)
-        return posterior_of(trace, layout), replicas(trace, layout.observed, of_data)
+        sites = posterior_of(trace, layout)
+        return {name: sites[name] for name in names}, replicas(trace, layout.observed, of_data)
 
-    latents, data = over_keys(one, count, key)
+    latents, data = over_keys(one, options.num_samples, key)
     for name in layout.sampled:
         if latents[name].size and not np.isfinite(latents[name]).any():
             raise ModelError(_NO_DRAWS.format(name, "has no finite range", "a proper prior"))
@@ -82,7 +84,7 @@ def draw(model: Binding, layout: Layout, count: int, key: Array) -> tuple[Values
             f"These draws are not from the model's own prior: they ignore the factor or scale at "
             f"site '{ignored[0]}'. To check that prior, fit the model without its data."
         )
-    return {name: latents[name] for name in layout.posterior}, data
+    return options.shown({name: latents[name] for name in names}), data
 
 
 def log_density(fitted: FittedModel, samples: Mapping[str, np.ndarray]) -> Values:

@@ -13,6 +13,7 @@ from ..compile.traced import MAX_LOG_LIKELIHOOD_VALUES, TracedModel
 from ..errors import warn
 from ..flow.approximation import Approximation
 from ..model.params import Params
+from ..options import Options
 from ..target import Stage
 from ..verdict.diagnostics import Diagnostics
 from . import inference_data
@@ -34,13 +35,12 @@ class Solution(NamedTuple):
 
 
 def of_one(
-    last: LastFit, values: SiteValues, labels: Labels, constants: Constants, shape: tuple[int, int]
+    last: LastFit, values: SiteValues, labels: Labels, constants: Constants, options: Options
 ) -> Any:
-    """The result of `run`, with draws in that `shape`. It shares no array with `last`."""
+    """The result of `run`. It shares no array with `last`."""
     assert last.diagnostics is not None
-    posterior, stats = (
-        {n: a.copy() for n, a in own.items()} for own in (values.posterior, last.stats or {})
-    )
+    shown, shape = options.shown(values.posterior), options.sample_shape
+    posterior, stats = ({n: a.copy() for n, a in own.items()} for own in (shown, last.stats or {}))
     groups = inference_data.groups(labels, values._replace(posterior=posterior), stats, shape)
     groups["constant_data"] = constants.dataset(values.observed)
     groups["posterior"].attrs |= inference_data.figures(last.diagnostics) | (last.origin or {})

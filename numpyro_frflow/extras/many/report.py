@@ -12,6 +12,7 @@ from ...compile.constrain import SiteValues
 from ...compile.datasets import Refusals
 from ...errors import warn
 from ...flow.arrays import put, take
+from ...options import Options
 from ...results import inference_data
 from ...results.constant_data import Constants
 from ...results.labels import Labels
@@ -48,12 +49,13 @@ def result_of_many(
     solutions: Solutions,
     labels: Labels,
     constants: Constants,
-    sample_shape: tuple[int, int],
+    options: Options,
     origin: Mapping[str, Any],
 ) -> Any:
     """The result of `run_many`."""
     values, stats, verdicts = solutions
-    groups = inference_data.groups(labels, values, stats, (*sample_shape, len(verdicts)))
+    values = values._replace(posterior=options.shown(values.posterior))
+    groups = inference_data.groups(labels, values, stats, (*options.sample_shape, len(verdicts)))
     fitted = np.array([verdict.correction != "refused" for verdict in verdicts])
     groups["constant_data"] = constants.dataset(values.observed, fitted)
     groups["diagnostics"] = inference_data.verdicts(verdicts, labels)

@@ -64,7 +64,7 @@ def infer_many(model: Callable, settings: Settings, key: Array, data: Arguments)
 
     # Fit, correct and judge
     with progress(settings.progress_bar) as show:
-        constrain = finish_compiling(compiled, num_draws, settings.float_type)
+        constrain = finish_compiling(compiled, settings, datasets.size)
         job = Job(compiled, constrain, options, rng, labels)
         with numerics(compiled.dim, compiled.calls_lapack):
             parts = _shown(_solve_all(job, datasets), datasets.size, show)
@@ -72,7 +72,7 @@ def infer_many(model: Callable, settings: Settings, key: Array, data: Arguments)
 
     # Report
     made = origin(time.perf_counter() - began)
-    result = result_of_many(solutions, labels, constants, options.sample_shape, made)
+    result = result_of_many(solutions, labels, constants, options, made)
     warn_if_any_unreliable(solutions.verdicts)
     return result
 
@@ -103,7 +103,7 @@ def _solve_all(job: Job, datasets: Datasets) -> Iterator[Part]:
         compiled.check(int(own[-1]), points[-1])
         drawn.append((own, points[:, evenly(_KEPT_DRAWS, points.shape[1])]))
         values, is_suspect = constrain.of_many(own, points, rng)
-        notes = notes_on_kurtosis(values.posterior, len(own))
+        notes = notes_on_kurtosis(options.shown(values.posterior), len(own))
         verdicts = [
             replace(verdict, note=note, backend=str(compiled.backend))
             for verdict, note in zip(verdicts, notes, strict=True)
@@ -132,7 +132,7 @@ def _shown(parts: Iterator[Part], size: int, show: Listener) -> Iterator[Part]:
 def _compile_datasets(datasets: Datasets, settings: Settings) -> CompiledModel:
     """The compiled model. Raises `ValueError` for too large a request."""
     options, traced = settings.options, datasets.traced
-    check_request(options, traced.layout, datasets.size)
+    check_request(options, traced, datasets.size)
     traced = with_given_starts(traced, settings.given_starts)
     compiled = CompiledDatasets(
         datasets, traced, settings.placement, options.estimator, settings.backend
