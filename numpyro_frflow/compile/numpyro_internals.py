@@ -20,7 +20,7 @@ Site = dict[str, Any]
 
 # What NumPyro adds to a site's name, for the sites that it writes itself.
 UNOBSERVED = "_unobserved"  # under `obs_mask`
-UNWRAPPED_ANGLE = "_unwrapped"  # under `CircularReparam`
+UNWRAPPED_ANGLE, ANGLE_PRIOR = "_unwrapped", "_factor"  # under `CircularReparam`
 CENTRED = "_centered"  # the `param` of `LocScaleReparam`
 MODULE_PARAMS, MODULE_STATE = "$params", "$state"  # of a neural network
 UNROLLED = "_PREV_"  # goes before it, in the first step of an enumerated `scan`

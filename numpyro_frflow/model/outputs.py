@@ -115,7 +115,7 @@ def terms_at(model: Bound, layout: Layout, x: Array) -> Terms:
     parts, trace, _ = _density(model, layout, x)
     found = terms_of(trace)
     if layout.discrete:
-        last = (*layout.discrete, *layout.scored)[-1]
+        last = (*layout.discrete, *(layout.observed or layout.scored))[-1]
         found.densities[last] = jnp.append(found.densities[last], parts)
     return found
 

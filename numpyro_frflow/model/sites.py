@@ -16,7 +16,7 @@ import numpyro.distributions as dist
 from numpyro.contrib.module import ParamShape
 from numpyro.distributions import biject_to, constraints
 
-from ..compile.numpyro_internals import MODULE_PARAMS, Site, own_mask
+from ..compile.numpyro_internals import ANGLE_PRIOR, MODULE_PARAMS, UNWRAPPED_ANGLE, Site, own_mask
 from ..errors import ModelError
 from ..flow.arrays import Array
 
@@ -117,6 +117,7 @@ class Layout:
     posterior: tuple[str, ...]  # every latent and deterministic site
     observed: tuple[str, ...]
     factors: tuple[str, ...]
+    scored: tuple[str, ...]  # the sites that make up the log likelihood
     params: tuple[str, ...]
     axes: Axes
     plate_depth: int
@@ -135,11 +136,6 @@ class Layout:
     @property
     def sampled(self) -> tuple[str, ...]:
         return (*(latent.name for latent in self.latents), *self.discrete)
-
-    @property
-    def scored(self) -> tuple[str, ...]:
-        """The sites that make up the log likelihood."""
-        return () if self.is_bare else self.observed or self.factors
 
     @property
     def sizes(self) -> list[tuple[str, int]]:
@@ -297,19 +293,23 @@ def read_layout(trace: Trace, compact: bool = True) -> Layout:
     axes, factors = read_axes(trace), [site["name"] for site in samples if is_factor(site)]
     observed = [s["name"] for s in samples if s["is_observed"] and s["name"] not in factors]
     hidden = {*observed, *factors, *(z["name"] for z in latents if z["infer"].get(STANDS_FOR))}
+    is_bare = any(QUANTILES in z["infer"] for z in latents)
+    angles = (z["name"] for z in latents if UNWRAPPED in z["infer"])
+    of_angles = {name.removesuffix(UNWRAPPED_ANGLE) + ANGLE_PRIOR for name in angles}
     return Layout(
         latents=tuple(_read_latent(z, compact) for z in latents if z["name"] not in discrete),
         discrete=tuple(discrete),
         posterior=tuple(name for name in axes if name not in hidden),
         observed=tuple(observed),
         factors=tuple(factors),
+        scored=() if is_bare else (*observed, *(n for n in factors if n not in of_angles)),
         params=tuple(name for name, site in trace.items() if _stays_fixed(site, latents)),
         axes=axes,
         plate_depth=max(
             (-f.dim for s in samples for f in s["cond_indep_stack"] if f.dim), default=0
         ),
         backwards=tuple(z["name"] for z in latents if z["infer"].get(REVERSED)),
-        is_bare=any(QUANTILES in z["infer"] for z in latents),
+        is_bare=is_bare,
     )
 
 

@@ -91,11 +91,11 @@ def log_density(fitted: FittedModel, samples: Mapping[str, np.ndarray]) -> Value
     """The log prior of each site at each draw.
 
     A value that `obs_mask` imputes is a datum, and the class of a row is summed out in the log
-    likelihood, so neither is part of the prior.
+    likelihood, so neither is part of the prior. Nor is a factor with a term for each point.
     """
     fitted.check_data()
     layout = fitted.layout
-    names = *layout.sampled, *_factors(layout)
+    names = *layout.sampled, *(n for n in _factors(layout) if not fitted.scored_shapes.get(n))
 
     def one(values: Values, _: Array) -> Values:
         return {
@@ -109,8 +109,8 @@ def log_density(fitted: FittedModel, samples: Mapping[str, np.ndarray]) -> Value
 
 
 def _factors(layout: Layout) -> tuple[str, ...]:
-    """The factors that belong to the prior, which are those that are not the likelihood."""
-    return tuple(name for name in layout.factors if name not in layout.scored)
+    """The factors that may belong to the prior, since they are not the only likelihood."""
+    return tuple(name for name in layout.factors if layout.observed or name not in layout.scored)
 
 
 def _check_proper(site: Site, key: Array) -> None:

@@ -17,6 +17,7 @@ import pytest
 import xarray
 from numpyro import deterministic, factor, handlers, plate, sample
 from numpyro.infer import MCMC, Predictive
+from numpyro.infer.reparam import CircularReparam
 from scipy import special, stats
 
 from benchmarks.models.hard import HARD
@@ -401,3 +402,32 @@ def test_a_warning_names_an_entry_by_its_label():
 
     options = {"num_components": 1, "correction": None, "coords": {"animal": ["ann", "bea", "cy"]}}
     unreliable(model, match=r"growth\[bea\]", **options)
+
+
+def censored(y, limits):
+    mu = sample("mu", dist.Normal(0, 2))
+    sample("y", dist.Normal(mu), obs=y)
+    factor("below", jax.scipy.stats.norm.logcdf(limits, mu))
+
+
+@pytest.mark.oldest_too
+@pytest.mark.parametrize("count", [0, 1, 5])
+def test_censored_points_in_a_factor_are_in_the_likelihood_and_not_in_the_prior(count):
+    flow = fit(censored, Y[:4], limits := np.linspace(-1, 0, count))
+    found, mu = flow.result.log_likelihood, flow.result.posterior["mu"].values[..., None]
+    assert found["y"].shape == (4, 1000, 4)
+    np.testing.assert_allclose(found["below"], stats.norm.logcdf(limits, mu), atol=1e-4)
+    assert list(flow.add_log_prior().log_prior.data_vars) == ["mu"]
+    with pytest.raises(ValueError, match=r"var_name must be one of.*'below'"):
+        flow.kfold(KEY)
+
+
+def test_the_prior_of_an_angle_is_no_likelihood_and_a_penalty_has_no_points():
+    def model():
+        angle = sample("angle", dist.VonMises(0.0, 2.0))
+        factor("penalty", jax.numpy.cos(angle))
+        sample("y", dist.Normal(jax.numpy.sin(angle)), obs=Y[:4] / 10)
+
+    flow = fit(handlers.reparam(model, {"angle": CircularReparam()}))
+    assert set(flow.result.log_likelihood.data_vars) == {"y", "penalty"}
+    assert flow.reloo().n_data_points == 4
