@@ -132,9 +132,10 @@ def test_as_many_folds_as_points_is_leave_one_out_even_for_an_outlier():
     laws = [normal_mean_truth(np.delete(y, i)) for i in range(5)]
     exact = stats.norm([own.mean() for own in laws], np.hypot(1, laws[0].std())).logpdf(y)
     found = fit(normal_mean, y, coords={"row": list("abcde")}).kfold(KEY)
+    loo = az.loo(fit(normal_mean, y / 10).result, pointwise=True)
     np.testing.assert_allclose(values(found), exact, atol=0.1)
     assert list(values(found).row) == list("abcde")
-    assert found.se == pytest.approx(5**0.5 * exact.std(), rel=0.01)
+    assert found.se / exact.std() == pytest.approx(loo.se / values(loo).std().item(), rel=0.01)
 
 
 def test_the_key_alone_divides_the_points_and_the_folds_share_their_compilations(compilations):

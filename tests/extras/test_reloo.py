@@ -13,6 +13,7 @@ from numpyro_frflow.arviz_routines import is_arviz_1
 from numpyro_frflow.importance.bridge import log_ratio
 
 from ..support import (
+    KEY,
     fit,
     normal_mean,
     normal_mean_truth,
@@ -52,7 +53,7 @@ def test_an_outlier_gets_its_exact_value(error):
     assert points[3] == pytest.approx(truth[3], abs=0.05)
     np.testing.assert_allclose(points, truth, atol=0.3)
     assert (total, total + size) == pytest.approx((points.sum(), old_total + old_size))
-    assert loo.se == pytest.approx(20**0.5 * truth.std(), rel=0.02)
+    assert loo.se / truth.std() == pytest.approx(before.se / figures(before)[0].std(), rel=0.02)
     np.testing.assert_array_equal(flow.get_samples()["beta"], draws)
     assert list(az.compare({"exact": loo, "smoothed": before}).index) == ["smoothed", "exact"]
 
@@ -180,3 +181,11 @@ def test_one_joint_observation_is_refused(observe):
     flow = fit(lambda: observe(sample("mu", dist.Normal()), np.ones(5)), num_samples=400)
     with pytest.raises(ValueError, match=r"'y' is one joint observation.*plate"):
         flow.reloo()
+
+
+@pytest.mark.oldest_too
+def test_the_standard_error_is_the_installed_arvizs():
+    flow = fit(normal_mean, np.linspace(-1, 1, 4))
+    loo = az.loo(flow.result, pointwise=True)
+    assert flow.reloo(max_refits=0).se == pytest.approx(loo.se, rel=1e-4)
+    assert flow.kfold(KEY).se == pytest.approx(loo.se, rel=0.05)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import functools
 import importlib
 import warnings
 from collections.abc import Mapping
@@ -13,7 +14,7 @@ from scipy.special import logsumexp
 
 from ...arviz_routines import is_arviz_1
 from ...flow.arrays import evenly
-from ...results.inference_data import thinned
+from ...results.inference_data import assemble, thinned
 from ...threads import process_state
 
 
@@ -60,7 +61,7 @@ def amended(loo: Any, variable: Any, exact: Mapping[int, float]) -> Any:
     draws = variable.values.reshape(-1, points.size)
     total, within_sample = points.values.sum(), (logsumexp(draws, 0) - np.log(len(draws))).sum()
     changes = dict(zip(names, (points, float(total), float(within_sample - total)), strict=True))
-    changes |= {"se": float(np.sqrt(points.size * points.values.var())), "pareto_k": shapes}
+    changes |= {"se": _standard_error(points.values), "pareto_k": shapes}
     changes["warning"] = not (shapes <= loo.good_k).all()
     if getattr(loo, "log_weights", None) is not None:
         is_exact = shapes.copy(data=np.isin(np.arange(shapes.size), places).reshape(shapes.shape))
@@ -93,7 +94,7 @@ def of_folds(
     pointwise, total, size = _names()
     figures = {
         total: float(values.sum()),
-        "se": float(np.sqrt(values.size * values.var())),
+        "se": _standard_error(values),
         size: float(sizes.sum()),
         "n_samples": draws,
         "n_data_points": values.size,
@@ -108,6 +109,22 @@ def of_folds(
     if hasattr(utils, "ELPDDataLOOKFold"):
         return utils.ELPDDataLOOKFold(**figures, good_k=None)
     return utils.ELPDData(kind="loo_kfold", **figures, good_k=None)  # in earlier releases of 1
+
+
+def _standard_error(values: np.ndarray) -> float:
+    """That of the sum of those values, as `az.loo` would give it."""
+    return float(np.sqrt(values.size * values.var(ddof=min(_ddof(), values.size - 1))))
+
+
+@functools.cache
+def _ddof() -> int:
+    """Whether `az.loo` divides the variance by n - 1 or by n, which depends on the release."""
+    import xarray
+
+    noise = np.random.default_rng(0).normal(0, 0.1, (1, 200, 2))
+    group = xarray.Dataset({"y": (("chain", "draw", "point"), noise + np.arange(2))})
+    loo = smoothed(assemble({"posterior": group, "log_likelihood": group}), group["y"])
+    return round(float(loo.se**2 / (2 * getattr(loo, _names()[0]).values.var()))) - 1
 
 
 def _names() -> tuple[str, str, str]:
