@@ -1,9 +1,4 @@
-"""Draws as ArviZ's `InferenceData`, or as the `DataTree` that succeeds it in ArviZ 1.
-
-ArviZ pairs `log_likelihood`, `observed_data` and the replicas by their dimensions, so all of them
-leave out the same masked points. Those that are left lie along `{site}_unmasked`, which is labelled
-with their flat places among all the points.
-"""
+"""Draws as ArviZ's `InferenceData`, or as the `DataTree` that succeeds it in ArviZ 1."""
 
 from __future__ import annotations
 
@@ -19,6 +14,7 @@ from ..flow.arrays import evenly
 from ..verdict.diagnostics import Diagnostics
 from ..version import VERSION
 from .labels import Labels
+from .masked import at_scored_points, without_masked
 
 FIGURES = (
     "reliable",
@@ -92,15 +88,10 @@ def log_likelihood(labels: Labels, outputs: SiteValues, leading: tuple[int, ...]
             given = ", ".join(latents)
             attrs = {"conditional_on": given, "description": _GIVEN.format(given)}
             dataset[labels.variables[site]].attrs |= attrs
-    for site in outputs.log_likelihood:
-        values = dataset[name := labels.variables[site]]
-        # In a batch, each data set has masks of its own.
-        own = without_ties(
-            without_masked(values, outputs.masks.get(site) if len(leading) == 2 else None)
-        )
-        if own is not values:
-            dataset[name] = own
-    return dataset
+    if len(leading) == 2:  # in a batch, each data set has masks of its own
+        masks = {labels.variables[site]: outputs.masks.get(site) for site in outputs.log_likelihood}
+        dataset = without_masked(dataset, masks)
+    return dataset.assign({name: without_ties(own) for name, own in dataset.data_vars.items()})
 
 
 def assemble(datasets: Mapping[str, Any]) -> Any:
@@ -150,38 +141,6 @@ def _datasets(result: Any) -> dict[str, Any]:
     return dict(result.items())
 
 
-def without_masked(values: Any, mask: np.ndarray | None) -> Any:
-    """A site's log likelihood, of shape (chains, draws, *points), without its masked points."""
-    if mask is None:
-        return values
-    chains, draws, *shape = values.shape
-    flat = values.data.reshape(chains, draws, -1)
-    is_masked = ~np.broadcast_to(mask, shape).ravel()
-    # The mask is that of one draw, and may depend on a latent.
-    is_masked[is_masked] = ~flat[..., is_masked].any((0, 1))
-    if is_masked.all() or not is_masked.any():
-        return values
-    places, attrs = np.flatnonzero(~is_masked), {"shape_with_masked": ",".join(map(str, shape))}
-    return _at(places, f"{values.name}_unmasked", values, 2, len(shape)).assign_attrs(attrs)
-
-
-def at_scored_points(dataset: Any, log_likelihood: Any) -> Any:
-    """Observations or their replicas, without the points that `log_likelihood` leaves out."""
-    scored = {
-        name: own
-        for name, own in log_likelihood.data_vars.items()
-        if "shape_with_masked" in own.attrs and name in dataset.data_vars
-    }
-    variables = dict(dataset.data_vars)
-    for name, own in scored.items():
-        shape = tuple(map(int, own.attrs["shape_with_masked"].split(",")))
-        values, dim = variables[name], own.dims[2]
-        first = 2 if "draw" in values.dims else 0
-        if dim not in values.dims and values.shape[first:][: len(shape)] == shape:
-            variables[name] = _at(own[dim].values, dim, values, first, len(shape))
-    return type(dataset)(variables, attrs=dataset.attrs) if scored else dataset
-
-
 def without_ties(values: Any) -> Any:
     """A site's log likelihood in which no point has many draws tied among its lowest values.
 
@@ -201,13 +160,3 @@ def without_ties(values: Any) -> Any:
     dithered = flat.astype(float)
     dithered[:, is_tied] -= widths * np.random.default_rng(0).random((len(flat), 1))
     return values.copy(data=dithered.reshape(values.shape))
-
-
-def _at(places: np.ndarray, dim: str, values: Any, first: int, count: int) -> Any:
-    """The values at those `places` of `count` axes from the `first`, along one axis `dim`."""
-    before, after = slice(first), slice(first + count, None)
-    flat = values.data.reshape(*values.shape[before], -1, *values.shape[after])
-    others = *values.dims[before], *values.dims[after]
-    coords = {dim: places} | {own: values[own].values for own in others}
-    dims = *values.dims[before], dim, *values.dims[after]
-    return type(values)(flat.take(places, first), coords, dims, values.name, values.attrs)

@@ -431,3 +431,27 @@ def test_the_prior_of_an_angle_is_no_likelihood_and_a_penalty_has_no_points():
     flow = fit(handlers.reparam(model, {"angle": CircularReparam()}))
     assert set(flow.result.log_likelihood.data_vars) == {"y", "penalty"}
     assert flow.reloo().n_data_points == 4
+
+
+@pytest.mark.oldest_too
+@pytest.mark.parametrize("other", [None, "whole", "masked"])
+def test_points_that_are_not_masked_keep_their_labels(other, tmp_path):
+    y, hours = Y[:12].reshape(3, 4), np.array([1, 2, 4, 8], "m8[h]").astype("m8[ns]")
+    is_kept = np.arange(12).reshape(3, 4) != 6
+
+    def model():
+        mu = sample("mu", dist.Normal(0, 5))
+        with plate("subject", 3, dim=-2), plate("hour", 4):
+            sample("y", dist.Normal(mu, 3).mask(is_kept), obs=y)
+            if other:
+                sample(
+                    "z", dist.Normal(mu, 3).mask(is_kept[::-1, ::-1] | (other == "whole")), obs=y
+                )
+
+    flow = fit(model, coords={"subject": list("abc"), "hour": hours})
+    result, prefix = flow.add_posterior_predictive(KEY), "y_" if other else ""
+    for group in result.observed_data, result.log_likelihood, result.posterior_predictive:
+        assert "".join(group["y"][f"{prefix}subject"].values) == "aaaabbbcccc"
+        np.testing.assert_array_equal(group["y"][f"{prefix}hour"], np.tile(hours, (3, 1))[is_kept])
+    assert "".join(flow.reloo("y").pareto_k[f"{prefix}subject"].values) == "aaaabbbcccc"
+    result.to_netcdf(tmp_path / "fit.nc")
