@@ -216,5 +216,8 @@ with pm.Model():
     pm.Normal("x")
     numpyro_frflow.pymc.sample(progressbar=False)
 assert (jax.config.jax_enable_x64, os.environ.get("XLA_FLAGS")) == (False, flags)
+import pytensor
+value = pytensor.tensor.dscalar()
+assert float(pytensor.function([value], value + 1, mode="JAX")(1e9)) == 1e9 + 1
 """
     subprocess.run([sys.executable, "-c", script], check=True)

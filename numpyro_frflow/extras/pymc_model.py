@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import contextlib
 import importlib
+import sys
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -35,6 +36,7 @@ from ..flow.arrays import Array
 from ..model.bare import BareModel, Variable
 from ..model.starts import GivenStarts
 
+_BACKEND = "pytensor.link.jax.dispatch"
 _PRIOR_DRAWS = 64  # each runs in Python, and they need only give rough quantiles
 _RADIUS = 2.0  # around the initial point, where the prior gives no draws
 # A failed check of a parameter must give zero density, or a wide search meets wrong finite ones.
@@ -46,14 +48,28 @@ _INTERPRETED = Mode("py", "fast_compile")  # for one call, which is not worth co
 def in_pytensors_precision() -> Iterator[None]:
     """A context in which JAX computes in PyTensor's precision.
 
-    The first import of PyTensor's JAX backend sets JAX's for good, which is undone here.
+    The first import of PyTensor's JAX backend sets JAX's for good, and the backend counts on that.
+    It is put off here until the user's own code first needs the backend.
     """
-    with ThreadPoolExecutor(1) as outside:  # of any block that sets it for this thread
-        was_on = outside.submit(lambda: jax.config.jax_enable_x64).result()
-    importlib.import_module("pytensor.link.jax.dispatch")
-    jax.config.update("jax_enable_x64", was_on)
+    if _BACKEND not in sys.modules:
+        with ThreadPoolExecutor(1) as outside:  # of any block that sets it for this thread
+            was_on = outside.submit(lambda: jax.config.jax_enable_x64).result()
+        _set_precision_at_next_use(importlib.import_module(_BACKEND).jax_funcify)
+        jax.config.update("jax_enable_x64", was_on)
     with jax.enable_x64(pytensor.config.floatX == "float64"):
         yield
+
+
+def _set_precision_at_next_use(jax_funcify: Any) -> None:
+    """Have PyTensor set JAX's precision when it first translates a graph under another."""
+    translate, needs_x64 = jax_funcify.dispatch(FunctionGraph), pytensor.config.floatX == "float64"
+
+    @jax_funcify.register(FunctionGraph)
+    def in_own_precision(*args: Any, **kwargs: Any) -> Callable:
+        if jax.config.jax_enable_x64 != needs_x64:
+            jax_funcify.register(FunctionGraph, translate)
+            jax.config.update("jax_enable_x64", needs_x64)
+        return translate(*args, **kwargs)
 
 
 class PyMCModel(BareModel):
