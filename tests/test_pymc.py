@@ -221,3 +221,13 @@ value = pytensor.tensor.dscalar()
 assert float(pytensor.function([value], value + 1, mode="JAX")(1e9)) == 1e9 + 1
 """
     subprocess.run([sys.executable, "-c", script], check=True)
+
+
+@pytest.mark.parametrize("count", [1, 12])
+def test_vague_inverse_gamma_priors_whose_draws_overflow(count):
+    y = np.random.default_rng(0).normal(0, 2, 100)
+    with pm.Model():
+        for place in range(count):
+            pm.Normal(f"y{place}", 0, pm.InverseGamma(f"v{place}", 1e-3, 1e-3) ** 0.5, observed=y)
+        result = sample(**QUIETLY)
+    assert_law(draws_of(result, "v0"), stats.invgamma(50.001, scale=y @ y / 2 + 1e-3))

@@ -178,9 +178,7 @@ def _prior_quantiles(
     model: pm.Model, start: Mapping[str, np.ndarray], rng: np.random.Generator
 ) -> dict[str, np.ndarray]:
     """The quantiles of each value variable, (m, *shape), or with no draws a box around `start`."""
-    try:
-        draws = _prior_draws(model, rng)
-    except (NotImplementedError, ValueError):  # of a distribution that only has a density
+    if len(draws := _prior_draws(model, rng)) < 2:
         draws = [{name: np.full(own.shape, np.nan) for name, own in start.items()}] * 2
     found = {}
     for name, centre in start.items():
@@ -192,15 +190,23 @@ def _prior_quantiles(
 
 
 def _prior_draws(model: pm.Model, rng: np.random.Generator) -> list[dict[str, np.ndarray]]:
-    """Draws of the value variables. Improper ones stay at their support point."""
+    """Those draws of the value variables that succeed. Improper ones stay at their support point.
+
+    A vague prior may overflow in some, and a distribution that only has a density fails in all.
+    """
     improper = pm.Flat, pm.HalfFlat, pm.ICAR
     strategies = {
         own: "support_point" if isinstance(own.owner.op, improper) else "prior"
         for own in model.free_RVs
     }
-    with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
+    draws, seeds = [], rng.integers(1 << 30, size=_PRIOR_DRAWS).tolist()
+    failing = contextlib.suppress(ArithmeticError, NotImplementedError, ValueError)
+    with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"), failing:
         draw = make_initial_point_fn(model=model, overrides=strategies)
-        return [draw(seed) for seed in rng.integers(1 << 30, size=_PRIOR_DRAWS).tolist()]
+        for seed in seeds:
+            with failing:
+                draws.append(draw(seed))
+    return draws
 
 
 def _in_jax(shapes: Mapping[Any, tuple[int, ...]], outputs: list[Any]) -> Callable:
