@@ -38,9 +38,13 @@ _TUNING = {
     *("nuts", "nuts_sampler", "nuts_sampler_kwargs", "max_treedepth", "backend", "compile_kwargs"),
     *("cores", "blas_cores", "mp_ctx", "progressbar_theme"),
     *("compute_convergence_checks", "keep_warning_stat"),
+    *("step_scale", "scaling", "is_cov", "potential", "Emax", "gamma", "k", "t0"),  # of `pm.NUTS`
+    *("adapt_step_size", "step_rand", "early_max_treedepth"),
 }
 # Each may be given only at this value.
 _REFUSED = {"step": None, "trace": None, "callback": None, "return_inferencedata": True}
+_DENSITIES = {"log_likelihood": pm.compute_log_likelihood, "log_prior": pm.stats.compute_log_prior}
+_IDATA_KWARGS = *_DENSITIES, "coords", "dims", "save_warmup"  # of which there is none to save
 
 _in_block: ContextVar[dict[str, Any] | None] = ContextVar("options", default=None)
 
@@ -68,7 +72,7 @@ def sample(
         progressbar: Whether to show the fit's progress.
         quiet: The same as `progressbar=False`.
         initvals: Starts, which join the fit's own.
-        idata_kwargs: It may hold "log_likelihood", "coords" and "dims".
+        idata_kwargs: It may hold "log_likelihood", "log_prior", "coords" and "dims".
         model: By default, the one of the enclosing `with` block.
         options: Those of `FRFlow`, such as `correction`. The tuning of `pm.sample` is ignored.
     """
@@ -84,13 +88,15 @@ def sample(
         flow = FRFlow(bare, **options)
         own = flow.run(rng.integers(1 << 32, size=2, dtype=np.uint32))
 
-    found = flow.get_samples()
+    found = {name: flow._samples[name] for name in bare.names}  # the flow is dropped, so no copy
     stats = {name: values.values.ravel() for name, values in own.sample_stats.data_vars.items()}
-    result = _as_pymcs(model, {name: found[name] for name in kept}, stats, shape, idata_kwargs)
+    result = _as_pymcs(model, found, stats, shape, idata_kwargs)
     result.posterior.attrs |= own.posterior.attrs
-    if wanted := idata_kwargs.get("log_likelihood"):
-        names = None if wanted is True else wanted
-        pm.compute_log_likelihood(result, var_names=names, model=model, progressbar=False)
+    for group, compute in _DENSITIES.items():
+        if wanted := idata_kwargs.get(group):
+            names = None if wanted is True else wanted
+            compute(result, var_names=names, model=model, progressbar=False)
+    result["posterior"] = result.posterior.to_dataset()[kept]  # those needed every free variable
     return result
 
 
@@ -169,11 +175,9 @@ def _checked_shape(chains: int | None, draws: int) -> tuple[int, int]:
 
 
 def _checked_idata_kwargs(given: Mapping[str, Any]) -> Mapping[str, Any]:
-    for name in given.keys() - {"log_likelihood", "coords", "dims"}:
+    for name in given.keys() - _IDATA_KWARGS:
         if given[name]:
-            raise ValueError(
-                f'idata_kwargs may hold "log_likelihood", "coords" and "dims"; got {name!r}.'
-            )
+            raise ValueError(f"idata_kwargs may hold {list(_IDATA_KWARGS)}; got {name!r}.")
     return given
 
 

@@ -231,3 +231,14 @@ def test_vague_inverse_gamma_priors_whose_draws_overflow(count):
             pm.Normal(f"y{place}", 0, pm.InverseGamma(f"v{place}", 1e-3, 1e-3) ** 0.5, observed=y)
         result = sample(**QUIETLY)
     assert_law(draws_of(result, "v0"), stats.invgamma(50.001, scale=y @ y / 2 + 1e-3))
+
+
+def test_it_gives_both_densities_of_variables_that_are_not_kept(shops):
+    wanted = {"log_prior": True, "log_likelihood": True, "save_warmup": True}
+    options = {"model": shops, "step_scale": 0.1, "early_max_treedepth": 5, **QUIETLY}
+    result = sample(10, var_names=["total"], idata_kwargs=wanted, **options)
+    rate = sample(10, **options).posterior["rate"].values
+    assert list(result.posterior.data_vars) == ["total"] and result.posterior.attrs["reliable"]
+    np.testing.assert_allclose(result.log_prior["rate"], stats.gamma(2, scale=2).logpdf(rate))
+    expected = stats.poisson(2 * rate[:, :, None]).logpmf(Y)
+    np.testing.assert_allclose(result.log_likelihood["y"], expected)

@@ -98,9 +98,9 @@ class PyMCModel(BareModel):
         super().__init__(variables, GivenStarts(starts))
 
         self.labels = _labels(model)
-        names = dict.fromkeys([*(own.name for own in model.free_RVs), *kept])
+        self.names = dict.fromkeys([*(own.name for own in model.free_RVs), *kept])
         scored = [*model.basic_RVs, *model.potentials]
-        self._recorded = [name for name in names if name not in variables]
+        self._recorded = [name for name in self.names if name not in variables]
         self._factors = [f"logp({own.name})" for own in scored]
         recorded = model.replace_rvs_by_values([model[name] for name in self._recorded])
         inputs = [model.rvs_to_values[own] for own in model.free_RVs]
