@@ -56,7 +56,7 @@ Method = TypeVar("Method", bound=Callable)
 def _needs_a_model(method: Method) -> Method:
     @functools.wraps(method)
     def checked_method(flow: FRFlow, /, *args: Any, **kwargs: Any) -> Any:
-        if isinstance(flow.model, BareModel):
+        if isinstance(flow.model, BareModel) and flow.model.scored is None:
             raise TypeError(
                 f"{method.__name__} needs a NumPyro model, and this is a fit of a bare log "
                 "density, which has no priors and no observations. Work from get_samples()."

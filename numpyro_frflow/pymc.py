@@ -1,4 +1,4 @@
-"""`sample` stands in for `pm.sample`, and `as_sampler` makes other packages use it."""
+"""FRFlow for PyMC and Bambi: a stand-in for `pm.sample`, and cross-validation."""
 
 from __future__ import annotations
 
@@ -28,7 +28,7 @@ from .frflow import FRFlow
 from .options import BACKENDS, MAX_CHAINS, Options
 from .results.inference_data import assemble
 
-__all__ = ["as_sampler", "sample"]
+__all__ = ["as_sampler", "kfold", "reloo", "sample"]
 
 _OWN_OPTIONS = {*(own.name for own in dataclasses.fields(Options)), "devices", "shard"} - {
     "num_samples"
@@ -85,8 +85,8 @@ def sample(
     with in_pytensors_precision():
         bare = PyMCModel(model, kept, starts, rng)
         options |= bare.labels | {"num_samples": shape[0] * shape[1], "progress_bar": shows}
-        flow = FRFlow(bare, **options)
-        own = flow.run(rng.integers(1 << 32, size=2, dtype=np.uint32))
+        flow = FRFlow(bare, **options, var_names=list(bare.names))
+        own = flow.run(_key(rng))
 
     found = {name: flow._samples[name] for name in bare.names}  # the flow is dropped, so no copy
     stats = {name: values.values.ravel() for name, values in own.sample_stats.data_vars.items()}
@@ -121,6 +121,92 @@ def as_sampler(**options: Any) -> Iterator[None]:
         _in_block.reset(token)
         if pm.sample is stand_in:  # or another thread's block is still open
             pm.sample = original
+
+
+def kfold(
+    model: Any,
+    folds: int = 10,
+    groups: Any = None,
+    var_name: str | None = None,
+    random_seed: Any = None,
+    **options: Any,
+) -> Any:
+    """Fit a PyMC or a Bambi model, and cross-validate it by a warm refit for each fold.
+
+    Args:
+        model: The model, which need not have been fitted.
+        folds: The number of folds, which is lowered to that of the groups or points.
+        groups: A label for each point. Whole groups are then left out, and each is scored jointly,
+            with its own effects integrated out.
+        var_name: The observed variable, if there are several.
+        random_seed: It divides the points or groups among the folds. Give all models the same one.
+        options: `progressbar`, and those of `FRFlow`.
+
+    Returns:
+        What `az.compare` takes, with a value for each point, or for each group in sorted order.
+    """
+    rng = np.random.default_rng(random_seed)
+    key = _key(rng)  # first, so that the folds do not depend on the model
+    with in_pytensors_precision():
+        return _scored_fit(model, var_name, rng, **options).kfold(key, folds, groups)
+
+
+def reloo(
+    model: Any,
+    var_name: str | None = None,
+    max_refits: int = 100,
+    random_seed: Any = None,
+    **options: Any,
+) -> Any:
+    """Fit a PyMC or a Bambi model, and return LOO with a refit for each point of high Pareto k.
+
+    If that takes over `max_refits`, it raises `ValueError` before the first. The other arguments
+    are as in `kfold`.
+    """
+    with in_pytensors_precision():
+        flow = _scored_fit(model, var_name, np.random.default_rng(random_seed), **options)
+        return flow.reloo(max_refits=max_refits)
+
+
+def _scored_fit(
+    model: Any,
+    var_name: str | None,
+    rng: np.random.Generator,
+    progressbar: bool = True,
+    **options: Any,
+) -> FRFlow:
+    """A fit whose result has the log likelihood of that variable."""
+    refuse_tracers(())
+    model, options = _in_pymc(model), _own(options)
+    observed = [own.name for own in model.observed_RVs]
+    names = [*observed, *(own.name for own in model.potentials)]
+    chosen = (observed or names) if var_name is None else [var_name]
+    if len(chosen) != 1 or chosen[0] not in names:
+        raise ValueError(f"var_name must name the data to leave out, of {names}; got {var_name!r}.")
+    bare = PyMCModel(model, (), [None], rng, scored=chosen[0])
+    flow = FRFlow(
+        bare,
+        **options | bare.labels | {"var_names": list(bare.names)},
+        progress_bar=bool(progressbar),
+    )
+    if not hasattr(flow.run(_key(rng)), "log_likelihood"):
+        flow.add_log_likelihood()
+    return flow
+
+
+def _in_pymc(model: Any) -> pm.Model:
+    """The model itself, or the one that Bambi builds."""
+    if isinstance(model, pm.Model | None):
+        return pm.modelcontext(model)
+    if not hasattr(model, "built"):
+        raise TypeError(f"model must be a PyMC or a Bambi model; got {type(model).__name__}.")
+    if not model.built:
+        model.build()
+    return model.backend.model
+
+
+def _key(rng: np.random.Generator) -> np.ndarray:
+    return rng.integers(1 << 32, size=2, dtype=np.uint32)
 
 
 def _as_pymcs(

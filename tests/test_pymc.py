@@ -14,14 +14,14 @@ from scipy import stats
 
 from benchmarks.models.truth import of_law, on_grid
 from benchmarks.runners.score import errors
-from numpyro_frflow import FRFlowWarning
+from numpyro_frflow import FRFlowWarning, inference
 
 from .support import assert_law, assert_moments
 
 # What PyMC itself computes here runs once, so compiling it does not pay.
 os.environ.setdefault("PYTENSOR_FLAGS", "linker=py,cxx=")
 pm = pytest.importorskip("pymc")
-from numpyro_frflow.pymc import as_sampler, sample  # noqa: E402
+from numpyro_frflow.pymc import as_sampler, kfold, reloo, sample  # noqa: E402
 
 QUIETLY = {"random_seed": 0, "progressbar": False}
 Y = np.random.default_rng(0).poisson([2, 5, 9], (10, 3))
@@ -242,3 +242,44 @@ def test_it_gives_both_densities_of_variables_that_are_not_kept(shops):
     np.testing.assert_allclose(result.log_prior["rate"], stats.gamma(2, scale=2).logpdf(rate))
     expected = stats.poisson(2 * rate[:, :, None]).logpmf(Y)
     np.testing.assert_allclose(result.log_likelihood["y"], expected)
+
+
+def exact_held_out(y, covariance, groups):
+    """The log density of each group's points given all others, under a joint Gaussian."""
+
+    def evidence(is_in):
+        return stats.multivariate_normal(cov=covariance[is_in][:, is_in]).logpdf(y[is_in])
+
+    return np.array([evidence(groups >= 0) - evidence(groups != own) for own in np.unique(groups)])
+
+
+@pytest.mark.parametrize("method", ["kfold", "reloo"])
+def test_leaving_each_point_out_is_exact_even_for_an_outlier(method):
+    y = np.array([0.3, -0.5, 0.1, 0.9, 12.0])
+    with pm.Model(coords={"year": range(2020, 2025)}) as model:
+        mu = pm.math.log(pm.LogNormal("scale", 0, 5))
+        pm.Normal("y", mu, observed=y, dims="year")
+        pm.Normal("other", observed=1.0)
+    with pytest.raises(ValueError, match=r"var_name.*'y', 'other'"):
+        kfold(model)
+    found = {"kfold": kfold, "reloo": reloo}[method](model, var_name="y", **QUIETLY)
+    exact = exact_held_out(y, 25 + np.eye(5), np.arange(5))
+    np.testing.assert_allclose(found.elpd_i, exact, atol=0.15)
+    assert found.elpd_i["year"].values.tolist() == list(range(2020, 2025)) and not found.warning
+
+
+@pytest.mark.parametrize("noncentered", [True, False])
+def test_a_bambi_models_groups_are_left_out_with_their_effects(noncentered, monkeypatch):
+    bambi, rng = pytest.importorskip("bambi"), np.random.default_rng(0)
+    group = np.arange(12).repeat(8)
+    y = rng.normal(0, 2, 12)[group] + rng.normal(0, 0.3, 96)
+    scale = bambi.Prior("LogNormal", mu=np.log(2), sigma=1e-3)
+    priors = {"1|g": bambi.Prior("Normal", mu=0, sigma=scale), "sigma": 0.3}
+    data = pd.DataFrame({"y": y, "g": group.astype(str)})
+    model = bambi.Model("y ~ 0 + (1|g)", data, priors=priors, noncentered=noncentered)
+    refits, solve = [], inference.solve_quietly
+    monkeypatch.setattr(inference, "solve_quietly", lambda *a: refits.append(1) or solve(*a))
+    found = kfold(model, 3, group, **QUIETLY)
+    exact = exact_held_out(y, 4 * (group == group[:, None]) + 0.09 * np.eye(96), group)
+    np.testing.assert_allclose(found.elpd_i, exact, atol=0.1)
+    assert len(refits) == 3

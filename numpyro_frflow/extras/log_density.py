@@ -53,7 +53,7 @@ class LogDensity(BareModel):
                 f"log_density must return a real scalar; got {jnp.result_type(found)} of shape "
                 f"{jnp.shape(found)}. Sum its terms."
             )
-        numpyro.factor(_unused(_FACTOR, self.variables), jnp.asarray(found, float))
+        self.factor(_unused(_FACTOR, self.variables), jnp.asarray(found, float))
 
     def as_tree(self, draws: Mapping[str, Array]) -> Any:
         """The draws of its sites in the structure of the position."""

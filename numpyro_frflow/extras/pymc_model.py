@@ -38,6 +38,7 @@ from ..model.starts import GivenStarts
 
 _BACKEND = "pytensor.link.jax.dispatch"
 _PRIOR_DRAWS = 64  # each runs in Python, and they need only give rough quantiles
+_IMPROPER = pm.Flat, pm.HalfFlat, pm.ICAR
 _RADIUS = 2.0  # around the initial point, where the prior gives no draws
 # A failed check of a parameter must give zero density, or a wide search meets wrong finite ones.
 _REWRITES = "local_check_parameter_to_ninf_switch", "local_remove_all_assert"
@@ -76,7 +77,7 @@ class PyMCModel(BareModel):
     """A model whose latents are PyMC's value variables.
 
     It records each free variable and those in `kept`. `initvals` are constrained values by name, as
-    in `pm.sample`, and each set is a start.
+    in `pm.sample`, and each set is a start. `scored` names an observed variable or a potential.
     """
 
     def __init__(
@@ -85,6 +86,7 @@ class PyMCModel(BareModel):
         kept: Sequence[str],
         initvals: Sequence[Mapping | None],
         rng: np.random.Generator,
+        scored: str | None = None,
     ) -> None:
         _check_variables(model)
         starts = tuple(make_initial_point_fn(model=model, overrides=own)(0) for own in initvals)
@@ -94,17 +96,18 @@ class PyMCModel(BareModel):
             name, transform = model.rvs_to_values[variable].name, model.rvs_to_transforms[variable]
             stands_for = None if name == variable.name else variable.name
             is_angle = isinstance(transform, CircularTransform)
-            variables[name] = Variable(quantiles[name], stands_for, is_angle)
+            prior = f"logp({variable.name})" if _has_independent_entries(variable) else None
+            variables[name] = Variable(quantiles[name], stands_for, is_angle, prior)
         super().__init__(variables, GivenStarts(starts))
 
-        self.labels = _labels(model)
+        self.scored, self.labels = scored, _labels(model, scored)
         self.names = dict.fromkeys([*(own.name for own in model.free_RVs), *kept])
-        scored = [*model.basic_RVs, *model.potentials]
+        terms = [*model.basic_RVs, *model.potentials]
         self._recorded = [name for name in self.names if name not in variables]
-        self._factors = [f"logp({own.name})" for own in scored]
+        self._factors = [own.name if own.name == scored else f"logp({own.name})" for own in terms]
         recorded = model.replace_rvs_by_values([model[name] for name in self._recorded])
         inputs = [model.rvs_to_values[own] for own in model.free_RVs]
-        outputs = [*model.logp(scored, sum=False), *recorded]
+        outputs = [*model.logp(terms, sum=False), *recorded]
         _check_as_pymc_would(inputs, outputs, starts[0])
         self._factors.insert(0, "assertions")
         self._function = _in_jax(
@@ -115,7 +118,7 @@ class PyMCModel(BareModel):
     def score(self, values: list[Array], /, *args: Any, **kwargs: Any) -> None:
         outputs = iter(self._function(*values))
         for name in self._factors:
-            numpyro.factor(name, next(outputs))
+            self.factor(name, next(outputs))
         for name in self._recorded:
             numpyro.deterministic(name, next(outputs))
 
@@ -166,10 +169,22 @@ def _log_indicator_of_assertions(outputs: list[Any]) -> Any:
     return pt.switch(pt.all([np.array(True), *conditions]), 0.0, -np.inf)
 
 
-def _labels(model: pm.Model) -> dict[str, Any]:
-    """The options `coords` and `dims` for the free variables, so that a warning can use them."""
-    coords = {dim: list(map(str, own)) for dim, own in model.coords.items() if own is not None}
+def _has_independent_entries(variable: Any) -> bool:
+    op = variable.owner.op
+    return getattr(op, "ndim_supp", None) == 0 and not isinstance(op, _IMPROPER)
+
+
+def _labels(model: pm.Model, scored: str | None) -> dict[str, Any]:
+    """The options `coords` and `dims`, for warnings about free variables and for scored points."""
+    coords = {
+        dim: list(map(str, own)) if any(isinstance(label, tuple) for label in own) else own
+        for dim, own in model.coords.items()
+        if own is not None
+    }
     named = {own.name: model.named_vars_to_dims.get(own.name, (None,)) for own in model.free_RVs}
+    if scored in model.named_vars_to_dims:
+        num_event_dims = getattr(model[scored].owner.op, "ndim_supp", 0)
+        named[scored] = model.named_vars_to_dims[scored][: -num_event_dims or None]
     dims = {name: own for name, own in named.items() if set(own) <= coords.keys()}
     return {"coords": coords, "dims": dims}
 
@@ -194,9 +209,8 @@ def _prior_draws(model: pm.Model, rng: np.random.Generator) -> list[dict[str, np
 
     A vague prior may overflow in some, and a distribution that only has a density fails in all.
     """
-    improper = pm.Flat, pm.HalfFlat, pm.ICAR
     strategies = {
-        own: "support_point" if isinstance(own.owner.op, improper) else "prior"
+        own: "support_point" if isinstance(own.owner.op, _IMPROPER) else "prior"
         for own in model.free_RVs
     }
     draws, seeds = [], rng.integers(1 << 30, size=_PRIOR_DRAWS).tolist()

@@ -44,7 +44,8 @@ _NEGLIGIBLE = 3  # a site whose score is so many times below the worst is not na
 IMPUTED, UNWRAPPED, SCANNED, REVERSED = "_imputed", "_unwrapped", "_scanned", "_reversed"
 CENTRING = "_centring"  # the `param` of a `LocScaleReparam`
 INNER_NAME = "_inner_name"  # that a site has within a `scan` or `cond`
-QUANTILES, STANDS_FOR = "_quantiles", "_stands_for"  # set by a `BareModel`; see its `Variable`
+# Set by a `BareModel`: see its `Variable`, and for the last its `scored`.
+QUANTILES, STANDS_FOR, PRIOR, SCORED = "_quantiles", "_stands_for", "_prior", "_scored"
 
 _WRAPPERS = dist.ExpandedDistribution, dist.MaskedDistribution
 
@@ -292,17 +293,20 @@ def read_layout(trace: Trace, compact: bool = True) -> Layout:
     discrete = [site["name"] for site in latents if site["fn"].support.is_discrete]
     axes, factors = read_axes(trace), [site["name"] for site in samples if is_factor(site)]
     observed = [s["name"] for s in samples if s["is_observed"] and s["name"] not in factors]
-    hidden = {*observed, *factors, *(z["name"] for z in latents if z["infer"].get(STANDS_FOR))}
     is_bare = any(QUANTILES in z["infer"] for z in latents)
     angles = (z["name"] for z in latents if UNWRAPPED in z["infer"])
     of_angles = {name.removesuffix(UNWRAPPED_ANGLE) + ANGLE_PRIOR for name in angles}
+    scored = [
+        n for n in factors if (SCORED in trace[n]["infer"] or not is_bare) and n not in of_angles
+    ]
+    of_data = {*observed, *factors}
     return Layout(
         latents=tuple(_read_latent(z, compact) for z in latents if z["name"] not in discrete),
         discrete=tuple(discrete),
-        posterior=tuple(name for name in axes if name not in hidden),
+        posterior=tuple(name for name in axes if name not in of_data),
         observed=tuple(observed),
         factors=tuple(factors),
-        scored=() if is_bare else (*observed, *(n for n in factors if n not in of_angles)),
+        scored=(*observed, *scored),
         params=tuple(name for name, site in trace.items() if _stays_fixed(site, latents)),
         axes=axes,
         plate_depth=max(

@@ -24,9 +24,9 @@ from ...flow.mixture import log_normal
 from ...model.outputs import log_likelihood_at
 from ...model.replay import trace_given
 from ...model.sites import (
+    PRIOR,
     SCANNED,
     Layout,
-    Trace,
     elementwise,
     is_circular,
     is_flat,
@@ -65,20 +65,24 @@ def find_owners(
     weights = np.stack([is_set, ~is_set]) & (groups >= 0)
 
     def touched(values: Values) -> tuple[Values, ...]:
-        def terms(values: Values) -> tuple[Array, Array]:
+        def terms(values: Values) -> tuple[Array, Values]:
             trace = trace_given(fitted.binding, values)
-            others = (
-                own for name, own in trace.items() if name != site and own["type"] == "sample"
-            )
-            return log_prob(trace[site]), sum(_through_parameters(own) for own in others) + 0.0
+            others = {n: own for n, own in trace.items() if n != site and own["type"] == "sample"}
+            return log_prob(trace[site]), {n: _through_parameters(own) for n, own in others.items()}
+
+        def of_the_rest(but: str | None) -> Values:
+            return pull_back((0 * points, {n: 0 * own + (n != but) for n, own in rest.items()}))[0]
 
         (points, rest), pull_back = jax.vjp(terms, values)
-        by_bit = jax.vmap(jax.vmap(lambda own: pull_back((own, 0 * rest))[0]))
-        found = by_bit(jnp.asarray(weights, points.dtype)), pull_back((0 * points, 1 + 0 * rest))[0]
-        trace = trace_given(fitted.binding, values)
+        none, trace = jax.tree.map(jnp.zeros_like, rest), trace_given(fitted.binding, values)
+        by_bit = jax.vmap(jax.vmap(lambda own: pull_back((own, none))[0]))
+        names = [name for name in values if _is_drawable(trace[name])]
+        priors = {name: trace[name]["infer"].get(PRIOR) for name in names}
+        by_prior = {prior: of_the_rest(but=prior) for prior in dict.fromkeys(priors.values())}
+        by_rest = {name: by_prior[priors[name]][name] for name in names}
         return tuple(
-            {name: _by_event(trace[name], own[name] != 0) for name in _drawable(trace, values)}
-            for own in found
+            {name: _by_event(trace[name], own[name] != 0) for name in names}
+            for own in (by_bit(jnp.asarray(weights, points.dtype)), by_rest)
         )
 
     chosen = take(dict(samples), evenly(_PROBED_DRAWS, len(samples[fitted.layout.sampled[0]])))
@@ -165,6 +169,8 @@ def _terms(
     for name, numbers in owners.items():
         fn, value = elementwise(trace[name]["fn"]), trace[name]["value"]
         terms = jnp.where(fn.support(value), fn.log_prob(value), -jnp.inf)
+        if factor := trace[name]["infer"].get(PRIOR):
+            terms += log_prob(trace[factor])
         priors += by_group(terms, numbers.reshape(terms.size, -1)[:, 0])
     return jnp.stack([points, priors])[:, chosen]
 
@@ -222,17 +228,15 @@ def _through_parameters(site: Site) -> Array:
     return log_prob(site | {"value": value, "intermediates": []}).sum()
 
 
-def _drawable(trace: Trace, values: Values) -> list[str]:
-    """The latents whose prior is a plain density, over a support that a Gaussian can cover."""
-    return [name for name in values if _is_drawable(trace[name])]
-
-
 def _is_drawable(site: Site) -> bool:
+    """Whether a latent's prior is a plain density, over a support that a Gaussian can cover."""
     fn, marks = site["fn"], site["infer"]
     support = fn.support
     while hasattr(support, "base_constraint"):
         support = support.base_constraint
-    is_plain = site["scale"] is None and mask_of(fn) is None and not is_flat(fn)
+    is_plain = (
+        site["scale"] is None and mask_of(fn) is None and (marks.get(PRIOR) or not is_flat(fn))
+    )
     return is_plain and support.event_dim == 0 and SCANNED not in marks and not is_circular(site)
 
 
