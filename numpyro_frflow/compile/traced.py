@@ -159,6 +159,10 @@ def _trace_binding(
 
     starts = program_of(binding, start, jax.ShapeDtypeStruct((), np.uint32)).pruned()
     program = program_of(binding, outputs, point_shape(layouts[0].dim), seed_shape())
+    if penalties := _penalties(program, layouts[0]):
+        scored = tuple(name for name in layouts[0].scored if name not in penalties)
+        layouts[0], known[:] = dataclasses.replace(layouts[0], scored=scored), []
+        program = program_of(binding, outputs, point_shape(layouts[0].dim), seed_shape())
     check_on_one_mesh(program.operands)
     num_rows = _count_rows(program, layouts[0])
     if any(map(is_distributed, program.operands)):
@@ -175,6 +179,20 @@ def _trace_binding(
         given_starts=np.empty((0, layouts[0].dim)),
         num_rows=num_rows,
     )
+
+
+def _penalties(outputs: Program, layout: Layout) -> list[str]:
+    """The factors beside an observed site that are one number, and read no array of data.
+
+    They belong to the prior, as a soft constraint or a Jacobian does.
+    """
+
+    def is_penalty(name: str) -> bool:
+        own = outputs.only(lambda found: found.sites.log_likelihood[name])
+        return not (own.shapes.shape or any(array.shape for array in own.pruned().operands))
+
+    factors = (name for name in layout.factors if name in layout.scored and layout.observed)
+    return list(filter(is_penalty, factors))
 
 
 def _count_rows(outputs: Program, layout: Layout) -> int:

@@ -422,15 +422,18 @@ def test_censored_points_in_a_factor_are_in_the_likelihood_and_not_in_the_prior(
         flow.kfold(KEY)
 
 
-def test_the_prior_of_an_angle_is_no_likelihood_and_a_penalty_has_no_points():
+def test_a_summed_factor_is_likelihood_only_if_it_reads_data():
     def model():
-        angle = sample("angle", dist.VonMises(0.0, 2.0))
+        angle = sample("angle", dist.VonMises(np.zeros(2), 2.0)).sum()
         factor("penalty", jax.numpy.cos(angle))
+        factor("below", jax.scipy.stats.norm.logcdf(Y[:3], jax.numpy.sin(angle)).sum())
         sample("y", dist.Normal(jax.numpy.sin(angle)), obs=Y[:4] / 10)
 
     flow = fit(handlers.reparam(model, {"angle": CircularReparam()}))
-    assert set(flow.result.log_likelihood.data_vars) == {"y", "penalty"}
-    assert flow.reloo().n_data_points == 4
+    assert set(flow.result.log_likelihood.data_vars) == {"y", "below"}
+    with pytest.raises(ValueError, match=r"var_name must be one of.*'below'"):
+        flow.reloo()
+    assert flow.reloo("y").n_data_points == 4
 
 
 @pytest.mark.oldest_too

@@ -134,11 +134,6 @@ def _scored(whole: Whole, result: Any, var_name: str | None) -> tuple[Any, str]:
     """The variable of `log_likelihood` and its site. Raises unless its points can be left out."""
     fitted = whole.model
     fitted.check_data()
-    with_points = [
-        n for n, shape in fitted.scored_shapes.items() if shape or n in fitted.layout.observed
-    ]
-    if var_name is None and len(with_points) == 1:  # beside factors that are most likely priors
-        (var_name,) = with_points
     variable = elpd.variable_of(result, var_name)
     site = variable.attrs.get("site", variable.name)
     if latents := variable.attrs.get("conditional_on"):
