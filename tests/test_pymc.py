@@ -42,6 +42,7 @@ def shops():
     return model
 
 
+@pytest.mark.oldest_too
 def test_the_result_is_exact_and_is_what_pymc_takes_back(shops):
     with shops:
         result = sample(1500, chains=3, tune=5, target_accept=0.99, cores=1, **QUIETLY)
@@ -69,6 +70,7 @@ def test_the_seed_decides_the_draws_and_var_names_the_variables(shops):
     assert total(1) == total(np.random.default_rng(1)) != total(2)
 
 
+@pytest.mark.oldest_too
 def test_each_kind_of_variable_has_its_law():
     with pm.Model():
         pm.Normal("y", pm.Flat("flat"), observed=[1.0, 3.0])
@@ -102,6 +104,7 @@ def test_a_warning_names_the_variable_and_not_its_transform():
     assert caught[0].filename == __file__
 
 
+@pytest.mark.oldest_too
 def test_bambi_uses_it_inside_the_block_alone():
     bambi, rng, original = pytest.importorskip("bambi"), np.random.default_rng(0), pm.sample
     group = np.arange(30).repeat(4)
@@ -154,6 +157,7 @@ def shortened_to_one_row():
     pm.set_data({"x": [2.0]})
 
 
+@pytest.mark.oldest_too
 def test_a_models_own_assertion_gives_zero_density_where_it_fails():
     from pytensor.raise_op import Assert
 
@@ -233,6 +237,7 @@ def test_vague_inverse_gamma_priors_whose_draws_overflow(count):
     assert_law(draws_of(result, "v0"), stats.invgamma(50.001, scale=y @ y / 2 + 1e-3))
 
 
+@pytest.mark.oldest_too
 def test_it_gives_both_densities_of_variables_that_are_not_kept(shops):
     wanted = {"log_prior": True, "log_likelihood": True, "save_warmup": True}
     options = {"model": shops, "step_scale": 0.1, "early_max_treedepth": 5, **QUIETLY}
@@ -254,6 +259,7 @@ def exact_held_out(y, covariance, groups):
 
 
 @pytest.mark.parametrize("method", ["kfold", "reloo"])
+@pytest.mark.oldest_too
 def test_leaving_each_point_out_is_exact_even_for_an_outlier(method):
     y = np.array([0.3, -0.5, 0.1, 0.9, 12.0])
     with pm.Model(coords={"year": range(2020, 2025)}) as model:
