@@ -25,7 +25,6 @@ from .extras.stepwise import FRFlowState
 from .flow.approximation import Approximation
 from .flow.arrays import Array
 from .flow.quadrature import Quadrature
-from .model.arguments import named_arrays
 from .model.bare import BareModel
 from .model.data import Arguments
 from .model.params import checked, with_params
@@ -37,7 +36,6 @@ from .results import (
     inference_data,
     log_likelihood,
     plots,
-    predictions,
     predictive,
     prior,
     report,
@@ -46,6 +44,7 @@ from .results.archive import PathLike
 from .results.guide import Guide
 from .results.labels import Labels
 from .results.last_fit import FittedModel, LastFit
+from .results.predictions.draws import predict
 from .settings import Settings
 from .verdict.diagnostics import Diagnostics
 
@@ -303,21 +302,21 @@ class FRFlow:
 
     @_needs_a_model
     @_with_all_digits
-    def add_predictions(self, key: Array, /, *args: Any, **kwargs: Any) -> Any:
+    def add_predictions(
+        self, key: Array, /, *args: Any, new_coords: Mapping[str, Any] | None = None, **kwargs: Any
+    ) -> Any:
         """Add `predictions` for new arguments to the last result, and return it.
 
-        Everything after the key goes to the model. The group holds the observed and the
-        deterministic sites, and any latent that the fit did not have or that has new groups. The
-        arguments go to `predictions_constant_data`.
+        `new_coords` labels the new rows and groups, by dimension. All else after the key goes to
+        the model, and to `predictions_constant_data`. The group holds the observed and the
+        deterministic sites, and any latent that is new, has new groups or belongs to new rows.
         """
-        fitted, settings = self._with_data, self._settings
-        found = predictions.predict(fitted, self._samples, (args, kwargs), key)
-        known = settings.labels(fitted), fitted.layout, settings.coords, settings.dims
-        labels = predictions.labels_for(found, *known)
-        arguments = named_arrays(self.model, (args, kwargs))
-        inputs = predictions.inputs_of(arguments, labels, fitted.layout, settings.dims)
-        result = self._add("predictions", found.draws, labels)
-        inference_data.add_group(result, "predictions_constant_data", inputs)
+        if not isinstance(new_coords, Mapping | None):
+            raise ValueError(f"new_coords must be a dict, as coords is; got {new_coords!r}.")
+        labels = self._settings.coords, self._settings.dims, new_coords or {}
+        found = predict(self._with_data, self._samples, (args, kwargs), key, *labels)
+        result = self._add("predictions", found.draws, found.labels)
+        inference_data.add_group(result, "predictions_constant_data", found.inputs)
         return result
 
     @_needs_a_model

@@ -184,11 +184,8 @@ def _scored_fit(
     if len(chosen) != 1 or chosen[0] not in names:
         raise ValueError(f"var_name must name the data to leave out, of {names}; got {var_name!r}.")
     bare = PyMCModel(model, (), [None], rng, scored=chosen[0])
-    flow = FRFlow(
-        bare,
-        **options | bare.labels | {"var_names": list(bare.names)},
-        progress_bar=bool(progressbar),
-    )
+    options |= bare.labels | {"var_names": list(bare.names), "progress_bar": bool(progressbar)}
+    flow = FRFlow(bare, **options)
     if not hasattr(flow.run(_key(rng)), "log_likelihood"):
         flow.add_log_likelihood()
     return flow

@@ -74,14 +74,18 @@ def to_numpy(value: Any, copy: bool = True) -> np.ndarray | None:
     return array.astype(np.float32 if array.dtype == np.float16 else array.dtype, copy=copy)
 
 
-def _named(model: Callable, data: Arguments) -> Iterator[tuple[str, Any]]:
-    args, kwargs = data
+def signature_of(model: Callable) -> inspect.Signature:
+    """That of the model within any handlers, or one that takes anything if it has none."""
     while isinstance(model, Messenger):
         model = model.fn
     try:
-        slots = list(inspect.signature(model).parameters.values())
+        return inspect.signature(model)
     except (TypeError, ValueError):
-        slots = []
+        return inspect.signature(lambda *args, **kwargs: None)
+
+
+def _named(model: Callable, data: Arguments) -> Iterator[tuple[str, Any]]:
+    (args, kwargs), slots = data, signature_of(model).parameters.values()
     names = [s.name for s in slots if s.kind in (s.POSITIONAL_ONLY, s.POSITIONAL_OR_KEYWORD)]
     names += [f"arg_{place}" for place in range(len(names), len(args))]
     yield from zip(names, args, strict=False)

@@ -121,7 +121,7 @@ def layout_from_outline(model: Callable, described: Any) -> Layout:
     return read_abstractly(lambda: bound_to_outline(model, described), read_layout)
 
 
-def read_abstractly(bind: Callable[[], Binding], read: Callable[[Trace], T]) -> T:
+def read_abstractly(bind: Callable[[], Callable], read: Callable[[Trace], T]) -> T:
     """`read(trace)` of the model that `bind` gives, run on tracers. No tracer may be returned."""
     found = []
     with tracing():

@@ -175,6 +175,13 @@ class Layout:
             raise ValueError(f"var_names holds {unknown}. Choose from {list(self.posterior)}.")
         return tuple(name for name in self.posterior if name in var_names or name in self.sampled)
 
+    def is_class_of_a_row(self, name: str, marks: Collection[str]) -> bool:
+        """Whether it is a discrete latent in just an observed site's plates, and in no `scan`."""
+        if name not in self.discrete or SCANNED in marks:
+            return False
+        own, *of_data = ({*self.axes[site]} - {None} for site in (name, *self.observed))
+        return bool(own) and own in of_data
+
     def unflatten(self, x: Array) -> dict[str, Array]:
         slices = self.slices
         return {latent.name: latent.unflatten(x[slices[latent.name]]) for latent in self.latents}
@@ -198,14 +205,6 @@ def is_latent(site: Site) -> bool:
 def is_factor(site: Site) -> bool:
     """Whether `numpyro.factor` made it."""
     return site["type"] == "sample" and isinstance(unwrapped(site["fn"]), dist.Unit)
-
-
-def is_class_of_a_row(site: Site, layout: Layout) -> bool:
-    """Whether it is a discrete latent in just the plates of an observed site, and in no `scan`."""
-    if site["name"] not in layout.discrete or SCANNED in site["infer"]:
-        return False
-    own, *of_data = ({*layout.axes[name]} - {None} for name in (site["name"], *layout.observed))
-    return bool(own) and own in of_data
 
 
 def is_circular(site: Site) -> bool:

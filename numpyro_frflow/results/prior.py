@@ -22,7 +22,6 @@ from ..model.sites import (
     IMPUTED,
     UNWRAPPED,
     Layout,
-    is_class_of_a_row,
     is_flat,
     log_prob,
     read_layout,
@@ -101,7 +100,9 @@ def log_density(fitted: FittedModel, samples: Mapping[str, np.ndarray]) -> Value
         return {
             site["name"]: scaled(site, log_prob(site))
             for site in map(trace_given(fitted.binding, values).__getitem__, names)
-            if not (IMPUTED in site["infer"] or is_class_of_a_row(site, layout))
+            if not (
+                IMPUTED in site["infer"] or layout.is_class_of_a_row(site["name"], site["infer"])
+            )
         }
 
     found = over_draws(one, layout, samples)

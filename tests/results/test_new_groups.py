@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
+import pandas as pd
 import pytest
 from numpyro import deterministic, factor, handlers, plate, sample
 from numpyro.contrib.control_flow import scan
@@ -132,7 +133,6 @@ def centred_by_hand(count):
         (lambda n: sample("effect", dist.Normal().expand([n]).mask(False)), "improper prior"),
         (softly_summed, "'zero' is a part of the prior"),
         (softly_observed, "'zero' is a part of the prior"),
-        (centred_by_hand, "centres its entries"),
     ],
 )
 def test_a_site_that_cannot_grow_is_refused(effects, reason):
@@ -158,3 +158,97 @@ def test_contrasts_and_sums_of_steps_may_grow():
 
     flow = fit(walk, 12, Y)
     assert_moments(predict(flow, 14)["y"][:, -1] - flow.get_samples()["step"].sum(1), 0, 1.5)
+
+
+def by_halves(count):
+    z = sample("effect", dist.Normal().expand([2 * count]))
+    return z[:count] + z[count:] / 2
+
+
+def summing_to_zero(count):
+    raw = sample("effect", dist.Normal().expand([count - 1]))
+    return jnp.append(raw, -raw.sum())
+
+
+def shares(count):
+    raw = sample("effect", dist.LogNormal().expand([count]))
+    return raw / raw.sum()
+
+
+TANGLED = [
+    by_halves,
+    summing_to_zero,
+    shares,
+    centred_by_hand,
+    lambda n: sample("effect", dist.Normal().expand([2 * n])).reshape(2, n)[1],
+    lambda n: sample("effect", dist.Normal().expand([n]))[::-1],
+    lambda n: sample("effect", dist.Normal().expand([n])) / n**0.5,
+]
+
+
+def in_pairs(count):
+    return sample("effect", dist.Normal().expand([2 * count])).reshape(count, 2).sum(1)
+
+
+def in_form(form, effects):
+    """A model, its arguments in the fit, and those with a fifth group."""
+
+    def counted(group, count, y=None):
+        sample("y", dist.Normal(effects(count)[group], 0.5), obs=y)
+
+    def from_a_frame(table):
+        group = table["group"].to_numpy()
+        counted(group, group.max() + 1, table["y"].to_numpy() if "y" in table else None)
+
+    def wide(dose, time, y=None):
+        sample("y", dist.Normal((effects(len(dose)) + dose)[:, None] + time, 0.5), obs=y)
+
+    new, y = np.array([4, 3]), Y / 10
+    return {
+        "counted": (counted, (GROUP, 4, y), (new, 5)),
+        "frame": (
+            from_a_frame,
+            (pd.DataFrame({"group": GROUP, "y": y}),),
+            (pd.DataFrame({"group": new}),),
+        ),
+        "wide": (wide, (np.zeros(4), np.zeros(3), y.reshape(4, 3)), (np.ones(5), np.ones(2))),
+    }[form]
+
+
+@pytest.mark.parametrize(
+    ("form", "effects"),
+    [("counted", own) for own in TANGLED]
+    + [(f, own) for f in ("frame", "wide") for own in TANGLED[:2]],
+)
+def test_growth_that_changes_a_fitted_group_is_refused(form, effects):
+    model, fitted, new = in_form(form, effects)
+    with pytest.raises(ValueError, match=r"'effect' cannot grow.*changes the fitted groups"):
+        fit(model, *fitted, num_samples=40).add_predictions(KEY, *new)
+
+
+@pytest.mark.parametrize("form", ["counted", "frame", "wide"])
+def test_a_vector_that_is_reshaped_by_group_may_grow(form):
+    model, fitted, new = in_form(form, in_pairs)
+    flow = fit(model, *fitted)
+    found = predict(flow, *new)["y"]
+    fourth, fifth = (found[:, 3:, 0] - 2).T if form == "wide" else found.T[::-1]
+    assert_moments(fourth - flow.get_samples()["effect"][:, 6:].sum(1), 0, 0.5)
+    assert_moments(fifth, 0, 1.5)
+
+
+def test_new_groups_and_rows_take_the_labels_that_are_given():
+    flow = fit(intercepts, GROUP, 4, Y, coords={"group": list("abcd")}, num_samples=40)
+
+    def labelled(**new_coords):
+        return flow.add_predictions(KEY, np.array([4, 0]), 5, new_coords=new_coords).predictions
+
+    for groups in ["e"], list("abcde"):
+        found = labelled(group=groups, row=["x", "y"])
+        assert "".join([*found["effect"].group.values, *found["y"].row.values]) == "abcdexy"
+    for bad, message in (
+        ({"group": list("eabcd")}, "'effect'.*other labels"),
+        ({"row": ["x"]}, "'row' 1 labels, but it has 2"),
+        ({"rows": ["x", "y"]}, r"\['rows'\].*'row'"),
+    ):
+        with pytest.raises(ValueError, match=message):
+            labelled(**bad)

@@ -1,0 +1,107 @@
+"""The model on some arguments: its sites, and whether it says of the fitted data what it did."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Collection, Mapping
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpyro import handlers
+
+from ...compile.numpyro_internals import Site
+from ...flow.arrays import Array
+from ...model.binding import Binding, in_first_way_that_runs
+from ...model.data import Arguments
+from ...model.replay import trace_drawn, trace_given
+from ...model.signature import read_abstractly
+from ...model.sites import Trace, elementwise, is_flat, is_latent, read_axes
+from ..last_fit import FittedModel
+from ..over_draws import Values, over_rows
+
+_ROUNDING = 1e-3  # of a log density in float32, after a factorisation
+
+
+class SiteOutline(NamedTuple):
+    """What a sample site shows before any value is computed."""
+
+    shape: tuple[int, ...]
+    plates: tuple[str | None, ...]  # of each axis
+    num_independent: int  # of its axes, from the first; the others are drawn jointly
+    law: str  # the name of its distribution
+    is_latent: bool
+    is_improper: bool
+    marks: frozenset[str]  # see `sites`
+
+
+class Run(NamedTuple):
+    """A model with arguments on which it runs."""
+
+    binding: Binding
+    sites: dict[str, SiteOutline]
+
+    @classmethod
+    def of(cls, model: Callable, data: Arguments) -> Run:
+        def outlined(binding: Binding) -> Run:
+            return cls(binding, read_abstractly(lambda: handlers.seed(binding, 0), _outlines))
+
+        return in_first_way_that_runs(outlined, Binding(model, data, copied=True))
+
+    def resized(self, values: Values) -> Values:
+        """Those of the values that it has latents for, cut or padded to their shapes."""
+        shapes = {name: own.shape for name, own in self.sites.items() if own.is_latent}
+        return {name: resized(own, shapes[name]) for name, own in values.items() if name in shapes}
+
+
+def _outlines(trace: Trace) -> dict[str, SiteOutline]:
+    found = {}
+    for name, plates in read_axes(trace).items():
+        if (site := trace[name])["type"] == "sample":
+            shape, fn = jnp.shape(site["value"]), elementwise(site["fn"])
+            kinds = type(fn).__name__, is_latent(site), is_flat(site["fn"])
+            found[name] = SiteOutline(
+                shape, plates, len(shape) - fn.event_dim, *kinds, frozenset(site["infer"])
+            )
+    return found
+
+
+def resized(value: Array, shape: tuple[int, ...]) -> Array:
+    """The value cut to that shape, or with its last entries repeated, if it has as many axes."""
+    if jnp.ndim(value) != len(shape) or jnp.shape(value) == shape:
+        return jnp.asarray(value)
+    kept = jnp.asarray(value)[tuple(map(slice, shape))]
+    return jnp.pad(
+        kept, [(0, new - old) for old, new in zip(kept.shape, shape, strict=True)], "edge"
+    )
+
+
+def entry_terms(site: Site, value: Array) -> Array:
+    """The log density of each entry of `value` under a site's law, whatever its masks."""
+    return jnp.asarray(elementwise(site["fn"]).log_prob(value))
+
+
+def changed_sites(
+    fitted: FittedModel, other: Run, draws: Mapping[str, np.ndarray], names: Collection[str]
+) -> list[str]:
+    """Those of the named sites whose fitted entries have another density in the `other` run.
+
+    There each latent begins with its `draws`, and each observed site with its data.
+    """
+
+    def compare(values: Values, key: Array) -> dict[str, Array]:
+        before = trace_given(fitted.binding, values)
+        after = trace_drawn(other.binding, other.resized(values), key)
+        return {name: _differs(before[name], after[name]) for name in names}
+
+    found = over_rows(compare, dict(draws), len(next(iter(draws.values()))), jax.random.key(0))
+    return [name for name in names if found[name].any()]
+
+
+def _differs(before: Site, after: Site) -> Array:
+    old = entry_terms(before, before["value"])
+    new = entry_terms(after, resized(before["value"], jnp.shape(after["value"])))
+    if old.ndim != new.ndim:
+        return jnp.array(True)
+    common = tuple(map(slice, np.minimum(old.shape, new.shape).astype(int)))
+    return ~jnp.isclose(old[common], new[common], _ROUNDING, _ROUNDING, equal_nan=True).all()
