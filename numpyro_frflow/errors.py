@@ -24,6 +24,10 @@ class ModelError(ValueError):
     """The model or its data cannot be fitted. The message names the site and the remedy."""
 
 
+class NoLatents(ModelError):
+    """The model has nothing to fit."""
+
+
 def refuse_tracers(arguments: Any) -> None:
     """Raise `TypeError` under `jit` or `scan`, or if a transformation traces some argument."""
     probes = jax.device_put(0), *jax.tree.leaves(arguments)

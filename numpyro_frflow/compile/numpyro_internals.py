@@ -101,10 +101,17 @@ def potential_of(kernel: HMC) -> Callable:
     return kernel._potential_fn
 
 
-def store_run(mcmc: MCMC, states: dict, last_state: Any, args: tuple, kwargs: dict) -> None:
+def set_postprocessing(kernel: HMC, for_arguments: Callable[..., Callable]) -> None:
+    """Make `kernel.postprocess_fn(args, kwargs)` return `for_arguments(*args, **kwargs)`."""
+    kernel._postprocess_fn = for_arguments
+
+
+def store_run(
+    mcmc: MCMC, by_chain: dict, flat: dict, last_state: Any, args: tuple, kwargs: dict
+) -> None:
     """Put a run where `get_samples`, `get_extra_fields`, `last_state` and ArviZ look for one.
 
-    `states` has the draws under "z", and each extra field. All lead with chains and draws.
+    Both dicts have the draws under "z", and each extra field.
     """
-    mcmc._states, mcmc._states_flat, mcmc._last_state = states, None, last_state
+    mcmc._states, mcmc._states_flat, mcmc._last_state = by_chain, flat, last_state
     mcmc._args, mcmc._kwargs = args, kwargs

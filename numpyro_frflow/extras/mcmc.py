@@ -3,30 +3,35 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from functools import cached_property, partial
-from typing import Any, NoReturn
+from functools import partial
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
+from numpyro import handlers
 from numpyro.infer import HMC, init_to_uniform
-from numpyro.infer.util import potential_energy
+from numpyro.infer.util import ParamInfo, constrain_fn, potential_energy
 
-from ..compile.numpyro_internals import init_strategy_of, potential_of, store_run
+from ..compile.numpyro_internals import (
+    init_strategy_of,
+    potential_of,
+    set_postprocessing,
+    store_run,
+)
+from ..errors import NoLatents
 from ..flow.arrays import Array, take
 from ..frflow import FRFlow
+from ..model.data import Arguments
 from ..model.starts import GivenStarts
-from ..results.predictive import unconstrained
+from ..results.predictive import trees
 from ..results.report import verdict_line
 from .log_density import named_leaves
+from .mcmc_state import State
 
 _FIELDS = "z", "diverging", "potential_energy"  # which the draws have on every route
-_DROPPED = "~z."  # before the name of a site that is not to be kept
-_NO_WARM_UP = (
-    "numpyro_frflow.MCMC has no warm-up and no chain to continue, since each run fits the whole "
-    "posterior afresh. Call run alone, with as many num_samples as you need."
-)
+_UNCONSTRAINED, _DROPPED = "z.", "~z."  # before the name of a site
 
 
 class MCMC(numpyro.infer.MCMC):
@@ -35,6 +40,7 @@ class MCMC(numpyro.infer.MCMC):
     Args:
         sampler: A `NUTS` or `HMC` kernel, with a model or a `potential_fn`. Its `init_strategy`
             adds starts, and its tuning is ignored.
+        num_warmup: The draws of each chain that `warmup` collects, if it is asked to.
         num_samples: The draws of each chain, before thinning.
         num_chains: The number of chains among which the draws are divided.
         thinning: Each chain has `num_samples // thinning` draws.
@@ -42,7 +48,7 @@ class MCMC(numpyro.infer.MCMC):
         progress_bar: Whether to show the fit's progress.
         options: Those of `FRFlow`, such as `correction`.
 
-    `num_warmup`, `chain_method`, `progress_rate` and `jit_model_args` are ignored.
+    `chain_method`, `progress_rate` and `jit_model_args` are ignored.
     """
 
     def __init__(
@@ -78,19 +84,35 @@ class MCMC(numpyro.infer.MCMC):
             chain_method="sequential",  # which asks for no devices
             progress_bar=progress_bar,
         )
-        size = num_chains * (num_samples // thinning)
-        self._options: dict[str, Any] = dict(
-            options, num_samples=size, progress_bar=self.progress_bar
-        )
-        FRFlow(_negated, **self._options)  # refuses a bad option now, and not in `run`
-        self._flow: FRFlow | None = None
+        FRFlow(_negated, **options)  # refuses a bad option now, and not in `run`
+        self._options, self._flow = options, cast(FRFlow | None, None)
 
     @property
     def flow(self) -> FRFlow:
         """The fit behind the last run, with its verdict in `flow.diagnostics`."""
         if self._flow is None:
-            raise RuntimeError("There is no fit yet. Call run(rng_key, ...) first.")
+            raise RuntimeError(
+                "There is no fit yet. Call run(rng_key, ...) on a model with a latent."
+            )
         return self._flow
+
+    def warmup(
+        self,
+        rng_key: Array,
+        *args: Any,
+        extra_fields: Sequence[str] = (),
+        collect_warmup: bool = False,
+        init_params: Any = None,
+        **kwargs: Any,
+    ) -> None:
+        """Fit the model, and keep that fit in `post_warmup_state` for each later `run`.
+
+        With `collect_warmup` it holds `num_warmup` draws of each chain, which are the posterior's.
+        """
+        length = max(self.num_warmup, self.thinning) if collect_warmup else self.num_samples
+        self._run(rng_key, (args, kwargs), extra_fields, init_params, length, None)
+        state = self.last_state
+        self.post_warmup_state = state if collect_warmup else state.with_unused_draws()
 
     def run(
         self,
@@ -100,27 +122,22 @@ class MCMC(numpyro.infer.MCMC):
         init_params: Any = None,
         **kwargs: Any,
     ) -> None:
-        """Fit the model. `init_params` are unconstrained, as in NumPyro, and add starts.
+        """Fit the model, from the fit in `post_warmup_state` if there is one.
 
-        `extra_fields` may hold "potential_energy", and "~z.name" to drop a site.
+        `init_params` are unconstrained, as in NumPyro, and add starts. `extra_fields` may hold
+        "potential_energy", "z.name" for a site's unconstrained draws, and "~z.name" to drop a site.
         """
-        _check_fields(extra_fields)
-        has_model, starts = self.sampler.model is not None, self._for_each_chain(init_params)
-        flow = self._for_model(starts) if has_model else self._for_potential(starts)
-        key = rng_key[0] if _is_batch(rng_key) else rng_key
-        stats = (flow.run(key, *args, **kwargs) if has_model else flow.run(key)).sample_stats
-        last = _LastState(flow, self.num_chains)
-        fields = {"diverging": stats["diverging"].values.ravel()}
-        if "potential_energy" in extra_fields:
-            known = -stats["lp"].values.ravel() if "lp" in stats else None
-            fields["potential_energy"] = self._potentials(last, args, kwargs, known)
-        draws = self._kept_draws(last, extra_fields)
-        self._flow = flow
-        store_run(self, jax.tree.map(self._by_chain, {"z": draws, **fields}), last, args, kwargs)
+        state = self.post_warmup_state
+        if state is not None and not isinstance(state, State):  # of NumPyro's own chains
+            init_params, state = state.z, None
+        self._run(rng_key, (args, kwargs), extra_fields, init_params, self.num_samples, state)
 
     def print_summary(self, prob: float = 0.9, exclude_deterministic: bool = True) -> None:
         """NumPyro's table, and then the verdict."""
-        flow, draws = self.flow, self.get_samples(group_by_chain=True)
+        draws = self.get_samples(group_by_chain=True)
+        if (flow := self._flow) is None:
+            print("The model has no latent site.")
+            return
         if exclude_deterministic and self.sampler.model is not None and not self.postprocess_fn:
             latents = dict(flow._fitted.signature.sizes)
             draws = {name: own for name, own in draws.items() if name in latents}
@@ -130,20 +147,61 @@ class MCMC(numpyro.infer.MCMC):
         print(f"Number of divergences: {self.get_extra_fields()['diverging'].sum()}")
         print(verdict_line(flow.diagnostics))
 
-    def warmup(self, *args: Any, **kwargs: Any) -> NoReturn:
-        """Refused, since there is no warm-up."""
-        raise NotImplementedError(_NO_WARM_UP)
+    def _run(
+        self,
+        rng_key: Array,
+        data: Arguments,
+        extra_fields: Sequence[str],
+        init_params: Any,
+        length: int,
+        earlier: State | None,
+    ) -> None:
+        """Fit, and store `length` draws of each chain, before thinning."""
+        _check_fields(extra_fields)
+        key, model = rng_key[0] if _is_batch(rng_key) else rng_key, self.sampler.model
+        size = self.num_chains * (length // self.thinning)
+        starts = self._for_each_chain(init_params) or (earlier.starts if earlier else [])
+        options = self._options | {"num_samples": size, "progress_bar": self.progress_bar}
+        flow = (self._for_model if model else self._for_potential)(starts, options)
+        try:
+            flow = _fitted(flow, key, data if model else ((), {}), earlier)
+        except NoLatents:
+            state = State(None, key, starts, self.num_chains)
+            fields = _without_latents(model, data, extra_fields, size)
+        else:
+            state = State(flow, key, starts, self.num_chains)
+            fields = self._fields(flow, state, data, extra_fields)
+        if model:
+            set_postprocessing(self.sampler, partial(_constrainer, model))
 
-    @property
-    def post_warmup_state(self) -> None:
-        """None, and it cannot be set."""
+        # All views of one buffer, which the fit takes for its own draws where their types agree.
+        flat = jax.tree.map(jnp.asarray, fields)
+        by_chain = jax.tree.map(partial(_by_chain, self.num_chains), flat)
+        if state.flow is not None and model and self.postprocess_fn is None:
+            state.flow._last = state.flow._fitted.sharing(flat["z"])
+        self._flow = state.flow
+        store_run(self, by_chain, flat, state, *data)
 
-    @post_warmup_state.setter
-    def post_warmup_state(self, state: Any) -> None:
-        if state is not None:
-            raise NotImplementedError(_NO_WARM_UP)
+    def _fields(
+        self, flow: FRFlow, state: State, data: Arguments, extra_fields: Sequence[str]
+    ) -> dict[str, Any]:
+        """The draws under "z", and each extra field."""
+        stats = flow._fitted.stats or {}
+        fields = {"z": self._kept_draws(flow, state, extra_fields), "diverging": stats["diverging"]}
+        if "potential_energy" in extra_fields:
+            known = -stats["lp"] if "lp" in stats else None
+            fields["potential_energy"] = self._potentials(flow, state, data, known)
+        for field in (own for own in extra_fields if own.startswith(_UNCONSTRAINED)):
+            sites = state.unconstrained if isinstance(state.unconstrained, Mapping) else {}
+            if (name := field.removeprefix(_UNCONSTRAINED)) not in sites:
+                raise ValueError(
+                    f"extra_fields holds '{field}', and the latents are {list(sites)}."
+                )
+            fields[field] = sites[name]
+        return fields
 
     def _for_each_chain(self, init_params: Any) -> list[Any]:
+        init_params = init_params.z if isinstance(init_params, ParamInfo) else init_params
         if init_params is None or self.num_chains == 1:
             return [] if init_params is None else [init_params]
         if any(np.shape(own)[:1] != (self.num_chains,) for own in jax.tree.leaves(init_params)):
@@ -153,73 +211,90 @@ class MCMC(numpyro.infer.MCMC):
             )
         return [take(init_params, chain) for chain in range(self.num_chains)]
 
-    def _for_model(self, starts: list[Any]) -> FRFlow:
+    def _for_model(self, starts: list[Any], options: dict[str, Any]) -> FRFlow:
         if not all(isinstance(own, Mapping) for own in starts):
             raise ValueError("init_params must be a dict of unconstrained values, by site.")
         strategy = init_strategy_of(self.sampler)
         given = GivenStarts(tuple(starts), None if strategy is init_to_uniform else strategy)
-        return FRFlow(self.sampler.model, **self._options)._starting_also_at(given)
+        return FRFlow(self.sampler.model, **options)._starting_also_at(given)
 
-    def _for_potential(self, starts: list[Any]) -> FRFlow:
+    def _for_potential(self, starts: list[Any], options: dict[str, Any]) -> FRFlow:
         if not starts:
             raise ValueError("A kernel with a potential_fn needs run(..., init_params=...).")
         log_density = partial(_negated, potential_of(self.sampler))
         given = GivenStarts(tuple(map(named_leaves, starts)), must_be_finite=True)
-        flow = FRFlow.from_log_density(log_density, starts[0], **self._options)
+        flow = FRFlow.from_log_density(log_density, starts[0], **options)
         return flow._starting_also_at(given)
 
-    def _kept_draws(self, last: _LastState, extra_fields: Sequence[str]) -> Any:
+    def _kept_draws(self, flow: FRFlow, state: State, extra_fields: Sequence[str]) -> Any:
         """The draws less discrete latents, which NUTS lacks and `Predictive` would hold fixed."""
-        dropped = {own.removeprefix(_DROPPED) for own in extra_fields if own.startswith(_DROPPED)}
+        fitted, options, dropped = flow._with_data, flow._settings.options, _dropped(extra_fields)
         if self.postprocess_fn is not None:
-            draws = jax.jit(jax.vmap(self.postprocess_fn))(last.unconstrained)
+            draws = jax.jit(jax.vmap(self.postprocess_fn))(state.unconstrained)
+        elif fitted.layout.is_bare:
+            draws = state.unconstrained
         else:
-            draws = last.flow.get_samples()
-            dropped.update(last.flow._fitted.signature.discrete)
+            wanted = [n for n in fitted.layout.trees if n not in dropped and not options.var_names]
+            draws = options.shown(flow._samples) | trees(fitted, flow._samples, wanted)
+            dropped.update(fitted.layout.discrete)
         if not (dropped and isinstance(draws, Mapping)):
             return draws
         return {name: own for name, own in draws.items() if name not in dropped}
 
     def _potentials(
-        self, last: _LastState, args: tuple, kwargs: dict, known: np.ndarray | None
+        self, flow: FRFlow, state: State, data: Arguments, known: np.ndarray | None
     ) -> Array:
         """The potential of each draw, in NumPyro's coordinates.
 
         It maps an angle otherwise, and a fit with an error bound has not computed them.
         """
-        layout, model = last.flow._with_data.layout, self.sampler.model
+        layout, model = flow._with_data.layout, self.sampler.model
         if known is not None and (layout.discrete or not layout.periodic.any()):
             return known
-        of_model = partial(potential_energy, model, args, kwargs)
-        return jax.lax.map(of_model if model else potential_of(self.sampler), last.unconstrained)
-
-    def _by_chain(self, draws: Array) -> Array:
-        shape = self.num_chains, self.num_samples // self.thinning, *draws.shape[1:]
-        return jnp.asarray(np.reshape(draws, shape))
+        of_model = partial(potential_energy, model, *data)
+        return jax.lax.map(of_model if model else potential_of(self.sampler), state.unconstrained)
 
 
-class _LastState:
-    """A kernel's state with only `z`, the last unconstrained draw of each chain."""
+def _fitted(flow: FRFlow, key: Array, data: Arguments, earlier: State | None) -> FRFlow:
+    """A flow with draws for that key: `flow` after a fit, or the one of a warm-up."""
+    if earlier is None or earlier.flow is None:
+        flow._infer(key, data, start=None)
+    elif earlier.gives_its_draws(key, data, flow._settings.options):
+        return earlier.flow
+    else:
+        flow._infer(key, data, start=earlier.flow._fitted)
+    return flow
 
-    def __init__(self, flow: FRFlow, num_chains: int) -> None:
-        self.flow, self._num_chains = flow, num_chains
 
-    @cached_property
-    def unconstrained(self) -> Any:
-        """All the draws, in unconstrained coordinates."""
-        fitted, draws = self.flow._with_data, self.flow._samples
-        return self.flow.get_samples() if fitted.layout.is_bare else unconstrained(fitted, draws)
+def _without_latents(
+    model: Callable, data: Arguments, extra_fields: Sequence[str], size: int
+) -> dict[str, Any]:
+    """The fields of a model in which nothing varies."""
+    fields = {"z": _constrainer(model, *data[0], **data[1])({}), "diverging": False}
+    fields["z"] = {n: own for n, own in fields["z"].items() if n not in _dropped(extra_fields)}
+    if "potential_energy" in extra_fields:
+        fields["potential_energy"] = potential_energy(model, *data, {})
+    return jax.tree.map(lambda own: np.broadcast_to(own, (size, *np.shape(own))), fields)
 
-    @property
-    def z(self) -> Any:
-        def last(draws: np.ndarray) -> Array:
-            found = np.array([chain[-1] for chain in np.split(draws, self._num_chains)])
-            return jnp.asarray(found if self._num_chains > 1 else found[0])
 
-        return jax.tree.map(last, self.unconstrained)
+def _constrainer(model: Callable, /, *args: Any, **kwargs: Any) -> Callable:
+    """The map from one unconstrained draw to its sites. A discrete latent follows its prior."""
 
-    def __getattr__(self, name: str) -> NoReturn:
-        raise AttributeError(f"The last state has only z, and no {name}. {_NO_WARM_UP}")
+    def constrain(z: dict[str, Array]) -> dict[str, Any]:
+        return constrain_fn(handlers.seed(model, 0), args, kwargs, z, return_deterministic=True)
+
+    return constrain
+
+
+def _by_chain(num_chains: int, draws: jax.Array) -> jax.Array:
+    """The draws with a first axis for the chains. JAX's own reshape would copy them."""
+    return jax.device_put(
+        np.asarray(draws).reshape(num_chains, len(draws) // num_chains, *draws.shape[1:])
+    )
+
+
+def _dropped(extra_fields: Sequence[str]) -> set[str]:
+    return {own.removeprefix(_DROPPED) for own in extra_fields if own.startswith(_DROPPED)}
 
 
 def _negated(potential_fn: Callable, position: Any) -> Array:
@@ -236,9 +311,9 @@ def _check_fields(extra_fields: Sequence[str]) -> None:
     if isinstance(extra_fields, str):
         raise TypeError(f"extra_fields must be a tuple of names, such as ({extra_fields!r},).")
     for name in extra_fields:
-        if name not in _FIELDS and not name.startswith(_DROPPED):
+        if name not in _FIELDS and not name.startswith((_UNCONSTRAINED, _DROPPED)):
             raise ValueError(
                 f"numpyro_frflow.MCMC cannot give the extra field '{name}': it builds no tree, "
                 "and most of its draws come from importance weights and not from trajectories. "
-                "Ask for 'diverging' or 'potential_energy', and see mcmc.flow.diagnostics."
+                "Ask for 'diverging', 'potential_energy' or 'z.name'. See mcmc.flow.diagnostics."
             )

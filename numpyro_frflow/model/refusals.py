@@ -13,7 +13,7 @@ import numpyro.distributions as dist
 
 from ..compile.jax_internals import is_remembered_wrongly
 from ..compile.numpyro_internals import Site
-from ..errors import ModelError
+from ..errors import ModelError, NoLatents
 from .sites import INNER_NAME, REVERSED, SCANNED, Layout, Trace, is_latent, missing_mask, unwrapped
 
 
@@ -43,7 +43,7 @@ def check_closure(model: Callable) -> None:
 def check_sites(trace: Trace, layout: Layout) -> None:
     """Raise `ModelError` for a site, or a lack of sites, that cannot be fitted."""
     if layout.spare and not layout.discrete:
-        raise ModelError(
+        raise NoLatents(
             "The model has no continuous latent site and no discrete one, so there is nothing to "
             "fit. Add a numpyro.sample statement without obs=."
         )

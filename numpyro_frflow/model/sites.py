@@ -116,6 +116,7 @@ class Layout:
     latents: tuple[Latent, ...]  # continuous, in model order
     discrete: tuple[str, ...]
     posterior: tuple[str, ...]  # every latent and deterministic site
+    trees: tuple[str, ...]  # the deterministic sites that are dicts, tuples or lists of arrays
     observed: tuple[str, ...]
     factors: tuple[str, ...]
     scored: tuple[str, ...]  # the sites that make up the log likelihood
@@ -303,6 +304,7 @@ def read_layout(trace: Trace, compact: bool = True) -> Layout:
         latents=tuple(_read_latent(z, compact) for z in latents if z["name"] not in discrete),
         discrete=tuple(discrete),
         posterior=tuple(name for name in axes if name not in of_data),
+        trees=tuple(name for name, site in trace.items() if name not in axes and _is_a_tree(site)),
         observed=tuple(observed),
         factors=tuple(factors),
         scored=(*observed, *scored),
@@ -324,6 +326,11 @@ def read_axes(trace: Trace) -> Axes:
         if site["type"] == "sample"
         or (site["type"] == "deterministic" and _is_numeric(site["value"]))
     }
+
+
+def _is_a_tree(site: Site) -> bool:
+    arrays = jax.tree.leaves(site["value"]) if site["type"] == "deterministic" else []
+    return bool(arrays) and all(map(_is_numeric, arrays))
 
 
 def _is_numeric(value: Any) -> bool:

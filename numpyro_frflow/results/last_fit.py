@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -20,13 +20,14 @@ from ..compile.traced import (
     precision,
     program_of,
     seed_shape,
+    trace_model,
     trace_outputs,
 )
 from ..flow.approximation import Approximation
 from ..flow.arrays import evenly
 from ..model.arguments import named_numbers
 from ..model.binding import Binding
-from ..model.data import is_distributed
+from ..model.data import Arguments, is_distributed
 from ..model.params import Flattened, Params
 from ..model.signature import Signature, bound_to_outline, read_abstractly
 from ..model.sites import Layout, Trace
@@ -66,6 +67,14 @@ class FittedModel:
         """Raise unless the model can be run on its data again."""
         self._check_all_here()
         self._check_unchanged()
+
+    def is_of(self, data: Arguments) -> bool:
+        """Whether the model computes the same from the same numbers with those arguments."""
+        if self.is_distributed or self.x64 != jax.config.jax_enable_x64:
+            return False
+        now = trace_model(self.binding.model, *data, np.random.default_rng(0)).outputs
+        before = trace_outputs(partial(program_of, self.binding), self.layout)
+        return now.fingerprint == before.fingerprint and _checksum(now) == self.checksum
 
     def _check_all_here(self) -> None:
         if self.is_distributed:
@@ -175,6 +184,16 @@ class LastFit(NamedTuple):
             return {name: own.like(trace[name]["value"], name) for name, own in flattened.items()}
 
         return self.params | read_abstractly(bind, read)
+
+    def sharing(self, arrays: Mapping[str, Any]) -> LastFit:
+        """A copy whose draws are views of those JAX arrays of them, where their types agree."""
+        samples = {
+            name: np.asarray(arrays[name])
+            if name in arrays and arrays[name].dtype == own.dtype
+            else own
+            for name, own in (self.samples or {}).items()
+        }
+        return self._replace(samples=samples)
 
     @property
     def whole_digest(self) -> Digest | None:

@@ -57,6 +57,16 @@ def unconstrained(fitted: FittedModel, samples: Mapping[str, np.ndarray]) -> dic
     return over_draws(unconstrain, fitted.layout, samples)
 
 
+def trees(fitted: FittedModel, samples: Mapping[str, np.ndarray], names: Sequence[str]) -> Any:
+    """The draws of those deterministic sites, each of which is a pytree of arrays."""
+
+    def at(values: Values, _: Array) -> dict[str, Any]:
+        trace = trace_given(fitted.binding, values)
+        return {name: jax.tree.map(jnp.asarray, trace[name]["value"]) for name in names}
+
+    return over_draws(at, fitted.layout, samples) if names else {}
+
+
 def warm_start(
     fitted: FittedModel, samples: Mapping[str, np.ndarray], num_chains: int
 ) -> tuple[dict[str, Any], dict[str, Array]]:

@@ -11,7 +11,7 @@ import numpyro.distributions as dist
 import pytest
 from numpyro import deterministic, factor, plate, sample
 from numpyro.infer import HMC, NUTS, SA, Predictive, init_to_value
-from numpyro.infer.util import potential_energy
+from numpyro.infer.util import initialize_model, potential_energy
 from scipy import stats
 
 from numpyro_frflow import MCMC, FRFlowWarning
@@ -140,8 +140,7 @@ def test_an_unreliable_fit_warns_at_the_users_line():
         (lambda m: m.run(KEY, Y, init_params={"rate": 0.0}), ValueError, "first axis of length 3"),
         (lambda m: m.run(KEY, Y, init_params={"rat": np.ones(3)}), ValueError, "'rat'.*'rate'"),
         (lambda m: m.run(KEY, Y, init_params={"rate": np.eye(3)}), ValueError, r"shape \(3,\)"),
-        (lambda m: m.warmup(KEY, Y), NotImplementedError, "no warm-up"),
-        (lambda m: setattr(m, "post_warmup_state", m.last_state), NotImplementedError, "warm-up"),
+        (lambda m: m.run(KEY, Y, extra_fields=["z.rat"]), ValueError, "'z.rat'.*'rate'"),
         (lambda m: m.last_state.adapt_state, AttributeError, "only z"),
         (lambda m: jax.jit(m.run)(KEY, Y), TypeError, "cannot run under jit"),
     ],
@@ -150,3 +149,83 @@ def test_what_cannot_be_given_is_refused_and_loses_nothing(mcmc, use, error, mes
     with pytest.raises(error, match=message):
         use(mcmc)
     assert mcmc.get_samples()["rate"].shape == (3000,)
+
+
+def rates(mcmc, key, *args):
+    mcmc.run(key, *args)
+    return np.asarray(mcmc.get_samples()["rate"])
+
+
+@pytest.mark.oldest_too
+@pytest.mark.parametrize("num_chains", [1, 2])
+def test_a_run_draws_from_the_warm_ups_fit(num_chains):
+    mcmc, other = mcmc_of(NUTS(counts), num_chains=num_chains), jax.random.key(1)
+    plain = rates(mcmc, KEY, Y)
+    mcmc.warmup(KEY, Y)
+    warm = mcmc.flow
+    np.testing.assert_array_equal(rates(mcmc, key := mcmc.last_state.rng_key, Y.copy()), plain)
+    assert mcmc.flow is warm
+    second = rates(mcmc, other, Y)
+    assert_law(second, LAW)
+    assert not np.isin(second, plain).mean() > 0.1
+    np.testing.assert_array_equal(rates(mcmc, other, Y), second)
+    np.testing.assert_array_equal(rates(mcmc, key, Y), plain)
+    assert_law(rates(mcmc, key, 2 * Y), stats.gamma(2 + 2 * Y.sum(), scale=1 / 13))
+
+
+def test_a_warm_up_is_not_taken_for_a_fit_with_another_scalar():
+    (mcmc := mcmc_of(NUTS(lambda n: sample("rate", dist.Gamma(n, 1))))).warmup(KEY, 2)
+    assert_law(rates(mcmc, KEY, 9), stats.gamma(9))
+
+
+def test_batches_that_go_on_from_the_last_state_are_new_draws():
+    mcmc = mcmc_of(NUTS(counts))
+    mcmc.warmup(KEY, Y, collect_warmup=True)
+    batches = [np.asarray(mcmc.get_samples()["rate"])]
+    for mcmc.num_samples in 1000, 1000, 1500:
+        mcmc.post_warmup_state = pickle.loads(pickle.dumps(mcmc.last_state))
+        batches.append(rates(mcmc, mcmc.post_warmup_state.rng_key, Y))
+    assert list(map(len, batches)) == [500, 1000, 1000, 1500]
+    assert_law(every := np.hstack(batches), LAW)
+    assert len(np.unique(every)) > 3500
+
+
+@pytest.mark.oldest_too
+def test_the_kernel_and_the_fields_know_the_unconstrained_draws():
+    info = initialize_model(KEY, counts, model_args=(Y,))
+    mcmc = mcmc_of(kernel := NUTS(counts))
+    mcmc.run(KEY, Y, extra_fields=["z.rate"], init_params=info.param_info)
+    draws = mcmc.get_samples()
+    np.testing.assert_allclose(mcmc.get_extra_fields()["z.rate"], np.log(draws["rate"]), atol=1e-5)
+    found = kernel.postprocess_fn((Y,), {})(mcmc.last_state.z)
+    assert [float(found[name]) for name in draws] == pytest.approx(
+        [float(own[-1]) for own in draws.values()], rel=1e-5
+    )
+
+    mcmc = mcmc_of(NUTS(potential_fn=info.potential_fn), postprocess_fn=info.postprocess_fn)
+    mcmc.warmup(KEY, init_params=info.param_info)
+    assert_law(rates(mcmc, KEY), LAW)
+    assert_law(rates(mcmc, jax.random.key(1)), LAW)
+
+
+@pytest.mark.parametrize("has_latent", [True, False])
+def test_deterministic_pytrees_are_kept_even_with_no_latent(has_latent):
+    def model():
+        x = sample("x", dist.Normal(), obs=None if has_latent else 2.0)
+        deterministic("parts", {"pair": (x, [jnp.ones(3) * x, 1.0])})
+
+    mcmc = mcmc_of(NUTS(model), 10, num_chains=2)
+    mcmc.warmup(KEY)
+    mcmc.run(KEY, extra_fields=["potential_energy"])
+    draws = mcmc.get_samples(group_by_chain=True)
+    x, (same, (row, one)) = draws.get("x", np.full((2, 10), 2.0)), draws["parts"]["pair"]
+    np.testing.assert_allclose([same, row[..., 2], one * x], [x] * 3, atol=1e-6)
+    energies = mcmc.get_extra_fields(group_by_chain=True)["potential_energy"]
+    np.testing.assert_allclose(energies, -stats.norm.logpdf(x), atol=1e-5)
+    mcmc.print_summary()
+
+
+@pytest.mark.oldest_too
+def test_the_draws_are_held_once_besides_the_result(mcmc):
+    flat, by_chain = (np.asarray(mcmc.get_samples(own)["twice"]) for own in (False, True))
+    assert np.shares_memory(flat, by_chain) and np.shares_memory(flat, mcmc.flow._samples["twice"])

@@ -35,7 +35,7 @@ class Pair(NamedTuple):
         """Whether they differ in the entries that both have."""
         if self.old.ndim != self.new.ndim:
             return True
-        common = (*map(slice, map(min, self.old.shape, self.new.shape)), ...)
+        common: Any = (*map(slice, map(min, self.old.shape, self.new.shape)), ...)
         old, new = self.old[common], self.new[common]
         if old.dtype.kind in "biuf" and new.dtype.kind in "biuf":  # one may be in float32
             return not np.allclose(
