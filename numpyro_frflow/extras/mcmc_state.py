@@ -25,7 +25,7 @@ class State:
 
     def __init__(self, flow: FRFlow | None, key: Array, starts: list[Any], num_chains: int) -> None:
         self.flow, self.starts, self._key, self._num_chains = flow, starts, key, num_chains
-        self._has_unused_draws, self._taker = False, b""
+        self._has_unused_draws = False
 
     def with_unused_draws(self) -> State:
         """A copy whose draws nobody has asked for, as after a warm-up."""
@@ -34,17 +34,15 @@ class State:
         return state
 
     def gives_its_draws(self, key: Array, data: Arguments, options: Options) -> bool:
-        """Whether a run may take the unused draws, which saves it a second fit.
+        """Whether a run goes straight on from a warm-up, and so needs no second fit.
 
-        They go to the first key that asks, and to no other, so that runs stay independent.
+        As in NumPyro, it then gives the draws of a plain run with the warm-up's key.
         """
-        flow = self.flow
-        if not (flow and self._has_unused_draws and flow._settings.options == options):
+        if not (self.flow and self._has_unused_draws and self.flow._settings.options == options):
             return False
-        if not flow._with_data.is_of(data):
-            return False
-        self._taker = self._taker or generator(key).bytes(8)
-        return self._taker == generator(key).bytes(8)
+        own = self.rng_key[0] if self._num_chains > 1 else self.rng_key
+        is_own_key = generator(key).bit_generator.state == generator(own).bit_generator.state
+        return is_own_key and self.flow._with_data.is_of(data)
 
     @cached_property
     def unconstrained(self) -> Any:

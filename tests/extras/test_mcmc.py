@@ -175,7 +175,7 @@ def test_a_run_draws_from_the_warm_ups_fit(num_chains):
 
 def test_a_warm_up_is_not_taken_for_a_fit_with_another_scalar():
     (mcmc := mcmc_of(NUTS(lambda n: sample("rate", dist.Gamma(n, 1))))).warmup(KEY, 2)
-    assert_law(rates(mcmc, KEY, 9), stats.gamma(9))
+    assert_law(rates(mcmc, mcmc.post_warmup_state.rng_key, 9), stats.gamma(9))
 
 
 def test_batches_that_go_on_from_the_last_state_are_new_draws():
