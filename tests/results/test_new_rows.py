@@ -36,6 +36,7 @@ def test_a_rows_own_noise_is_drawn_anew_for_other_rows_alone(form):
     slope = flow.get_samples()["slope"][:, None]
     for new in X[::-1], np.array([9.0]), np.linspace(0, 7, 20):
         assert_moments(predict(flow, new, None, form)["y"] - slope * new, 0, 3)
+    assert_moments(predict(flow, X[:3], None, form)["y"], Y[:3], 0.02**0.5)
     longer = predict(flow, np.r_[X, 9], None, form)["y"]
     assert_moments(longer[:, :8], Y, 0.02**0.5)
     assert_moments(longer[:, 8] - 9 * slope[:, 0], 0, 3)
@@ -50,6 +51,20 @@ def test_rows_are_the_fitted_ones_if_their_arguments_or_their_labels_say_so():
     others = flow.add_predictions(KEY, X, new_coords={"row": names[::-1]}).predictions["y"]
     assert others.std(("chain", "draw")).min() > 2.8
     assert list(flow.add_predictions(KEY, X + 1).predictions.row) == list(range(8))
+
+
+def test_a_covariate_that_is_measured_with_error_is_not_inherited():
+    def model(measured, y=None):
+        with plate("row", len(measured)):
+            x = sample("x", dist.Normal(0, 5))
+            sample("measured", dist.Normal(x, 0.1), obs=measured)
+            sample("y", dist.Normal(x, 3), obs=y)
+
+    flow = fit(model, X, Y)
+    assert_moments(predict(flow, X)["y"], X, 3)
+    for new in X[::-1], X[4:]:
+        with pytest.raises(ValueError, match=r"'x'.*ignore the new data at site 'measured'"):
+            flow.add_predictions(KEY, new)
 
 
 def kernel(x):

@@ -28,7 +28,7 @@ from ..predictive import replicas
 from .arguments import pairs_of
 from .labels import NewLabels
 from .new_groups import check_fitted_groups, has_new_groups, with_new_groups
-from .new_rows import latents_of_other_rows
+from .new_rows import latents_of_rows
 from .runs import Run
 
 _CHECKED_DRAWS = 8  # in one, a scale may be too small for its effects to show
@@ -65,9 +65,11 @@ def predict(
     some = take(values, evenly(_CHECKED_DRAWS, len(samples[layout.sampled[0]])))
 
     kept = [name for name in values if name in new.sites and _may_be_kept(fitted, new, name)]
-    anew = latents_of_other_rows(fitted, new, some, kept, known)
+    anew, shortened = latents_of_rows(fitted, new, some, kept, known)
     kept = [name for name in kept if name not in anew]
-    grown = [name for name in kept if has_new_groups(name, new.sites[name], fitted.shapes[name])]
+    cuts = {name: (slice(None), *map(slice, new.sites[name].shape)) for name in shortened}
+    samples = {name: own[cuts.get(name, ...)] for name, own in samples.items()}
+    grown = [n for n in kept if has_new_groups(n, new.sites[n], samples[n].shape[1:])]
     for name in kept:
         known.check_kept(name, new.sites[name].shape)
     if grown:

@@ -30,7 +30,7 @@ class NewLabels(NamedTuple):
         old, new = self.fitted.coords[dim], self._known(dim, shape[axis])
         if new is None or _are_positions(old):
             return None
-        return _texts(old) == _texts(new)[: len(old)]
+        return _texts(old)[: len(new)] == _texts(new)[: len(old)]
 
     def check_kept(self, site: str, shape: tuple[int, ...]) -> None:
         """Raise `ValueError` if a latent that keeps its entries would have other labels on them."""

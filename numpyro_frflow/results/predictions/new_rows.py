@@ -10,6 +10,7 @@ from __future__ import annotations
 import contextlib
 import math
 from collections.abc import Mapping
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -29,31 +30,37 @@ from .runs import Run, SiteOutline, changed_sites, entry_terms
 Pairing = dict[int, int]  # for some axes of a site, the axis of a latent that runs along each
 
 
-def latents_of_other_rows(
+class OfRows(NamedTuple):
+    """The latents with an entry for each row that do not simply keep their fitted values."""
+
+    anew: list[str]  # since the rows are others
+    shortened: list[str]  # since the rows are the first of the fitted ones
+
+
+def latents_of_rows(
     fitted: FittedModel,
     new: Run,
     draws: Mapping[str, np.ndarray],
     kept: list[str],
     labels: NewLabels,
-) -> list[str]:
-    """Those of the `kept` latents that belong to rows which the `new` run does not have.
-
-    Raises `ModelError` for one that cannot be drawn anew.
-    """
+) -> OfRows:
+    """Those among the `kept` latents. Raises `ModelError` for one that cannot be drawn anew."""
     lengths = {n for name in fitted.layout.scored for n in fitted.shapes.get(name, ()) if n > 1}
     suspects = [
         n for n in kept if lengths & {*fitted.shapes[n]} and SCANNED not in new.sites[n].marks
     ]
     if not suspects:
-        return []
+        return OfRows([], [])
     rows = _Rows(fitted, new, draws, labels)
     paired = {name: own for name in suspects if (own := rows.pairings(name))}
     if not paired:
-        return []
+        return OfRows([], [])
     fitted.check_data()
     compared = [*paired, *{site: None for own in paired.values() for site in own}]
     are_alike = not changed_sites(fitted, new, draws, compared)
-    return [name for name, own in paired.items() if rows.must_be_drawn(name, own, are_alike)]
+    anew = [name for name, own in paired.items() if rows.must_be_drawn(name, own, are_alike)]
+    stay = [name for name in paired if are_alike and name not in anew]
+    return OfRows(anew, [name for name in stay if rows.are_the_first(name, paired[name])])
 
 
 class _Rows:
@@ -77,11 +84,11 @@ class _Rows:
         A latent that the rows share along another axis is a group's. It stays, unless its labels
         have changed, or its entries lean on each other and the arguments along it have changed.
         """
-        site, axes = self._old.sites[name], {own for by in pairings.values() for own in by.values()}
+        site, axes = self._old.sites[name], _axes(pairings)
         by_labels = {
             self._labels.are_fitted(name, axis, self._new.sites[name].shape) for axis in axes
         }
-        by_arguments = self._have_changed(pairings, {site.shape[axis] for axis in axes})
+        by_arguments = self._have_changed(name, pairings)
         is_own = all(_row_axes(self._old.sites[n]) <= own.keys() for n, own in pairings.items())
         if False not in by_labels:
             has_changed = any(by_arguments) or (is_own and not by_arguments)
@@ -97,25 +104,32 @@ class _Rows:
         is_noise = not elsewhere and max(axes) < site.num_independent
         if is_noise and not (is_own or False in by_labels):
             return False
-        if not is_noise or site.is_improper:
-            raise ModelError(
-                f"Site '{name}' has an entry for each row of site '{next(iter(pairings))}', and "
-                "these rows are not the fitted ones. It cannot be drawn anew, since "
-                f"{'its prior is improper' if is_noise else 'its entries bear on each other'}. "
-                "Fit with the new rows included and masked, or for a Gaussian process use a basis "
-                "such as numpyro.contrib.hsgp. If they are the fitted rows, name them in coords "
-                "and again in new_coords."
-            )
+        given = [own for own in pairings if not self._new.sites[own].is_latent]
+        if not is_noise:
+            raise _refusal(name, pairings, "its entries bear on each other")
+        if site.is_improper:
+            raise _refusal(name, pairings, "its prior is improper")
+        if 0 < len(given) < len(pairings):  # as with a covariate that is measured with error
+            raise _refusal(name, pairings, f"that would ignore the new data at site '{given[0]}'")
         return True
+
+    def are_the_first(self, name: str, pairings: dict[str, Pairing]) -> bool:
+        """Whether a latent has only become shorter, with arguments that begin as they did."""
+        old, new = self._old.sites[name].shape, self._new.sites[name].shape
+        changed = [axis for axis in range(len(old)) if new[axis] != old[axis]]
+        is_shorter = changed and all(a in _axes(pairings) and new[a] < old[a] for a in changed)
+        return bool(is_shorter) and set(self._have_changed(name, pairings)) == {False}
 
     def _pairing(self, name: str, site: str) -> Pairing:
         (latent, now), (rows, new_rows) = (
             (self._old.sites[own], self._new.sites[own]) for own in (name, site)
         )
         found: Pairing = {}
+        if len(latent.shape) != len(now.shape) or len(new_rows.shape) > len(rows.shape):
+            return found
         new_lengths = (1,) * (len(rows.shape) - len(new_rows.shape)) + new_rows.shape
         for axis, length in enumerate(rows.shape[: rows.num_independent]):
-            both = enumerate(zip(latent.shape, now.shape, strict=False))
+            both = enumerate(zip(latent.shape, now.shape, strict=True))
             alike = [own for own, sizes in both if sizes == (length, new_lengths[axis])]
             alike = [own for own in alike if length > 1 and own not in found.values()]
             declared = [own for own in alike if latent.plates[own] == (rows.plates[axis] or "")]
@@ -143,8 +157,9 @@ class _Rows:
             return twice.sites[name].shape[axis] != length
         return False
 
-    def _have_changed(self, pairings: dict[str, Pairing], lengths: set[int]) -> list[bool]:
-        """For each argument that lies along those axes alone, whether it has changed."""
+    def _have_changed(self, name: str, pairings: dict[str, Pairing]) -> list[bool]:
+        """For each argument that lies along a latent's paired axes alone, whether it changed."""
+        lengths = {self._old.sites[name].shape[axis] for axis in _axes(pairings)}
         shapes = (self._old.sites[site] for site in pairings)
         across = {own.shape[axis] for own in shapes for axis in _row_axes(own)} - lengths
         along = (own for own in self._pairs if lengths & {*own.old.shape})
@@ -182,6 +197,20 @@ class _Rows:
                         is_changed &= ~_along(mask, its_axis, is_changed.ndim)
                 found += [site] * bool(is_changed.any())
         return found
+
+
+def _refusal(name: str, pairings: dict[str, Pairing], cause: str) -> ModelError:
+    return ModelError(
+        f"Site '{name}' has an entry for each row of site '{next(iter(pairings))}', and these rows "
+        f"are not the fitted ones. It cannot be drawn anew, since {cause}. Fit with the new rows "
+        "included and masked, or for a Gaussian process use a basis such as numpyro.contrib.hsgp. "
+        "If they are the fitted rows, name them in coords and again in new_coords."
+    )
+
+
+def _axes(pairings: dict[str, Pairing]) -> set[int]:
+    """The latent's axes that run along some site."""
+    return {axis for own in pairings.values() for axis in own.values()}
 
 
 def _row_axes(site: SiteOutline) -> set[int]:

@@ -86,7 +86,7 @@ def changed_sites(
 ) -> list[str]:
     """Those of the named sites whose fitted entries have another density in the `other` run.
 
-    There each latent begins with its `draws`, and each observed site with its data.
+    There each latent begins with its `draws`, and a site that lacks its data with those.
     """
 
     def compare(values: Values, key: Array) -> dict[str, Array]:
@@ -100,7 +100,8 @@ def changed_sites(
 
 def _differs(before: Site, after: Site) -> Array:
     old = entry_terms(before, before["value"])
-    new = entry_terms(after, resized(before["value"], jnp.shape(after["value"])))
+    fitted_value = resized(before["value"], jnp.shape(after["value"]))
+    new = entry_terms(after, after["value"] if after["is_observed"] else fitted_value)
     if old.ndim != new.ndim:
         return jnp.array(True)
     common = tuple(map(slice, np.minimum(old.shape, new.shape).astype(int)))
