@@ -7,7 +7,6 @@ from functools import partial
 from typing import Any, cast
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import numpyro
 from numpyro import handlers
@@ -175,7 +174,7 @@ class MCMC(numpyro.infer.MCMC):
             set_postprocessing(self.sampler, partial(_constrainer, model))
 
         # All views of one buffer, which the fit takes for its own draws where their types agree.
-        flat = jax.tree.map(jnp.asarray, fields)
+        flat = jax.device_put(fields)
         by_chain = jax.tree.map(partial(_by_chain, self.num_chains), flat)
         if state.flow is not None and model and self.postprocess_fn is None:
             state.flow._last = state.flow._fitted.sharing(flat["z"])
