@@ -21,25 +21,31 @@ _SHARES = 0.01, 0.999
 
 
 def roles_of(target: Target) -> Roles:
-    """The roles by sizes and supports, but a constrained site is an effect if the priors say so.
+    """The roles by sizes and supports, but a constrained site counts as real if the priors say so.
 
-    It is if its prior's scale follows other latents, and no prior's scale follows it. Log-normal
-    discriminations would otherwise pass for the local scales of as many difficulties.
+    A small one is a location if some prior's location follows it, as in LogNormal(log(m), sd).
+    A large one is an effect if its prior's scale follows other latents, and no prior's scale
+    follows it. Log-normal discriminations would otherwise pass for local scales.
     """
+    constrained = [site for site in target.sites if site.is_constrained]
+    if not constrained or max(site.size for site in target.sites) <= MAX_LOCATION_SIZE:
+        return Roles.of(target.sites, target.dim)
+    points = np.zeros((2 + len(constrained), target.dim))
+    points[1] = 1
+    for point, site in zip(points[2:], constrained, strict=True):
+        point[site.part] = 1
+    location, log_scale, _ = target.priors(points)
+    moves_location, moves_scale = (
+        np.abs(own - own[0]) > _ROUNDING for own in (location, log_scale)
+    )
 
-    def is_effect(site: Span) -> bool:
-        points = np.zeros((3, target.dim))
-        points[1], points[2, site.part] = 1, 1
-        log_scale = target.priors(points).log_scale
-        by_all, by_itself = np.abs(log_scale[1:] - log_scale[0]) > _ROUNDING
-        return bool(by_all[site.part].any() and not by_itself.any())
+    def is_real(row: int, site: Span) -> bool:
+        if site.size <= MAX_LOCATION_SIZE:
+            return bool(moves_location[row].any())
+        return bool(moves_scale[1, site.part].any() and not moves_scale[row].any())
 
-    sites = [
-        site._replace(is_constrained=False)
-        if site.is_constrained and site.size > MAX_LOCATION_SIZE and is_effect(site)
-        else site
-        for site in target.sites
-    ]
+    real = [site for row, site in enumerate(constrained, 2) if is_real(row, site)]
+    sites = [own._replace(is_constrained=False) if own in real else own for own in target.sites]
     return Roles.of(sites, target.dim)
 
 

@@ -290,3 +290,19 @@ def test_a_positive_site_under_a_scale_is_an_effect_unless_it_scales_another(is_
     roles = prior_centring.roles_of(target_of(model))
     assert set(roles.effects) == ({(21, 41)} if is_a_scale else {(1, 21), (21, 41)})
     assert ((1, 21) in roles.local_scales) == is_a_scale
+
+
+def test_a_log_normal_hierarchy_is_anchored_at_the_log_of_its_typical_value():
+    def model():
+        typical = numpyro.sample("typical", dist.LogNormal())
+        spread = numpyro.sample("spread", dist.LogNormal())
+        numpyro.sample("own", dist.LogNormal(jax.numpy.log(typical), spread).expand([12]))
+
+    target, noise = target_of(model), np.random.default_rng(0).normal(size=(400, 14))
+    points = np.c_[noise[:, :2], noise[:, :1] + np.exp(noise[:, 1:2]) * noise[:, 2:]]
+    roles, sample = prior_centring.roles_of(target), Sample(points, target(points, 1).gradient)
+    assert (roles.locations, roles.scales) == (((0, 1),), ((1, 2),))
+    linear = Centring.linear(roles, np.zeros(14), np.ones(14))
+    centring = prior_centring.with_priors(linear, sample, target.priors(points))
+    in_the_neck = centring.inverse(np.r_[3.0, -6.0, np.full(12, 3.0)][None])[0]
+    assert np.abs(in_the_neck[0, 2:] / sample.under(centring).points[:, 2:].std(0)).max() < 1
