@@ -121,16 +121,20 @@ def needs_centring(geometry: Geometry, sample: Sample) -> bool:
     return bool(np.hstack([parents, local_scales]).max() > _WORTH_CENTRING)
 
 
-def centring_of_priors(
-    geometry: Geometry, sample: Sample, target: Target, rng: np.random.Generator
-) -> Centring | None:
-    """The centring with what the priors give, if held-out chains find that better.
-
-    The least gain will do, since most of it lies in a neck that they have seldom seen.
-    """
+def centring_of_priors(geometry: Geometry, sample: Sample, target: Target) -> Centring | None:
+    """The centring with what the priors give, if they add anything to it."""
     some = _to_learn_from(sample)
-    given = with_priors(geometry.centring, some, target.priors(some.points))
-    return None if given is None else _best_of([given], geometry, sample, rng, gain=1)
+    return with_priors(geometry.centring, some, target.priors(some.points))
+
+
+def is_no_worse(
+    centring: Centring, geometry: Geometry, sample: Sample, rng: np.random.Generator
+) -> bool:
+    """Whether held-out chains find it at least as good as the geometry's own.
+
+    That will do for the priors' centring, whose gain lies in a neck that they have seldom seen.
+    """
+    return _best_of([centring], geometry, sample, rng, gain=1) is not None
 
 
 def better_centring(
@@ -139,16 +143,19 @@ def better_centring(
     at_stake: float,
     rng: np.random.Generator,
     afresh: bool = False,
+    of_priors: Centring | None = None,
 ) -> Learnt:
     """A centring that held-out chains find better than the present one, if there is one.
 
-    It is learnt from the other chains, or linear. Learning begins at the present one, unless it is
-    to begin `afresh` and that has nothing from the priors. `at_stake` is the cost of sampling under
-    the present one.
+    It is learnt from the other chains, or linear. Learning begins at any centring `of_priors`,
+    whose exact anchors then hold in a neck too, or else at the present one. To begin `afresh` is to
+    begin at the linear one, unless the present one has something from the priors. `at_stake` is
+    the cost of sampling under the present one.
     """
     old, some = geometry.centring, _to_learn_from(sample)
     linear = Centring.linear(old.roles, old.centre, old.unit)
-    start, (seen, held_out) = linear if afresh and not old.is_given.any() else old, _split(sample)
+    start = linear if afresh and not old.is_given.any() else of_priors or old
+    seen, held_out = _split(sample)
     # The held-out draws may be too few for a dense metric of their own.
     judging = None if geometry.is_dense else held_out
     learnt, cost = learn_centring(start, some, geometry.is_dense, at_stake, judging)

@@ -19,6 +19,7 @@ from .geometry import (
     Geometry,
     better_centring,
     centring_of_priors,
+    is_no_worse,
     needs_centring,
     with_best_rank,
     with_new_metric,
@@ -280,13 +281,13 @@ def _relearnt(
     centring, cost = None, 0.0
     is_to_blame = has_failed and not geometry.centring.is_linear
     if is_to_blame or needs_centring(geometry, sample):
-        centring = centring_of_priors(geometry, sample, chains.kernel.target, rng)
-        may_pay = geometry.is_dense or has_failed or chains.failures < _MAX_FAILURES
-        if centring is None and may_pay:
+        of_priors = centring_of_priors(geometry, sample, chains.kernel.target)
+        if of_priors is not None and is_no_worse(of_priors, geometry, sample, rng):
+            centring = of_priors
+        elif geometry.is_dense or has_failed or chains.failures < _MAX_FAILURES:
             length, steps = _expected_length(setup, chains), min(chains.num_steps, _MAX_STEPS)
-            centring, cost = better_centring(
-                geometry, sample, chains.cost(length, steps), rng, afresh=chains.failures % 2 == 1
-            )
+            at_stake, afresh = chains.cost(length, steps), chains.failures % 2 == 1
+            centring, cost = better_centring(geometry, sample, at_stake, rng, afresh, of_priors)
     if centring is not None:
         geometry = with_new_metric(geometry._replace(centring=centring), sample, rng)
     chains = chains._replace(
