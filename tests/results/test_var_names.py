@@ -7,7 +7,7 @@ from numpyro import deterministic, sample
 
 from numpyro_frflow import FRFlow, pipeline
 
-from ..support import KEY, assert_law, fit, normal_mean_truth
+from ..support import FIXTURES, KEY, assert_law, fit, normal_mean_truth
 
 pytestmark = pytest.mark.oldest_too
 
@@ -59,3 +59,10 @@ def test_without_it_every_method_works_even_if_no_latent_is_named(grid, tmp_path
 def test_a_bad_name_is_refused(names, message):
     with pytest.raises(ValueError, match=f"var_names.*{message}"):
         fit(model, Y, Y, var_names=names)
+
+
+def test_a_file_with_var_names_still_opens():
+    flow = FRFlow.load(FIXTURES / "version_2_var_names.npz", model)
+    with pytest.raises(ValueError, match="'grid' holds other numbers"):
+        flow.attach_data(3.0, Y)
+    assert list(flow.attach_data(2.0, Y).posterior.data_vars) == ["half"]
