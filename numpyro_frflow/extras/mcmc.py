@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from typing import Any, cast
+from typing import Any
 
 import jax
 import numpy as np
@@ -84,7 +84,8 @@ class MCMC(numpyro.infer.MCMC):
             progress_bar=progress_bar,
         )
         FRFlow(_negated, **options)  # refuses a bad option now, and not in `run`
-        self._options, self._flow = options, cast(FRFlow | None, None)
+        self._options = options
+        self._flow: FRFlow | None = None
 
     @property
     def flow(self) -> FRFlow:

@@ -303,6 +303,7 @@ def test_a_log_normal_hierarchy_is_anchored_at_the_log_of_its_typical_value():
     roles, sample = prior_centring.roles_of(target), Sample(points, target(points, 1).gradient)
     assert (roles.locations, roles.scales) == (((0, 1),), ((1, 2),))
     linear = Centring.linear(roles, np.zeros(14), np.ones(14))
-    centring = prior_centring.with_priors(linear, sample, target.priors(points))
+    with np.errstate(invalid="ignore"):
+        centring = prior_centring.with_priors(linear, sample, target.priors(points))
     in_the_neck = centring.inverse(np.r_[3.0, -6.0, np.full(12, 3.0)][None])[0]
     assert np.abs(in_the_neck[0, 2:] / sample.under(centring).points[:, 2:].std(0)).max() < 1

@@ -252,3 +252,14 @@ def test_new_groups_and_rows_take_the_labels_that_are_given():
     ):
         with pytest.raises(ValueError, match=message):
             labelled(**bad)
+
+
+def test_a_factor_ties_groups_that_are_the_rows_too():
+    def model(x, y=None):
+        with plate("row", len(x)):
+            effect = sample("effect", dist.Normal())
+            sample("y", dist.Normal(effect + x), obs=y)
+        factor("smooth", -(jnp.diff(effect) ** 2).sum() - effect[-1] ** 2)
+
+    with pytest.raises(ValueError, match="'smooth' is a part of the prior"):
+        fit(model, np.arange(12.0), Y, num_samples=40).add_predictions(KEY, np.arange(14.0))

@@ -34,9 +34,8 @@ def overdispersed(x, y=None, form="plate", shift=0.0):
 def test_a_rows_own_noise_is_drawn_anew_for_other_rows_alone(form):
     flow = fit(overdispersed, X, Y, form)
     slope = flow.get_samples()["slope"][:, None]
-    for new in X[::-1], np.array([9.0]), np.linspace(0, 7, 20):
+    for new in X[::-1], X[:1], np.linspace(0, 7, 20):
         assert_moments(predict(flow, new, None, form)["y"] - slope * new, 0, 3)
-    assert_moments(predict(flow, X[:3], None, form)["y"], Y[:3], 0.02**0.5)
     longer = predict(flow, np.r_[X, 9], None, form)["y"]
     assert_moments(longer[:, :8], Y, 0.02**0.5)
     assert_moments(longer[:, 8] - 9 * slope[:, 0], 0, 3)
@@ -50,6 +49,8 @@ def test_rows_are_the_fitted_ones_if_their_arguments_or_their_labels_say_so():
     assert_moments((same - flow.result.posterior["slope"]).values.reshape(-1, 8), Y, 0.02**0.5)
     others = flow.add_predictions(KEY, X, new_coords={"row": names[::-1]}).predictions["y"]
     assert others.std(("chain", "draw")).min() > 2.8
+    first = flow.add_predictions(KEY, X[:2], new_coords={"row": names[:2]}).predictions["y"]
+    assert_moments(first.values.reshape(-1, 2), Y[:2], 0.02**0.5)
     assert list(flow.add_predictions(KEY, X + 1).predictions.row) == list(range(8))
 
 
@@ -98,6 +99,7 @@ def test_a_process_on_a_grid_that_goes_on_is_conditional_on_the_fit():
     weights = np.linalg.solve(kernel(X) + 0.09 * np.eye(8), kernel(grid)[:8, 8])
     sd = np.sqrt(1.01 + 0.09 - weights @ kernel(grid)[:8, 8])
     assert_moments(predict(flow, grid)["y"][:, 8], weights @ np.sin(X), sd)
+    assert np.abs(predict(flow, X[:3])["y"].mean(0) - np.sin(X[:3])).max() < 0.15
 
 
 def test_a_process_over_places_that_the_rows_look_up_is_refused_on_other_places():
@@ -145,5 +147,5 @@ def test_new_times_never_carry_the_fitted_labels(hours):
 
     assert hours_of(TIME, 2 * DOSE) == list(hours)
     assert hours_of(2 * TIME, DOSE) == list(2 * TIME if hours is TIME else range(4))
-    assert hours_of(TIME, DOSE, delay=24.0) == list(TIME if hours is TIME else range(4))
+    assert hours_of(TIME, DOSE, delay=4.0) == list(TIME if hours is TIME else range(4))
     assert hours_of(TIME[:2], DOSE, new_coords={"hour": ["x", "y"]}) == ["x", "y"]

@@ -25,11 +25,10 @@ from ..labels import Labels
 from ..last_fit import FittedModel
 from ..over_draws import Values, as_given, over_draws
 from ..predictive import replicas
-from .arguments import pairs_of
 from .labels import NewLabels
 from .new_groups import check_fitted_groups, has_new_groups, with_new_groups
-from .new_rows import latents_of_rows
-from .runs import Run
+from .new_rows import Entries, entries_of
+from .runs import Run, Runs
 
 _CHECKED_DRAWS = 8  # in one, a scale may be too small for its effects to show
 
@@ -59,34 +58,34 @@ def predict(
             "Call it in each process, on that process's own rows."
         )
     layout, new = fitted.layout, Run.of(fitted.binding.model, snapshot(data))
-    of_fit = Labels.of(layout.axes, fitted.shapes, coords, dims)
-    known = NewLabels(of_fit, coords, dims, new_coords, pairs_of(fitted.binding, new.binding))
     values = as_given(layout, samples)
-    some = take(values, evenly(_CHECKED_DRAWS, len(samples[layout.sampled[0]])))
+    runs = Runs(fitted, new, take(values, evenly(_CHECKED_DRAWS, len(values[layout.sampled[0]]))))
+    of_fit = Labels.of(layout.axes, fitted.shapes, coords, dims)
+    known = NewLabels(of_fit, coords, dims, new_coords, runs.arguments)
 
-    kept = [name for name in values if name in new.sites and _may_be_kept(fitted, new, name)]
-    anew, shortened = latents_of_rows(fitted, new, some, kept, known)
-    kept = [name for name in kept if name not in anew]
-    cuts = {name: (slice(None), *map(slice, new.sites[name].shape)) for name in shortened}
-    samples = {name: own[cuts.get(name, ...)] for name, own in samples.items()}
-    grown = [n for n in kept if has_new_groups(n, new.sites[n], samples[n].shape[1:])]
+    # Which fitted entries still apply
+    latents = [name for name in values if name in new.sites and _may_be_kept(fitted, new, name)]
+    entries = entries_of(runs, latents, known)
+    kept = [name for name in latents if entries[name] is not Entries.DRAWN_ANEW]
+    for name in (name for name in kept if entries[name] is Entries.SHORTENED):
+        samples = {**samples, name: samples[name][:, *map(slice, new.sites[name].shape)]}
+    grown = [
+        name for name in kept if has_new_groups(name, new.sites[name], samples[name].shape[1:])
+    ]
     for name in kept:
         known.check_kept(name, new.sites[name].shape)
     if grown:
-        check_fitted_groups(fitted, new, some, grown)
+        check_fitted_groups(runs, grown)
 
+    # Draw and label
+    binding = Binding(new.binding.model, new.binding.data, copied=True)
     draw = partial(_draw, fitted, samples, kept, grown, key)
-    draws, axes, bad_index = in_first_way_that_runs(
-        draw, Binding(new.binding.model, new.binding.data, copied=True)
-    )
+    draws, axes, bad_index = in_first_way_that_runs(draw, binding)
     if bad_index is not None:
         raise ModelError(f"{bad_index} For a new group, give its plate a larger size.")
-    labels = known.of_predictions(
-        {n: own.shape[1:] for n, own in draws.items()}, axes, kept, layout
-    )
-    inputs = Constants.of(
-        named_arrays(fitted.binding.model, data), labels, layout, labels.coords, dims
-    )
+    shapes = {name: own.shape[1:] for name, own in draws.items()}
+    labels = known.of_predictions(shapes, axes, kept, layout)
+    inputs = Constants.of(named_arrays(binding.model, data), labels, layout, labels.coords, dims)
     return Predictions(draws, labels, inputs.dataset({}))
 
 

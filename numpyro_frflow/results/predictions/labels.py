@@ -64,59 +64,50 @@ class NewLabels(NamedTuple):
         rows = {dim for name in layout.observed for dim in self.fitted.dims.get(name, ())[:1]}
         coords = {dim: own for dim, own in self.coords.items() if dim not in sizes}
         for dim, size in sizes.items():
-            old = self.coords.get(dim)
             if (known := self._known(dim, size)) is not None:
                 coords[dim] = known
             elif dim in self.given:
-                raise ValueError(
-                    f"new_coords gives '{dim}' {len(self.given[dim])} labels, but it has {size}."
-                )
-            elif old is not None and dim in of_latents and size >= len(old):
-                coords[dim] = _followed_by(
-                    old, [f"new {place}" for place in range(size - len(old))]
-                )
-            elif (
-                old is not None
-                and dim not in rows
-                and size == len(old)
-                and self._is_as_it_was(size)
-            ):
+                count = len(self.given[dim])
+                raise ValueError(f"new_coords gives '{dim}' {count} labels, but it has {size}.")
+            elif (old := self.coords.get(dim)) is None or size < len(old):
+                continue
+            elif dim in of_latents:
+                coords[dim] = _followed_by(old, [f"new {i}" for i in range(size - len(old))])
+            elif dim not in rows and size == len(old) and self._is_as_it_was(dim, sizes):
                 coords[dim] = old
         return Labels.of(axes, shapes, coords, dims)
 
     def _known(self, dim: str, size: int) -> Any:
-        """The labels that were given, or else an argument that held the labels in the fit."""
+        """The labels that were given, or else the argument that held them in the fit, or None."""
         old, new = self.fitted.coords.get(dim, np.empty(0)), self.given.get(dim)
         if new is not None:
-            is_the_rest = len(new) == size - len(old)
-            return new if len(new) == size else _followed_by(old, new) if is_the_rest else None
-        for pair in () if _are_positions(old) else self.arguments:
-            if (
-                pair.new.shape == (size,)
-                and pair.old.shape == old.shape
-                and not Pair(old, pair.old).has_changed
-            ):
-                return pair.new
-        return None
+            if len(new) == size - len(old):
+                return _followed_by(old, new)
+            return new if len(new) == size else None
+        if _are_positions(old):
+            return None
+        alike = (
+            own for own in self.arguments if (own.old.shape, own.new.shape) == (old.shape, (size,))
+        )
+        return next((own.new for own in alike if not Pair(old, own.old).has_changed), None)
 
-    def _is_as_it_was(self, size: int) -> bool:
-        """Whether no argument has changed that could set what a dimension of that size stands for.
+    def _is_as_it_was(self, dim: str, sizes: Mapping[str, int]) -> bool:
+        """Whether no argument has changed that could set what a dimension stands for.
 
-        Any scalar could, unless it is the size of a dimension.
+        Any scalar could, unless it has only followed the `sizes` of the dimensions.
         """
-        sizes = {len(own) for own in self.fitted.coords.values()}
-        along = [own for own in self.arguments if size in own.old.shape]
-        scalars = [
-            own for own in self.arguments if not own.old.shape and own.old.item() not in sizes
-        ]
-        return not any(own.has_changed for own in along + scalars)
+        resized = {(len(own), sizes.get(name)) for name, own in self.fitted.coords.items()}
+        along = [own for own in self.arguments if sizes[dim] in own.old.shape]
+        scalars = [own for own in self.arguments if own.old.shape == own.new.shape == ()]
+        others = [own for own in scalars if (own.old.item(), own.new.item()) not in resized]
+        return not any(own.has_changed for own in along + others)
 
 
 def _followed_by(old: Any, new: Any) -> Any:
     """Both in turn, as text unless they are of one kind."""
     old, new = np.asarray(old), np.asarray(new)
-    if not len(new):
-        return old
+    if not (len(old) and len(new)):
+        return old if len(old) else new
     return np.r_[old, new] if old.dtype.kind == new.dtype.kind else [*_texts(old), *_texts(new)]
 
 
@@ -125,6 +116,5 @@ def _texts(labels: Any) -> list[str]:
 
 
 def _are_positions(labels: np.ndarray) -> bool:
-    return not len(labels) or (
-        labels.dtype.kind in "iu" and np.array_equal(labels, np.arange(len(labels)))
-    )
+    is_counted = labels.dtype.kind in "iu" and np.array_equal(labels, np.arange(len(labels)))
+    return is_counted or not len(labels)

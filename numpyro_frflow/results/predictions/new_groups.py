@@ -14,7 +14,6 @@ from collections.abc import Callable, Mapping
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from numpyro import handlers
 
 from ...compile.numpyro_internals import Site, scan_step
@@ -23,7 +22,7 @@ from ...flow.arrays import Array
 from ...model.sites import REVERSED, SCANNED, is_latent
 from ..last_fit import FittedModel
 from .arguments import joined, with_fitted_rows
-from .runs import Run, SiteOutline, changed_sites
+from .runs import Run, Runs, SiteOutline
 
 _OWN_SITE = "Keep its size, and give the new groups a site of another name."
 
@@ -55,72 +54,67 @@ def has_new_groups(name: str, site: SiteOutline, fitted: tuple[int, ...]) -> boo
     return True
 
 
-def check_fitted_groups(
-    fitted: FittedModel, new: Run, draws: Mapping[str, np.ndarray], grown: list[str]
-) -> None:
+def check_fitted_groups(runs: Runs, grown: list[str]) -> None:
     """Raise `ModelError` unless the fitted data keep their density when those sites grow."""
-    fitted.check_data()
-    sites = "', '".join(grown)
-    changed = _changes(fitted, new, draws, grown)
-    if changed is None:
+    refusal = "Site '{}' cannot grow, since".format("', '".join(grown))
+    if (changed := _changed_by_growth(runs, grown)) is None:
         raise ModelError(
-            f"Site '{sites}' cannot grow, since the larger model does not run on the fitted data, "
-            "so it is not known whether the fitted groups stay as they were. Pass the data and "
-            "the number of groups as arguments of their own."
+            f"{refusal} the larger model does not run on the fitted data, so it is not known "
+            "whether the fitted groups stay as they were. Pass the data and the number of groups "
+            "as arguments of their own."
         )
-    for name in changed:
-        is_prior = name in fitted.layout.factors or math.prod(fitted.shapes[name]) == 1
-        if is_prior and set(fitted.layout.observed) - {name}:
-            raise ModelError(
-                f"Site '{sites}' cannot grow, since '{name}' is a part of the prior of its new "
-                f"entries, and cannot be drawn from. {_OWN_SITE}"
-            )
+    if ties := [name for name in changed if name in _may_be_priors(runs.fitted)]:
+        raise ModelError(
+            f"{refusal} '{ties[0]}' is a part of the prior of its new entries, and cannot be drawn "
+            f"from. {_OWN_SITE}"
+        )
     if changed:
         raise ModelError(
-            f"Site '{sites}' cannot grow, since that changes the fitted groups at site "
-            f"'{changed[0]}'. It does where the model centres its entries, reshapes them or "
-            f"multiplies them by a matrix that changes too. {_OWN_SITE}"
+            f"{refusal} that changes the fitted groups at site '{changed[0]}'. It does where the "
+            "model centres its entries, reshapes them or multiplies them by a matrix that changes "
+            f"too. {_OWN_SITE}"
         )
 
 
-def _changes(
-    fitted: FittedModel, new: Run, draws: Mapping[str, np.ndarray], grown: list[str]
-) -> list[str] | None:
+def _may_be_priors(fitted: FittedModel) -> list[str]:
+    """The factors and the observed sites of one number, unless they are the only likelihood."""
+    layout = fitted.layout
+    scalars = [name for name in layout.observed if math.prod(fitted.shapes[name]) == 1]
+    return [name for name in (*layout.factors, *scalars) if set(layout.observed) - {name}]
+
+
+def _changed_by_growth(runs: Runs, grown: list[str]) -> list[str] | None:
     """The sites whose fitted entries change, or None if there is no way to tell.
 
-    The arguments that it tries are guesses, on which the model may raise anything.
+    It tries three ways to have both the fitted data and larger sites. They are guesses, on which
+    the model may raise anything.
     """
-    old, layout = Run.of(fitted.binding.model, fitted.binding.data), fitted.layout
+    old, new, layout = runs.old, runs.new, runs.fitted.layout
     of_data = [name for name in (*layout.observed, *layout.factors) if name in new.sites]
-    names, both = [*of_data, *layout.sampled], (old.binding, new.binding)
-    observed = [name for name in layout.observed if name in new.sites]
-    shapes = ((old.sites[name].shape, new.sites[name].shape) for name in observed)
+    names, model = [*of_data, *layout.sampled], old.binding.model
+    shapes = ((old.sites[n].shape, new.sites[n].shape) for n in layout.observed if n in of_data)
     rows = {before: now for before, now in shapes if len(before) == len(now) > 0}
 
     def larger_in(run: Run) -> list[str]:
         return [name for name in names if _num_terms(run, name) > _num_terms(old, name)]
 
-    # With the new number of groups, where that is an argument.
+    # The new number of groups, where that is an argument.
     with contextlib.suppress(Exception):
-        run = Run.of(old.binding.model, with_fitted_rows(*both, rows))
+        run = Run.of(model, with_fitted_rows(old.binding, new.binding, rows))
         if set(grown) <= set(larger_in(run)):
-            return changed_sites(fitted, run, draws, names)
+            return runs.changed_sites(run, names)
 
-    # With the new rows after the fitted ones. A sum over rows then changes, and so tells nothing.
-    found = None
+    # The new rows after the fitted ones. A sum over the rows then changes, and so tells nothing.
     with contextlib.suppress(Exception):
-        run = Run.of(old.binding.model, joined(*both, rows))
+        run = Run.of(model, joined(old.binding, new.binding, rows))
         if set(grown) <= set(larger := larger_in(run)) and set(larger) & set(of_data):
-            found, of_data = (
-                changed_sites(fitted, run, draws, larger),
-                [n for n in of_data if n not in larger],
-            )
+            return runs.changed_sites(run, [*larger, *_may_be_priors(runs.fitted)])
 
-    # With larger values than the model asks for.
+    # Larger values than the model asks for.
     with contextlib.suppress(Exception):
         run = Run(old.binding, old.sites | {name: new.sites[name] for name in grown})
-        return (found or []) + changed_sites(fitted, run, draws, of_data) if of_data else found
-    return found
+        return runs.changed_sites(run, of_data)
+    return None
 
 
 def _num_terms(run: Run, name: str) -> int:

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection
+from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import jax
@@ -11,7 +13,7 @@ import numpy as np
 from numpyro import handlers
 
 from ...compile.numpyro_internals import Site
-from ...flow.arrays import Array
+from ...flow.arrays import Array, take
 from ...model.binding import Binding, in_first_way_that_runs
 from ...model.data import Arguments
 from ...model.replay import trace_drawn, trace_given
@@ -19,6 +21,7 @@ from ...model.signature import read_abstractly
 from ...model.sites import Trace, elementwise, is_flat, is_latent, read_axes
 from ..last_fit import FittedModel
 from ..over_draws import Values, over_rows
+from .arguments import Pair, pairs_of
 
 _ROUNDING = 1e-3  # of a log density in float32, after a factorisation
 
@@ -34,6 +37,12 @@ class SiteOutline(NamedTuple):
     is_improper: bool
     marks: frozenset[str]  # see `sites`
 
+    @property
+    def row_axes(self) -> set[int]:
+        """The axes that tell its rows apart: those in plates, or else all that are independent."""
+        axes = {axis for axis in range(self.num_independent) if self.shape[axis] > 1}
+        return {axis for axis in axes if self.plates[axis]} or axes
+
 
 class Run(NamedTuple):
     """A model with arguments on which it runs."""
@@ -48,10 +57,53 @@ class Run(NamedTuple):
 
         return in_first_way_that_runs(outlined, Binding(model, data, copied=True))
 
-    def resized(self, values: Values) -> Values:
-        """Those of the values that it has latents for, cut or padded to their shapes."""
-        shapes = {name: own.shape for name, own in self.sites.items() if own.is_latent}
-        return {name: resized(own, shapes[name]) for name, own in values.items() if name in shapes}
+    def resized(self, values: Values, others: Values) -> Values:
+        """Those of the values that it has latents for, in their shapes.
+
+        New entries come from the `others`, since a mere copy would leave a difference at zero.
+        """
+        found = {}
+        for name in (name for name in values if name in self.sites and self.sites[name].is_latent):
+            shape = self.sites[name].shape
+            common = tuple(map(slice, map(min, values[name].shape, shape)))
+            found[name] = resized(others[name], shape).at[common].set(values[name][common])
+        return found
+
+
+@dataclass(frozen=True)
+class Runs:
+    """The fitted model beside the same on new arguments."""
+
+    fitted: FittedModel
+    new: Run
+    draws: Values  # a few, of each latent, as the model takes them
+
+    @cached_property
+    def old(self) -> Run:
+        """The fitted run. Raises `RuntimeError` if a closure no longer holds its data."""
+        self.fitted.check_data()
+        return Run.of(self.fitted.binding.model, self.fitted.binding.data)
+
+    @cached_property
+    def arguments(self) -> list[Pair]:
+        """The arrays, numbers and strings that both are given."""
+        return pairs_of(self.fitted.binding, self.new.binding)
+
+    def changed_sites(self, other: Run, names: Collection[str]) -> list[str]:
+        """Those of the named sites whose fitted entries have another density in the `other` run.
+
+        There each latent begins with its `draws`, and a site that lacks its data with those.
+        """
+
+        def compare(both: dict[str, Values], key: Array) -> dict[str, Array]:
+            before = trace_given(self.fitted.binding, both["values"])
+            after = trace_drawn(other.binding, other.resized(**both), key)
+            return {name: _differs(before[name], after[name]) for name in names}
+
+        count = len(next(iter(self.draws.values())))
+        both = {"values": self.draws, "others": take(self.draws, np.s_[::-1])}
+        found = over_rows(compare, both, count, jax.random.key(0))
+        return [name for name in names if found[name].any()]
 
 
 def _outlines(trace: Trace) -> dict[str, SiteOutline]:
@@ -79,23 +131,6 @@ def resized(value: Array, shape: tuple[int, ...]) -> Array:
 def entry_terms(site: Site, value: Array) -> Array:
     """The log density of each entry of `value` under a site's law, whatever its masks."""
     return jnp.asarray(elementwise(site["fn"]).log_prob(value))
-
-
-def changed_sites(
-    fitted: FittedModel, other: Run, draws: Mapping[str, np.ndarray], names: Collection[str]
-) -> list[str]:
-    """Those of the named sites whose fitted entries have another density in the `other` run.
-
-    There each latent begins with its `draws`, and a site that lacks its data with those.
-    """
-
-    def compare(values: Values, key: Array) -> dict[str, Array]:
-        before = trace_given(fitted.binding, values)
-        after = trace_drawn(other.binding, other.resized(values), key)
-        return {name: _differs(before[name], after[name]) for name in names}
-
-    found = over_rows(compare, dict(draws), len(next(iter(draws.values()))), jax.random.key(0))
-    return [name for name in names if found[name].any()]
 
 
 def _differs(before: Site, after: Site) -> Array:
