@@ -143,7 +143,13 @@ def test_a_kernel_shows_its_strategy_and_its_potential():
 def test_mcmc_reads_a_stored_run():
     mcmc, draws = MCMC(NUTS(series), num_warmup=0, num_samples=3), jnp.arange(3.0)[None]
     assert {"_args", "_kwargs"} <= {*MCMC.run.__code__.co_names}  # it sets them, for ArviZ
-    internals.store_run(mcmc, {"z": {"x": draws}, "diverging": draws > 1}, "the last", (), {})
+    by_chain = {"z": {"x": draws}, "diverging": draws > 1}
+    internals.store_run(mcmc, by_chain, jax.tree.map(jnp.ravel, by_chain), "the last", (), {})
     found = jax.tree.map(np.ndarray.tolist, jax.device_get(mcmc.get_samples()))
     assert found == {"x": [0, 1, 2]} and mcmc.last_state == "the last"
     assert mcmc.get_extra_fields(group_by_chain=True)["diverging"].tolist() == [[0, 0, 1]]
+
+
+def test_a_kernel_takes_its_postprocessing():
+    internals.set_postprocessing(kernel := NUTS(series), lambda a, b: lambda z: z + a * b)
+    assert kernel.postprocess_fn((2,), {"b": 3})(1) == 7
