@@ -17,7 +17,8 @@ from .geometry import Geometry
 from .jumps import Darting, Jump, clusters
 from .kernel import Kernel
 from .prior_centring import roles_of
-from .sampling import ESS_SHARE, Plan, Run, Thinned, Transition, collect
+from .sampling import ESS_SHARE, Plan, Run, Transition, collect
+from .thinning import Thinned
 from .warm_up import Chains, Setup, Visit, as_sample, for_sampling, warm_up, warm_up_again
 
 _FIT_DRAWS, _FIT_ELEMENTS = (64, 256), 1 << 21  # which give the first metric
@@ -116,10 +117,10 @@ def _sample(
     moves = setup.transitions(for_sampling(setup, chains), draw_steps, lead)
 
     def advance() -> Transition:
-        nonlocal chains
+        nonlocal chains, path
         info = next(moves)
         chains = chains._replace(points=info.point)
-        path.add(Visit.of(info))
+        path = path.with_item(Visit.of(info))
         stats = {
             "diverging": info.outcome.is_divergent,
             "lp": info.log_density,

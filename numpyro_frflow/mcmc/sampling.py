@@ -5,16 +5,13 @@ from __future__ import annotations
 import math
 import time
 from collections.abc import Callable
-from typing import Generic, NamedTuple, TypeVar
+from typing import NamedTuple
 
-import jax
 import numpy as np
 
-from ..flow.arrays import evenly, put, take
 from ..importance.weights import MIN_ESS
 from .diagnostics import Draws, Mixing, mixing
-
-Item = TypeVar("Item")
+from .thinning import Thinned
 
 # The ESS of a mean, as a share of the draws. For 4,000 it gives an error of 0.03 sd, as the gate
 # asks of importance weights. A bound and an sd must be as precise.
@@ -27,45 +24,6 @@ _MAX_DIVERGENCES = 0.0025  # with more, the chains leave a neck unvisited
 _MIN_LENGTH = 8  # transitions, from which the diagnostics can be worked out
 _MARGIN, _GROWTH = 1.1, (1.1, 2.0)  # on the length that the error so far asks for, and its bounds
 _ANNOUNCED = 0.2  # seconds between two reports of progress
-
-
-class Thinned(Generic[Item]):
-    """Evenly spaced items, pytrees of arrays, of a sequence whose length is not known in advance.
-
-    It holds under twice `size` items, by dropping every other one whenever it is full. They are
-    copied into one block, since the memory of many small arrays is seldom returned to the system.
-    """
-
-    _block: Item
-
-    def __init__(self, size: int) -> None:
-        self._size, self._stride, self._count, self._held = size, 1, 0, 0
-
-    def add(self, item: Item) -> None:
-        if not self._count:
-            self._block = jax.tree.map(
-                lambda leaf: np.empty((2 * self._size, *leaf.shape), leaf.dtype), item
-            )
-        if self._count % self._stride == 0:
-            put(self._block, self._held, item)
-            self._held += 1
-        self._count += 1
-        if self._held == 2 * self._size:
-            for row in range(self._size):  # one overlapping assignment would copy them first
-                put(self._block, row, take(self._block, 2 * row))
-            self._held, self._stride = self._size, 2 * self._stride
-
-    @property
-    def places(self) -> np.ndarray:
-        """The positions of the `spaced` items in the sequence."""
-        return self._stride * evenly(min(self._size, self._held), self._held)
-
-    def spaced(self) -> list[Item]:
-        """`size` items from all along the sequence, or the whole of a shorter one.
-
-        They are views, which a later `add` may overwrite.
-        """
-        return [take(self._block, place // self._stride) for place in self.places]
 
 
 class Transition(NamedTuple):
@@ -125,21 +83,19 @@ def collect(advance: Callable[[], Transition], plan: Plan, announce: Callable[[s
 
     That is the relative fixed-width rule (Flegal and Gong, 2015).
     """
-    points, stats = Thinned[np.ndarray](plan.size), list[dict[str, np.ndarray]]()
+    kept = _Kept(Thinned(plan.size))
     length, ess_rate, budget = plan.size, plan.ess_rate, plan.budget_left()
     began, announced = time.perf_counter(), -math.inf
     longest = None  # once the chains have mixed, in place of the budget
     while True:
-        while len(stats) < length and (
-            longest or plan.budget_left() > 0 or len(stats) < _MIN_LENGTH
+        while kept.length < length and (
+            longest or plan.budget_left() > 0 or kept.length < _MIN_LENGTH
         ):
-            transition = advance()
-            points.add(transition.points)
-            stats.append(transition.stats)
+            kept = kept.with_transition(advance())
             if (now := time.perf_counter()) > announced + _ANNOUNCED:
-                announced, left = now, (now - began) * (length / len(stats) - 1)
-                announce(f"least ESS {ess_rate * len(stats):.0f}, {left:.0f} s left")
-        run = _run(points, stats, plan)
+                announced, left = now, (now - began) * (length / kept.length - 1)
+                announce(f"least ESS {ess_rate * kept.length:.0f}, {left:.0f} s left")
+        run = kept.as_run(plan.is_constrained)
         shortfall = run.shortfall(len(run.draws) * plan.size)
         if run.has_mixed:
             longest = longest or _PATIENCE * run.length
@@ -162,15 +118,24 @@ def _affordable(run: Run, budget: float, left: float) -> float:
     return min(budget / (budget - left), run.draws[..., 0].size / run.length)
 
 
-def _run(points: Thinned[np.ndarray], stats: list[dict[str, np.ndarray]], plan: Plan) -> Run:
-    draws = np.stack(points.spaced(), axis=1)
-    every = {name: np.stack([own[name] for own in stats], axis=1) for name in stats[0]}
-    thinned = {name: own[:, points.places] for name, own in every.items()}
-    thinned["diverging"] = np.logical_or.reduceat(every["diverging"], points.places, axis=1)
-    return Run(
-        draws,
-        thinned,
-        mixing(draws, plan.is_constrained),
-        float(every["diverging"].mean()),
-        len(stats),
-    )
+class _Kept(NamedTuple):
+    """The draws of a run that is under way."""
+
+    transitions: Thinned[Transition]  # whose "diverging" counts the chain's earlier divergences
+    divergences: np.ndarray | int = 0  # of each chain so far
+
+    @property
+    def length(self) -> int:
+        return self.transitions.length
+
+    def with_transition(self, transition: Transition) -> _Kept:
+        points, stats = transition
+        before = np.broadcast_to(self.divergences, len(points))
+        counted = Transition(points, stats | {"diverging": before})
+        return _Kept(self.transitions.with_item(counted), before + stats["diverging"])
+
+    def as_run(self, is_constrained: np.ndarray | bool) -> Run:
+        draws, stats = self.transitions.stacked()
+        stats["diverging"] = np.diff(np.column_stack([stats["diverging"], self.divergences])) > 0
+        rate = float(np.sum(self.divergences) / (len(draws) * self.length))
+        return Run(draws, stats, mixing(draws, is_constrained), rate, self.length)

@@ -26,7 +26,7 @@ from .geometry import (
 )
 from .jumps import Darting, Jump
 from .kernel import Kernel
-from .sampling import Thinned
+from .thinning import Thinned
 from .trajectory import End
 from .transitions import Info, Steps, transitions
 
@@ -240,7 +240,7 @@ def _window(
         shortfall = _ACCEPTANCE - acceptance + retry_weight * retried
         averaging = averaging.update(shortfall).at_most(_MAX_STEP_SIZE)
         chains = chains._replace(points=info.point, step_size=math.exp(averaging.iterate))
-        path.add(Visit.of(info))
+        path = path.with_item(Visit.of(info))
         travelled.append(JumpDistances.of(info))
         crossed.append([_labels_at_ends(chains.geometry, own, info) for own in chains.modes])
 

@@ -20,7 +20,8 @@ from numpyro_frflow.mcmc.diagnostics import in_order_of_disagreement, mixing
 from numpyro_frflow.mcmc.geometry import Geometry, with_best_rank
 from numpyro_frflow.mcmc.kernel import Kernel
 from numpyro_frflow.mcmc.metric import fisher_metric
-from numpyro_frflow.mcmc.sampling import Plan, Thinned, Transition, collect
+from numpyro_frflow.mcmc.sampling import Plan, Transition, collect
+from numpyro_frflow.mcmc.thinning import Thinned
 from numpyro_frflow.mcmc.trajectory import Dynamics, Phase, Trajectory
 from numpyro_frflow.mcmc.transitions import Info, Steps, transitions
 
@@ -346,7 +347,7 @@ def test_chains_that_disagree_still_do_once_they_are_joined():
 def test_thinning_spreads_its_items_over_the_whole_sequence(length):
     thinned = Thinned(10)
     for item in range(length):
-        thinned.add(np.array(item))
+        thinned = thinned.with_item(np.array(item))
     assert thinned.spaced() == thinned.places.tolist() and len(set(thinned.spaced())) == min(
         10, length
     )
@@ -357,11 +358,20 @@ def test_thinning_keeps_each_leaf_as_it_was_when_it_was_added():
     thinned, reused = Thinned(4), {"points": np.zeros((2, 3), np.float32), "step": np.array(0)}
     for step in range(37):
         reused["points"][:], reused["step"][...] = step / 2, step
-        thinned.add(reused)
+        thinned = thinned.with_item(reused)
     for item, place in zip(thinned.spaced(), thinned.places, strict=True):
         assert item["step"] == place
         expected = np.full((2, 3), place / 2, np.float32)
         np.testing.assert_array_equal(item["points"], expected, strict=True)
+
+
+def test_a_new_item_leaves_the_earlier_thinning_whole():
+    """An interrupt may come between the two."""
+    before = Thinned(3).with_item(np.array(0))
+    for item in range(1, 50):
+        after = before.with_item(np.array(item))
+        assert before.spaced() == before.places.tolist()
+        before = after
 
 
 @pytest.mark.parametrize("wild", [np.nan, np.inf, 1e200])
