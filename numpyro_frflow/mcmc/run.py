@@ -61,6 +61,7 @@ def run_chains(
         return (min(limits * limit, max_gradients) - counter.gradients) / count
 
     setup = Setup(
+        kernel=kernel,
         gradients_left=gradients_left,
         size=math.ceil(size / count),
         wanted_ess=ESS_SHARE * size / count,
@@ -72,7 +73,7 @@ def run_chains(
     of_fit = _sample_of_fit(target, start)
     starts = np.resize(start.points(count).astype(float), (count, target.dim))
     step_size = 0.7 * target.dim ** (-1 / 4)  # the rate of Beskos et al., 2013
-    chains = Chains(starts, kernel, step_size, start.modes)
+    chains = Chains(starts, kernel.geometry, step_size, start.modes)
     limit = budget.max_gradients(target, chains.overlaid(of_fit))
     chains = warm_up(setup, chains, of_fit)
     learnt = list[Darting]()
@@ -114,7 +115,7 @@ def _sample(
     path, count = Thinned[Visit](chains.sample_length), len(chains.points)
     draw_steps = partial(chains.draw_steps, setup.rng, setup.max_steps)
     lead = min(_MAX_LEAD, _LEAD_ELEMENTS // chains.points.size)
-    moves = setup.transitions(for_sampling(setup, chains), draw_steps, lead)
+    moves = setup.transitions(for_sampling(setup, chains), chains.points, draw_steps, lead)
 
     def advance() -> Transition:
         nonlocal chains, path

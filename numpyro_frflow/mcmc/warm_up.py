@@ -12,6 +12,7 @@ import numpy as np
 
 from .. import costs
 from ..flow.arrays import concatenate
+from ..target import Target
 from . import jumps
 from .adaptation import DualAveraging, JumpDistances, autocorrelation_time, length_factor
 from .centring import Sample
@@ -56,6 +57,7 @@ _SAMPLE_SIZES, _SAMPLE_ELEMENTS = (64, 768), 1 << 22  # of the draws that a geom
 class Setup(NamedTuple):
     """What is the same throughout a run. Its figures are for each chain."""
 
+    kernel: Kernel  # of any geometry
     gradients_left: Callable[..., float]  # of the limit, or of a given multiple of it
     size: int  # the draws to return
     wanted_ess: float
@@ -64,12 +66,16 @@ class Setup(NamedTuple):
     jumps: tuple[Jump, ...]  # each comes before every trajectory
     has_modes: bool  # between which some of them lead
 
+    @property
+    def target(self) -> Target:
+        return self.kernel.target
+
     def transitions(
-        self, chains: Chains, draw_steps: Callable[[], Steps], lead: int
+        self, kernel: Kernel, points: np.ndarray, draw_steps: Callable[[], Steps], lead: int
     ) -> Iterator[Info]:
-        """Those of the chains, with these jumps."""
+        """Those of chains at the points, with these jumps."""
         jumped = self._jumped if self.jumps else None
-        return transitions(chains.kernel, chains.points, draw_steps, jumped, self.rng, lead)
+        return transitions(kernel, points, draw_steps, jumped, self.rng, lead)
 
     def _jumped(self, kernel: Kernel, state: End) -> End:
         for jump in self.jumps if self.has_modes or self.rng.random() < _JUMPS_IN_ONE_MODE else ():
@@ -86,7 +92,7 @@ class Chains(NamedTuple):
     """Where the chains are, and how they move."""
 
     points: np.ndarray  # (chains, d)
-    kernel: Kernel
+    geometry: Geometry
     step_size: float
     modes: tuple[Darting, ...] = ()  # that only jumps join, and that share one geometry
     time_scale: float = 1.0
@@ -96,17 +102,13 @@ class Chains(NamedTuple):
     is_improving: bool = False  # the last window gave a better one
     learning: float = 0.0  # the nominal seconds that all geometries so far have taken
 
-    @property
-    def geometry(self) -> Geometry:
-        return self.kernel.geometry
-
     def under(self, geometry: Geometry) -> Chains:
         """The chains in that geometry, unsplit if there are several modes.
 
         A split integrator would pull the chains of every mode towards the first.
         """
         geometry = geometry._replace(is_split=0.0) if self.modes else geometry
-        return self._replace(kernel=self.kernel.under(geometry))
+        return self._replace(geometry=geometry)
 
     def overlaid(self, sample: Sample) -> Sample:
         """The sample with all of its draws in one mode."""
@@ -130,21 +132,19 @@ class Chains(NamedTuple):
         count, dim = self.points.shape
         return max(2, int(np.clip(_SAMPLE_ELEMENTS // dim, *_SAMPLE_SIZES)) // count)
 
-    def cost(self, length: float, steps: float) -> float:
+    def cost(self, target: Target, length: float, steps: float) -> float:
         """The nominal seconds of so many transitions of so many steps."""
         rank, count = self.geometry.scale_factor.rank, len(self.points)
-        return costs.of_chains(self.kernel.target, rank, count, length, steps)
+        return costs.of_chains(target, rank, count, length, steps)
 
-    @property
-    def cost_of_a_step(self) -> float:
+    def cost_of_a_step(self, target: Target) -> float:
         """The nominal seconds of one step of them all, with its share of the transition's."""
-        return self.cost(1, self.num_steps) / self.num_steps
+        return self.cost(target, 1, self.num_steps) / self.num_steps
 
-    @property
-    def share_of_steps(self) -> float:
+    def share_of_steps(self, target: Target) -> float:
         """The share of a transition's cost that its steps take."""
-        whole = self.cost(1, self.num_steps)
-        return 1 - self.cost(1, 0) / whole if math.isfinite(whole) else 1
+        whole = self.cost(target, 1, self.num_steps)
+        return 1 - self.cost(target, 1, 0) / whole if math.isfinite(whole) else 1
 
 
 class Visit(NamedTuple):
@@ -181,7 +181,7 @@ def warm_up(setup: Setup, chains: Chains, of_fit: Sample) -> Chains:
         sampling = _expected_length(setup, chains) * chains.num_steps
         chains, last = _relearnt(setup, chains, last, visits), visits
         share = _SHARE_WHILE_IMPROVING if chains.is_improving else _SHARE_OF_SAMPLING
-        in_all = spent + chains.learning / chains.cost_of_a_step
+        in_all = spent + chains.learning / chains.cost_of_a_step(setup.target)
         is_adapted = index > 0 and in_all > share * sampling and not _drifts(visits)
         if is_adapted or spent > _SHARE_OF_BUDGET * budget:
             break
@@ -197,17 +197,17 @@ def warm_up_again(setup: Setup, chains: Chains, visits: list[Visit]) -> Chains:
     return _window(setup, chains, 2 * _LAST_WINDOW, _MAX_STEPS, _RETRY_WEIGHT)[0]
 
 
-def for_sampling(setup: Setup, chains: Chains) -> Chains:
-    """The chains with a kernel for their trimmed geometry, if that repays its compiling.
+def for_sampling(setup: Setup, chains: Chains) -> Kernel:
+    """The chains' kernel, for their trimmed geometry if that repays its compiling.
 
     XLA takes too long to compile one.
     """
-    whole, trimmed, kernel = chains.geometry, chains.geometry.trimmed(), chains.kernel
+    whole, trimmed = chains.geometry, chains.geometry.trimmed()
     steps = len(chains.points) * _expected_length(setup, chains) * chains.num_steps
     saving = steps * (whole.cost_of_a_step - trimmed.cost_of_a_step)
-    if kernel.target.lanes == 1 or saving < costs.COMPILING:
-        return chains
-    return chains._replace(kernel=Kernel.of(kernel.target, trimmed, kernel.block))
+    if setup.target.lanes == 1 or saving < costs.COMPILING:
+        return setup.kernel.under(whole)
+    return Kernel.of(setup.target, trimmed, setup.kernel.block)
 
 
 def as_sample(visits: list[Visit]) -> Sample:
@@ -232,7 +232,10 @@ def _window(
         return chains.draw_steps(setup.rng, max_steps)
 
     # In lockstep, so that each transition has the step that the last one chose.
-    for info in itertools.islice(setup.transitions(chains, draw_steps, lead=0), size):
+    moves = setup.transitions(
+        setup.kernel.under(chains.geometry), chains.points, draw_steps, lead=0
+    )
+    for info in itertools.islice(moves, size):
         setup.announce("warming up")
         outcome = info.outcome
         retried = ((outcome.refinement > 1) & ~outcome.is_divergent).mean()
@@ -252,7 +255,7 @@ def _window(
     time = autocorrelation_time(mean.autocorrelation(variances))
     chains = chains._replace(step_size=math.exp(averaging.average), autocorrelation_time=time)
     may_grow = chains.num_steps < max_steps
-    factor = length_factor(mean, variances, chains.share_of_steps) if may_grow else 1
+    factor = length_factor(mean, variances, chains.share_of_steps(setup.target)) if may_grow else 1
     return chains._replace(length=float(np.clip(factor * chains.length, *_LENGTHS))), visits
 
 
@@ -281,12 +284,12 @@ def _relearnt(
     centring, cost = None, 0.0
     is_to_blame = has_failed and not geometry.centring.is_linear
     if is_to_blame or needs_centring(geometry, sample):
-        of_priors = centring_of_priors(geometry, sample, chains.kernel.target)
+        of_priors = centring_of_priors(geometry, sample, setup.target)
         if of_priors is not None and is_no_worse(of_priors, geometry, sample, rng):
             centring = of_priors
         elif geometry.is_dense or has_failed or chains.failures < _MAX_FAILURES:
             length, steps = _expected_length(setup, chains), min(chains.num_steps, _MAX_STEPS)
-            at_stake, afresh = chains.cost(length, steps), chains.failures % 2 == 1
+            at_stake, afresh = chains.cost(setup.target, length, steps), chains.failures % 2 == 1
             centring, cost = better_centring(geometry, sample, at_stake, rng, afresh, of_priors)
     if centring is not None:
         geometry = with_new_metric(geometry._replace(centring=centring), sample, rng)
