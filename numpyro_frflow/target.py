@@ -96,9 +96,13 @@ class Target:
     worst_sites: Callable[[np.ndarray], list[str]]  # those with the highest of d scores
     name_of: Callable[[str, tuple[int, ...]], str]  # one number of a site, for a message
     no_finite_start: Callable[[np.ndarray], Exception]  # explains why a point is not finite
+    bounds: np.ndarray | None = None  # (2, d), beyond which the density is taken to be zero
 
     def __call__(self, points: Array, order: int) -> ValueAndGrad:
         found = self.potential(points, order)
+        if self.bounds is not None:
+            is_outside = ((points < self.bounds[0]) | (points > self.bounds[1])).any(-1)
+            found = found._replace(value=np.where(is_outside, np.inf, found.value))
         if self.centres.size:
             return confine_angles(found, points, self.periodic, self.centres)
         return found

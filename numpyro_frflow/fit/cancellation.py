@@ -8,13 +8,11 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
 from ..flow.approximation import Approximation, pull_back
-from ..flow.arrays import Array, chunks
-from ..flow.estimators import Potential, ValueAndGrad
+from ..flow.arrays import chunks
 from ..importance.defensive import MAX_TAILS
 from ..importance.probes import in_long_tails
 from ..target import Target
@@ -47,14 +45,7 @@ def without_cancellation_errors(target: Target, fit: Approximation) -> Target:
     steps = (shares[:, None] * steps)[shares < 1]
     bounds = (origin + np.where(side * steps > 0, steps, side * np.inf) for side in (-1, 1))
     lower, upper = (pick(own, axis=0) for pick, own in zip((np.max, np.min), bounds, strict=True))
-    return replace(target, potential=partial(_bounded, target.potential, lower, upper))
-
-
-def _bounded(
-    potential: Potential, lower: Array, upper: Array, points: Array, order: int
-) -> ValueAndGrad:
-    found, is_outside = potential(points, order), ((points < lower) | (points > upper)).any(-1)
-    return found._replace(value=np.where(is_outside, np.inf, found.value))
+    return replace(target, bounds=np.stack([lower, upper]))
 
 
 def _sound_shares(target: Target, origin: np.ndarray, ends: np.ndarray) -> np.ndarray:
