@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from .. import costs
+from ..importance.gate import MIN_DRAWS
 from ..target import Target
 from .centring import Sample
 
@@ -59,6 +60,11 @@ def usual_cost(target: Target, is_nearly_gaussian: bool = False) -> float:
     steps = _USUAL_STEPS * (1 if is_nearly_gaussian else target.dim ** (1 / 4))
     run = costs.of_chains(target, metric_rank(target), num_chains(target), _USUAL_LENGTH, steps)
     return costs.BEFORE_CHAINS + run
+
+
+def for_size(limit: float, size: int) -> float:
+    """A limit below, which is for the default number of draws, for a run of `size` draws."""
+    return limit * max(1.0, size / MIN_DRAWS)
 
 
 def short_wait(target: Target) -> float:

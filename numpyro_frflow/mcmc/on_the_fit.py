@@ -97,7 +97,7 @@ def run_on_the_fit(
     """
     tuning, counter, has_gradient = kind.tuning(target), EvaluationCounter(), target.order > 0
     is_small = has_gradient and target.dim <= _SMALL_DIM
-    limit = budget.SHORT_WAIT[0] if is_small else budget.short_wait(target)
+    limit = budget.for_size(budget.SHORT_WAIT[0] if is_small else budget.short_wait(target), size)
     points = np.resize(dispersed(proposals, rng, tuning.chains), (tuning.chains, target.dim))
     kernel = kind(counter.attached_to(target), density, pull(density.approximation, points), rng)
     step_size, num_steps, time = warm_up(kernel, tuning, has_gradient)

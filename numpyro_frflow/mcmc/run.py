@@ -58,7 +58,8 @@ def run_chains(
     kernel = start_compiling(target)
 
     def gradients_left(limits: float = 1) -> float:
-        return (min(limits * limit, max_gradients) - counter.gradients) / count
+        allowed = budget.for_size(min(limits * limit, max_gradients), size)
+        return (allowed - counter.gradients) / count
 
     setup = Setup(
         kernel=kernel,

@@ -67,6 +67,12 @@ def test_the_chains_are_exact_and_say_how_they_went(poor_weights, capsys):
     np.testing.assert_allclose(result.sample_stats["lp"].values.ravel(), lp, atol=1e-3)
 
 
+def test_many_draws_are_all_made_within_a_short_wait(poor_weights):
+    """A budget for 4,000 would end the run early, and its draws would be repeated."""
+    flow = fit(lambda: sample("x", dist.Gumbel()), num_samples=320_000, correction="hmc")
+    assert flow.diagnostics.mcmc_ess > 0.28 * 320_000
+
+
 def test_the_draws_of_whole_chains_are_held_once(poor_weights, monkeypatch):
     found, of_run = [], corrected._of_run
     monkeypatch.setattr(corrected, "_of_run", lambda *own: found.append(of_run(*own)) or found[-1])
