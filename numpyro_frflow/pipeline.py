@@ -102,7 +102,12 @@ def _correct(context: Context, assessed: AssessedFit) -> Draws:
 
 
 def _fit(context: Context, warm: Approximation | Fit | None) -> AssessedFit:
-    """One Gaussian on many rows, or else a nested or a plain fit."""
+    """One Gaussian on many rows, or else a nested or a plain fit.
+
+    It is made as for the default number of draws. Any more come after it, and can be cut short.
+    """
+    size = min(context.options.num_samples, gate.MIN_DRAWS)
+    context = context._replace(options=replace(context.options, num_samples=size))
     if (fit := by_newton(context, warm)) is not None:
         closeness = measure_closeness(context.target, fit.approximation.base, context.rng)
         proposals, bound = closeness

@@ -55,6 +55,13 @@ def test_an_easy_posterior_stays_one_gaussian():
     assert flow.diagnostics.num_components == 1
 
 
+def test_the_density_does_not_depend_on_the_number_of_draws():
+    model, _ = HARD["funnel_3d"]()
+    usual, many = (fit(model, num_samples=size) for size in (4000, 20_000))
+    np.testing.assert_array_equal(usual.approximation.means, many.approximation.means)
+    assert many.diagnostics.importance_ess > 16_000
+
+
 def test_an_interrupt_keeps_the_last_good_approximation(monkeypatch):
     evaluate, calls = Target.__call__, []
 
