@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from ..flow.approximation import Approximation, is_nested
+from ..flow.approximation import Approximation, bijector_of, is_nested
 from ..importance.gate import pilot
 from . import transforms
 from .context import AssessedFit, Context, Fit, assess
@@ -110,7 +110,8 @@ def _converged(context: Context, modes: Fit) -> Fit:
 def _with_given_transform(context: Context, start: Approximation) -> Fit:
     layers = context.options.layers
     context.history.announce("transform")
-    if start.transform is None:
+    bijector = bijector_of(start)
+    if bijector is None or len(bijector.maps) != len(layers):  # as in a file of an older release
         maps = [layer.identity(start.base.dim, context.rng) for layer in layers]
-        start = transforms.in_whitened_coordinates(start.base, maps)
+        start = transforms.in_whitened_coordinates(start.mixture, maps)
     return transforms.fit_transform(context, start, [layer.gamma for layer in layers])
