@@ -16,6 +16,7 @@ import numpy as np
 
 from ..flow.arrays import Array, in_turn, mapped
 from ..threads import in_background, shared
+from . import jax_internals
 from .cache import remembered
 from .devices import Placement
 from .float64 import widened, wider
@@ -121,7 +122,7 @@ class Batched:
         # It is lowered now, and compiled on another core.
         self._compiled = remembered(
             (key, where, widens, cost.loops and max_iterations, repr(options)),
-            lambda: in_background(lowered().compile, options),
+            lambda: in_background(jax_internals.compiled, lowered(), options),
         )
 
     def wait(self) -> None:

@@ -18,7 +18,7 @@ from .cache import remembered
 from .float64 import in_float64
 from .guards import with_small_lapack_calls
 from .in_lanes import InLanes
-from .jax_internals import FULL_OPTIMISATION, Jaxpr, arguments_of, compiler_options
+from .jax_internals import FULL_OPTIMISATION, Jaxpr, arguments_of, compiled, compiler_options
 
 # A slip in a compiler makes errors of order one. Rounding in an ill-conditioned model, or another
 # step of an adaptive solver, makes far less than this, which would move no quantile.
@@ -65,7 +65,7 @@ def _compile(jaxprs: list[Jaxpr], options: dict[str, Any] | None) -> Any:
     data = [arguments_of(jaxpr)[:-1] for jaxpr in jaxprs]
     point = jax.ShapeDtypeStruct(arguments_of(jaxprs[0])[-1].shape, np.float64)
     with jax.enable_x64():
-        return jax.jit(with_small_lapack_calls(evaluate)).lower(data, point).compile(options)
+        return compiled(jax.jit(with_small_lapack_calls(evaluate)).lower(data, point), options)
 
 
 def check_potentials(what: str, found: np.ndarray, expected: np.ndarray) -> None:

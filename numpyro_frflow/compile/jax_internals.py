@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import dis
 import functools
 import hashlib
@@ -15,6 +16,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax._src import config as private_config
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxpr_as_fun, jaxprs_in_params
 from jax.extend.core.primitives import closed_call_p
 from jax.extend.random import threefry_2x32
@@ -24,6 +26,7 @@ FULL_OPTIMISATION = 3  # XLA's default level
 CALLBACK_LOGGER = "jax._src.callback"  # which prints the traceback of a callback that raises
 CALLBACK_FAILURE = "error calling callback"  # in the text of the error that JAX raises then
 
+_DEFAULT_CACHE_SECONDS = 1.0
 _JAX_FOLDER = os.path.dirname(jax.__file__) + os.sep
 _DIRECT = frozenset({"cholesky", "lu", "triangular_solve"})
 _LAPACK = (
@@ -316,6 +319,24 @@ def compiler_options(level: int, for_trajectories: bool = False) -> dict[str, An
     return options | (_loop_options() if for_trajectories else {})
 
 
+def caching_quick_programs() -> contextlib.AbstractContextManager:
+    """A context, for this thread, in which the user's persistent cache takes every program.
+
+    By default it leaves out those that compile within a second, of which a fit has a dozen.
+    A limit that the user has changed stands.
+    """
+    limit = jax.config.jax_persistent_cache_min_compile_time_secs
+    if not jax.config.jax_compilation_cache_dir or limit != _DEFAULT_CACHE_SECONDS:
+        return contextlib.nullcontext()
+    return private_config.persistent_cache_min_compile_time_secs(0.0)
+
+
+def compiled(lowered: Any, options: dict[str, Any] | None) -> Any:
+    """The lowered program as XLA compiles it, or from the persistent cache."""
+    with caching_quick_programs():
+        return lowered.compile(options)
+
+
 @functools.cache
 def _loop_options() -> dict[str, Any]:
     """Options that suit a long loop over small arrays, or none if XLA has dropped one."""
@@ -325,7 +346,7 @@ def _loop_options() -> dict[str, Any]:
         "xla_cpu_prefer_vector_width": 512,
     }
     try:
-        jax.jit(lambda: ()).lower().compile(options)
+        compiled(jax.jit(lambda: ()).lower(), options)
     except jax.errors.JaxRuntimeError:
         return {}
     return options
