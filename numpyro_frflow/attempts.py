@@ -9,6 +9,7 @@ from typing import TypeVar
 import jax
 
 from .compile.backend import Mismatch
+from .compile.jax_internals import caching_quick_programs
 from .compile.precision import NeedsFloat64, harmed_array, traced_in_float64, users_float
 from .errors import ModelError, refuse_tracers, warn
 from .model.arguments import named_numbers
@@ -22,7 +23,11 @@ T = TypeVar("T")
 
 
 def soundly(
-    fit: Callable[[Settings], T], settings: Settings, model: Callable, data: Arguments
+    fit: Callable[[Settings], T],
+    settings: Settings,
+    model: Callable,
+    data: Arguments,
+    why_widened: str | None = None,
 ) -> T:
     """What `fit` returns, with all the digits of the data and on a back end that passed its check.
 
@@ -30,8 +35,9 @@ def soundly(
     """
     refuse_tracers(data)
     settings = settings._replace(float_type=users_float())
-    with without_full_collections():
-        return with_all_digits(lambda: crosschecked(fit, settings), harm_to(model, data))
+    with without_full_collections(), caching_quick_programs():
+        reason = why_widened or harm_to(model, data)
+        return with_all_digits(lambda: crosschecked(fit, settings), reason)
 
 
 def harm_to(model: Callable, data: Arguments) -> str | None:

@@ -3,7 +3,13 @@
 from __future__ import annotations
 
 import functools
+import itertools
+import math
+import numbers
+import os
+import time
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, Self, TypeVar, cast
 
 import jax
@@ -15,7 +21,9 @@ from . import inference
 from .attempts import harm_to, soundly, with_all_digits
 from .compile.backend import Backend
 from .compile.devices import Placement
-from .extras import attach, prior_check, stepwise
+from .errors import refuse_tracers
+from .extras import attach, prior_check, saving, stepwise
+from .extras import checkpoint as checkpoints
 from .extras.cross_validation.folds import kfold, reloo
 from .extras.cross_validation.refits import Posterior, Whole
 from .extras.log_density import LogDensity
@@ -29,7 +37,7 @@ from .model.bare import BareModel
 from .model.data import Arguments
 from .model.params import checked, with_params
 from .model.starts import GivenStarts
-from .options import Options
+from .options import Options, sample_shape
 from .results import (
     comparison,
     files,
@@ -45,6 +53,7 @@ from .results.guide import Guide
 from .results.labels import Labels
 from .results.last_fit import FittedModel, LastFit
 from .results.predictions.draws import predict
+from .results.progress import tell
 from .settings import Settings
 from .verdict.diagnostics import Diagnostics
 
@@ -66,7 +75,7 @@ def _needs_a_model(method: Method) -> Method:
 
 
 def _why_widened(flow: FRFlow) -> str | None:
-    return "its fit needed that" if flow._last is not None and flow._last.is_widened else None
+    return None if flow._last is None else flow._last.why_widened
 
 
 def _with_all_digits(method: Method) -> Method:
@@ -101,7 +110,7 @@ class FRFlow:
         num_samples: The number of draws, over all chains.
         init_strategy: One of NumPyro's. By default starts come from the prior and from a box.
         max_steps: A bound on the flow steps of a whole fit.
-        progress_bar: Whether to show the stage and the negative ELBO.
+        progress_bar: Whether to show the stage, and how the flow or the chains are doing.
         coords: Labels for each dimension, as in ArviZ.
         dims: Dimensions for each site, as in ArviZ. By default they are named after plates.
         devices: JAX devices to spread the work over, which may belong to several processes.
@@ -114,6 +123,10 @@ class FRFlow:
         backend: What computes the model. "auto" takes "vector", which holds one point in each SIMD
             lane of a CPU, wherever that serves, and otherwise "xla".
         var_names: The latent and deterministic sites that the result is to hold. By default, all.
+        max_seconds: The time after which `run`, `refit` or `resume` returns its draws so far.
+            Compiling cannot be cut short.
+        checkpoint: A file to which they save the fit about once a minute, and at its end. If it
+            is there already, `run` and `refit` go on from it.
     """
 
     def __init__(
@@ -139,6 +152,8 @@ class FRFlow:
         params: Mapping[str, Any] | str | None = None,
         backend: str = "auto",
         var_names: Sequence[str] | None = None,
+        max_seconds: float | None = None,
+        checkpoint: PathLike | None = None,
     ) -> None:
         if not callable(model):
             raise TypeError(f"model must be a NumPyro model function; got {type(model).__name__}.")
@@ -155,6 +170,8 @@ class FRFlow:
         is_fit = isinstance(params, str) and params == "fit"
         if not (is_fit or isinstance(params, Mapping | None)):
             raise ValueError(f'params must be "fit" or a dict of values; got {params!r}.')
+        if not isinstance(checkpoint, str | os.PathLike | None):
+            raise ValueError(f'checkpoint must be a path, such as "fit.npz"; got {checkpoint!r}.')
         self.model = model
         options = Options(
             num_components,
@@ -183,6 +200,8 @@ class FRFlow:
             values,
             starts,
             wanted,
+            _checked_seconds(max_seconds),
+            checkpoint,
         )
         self._last: LastFit | None = None
 
@@ -205,16 +224,38 @@ class FRFlow:
         """Fit the model and return ArviZ's `InferenceData` (a `DataTree` on ArviZ 1).
 
         Everything after the key goes to the model. A fit that cannot be trusted emits one
-        `FRFlowWarning`, and still returns its draws.
+        `FRFlowWarning`, and still returns its draws. After Ctrl-C this flow holds the draws so far.
         """
-        return self._infer(key, (args, kwargs), start=None)
+        return self._begin(key, (args, kwargs), None)
 
     def refit(self, key: Array, /, *args: Any, **kwargs: Any) -> Any:
         """As `run`, but starting from the last fit.
 
         It searches for modes if new starts find one.
         """
-        return self._infer(key, (args, kwargs), start=self._fitted)
+        return self._begin(key, (args, kwargs), self._fitted._replace(state=None))
+
+    def resume(
+        self, key: Array, num_samples: int | None = None, *, max_seconds: float | None = None
+    ) -> Any:
+        """Go on from where the last fit ended or was stopped, and return the result with all draws.
+
+        Args:
+            key: Any key, even that of the fit.
+            num_samples: The draws in all. By default a fit that was stopped goes on to those that
+                it was to have, and one that had ended to twice as many.
+            max_seconds: A limit for this call in place of the flow's own. It may be infinite.
+        """
+        last, fitted = self._fitted, self._with_data
+        with_all_digits(fitted.check_unchanged, last.why_widened)
+        size = (last.goal or 2 * last.num_draws) if num_samples is None else num_samples
+        settings = self._for_call(size, _checked_seconds(max_seconds))
+        if size < last.num_draws:
+            raise ValueError(
+                f"num_samples counts all draws, and the fit has {last.num_draws:,} already; "
+                f"got {size:,}."
+            )
+        return self._go_on(key, fitted.binding.data, last, settings)
 
     def run_many(self, key: Array, /, *args: Any, **kwargs: Any) -> Any:
         """Fit each of many data sets, which lie along the first axis of every array.
@@ -362,7 +403,7 @@ class FRFlow:
         group at just those draws, which is what ArviZ's LOO assumes.
         """
         last, fitted = self._fitted, self._with_data
-        samples, shape = self._samples, self._settings.options.sample_shape
+        samples, shape = self._samples, sample_shape(self._samples)
         return log_likelihood.add_to(
             last.result, fitted, samples, self._settings.labels(fitted), shape, num_draws
         )
@@ -440,29 +481,7 @@ class FRFlow:
 
     def save(self, path: PathLike) -> None:
         """Write the fit and its draws, but not the data, to a versioned `.npz` without pickle."""
-        last = self._fitted
-        outline = last.outline
-        if last.model is not None:
-            outline = last.signature.outline_for(self._fitted_model, last.model.binding.data)
-        display = {
-            name: getattr(self._settings, name) for name in ("coords", "dims", "progress_bar")
-        }
-        saved = files.Saved(
-            approximation=last.approximation,
-            signature=last.signature,
-            arguments=outline,
-            options=self._settings.options,
-            diagnostics=last.diagnostics,
-            samples=last.samples,
-            display=display,
-            params=last.params,
-            learns_params=self._settings.params == "fit",
-            stats=last.stats or {},
-            origin=last.origin or {},
-            digest=last.whole_digest,
-            is_widened=last.is_widened,
-        )
-        files.save(path, saved)
+        files.save(path, saving.as_saved(self._fitted, self.model, self._settings))
 
     @classmethod
     def load(cls, path: PathLike, model: Callable, position: Any = None) -> FRFlow:
@@ -479,17 +498,7 @@ class FRFlow:
                 raise ValueError(f"Cannot load {path}. {error}") from error
         params = "fit" if saved.learns_params else saved.params
         flow = cls(model, **vars(saved.options), **saved.display, params=params)
-        known = saved.approximation, saved.signature, None, saved.params
-        flow._last = LastFit(
-            *known,
-            saved.diagnostics,
-            saved.samples,
-            outline=saved.arguments,
-            stats=saved.stats,
-            origin=saved.origin,
-            digest=saved.digest,
-            is_widened=saved.is_widened,
-        )
+        flow._last = saving.as_fit(saved)
         return flow
 
     def attach_data(self, *args: Any, **kwargs: Any) -> Any:
@@ -499,42 +508,96 @@ class FRFlow:
         method then works. Raises `ValueError` for other data, as far as the file can tell.
         """
         _needs_run(self._fitted.samples, "draws")
-        self._last = with_all_digits(
-            lambda: attach.with_data(self.model, self._settings, self._fitted, (args, kwargs)),
-            _why_widened(self),
-        )
-        return self._last.result
+        return self._attach(self._fitted, (args, kwargs))
 
     def __repr__(self) -> str:
         name = getattr(self.model, "__name__", type(self.model).__name__)
         if self._last is None or self._last.diagnostics is None:
             return f"FRFlow({name}, {'not fitted' if self._last is None else 'interrupted'})"
         found = self._last.diagnostics
+        verdict = "reliable" if found.reliable else "NOT reliable"
         return (
             f"FRFlow({name}, dim={self.approximation.dim}, components={found.num_components}, "
             f"correction={found.correction}, log_evidence={found.log_evidence:.2f}, "
-            f"{'reliable' if found.reliable else 'NOT reliable'})"
+            f"{'interrupted, ' if self._last.goal else ''}{verdict})"
         )
 
     def _starting_also_at(self, starts: GivenStarts) -> Self:
         self._settings = self._settings._replace(given_starts=starts)
         return self
 
-    def _infer(self, key: Array, data: Arguments, start: LastFit | None) -> Any:
-        learn = learn_params if self._settings.params == "fit" else None
+    def _for_call(self, num_samples: int, max_seconds: float | None = None) -> Settings:
+        """The settings of a call that begins now."""
+        max_seconds = max_seconds or self._settings.max_seconds
+        return self._settings._replace(
+            options=replace(self._settings.options, num_samples=num_samples),
+            max_seconds=max_seconds,
+            deadline=time.perf_counter() + (max_seconds or math.inf),
+        )
+
+    def _begin(self, key: Array, data: Arguments, warm: LastFit | None) -> Any:
+        """The result of a new fit, or of the one in the checkpoint."""
+        settings = self._for_call(size := self._settings.options.num_samples)
+        refuse_tracers((key, data))
+        saved = settings.checkpoint and checkpoints.read(self.model, settings, data)
+        if not saved:
+            return self._infer(key, data, warm, settings)
+        size = max(size, saved.goal or saved.num_draws)
+        is_done = saved.has_ended and size == saved.num_draws
+        if settings.progress_bar:
+            what = "has ended, and is returned" if is_done else "goes on"
+            tell(f"The fit in {os.fspath(settings.checkpoint or '')} {what}.")
+        if is_done:
+            return self._attach(saved, data)
+        options = replace(settings.options, num_samples=size)
+        return self._infer(key, data, saved, settings._replace(options=options), saved.why_widened)
+
+    def _go_on(self, key: Array, data: Arguments, last: LastFit, settings: Settings) -> Any:
+        """The result of carrying on a fit of those data."""
+        if settings.checkpoint is not None:
+            checkpoints.read(self.model, settings, data)  # lest another fit's file be replaced
+        return self._infer(key, data, last, settings, last.why_widened)
+
+    def _infer(
+        self,
+        key: Array,
+        data: Arguments,
+        earlier: LastFit | None,
+        settings: Settings,
+        why_widened: str | None = None,
+    ) -> Any:
+        learn = learn_params if settings.params == "fit" else None
+        save = functools.partial(checkpoints.write, self.model, settings)
+        keeper = inference.Keeper(
+            self._keep, self._keep_interrupted, save if settings.checkpoint else None
+        )
+        # An attempt is repeated if its numbers were wrong, and then no earlier draw may stand.
+        starts = itertools.chain(
+            [earlier], itertools.repeat(earlier and earlier._replace(state=None))
+        )
         return soundly(
-            lambda settings: inference.infer(
-                self.model, settings, key, data, self._keep, start, learn
-            ),
-            self._settings,
+            lambda own: inference.infer(self.model, own, key, data, keeper, next(starts), learn),
+            settings,
             self.model,
             data,
+            why_widened,
         )
 
     def _keep(self, last: LastFit) -> None:
-        """Remember that fit, unless it was interrupted and an earlier one has draws."""
-        if last.samples is not None or self._last is None or self._last.samples is None:
+        self._last = last
+
+    def _keep_interrupted(self, last: LastFit) -> None:
+        """Remember that fit, unless it would replace better draws by those of a mere density."""
+        before = self._last
+        is_worth_more = before is not None and (before.has_ended or before.is_corrected)
+        if last.is_corrected or not is_worth_more:
             self._last = last
+
+    def _attach(self, last: LastFit, data: Arguments) -> Any:
+        self._last = with_all_digits(
+            lambda: attach.with_data(self.model, self._settings, last, data), last.why_widened
+        )
+        return self._last.result
 
     def _add(
         self,
@@ -547,7 +610,7 @@ class FRFlow:
         result = _needs_run(self._fitted.result, "result")
         labels = labels or self._settings.labels(self._with_data)
         if draws:
-            dataset = labels.dataset(draws, self._settings.options.sample_shape, pointwise)
+            dataset = labels.dataset(draws, sample_shape(draws), pointwise)
             inference_data.add_group(result, group, dataset)
         return result
 
@@ -574,7 +637,7 @@ class FRFlow:
 
     @property
     def _samples_by_chain(self) -> dict[str, np.ndarray]:
-        shape = self._settings.options.sample_shape
+        shape = sample_shape(self._samples)
         return {name: x.reshape(shape + x.shape[1:]) for name, x in self._samples.items()}
 
     @property
@@ -598,10 +661,17 @@ class FRFlow:
         return self._last
 
 
+def _checked_seconds(given: Any) -> float | None:
+    is_number = isinstance(given, numbers.Real) and not isinstance(given, bool)
+    if not (given is None or (is_number and given > 0)):
+        raise ValueError(f"max_seconds must be a positive number; got {given!r}.")
+    return given
+
+
 def _needs_run(value: T | None, what: str) -> T:
     if value is None:
         raise RuntimeError(
             f"This fit has no {what}, since it was interrupted or its file holds none. "
-            "Call refit(key, ...) with the data first."
+            "Call resume(key), or refit(key, ...) with the data, first."
         )
     return value

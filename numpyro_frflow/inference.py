@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import copy
 import dataclasses
 import math
 from collections.abc import Callable
-from dataclasses import replace
-from functools import partial
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
+from zlib import crc32
 
 import numpy as np
 
@@ -17,42 +19,46 @@ from .compile.constrain import Constrainer
 from .compile.explain import check_observations, holds_nan
 from .compile.guards import FEW_ITERATIONS
 from .compile.indices import check_indices
-from .compile.precision import NeedsFloat64, check_integers
+from .compile.precision import check_integers
 from .compile.traced import TracedModel, point_shape, trace_model, with_given_starts
-from .correction.draws import Draws, sample_stats
 from .errors import ModelError, refuse_tracers
-from .fit.context import Context, Fit, History, Listener
+from .fit.history import Event, Listener
+from .fit.state import State
 from .flow.approximation import Approximation
-from .flow.arrays import Array, evenly, generator
+from .flow.arrays import Array, generator
 from .memory import check_memory, check_sites_memory
 from .model.arguments import named_arrays
 from .model.data import Arguments
-from .model.non_centred import non_centred, sites_in_a_funnel, to_centred
 from .model.params import Params, check_names, with_params
 from .model.signature import Signature
 from .model.sites import Layout
 from .options import Options
-from .pipeline import route
 from .results import report
+from .results.constant_data import Constants
 from .results.inference_data import origin
-from .results.labels import Labels
-from .results.last_fit import Digest, FittedModel, LastFit
-from .results.progress import keeping_on_interrupt, progress, tell
+from .results.last_fit import FittedModel, LastFit
+from .results.progress import STOPPING, progress, tell
 from .results.report import Solution
 from .settings import Settings
+from .solving import Job, solve, solve_so_far
 from .target import EvaluationCounter
 from .threads import numerics
-from .verdict.checks import Verdict
-from .verdict.diagnostics import diagnose
-from .verdict.heavy_tails import note_on_tails
+from .verdict.stops import Stop
+from .watch import TimeIsUp, Watch
 
 # Coordinates; their flow takes hundreds of nodes, each with a factorisation.
 _MAX_GIVEN_HYPERPARAMETERS = 16
-_FUNNEL_DRAWS = 256  # which span all but a hundredth of a scale's range
-
 
 # (the model at the params' initial values, the settings, a generator, a counter) -> the params
 Learner = Callable[[TracedModel, Settings, np.random.Generator, EvaluationCounter], Params]
+
+
+class Keeper(NamedTuple):
+    """Where the fits of one call go."""
+
+    keep: Callable[[LastFit], None]  # one that has ended, or whose time ran out
+    keep_interrupted: Callable[[LastFit], None]  # first without new draws, and then with them
+    save: Callable[[LastFit], None] | None  # as a checkpoint
 
 
 def infer(
@@ -60,63 +66,163 @@ def infer(
     settings: Settings,
     key: Array,
     data: Arguments,
-    keep: Callable[[LastFit], None],
-    start: LastFit | None = None,
+    keeper: Keeper,
+    earlier: LastFit | None = None,
     learn: Learner | None = None,
 ) -> Any:
-    """The ArviZ result of a fit to one data set, from `start` if given.
+    """The ArviZ result of a fit to one data set.
 
-    `keep` gets the fit, even an interrupted one. `learn` first finds the values of the params.
+    It goes on from the state of an `earlier` fit, or else starts from its density. Unless there is
+    such a state, `learn` first finds the values of the params.
     """
     refuse_tracers((key, data))
-    options, rng, counter = settings.options, generator(key), EvaluationCounter()
+    options, counter = settings.options, EvaluationCounter()
+    state = None if earlier is None else earlier.state
+    rng = _generator(key, state)
 
     # Trace
     counter.begin("compile")
-    params = ({} if start is None else start.params) if learn else settings.fixed_params
+    params = ({} if earlier is None else earlier.params) if learn else settings.fixed_params
     traced = trace_model(with_params(model, params), *data, rng, settings.init_strategy)
     check_integers(traced.outputs, traced.binding)
-    if learn:
+    if learn and state is None:
         check_request(options, traced)
         check_indices(traced)
         params, rng = learn(traced, settings, rng, counter), generator(key)
         counter.begin("compile")
         traced = trace_model(with_params(model, params), *data, rng, settings.init_strategy)
     check_names(params, traced.layout.params)
-    if start is not None:
-        start.signature.check_sizes(traced.layout)
+    if earlier is not None:
+        earlier.signature.check_sizes(traced.layout)
     labels = settings.labels(traced)
     constants = settings.constants(named_arrays(model, data), traced.layout, labels)
     known = Signature.of(traced.layout), FittedModel.of(traced), params
     compiled = compile_model(traced, settings)
     check_indices(traced)  # while the model compiles
+    if compiled.placement.spans_processes:
+        settings.refuse_long_fits("several processes, whose clocks would disagree")
     compiled.placement.check_same_key(key)
     report.warn_of_omissions(traced, params, options.num_samples)
 
-    # Fit, correct and judge
-    warm = None if start is None else start.approximation
-    with (
-        progress(settings.progress_bar) as show,
-        keeping_on_interrupt(show, lambda latest: keep(LastFit(latest, *known))) as listener,
-    ):
-        constrain = finish_compiling(compiled, settings)
+    # Fit, correct, judge and report
+    with progress(settings.progress_bar, settings.deadline) as show:
+        job = Job(compiled, finish_compiling(compiled, settings), options, rng, labels)
         if settings.given_starts.must_be_finite:
             _check_position(compiled)
         with numerics(compiled.dim, compiled.calls_lapack):
-            job = Job(compiled, constrain, options, rng, labels, listener)
-            solution = solve(job, 0, warm, counter)
+            last = _Run(job, settings, counter, known, constants, keeper, show).until_done(earlier)
+    assert last.diagnostics is not None
+    if settings.progress_bar and last.diagnostics.note:
+        tell(last.diagnostics.note)
+    report.warn_if_unreliable(last.diagnostics)
+    return last.result
 
-    # Report
-    approximation, diagnostics, values, stats, digest = solution
-    last = LastFit(approximation, *known, diagnostics, values.posterior, digest=digest)
-    seconds = sum(stage.seconds for stage in diagnostics.stages)
-    last = last._replace(stats=stats, origin=origin(seconds), is_widened=settings.is_widened)
-    result = report.of_one(last, values, labels, constants, options)
-    keep(last._replace(result=result))
-    if settings.progress_bar and diagnostics.note:
-        tell(diagnostics.note)
-    report.warn_if_unreliable(diagnostics)
-    return result
+
+def _generator(key: Array, state: State | None) -> np.random.Generator:
+    """The key's generator, or to go on from a state, one that depends on that too.
+
+    With the same noise a second time, chains would retrace their path and proposals would repeat.
+    """
+    rng = generator(key)
+    if state is None:
+        return rng
+    places = b"" if state.chains is None else state.chains.points.tobytes()
+    seed = int(rng.integers(1 << 63)), len(state.proposals or ()), crc32(places)
+    return np.random.default_rng(seed)
+
+
+@dataclass(frozen=True)
+class _Run:
+    """One call's fit of a compiled model, and each way in which it can end."""
+
+    job: Job
+    settings: Settings
+    counter: EvaluationCounter
+    known: tuple[Signature, FittedModel, Params]
+    constants: Constants
+    keeper: Keeper
+    show: Listener
+
+    def until_done(self, earlier: LastFit | None) -> LastFit:
+        """The fit, which has been kept. On Ctrl-C the fit so far is kept, and that is raised."""
+        watch = Watch(self.show, self.settings.deadline, self.keeper.save and self._checkpoint)
+        start = None if earlier is None else earlier.start
+        found = earlier.diagnostics if earlier and earlier.state else None
+        steps = () if found is None else found.history
+        try:
+            try:
+                solution = solve(self.job._replace(watch=watch), 0, start, self.counter, steps)
+                last = self._with_result(solution, goal=None)
+            except TimeIsUp:
+                last = self._stopped(watch, Stop.TIME)
+            self.keeper.keep(last)
+        except KeyboardInterrupt as interrupt:
+            try:
+                self._keep_interrupted(watch, earlier)
+            finally:  # even if the warning has been made an error
+                raise interrupt
+        self._save(last)
+        return last
+
+    def _keep_interrupted(self, watch: Watch, earlier: LastFit | None) -> None:
+        """Keep the state at once, lest a second Ctrl-C lose it, and then its draws."""
+        state = watch.latest and watch.latest.state and watch.latest.state()
+        if earlier is not None and earlier.state is not None:
+            bare = earlier._replace(state=state or earlier.state)
+        elif approximation := (state.approximation if state else watch.approximation):
+            bare = LastFit(approximation, *self.known, state=state)
+        else:
+            return
+        goal, is_widened = self.settings.options.num_samples, self.settings.is_widened
+        self.keeper.keep_interrupted(bare._replace(goal=goal, is_widened=is_widened))
+        if watch.has_begun and not self.job.compiled.placement.spans_processes:
+            last = self._stopped(watch, Stop.INTERRUPT)
+            assert last.diagnostics is not None
+            self.keeper.keep_interrupted(last)
+            self._save(last)
+            report.warn_if_unreliable(last.diagnostics)
+
+    def _stopped(self, watch: Watch, stop: Stop) -> LastFit:
+        self.show(Event(STOPPING, (), "judging the draws so far"))
+        solution = solve_so_far(self.job, watch, stop, self.counter)
+        return self._with_result(solution, self.settings.options.num_samples)
+
+    def _checkpoint(self, watch: Watch) -> None:
+        """Save the fit so far. With a generator and a counter of its own, it changes no draw."""
+        job = self.job._replace(constrain=self._posterior_alone, rng=np.random.default_rng(0))
+        solution = solve_so_far(job, watch, Stop.CHECKPOINT, copy.deepcopy(self.counter))
+        self._save(self._as_fit(solution, self.settings.options.num_samples))
+
+    @cached_property
+    def _posterior_alone(self) -> Constrainer:
+        """A file holds no log likelihood, which would cost each draw a pass over the data."""
+        compiled, settings = self.job.compiled, self.settings
+        names = compiled.traced.layout.kept(settings.options.var_names)
+        return Constrainer(compiled, names, False, settings.float_type)
+
+    def _save(self, last: LastFit) -> None:
+        if self.keeper.save is not None:
+            self.keeper.save(last)
+
+    def _as_fit(self, solution: Solution, goal: int | None) -> LastFit:
+        approximation, diagnostics, values, stats, digest, state = solution
+        return LastFit(
+            approximation,
+            *self.known,
+            diagnostics,
+            values.posterior,
+            stats=stats,
+            origin=origin(sum(stage.seconds for stage in diagnostics.stages)),
+            digest=digest,
+            is_widened=self.settings.is_widened,
+            state=state,
+            goal=goal,
+        )
+
+    def _with_result(self, solution: Solution, goal: int | None) -> LastFit:
+        last, (_, _, options, _, labels, _) = self._as_fit(solution, goal), self.job
+        result = report.of_one(last, solution.values, labels, self.constants, options)
+        return last._replace(result=result)
 
 
 def solve_quietly(
@@ -131,101 +237,6 @@ def solve_quietly(
     job = Job(compiled, constrain, settings.options, rng, settings.labels(traced))
     with numerics(compiled.dim, compiled.calls_lapack):
         return solve(job, 0, warm, EvaluationCounter())
-
-
-class Job(NamedTuple):
-    """A compiled model, and all else that is the same for each of its data sets."""
-
-    compiled: CompiledModel
-    constrain: Constrainer
-    options: Options
-    rng: np.random.Generator
-    labels: Labels
-    listener: Listener | None = None
-
-
-def _attempt(
-    job: Job, index: int, warm: Approximation | Fit | None, counter: EvaluationCounter
-) -> tuple[Solution, bool]:
-    """The solution for one data set, and whether cutting loops short may have spoilt it."""
-    compiled, constrain, options, rng, labels, listener = job
-    history = History(options.max_steps, listener, counter)
-    target = replace(compiled.target(index), name_of=labels.of_entry)
-    context = Context(counter.attached_to(target), options, rng, history)
-
-    verdict = route(context, warm)
-    target = verdict.inspection.target
-    verdict, draws = _non_centred_if_needed(compiled, index, verdict, counter)
-    inspection, problems = verdict
-
-    for problem in problems:
-        if problem.check.blames_rounding and target.storage == np.float32:
-            raise NeedsFloat64(str(problem))
-
-    history.announce("sites")
-    compiled.check_rounding(np.array([index]), draws.points[None])
-    values = constrain(index, draws.points, rng)
-    compiled.check(index, draws.points)
-    digest = Digest.at_draws(target, draws.points)
-    stats = sample_stats(target, draws)
-    note = "" if problems else note_on_tails(inspection, options.shown(values.posterior))
-    diagnostics = replace(
-        diagnose(inspection, problems, note, counter), backend=str(compiled.backend)
-    )
-    is_spoilt = any(problem.check.blames_loops for problem in problems)
-    return Solution(inspection.fit.approximation, diagnostics, values, stats, digest), is_spoilt
-
-
-def _non_centred_if_needed(
-    compiled: CompiledModel, index: int, first: Verdict, counter: EvaluationCounter
-) -> tuple[Verdict, Draws]:
-    """A verdict, and its draws in the model's own coordinates.
-
-    If the `first` has failed in a funnel, they are those of the non-centred model, unless that
-    fails too. The fitted density stays the first, in the user's coordinates.
-    """
-    context, fit, draws = first.inspection.context, first.inspection.fit, first.inspection.draws
-    target, names = context.target, []
-    if fit.findings.open_shelf is not None:
-        names = sites_in_a_funnel(target, fit.findings.open_shelf, depth=0)
-    elif first.problems and not first.is_fatal:
-        count = len(draws.points)
-        names = sites_in_a_funnel(target, draws.points[evenly(min(_FUNNEL_DRAWS, count), count)])
-    if not names or context.options.correction != "auto":
-        return first, draws
-    context.history.announce("compile")
-    other = compiled.of_model(index, partial(non_centred, names=names))
-    if [site.name for site in other.target().sites] == [site.name for site in target.sites]:
-        return first, draws  # none has a prior of location and scale alone
-    inspection, problems = route(context._replace(target=counter.attached_to(other.target())), None)
-    if problems:
-        return first, draws
-    other.check(0, inspection.draws.points)
-    points, log_dets = to_centred(target, inspection.target, inspection.draws.points)
-    stats = sample_stats(inspection.target, inspection.draws)
-    draws = inspection.draws._replace(points=points, stats=stats | {"lp": stats["lp"] - log_dets})
-    shown = inspection.fit._replace(approximation=fit.approximation)
-    return Verdict(replace(inspection, fit=shown), problems), draws
-
-
-def solve(
-    job: Job, index: int, warm: Approximation | Fit | None, counter: EvaluationCounter
-) -> Solution:
-    """The solution for data set `index`.
-
-    Loops are cut short at first, which makes wild points cheap, and run in full if that mattered.
-    Raises `Mismatch` if the back ends disagree, and `NeedsFloat64` if float32 has done harm.
-    """
-    try:
-        solution, is_spoilt = _attempt(job, index, warm, counter)
-        if not (is_spoilt and job.compiled.cuts_loops_short):
-            return solution
-    except ModelError:
-        job.compiled.check(index)  # the fault may be the back end's
-        if not job.compiled.cuts_loops_short:
-            raise
-    patient = job._replace(compiled=job.compiled.with_long_loops)
-    return _attempt(patient, index, None if isinstance(warm, Fit) else warm, counter)[0]
 
 
 def compile_model(
@@ -275,7 +286,8 @@ def finish_compiling(
     compiled.compile_values()
     options = settings.options
     names, num_draws = compiled.traced.layout.kept(options.var_names), options.num_samples
-    constrain = Constrainer(compiled, names, num_draws * num_datasets, settings.float_type)
+    has_room = compiled.traced.keeps_log_likelihood(num_draws * num_datasets)
+    constrain = Constrainer(compiled, names, has_room, settings.float_type)
     routines()
     compiled.functions.wait()
     return constrain

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import numbers
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping, Sequence, Sized
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
@@ -96,16 +96,6 @@ class Options:
         """The maps that were asked for, one for each layer."""
         return () if self.transform == "auto" else as_layers(self.transform)
 
-    @property
-    def num_chains(self) -> int:
-        """The most chains, up to four, that divide the draws evenly."""
-        return next(chains for chains in range(MAX_CHAINS, 0, -1) if self.num_samples % chains == 0)
-
-    @property
-    def sample_shape(self) -> tuple[int, int]:
-        """The number of chains, and of draws in each."""
-        return self.num_chains, self.num_samples // self.num_chains
-
     def shown(self, sites: Mapping[str, T]) -> dict[str, T]:
         """Those of the sites that `var_names` asks for."""
         return {name: own for name, own in sites.items() if name in (self.var_names or sites)}
@@ -134,6 +124,13 @@ class Options:
             "transform": bool(self.layers),
         }
         return next((name for name, conflict in conflicts.items() if conflict), None)
+
+
+def sample_shape(draws: Mapping[str, Sized] | int) -> tuple[int, int]:
+    """The most chains, up to four, that divide so many draws evenly, and the draws in each."""
+    count = draws if isinstance(draws, int) else len(next(iter(draws.values())))
+    chains = next(own for own in range(MAX_CHAINS, 0, -1) if count % own == 0)
+    return chains, count // chains
 
 
 def _check_choice(name: str, value: Any, choices: tuple) -> None:

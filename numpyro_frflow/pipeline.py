@@ -3,32 +3,40 @@
 modes -> flow -> grow the mixture, or nest -> gate -- pass --> resample --.
                                                 '-- fail --> chains ------+-> checks
 
-If chains show a scale with a vague prior, the route is taken again with a nested fit.
+If chains show a scale with a vague prior, the route is taken again with a nested fit. If the
+draws fail in a funnel, it is taken again with the model in non-centred form. A `State` joins it
+at the gate or in the chains.
 """
 
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import NamedTuple
 
+from .correction.chains import by_hmc, of_chains, on_the_fit, with_evidence
 from .correction.draws import (
     Draws,
-    by_hmc,
     by_resampling,
     from_the_fit,
-    on_the_fit,
+    publish,
+    uncorrected,
     with_final_proposals,
 )
-from .fit.context import AssessedFit, Context, Fit
+from .correction.funnels import sites_in_a_funnel, to_centred
+from .fit.context import AssessedFit, Context, Fit, assess
 from .fit.first_fit import first_fit
 from .fit.hyperparameters import with_scales_apart
 from .fit.improvement import improve
 from .fit.many_rows import by_newton
+from .fit.state import NonCentred, State
 from .flow.approximation import Approximation, is_nested
+from .flow.arrays import evenly
 from .importance import gate
 from .importance.error_bound import measure_closeness
 from .importance.gate import NESTED_EFFICIENCY, is_good
-from .importance.proposals import Proposals
+from .importance.proposals import Proposals, propose
 from .mcmc.budget import MAX_DENSE_DIM
+from .mcmc.on_the_fit import Moves
 from .mcmc.run import start_compiling
 from .nested.fitting import (
     LARGE_DIM,
@@ -42,24 +50,170 @@ from .nested.fitting import (
     nest_for_a_shelf,
 )
 from .nested.vague_scales import has_vague_scale
+from .options import MAX_CHAINS
 from .verdict.checks import Verdict, judge
 from .verdict.coordinate_modes import beyond_the_mixture
+from .verdict.inspection import Inspection
+from .verdict.stops import Stop, unfinished
 
 # The nats that a nested fit may lose, since its hyperparameters are made to cover the tails.
 _ELBO_MARGIN = 0.2
+_FUNNEL_DRAWS = 256  # which span all but a hundredth of a scale's range
+_FEW_DRAWS = 256  # of a density that is not yet fitted, so that a stop is quick
+
+# A density to start from, a Gaussian that has been fitted already, or a state to go on from.
+Start = Approximation | Fit | State | None
 
 
-def route(context: Context, warm: Approximation | Fit | None) -> Verdict:
-    """Draws from the posterior, with the problems that the checks found in them.
+class Outcome(NamedTuple):
+    """Where the route has led."""
 
-    `warm` is a density to start from, or a Gaussian that has been fitted already.
+    verdict: Verdict  # whose fit is in the model's own coordinates
+    draws: Draws  # in those too
+
+
+def route(context: Context, start: Start) -> Outcome:
+    """Draws from the posterior, with the problems that the checks found in them."""
+    state = start if isinstance(start, State) else None
+    is_final = state is not None and state.is_final
+    context = context._replace(history=context.history.marking(is_final=is_final))
+    if state is not None and state.non_centred is not None:
+        other = _non_centred(context, state.non_centred)
+        return _centred(context, _with_shelves(other, state), state.non_centred)
+
+    first = _with_shelves(context, start)
+    if is_final or not (names := _in_a_funnel(first)):
+        return _centred(context, first, None)
+    retry = NonCentred(names, first.inspection.fit.approximation)
+    other = _non_centred(context, retry)
+    is_another = [s.name for s in other.target.sites] != [s.name for s in context.target.sites]
+    if is_another and not (second := _with_shelves(other, None)).problems:
+        return _centred(context, second, retry)
+    return _centred(context, first, None)
+
+
+def so_far(context: Context, start: Approximation | State, stop: Stop, may_pass: bool) -> Outcome:
+    """The best draws of a fit that has not ended, which may be fewer than were asked for.
+
+    They are reliable only if they `may_pass`, are as precise as a whole fit of the default size,
+    and the route would have ended with them.
     """
-    first = _judged(context, _fit(context, warm))
+    if not isinstance(start, State):
+        fit = Fit(start, negative_elbo=float("nan"), converged=False)
+        proposals = propose(context.target, fit.proposal, _FEW_DRAWS, context.rng)
+        start, may_pass = State.of(AssessedFit(fit, context.target, proposals)), False
+    own = context if start.non_centred is None else _non_centred(context, start.non_centred)
+    assessed = _assessed(own, start)
+    options = replace(own.options, num_samples=_num_draws(start, own.options.num_samples))
+    own = own._replace(target=assessed.target, options=options)
+
+    draws, is_precise = _draws_so_far(own, assessed, start)
+    if may_pass and is_precise:
+        verdict = judge(own, assessed, with_evidence(own, draws))
+        would_go_on = not start.is_final and _may_lack_a_shelf(verdict)
+        if start.chains is None and options.allows_hmc(own.target.order):
+            would_go_on |= bool(beyond_the_mixture(assessed, own.rng))
+        if verdict.problems or would_go_on:
+            verdict = unfinished(verdict.inspection, stop, verdict.problems)
+    else:
+        verdict = unfinished(Inspection(own, assessed.fit, assessed.proposals, draws), stop)
+    return _centred(context, verdict, start.non_centred)
+
+
+def _num_draws(state: State, wanted: int) -> int:
+    """As many of the `wanted` draws as the state can give, in four equal chains."""
+    if state.run is not None:
+        return min(wanted, state.run.draws[..., 0].size)
+    if state.proposals is None or state.error_bound is not None:
+        return wanted
+    count = max(gate.num_draws(state.proposals), _FEW_DRAWS)
+    return min(wanted, count - count % MAX_CHAINS)
+
+
+def _draws_so_far(context: Context, assessed: AssessedFit, state: State) -> tuple[Draws, bool]:
+    """The best draws that take no more proposals or transitions, and whether they are precise."""
+    proposals, options = assessed.proposals, context.options
+    if (run := state.run) is not None:
+        is_precise = run.has_mixed and run.shortfall(gate.MIN_DRAWS) <= 1
+        return of_chains(context, assessed, state), is_precise
+    if assessed.error_bound is not None:
+        return from_the_fit(context, assessed), True
+    passes = state.chains is None and gate.passes(proposals, state.fit.findings.unreached, options)
+    if options.correction is None or proposals.are_poor:
+        return uncorrected(context, assessed), False
+    return by_resampling(context, assessed), passes
+
+
+def _in_a_funnel(verdict: Verdict) -> tuple[str, ...]:
+    """The sites in a funnel in which the draws have failed, if a second fit may mend that."""
+    inspection = verdict.inspection
+    target, points = inspection.target, inspection.draws.points
+    if inspection.context.options.correction != "auto":
+        return ()
+    if (shelf := inspection.fit.findings.open_shelf) is not None:
+        return sites_in_a_funnel(target, shelf, depth=0)
+    if verdict.problems and not verdict.is_fatal:
+        return sites_in_a_funnel(
+            target, points[evenly(min(_FUNNEL_DRAWS, len(points)), len(points))]
+        )
+    return ()
+
+
+def _non_centred(context: Context, retry: NonCentred) -> Context:
+    context.history.announce("compile")
+    history = context.history.marking(non_centred=retry)
+    return context._replace(target=context.target.non_centred(retry.names), history=history)
+
+
+def _centred(context: Context, verdict: Verdict, retry: NonCentred | None) -> Outcome:
+    """The outcome for the context's model. After a `retry` its density stays the first fit."""
+    inspection, draws = verdict.inspection, verdict.inspection.draws
+    if retry is None:
+        return Outcome(verdict, draws)
+    if not verdict.problems:
+        inspection.target.crosscheck(draws.points)
+    draws = to_centred(context.target, inspection.target, draws)
+    shown = replace(inspection, fit=inspection.fit._replace(approximation=retry.centred))
+    state = draws.state._replace(non_centred=retry)
+    return Outcome(Verdict(shown, verdict.problems), draws._replace(state=state))
+
+
+def _with_shelves(context: Context, start: Start) -> Verdict:
+    """The verdict on a first fit, or on a nested one if the first may lack a shelf."""
+    if isinstance(start, State):
+        first = _carried_on(context, start)
+        if start.is_final:
+            return first
+    else:
+        first = _judged(context, _fit(context, start))
     context = first.inspection.context
     if not _may_lack_a_shelf(first) or (nested := nest_for_a_shelf(context)) is None:
         return first
     second = _judged(context, nested)
     return second if not second.problems or nested.fit.findings.need_nesting else first
+
+
+def _assessed(context: Context, state: State) -> AssessedFit:
+    """The state's fit, on the target as it was fitted."""
+    context = context._replace(target=state.fitted(context.target))
+    if state.proposals is None:
+        return assess(context, state.fit)
+    return AssessedFit(state.fit, context.target, state.proposals, state.error_bound)
+
+
+def _carried_on(context: Context, state: State) -> Verdict:
+    """The verdict on the draws of the state, with as many more as the options ask for."""
+    assessed, chains = _assessed(context, state), state.chains
+    if chains is None:
+        return _judged(context, assessed)
+    context = context._replace(target=assessed.target)
+    context.history.publish("chains", lambda: state, has_chain_draws=state.run is not None)
+    if isinstance(chains, Moves):
+        draws = on_the_fit(context, assessed, chains, state.run) or by_hmc(context, assessed)
+    else:
+        draws = by_hmc(context, assessed, state.by_coordinate, chains, state.run)
+    verdict = judge(context, assessed, draws)
+    return verdict if state.by_coordinate else _mended(assessed, verdict)
 
 
 def _may_lack_a_shelf(verdict: Verdict) -> bool:
@@ -74,6 +228,7 @@ def _may_lack_a_shelf(verdict: Verdict) -> bool:
 def _judged(context: Context, assessed: AssessedFit) -> Verdict:
     """The verdict on the draws of that fit, or on those of chains if they can do better."""
     context = context._replace(target=assessed.target)
+    publish(context, assessed)
     if assessed.error_bound is not None:
         return judge(context, assessed, from_the_fit(context, assessed))
 
@@ -81,7 +236,13 @@ def _judged(context: Context, assessed: AssessedFit) -> Verdict:
     allows_hmc = context.options.allows_hmc(context.target.order)
     if allows_hmc and (jumps := beyond_the_mixture(assessed, context.rng)):
         return judge(context, assessed, by_hmc(context, assessed, jumps))
-    verdict = judge(context, assessed, _correct(context, assessed))
+    return _mended(assessed, judge(context, assessed, _correct(context, assessed)))
+
+
+def _mended(assessed: AssessedFit, verdict: Verdict) -> Verdict:
+    """The verdict, or that on new chains if they could mend its problems."""
+    context = verdict.inspection.context
+    allows_hmc = context.options.allows_hmc(context.target.order)
     if allows_hmc and ((jumps := verdict.jumps()) or verdict.calls_for_chains):
         return judge(context, assessed, by_hmc(context, assessed, jumps))
     return verdict

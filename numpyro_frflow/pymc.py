@@ -24,15 +24,15 @@ from pymc.backends.arviz import (
 
 from .errors import refuse_tracers
 from .extras.pymc_model import PyMCModel, in_pytensors_precision
+from .flow.arrays import in_equal_chains
 from .frflow import FRFlow
 from .options import BACKENDS, MAX_CHAINS, Options
 from .results.inference_data import assemble
 
 __all__ = ["as_sampler", "kfold", "reloo", "sample"]
 
-_OWN_OPTIONS = {*(own.name for own in dataclasses.fields(Options)), "devices", "shard"} - {
-    "num_samples"
-}
+_OWN_OPTIONS = {own.name for own in dataclasses.fields(Options)} - {"num_samples"}
+_OWN_OPTIONS |= {"devices", "shard", "max_seconds", "checkpoint"}
 _TUNING = {
     *("tune", "init", "n_init", "jitter_max_retries", "discard_tuned_samples", "target_accept"),
     *("nuts", "nuts_sampler", "nuts_sampler_kwargs", "max_treedepth", "backend", "compile_kwargs"),
@@ -64,6 +64,8 @@ def sample(
 ) -> Any:
     """Fit a PyMC model, and return what `pm.sample` would. The verdict is in `posterior.attrs`.
 
+    After Ctrl-C, or once `max_seconds` have passed, it returns the draws so far.
+
     Args:
         draws: The draws of each chain.
         chains: The number of chains among which the draws are divided, four by default.
@@ -86,10 +88,17 @@ def sample(
         bare = PyMCModel(model, kept, starts, rng)
         options |= bare.labels | {"num_samples": shape[0] * shape[1], "progress_bar": shows}
         flow = FRFlow(bare, **options, var_names=list(bare.names))
-        own = flow.run(_key(rng))
+        try:
+            flow.run(_key(rng))
+        except KeyboardInterrupt:  # as in PyMC, it is raised only if there is no draw to return
+            if flow._last is None or flow._last.result is None:
+                raise
 
+    own = flow._fitted.result
     found = {name: flow._samples[name] for name in bare.names}  # the flow is dropped, so no copy
     stats = {name: values.values.ravel() for name, values in own.sample_stats.data_vars.items()}
+    found, stats = in_equal_chains((found, stats), shape[0], shape[0] * shape[1])
+    shape = shape[0], len(stats["diverging"]) // shape[0]
     result = _as_pymcs(model, found, stats, shape, idata_kwargs)
     result.posterior.attrs |= own.posterior.attrs
     for group, compute in _DENSITIES.items():

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -15,6 +16,7 @@ from .model.params import Params
 from .model.sites import Layout
 from .model.starts import GivenStarts
 from .options import Options
+from .results.archive import PathLike
 from .results.constant_data import Constants
 from .results.labels import Labels
 from .results.last_fit import FittedModel
@@ -31,6 +33,9 @@ class Settings(NamedTuple):
     params: Params | str  # or "fit"
     given_starts: GivenStarts
     backend: Backend  # that of the options, until there is a reason for another
+    max_seconds: float | None = None
+    checkpoint: PathLike | None = None
+    deadline: float = math.inf  # of the present call, as a reading of `time.perf_counter`
     float_type: Any = float  # of the results: the user's, also where a fit is traced in float64
 
     @property
@@ -47,6 +52,12 @@ class Settings(NamedTuple):
     def is_widened(self) -> bool:
         """Whether the model is being traced in float64 for a user who has float32."""
         return np.dtype(self.float_type) != users_float()
+
+    def refuse_long_fits(self, what: str) -> None:
+        """Raise `ValueError` for `max_seconds` or `checkpoint`, which do not work with `what`."""
+        for name in ("max_seconds", "checkpoint"):
+            if getattr(self, name) is not None:
+                raise ValueError(f"{name} cannot be used with {what}. Leave it out.")
 
     def on_xla(self, reason: str) -> Settings:
         return self._replace(backend=Backend("xla", reason))

@@ -96,6 +96,8 @@ class Target:
     worst_sites: Callable[[np.ndarray], list[str]]  # those with the highest of d scores
     name_of: Callable[[str, tuple[int, ...]], str]  # one number of a site, for a message
     no_finite_start: Callable[[np.ndarray], Exception]  # explains why a point is not finite
+    non_centred: Callable[[tuple[str, ...]], Target]  # the model with those sites standardised
+    crosscheck: Callable[[np.ndarray], None]  # raises if the back ends disagree at (n, d) points
     bounds: np.ndarray | None = None  # (2, d), beyond which the density is taken to be zero
 
     def __call__(self, points: Array, order: int) -> ValueAndGrad:
@@ -205,4 +207,5 @@ class EvaluationCounter:
             compile=compile,
             fails=partial(from_values, target.fails),
             spacing=partial(from_values, target.spacing),
+            non_centred=lambda names: self.attached_to(target.non_centred(names)),
         )

@@ -15,7 +15,17 @@ PACKAGE = Path(numpyro_frflow.__file__).parent
 # Each may import only from those before it.
 LAYERS = (
     *("flow", "families", "options", "importance", "mcmc", "fit", "nested", "correction"),
-    *("verdict", "pipeline", "results", "settings", "inference", "attempts", "extras"),
+    *(
+        "verdict",
+        "pipeline",
+        "results",
+        "settings",
+        "watch",
+        "solving",
+        "inference",
+        "attempts",
+        "extras",
+    ),
 )
 
 

@@ -16,6 +16,7 @@ from benchmarks.models.truth import of_law, on_grid
 from benchmarks.runners.score import errors
 from numpyro_frflow import FRFlowWarning, inference
 
+from .long_fits.models import after, ctrl_c_when
 from .support import assert_law, assert_moments
 
 # What PyMC itself computes here runs once, so compiling it does not pay.
@@ -289,3 +290,17 @@ def test_a_bambi_models_groups_are_left_out_with_their_effects(noncentered, monk
     exact = exact_held_out(y, 4 * (group == group[:, None]) + 0.09 * np.eye(96), group)
     np.testing.assert_allclose(found.elpd_i, exact, atol=0.1)
     assert len(refits) == 3
+
+
+@pytest.mark.oldest_too
+def test_ctrl_c_returns_the_draws_so_far_and_a_checkpoint_goes_on(tmp_path):
+    options = {"chains": 3, "checkpoint": tmp_path / "fit.npz", "progressbar": False}
+    with pm.Model():
+        pm.Gumbel("x", 0, 1, shape=60)
+        with ctrl_c_when(after(100)), pytest.warns(FRFlowWarning, match="interrupted"):
+            stopped = sample(2000, **options)
+        whole = sample(2000, **options, max_seconds=1e3)
+    assert stopped.posterior["x"].shape == (3, 533, 60) and not stopped.posterior.attrs["reliable"]
+    assert whole.posterior["x"].shape == (3, 2000, 60) and whole.posterior.attrs["reliable"]
+    assert np.isin(draws_of(stopped, "x")[:, 0], draws_of(whole, "x")).mean() > 0.2
+    assert_law(draws_of(whole, "x").ravel(), stats.gumbel_r())

@@ -16,6 +16,7 @@ from ..errors import ModelError
 from ..flow.arrays import Array, evenly
 from ..flow.estimators import ORDERS, ValueAndGrad
 from ..model.data import is_distributed, leaves
+from ..model.non_centred import non_centred
 from ..model.priors import priors_at
 from ..target import Span, Target, name_by_position
 from . import explain
@@ -105,6 +106,8 @@ class CompiledModel:
             worst_sites=layout.worst_sites,
             name_of=name_by_position,
             no_finite_start=lambda x: explain.explain_no_finite_start(self.data_set(index), x),
+            non_centred=cache(lambda names: self._non_centred(index, names).target()),
+            crosscheck=partial(self.check, index),
         )
 
     def data_set(self, index: int) -> TracedModel:
@@ -136,12 +139,6 @@ class CompiledModel:
         if 0 in self._by_order:
             patient._with_derivatives(0)
         return patient
-
-    def of_model(self, index: int, change: Callable[[Callable], Callable]) -> CompiledModel:
-        """`change(model)` on that data set, compiled as this is."""
-        binding = self.data_set(index).binding
-        traced = trace_model(change(binding.model), *binding.data, np.random.default_rng(0))
-        return CompiledModel(traced, self.placement, "auto", self.backend, self._max_iterations)
 
     def compile_values(self) -> None:
         """Begin to compile the values alone, since importance draws need no gradient."""
@@ -186,6 +183,13 @@ class CompiledModel:
         is_sound = np.isfinite(before).all(1)
         if not ((after - before)[is_sound].std(1) <= _MAX_ROUNDING).all():
             raise NeedsFloat64("the posterior depends on digits of its data that float32 lacks")
+
+    def _non_centred(self, index: int, names: tuple[str, ...]) -> CompiledModel:
+        """The model of that data set with those sites standardised, compiled as this is."""
+        binding = self.data_set(index).binding
+        model = non_centred(binding.model, names)
+        traced = trace_model(model, *binding.data, np.random.default_rng(0))
+        return CompiledModel(traced, self.placement, "auto", self.backend, self._max_iterations)
 
     def _fails(self, dataset_indices: np.ndarray, points: np.ndarray) -> np.ndarray:
         return np.isnan(self._partial_sums(dataset_indices, points)).any(-1)

@@ -46,22 +46,25 @@ class Constrainer:
     """
 
     def __init__(
-        self, compiled: CompiledModel, names: Sequence[str], num_draws: int, float_type: Any
+        self,
+        compiled: CompiledModel,
+        names: Sequence[str],
+        with_log_likelihood: bool,
+        float_type: Any,
     ) -> None:
         self._names, self._float_type = names, float_type
         traced, self._compiled = compiled.traced, compiled
-        keep = traced.keeps_log_likelihood(num_draws)
 
         def choose(sites: Sites) -> Sites:
             sites = sites._replace(posterior={name: sites.posterior[name] for name in names})
-            return sites if keep else sites._replace(log_likelihood={}, invalid={})
+            return sites if with_log_likelihood else sites._replace(log_likelihood={}, invalid={})
 
         self._size = (
             sum(own.size for own in jax.tree.leaves(choose(traced.outputs.shapes.sites))) + 1
         )
         self._sites = compiled.functions.sites(choose)
         self._invalid = self._observations = None
-        if traced.outputs.shapes.sites.invalid and not keep:
+        if traced.outputs.shapes.sites.invalid and not with_log_likelihood:
             # Without the log likelihood, this alone would cost each draw a pass over the data.
             program = traced.outputs.only(lambda outputs: outputs.sites.invalid)
             self._invalid = compiled.functions.outputs(program, optimise=False, size=1)

@@ -46,6 +46,10 @@ class Placement:
     def batch_multiple(self) -> int:
         return len(self.devices) if self.devices and self.shard == "nodes" else 1
 
+    @property
+    def spans_processes(self) -> bool:
+        return len({device.process_index for device in self.devices}) > 1
+
     def following(self, arrays: Sequence[Any]) -> Placement:
         """A placement by rows on the devices of any distributed array, or else this one."""
         for array in filter(is_distributed, arrays):
@@ -60,7 +64,7 @@ class Placement:
 
         They would add up densities at different points, and then hang.
         """
-        if len({device.process_index for device in self.devices}) < 2:
+        if not self.spans_processes:
             return
         own, size = generator(key).integers(1 << 31, size=1, dtype=np.int32), len(self.devices)
         marks = jax.make_array_from_callback((size,), self.sharding(True), lambda _: own)

@@ -118,7 +118,7 @@ class OnVectors:
                 check_arrays("the gradient", *both)
             except Mismatch:
                 check_arrays("the gradient", *take(both, self._are_stable(index, points)))
-        for function, expected in zip(self._sites, sites, strict=True):
+        for function, expected in zip(self._checked_sites, sites, strict=True):
             found = function(dataset_indices, np.tile(NO_SEED, (count, 1)), points)
             check_arrays("the values of the sites", found, take(expected, slice(count)))
         if witness is not None:
@@ -136,8 +136,12 @@ class OnVectors:
         return are_close(first, second).all(1)
 
     @cached_property
+    def _checked_sites(self) -> tuple[InLanes, ...]:
+        return tuple(self._sites)
+
+    @cached_property
     def _reference(self) -> Reference:
-        return Reference([self._by_order[max(self._by_order)], *self._sites])
+        return Reference([self._by_order[max(self._by_order)], *self._checked_sites])
 
     def _differentiated(self, order: int) -> tuple[Program, Callable]:
         if order not in self._traced_by_order:

@@ -1,37 +1,26 @@
-"""From a fitted density to draws: plain, resampled, or moved by Markov chains."""
+"""From a fitted density to draws, as they are or resampled by their importance weights."""
 
 from __future__ import annotations
 
-import math
-from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from ..errors import warn
-from ..families import family_of
-from ..fit import nan_gradients
-from ..fit.context import AssessedFit, Context, Fit, History
+from ..fit.context import AssessedFit, Context, Fit
+from ..fit.state import State
 from ..flow.approximation import draw, is_nested
-from ..flow.arrays import chunks, evenly, take
+from ..flow.arrays import chunks
 from ..flow.quadrature import latin_noise
 from ..importance import gate
-from ..importance.bridge import Estimate, log_mass_by_bridge
-from ..importance.gate import MIN_DRAWS, MIN_EFFICIENCY, NESTED_EFFICIENCY, extend
-from ..importance.proposals import propose
-from ..importance.resampling import dispersed, resample
-from ..mcmc.budget import short_wait
-from ..mcmc.diagnostics import in_order_of_disagreement
-from ..mcmc.jumps import Darting, Jump
-from ..mcmc.metropolis import MetropolisKernel
-from ..mcmc.on_the_fit import run_on_the_fit
-from ..mcmc.run import Start, run_chains
+from ..importance.bridge import Estimate
+from ..importance.gate import MIN_EFFICIENCY, NESTED_EFFICIENCY, extend
+from ..importance.proposals import Proposals, propose
+from ..importance.resampling import resample
 from ..mcmc.sampling import Run
-from ..nested.kernel import NestedKernel
 from ..options import Options
 from ..target import Target
-from .modes import modes_of, to_proposals, unvisited_weight
 
 _MIN_EFFICIENCY_WITHOUT_MCMC = 0.02  # or the proposals would take minutes
 _EVIDENCE_SE = 0.005  # nats, well below any difference that matters between models
@@ -45,17 +34,32 @@ class Draws(NamedTuple):
     correction: str
     points: np.ndarray  # (num_samples, d), chain after chain
     stats: dict[str, np.ndarray]  # for ArviZ's `sample_stats`; always with "diverging"
-    run: Run | None = None  # if they come from chains
-    error_bound: float | None = None  # if they come from a fit that needs no weights
+    state: State  # from which they were made, and from which more can be
     lean_on_the_fit: bool = True  # and did not merely start from it
     log_evidence: Estimate | None = None  # if it is not that of the proposals
     unvisited_weight: float = 0.0  # that the fit gives the modes in which the chains have no draw
     combines_modes: bool = False  # chains jumped in each coordinate in which the fit's modes differ
 
     @property
+    def run(self) -> Run | None:
+        """That of the chains, if they come from any."""
+        return self.state.run
+
+    @property
+    def error_bound(self) -> float | None:
+        """That of the fit, if it needs no weights."""
+        return self.state.error_bound
+
+    @property
     def lean_on_weights(self) -> bool:
         """Whether they rest on importance weights, as a correction or as a check."""
         return self.run is None and self.error_bound is None
+
+
+def publish(context: Context, assessed: AssessedFit) -> None:
+    """Offer the history's listener the state of a fit that has no chains."""
+    num_draws = min(len(assessed.proposals), context.options.num_samples)
+    context.history.publish("importance", partial(State.of, assessed), num_draws=num_draws)
 
 
 def with_final_proposals(context: Context, assessed: AssessedFit) -> AssessedFit:
@@ -66,10 +70,13 @@ def with_final_proposals(context: Context, assessed: AssessedFit) -> AssessedFit
     (target, options, rng, _), fit = context, assessed.fit
     if not fit.is_usable or (options.allows_mcmc and assessed.fit.findings.unreached is not None):
         return assessed
-    context.history.announce("importance", fit.approximation)
-    proposals = extend(
-        target, fit.proposal, assessed.proposals, options, _min_efficiency(fit, options), rng
-    )
+
+    def report(proposals: Proposals) -> None:
+        publish(context, assessed._replace(proposals=proposals))
+
+    context.history.announce("importance")
+    least = _min_efficiency(fit, options)
+    proposals = extend(target, fit.proposal, assessed.proposals, options, least, rng, report)
     if not options.allows_mcmc or gate.passes(proposals, assessed.fit.findings.unreached, options):
         wanted = len(proposals) * (proposals.log_evidence_se / _EVIDENCE_SE) ** 2
         affordable = min(_MAX_EVIDENCE_PROPOSALS, _EVIDENCE_WORK / target.work)
@@ -89,7 +96,7 @@ def from_the_fit(context: Context, assessed: AssessedFit) -> Draws:
         for part in chunks(size, target.dim):
             points[part] = draw(approximation, rng, part.stop - part.start)
     stats = {"diverging": np.zeros(size, bool)}
-    return Draws("none", np.nan_to_num(points, copy=False), stats, error_bound=bound)
+    return Draws("none", np.nan_to_num(points, copy=False), stats, State.of(assessed))
 
 
 def by_resampling(context: Context, assessed: AssessedFit) -> Draws:
@@ -100,56 +107,20 @@ def by_resampling(context: Context, assessed: AssessedFit) -> Draws:
     stats = {"diverging": np.zeros(len(index), bool), "log_weight": log_weights[index]}
     if not context.target.periodic.any():  # or it holds the window around each angle too
         stats["lp"] = proposals.log_density[index]
-    return Draws("importance", proposals.points[index], stats)
+    return Draws("importance", proposals.points[index], stats, State.of(assessed))
 
 
-def on_the_fit(context: Context, assessed: AssessedFit) -> Draws | None:
-    """Draws of chains in the fit's own coordinates, or None if plain HMC could do better.
-
-    The fit is nested, or else the model has no gradient.
-    """
-    (target, options, rng, history), fit, proposals = context, assessed.fit, assessed.proposals
-    size = max(options.num_samples, MIN_DRAWS)
-    kind = NestedKernel if is_nested(fit.approximation) else MetropolisKernel
-    run = run_on_the_fit(
-        kind, target, fit.proposal, proposals, size, rng, _announcer(history, "moves")
+def uncorrected(context: Context, assessed: AssessedFit) -> Draws:
+    """Draws of the fitted density, from among the proposals at which the model has any density."""
+    proposals = assessed.proposals
+    if not proposals.ess:
+        return from_the_fit(context, assessed)
+    of_fit = np.where(np.isfinite(proposals.log_target), proposals.log_fit, -np.inf)
+    index = resample(
+        replace(proposals, log_target=of_fit), context.options.num_samples, context.rng
     )
-    if run is None or (target.order and not run.is_sound):
-        return None
-    return _of_run(context, fit, "hmc" if target.order else "metropolis", run)
-
-
-def by_hmc(
-    context: Context, assessed: AssessedFit, by_coordinate: tuple[Darting, ...] = ()
-) -> Draws:
-    """Draws of HMC, which starts from the fit, learns its geometry, and jumps between modes.
-
-    Those are the fit's, unless they are only combinations of the modes of single coordinates.
-    """
-    (target, options, rng, history), fit, proposals = context, assessed.fit, assessed.proposals
-    approximation, modes = fit.approximation, modes_of(fit.approximation)
-    axes = [own.axes for own in by_coordinate]
-    combines_modes = modes is not None and bool(np.isin(modes.axes, axes).all())
-    modes = None if combines_modes else modes
-    jump: Jump | None = to_proposals(fit, proposals) or modes
-    if (is_nan := fit.findings.nan_gradients) is not None:  # said now, since chains take long
-        finding = nan_gradients.finding(target, is_nan)
-        warn(f"{finding} The chains may fail. {nan_gradients.REMEDY}", RuntimeWarning)
-    start = Start(
-        points=partial(dispersed, proposals, rng),
-        is_dense=family_of(approximation.base).is_complete and not is_nested(approximation),
-        jumps=tuple(own for own in (jump, *by_coordinate) if own is not None),
-        modes=tuple(own for own in (modes, *by_coordinate) if own is not None),
-        has_nan_gradients=is_nan is not None,
-    )
-    size = max(options.num_samples, MIN_DRAWS)
-    budget = short_wait(target) if options.correction == "hmc" else math.inf
-    run = run_chains(target, start, size, rng, _announcer(history, "chains"), budget)
-    unvisited = unvisited_weight(approximation, jump, run) if isinstance(jump, Darting) else 0.0
-    draws = _of_run(context, fit, "hmc", run)
-    return draws._replace(
-        lean_on_the_fit=False, unvisited_weight=unvisited, combines_modes=combines_modes
-    )
+    stats = {"diverging": np.zeros(len(index), bool)}
+    return Draws("none", proposals.points[index], stats, State.of(assessed))
 
 
 def sample_stats(target: Target, draws: Draws) -> dict[str, np.ndarray]:
@@ -161,27 +132,6 @@ def sample_stats(target: Target, draws: Draws) -> dict[str, np.ndarray]:
     parts = chunks(*draws.points.shape)  # each is copied into float64
     values = [target.potential(draws.points[part], 0).value for part in parts]
     return draws.stats | {"lp": -np.concatenate(values)}
-
-
-def _announcer(history: History, stage: str) -> Callable[[str], None]:
-    """Begin that stage, and return a function that shows its progress."""
-    history.announce(stage)
-    return lambda detail: history.announce(stage, detail=f", {detail}")
-
-
-def _of_run(context: Context, fit: Fit, correction: str, run: Run) -> Draws:
-    """The draws of a run. Its chains are joined end to end, since the result has fewer."""
-    target, options, rng, _ = context
-    order, length = in_order_of_disagreement(run.draws, run.mixing), run.draws.shape[1]
-    chains, places = np.divmod(evenly(options.num_samples, len(order) * length), length)
-    stats, rows = take(run.stats, (order[chains], places)), order[chains] * length + places
-    points = run.draws.reshape(-1, target.dim)
-    if not np.array_equal(rows, np.arange(len(points))):  # a copy can take gigabytes
-        points = points[rows]
-    log_evidence = Estimate(math.nan, math.inf)
-    if run.is_sound:
-        log_evidence = log_mass_by_bridge(target, run.draws, run.ess, fit.approximation, rng)
-    return Draws(correction, points, stats, run, log_evidence=log_evidence)
 
 
 def _min_efficiency(fit: Fit, options: Options) -> float:

@@ -12,7 +12,7 @@ from ..compile.traced import TracedModel, trace_model
 from ..flow.arrays import concatenate, evenly, take
 from ..model.arguments import named_arrays
 from ..model.data import Arguments
-from ..model.params import with_params
+from ..model.params import Params, with_params
 from ..model.replay import trace_given
 from ..model.signature import Signature, array_shapes, outline
 from ..results import log_likelihood, report
@@ -28,26 +28,33 @@ _SHARE = 1e-3  # of a site's size and sd, for the rounding within the model
 def with_data(model: Callable, settings: Settings, last: LastFit, data: Arguments) -> LastFit:
     """A copy of `last`, which must have draws, with a model and a result."""
     assert last.samples is not None and last.diagnostics is not None
-    traced = trace_model(with_params(model, last.params), *data, np.random.default_rng(0))
+    traced = traced_with(model, last.params, data)
     fitted, options = FittedModel.of(traced), settings.options
-    if difference := _difference(last, traced, options.var_names) or _stale_site(
-        fitted, last.samples
-    ):
+    if found := difference(last, traced, settings):
         raise ValueError(
-            f"These are not the data that were fitted, or this is another model: {difference}. "
+            f"These are not the data that were fitted, or this is another model: {found}. "
             "Pass the arguments that run was given, or call refit(key, ...) to fit these."
         )
     labels = settings.labels(traced)
     constants = settings.constants(named_arrays(model, data), traced.layout, labels)
-    report.warn_of_omissions(traced, last.params, options.num_samples)
-    values = _site_values(fitted, last.samples, traced.keeps_log_likelihood(options.num_samples))
+    report.warn_of_omissions(traced, last.params, last.num_draws)
+    values = _site_values(fitted, last.samples, traced.keeps_log_likelihood(last.num_draws))
     result = report.of_one(last, values, labels, constants, options)
     report.warn_if_unreliable(last.diagnostics)
     return last._replace(signature=Signature.of(traced.layout), model=fitted, result=result)
 
 
-def _difference(last: LastFit, traced: TracedModel, var_names: Sequence[str] | None) -> str:
+def traced_with(model: Callable, params: Params, data: Arguments) -> TracedModel:
+    return trace_model(with_params(model, params), *data, np.random.default_rng(0))
+
+
+def difference(last: LastFit, traced: TracedModel, settings: Settings) -> str:
     """A clause that says how `traced` differs from what was fitted. Empty if nothing shows."""
+    found = _other_density(last, traced, settings.options.var_names)
+    return found or _stale_site(FittedModel.of(traced), last.samples or {})
+
+
+def _other_density(last: LastFit, traced: TracedModel, var_names: Sequence[str] | None) -> str:
     saved = {name: draws.shape[1:] for name, draws in (last.samples or {}).items()}
     given = {name: traced.shapes[name] for name in traced.layout.kept(var_names)}
     if saved != given:

@@ -20,7 +20,7 @@ from ..compile.numpyro_internals import (
     store_run,
 )
 from ..errors import NoLatents
-from ..flow.arrays import Array, take
+from ..flow.arrays import Array, in_equal_chains, take
 from ..frflow import FRFlow
 from ..model.data import Arguments
 from ..model.starts import GivenStarts
@@ -45,7 +45,7 @@ class MCMC(numpyro.infer.MCMC):
         thinning: Each chain has `num_samples // thinning` draws.
         postprocess_fn: A function of one unconstrained draw, whose result is kept in its place.
         progress_bar: Whether to show the fit's progress.
-        options: Those of `FRFlow`, such as `correction`.
+        options: Those of `FRFlow`, such as `correction`, `max_seconds` and `checkpoint`.
 
     `chain_method`, `progress_rate` and `jit_model_args` are ignored.
     """
@@ -166,11 +166,25 @@ class MCMC(numpyro.infer.MCMC):
         try:
             flow = _fitted(flow, key, data if model else ((), {}), earlier)
         except NoLatents:
-            state = State(None, key, starts, self.num_chains)
             fields = _without_latents(model, data, extra_fields, size)
-        else:
-            state = State(flow, key, starts, self.num_chains)
-            fields = self._fields(flow, state, data, extra_fields)
+            self._store(State(None, key, starts, self.num_chains), fields, data)
+            return
+        except KeyboardInterrupt:
+            if flow._last is not None and flow._last.samples is not None:
+                self._store_fit(State(flow, key, starts, self.num_chains), data, extra_fields, size)
+            raise
+        self._store_fit(State(flow, key, starts, self.num_chains), data, extra_fields, size)
+
+    def _store_fit(
+        self, state: State, data: Arguments, extra_fields: Sequence[str], size: int
+    ) -> None:
+        """Store `size` draws of the state's fit, or as many as a stopped one has for each chain."""
+        assert state.flow is not None
+        fields = self._fields(state.flow, state, data, extra_fields)
+        self._store(state, in_equal_chains(fields, self.num_chains, size), data)
+
+    def _store(self, state: State, fields: dict[str, Any], data: Arguments) -> None:
+        model = self.sampler.model
         if model:
             set_postprocessing(self.sampler, partial(_constrainer, model))
 
@@ -256,13 +270,19 @@ class MCMC(numpyro.infer.MCMC):
 
 
 def _fitted(flow: FRFlow, key: Array, data: Arguments, earlier: State | None) -> FRFlow:
-    """A flow with draws for that key: `flow` after a fit, or the one of a warm-up."""
+    """A flow with draws for that key: `flow` after a fit, or the one of a warm-up.
+
+    On the data of the `earlier` state, its fit and its chains go on to new draws.
+    """
     if earlier is None or earlier.flow is None:
-        flow._infer(key, data, start=None)
+        flow._begin(key, data, None)
     elif earlier.gives_its_draws(key, data, flow._settings.options):
         return earlier.flow
+    elif (last := earlier.flow._fitted).state is not None and earlier.flow._with_data.is_of(data):
+        settings = flow._for_call(flow._settings.options.num_samples)
+        flow._go_on(key, data, last._replace(state=last.state.without_draws()), settings)
     else:
-        flow._infer(key, data, start=earlier.flow._fitted)
+        flow._begin(key, data, last._replace(state=None))
     return flow
 
 

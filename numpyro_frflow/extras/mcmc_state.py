@@ -58,7 +58,7 @@ class State:
         """The last of those in each chain."""
 
         def last(draws: np.ndarray) -> Array:
-            found = np.array([chain[-1] for chain in np.split(draws, self._num_chains)])
+            found = np.array([chain[-1] for chain in np.array_split(draws, self._num_chains)])
             return jnp.asarray(found if self._num_chains > 1 else found[0])
 
         return jax.tree.map(last, self.unconstrained)

@@ -9,6 +9,7 @@ from ..errors import refuse_tracers
 from ..flow.arrays import Array, generator
 from ..model.arguments import named_arrays
 from ..model.data import Arguments
+from ..options import sample_shape
 from ..results import prior
 from ..results.inference_data import assemble
 from ..results.labels import Labels
@@ -25,8 +26,10 @@ def sample_prior(model: Callable, settings: Settings, key: Array, data: Argument
     constants = settings.constants(named_arrays(model, data), layout, labels)
     return assemble(
         {
-            "prior": labels.dataset(latents, settings.options.sample_shape),
-            "prior_predictive": labels.dataset(replicas, settings.options.sample_shape),
+            "prior": labels.dataset(latents, sample_shape(settings.options.num_samples)),
+            "prior_predictive": labels.dataset(
+                replicas, sample_shape(settings.options.num_samples)
+            ),
             "observed_data": labels.dataset(observed),
             "constant_data": constants.dataset(observed),
         }

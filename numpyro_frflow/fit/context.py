@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,57 +14,8 @@ from ..flow.mixture import Mixture
 from ..importance.gate import pilot
 from ..importance.proposals import ProposalDensity, Proposals
 from ..options import Options
-from ..target import EvaluationCounter, Target
-
-
-class Record(NamedTuple):
-    """One step of the fit."""
-
-    stage: str
-    free_energy: float  # the negative ELBO
-    num_components: int
-
-
-# Told of each record, of the number of steps so far, and of the density if it is usable.
-Listener = Callable[[Record, int, Approximation | None], None]
-
-
-class History:
-    """The steps of a fit, as they happen. A stage learns from it only how many are left."""
-
-    def __init__(
-        self,
-        max_steps: int,
-        listener: Listener | None = None,
-        counter: EvaluationCounter | None = None,
-    ) -> None:
-        self._max_steps, self._listener = max_steps, listener or (lambda *_: None)
-        self._counter = counter or EvaluationCounter()
-        self._records: list[Record] = []
-
-    @property
-    def records(self) -> tuple[Record, ...]:
-        return tuple(self._records)
-
-    @property
-    def steps_left(self) -> int:
-        return self._max_steps - len(self._records)
-
-    def record(self, stage: str, negative_elbo: float, approximation: Approximation | None) -> None:
-        """Spend one step. It has no `approximation` if it is of the search for params."""
-        size = 1 if approximation is None else approximation.base.num_components
-        record = Record(stage, float(negative_elbo), size)
-        self._records.append(record)
-        usable = approximation if np.isfinite(negative_elbo) else None
-        self._listener(record, len(self._records), usable)
-
-    def announce(
-        self, stage: str, approximation: Approximation | None = None, detail: str = ""
-    ) -> None:
-        """Begin a stage, perhaps on a density. The `detail` is for the progress bar alone."""
-        self._counter.begin(stage)
-        last = self._records[-1] if self._records else Record(stage, math.nan, 0)
-        self._listener(last._replace(stage=stage + detail), len(self._records), approximation)
+from ..target import Target
+from .history import History
 
 
 class Context(NamedTuple):

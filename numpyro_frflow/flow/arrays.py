@@ -70,6 +70,13 @@ def evenly(count: int, size: int) -> np.ndarray:
     return np.arange(count) * size // count
 
 
+def in_equal_chains(draws: Tree, num_chains: int, most: int) -> Tree:
+    """Up to `most` evenly spaced draws, as many for each chain. They are not copied if all stay."""
+    held = len(jax.tree.leaves(draws)[0])
+    count = max(num_chains, min(most, held - held % num_chains))
+    return draws if count == held else take(draws, evenly(count, held))
+
+
 def concatenate(trees: list[Tree]) -> Tree:
     """Join pytrees along the first axis of every leaf."""
     return jax.tree.map(lambda *leaves: namespace(leaves).concatenate(leaves), *trees)

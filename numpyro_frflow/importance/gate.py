@@ -7,6 +7,7 @@ that falls slowly or bends away. So the density is also probed far out along eac
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 from jaxtyping import Float
@@ -79,6 +80,11 @@ def wanted_ess(options: Options) -> float:
     return _ESS_SHARE * max(options.num_samples, MIN_DRAWS)
 
 
+def num_draws(proposals: Proposals) -> int:
+    """The most draws for which their ESS is enough."""
+    return int(proposals.ess / _ESS_SHARE)
+
+
 def is_enough(proposals: Proposals, options: Options) -> bool:
     """Whether the weights' own diagnostics allow resampling."""
     wanted = wanted_ess(options)
@@ -110,8 +116,12 @@ def extend(
     options: Options,
     min_efficiency: float,
     rng: np.random.Generator,
+    report: Callable[[Proposals], None] = lambda _: None,
 ) -> Proposals:
-    """The proposals with as many more as make them enough, unless that would be costly."""
+    """The proposals with as many more as make them enough, unless that would be costly.
+
+    Beyond the default's needs they at most double in a round, and `report` gets them after each.
+    """
     wanted = wanted_ess(options)
     limit = min(wanted / min_efficiency, max(_GROWTH * wanted, _MAX_ELEMENTS / target.dim))
     while not is_enough(proposals, options) and len(proposals) < limit:
@@ -120,6 +130,8 @@ def extend(
         if proposals.ess > 2 * wanted:  # more of the same will not mend a tail
             break
         size = np.clip(_MARGIN * wanted / proposals.efficiency, _GROWTH * len(proposals), limit)
+        size = min(size, max(MIN_DRAWS / min_efficiency, 2 * len(proposals)))
         more = _BLOCK * math.ceil((size - len(proposals)) / _BLOCK)
         proposals = proposals.joined(propose(target, density, more, rng))
+        report(proposals)
     return proposals

@@ -21,6 +21,8 @@ _TUNING = Tuning(MANY_CHAINS, acceptance=0.3, transitions=32)  # as for a random
 class MetropolisKernel:
     """A step within a component, and then an independence proposal between them."""
 
+    adapted = None
+
     def __init__(
         self, target: Target, density: ProposalDensity, starts: np.ndarray, rng: np.random.Generator
     ) -> None:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from ..importance.resampling import dispersed
 from ..target import EvaluationCounter, Target
 from . import budget
 from .adaptation import DualAveraging, autocorrelation_time
-from .sampling import ESS_SHARE, Plan, Run, Transition, collect
+from .sampling import ESS_SHARE, Plan, Run, Sampling, Transition, collect
 from .split_hmc import Info
 
 _OVERTIME = 3  # times the budget, to be precise once they have mixed
@@ -41,6 +41,8 @@ class Tuning(NamedTuple):
 
 class Kernel(Protocol):
     """A batch of chains, and how they move."""
+
+    adapted: Any  # all that `retune` has learnt, as a plain record, which can be set again
 
     def __init__(
         self, target: Target, density: ProposalDensity, starts: np.ndarray, rng: np.random.Generator
@@ -82,6 +84,15 @@ class Tuned(NamedTuple):
     autocorrelation_time: float
 
 
+class Moves(NamedTuple):
+    """Where tuned chains on a fit are, and how they move."""
+
+    points: np.ndarray  # (chains, d)
+    step_size: float
+    num_steps: int
+    adapted: Any  # as in their `Kernel`
+
+
 def run_on_the_fit(
     kind: type[Kernel],
     target: Target,
@@ -89,23 +100,36 @@ def run_on_the_fit(
     proposals: Proposals,
     size: int,
     rng: np.random.Generator,
-    announce: Callable[[str], None],
-) -> Run | None:
-    """A run of `size` draws by that kind of kernel, which compiles nothing.
+    report: Callable[[Moves, Sampling], None],
+    moves: Moves | None = None,
+    run: Run | None = None,
+) -> tuple[Moves, Run] | None:
+    """Chains of that kind of kernel, which compiles nothing, and their run of `size` draws.
 
+    Given `moves` go on from where they are, and add to any `run` of theirs.
     With a gradient it is None if they would outrun their budget, since other chains can follow.
     """
     tuning, counter, has_gradient = kind.tuning(target), EvaluationCounter(), target.order > 0
     is_small = has_gradient and target.dim <= _SMALL_DIM
     limit = budget.for_size(budget.SHORT_WAIT[0] if is_small else budget.short_wait(target), size)
-    points = np.resize(dispersed(proposals, rng, tuning.chains), (tuning.chains, target.dim))
-    kernel = kind(counter.attached_to(target), density, pull(density.approximation, points), rng)
-    step_size, num_steps, time = warm_up(kernel, tuning, has_gradient)
-    wanted = ESS_SHARE * size
-    if has_gradient and counter.gradients + max(size, wanted * time) * num_steps > limit:
-        return None
+
+    def kernel_at(points: np.ndarray) -> Kernel:
+        return kind(counter.attached_to(target), density, pull(density.approximation, points), rng)
+
+    if moves is None:
+        starts = np.resize(dispersed(proposals, rng, tuning.chains), (tuning.chains, target.dim))
+        step_size, num_steps, time = warm_up(kernel := kernel_at(starts), tuning, has_gradient)
+        transitions = max(size, ESS_SHARE * size * time)
+        if has_gradient and counter.gradients + transitions * num_steps > limit:
+            return None
+    else:
+        starts, step_size, num_steps, adapted = moves
+        kernel = kernel_at(starts)
+        kernel.adapted = adapted
+    latest = Moves(starts, step_size, num_steps, kernel.adapted)
 
     def advance() -> Transition:
+        nonlocal latest
         error, hamiltonian = kernel.advance(step_size, num_steps)
         stats = {
             "diverging": (error > _DIVERGENCE) & has_gradient,
@@ -114,21 +138,21 @@ def run_on_the_fit(
         if has_gradient:
             stats["energy"], stats["step_size"] = hamiltonian, np.full(len(error), step_size)
             stats["n_steps"] = np.full(len(error), num_steps)
-        return Transition(kernel.points().astype(target.storage), stats)
+        latest = latest._replace(points=kernel.points())
+        return Transition(latest.points.astype(target.storage), stats)
 
     def is_too_slow(run: Run) -> bool:
         shortfall = run.shortfall(size)
         return has_gradient and shortfall > 1 and shortfall * counter.gradients > _OVERTIME * limit
 
     plan = Plan(
-        size=math.ceil(size / tuning.chains),
-        ess_rate=tuning.chains / time,
+        size=math.ceil(size / len(starts)),
         budget_left=lambda: limit - counter.gradients - counter.values,
         is_abandoned=is_too_slow,
         is_constrained=target.is_constrained,
     )
-    run = collect(advance, plan, announce)
-    return None if is_too_slow(run) else run
+    run = collect(advance, plan, lambda sampling: report(latest, sampling), run)
+    return None if is_too_slow(run) else (latest, run)
 
 
 def warm_up(kernel: Kernel, tuning: Tuning, has_gradient: bool) -> Tuned:

@@ -17,7 +17,7 @@ from .geometry import Geometry
 from .jumps import Darting, Jump, clusters
 from .kernel import Kernel
 from .prior_centring import roles_of
-from .sampling import ESS_SHARE, Plan, Run, Transition, collect
+from .sampling import ESS_SHARE, Plan, Run, Sampling, Transition, collect
 from .thinning import Thinned
 from .warm_up import Chains, Setup, Visit, as_sample, for_sampling, warm_up, warm_up_again
 
@@ -38,6 +38,7 @@ class Start(NamedTuple):
     jumps: tuple[Jump, ...] = ()  # as in `Setup`
     modes: tuple[Darting, ...] = ()  # as in `Chains`
     has_nan_gradients: bool = False  # at which chains diverge however they are tuned
+    max_gradients: float = math.inf  # a limit below the chains' own, for a short wait
 
 
 def run_chains(
@@ -45,59 +46,85 @@ def run_chains(
     start: Start,
     size: int,
     rng: np.random.Generator,
-    announce: Callable[[str], None],
-    max_gradients: float = math.inf,
-) -> Run:
-    """A run with at least `size` draws in all, unless the gradients run out before it has mixed.
+    report: Callable[[Chains, Sampling | None], None],
+    chains: Chains | None = None,
+    run: Run | None = None,
+) -> tuple[Chains, Run]:
+    """The chains, and their run of at least `size` draws, unless the gradients run out too soon.
 
+    Given `chains` go on from where they are, with a new budget, and add to any `run` of theirs.
     A run that mixes badly counts as more warm-up, and the chains go on from it. If it has shown two
     modes, they then jump between those. If the next shows the same two, no more warm-up would help.
     """
-    counter, count = EvaluationCounter(), budget.num_chains(target)
+    counter = EvaluationCounter()
     target = counter.attached_to(target)
-    kernel = start_compiling(target)
+    if chains is None:
+        kernel = start_compiling(target)
+    else:
+        kernel = Kernel.of(target, chains.geometry, budget.block_size(target))
+    of_fit = None if chains is not None and chains.is_tuned else _sample_of_fit(target, start)
+    if chains is None:
+        assert of_fit is not None
+        chains = _first_chains(kernel, start, of_fit)
+    count = len(chains.points)
 
-    def gradients_left(limits: float = 1) -> float:
-        allowed = budget.for_size(min(limits * limit, max_gradients), size)
-        return (allowed - counter.gradients) / count
+    def setup_for(chains: Chains) -> Setup:
+        def gradients_left(limits: float = 1) -> float:
+            limit = min(limits * chains.max_gradients, start.max_gradients)
+            return (budget.for_size(limit, size) - counter.gradients) / count
 
-    setup = Setup(
-        kernel=kernel,
-        gradients_left=gradients_left,
-        size=math.ceil(size / count),
-        wanted_ess=ESS_SHARE * size / count,
-        rng=rng,
-        announce=announce,
-        jumps=start.jumps,
-        has_modes=bool(start.modes),
-    )
-    of_fit = _sample_of_fit(target, start)
-    starts = np.resize(start.points(count).astype(float), (count, target.dim))
-    step_size = 0.7 * target.dim ** (-1 / 4)  # the rate of Beskos et al., 2013
-    chains = Chains(starts, kernel.geometry, step_size, start.modes)
-    limit = budget.max_gradients(target, chains.overlaid(of_fit))
-    chains = warm_up(setup, chains, of_fit)
-    learnt = list[Darting]()
-    for _ in range(0 if start.has_nan_gradients else _MAX_RESTARTS):
-        run, chains, visits = _sample(setup, target, chains, may_restart=True)
-        if visits is None:
-            return run
-        if not run.has_diverged and (found := clusters(run)) is not None:
-            if any(np.ptp(own.labels(found[0])) for own in learnt):
-                return run
-            learnt.append(modes := Darting.of(*found))
-            setup = setup._replace(jumps=(*setup.jumps, modes), has_modes=True)
-            chains = chains._replace(modes=(*chains.modes, modes))
-        limit = max(limit, budget.max_gradients(target, chains.overlaid(as_sample(visits))))
-        chains = chains._replace(autocorrelation_time=count * run.length / max(run.ess, 1))
-        chains = warm_up_again(setup, chains, visits)
-    return _sample(setup, target, chains, may_restart=False)[0]
+        return Setup(
+            kernel=kernel,
+            gradients_left=gradients_left,
+            size=math.ceil(size / count),
+            wanted_ess=ESS_SHARE * size / count,
+            rng=rng,
+            report=report,
+            jumps=(*start.jumps, *chains.clusters),
+            has_modes=bool(start.modes or chains.clusters),
+        )
+
+    if of_fit is not None:
+        chains = warm_up(setup_for(chains), chains, of_fit)
+    while True:
+        may_restart = len(chains.restarts) < _MAX_RESTARTS and not start.has_nan_gradients
+        run, chains, visits = _sample(setup_for(chains), chains, may_restart, run)
+        if visits is None or (restarted := _after_failure(target, chains, run, visits)) is None:
+            return chains, run
+        chains, run = warm_up_again(setup_for(restarted), restarted, visits), None
 
 
 def start_compiling(target: Target) -> Kernel:
     """The kernel of the identity geometry. A second call finds it cached."""
     blank = Geometry.blank(roles_of(target), budget.metric_rank(target))
     return Kernel.of(target, blank, budget.block_size(target))
+
+
+def _first_chains(kernel: Kernel, start: Start, of_fit: Sample) -> Chains:
+    """Chains at draws of the fit, before any warm-up."""
+    target, count = kernel.target, budget.num_chains(kernel.target)
+    points = np.resize(start.points(count).astype(float), (count, target.dim))
+    step_size = 0.7 * target.dim ** (-1 / 4)  # the rate of Beskos et al., 2013
+    chains = Chains(points, kernel.geometry, step_size, start.modes)
+    return chains._replace(max_gradients=budget.max_gradients(target, chains.overlaid(of_fit)))
+
+
+def _after_failure(target: Target, chains: Chains, run: Run, visits: list[Visit]) -> Chains | None:
+    """The chains with what their poor run has shown, or None if they knew its two modes."""
+    reason = f"an ESS of only {run.ess:.0f}"
+    if run.has_diverged:
+        reason = f"{run.divergence_rate:.1%} divergences"
+    elif (found := clusters(run)) is not None:
+        if any(np.ptp(own.labels(found[0])) for own in chains.clusters):
+            return None
+        modes, reason = Darting.of(*found), "finding two modes"
+        chains = chains._replace(modes=(*chains.modes, modes), clusters=(*chains.clusters, modes))
+    limit = budget.max_gradients(target, chains.overlaid(as_sample(visits)))
+    return chains._replace(
+        autocorrelation_time=len(chains.points) * run.length / max(run.ess, 1),
+        restarts=(*chains.restarts, reason),
+        max_gradients=max(chains.max_gradients, limit),
+    )
 
 
 def _sample_of_fit(target: Target, start: Start) -> Sample:
@@ -110,10 +137,10 @@ def _sample_of_fit(target: Target, start: Start) -> Sample:
 
 
 def _sample(
-    setup: Setup, target: Target, chains: Chains, may_restart: bool
+    setup: Setup, chains: Chains, may_restart: bool, earlier: Run | None
 ) -> tuple[Run, Chains, list[Visit] | None]:
     """A run, the chains at its end, and its path if they should warm up again from that."""
-    path, count = Thinned[Visit](chains.sample_length), len(chains.points)
+    target, path, count = setup.target, Thinned[Visit](chains.sample_length), len(chains.points)
     draw_steps = partial(chains.draw_steps, setup.rng, setup.max_steps)
     lead = min(_MAX_LEAD, _LEAD_ELEMENTS // chains.points.size)
     moves = setup.transitions(for_sampling(setup, chains), chains.points, draw_steps, lead)
@@ -140,12 +167,6 @@ def _sample(
         return may_restart and is_poor and has_room
 
     budget_left = partial(setup.gradients_left, _OVERTIME)
-    plan = Plan(
-        setup.size,
-        count / chains.autocorrelation_time,
-        budget_left,
-        restarts,
-        target.is_constrained,
-    )
-    run = collect(advance, plan, setup.announce)
+    plan = Plan(setup.size, budget_left, restarts, target.is_constrained)
+    run = collect(advance, plan, lambda sampling: setup.report(chains, sampling), earlier)
     return run, chains, path.spaced() if restarts(run) else None

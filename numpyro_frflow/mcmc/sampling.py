@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+import copy
 import math
-import time
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
+from ..flow.arrays import take
 from ..importance.weights import MIN_ESS
 from .diagnostics import Draws, Mixing, mixing
 from .thinning import Thinned
@@ -23,7 +25,6 @@ _PATIENCE, _LEAST_FINAL_ESS = 16, 1000
 _MAX_DIVERGENCES = 0.0025  # with more, the chains leave a neck unvisited
 _MIN_LENGTH = 8  # transitions, from which the diagnostics can be worked out
 _MARGIN, _GROWTH = 1.1, (1.1, 2.0)  # on the length that the error so far asks for, and its bounds
-_ANNOUNCED = 0.2  # seconds between two reports of progress
 
 
 class Transition(NamedTuple):
@@ -72,57 +73,93 @@ class Plan(NamedTuple):
     """How long a run is to be."""
 
     size: int  # the draws of each chain to return
-    ess_rate: float  # that is expected of a transition, to show until the first check
     budget_left: Callable[[], float]  # in evaluations of the model, for the chains to mix
     is_abandoned: Callable[[Run], bool] = lambda _: False  # which stops it at once
     is_constrained: np.ndarray | bool = False  # for each coordinate
 
 
-def collect(advance: Callable[[], Transition], plan: Plan, announce: Callable[[str], None]) -> Run:
+class Sampling(NamedTuple):
+    """A run that is under way."""
+
+    so_far: Callable[[], Run]  # which works out its diagnostics, unless it `is_checked`
+    length: int  # the transitions of each chain
+    next_check: int  # the length at which it may end
+    num_draws: int  # so far
+    wanted_draws: int
+    is_checked: bool = False
+
+    def expected_length(self, run: Run) -> float:
+        """The length at which it should be precise, by the errors of some earlier part of it."""
+        needed = _MARGIN * run.shortfall(self.wanted_draws) * run.length
+        return max(self.next_check, needed if math.isfinite(needed) else 0)
+
+
+def collect(
+    advance: Callable[[], Transition],
+    plan: Plan,
+    report: Callable[[Sampling], None],
+    earlier: Run | None = None,
+) -> Run:
     """The run at the first check that finds it precise, or that gives it up.
 
-    That is the relative fixed-width rule (Flegal and Gong, 2015).
+    That is the relative fixed-width rule (Flegal and Gong, 2015). It begins with the draws of any
+    `earlier` run of the same chains, and its budget is for the transitions after those.
     """
-    kept = _Kept(Thinned(plan.size))
-    length, ess_rate, budget = plan.size, plan.ess_rate, plan.budget_left()
-    began, announced = time.perf_counter(), -math.inf
+    kept = _Kept(Thinned(plan.size)) if earlier is None else _Kept.of(earlier, plan.size)
+    first, budget = kept.length, plan.budget_left()
+    length = max(plan.size * kept.transitions.stride, math.ceil(_GROWTH[0] * first))
     longest = None  # once the chains have mixed, in place of the budget
+
+    def under_way(so_far: Callable[[], Run]) -> Sampling:
+        count, each = np.size(kept.divergences), len(kept.transitions)
+        return Sampling(so_far, kept.length, length, count * each, count * plan.size)
+
     while True:
         while kept.length < length and (
             longest or plan.budget_left() > 0 or kept.length < _MIN_LENGTH
         ):
             kept = kept.with_transition(advance())
-            if (now := time.perf_counter()) > announced + _ANNOUNCED:
-                announced, left = now, (now - began) * (length / kept.length - 1)
-                announce(f"least ESS {ess_rate * kept.length:.0f}, {left:.0f} s left")
+            if kept.length >= _MIN_LENGTH:
+                report(under_way(partial(kept.as_run, plan.is_constrained)))
         run = kept.as_run(plan.is_constrained)
         shortfall = run.shortfall(len(run.draws) * plan.size)
         if run.has_mixed:
             longest = longest or _PATIENCE * run.length
+        most = longest or first + _affordable(run, first, budget, plan.budget_left())
         is_precise = run.has_mixed and shortfall <= 1
-        growth = longest / run.length if longest else _affordable(run, budget, plan.budget_left())
-        is_hopeless = growth <= 1 or run.ess * growth < MIN_ESS
+        is_hopeless = most <= run.length or run.ess * most / run.length < MIN_ESS
         if is_precise or is_hopeless or run.has_diverged or plan.is_abandoned(run):
             return run._replace(has_stalled=run.length == longest and run.ess < _LEAST_FINAL_ESS)
-        ess_rate = run.ess / run.length
         length = math.ceil(run.length * np.clip(_MARGIN * shortfall, *_GROWTH))
         length = min(length, longest or length)
+        report(under_way(partial(copy.copy, run))._replace(is_checked=True))
         del run  # or its draws would be held beside those of the next check
 
 
-def _affordable(run: Run, budget: float, left: float) -> float:
-    """The multiple of its length that the `budget` with which it began allows.
+def _affordable(run: Run, first: int, budget: float, left: float) -> float:
+    """The transitions after its `first` that a run's `budget` allows, at their cost so far.
 
-    No chain gets more transitions than the run has draws, which bounds the time of short ones.
+    No chain gets more than the run has draws, which bounds the time of short ones.
     """
-    return min(budget / (budget - left), run.draws[..., 0].size / run.length)
+    return min((run.length - first) * budget / (budget - left), run.draws[..., 0].size)
 
 
 class _Kept(NamedTuple):
     """The draws of a run that is under way."""
 
     transitions: Thinned[Transition]  # whose "diverging" counts the chain's earlier divergences
-    divergences: np.ndarray | int = 0  # of each chain so far
+    divergences: np.ndarray | float = 0.0  # of each chain so far
+
+    @classmethod
+    def of(cls, run: Run, size: int) -> _Kept:
+        """The draws of a run that goes on, with about as many transitions between any two."""
+        held, flags = run.draws.shape[1], run.stats["diverging"]
+        stride = round(run.length / held)
+        # The divergences that thinning has merged are shared among the draws that show one.
+        shares = flags * run.divergence_rate * stride / max(flags.mean(), 1 / flags.size)
+        counted = Transition(run.draws, run.stats | {"diverging": shares.cumsum(1) - shares})
+        items = (take(counted, np.s_[:, place]) for place in range(held))
+        return cls(Thinned.of(items, max(size, held), stride), shares.sum(1))
 
     @property
     def length(self) -> int:

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from functools import reduce
 from typing import Any, Generic, TypeVar
 
 import jax
@@ -28,6 +30,16 @@ class Thinned(Generic[Item]):
     block: Any = None
     rows: Any = None  # of the block: those of the items in order, and then the free ones
 
+    @classmethod
+    def of(cls, items: Iterable[Item], size: int, stride: int) -> Thinned[Item]:
+        """Up to `size` items that lay `stride` apart in a sequence."""
+        found = reduce(cls.with_item, items, cls(size))
+        return replace(found, stride=stride, length=stride * found.length)
+
+    def __len__(self) -> int:
+        """The number of `spaced` items."""
+        return min(self.size, self._held)
+
     def with_item(self, item: Item) -> Thinned[Item]:
         """The items of the sequence that goes on with this one."""
         block, rows, stride = self.block, self.rows, self.stride
@@ -43,7 +55,7 @@ class Thinned(Generic[Item]):
     @property
     def places(self) -> np.ndarray:
         """The positions of the `spaced` items in the sequence."""
-        return self.stride * evenly(min(self.size, self._held), self._held)
+        return self.stride * evenly(len(self), self._held)
 
     def spaced(self) -> list[Item]:
         """`size` items from all along the sequence, or the whole of a shorter one.

@@ -27,6 +27,7 @@ from .geometry import (
 )
 from .jumps import Darting, Jump
 from .kernel import Kernel
+from .sampling import Sampling
 from .thinning import Thinned
 from .trajectory import End
 from .transitions import Info, Steps, transitions
@@ -34,7 +35,7 @@ from .transitions import Info, Steps, transitions
 # Transitions, and the most steps in one. Long trajectories are wasted under a poor metric.
 _FIRST_WINDOWS = (8, 8), (8, 16)
 _WINDOWS = (12, 32), (16, 64), (24, 128), (32, 128), (48, 256), (64, 256), (96, 256)
-_LAST_WINDOW = 16  # tunes the step to the last geometry
+_LAST_WINDOW = 16
 _MAX_STEPS = 512  # on average as many as in NUTS's deepest tree
 
 _ACCEPTANCE = 0.8
@@ -62,7 +63,7 @@ class Setup(NamedTuple):
     size: int  # the draws to return
     wanted_ess: float
     rng: np.random.Generator
-    announce: Callable[[str], None]
+    report: Callable[[Chains, Sampling | None], None]  # after each transition
     jumps: tuple[Jump, ...]  # each comes before every trajectory
     has_modes: bool  # between which some of them lead
 
@@ -89,7 +90,7 @@ class Setup(NamedTuple):
 
 
 class Chains(NamedTuple):
-    """Where the chains are, and how they move."""
+    """Where the chains are, how they move, and how far their warm-up has come."""
 
     points: np.ndarray  # (chains, d)
     geometry: Geometry
@@ -101,6 +102,11 @@ class Chains(NamedTuple):
     failures: int = 0  # in a row, to find a better centring
     is_improving: bool = False  # the last window gave a better one
     learning: float = 0.0  # the nominal seconds that all geometries so far have taken
+    windows: int = 0  # of the schedule, which are behind them
+    is_tuned: bool = False  # they are ready to sample
+    restarts: tuple[str, ...] = ()  # for each run that became more warm-up, why
+    clusters: tuple[Darting, ...] = ()  # the modes that those runs have shown
+    max_gradients: float = math.inf  # the limit on a run
 
     def under(self, geometry: Geometry) -> Chains:
         """The chains in that geometry, unsplit if there are several modes.
@@ -160,23 +166,25 @@ class Visit(NamedTuple):
 
 
 def warm_up(setup: Setup, chains: Chains, of_fit: Sample) -> Chains:
-    """The chains, tuned. Their first geometry is that of a sample of the fit.
+    """The chains, tuned in the windows that they have left.
 
-    It ends once the potential has stopped drifting, and more windows would not repay their cost.
+    Their first geometry is that of a sample of the fit. It ends once the potential has stopped
+    drifting, and more windows would not repay their cost.
     """
-    budget = setup.gradients_left()
-    chains = chains.under(with_best_rank(chains.geometry, chains.overlaid(of_fit), setup.rng))
+    budget, first = setup.gradients_left(), len(_FIRST_WINDOWS)
+    if not chains.windows:
+        chains = chains.under(with_best_rank(chains.geometry, chains.overlaid(of_fit), setup.rng))
 
     last: list[Visit] = []
-    for size, max_steps in _FIRST_WINDOWS:
+    for size, max_steps in _FIRST_WINDOWS[chains.windows :]:
         chains, last = _window(setup, chains, size, max_steps, retry_weight=0)
         sample = chains.overlaid(concatenate([as_sample(last), of_fit]))
         geometry = with_new_metric(chains.geometry, sample, setup.rng)
         chains = _moved(setup, chains, geometry, sample, last)
 
-    for index, (size, max_steps) in enumerate(_WINDOWS):
+    for index in range(chains.windows - first, len(_WINDOWS)):
         # Until a centring has been tried, the step could only shrink in vain.
-        chains, visits = _window(setup, chains, size, max_steps, _RETRY_WEIGHT * (index > 0))
+        chains, visits = _window(setup, chains, *_WINDOWS[index], _RETRY_WEIGHT * (index > 0))
         spent = budget - setup.gradients_left()
         sampling = _expected_length(setup, chains) * chains.num_steps
         chains, last = _relearnt(setup, chains, last, visits), visits
@@ -185,7 +193,7 @@ def warm_up(setup: Setup, chains: Chains, of_fit: Sample) -> Chains:
         is_adapted = index > 0 and in_all > share * sampling and not _drifts(visits)
         if is_adapted or spent > _SHARE_OF_BUDGET * budget:
             break
-    return _window(setup, chains, _LAST_WINDOW, _MAX_STEPS, _RETRY_WEIGHT)[0]
+    return _tuned(setup, chains, _LAST_WINDOW)
 
 
 def warm_up_again(setup: Setup, chains: Chains, visits: list[Visit]) -> Chains:
@@ -193,8 +201,13 @@ def warm_up_again(setup: Setup, chains: Chains, visits: list[Visit]) -> Chains:
 
     It has seen more of the posterior than the warm-up did.
     """
-    chains = _relearnt(setup, chains, [], visits, has_failed=True)
-    return _window(setup, chains, 2 * _LAST_WINDOW, _MAX_STEPS, _RETRY_WEIGHT)[0]
+    return _tuned(setup, _relearnt(setup, chains, [], visits, has_failed=True), 2 * _LAST_WINDOW)
+
+
+def _tuned(setup: Setup, chains: Chains, size: int) -> Chains:
+    """The chains after a last window, which tunes their step to their geometry."""
+    chains = chains._replace(windows=len(_FIRST_WINDOWS + _WINDOWS), is_tuned=False)
+    return _window(setup, chains, size, _MAX_STEPS, _RETRY_WEIGHT)[0]._replace(is_tuned=True)
 
 
 def for_sampling(setup: Setup, chains: Chains) -> Kernel:
@@ -236,20 +249,20 @@ def _window(
         setup.kernel.under(chains.geometry), chains.points, draw_steps, lead=0
     )
     for info in itertools.islice(moves, size):
-        setup.announce("warming up")
         outcome = info.outcome
         retried = ((outcome.refinement > 1) & ~outcome.is_divergent).mean()
         acceptance = np.where(outcome.is_outside, _ACCEPTANCE, outcome.acceptance).mean()
         shortfall = _ACCEPTANCE - acceptance + retry_weight * retried
         averaging = averaging.update(shortfall).at_most(_MAX_STEP_SIZE)
         chains = chains._replace(points=info.point, step_size=math.exp(averaging.iterate))
+        setup.report(chains, None)
         path = path.with_item(Visit.of(info))
         travelled.append(JumpDistances.of(info))
         crossed.append([_labels_at_ends(chains.geometry, own, info) for own in chains.modes])
 
     by_modes = zip(chains.modes, zip(*crossed, strict=True), strict=True)
     apart = (modes for modes, ends in by_modes if not modes.are_joined(np.hstack(ends)))
-    chains = chains._replace(modes=tuple(apart))
+    chains = chains._replace(modes=tuple(apart), windows=chains.windows + 1)
     visits, mean = path.spaced(), JumpDistances.mean(travelled)
     variances = chains.overlaid(as_sample(visits)).under(chains.geometry.centring).points.var(0)
     time = autocorrelation_time(mean.autocorrelation(variances))

@@ -62,7 +62,7 @@ _DRAWS = 64  # give the variance of the log weights to a fifth
 _MAX_VARIANCE = 1.0
 
 
-_RUNS_FOR_A_SHELF = 10.0  # ample for the largest dense block, and still no hang
+_RUNS_FOR_A_SHELF = 10.0  # ample for a dense block of 150 coordinates, and still no hang
 
 
 class Limits(NamedTuple):

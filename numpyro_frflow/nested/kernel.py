@@ -7,6 +7,7 @@ with the hyperparameters held, and then they move with the noise held.
 from __future__ import annotations
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -38,6 +39,15 @@ _FAR = 0.5  # in sds: after such a shift the chains may still be on their way
 _MOVES_AT_ONCE = 32  # a draw from a mixture costs about the same for any number
 
 
+class Adapted(NamedTuple):
+    """How the h hyperparameters move. Their proposals are `shift + stretch *` those of the fit."""
+
+    num_updates: int  # in a transition
+    stride: float  # of their random walk
+    shift: np.ndarray  # (h,)
+    stretch: np.ndarray
+
+
 class NestedKernel:
     """The hyperparameters get independence proposals, which follow the chains in warm-up.
 
@@ -55,8 +65,8 @@ class NestedKernel:
         self._given = nesting.given(starts[:, : hyperparameters.dim])
         noise = starts[:, hyperparameters.dim :]
         self._chains = State(noise, self._potential(self._given)(noise, 1))
-        self._num_updates, self._stride = 1, _FIRST_STRIDE / np.sqrt(hyperparameters.dim)
-        self._shift, self._stretch = np.zeros(hyperparameters.dim), np.ones(hyperparameters.dim)
+        dim = hyperparameters.dim
+        self.adapted = Adapted(1, _FIRST_STRIDE / np.sqrt(dim), np.zeros(dim), np.ones(dim))
         self._path: list[np.ndarray] = []
         self._walks: list[bool] = []  # whether each was accepted
 
@@ -74,29 +84,31 @@ class NestedKernel:
     def advance(self, step_size: float, num_steps: int) -> Info:
         potential, rng = self._potential(self._given), self._rng
         self._chains, info = step(potential, self._chains, step_size, num_steps, rng)
-        for _ in range(self._num_updates):
+        for _ in range(self.adapted.num_updates):
             self._update_hyperparameters()
         self._path.append(self._given.hyperparameters)
         return info
 
     def retune(self, correlations: np.ndarray) -> bool:
         path, count = np.array(self._path), len(self._given.hyperparameters)
-        self._stride *= np.exp(2 * (np.mean(self._walks or _WALK_ACCEPTANCE) - _WALK_ACCEPTANCE))
+        num_updates, stride, last_shift, last_stretch = self.adapted
+        stride *= np.exp(2 * (np.mean(self._walks or _WALK_ACCEPTANCE) - _WALK_ACCEPTANCE))
         if lag_one(path).max() > max(_STICKY, correlations.max()):
-            self._num_updates = _MAX_UPDATES
+            num_updates = _MAX_UPDATES
+        self.adapted = self.adapted._replace(num_updates=num_updates, stride=stride)
         self._path, self._walks = [], []
 
         late = np.concatenate(path[len(path) // 2 :])
         mean, sds = self._density.approximation.base.moments()
-        noise, old = _SIGNIFICANT / np.sqrt(count), self._shift + (self._stretch - 1) * mean
+        noise, old = _SIGNIFICANT / np.sqrt(count), last_shift + (last_stretch - 1) * mean
         stretch, offset = late.std(0) / sds, late.mean(0) - mean
         stretch = np.where(stretch > 1 + noise, stretch, 1)
         shift = np.where(np.abs(offset) > noise * sds, offset, 0) + (1 - stretch) * mean
         # Between separate modes the chains' mean says nothing of where each one lies.
-        if self._log_prob(late, shift, stretch) < self._log_prob(late, self._shift, self._stretch):
+        if self._log_prob(late, shift, stretch) < self._log_prob(late, last_shift, last_stretch):
             return False
-        self._shift, self._stretch = shift, stretch
-        return bool((np.abs(offset - old) > _FAR * sds * self._stretch).any())
+        self.adapted = self.adapted._replace(shift=shift, stretch=stretch)
+        return bool((np.abs(offset - old) > _FAR * sds * stretch).any())
 
     def _log_prob(
         self, hyperparameters: np.ndarray, shift: np.ndarray, stretch: np.ndarray
@@ -106,15 +118,13 @@ class NestedKernel:
         return self._mixture.log_prob(unmoved).mean() - np.log(stretch).sum()
 
     def _update_hyperparameters(self) -> None:
-        rng, (noise, old) = self._rng, self._chains
-        here, count = (self._given.hyperparameters - self._shift) / self._stretch, len(noise)
+        rng, (noise, old), (_, stride, shift, stretch) = self._rng, self._chains, self.adapted
+        here, count = (self._given.hyperparameters - shift) / stretch, len(noise)
         (steps, jumps, log_probs), walks = next(self._moves), rng.random(count) < _WALK_SHARE
         log_odds = self._mixture.log_prob(here) - log_probs
-        there, log_odds = select(
-            walks, (here + self._stride * steps, 0 * log_odds), (jumps, log_odds)
-        )
+        there, log_odds = select(walks, (here + stride * steps, 0 * log_odds), (jumps, log_odds))
 
-        given = self._nesting.given(self._shift + self._stretch * there)
+        given = self._nesting.given(shift + stretch * there)
         new = self._potential(given)(noise, 1)
         is_accepted = rng.standard_exponential(count) > new.value - old.value - log_odds
         self._given, potential = select(is_accepted, (given, new), (self._given, old))

@@ -8,6 +8,7 @@ import os
 import shutil
 import uuid
 import zipfile
+import zlib
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -27,12 +28,8 @@ def write(path: PathLike, header: Mapping[str, Any], arrays: Mapping[str, np.nda
     As a plain write would, it follows a link and keeps an old file's mode.
     """
     text = json.dumps({"format": FORMAT, "version": VERSION, **header}).encode()
-    path = Path(path).resolve()
-    if path.exists() and not path.is_file():
-        raise ValueError(f"Cannot save to {path}, which is a folder or a device. Name a file.")
-    if not path.parent.is_dir():
-        raise FileNotFoundError(f"Cannot save to {path}: the folder {path.parent} does not exist.")
-    draft = path.with_name(f".{uuid.uuid4().hex}.tmp")
+    path = writable(path)
+    draft = path.with_name(_draft_name(path, uuid.uuid4().hex))
     try:
         with draft.open("wb") as file:
             if path.exists():  # before the draws are in it, since it may be private
@@ -43,6 +40,27 @@ def write(path: PathLike, header: Mapping[str, Any], arrays: Mapping[str, np.nda
         draft.replace(path)
     finally:
         draft.unlink(missing_ok=True)
+
+
+def writable(path: PathLike) -> Path:
+    """The file to which the path leads. Raises unless it could be one, in a folder that exists."""
+    path = Path(path).resolve()
+    if path.exists() and not path.is_file():
+        raise ValueError(f"Cannot save to {path}, which is a folder or a device. Name a file.")
+    if not path.parent.is_dir():
+        raise FileNotFoundError(f"Cannot save to {path}: the folder {path.parent} does not exist.")
+    return path
+
+
+def remove_drafts(path: Path) -> None:
+    """Delete what a process has left that was killed while it wrote to that file."""
+    for draft in path.parent.glob(_draft_name(path, "*")):
+        draft.unlink(missing_ok=True)
+
+
+def _draft_name(path: Path, tag: str) -> str:
+    """It has a checksum of the file's name, which may itself be as long as a name can be."""
+    return f".{zlib.crc32(os.fsencode(path.name)):08x}.{tag}.tmp"
 
 
 def read(path: PathLike) -> tuple[dict[str, Any], dict[str, np.ndarray]]:

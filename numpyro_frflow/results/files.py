@@ -5,43 +5,29 @@ from __future__ import annotations
 import dataclasses
 import json
 import zipfile
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpyro.contrib.module import ParamShape
 
-from ..families import FAMILIES
-from ..families.family import SavedAs
-from ..fit.context import Record
+from ..fit.history import Record
+from ..fit.state import State
 from ..flow.approximation import Approximation
-from ..flow.maps import PlanarMap, RadialMap, ShearMap, TriangularMap
-from ..flow.mixture import Mixture
 from ..flow.quadrature import Antithetic, GaussHermite, Stroud
-from ..flow.scale_factors import DenseFactor
-from ..flow.transforms import Bijector, Planar, Radial, Triangular
+from ..flow.transforms import Planar, Radial, Triangular
 from ..model.params import Flattened, Params
 from ..model.signature import Signature
 from ..model.sites import Support
-from ..nested.basis import Basis
-from ..nested.sparse.precision import Pattern, Structure
-from ..nested.transform import Nesting
 from ..options import Options
 from ..target import Stage
 from ..verdict.diagnostics import Diagnostics
-from . import archive
+from . import archive, saved_density, saved_state
 from .archive import PathLike, Refusal
 from .labels import dimension_names
 from .last_fit import Digest
 
-# These names and field orders are the format: a class may be renamed, its entry here may not.
-_MAPS = (
-    SavedAs("planar", PlanarMap, ("d", "d", "")),
-    SavedAs("radial", RadialMap, ("d", "", "")),
-    SavedAs("triangular", TriangularMap, ("dw", "d", "dw", "d")),
-    SavedAs("shear", ShearMap, ("dww",)),
-)
-_PARTS = {part.name: part for part in (*_MAPS, *(own.saved_as for own in FAMILIES.values()))}
+# These names are the format: a class may be renamed, its entry here may not.
 _SIGNATURE = "supports", "discrete", "imputed", "backwards"
 _SETTINGS = {
     "gauss_hermite": GaussHermite,
@@ -51,13 +37,6 @@ _SETTINGS = {
     "radial": Radial,
     "triangular": Triangular,
 }
-
-# These names and axes are the format, in the order of the fields that they fill: hyperparameters,
-# sparse and dense coordinates, edges, summed sites (g), terms, the field, and the entries of a
-# precision (p).
-_PATTERN = {"hubs": "h", "sparse": "s", "border": "b", "edges": "2e", "summed": "gs"}
-_TERMS = {"centre": "h", "scale": "h", "low": "h", "high": "h", "rates": "th", "powers": "th"}
-_FIELD = {"origin": "f", "precisions": "tp", "pulls": "tf"}
 
 
 class Saved(NamedTuple):
@@ -76,6 +55,8 @@ class Saved(NamedTuple):
     origin: dict[str, Any]
     digest: Digest | None
     is_widened: bool
+    state: State | None
+    is_stopped: bool  # before it had the draws that its options ask for
 
 
 def save(path: PathLike, saved: Saved) -> None:
@@ -86,7 +67,7 @@ def save(path: PathLike, saved: Saved) -> None:
     if saved.samples is None and _holds_draws(path):
         raise ValueError(
             f"Cannot save to {path}: it holds a fit with draws, and this one has none, since it "
-            "was interrupted. Choose another path, or call refit(key, ...) first."
+            "was interrupted. Choose another path, or call resume(key) first."
         )
     try:
         header, arrays = _pack(saved)
@@ -104,6 +85,11 @@ def load(path: PathLike) -> Saved:
         raise ValueError(f"Cannot load {path}: {refusal}.") from refusal
 
 
+def encoded(options: Options) -> dict[str, Any]:
+    """The options as JSON. Raises `Refusal` for an object of the user's own."""
+    return {name: _encode(value) for name, value in vars(options).items()}
+
+
 def _holds_draws(path: PathLike) -> bool:
     if not zipfile.is_zipfile(path):
         return False
@@ -112,22 +98,7 @@ def _holds_draws(path: PathLike) -> bool:
 
 
 def _pack(saved: Saved) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-    base, transform = saved.approximation.base, saved.approximation.transform
-    parts: list[Any] = [
-        base.scale_factors,
-        *(transform.maps if isinstance(transform, Bijector) else ()),
-    ]
-    kinds = {part.cls: kind for kind, part in _PARTS.items()}
-    arrays = {"log_weights": base.log_weights, "means": base.means}
-    arrays |= {f"part_{i}_{j}": a for i, part in enumerate(parts) for j, a in enumerate(part)}
-    if isinstance(transform, Nesting):
-        arrays |= _pack_nesting(transform)
-    elif isinstance(transform, Bijector):
-        arrays |= {
-            "centre": transform.centre,
-            "frame": transform.scale_factor,
-            "log_det_frame": transform.log_det_scale,
-        }
+    density, arrays = saved_density.pack(saved.approximation)
     samples = saved.samples or {}
     for index, values in enumerate(samples.values()):  # NumPy's files know no bfloat16
         arrays[f"samples_{index}"] = values if values.dtype.kind in "biufc" else values.astype("f4")
@@ -140,15 +111,15 @@ def _pack(saved: Saved) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         arrays["proposal_log_weights"] = diagnostics.pop("log_weights")
         stages = diagnostics.pop("stages")
     params, leaves = _pack_params(saved.params)
-    arrays |= leaves
+    state, of_state = saved_state.pack(saved.state, saved.approximation)
+    arrays |= leaves | of_state
     header = {
-        "parts": [kinds[type(part)] for part in parts],
-        "nested": isinstance(transform, Nesting),
+        **density,
         "sites": saved.signature.sizes,
         "signature": {name: getattr(saved.signature, name) for name in _SIGNATURE},
         "display": _encode_display(**saved.display),
         "arguments": saved.arguments,
-        "options": {name: _encode(value) for name, value in vars(saved.options).items()},
+        "options": encoded(saved.options),
         "diagnostics": diagnostics,
         "stages": stages,
         "samples": list(samples),
@@ -158,6 +129,8 @@ def _pack(saved: Saved) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         "params": params,
         "learns_params": saved.learns_params,
         "widened": saved.is_widened,
+        "state": state,
+        "stopped": saved.is_stopped,
     }
     return header, {name: np.asarray(array) for name, array in arrays.items()}
 
@@ -174,34 +147,7 @@ def _checked_unpack(header: Mapping[str, Any], arrays: Mapping[str, np.ndarray])
 def _unpack(header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Saved:
     sites = [(str(name), int(size)) for name, size in header["sites"]]
     dim = max(1, sum(size for _, size in sites))
-    sizes = {"d": dim}
-
-    def checked(name: str, axes: str) -> np.ndarray:
-        array = arrays[name]
-        expected = tuple(sizes.setdefault(a, n) for a, n in zip(axes, array.shape, strict=False))
-        if array.ndim != len(axes) or array.shape != expected or not np.isfinite(array).all():
-            raise Refusal(f"its array '{name}' has the wrong shape or is not finite")
-        return array.astype(float)
-
-    transform: Bijector | Nesting | None = None
-    if header.get("nested"):  # version 1 has no such entry
-        transform = _unpack_nesting(checked, sizes["d"])
-        sizes["d"] = sizes["h"]
-    parts = []
-    for i, kind in enumerate(header["parts"]):
-        _, cls, shapes = _PARTS[kind]
-        sizes.pop("w", None)
-        parts.append(cls(*(checked(f"part_{i}_{j}", axes) for j, axes in enumerate(shapes))))
-    scale_factors, *maps = parts
-    base = Mixture(checked("log_weights", "K"), checked("means", "Kd"), scale_factors)
-    with np.errstate(all="ignore"):
-        if not (np.isclose(base.weights.sum(), 1) and np.isfinite(scale_factors.log_det()).all()):
-            raise Refusal("its weights or covariances do not form a density")
-    if transform is not None and (maps or not isinstance(scale_factors, DenseFactor)):
-        raise Refusal("its hyperparameters do not have a plain mixture")
-    if maps:
-        whitening = checked("centre", "d"), checked("frame", "dd"), checked("log_det_frame", "")
-        transform = Bijector(*whitening, tuple(maps))
+    approximation = saved_density.unpack(header, arrays, dim)
     diagnostics = header["diagnostics"]
     if diagnostics is not None:
         history = tuple(Record(*record) for record in diagnostics.pop("history"))
@@ -215,7 +161,7 @@ def _unpack(header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Save
     listed = header.get("signature", {"supports": {}})  # the first release wrote no such entry
     supports = {name: Support(*support) for name, support in listed.pop("supports").items()}
     return Saved(
-        Approximation(base, transform),
+        approximation,
         Signature(sites, supports, **{name: tuple(names) for name, names in listed.items()}),
         header["arguments"],
         options,
@@ -228,6 +174,8 @@ def _unpack(header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Save
         dict(header.get("origin", {})),
         _unpack_digest(header.get("checksums"), arrays, dim),
         bool(header.get("widened")),
+        saved_state.unpack(header.get("state"), arrays, approximation),
+        bool(header.get("stopped")),
     )
 
 
@@ -280,41 +228,6 @@ def _decode(value: Any) -> Any:
     if isinstance(value, dict):
         return _SETTINGS[value.pop("kind")](**value)
     return [_decode(item) for item in value] if isinstance(value, list) else value
-
-
-def _pack_nesting(nesting: Nesting) -> dict[str, np.ndarray]:
-    """Its arrays by name. The density is the same in any order of elimination, so none is saved."""
-    field = nesting.origin, nesting.precisions, nesting.pulls
-    arrays = *nesting.structure.pattern, *nesting.terms, *field
-    return {
-        f"nesting_{name}": a for name, a in zip(_PATTERN | _TERMS | _FIELD, arrays, strict=True)
-    }
-
-
-def _unpack_nesting(checked: Callable[[str, str], np.ndarray], dim: int) -> Nesting:
-    """The transform of a nested fit.
-
-    `checked(name, axes)` gives a finite array, whose axes agree with others of their letter.
-    """
-
-    def read(names: Mapping[str, str]) -> dict[str, np.ndarray]:
-        return {name: checked(f"nesting_{name}", axes) for name, axes in names.items()}
-
-    *indices, summed = (array.astype(int) for array in read(_PATTERN).values())
-    pattern = Pattern._make([*indices, summed != 0])
-    hyperparameters, sparse, dense, edges, _ = pattern
-    is_whole = np.array_equal(np.sort(np.r_[hyperparameters, sparse, dense]), np.arange(dim))
-    is_inside = (
-        len(edges) == 2 and (np.diff(edges, axis=0, prepend=-1, append=len(sparse)) > 0).all()
-    )
-    if not (is_whole and is_inside and 0 < len(hyperparameters) < dim):
-        raise Refusal("its hyperparameters and the pattern of its field do not fit its sites")
-    structure, terms = Structure.of(pattern), Basis(**read(_TERMS))
-    nesting = Nesting(structure, terms, **read(_FIELD))
-    sizes = nesting.noise_dim, nesting.precisions.shape[1]
-    if sizes != (len(structure.field), structure.num_entries) or not (terms.scale > 0).all():
-        raise Refusal("its field does not fit its pattern")
-    return nesting
 
 
 def _pack_params(params: Params) -> tuple[Any, dict[str, np.ndarray]]:

@@ -93,6 +93,8 @@ class Labels:
             d: n for dims, a, _ in contents.values() for d, n in zip(dims, a.shape, strict=True)
         }
         coords = {dim: self.coords.get(dim, np.arange(length)) for dim, length in lengths.items()}
+        if len(coords.get("draw", ())) != lengths.get("draw", 0):  # of a stopped or a resumed fit
+            coords["draw"] = np.arange(lengths["draw"])
         return xarray.Dataset(contents, coords, {"inference_library": "numpyro-frflow"})
 
     def _name_axes(

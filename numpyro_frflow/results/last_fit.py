@@ -23,6 +23,7 @@ from ..compile.traced import (
     trace_model,
     trace_outputs,
 )
+from ..fit.state import State
 from ..flow.approximation import Approximation
 from ..flow.arrays import evenly
 from ..model.arguments import named_numbers
@@ -66,7 +67,7 @@ class FittedModel:
     def check_data(self) -> None:
         """Raise unless the model can be run on its data again."""
         self._check_all_here()
-        self._check_unchanged()
+        self.check_unchanged()
 
     def is_of(self, data: Arguments) -> bool:
         """Whether the model computes the same from the same numbers with those arguments."""
@@ -84,7 +85,7 @@ class FittedModel:
                 "log_likelihood."
             )
 
-    def _check_unchanged(self) -> None:
+    def check_unchanged(self) -> None:
         """Raise if the model reads other numbers from outside its copied arguments."""
         if self.x64 != jax.config.jax_enable_x64:  # then every number is another
             return
@@ -165,6 +166,34 @@ class LastFit(NamedTuple):
     origin: dict[str, Any] | None = None  # see `inference_data.origin`
     digest: Digest | None = None
     is_widened: bool = False  # its model was traced in float64 unasked, and so always must be
+    state: State | None = None  # None if its density was not yet fitted, or its file holds none
+    goal: int | None = None  # the draws that it was to have, if it was stopped before its end
+
+    @property
+    def num_draws(self) -> int:
+        return len(next(iter(self.samples.values()))) if self.samples else 0
+
+    @property
+    def has_ended(self) -> bool:
+        """Whether it has all of its draws."""
+        return self.samples is not None and self.goal is None
+
+    @property
+    def is_corrected(self) -> bool:
+        """Whether it has draws that were corrected, or that need not be."""
+        found = self.diagnostics
+        return found is not None and (found.reliable or found.correction != "none")
+
+    @property
+    def why_widened(self) -> str | None:
+        """The reason to trace its model in float64, if there is one."""
+        return "its fit needed that" if self.is_widened else None
+
+    @property
+    def start(self) -> State | Approximation | None:
+        """What a fit goes on from. It is None if this one was stopped in its search for modes."""
+        steps = self.diagnostics.history if self.diagnostics and self.goal else ()
+        return self.state or (None if steps and steps[-1].stage == "starts" else self.approximation)
 
     def whole_params(self, model: Callable) -> Params:
         """The params, with each `Flattened` tree in the structure that `model` gives it."""
@@ -189,7 +218,7 @@ class LastFit(NamedTuple):
         """A copy whose draws are views of those JAX arrays of them, where their types agree."""
         samples = {
             name: np.asarray(arrays[name])
-            if name in arrays and arrays[name].dtype == own.dtype
+            if name in arrays and (arrays[name].dtype, arrays[name].shape) == (own.dtype, own.shape)
             else own
             for name, own in (self.samples or {}).items()
         }

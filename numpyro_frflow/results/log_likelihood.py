@@ -38,7 +38,7 @@ def add_to(
     chosen = (length * np.arange(chains)[:, None] + places).ravel()
     fitted.check_data()
     values = evaluate(fitted, {name: samples[name][chosen] for name in fitted.layout.sampled})
-    draws = labels.coords.get("draw", np.arange(length))[places]
+    draws = result.posterior["draw"].values[places]
     labels = dataclasses.replace(labels, coords=labels.coords | {"draw": draws})
     dataset = inference_data.log_likelihood(labels, values, (chains, len(places)))
     inference_data.add_group(result, "log_likelihood", dataset)

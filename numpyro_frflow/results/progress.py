@@ -1,40 +1,86 @@
-"""Listeners to a running fit: a progress bar, and what is kept if it is interrupted."""
+"""The progress bar."""
 
 from __future__ import annotations
 
 import contextlib
+import math
 import sys
-from collections.abc import Callable, Iterable, Iterator
+import time
+from collections.abc import Iterable, Iterator
 from typing import TypeVar
 
 from tqdm.auto import tqdm
 
-from ..fit.context import Listener, Record
-from ..flow.approximation import Approximation
+from ..fit.history import Event, Listener
+from ..mcmc.sampling import Sampling
 
 T = TypeVar("T")
 
-_FORMAT = "FRFlow: {desc} | {n_fmt} steps{postfix} | {elapsed}"
+STOPPING = "stopping"  # the stage in which the draws so far are judged
+
+_FORMAT = "FRFlow: {desc} | {elapsed}"
+_REDRAWN = 0.1  # seconds between two texts of one stage
+# The chains' ESS is worked out at most so often, in seconds, and in at most this share of the time.
+_MEASURED, _SHARE_OF_TIME = 0.5, 0.03
 
 
 @contextlib.contextmanager
-def progress(enabled: bool) -> Iterator[Listener]:
-    """A listener that shows the stage and the negative ELBO, in a terminal or a notebook."""
+def progress(enabled: bool, deadline: float = math.inf) -> Iterator[Listener]:
+    """A listener that shows each stage and how it is going, in a terminal or a notebook."""
     if not enabled:
-        yield lambda *_: None
+        yield lambda _: None
         return
     with tqdm(desc="compiling", bar_format=_FORMAT) as bar:
+        shown, drawn, chains = ("", ""), -math.inf, _ChainsText(deadline)
 
-        def show(record: Record, steps: int, _: Approximation | None) -> None:
-            if steps:
-                bar.set_postfix_str(f"negative ELBO {record.free_energy:.6g}", refresh=False)
-            is_new = record.stage != bar.desc
-            bar.set_description_str(record.stage, refresh=False)
-            if not bar.update(steps - bar.n) and is_new:
-                bar.refresh()
+        def show(event: Event) -> None:
+            nonlocal shown, drawn, chains
+            if event.sampling is None:
+                chains = _ChainsText(deadline)
+            topic = event.stage, "steps" if event.approximation else event.detail
+            is_new = chains.follow(event) or topic != shown
+            if is_new or time.perf_counter() > drawn + _REDRAWN:
+                shown, drawn = topic, time.perf_counter()
+                steps = f"step {len(event.records)}" if event.approximation else ""
+                parts = event.stage, steps, event.detail, chains.text(event.sampling)
+                bar.set_description_str(", ".join(filter(None, parts)))
 
         yield show
-        bar.set_description_str("done", refresh=False)
+        bar.set_description_str("stopped" if shown[0] == STOPPING else "done", refresh=False)
+
+
+class _ChainsText:
+    """What the bar says of a run of chains. Its figures are measured, and never extrapolated."""
+
+    def __init__(self, deadline: float) -> None:
+        self._deadline, self._figures, self._expected = deadline, "sampling", 0.0
+        self._first: tuple[float, int] | None = None  # the time and the length at its first event
+        self._due = time.perf_counter() + _MEASURED
+
+    def follow(self, event: Event) -> bool:
+        """Measure the run if that is due or free, and return whether there are new figures."""
+        sampling, began = event.sampling, time.perf_counter()
+        if sampling is None or event.worst_sites is None:
+            return False
+        self._first = self._first or (began, sampling.length)
+        if not (sampling.is_checked or began > self._due):
+            return False
+        run = sampling.so_far()
+        whose = "".join(f" ('{name}')" for name in event.worst_sites(1 / (1 + run.mixing.ess))[:1])
+        self._figures = f"least ESS {run.ess:.0f}{whose}, {run.divergence_rate:.1%} diverged"
+        self._expected, now = sampling.expected_length(run), time.perf_counter()
+        self._due = max(self._due, now + max(_MEASURED, (now - began) / _SHARE_OF_TIME))
+        return True
+
+    def text(self, sampling: Sampling | None) -> str:
+        if sampling is None or self._first is None:
+            return ""
+        now, (began, first) = time.perf_counter(), self._first
+        if not self._expected or sampling.length == first:
+            return self._figures
+        pace = (now - began) / (sampling.length - first)
+        left = pace * (max(self._expected, sampling.next_check) - sampling.length)
+        return f"{self._figures}, about {max(1, min(left, self._deadline - now)):.0f} s left"
 
 
 def counted(items: list[T], what: str, enabled: bool) -> Iterable[T]:
@@ -45,23 +91,3 @@ def counted(items: list[T], what: str, enabled: bool) -> Iterable[T]:
 def tell(note: str) -> None:
     """Print a note where the bar was. It is no warning, which callers may have made an error."""
     tqdm.write(f"FRFlow: {note}", file=sys.stderr)
-
-
-@contextlib.contextmanager
-def keeping_on_interrupt(
-    listener: Listener, keep: Callable[[Approximation], None]
-) -> Iterator[Listener]:
-    """A listener like `listener`. On Ctrl-C, `keep` gets the last usable density, if any."""
-    latest = None
-
-    def listen(record: Record, steps: int, approximation: Approximation | None) -> None:
-        nonlocal latest
-        latest = approximation or latest
-        listener(record, steps, approximation)
-
-    try:
-        yield listen
-    except KeyboardInterrupt:
-        if latest is not None:
-            keep(latest)
-        raise

@@ -11,9 +11,10 @@ from numpyro.diagnostics import summary
 from ..compile.constrain import SiteValues
 from ..compile.traced import MAX_LOG_LIKELIHOOD_VALUES, TracedModel
 from ..errors import warn
+from ..fit.state import State
 from ..flow.approximation import Approximation
 from ..model.params import Params
-from ..options import Options
+from ..options import Options, sample_shape
 from ..target import Stage
 from ..verdict.diagnostics import Diagnostics
 from . import inference_data
@@ -32,6 +33,7 @@ class Solution(NamedTuple):
     values: SiteValues
     stats: dict[str, np.ndarray]
     digest: Digest
+    state: State | None = None  # from which it can be carried on
 
 
 def of_one(
@@ -39,7 +41,7 @@ def of_one(
 ) -> Any:
     """The result of `run`. It shares no array with `last`."""
     assert last.diagnostics is not None
-    shown, shape = options.shown(values.posterior), options.sample_shape
+    shown, shape = options.shown(values.posterior), sample_shape(values.posterior)
     posterior, stats = ({n: a.copy() for n, a in own.items()} for own in (shown, last.stats or {}))
     groups = inference_data.groups(labels, values._replace(posterior=posterior), stats, shape)
     groups["constant_data"] = constants.dataset(values.observed)

@@ -261,10 +261,10 @@ def judge(context: Context, assessed: AssessedFit, draws: Draws) -> Verdict:
     return Verdict(inspection, find_problems(inspection))
 
 
-def find_problems(inspection: Inspection) -> list[Problem]:
-    """The problems in the order of `CHECKS`, up to the first fatal one."""
+def find_problems(inspection: Inspection, checks: Sequence[Check] = CHECKS) -> list[Problem]:
+    """The problems in the order of the checks, up to the first fatal one."""
     problems = []
-    for check in CHECKS:
+    for check in checks:
         if (fault := check.detect(inspection)) is None:
             continue
         problems.append(Problem(check, fault))

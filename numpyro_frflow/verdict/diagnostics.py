@@ -11,7 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..fit.context import Record
+from ..fit.history import Record
 from ..flow.approximation import Transform
 from ..flow.arrays import Array
 from ..importance.bridge import Estimate

@@ -15,11 +15,14 @@ from benchmarks.models.hard import HARD
 from benchmarks.models.truth import of_law, on_grid
 from benchmarks.runners.score import errors
 from numpyro_frflow import FRFlow
-from numpyro_frflow.correction import draws as corrected
+from numpyro_frflow.correction import chains as corrected
+from numpyro_frflow.correction.draws import Draws, sample_stats
+from numpyro_frflow.fit.state import State
 from numpyro_frflow.importance import gate
 from numpyro_frflow.mcmc import warm_up
 from numpyro_frflow.mcmc.jumps import Darting
 from numpyro_frflow.mcmc.kernel import Kernel
+from numpyro_frflow.mcmc.run import Start, run_chains
 from numpyro_frflow.mcmc.transitions import transitions
 from numpyro_frflow.nested import fitting
 
@@ -67,15 +70,19 @@ def test_the_chains_are_exact_and_say_how_they_went(poor_weights, capsys):
     np.testing.assert_allclose(result.sample_stats["lp"].values.ravel(), lp, atol=1e-3)
 
 
-def test_many_draws_are_all_made_within_a_short_wait(poor_weights):
-    """A budget for 4,000 would end the run early, and its draws would be repeated."""
-    flow = fit(lambda: sample("x", dist.Gumbel()), num_samples=320_000, correction="hmc")
-    assert flow.diagnostics.mcmc_ess > 0.28 * 320_000
+def test_a_budget_for_the_default_draws_grows_with_more():
+    """Or the run would end early, and its draws would be repeated."""
+    target, rng = target_of(lambda: sample("x", dist.Normal())), np.random.default_rng(0)
+    start = Start(lambda size: rng.normal(size=(size, 1)), True, max_gradients=20_000)
+    _, run = run_chains(target, start, 24_000, rng, lambda *_: None)
+    assert run.draws.size == 24_000 and run.is_sound
 
 
 def test_the_draws_of_whole_chains_are_held_once(poor_weights, monkeypatch):
-    found, of_run = [], corrected._of_run
-    monkeypatch.setattr(corrected, "_of_run", lambda *own: found.append(of_run(*own)) or found[-1])
+    found, of_run = [], corrected.of_chains
+    monkeypatch.setattr(
+        corrected, "of_chains", lambda *own: found.append(of_run(*own)) or found[-1]
+    )
     fit(skewed, *ONE_MODE)
     assert np.shares_memory(found[0].points, found[0].run.draws)
 
@@ -84,7 +91,7 @@ def test_the_density_of_narrow_draws_takes_no_wide_copy_of_them_all():
     target = target_of(lambda: sample("x", dist.Normal().expand([3000])))
     points = np.random.default_rng(0).standard_normal((4000, 3000), np.float32)
     tracemalloc.start()
-    lp = corrected.sample_stats(target, corrected.Draws("hmc", points, {}))["lp"]
+    lp = sample_stats(target, Draws("hmc", points, {}, State(None, None, None)))["lp"]
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < points.nbytes

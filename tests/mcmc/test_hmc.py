@@ -177,7 +177,7 @@ def test_a_run_that_goes_on_frees_the_draws_of_its_last_check():
         return len(checked) == 3
 
     calls = iter(range(10**6, 0, -1))
-    collect(advance, Plan(5, 16, lambda: next(calls), is_abandoned), lambda _: None)
+    collect(advance, Plan(5, lambda: next(calls), is_abandoned), lambda _: None)
     assert len(checked) == 3
 
 

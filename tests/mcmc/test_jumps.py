@@ -100,6 +100,7 @@ def test_two_parts_of_one_ridge_are_not_laid_over_each_other():
         return rng.normal(size=(size, 1)) + rng.normal(size=(size, 2)) * [0, 0.001]
 
     target = counter.attached_to(target_of(ridge))
-    run = run_chains(target, Start(points, True, (parts,), (parts,)), 4000, rng, lambda _: None)
+    start = Start(points, True, (parts,), (parts,))
+    _, run = run_chains(target, start, 4000, rng, lambda *_: None)
     assert run.is_sound and counter.gradients < 50_000
     assert_law(run.draws[..., 0].ravel(), stats.norm())

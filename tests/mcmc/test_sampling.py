@@ -27,7 +27,7 @@ def run_of(path, budget=1e5, is_constrained=False):
         taken += 1
         return Transition(next(path), {"diverging": np.zeros(CHAINS, bool)})
 
-    plan = Plan(SIZE, 1.0, lambda: budget - taken, is_constrained=is_constrained)
+    plan = Plan(SIZE, lambda: budget - taken, is_constrained=is_constrained)
     return collect(advance, plan, lambda _: None)
 
 
@@ -88,3 +88,23 @@ def test_chains_that_seemed_to_mix_and_then_slow_down_have_not_mixed():
     run = run_of(slowing(np.random.default_rng(0)))
     sound = run_of(autoregressions(np.random.default_rng(0), 0, 1))
     assert sound.has_mixed and not run._replace(mixing=sound.mixing).has_mixed
+
+
+def test_a_run_goes_on_from_its_draws_and_keeps_its_divergences():
+    path, numbers = autoregressions(np.random.default_rng(0), 0.9, 2), itertools.count()
+
+    def advance():
+        is_divergent = (np.arange(CHAINS) == 3) & ((number := next(numbers)) % 100 == 50)
+        return Transition(
+            next(path), {"diverging": is_divergent, "number": np.full(CHAINS, number)}
+        )
+
+    budget_left = itertools.count(10**9, -1).__next__
+    first = collect(advance, Plan(SIZE, budget_left), lambda _: None)
+    both = collect(advance, Plan(4 * SIZE, budget_left), lambda _: None, first)
+    places = both.stats["number"][0]
+    assert first.length > 4 * SIZE and len(set(places)) == 4 * SIZE
+    assert (places < first.length).mean() == pytest.approx(first.length / next(numbers), abs=0.08)
+    assert both.divergence_rate == pytest.approx(1 / 100 / CHAINS, rel=0.05)
+    assert both.stats["diverging"].any(1).tolist() == [chain == 3 for chain in range(CHAINS)]
+    assert both.shortfall(4 * SIZE * CHAINS) <= 1

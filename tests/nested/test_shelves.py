@@ -12,7 +12,7 @@ from benchmarks.models.posteriors import flat
 from benchmarks.models.truth import on_grid
 from benchmarks.runners.score import errors
 from numpyro_frflow import FRFlow, FRFlowWarning, pipeline
-from numpyro_frflow.correction.draws import by_hmc
+from numpyro_frflow.correction.chains import by_hmc
 from numpyro_frflow.nested.vague_scales import has_vague_scale
 
 from ..support import KEY, fit, target_of, unreliable

@@ -185,11 +185,10 @@ def test_a_nan_gradient_is_reported_if_gradients_are_demanded():
     ],
 )
 def test_the_kind_of_a_check_decides_what_follows(
-    monkeypatch, found, lean_on_the_fit, reported, calls_for_chains
+    found, lean_on_the_fit, reported, calls_for_chains
 ):
     failing = [checks.Check(lambda _: Fault([]), k, "", checks.Kind[k]) for k in found.split()]
-    monkeypatch.setattr(checks, "CHECKS", failing)
     draws = Draws("hmc", None, {}, None, lean_on_the_fit=lean_on_the_fit)
-    problems = checks.find_problems(inspection := SimpleNamespace(draws=draws))
+    problems = checks.find_problems(inspection := SimpleNamespace(draws=draws), failing)
     assert " ".join(map(str, problems)) == reported
     assert checks.Verdict(inspection, problems).calls_for_chains == calls_for_chains

@@ -12,7 +12,7 @@ from ...compile.constrain import SiteValues
 from ...compile.datasets import Refusals
 from ...errors import warn
 from ...flow.arrays import put, take
-from ...options import Options
+from ...options import Options, sample_shape
 from ...results import inference_data
 from ...results.constant_data import Constants
 from ...results.labels import Labels
@@ -55,7 +55,9 @@ def result_of_many(
     """The result of `run_many`."""
     values, stats, verdicts = solutions
     values = values._replace(posterior=options.shown(values.posterior))
-    groups = inference_data.groups(labels, values, stats, (*options.sample_shape, len(verdicts)))
+    groups = inference_data.groups(
+        labels, values, stats, (*sample_shape(options.num_samples), len(verdicts))
+    )
     fitted = np.array([verdict.correction != "refused" for verdict in verdicts])
     groups["constant_data"] = constants.dataset(values.observed, fitted)
     groups["diagnostics"] = inference_data.verdicts(verdicts, labels)

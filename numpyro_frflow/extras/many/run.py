@@ -16,15 +16,10 @@ from ...compile.indices import bad_indices_of_fit
 from ...compile.precision import check_integers
 from ...compile.traced import with_given_starts
 from ...errors import ModelError, refuse_tracers
-from ...fit.context import Context, Fit, History, Listener, Record
+from ...fit.context import Context, Fit
+from ...fit.history import Event, History, Listener
 from ...flow.arrays import Array, concatenate, evenly, generator
-from ...inference import (
-    Job,
-    check_request,
-    check_without_gradient,
-    finish_compiling,
-    solve,
-)
+from ...inference import check_request, check_without_gradient, finish_compiling
 from ...model.arguments import named_arrays
 from ...model.binding import Binding
 from ...model.data import Arguments
@@ -33,6 +28,7 @@ from ...results import report
 from ...results.inference_data import origin
 from ...results.progress import progress
 from ...settings import Settings
+from ...solving import Job, solve
 from ...threads import numerics
 from ...verdict.heavy_tails import notes_on_kurtosis
 from .batch import Targets, finish_together, fit_together
@@ -44,6 +40,7 @@ _KEPT_DRAWS = 8  # of each data set, at which the rounding of the data is checke
 def infer_many(model: Callable, settings: Settings, key: Array, data: Arguments) -> Any:
     """The ArviZ result for the data sets that lie along the first axis of every array."""
     refuse_tracers((key, data))
+    settings.refuse_long_fits("run_many, whose data sets are fitted together")
     options, rng, began = settings.options, generator(key), time.perf_counter()
 
     # Trace
@@ -125,7 +122,7 @@ def _shown(parts: Iterator[Part], size: int, show: Listener) -> Iterator[Part]:
     done: set[int] = set()
     for part in parts:
         done.update(part.dataset_indices)
-        show(Record(f"{size} data sets", -part.verdicts[-1].elbo, 1), len(done), None)
+        show(Event(f"{len(done)} of {size} data sets", ()))
         yield part
 
 

@@ -8,6 +8,7 @@ alternate between the two would crawl wherever the latents say much about the pa
 from __future__ import annotations
 
 import dataclasses
+import time
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -17,7 +18,8 @@ from ...compile.precision import users_float
 from ...compile.traced import TracedModel
 from ...errors import ModelError, warn
 from ...families import FAMILIES
-from ...fit.context import Context, History
+from ...fit.context import Context
+from ...fit.history import History
 from ...fit.lbfgs import Place, minimise
 from ...fit.modes.search import find_modes
 from ...flow.arrays import Array, take
@@ -79,7 +81,9 @@ def learn_params(
                 'without params="fit" to see why, or change those values.'
             )
         context = context._replace(history=History(options.max_steps, show))
-        learnt = _learn(context, counted, theta, modes.approximation.base.heaviest())
+        learnt = _learn(
+            context, counted, theta, modes.approximation.base.heaviest(), settings.deadline
+        )
     _judge(learnt, learnable.steepest(learnt.slope))
     return learnable.params(learnt.theta)
 
@@ -116,18 +120,26 @@ class Learnt(NamedTuple):
     is_at_wall: bool  # a step down the slope meets a density that is not finite
 
 
-def _learn(context: Context, joint: Joint, theta: np.ndarray, gaussian: Mixture) -> Learnt:
-    """Where L-BFGS ends, from `theta` and a one-component mixture that is roughly fitted there."""
+def _learn(
+    context: Context, joint: Joint, theta: np.ndarray, gaussian: Mixture, deadline: float
+) -> Learnt:
+    """Where L-BFGS ends, from `theta` and a one-component mixture that is roughly fitted there.
+
+    It is stopped at the `deadline`, of which the verdict on the fit that follows then tells.
+    """
     profile = _Profile(context, joint, gaussian)
     target = dataclasses.replace(context.target, potential=profile, centres=np.empty(0))
     scale_factor = take(FAMILIES["diagonal"].start(theta[None], 1.0).scale_factors, 0)
     budget = max(1, context.options.max_steps // STEPS_OF_A_TRIAL)
 
+    def may_go_on() -> bool:
+        return len(profile.lowest) < budget and time.perf_counter() < deadline
+
     def is_done(path: Sequence[Place]) -> bool:
         is_level = (
             len(path) > _WINDOW and path[-_WINDOW - 1].potential - path[-1].potential < _LEVEL
         )
-        return is_level or len(profile.lowest) >= budget
+        return is_level or not may_go_on()
 
     def descend(start: np.ndarray, floor: float) -> Place:
         memory = int(np.clip(_MEMORY_FLOATS // theta.size, 1, _MEMORY))
@@ -135,7 +147,7 @@ def _learn(context: Context, joint: Joint, theta: np.ndarray, gaussian: Mixture)
 
     # Rounding or a kink can end a line search early, so it starts again until that gains nothing.
     last, end = np.inf, descend(theta, 0.0)
-    while last - end.potential > _LEVEL and len(profile.lowest) < budget:
+    while last - end.potential > _LEVEL and may_go_on():
         last, end = end.potential, descend(end.point, end.potential)
     has_run_out = len(profile.lowest) >= budget
     pace = profile.lowest[budget * 9 // 10 - 1] - end.potential if has_run_out else 0.0
