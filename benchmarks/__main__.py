@@ -15,6 +15,7 @@ PAGES = {
     "hierarchies": ["hierarchies", CHECKOUT],
     "applied": ["applied", CHECKOUT],
     "long": ["long"],
+    "stops": ["stops"],
     "fields": ["fields"],
     "gradients": ["gradients", CHECKOUT],
     "pymc": ["pymc", CHECKOUT],
