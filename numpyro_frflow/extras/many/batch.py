@@ -12,10 +12,9 @@ import numpy as np
 from ...fit.context import Context, Fit
 from ...fit.descent import descend, size_factor
 from ...fit.growth import FINE_TOLERANCE
-from ...fit.modes.basins import lie_inside
-from ...fit.modes.neighbours import NEGLIGIBLE
+from ...fit.modes.basins import NEGLIGIBLE, lie_inside
+from ...fit.modes.flows import START_TOLERANCE
 from ...fit.modes.restarts import restarts_agree_in_batch
-from ...fit.modes.search import START_TOLERANCE
 from ...fit.modes.starts import first_points, narrow
 from ...flow.approximation import Approximation
 from ...flow.arrays import Array, concatenate, take

@@ -12,6 +12,7 @@ from ...target import Target
 from ..descent import Outcome
 
 BARRIER = 2.0  # nats, which any sampler crosses often
+NEGLIGIBLE = 10.0  # nats behind the best mode, at which another holds no mass
 APART = 36  # six sds, squared, beyond a Gaussian's own shell
 _INSIDE = 4  # two sds, likewise
 _LOG_VOLUME, _LOG_VOLUME_FOR_EACH_DIM = 2.0, 0.25  # by which Gaussians that coincide may differ

@@ -15,9 +15,7 @@ from ...families import conditional_sds, family_of
 from ...flow.angles import wrapped
 from ...flow.mixture import Mixture
 from ...target import Target
-from .basins import APART, BARRIER, lie_in_any, same_mode
-
-NEGLIGIBLE = 10.0  # nats behind the best mode
+from .basins import APART, BARRIER, NEGLIGIBLE, lie_in_any, same_mode
 
 _SHORT_AXIS = 12  # the most factors, say, of which each is flipped alone
 _MAX_BLOCKS, _MAX_ELEMENTS = 64, 1 << 21

@@ -15,10 +15,11 @@ from ...flow.mixture import Mixture
 from ...target import Target
 from ..context import Context, Fit
 from ..lbfgs import Place, in_lockstep, minimise
-from .basins import lie_in_any, lie_inside, same_mode
-from .neighbours import NEGLIGIBLE, have_neighbours, neighbours
+from .basins import NEGLIGIBLE, lie_in_any, lie_inside, same_mode
+from .flows import flow_from
+from .neighbours import have_neighbours, neighbours
 from .peaks import descend_to_peaks, may_seek_peaks
-from .search import first_count, flow_from, peaks_from
+from .search import first_count, peaks_from
 from .starts import draw_starts, finite_points, first_points, screen
 
 _BATCH_POINTS = 16  # for each data set: one block of its compiled potential
