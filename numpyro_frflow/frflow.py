@@ -539,7 +539,7 @@ class FRFlow:
         """The result of a new fit, or of the one in the checkpoint."""
         settings = self._for_call(size := self._settings.options.num_samples)
         refuse_tracers((key, data))
-        saved = settings.checkpoint and checkpoints.read(self.model, settings, data)
+        saved = settings.checkpoint is not None and checkpoints.read(self.model, settings, data)
         if not saved:
             return self._infer(key, data, warm, settings)
         size = max(size, saved.goal or saved.num_draws)

@@ -106,7 +106,9 @@ def infer(
 
     # Fit, correct, judge and report
     with progress(settings.progress_bar, settings.deadline) as show:
-        job = Job(compiled, finish_compiling(compiled, settings), options, rng, labels)
+        job = Job(
+            compiled, finish_compiling(compiled, settings), options, rng, labels, settings.pipeline
+        )
         if settings.given_starts.must_be_finite:
             _check_position(compiled)
         with numerics(compiled.dim, compiled.calls_lapack):
@@ -220,8 +222,8 @@ class _Run:
         )
 
     def _with_result(self, solution: Solution, goal: int | None) -> LastFit:
-        last, (_, _, options, _, labels, _) = self._as_fit(solution, goal), self.job
-        result = report.of_one(last, solution.values, labels, self.constants, options)
+        last, job = self._as_fit(solution, goal), self.job
+        result = report.of_one(last, solution.values, job.labels, self.constants, job.options)
         return last._replace(result=result)
 
 
@@ -234,7 +236,9 @@ def solve_quietly(
     """The solution of a warm refit, with no ArviZ result, no warning and no progress bar."""
     compiled = compile_model(traced, settings, is_for_many=True)
     constrain = finish_compiling(compiled, settings)
-    job = Job(compiled, constrain, settings.options, rng, settings.labels(traced))
+    job = Job(
+        compiled, constrain, settings.options, rng, settings.labels(traced), settings.pipeline
+    )
     with numerics(compiled.dim, compiled.calls_lapack):
         return solve(job, 0, warm, EvaluationCounter())
 

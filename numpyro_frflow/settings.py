@@ -16,6 +16,7 @@ from .model.params import Params
 from .model.sites import Layout
 from .model.starts import GivenStarts
 from .options import Options
+from .pipeline import Pipeline
 from .results.archive import PathLike
 from .results.constant_data import Constants
 from .results.labels import Labels
@@ -36,6 +37,7 @@ class Settings(NamedTuple):
     max_seconds: float | None = None
     checkpoint: PathLike | None = None
     deadline: float = math.inf  # of the present call, as a reading of `time.perf_counter`
+    pipeline: Pipeline = Pipeline()
     float_type: Any = float  # of the results: the user's, also where a fit is traced in float64
 
     @property

@@ -20,7 +20,7 @@ from .fit.history import History, Record
 from .fit.state import State
 from .flow.approximation import Approximation
 from .options import Options
-from .pipeline import Outcome, Start, route, so_far
+from .pipeline import Outcome, Pipeline, Start, so_far
 from .results.labels import Labels
 from .results.last_fit import Digest
 from .results.report import Solution
@@ -39,6 +39,7 @@ class Job(NamedTuple):
     options: Options
     rng: np.random.Generator
     labels: Labels
+    pipeline: Pipeline
     watch: Watch | None = None
 
     def target(self, index: int, counter: EvaluationCounter) -> Target:
@@ -113,7 +114,7 @@ def _attempt(
         target=context.target if watch is None else watch.timed(context.target),
         history=history.marking(has_long_loops=has_long_loops),
     )
-    outcome = route(watched, start)
+    outcome = job.pipeline.route(watched, start)
     (_, problems), points = outcome.verdict, outcome.draws.points
 
     for problem in problems:

@@ -20,8 +20,10 @@ ROOT = Path(__file__).parent.parent
 FIXTURES = ROOT / "tests" / "fixtures"
 
 
-def fit(model, *args, seed=0, data=None, **options):
+def fit(model, *args, seed=0, data=None, pipeline=None, **options):
+    """A flow that has run, with its `result`. A `pipeline` gives it other tuned numbers."""
     flow = FRFlow(model, progress_bar=False, **options)
+    flow._settings = flow._settings._replace(pipeline=pipeline or flow._settings.pipeline)
     flow.result = flow.run(jax.random.PRNGKey(seed), *args, **(data or {}))
     return flow
 

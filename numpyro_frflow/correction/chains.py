@@ -35,7 +35,7 @@ from .modes import modes_of, to_proposals, unvisited_weight
 def on_the_fit(
     context: Context, assessed: AssessedFit, moves: Moves | None = None, run: Run | None = None
 ) -> Draws | None:
-    """Draws of chains in the fit's own coordinates, or None if plain HMC could do better.
+    """Draws of chains in the fit's own coordinates, or None if they would outrun their budget.
 
     The fit is nested, or else the model has no gradient. Any `moves` go on, and add to their `run`.
     """
@@ -45,7 +45,7 @@ def on_the_fit(
     found = run_on_the_fit(
         kind, target, fit.proposal, assessed.proposals, size, rng, report, moves, run
     )
-    if found is None or (target.order and not found[1].is_sound):
+    if found is None:
         return None
     state = state._replace(chains=found[0], run=found[1])
     return with_evidence(context, of_chains(context, assessed, state))

@@ -91,6 +91,11 @@ class Fit(NamedTuple):
         """Whether its ELBO is finite, and the flow stayed within bounds."""
         return math.isfinite(self.negative_elbo) and not self.runaway
 
+    @property
+    def may_have_broken_gradient(self) -> bool:
+        """Whether the flow met NaN gradients, or found no finite ELBO."""
+        return self.findings.nan_gradients is not None or not math.isfinite(self.negative_elbo)
+
     def noting(self, **findings: Any) -> Fit:
         """A copy with these entries in its `findings`."""
         return self._replace(findings=self.findings._replace(**findings))

@@ -1,4 +1,4 @@
-"""The fit that the options ask for, before any weights have steered it."""
+"""The first plain fit, from the modes or from a given density, before weights have steered it."""
 
 from __future__ import annotations
 
@@ -6,13 +6,12 @@ import math
 
 import numpy as np
 
-from ..flow.approximation import Approximation, bijector_of, is_nested
+from ..flow.approximation import Approximation, bijector_of
 from ..importance.gate import pilot
 from . import transforms
 from .context import AssessedFit, Context, Fit, assess
 from .growth import converge, with_components
-from .modes.restarts import restarts_agree
-from .modes.search import Modes, find_modes
+from .modes.search import Modes, SearchTuning, find_modes
 from .nan_gradients import NanWatch
 
 _RESUME_STEPS = 60  # a last fit that needs more is no better than a fresh start
@@ -20,44 +19,31 @@ _MAX_STEIN_FALLBACK_DIM = 32  # the Stein form's nodes grow as d^2
 _MIN_ESS_FOR_A_CENTRE = 20  # it need only lie in the right half of the turn
 
 
-def first_fit(
-    context: Context, warm: Approximation | Fit | None, earlier: Modes | None = None
-) -> AssessedFit:
-    """That fit, with its first proposals.
+def flow_on(context: Context, warm: Approximation | Fit) -> tuple[Context, Fit]:
+    """The context with its angles centred, and the fit that a plain density flows to.
 
-    `warm` is a density to start from, or a Gaussian that has been fitted already. Failing that, it
-    searches for modes, and goes on from the `earlier` ones.
+    A Gaussian that has been fitted already stays as it is.
     """
-    if isinstance(warm, Approximation) and is_nested(warm):
-        warm = None
-    elif isinstance(warm, Approximation):
-        context = _centred(context, warm)
-        warm = converge(context, warm, steps=_RESUME_STEPS)
-    elif warm is not None:
+    if isinstance(warm, Fit):
         context.history.record("flow", warm.negative_elbo, warm.approximation)
-    if warm is not None and warm.converged and restarts_agree(context, warm):
-        fit = warm
-    else:
-        context, fit = _from_starts(context, earlier)
+        return context, warm
+    context = _centred(context, warm)
+    return context, converge(context, warm, steps=_RESUME_STEPS)
+
+
+def with_angles_centred(context: Context, earlier: Modes | None, search: SearchTuning) -> Context:
+    """The context with the seam of each angle opposite the mass of a rough fit."""
+    return _centred_by_weights(context, fit_to_modes(context, earlier, search, is_thorough=False))
+
+
+def in_asked_form(context: Context, fit: Fit) -> AssessedFit:
+    """The fit with the components and maps that the options ask for, and its first proposals."""
     findings, options = fit.findings, context.options
     if fit.is_usable and isinstance(options.num_components, int):
         fit = with_components(context, fit, options.num_components)
     if fit.is_usable and options.layers:
         fit = _with_given_transform(context, fit.approximation)
     return assess(context, fit._replace(findings=findings))
-
-
-def _from_starts(context: Context, earlier: Modes | None) -> tuple[Context, Fit]:
-    """The context with the target as it was fitted, and the fit."""
-    if context.target.periodic.any():
-        rough = _fit_to_modes(context, earlier, is_thorough=False)
-        context, earlier = _centred_by_weights(context, rough), None
-    fit = _fit_to_modes(context, earlier)
-    is_broken = fit.findings.nan_gradients is not None or not math.isfinite(fit.negative_elbo)
-    if is_broken and _can_do_without_gradient(context):
-        context = context.on_target_with(order=0)
-        fit = _fit_to_modes(context)
-    return context, fit
 
 
 def _centred(context: Context, approximation: Approximation) -> Context:
@@ -78,15 +64,22 @@ def _centred_by_weights(context: Context, fit: Fit) -> Context:
     return context.on_target_with(centres=np.angle(proposals.weights @ turns))
 
 
-def _can_do_without_gradient(context: Context) -> bool:
+def can_do_without_gradient(context: Context) -> bool:
+    """Whether the Stein form, which needs none, is allowed and affordable."""
     target, options = context.target, context.options
     is_free = options.estimator == options.quadrature == "auto" and not context.family.has_own_nodes
     return is_free and target.order > 0 and target.dim <= _MAX_STEIN_FALLBACK_DIM
 
 
-def _fit_to_modes(context: Context, earlier: Modes | None = None, is_thorough: bool = True) -> Fit:
+def fit_to_modes(
+    context: Context, earlier: Modes | None, search: SearchTuning, is_thorough: bool = True
+) -> Fit:
+    """A component in each mode, flowed to convergence, with what the search has left out.
+
+    The search goes on from any `earlier` modes.
+    """
     watch = NanWatch(context)
-    modes = find_modes(watch.context, earlier, is_thorough)
+    modes = find_modes(watch.context, earlier, is_thorough, search)
     fit = modes.fit(context)
     if modes.nan_gradients is not None:
         return fit._replace(negative_elbo=math.inf).noting(nan_gradients=modes.nan_gradients)

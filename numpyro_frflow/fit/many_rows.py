@@ -21,7 +21,6 @@ from ..flow.scale_factors import DenseFactor
 from ..target import Target
 from .context import Context, Fit
 from .lbfgs import Place, minimise
-from .modes.restarts import restarts_agree
 from .modes.starts import finite_points
 
 _STARTS = 8  # of which the best is followed
@@ -37,11 +36,9 @@ _DIFFERENCE = 0.3  # in sds: short of any bend, and well above rounding
 _FLATTEST, _STEEPEST = 1e-4, 1e3
 
 
-def by_newton(context: Context, warm: Approximation | Fit | None) -> Fit | None:
-    """One Gaussian, if that suits the target and the options, and no start ends elsewhere."""
-    target, last = context.target, warm.approximation if isinstance(warm, Fit) else warm
-    if not _suits(context, last):
-        return None
+def by_newton(context: Context, last: Approximation | None) -> Fit | None:
+    """One Gaussian, from the `last` if there is one, or None if it does not converge."""
+    target = context.target
     context.history.announce("newton")
     if last is None:
         starts = finite_points(target, _STARTS, context.rng)
@@ -49,11 +46,11 @@ def by_newton(context: Context, warm: Approximation | Fit | None) -> Fit | None:
     else:
         guess = last.base
     mode = laplace(context, guess)
-    fit = None if mode is None else _by_full_steps(context, mode)
-    return fit if fit is not None and restarts_agree(context, fit) else None
+    return None if mode is None else _by_full_steps(context, mode)
 
 
-def _suits(context: Context, last: Approximation | None) -> bool:
+def suits_newton(context: Context, last: Approximation | None) -> bool:
+    """Whether the target has many rows, and the options and the `last` fit allow one Gaussian."""
     target = context.target
     if last is not None:
         is_gaussian = last.transform is None and last.base.num_components == 1

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 from typing import NamedTuple
 
 import numpy as np
@@ -13,8 +12,8 @@ from ..mcmc.jumps import Darting
 from ..mcmc.on_the_fit import Moves
 from ..mcmc.sampling import Run
 from ..mcmc.warm_up import Chains
-from ..target import Span, Target
-from .context import AssessedFit, Fit
+from ..target import Span
+from .context import AssessedFit, Context, Fit, assess
 
 
 class AsFitted(NamedTuple):
@@ -59,9 +58,12 @@ class State(NamedTuple):
         """The fitted density, in the model's own coordinates."""
         return self.fit.approximation if self.non_centred is None else self.non_centred.centred
 
-    def fitted(self, target: Target) -> Target:
-        """The model's target, as the fit had changed it."""
-        return dataclasses.replace(target, **self.target._asdict())
+    def assessed(self, context: Context) -> AssessedFit:
+        """The fit with its proposals, on the context's target as the fit had changed it."""
+        context = context.on_target_with(**self.target._asdict())
+        if self.proposals is None:
+            return assess(context, self.fit)
+        return AssessedFit(self.fit, context.target, self.proposals, self.error_bound)
 
     def without_draws(self) -> State:
         """The state from which all draws are new. Chains keep their places and their tuning."""

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -34,17 +35,24 @@ _NEAR = 3.0
 _ROUGHNESS, _MIN_TOLERANCE = 0.01, 0.2  # of a design point: a share of their differences, and nats
 
 
+class Located(NamedTuple):
+    """How far the search for the hyperparameters' mass has come."""
+
+    interpolation: Interpolation
+    fit: Fit  # with one Gaussian for them, which has converged if that stays where it is
+    has_given_up: bool = False
+
+
 def locate(
     context: Context,
     flow: FieldFlow,
     first: DesignPoints,
     sds: np.ndarray,
-    check: Callable[[DesignPoints], None],
-) -> tuple[Interpolation, Fit]:
-    """The interpolation so far, and a fit with one Gaussian for the hyperparameters.
+    gives_up: Callable[[DesignPoints], bool] = lambda _: False,
+) -> Located:
+    """The Gaussian and the interpolation, from one design point and its conditional sds.
 
-    It starts from one design point and their conditional sds, and has converged if the Gaussian
-    stays. `check` is shown the best design point after each round.
+    After each round `gives_up` is asked of the best design point.
     """
     reach = np.minimum(_FIRST_WIDTH * math.sqrt(flow.nodes.shape[1]) * sds, _MAX_FIRST_WIDTH)
     design = Mixture.even(first.gaussians.hyperparameters, np.diag(np.maximum(sds, reach)))
@@ -56,7 +64,8 @@ def locate(
         current, fresh = current.extended(flow, design.place(nodes)[0], design, tolerance)
         values, design_points = fresh.negative_elbo, current.design_points
         best = take(design_points, [design_points.negative_elbo.argmin()])
-        check(best)
+        if gives_up(best):
+            return Located(current, fit, has_given_up=True)
         if np.isfinite(values).all() and values.min() < fit.negative_elbo + _SETBACK + tolerance:
             hyperparameters, design, span, has_stayed = _step(design, *_quadratic(nodes, values))
             backtracks = 0
@@ -71,7 +80,7 @@ def locate(
         context.history.record("hubs", level, fit.approximation)
         if fit.converged or fit.runaway or backtracks == _MAX_BACKTRACKS:
             break
-    return current, fit
+    return Located(current, fit)
 
 
 def _nodes(dim: int, rng: np.random.Generator) -> np.ndarray:

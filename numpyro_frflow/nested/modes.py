@@ -44,14 +44,12 @@ def with_other_modes(
     is_scale = target.is_constrained[flow.structure.hyperparameters] | target.is_bare
     modes, scale_modes = _one_gaussian(fit.approximation.base), None
 
-    def located(design_point: DesignPoints) -> tuple[Interpolation, Fit]:
-        return locate(context, flow, design_point, sds, check=lambda _: None)
-
     if fit.converged and fit.findings.lost_mass <= MAX_LOST_MASS:
         for ray in rays:
             if (index := ray.beyond_a_valley) is None or not is_scale[ray.axis]:
                 continue
-            design_points = located(take(ray.points, [index]))[0].design_points
+            beyond = locate(context, flow, take(ray.points, [index]), sds)
+            design_points = beyond.interpolation.design_points
             others = concatenate(
                 [others, take(design_points.gaussians, [design_points.negative_elbo.argmin()])]
             )
@@ -63,7 +61,7 @@ def with_other_modes(
         scores = offsets / np.sqrt(modes.scale_factors.variances())
         if not (scores[:, is_scale] > _OTHER_SCALE).any(1).all():
             return fit.noting(second_mode=places, scale_modes=scale_modes)
-        (more, other), scale_modes = located(take(pair, [1])), places
+        (more, other, _), scale_modes = locate(context, flow, take(pair, [1]), sds), places
         if not other.converged or modes.num_components == _MAX_SCALE_MODES:
             return fit.noting(second_mode=places, scale_modes=scale_modes)
         modes = Mixture.even(*concatenate([modes[1:], other.approximation.base[1:]]))

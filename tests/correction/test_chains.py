@@ -24,10 +24,11 @@ from numpyro_frflow.mcmc.jumps import Darting
 from numpyro_frflow.mcmc.kernel import Kernel
 from numpyro_frflow.mcmc.run import Start, run_chains
 from numpyro_frflow.mcmc.transitions import transitions
-from numpyro_frflow.nested import fitting
+from numpyro_frflow.nested.prospects import ProspectsTuning
+from numpyro_frflow.pipeline import Pipeline
 
 from ..hierarchies import centred, grouped_data
-from ..support import KEY, fit, set_defaults, target_of, unreliable
+from ..support import KEY, fit, target_of, unreliable
 
 
 def skewed(share, neck):
@@ -247,11 +248,9 @@ def test_a_product_of_latents_is_left_to_the_chains_at_the_first_design_point():
 
 
 @pytest.mark.parametrize("is_costly", [False, True])
-def test_a_skewed_field_gets_design_points_only_if_cheap_and_no_wrong_evidence(
-    monkeypatch, is_costly
-):
+def test_a_skewed_field_gets_design_points_only_if_cheap_and_no_wrong_evidence(is_costly):
     work = 0 if is_costly else np.inf
-    set_defaults(monkeypatch, fitting.check_prospects, few=0, costly_work=work)
+    prospects = ProspectsTuning(few_hyperparameters=0, costly_work=work)
     y = np.random.default_rng(0).poisson(np.random.default_rng(1).gamma(1.5, 1.0, 500))
 
     def model():
@@ -261,7 +260,7 @@ def test_a_skewed_field_gets_design_points_only_if_cheap_and_no_wrong_evidence(
 
     t = np.linspace(-1, 1, 801)
     log_p = stats.nbinom.logpmf(y, 1.5, special.expit(t)[:, None]).sum(1) + stats.norm.logpdf(t)
-    flow = fit(model)
+    flow = fit(model, pipeline=Pipeline(prospects=prospects))
     found = flow.diagnostics
     assert errors({"t": np.log(flow.get_samples()["b"])}, {"t": on_grid(t, log_p)}).worst < 0.12
     assert np.isfinite(flow.result.sample_stats["energy"]).all()

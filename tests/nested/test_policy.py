@@ -8,19 +8,21 @@ import pytest
 from numpyro import sample
 
 from benchmarks.models.simulated import counts, counts_data, hierarchy
-from numpyro_frflow import costs, pipeline
+from numpyro_frflow import costs
+from numpyro_frflow.fit import first_fit
 from numpyro_frflow.fit.modes import starts
 from numpyro_frflow.flow.mixture import Mixture
 from numpyro_frflow.importance import gate
 from numpyro_frflow.mcmc.budget import usual_cost
-from numpyro_frflow.nested import explore, fitting
+from numpyro_frflow.nested import explore
 from numpyro_frflow.nested.design_points import TOLERANCE, UNCONVERGED
 from numpyro_frflow.nested.kernel import NestedKernel
 from numpyro_frflow.nested.marginal import ConditionalKLs
 from numpyro_frflow.nested.mixtures import Mixtures
+from numpyro_frflow.pipeline import Pipeline
 
 from ..hierarchies import centred, grouped_data
-from ..support import fit, set_defaults, target_of, unreliable
+from ..support import fit, target_of, unreliable
 
 
 def test_shaping_goes_on_while_mass_is_lost(monkeypatch):
@@ -88,48 +90,43 @@ def test_a_trial_that_overspends_gives_way_but_a_request_does_not(monkeypatch, g
     share = costs.of_nesting(
         target, whole.num_gradient_evals, whole.num_density_evals
     ) / usual_cost(target)
+    enough, short = (Pipeline(runs_for_a_trial=own) for own in (share, share / 100))
     with monkeypatch.context() as patch:  # the moves that follow are not on the trial's budget
-        set_defaults(patch, fitting._if_it_pays, usual_runs=share)
         patch.setattr(gate, "passes", lambda *_: False)
-        found = fit(hierarchy, *data).diagnostics
+        found = fit(hierarchy, *data, pipeline=enough).diagnostics
     assert (found.hubs, found.correction) == (("tau",), "hmc")
-    set_defaults(monkeypatch, fitting._if_it_pays, usual_runs=share / 100)
-    assert not fit(hierarchy, *data).diagnostics.hubs
-    assert fit(hierarchy, *data, covariance="sparse").diagnostics.hubs
+    assert not fit(hierarchy, *data, pipeline=short).diagnostics.hubs
+    assert fit(hierarchy, *data, pipeline=short, covariance="sparse").diagnostics.hubs
 
 
 @pytest.mark.parametrize(("sites", "is_tried"), [("a", True), ("ab", False)])
-def test_a_field_is_not_nested_unasked_under_many_more_hyperparameters(
-    monkeypatch, sites, is_tried
-):
+def test_a_field_is_not_nested_unasked_under_many_more_hyperparameters(sites, is_tried):
     def model():
         scales = sum(sample(name, dist.LogNormal(0, 0.2).expand([4])) for name in sites)
         sample("field", dist.Normal(0, scales[:3] * scales[3]))
 
-    set_defaults(monkeypatch, pipeline._may_be_a_funnel, kl=-1.0)
-    assert any(record.stage == "hubs" for record in fit(model).diagnostics.history) == is_tried
+    history = fit(model, pipeline=Pipeline(funnel_kl=-1.0)).diagnostics.history
+    assert any(record.stage == "hubs" for record in history) == is_tried
     assert fit(model, covariance="sparse").diagnostics.hubs == tuple(sites)
 
 
 def test_a_dropped_trial_hands_its_starts_to_the_plain_fit(monkeypatch):
     screen, calls = starts.screen, []
     monkeypatch.setattr(starts, "screen", lambda *args: calls.append(args) or screen(*args))
-    monkeypatch.setattr(pipeline, "nest", lambda *_: None)
 
     def model():
         sample("field", dist.Normal(sample("mean", dist.Normal())).expand([40]))
 
-    assert not fit(model).diagnostics.hubs and len(calls) == 1
+    assert (
+        not fit(model, pipeline=Pipeline(runs_for_a_trial=0)).diagnostics.hubs and len(calls) == 1
+    )
 
 
 def test_a_nested_fit_does_not_hide_that_starts_kept_finding_modes(monkeypatch):
-    first_fit = pipeline.first_fit
-
-    def doubtful(*args):
-        found = first_fit(*args)
-        return found._replace(fit=found.fit.noting(more_modes=np.eye(2, 9)))
-
-    monkeypatch.setattr(pipeline, "first_fit", doubtful)
+    found = first_fit.fit_to_modes
+    monkeypatch.setattr(
+        first_fit, "fit_to_modes", lambda *args: found(*args).noting(more_modes=np.eye(2, 9))
+    )
 
     def model():
         sample("field", dist.Normal(0, sample("scale", dist.LogNormal())).expand([8]))

@@ -29,7 +29,7 @@ def grid(monkeypatch):
 
 
 def test_a_site_that_is_larger_than_the_memory_is_refused_before_the_fit(grid, monkeypatch):
-    monkeypatch.setattr(pipeline, "_fit", lambda *_: pytest.fail("the fit began"))
+    monkeypatch.setattr(pipeline.Pipeline, "route", lambda *_: pytest.fail("the fit began"))
     with pytest.raises(ValueError, match=r"'curve' has 100,000 numbers.*var_names"):
         fit(model, grid, Y)
     with pytest.raises(ValueError, match=r"'curve' has 5,000 numbers.*var_names"):

@@ -62,7 +62,7 @@ def infer_many(model: Callable, settings: Settings, key: Array, data: Arguments)
     # Fit, correct and judge
     with progress(settings.progress_bar) as show:
         constrain = finish_compiling(compiled, settings, datasets.size)
-        job = Job(compiled, constrain, options, rng, labels)
+        job = Job(compiled, constrain, options, rng, labels, settings.pipeline)
         with numerics(compiled.dim, compiled.calls_lapack):
             parts = _shown(_solve_all(job, datasets), datasets.size, show)
             solutions = gather(parts, datasets.size, datasets.refusals)
