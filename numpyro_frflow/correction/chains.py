@@ -20,13 +20,13 @@ from ..importance.bridge import Estimate, log_mass_by_bridge
 from ..importance.gate import MIN_DRAWS
 from ..importance.resampling import dispersed
 from ..mcmc.budget import short_wait
+from ..mcmc.chains import Chains
 from ..mcmc.diagnostics import in_order_of_disagreement
 from ..mcmc.jumps import Darting, Jump
 from ..mcmc.metropolis import MetropolisKernel
 from ..mcmc.on_the_fit import Moves, run_on_the_fit
 from ..mcmc.run import Start, run_chains
 from ..mcmc.sampling import Run, Sampling
-from ..mcmc.warm_up import Chains
 from ..nested.kernel import NestedKernel
 from .draws import Draws
 from .modes import modes_of, to_proposals, unvisited_weight

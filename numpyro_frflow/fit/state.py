@@ -8,10 +8,10 @@ import numpy as np
 
 from ..flow.approximation import Approximation
 from ..importance.proposals import Proposals
+from ..mcmc.chains import Chains
 from ..mcmc.jumps import Darting
 from ..mcmc.on_the_fit import Moves
 from ..mcmc.sampling import Run
-from ..mcmc.warm_up import Chains
 from ..target import Span
 from .context import AssessedFit, Context, Fit, assess
 

@@ -13,13 +13,14 @@ from ..flow.arrays import take
 from ..target import EvaluationCounter, Target
 from . import budget
 from .centring import Sample
+from .chains import Chains, Setup, Visit, as_sample, for_sampling
 from .geometry import Geometry
 from .jumps import Darting, Jump, clusters
 from .kernel import Kernel
 from .prior_centring import roles_of
 from .sampling import ESS_SHARE, Plan, Run, Sampling, Transition, collect
 from .thinning import Thinned
-from .warm_up import Chains, Setup, Visit, as_sample, for_sampling, warm_up, warm_up_again
+from .warm_up import warm_up, warm_up_again
 
 _FIT_DRAWS, _FIT_ELEMENTS = (64, 256), 1 << 21  # which give the first metric
 _POOR_ESS = 0.04  # of the draws; below it, a better geometry is worth more than they are

@@ -16,12 +16,12 @@ from ..flow.mixture import Mixture
 from ..flow.scale_factors import DenseFactor, LowRankFactor
 from ..importance.proposals import Proposals
 from ..mcmc.centring import Centring, Coefficients, Roles
+from ..mcmc.chains import Chains
 from ..mcmc.diagnostics import Mixing
 from ..mcmc.geometry import Geometry
 from ..mcmc.jumps import Darting
 from ..mcmc.on_the_fit import Moves
 from ..mcmc.sampling import Run
-from ..mcmc.warm_up import Chains
 from ..nested.kernel import Adapted
 from ..target import Span
 from . import saved_density

@@ -19,7 +19,6 @@ from numpyro_frflow.correction import chains as corrected
 from numpyro_frflow.correction.draws import Draws, sample_stats
 from numpyro_frflow.fit.state import State
 from numpyro_frflow.importance import gate
-from numpyro_frflow.mcmc import warm_up
 from numpyro_frflow.mcmc.jumps import Darting
 from numpyro_frflow.mcmc.kernel import Kernel
 from numpyro_frflow.mcmc.run import Start, run_chains
@@ -139,7 +138,7 @@ def test_divergences_are_reported_and_kept_with_the_draws(poor_weights, monkeypa
         for info in transitions(*arguments):
             yield info._replace(outcome=info.outcome._replace(is_divergent=np.arange(16) == 0))
 
-    monkeypatch.setattr(warm_up, "transitions", diverging)
+    monkeypatch.setattr("numpyro_frflow.mcmc.chains.transitions", diverging)
     flow = unreliable(skewed, *ONE_MODE, match="6.2% of the chains' transitions diverged")
     assert flow.result.sample_stats["diverging"].sum() == 250
 

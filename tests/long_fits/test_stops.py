@@ -16,7 +16,6 @@ from numpyro.infer import NUTS
 
 from numpyro_frflow import MCMC, FRFlow, FRFlowWarning
 from numpyro_frflow.compile.constrain import Constrainer
-from numpyro_frflow.mcmc import warm_up
 from numpyro_frflow.mcmc.transitions import transitions
 from numpyro_frflow.results import progress
 from numpyro_frflow.watch import Watch
@@ -120,7 +119,7 @@ def test_chains_that_warm_up_again_say_why_and_keep_their_last_draws(monkeypatch
         for info in transitions(*arguments):
             yield info._replace(outcome=info.outcome._replace(is_divergent=np.arange(16) == 0))
 
-    monkeypatch.setattr(warm_up, "transitions", diverging)
+    monkeypatch.setattr("numpyro_frflow.mcmc.chains.transitions", diverging)
     flow = CHAINS.flow(progress_bar=True)
     interrupted(lambda: flow.run(KEY), lambda event: "again" in event.detail)
     assert re.search(r"warming up again after [\d.]+% divergences", capsys.readouterr().err)
