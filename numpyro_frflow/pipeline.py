@@ -21,8 +21,8 @@ from .correction.so_far import FEW_DRAWS, draws_so_far, num_draws_so_far
 from .fit import first_fit
 from .fit.context import AssessedFit, Context, Fit, assess
 from .fit.hyperparameters import with_scales_apart
-from .fit.improvement import improve
-from .fit.many_rows import by_newton, suits_newton
+from .fit.improvement import ImprovementTuning, improve
+from .fit.many_rows import NewtonTuning, by_newton, suits_newton
 from .fit.modes.restarts import restarts_agree
 from .fit.modes.search import Modes, SearchTuning
 from .fit.modes.starts import Starts, screen
@@ -70,6 +70,8 @@ class Pipeline(NamedTuple):
             150 coordinates, and still no hang.
         search: The tuning of the search for modes.
         prospects: That of the tests by which a nested fit is given up.
+        newton: That of the first try on many rows.
+        improvement: That of the steps which improve a plain fit.
     """
 
     funnel_kl: float = 0.15
@@ -78,6 +80,8 @@ class Pipeline(NamedTuple):
     runs_for_a_shelf: float = 10.0
     search: SearchTuning = SearchTuning()
     prospects: ProspectsTuning = ProspectsTuning()
+    newton: NewtonTuning = NewtonTuning()
+    improvement: ImprovementTuning = ImprovementTuning()
 
     # The whole route, and its second tries
 
@@ -127,7 +131,7 @@ class Pipeline(NamedTuple):
         size = min(context.options.num_samples, gate.MIN_DRAWS)
         context = context._replace(options=replace(context.options, num_samples=size))
         last = warm.approximation if isinstance(warm, Fit) else warm
-        fit = by_newton(context, last) if suits_newton(context, last) else None
+        fit = by_newton(context, last, self.newton) if suits_newton(context, last) else None
         if fit is not None and restarts_agree(context, fit):
             closeness = measure_closeness(context.target, fit.approximation.base, context.rng)
             if closeness.needs_no_weights and context.options.correction != "importance":
@@ -178,7 +182,7 @@ class Pipeline(NamedTuple):
             start_compiling(context.target)
             if context.target.dim > MAX_DENSE_DIM:  # and would make no use of a dense fit
                 context = context._replace(options=replace(context.options, covariance="low_rank"))
-        return improve(context, self._first_plain(context, None, modes))
+        return improve(context, self._first_plain(context, None, modes), self.improvement)
 
     def _plain_or_nested(self, context: Context, first: AssessedFit) -> AssessedFit:
         """The better of the `first` fit improved and a nested one. Each is made only if needed."""
@@ -197,7 +201,7 @@ class Pipeline(NamedTuple):
             if is_efficient or nested.fit.findings.need_nesting:
                 return nested
 
-        plain = improve(context, first)
+        plain = improve(context, first, self.improvement)
         if not (_may_still_nest(context, plain.fit) and _falls_short(context, plain)):
             return plain
         if (nested := nested if nests_first else nest()) is None:

@@ -1,7 +1,8 @@
-"""Mass that cancellation error invents far out on a log scale.
+"""Tell mass that cancellation error invents, far out on a log scale, from a real tail.
 
 A negative binomial of huge concentration is one case: the terms of its density cancel, and what is
-left rises without end. That can be smooth, but the way there is not.
+left rises without end. The checks would then call a sound posterior improper. The false part can be
+smooth, but second differences show that the way there is not.
 """
 
 from __future__ import annotations

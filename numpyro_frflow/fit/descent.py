@@ -1,4 +1,9 @@
-"""Run the flow until it stops paying, on a batch of independent mixtures."""
+"""Run the flow until it stops paying, on a batch of independent mixtures.
+
+The flow's own measure of what is left, its decrement, is that of Newton's method (Boyd and
+Vandenberghe, 2004). It never reaches zero on a quadrature rule with any error, so a flow also ends
+once its ELBO is level. Without that, a skewed posterior would use every step.
+"""
 
 from __future__ import annotations
 
@@ -23,14 +28,8 @@ _TRUST_RADIUS = 1.0  # on the means of a model with a solver, to keep it from wi
 
 RUNAWAY = 1e15  # no proper posterior of ordinary data is this wide or this far out
 _SMALL_DIM = 10  # up to here, tolerances are taken as they stand
-_WINDOW = 6  # steps over which the negative ELBO must be level; one rejected step is level too
-_SPENT = 10  # tolerances that the next step could still gain, for a level stretch to count
 _STALLED = 1e-6  # a step size that some fifteen rejections in a row lead to
 _CRAWLING, _COSTLY_DIM = 0.01, 64  # one that five do, and the d from which a dense step is costly
-_SLOW = 0.1  # a decrement that the error of a rule can explain
-# Stein's estimate is not the gradient of the rule's negative ELBO, so it need not vanish.
-_SLOW_BY_STEIN = 2.0
-_VANISHED = -30  # the log of an sd, after backtracking from points that are not finite
 
 
 class Outcome(NamedTuple):
@@ -146,6 +145,12 @@ class Stopping(NamedTuple):
     is_noisy: bool
     is_stein: bool
     least_step: float = _STALLED
+    window: int = 6  # steps over which the negative ELBO must be level; a rejected one is level too
+    spent: float = 10  # tolerances that the next step could still gain, for a level ELBO to count
+    slow: float = 0.1  # a decrement that the error of a rule can explain
+    # Stein's estimate is not the gradient of the rule's negative ELBO, so it need not vanish.
+    slow_by_stein: float = 2.0
+    vanished: float = -30  # the log of an sd, after backtracking from points that are not finite
 
     def __call__(
         self, mixture: Mixture, step_size: np.ndarray, info: Info, past: np.ndarray
@@ -156,18 +161,18 @@ class Stopping(NamedTuple):
         `past` holds the negative ELBOs, (steps, batch).
         """
         decrement, longest = (mixture.weights * info.decrement).sum(-1), step_size.max(-1)
-        has_window = len(past) > _WINDOW
-        fall = (past[-_WINDOW - 1] if has_window else np.inf) - info.negative_elbo
-        band = _WINDOW * self.tolerance / 2
-        spent = decrement * longest < _SPENT * self.tolerance * mixture.num_components
+        has_window = len(past) > self.window
+        fall = (past[-self.window - 1] if has_window else np.inf) - info.negative_elbo
+        band = self.window * self.tolerance / 2
+        spent = decrement * longest < self.spent * self.tolerance * mixture.num_components
         level = fall < band if self.is_noisy else (np.abs(fall) < band) & spent
         stalled = longest < self.least_step
-        explained = _SLOW * mixture.num_components * size_factor(mixture.dim)
+        explained = self.slow * mixture.num_components * size_factor(mixture.dim)
         slow = decrement < explained + self.tolerance
         if self.is_stein:
-            slow |= (decrement < _SLOW_BY_STEIN) & np.isfinite(info.gain).all(-1)
+            slow |= (decrement < self.slow_by_stein) & np.isfinite(info.gain).all(-1)
         converged = (decrement < self.tolerance) | (slow & (level | stalled))
-        is_tiny = mixture.scale_factors.log_det().max(-1) < _VANISHED * mixture.dim
+        is_tiny = mixture.scale_factors.log_det().max(-1) < self.vanished * mixture.dim
         vanished = is_tiny & ~np.isfinite(decrement)
         done = converged | stalled | vanished
         if self.is_noisy:  # a level stretch may be chance, and probes take time to find their way

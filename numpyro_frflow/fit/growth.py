@@ -1,4 +1,9 @@
-"""Flow a mixture to convergence, add components where it misses mass, and merge needless ones."""
+"""Flow a mixture to convergence, add components where it misses mass, and merge needless ones.
+
+The flow moves components but never makes one, and several that start together stay together. So new
+ones are placed at proposals whose weight shows mass that the fit lacks. Pairs that end up alike are
+merged by Runnalls' bound (2007), since a step costs the square of their number.
+"""
 
 from __future__ import annotations
 

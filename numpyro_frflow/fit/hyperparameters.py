@@ -1,4 +1,10 @@
-"""Find the few coordinates that scale and bend the others, even in one flat vector."""
+"""Find the few coordinates that scale and bend the others, even in one flat vector.
+
+A nested fit pays for each hyperparameter with more design points, and fails for lack of one. Names
+and supports cannot tell an intercept from a log scale, but third derivatives can: a hyperparameter
+changes the curvature of the others as it moves. Those are probed along random directions, as in
+Hutchinson's estimator (1989).
+"""
 
 from __future__ import annotations
 

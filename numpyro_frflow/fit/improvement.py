@@ -1,8 +1,15 @@
-"""Improve a fit while its importance weights ask for more: its family, its size and its tails."""
+"""Improve a fit while its importance weights ask for more: its family, its size and its tails.
+
+The weights of one Gaussian are too uneven for a skewed or curved posterior, and chains then take
+far longer. So components are added where mass is missing, as in variational boosting
+(Miller, Foti and Adams, 2017), and the tails get a defensive mixture. Each step is tried only while
+it should cost less than those chains.
+"""
 
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -34,24 +41,54 @@ from .context import AssessedFit, Context, Fit, assess
 from .growth import converge
 from .nan_gradients import REMEDY, finding
 
-_WORTH_EXTENDING = 0.2  # below it, a better density is cheaper than more proposals
-
-_FAR_OFF_KL = 5.0  # nats, at which no weights help
-_TOO_SKEWED = 1.0  # nats, which would leave even a dense fit's weights under 14% efficient
-_SKEWNESS_PAIRS = 16  # of nodes
-_ENRICHED_STEPS = 3, 60  # it starts near its end, and the first steps gain the most
-_SLOWER_CHAINS = 2  # than usual, where a fit of low rank is far off
-# Of a usual run of chains, for a step that often fails and should then waste a quarter of the fit.
-_WORTH_A_TRY = 1 / 3
-
-_MAX_COMPONENTS, _MAX_COMPONENTS_IF_SMALL = 12, 32  # a step costs their square
-_GROWTH_ROUNDS, _GROWTH_STEPS = 8, 40  # the next round carries on where one has stopped
-_MIN_GAIN, _MIN_GAIN_SHARE = 0.001, 0.1  # in nats and of the KL, or a round has failed
-_MAX_FAILURES = 2  # in a row, since one may be bad luck in placing components
 _OFF_CENTRE = 1e-3  # the mean of a failed fit may be the one point that is finite
 
 
-def improve(context: Context, first: AssessedFit) -> AssessedFit:
+class ImprovementTuning(NamedTuple):
+    """When each step is tried, and when it stops.
+
+    Attributes:
+        worth_extending: The efficiency below which a better density is cheaper than more proposals.
+        worth_a_try: The share of a usual run of chains that a step may cost which often fails. It
+            then wastes about a quarter of the fit.
+        far_off_kl: The nats at which no weights help, and the family of covariance is enriched.
+        too_skewed: The nats of skew that would leave even a dense fit's weights under 14%
+            efficient.
+        skewness_pairs: The pairs of nodes that measure those.
+        enriched_steps: The least and the most steps in the richer family. Its first gain the most.
+        slower_chains: The factor on the usual cost of chains where a fit of low rank is far off.
+        max_components: The most components, since a step costs their square.
+        max_components_if_small: The same, in as few dimensions as have a grid of nodes.
+        growth_rounds: The most rounds that add components.
+        growth_steps: The flow's steps in one. The next carries on where it has stopped.
+        min_gain: The nats that a round must gain.
+        min_gain_share: The share of the KL that it must gain.
+        max_failures: The rounds in a row that may not, since one may be bad luck in placing
+            components.
+    """
+
+    worth_extending: float = 0.2
+    worth_a_try: float = 1 / 3
+    far_off_kl: float = 5.0
+    too_skewed: float = 1.0
+    skewness_pairs: int = 16
+    enriched_steps: tuple[int, int] = 3, 60
+    slower_chains: int = 2
+    max_components: int = 12
+    max_components_if_small: int = 32
+    growth_rounds: int = 8
+    growth_steps: int = 40
+    min_gain: float = 0.001
+    min_gain_share: float = 0.1
+    max_failures: int = 2
+
+
+_TUNING = ImprovementTuning()
+
+
+def improve(
+    context: Context, first: AssessedFit, tuning: ImprovementTuning = _TUNING
+) -> AssessedFit:
     """The best fit that the steps below lead to, with any mass that its proposals do not reach.
 
     Raises `ModelError` if no density has a finite negative ELBO.
@@ -63,8 +100,8 @@ def improve(context: Context, first: AssessedFit) -> AssessedFit:
     current = first._replace(target=target)
     for step in (enrich_family, add_components):
         if not current.fit.runaway and context.history.steps_left > 0:
-            current = step(context, current)
-    current = cover_tails(context, current)
+            current = step(context, current, tuning)
+    current = cover_tails(context, current, tuning)
 
     converged = current.fit.converged and context.history.steps_left > 0
     fit = current.fit._replace(converged=converged, findings=first.fit.findings)
@@ -73,32 +110,35 @@ def improve(context: Context, first: AssessedFit) -> AssessedFit:
         fit = fit.noting(unreached=find_unreached(target, fit.proposal, log_evidence))
     current = _checked(context, current._replace(fit=fit))
     # Only now, since each step above would have thrown more proposals away.
-    return (
-        _extended(context, current) if fit.is_usable and fit.findings.unreached is None else current
-    )
+    may_be_resampled = fit.is_usable and fit.findings.unreached is None
+    return _extended(context, current, tuning) if may_be_resampled else current
 
 
-def enrich_family(context: Context, current: AssessedFit) -> AssessedFit:
+def enrich_family(
+    context: Context, current: AssessedFit, tuning: ImprovementTuning = _TUNING
+) -> AssessedFit:
     """The fit in a larger family of covariance, if it is far off. Else it is as it was.
 
     Its flow may cost as much as the chains that could serve instead, and which start from its end.
     """
     fit, proposals = current.fit, current.proposals
-    is_near = proposals.efficiency > _WORTH_EXTENDING or (
-        fit.converged and proposals.kl < _FAR_OFF_KL
-    )
-    if context.options.covariance != "auto" or is_near:
+    is_efficient = proposals.efficiency > tuning.worth_extending
+    is_near = fit.converged and proposals.kl < tuning.far_off_kl
+    if context.options.covariance != "auto" or is_efficient or is_near:
         return current
     richer = family_of(fit.approximation.base).enrich(fit.approximation.base)
     has_chains = context.options.allows_hmc(context.target.order)
-    if richer is None or (has_chains and _skewness(context, fit) > _TOO_SKEWED):
+    if richer is None or (has_chains and _skewness(context, fit, tuning) > tuning.too_skewed):
         return current
-    affordable = _SLOWER_CHAINS * usual_cost(context.target) / costs.of_dense_step(context.target)
-    steps = int(np.clip(affordable if has_chains else np.inf, *_ENRICHED_STEPS))
+    chains = tuning.slower_chains * usual_cost(context.target)
+    affordable = chains / costs.of_dense_step(context.target)
+    steps = int(np.clip(affordable if has_chains else np.inf, *tuning.enriched_steps))
     return assess(context, converge(context, Approximation(richer), steps=steps))
 
 
-def add_components(context: Context, current: AssessedFit) -> AssessedFit:
+def add_components(
+    context: Context, current: AssessedFit, tuning: ImprovementTuning = _TUNING
+) -> AssessedFit:
     """The fit with more components where it misses mass, for as long as they pay.
 
     If chains could follow, a round begins only if all should stay within a share of their cost.
@@ -106,39 +146,44 @@ def add_components(context: Context, current: AssessedFit) -> AssessedFit:
     target, options, failures = context.target, context.options, 0
     if options.num_components != "auto" or target.dim > MAX_MIXTURE_DIM:
         return current
-    current = _extended(context, current)
+    current = _extended(context, current, tuning)
     is_single = current.fit.approximation.base.num_components == 1
     if is_good(current.proposals, options, GOOD_KL if is_single else FINE_KL):
         return current
-    limit = _MAX_COMPONENTS_IF_SMALL if target.dim <= MAX_GRID_DIM else _MAX_COMPONENTS
-    budget = _WORTH_A_TRY * usual_cost(target) if options.allows_hmc(target.order) else math.inf
+    limit = tuning.max_components_if_small if target.dim <= MAX_GRID_DIM else tuning.max_components
+    has_chains = options.allows_hmc(target.order)
+    budget = tuning.worth_a_try * usual_cost(target) if has_chains else math.inf
     counter = EvaluationCounter()
     context = context._replace(target=counter.attached_to(target))
-    for done in range(_GROWTH_ROUNDS):
+    for done in range(tuning.growth_rounds):
         spent = costs.of_proposals(target, counter.gradients + counter.values, 1)
         if done and spent + spent / done > budget:
             break
         fit, proposals = current.fit, current.proposals
         present = fit.approximation.base.num_components
-        if present >= limit or failures == _MAX_FAILURES or is_good(proposals, options, FINE_KL):
+        has_given_up = present >= limit or failures == tuning.max_failures
+        if has_given_up or is_good(proposals, options, FINE_KL):
             break
         more = min(limit - present, max(growth.MIN_NEW, present // 2))
         start = growth.grown(
             fit.approximation, proposals, more, context.rng, is_narrow=failures > 0
         )
-        grown = converge(context, start, "growth", _GROWTH_STEPS)
+        grown = converge(context, start, "growth", tuning.growth_steps)
         if grown.runaway:
             return current._replace(fit=grown)
         grown = grown._replace(converged=grown.converged or fit.converged)
-        trial = _extended(context, assess(context, grown))
+        trial = _extended(context, assess(context, grown), tuning)
         gain = trial.proposals.elbo - proposals.elbo
-        failures = 0 if gain > max(_MIN_GAIN, _MIN_GAIN_SHARE * proposals.kl) else failures + 1
+        has_paid = gain > max(tuning.min_gain, tuning.min_gain_share * proposals.kl)
+        failures = 0 if has_paid else failures + 1
         if gain > 0 or is_good(trial.proposals, options, FINE_KL):
             current = trial._replace(target=target)
     return current
 
 
-def cover_tails(context: Context, current: AssessedFit) -> AssessedFit:
+def cover_tails(
+    context: Context, current: AssessedFit, tuning: ImprovementTuning = _TUNING
+) -> AssessedFit:
     """The fit with a defensive mixture, if a tail is long or a bend could hide one."""
     fit, target, proposals, _ = current
     approximation, base = fit.approximation, fit.approximation.base
@@ -150,38 +195,40 @@ def cover_tails(context: Context, current: AssessedFit) -> AssessedFit:
     tails = in_long_tails(target, pull_back(approximation, target), base)
     if len(tails) > MAX_TAILS or not (len(tails) or (is_small and is_non_gaussian(approximation))):
         return current
-    if has_chains and not is_small and not _may_pay(context, proposals, len(tails)):
+    if has_chains and not is_small and not _may_pay(context, proposals, len(tails), tuning):
         return current
     context.history.announce("tails")
     defensive = fit_defensive(target, approximation, tails, context.rng)
     return assess(context, fit._replace(defensive=defensive))
 
 
-def _may_pay(context: Context, proposals: Proposals, num_tails: int) -> bool:
+def _may_pay(
+    context: Context, proposals: Proposals, num_tails: int, tuning: ImprovementTuning
+) -> bool:
     """Whether a defensive mixture and all its proposals are cheap enough to try before chains."""
     needed = wanted_ess(context.options) / proposals.efficiency
     cost = cost_of_defensive(context.target, num_tails, needed)
-    return cost < _WORTH_A_TRY * usual_cost(context.target, is_nearly_gaussian=True)
+    return cost < tuning.worth_a_try * usual_cost(context.target, is_nearly_gaussian=True)
 
 
-def _skewness(context: Context, fit: Fit) -> float:
+def _skewness(context: Context, fit: Fit, tuning: ImprovementTuning) -> float:
     """The KL that no covariance removes, if it comes from a cubic term in the potential.
 
     That term is the even part of the gradient, whose mean square is six times the KL.
     """
     gaussian = take(fit.approximation.base.heaviest(), 0)
-    noise = context.rng.standard_normal((_SKEWNESS_PAIRS, gaussian.dim))
+    noise = context.rng.standard_normal((tuning.skewness_pairs, gaussian.dim))
     gradients = context.target(gaussian.place(np.stack([noise, -noise])), 1).gradient
     assert gradients is not None
     even = gradients.mean(0)
     return float(gaussian.scale_factors.apply_transpose(even).var(0, ddof=1).sum() / 6)
 
 
-def _extended(context: Context, assessed: AssessedFit) -> AssessedFit:
+def _extended(context: Context, assessed: AssessedFit, tuning: ImprovementTuning) -> AssessedFit:
     """The fit with more proposals, as far as they are cheaper than a better fit."""
     (target, options, rng, history), density = context, assessed.fit.proposal
     history.announce("importance")
-    proposals = extend(target, density, assessed.proposals, options, _WORTH_EXTENDING, rng)
+    proposals = extend(target, density, assessed.proposals, options, tuning.worth_extending, rng)
     return assessed._replace(proposals=proposals)
 
 

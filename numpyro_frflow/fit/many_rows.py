@@ -1,12 +1,15 @@
 """The first try on many rows, where a pass is costly and the posterior is likely near a Gaussian.
 
-Single gradients find the basin, and a few undamped steps of the flow finish, as Newton's method
-would. At any doubt it gives up, and the fit begins afresh.
+That is the Bernstein-von Mises theorem. Single gradients find the mode, Laplace's approximation
+gives a Gaussian, and a few undamped steps of the flow finish, as Newton's method would. The usual
+search and damped flow take some twenty times the passes. At any doubt it gives up, and the fit
+begins afresh.
 """
 
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,30 +26,55 @@ from .context import Context, Fit
 from .lbfgs import Place, minimise
 from .modes.starts import finite_points
 
-_STARTS = 8  # of which the best is followed
-_STEPS = 4  # from the mode one is usual, and a rare category takes three
-_CONVERGED = 0.05  # nats that a step gains, after which the next would gain about a hundredth of it
 
-_ROUNDS = 6  # badly scaled columns take three or four
-_FIRST_STRIDE = 100.0  # of a descent, in sds
-_LEVEL_STEPS, _LEVEL = 4, 1.0  # a descent ends when so many gradients gain less than so many nats
-_MIN_DESCENT = 30  # gradients; otherwise it may take as many as measuring the curvature does
-_DIFFERENCE = 0.3  # in sds: short of any bend, and well above rounding
-# In the units of the last round. Beyond these, its differences were too short or too long.
-_FLATTEST, _STEEPEST = 1e-4, 1e3
+class NewtonTuning(NamedTuple):
+    """The limits on its descents, its rounds and its steps.
+
+    Attributes:
+        starts: The points of which the best is followed.
+        rounds: The most rounds of descent and curvature. Badly scaled columns take three or four.
+        first_stride: The first step of a descent, in sds.
+        level_gradients: The last gradients, whose gain decides whether a descent ends.
+        level_nats: The gain below which it does.
+        min_gradients: The gradients that a descent may always take. In more dimensions it may take
+            as many as the curvature does.
+        difference: The step for the curvature, in sds: short of any bend, and well above rounding.
+        flattest: The curvature, in the last round's units, below which that step was too short.
+        steepest: The one above which it was too long.
+        steps: The most steps of the flow. From the mode one is usual, and a rare category takes
+            three.
+        converged_gain: The nats of a step after which the next would gain about a hundredth of it.
+    """
+
+    starts: int = 8
+    rounds: int = 6
+    first_stride: float = 100.0
+    level_gradients: int = 4
+    level_nats: float = 1.0
+    min_gradients: int = 30
+    difference: float = 0.3
+    flattest: float = 1e-4
+    steepest: float = 1e3
+    steps: int = 4
+    converged_gain: float = 0.05
 
 
-def by_newton(context: Context, last: Approximation | None) -> Fit | None:
+_TUNING = NewtonTuning()
+
+
+def by_newton(
+    context: Context, last: Approximation | None, tuning: NewtonTuning = _TUNING
+) -> Fit | None:
     """One Gaussian, from the `last` if there is one, or None if it does not converge."""
     target = context.target
     context.history.announce("newton")
     if last is None:
-        starts = finite_points(target, _STARTS, context.rng)
+        starts = finite_points(target, tuning.starts, context.rng)
         guess = context.family.start(starts[[target(starts, 0).value.argmin()]], target.rows**-0.5)
     else:
         guess = last.base
-    mode = laplace(context, guess)
-    return None if mode is None else _by_full_steps(context, mode)
+    mode = laplace(context, guess, tuning)
+    return None if mode is None else _by_full_steps(context, mode, tuning)
 
 
 def suits_newton(context: Context, last: Approximation | None) -> bool:
@@ -61,7 +89,7 @@ def suits_newton(context: Context, last: Approximation | None) -> bool:
     return target.has_many_rows and is_smooth and is_allowed
 
 
-def _by_full_steps(context: Context, gaussian: Mixture) -> Fit | None:
+def _by_full_steps(context: Context, gaussian: Mixture, tuning: NewtonTuning) -> Fit | None:
     """The fit after a few steps of length one, or None if they do not converge.
 
     The coarse rule is exact for a cubic potential, and no step is checked but by the next.
@@ -69,7 +97,7 @@ def _by_full_steps(context: Context, gaussian: Mixture) -> Fit | None:
     target, _, rng, history = context
     quadrature = default_quadrature("gradient", target.dim, fine=False)
     rule, scheme = quadrature.rule(target.dim, rng), Scheme.of(quadrature, 1, target.dim)
-    for _ in range(min(_STEPS, history.steps_left - 1)):
+    for _ in range(min(tuning.steps, history.steps_left - 1)):
         found = target(gaussian.place(rule.nodes), 1)
         natural_gradient = estimate(rule, whitened_residual(gaussian, rule.nodes, found))
         if not np.isfinite(natural_gradient.decrement() + natural_gradient.value).all():
@@ -77,46 +105,48 @@ def _by_full_steps(context: Context, gaussian: Mixture) -> Fit | None:
         negative_elbo = float(natural_gradient.value[0])
         history.record("newton", negative_elbo, Approximation(gaussian))
         gaussian = step.advance(gaussian, natural_gradient, np.ones(1))
-        if natural_gradient.decrement()[0] < _CONVERGED:
+        if natural_gradient.decrement()[0] < tuning.converged_gain:
             return Fit(Approximation(gaussian), negative_elbo, converged=True, scheme=scheme)
     return None
 
 
-def laplace(context: Context, guess: Mixture) -> Mixture | None:
+def laplace(context: Context, guess: Mixture, tuning: NewtonTuning = _TUNING) -> Mixture | None:
     """The Laplace approximation at the mode below `guess`, or None if none is found.
 
     Each round descends, and then measures the curvature by which the next is whitened.
     """
     target, history = context.target, context.history
     point, scale_factor = guess.means[0], guess.scale_factors.dense().matrix[0]
-    for _ in range(min(_ROUNDS, history.steps_left // 2)):
-        point, potential = _bottom(target, point, scale_factor)
-        offsets = _DIFFERENCE * np.stack([scale_factor.T, -scale_factor.T])
+    for _ in range(min(tuning.rounds, history.steps_left // 2)):
+        point, potential = _bottom(target, point, scale_factor, tuning)
+        offsets = tuning.difference * np.stack([scale_factor.T, -scale_factor.T])
         sides = target(point + offsets, 1).gradient
         assert sides is not None
         if not np.isfinite(sides).all():
             return None
-        hessian = symmetric_part((sides[0] - sides[1]) @ scale_factor) / (2 * _DIFFERENCE)
+        hessian = symmetric_part((sides[0] - sides[1]) @ scale_factor) / (2 * tuning.difference)
         curvatures, axes = np.linalg.eigh(hessian)
         # Turned back again, since rounding alone picks the axes among equal curvatures.
-        scaled_axes = axes / np.sqrt(np.maximum(np.abs(curvatures), _FLATTEST))
+        scaled_axes = axes / np.sqrt(np.maximum(np.abs(curvatures), tuning.flattest))
         scale_factor = scale_factor @ scaled_axes @ axes.T
         gaussian = Mixture.even(point[None], scale_factor)
         negative_elbo = potential + gaussian.log_terms(np.zeros((1, target.dim))).item()
         history.record("newton", negative_elbo, Approximation(gaussian))
         newton_step = -sides.mean((0, 1)) @ scale_factor
-        is_measured = curvatures[0] > _FLATTEST and curvatures[-1] < _STEEPEST
+        is_measured = curvatures[0] > tuning.flattest and curvatures[-1] < tuning.steepest
         if is_measured and newton_step @ newton_step < target.dim:
             return gaussian._replace(means=gaussian.place(newton_step[None])[0])
     return None
 
 
-def _bottom(target: Target, start: np.ndarray, scale_factor: np.ndarray) -> Place:
-    limit = max(_MIN_DESCENT, 2 * target.dim)
+def _bottom(
+    target: Target, start: np.ndarray, scale_factor: np.ndarray, tuning: NewtonTuning
+) -> Place:
+    limit = max(tuning.min_gradients, 2 * target.dim)
 
     def is_done(path: Sequence[Place]) -> bool:
-        has_window = len(path) > _LEVEL_STEPS
-        fall = path[-_LEVEL_STEPS - 1].potential - path[-1].potential if has_window else np.inf
-        return fall < _LEVEL or len(path) >= limit
+        window = tuning.level_gradients
+        fall = path[-window - 1].potential - path[-1].potential if len(path) > window else np.inf
+        return fall < tuning.level_nats or len(path) >= limit
 
-    return minimise(target, start, DenseFactor(_FIRST_STRIDE * scale_factor), 0.0, is_done)
+    return minimise(target, start, DenseFactor(tuning.first_stride * scale_factor), 0.0, is_done)

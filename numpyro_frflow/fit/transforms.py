@@ -1,4 +1,9 @@
-"""Fit a transform jointly with its base, on nodes drawn afresh so that it cannot overfit them."""
+"""Fit a transform jointly with its base, by the paper's joint flow.
+
+Maps have so many parameters that they would overfit fixed nodes, and bend the density between them.
+So the nodes are drawn afresh at each step, and the step is halved whenever progress stalls, as in
+stochastic approximation (Robbins and Monro, 1951).
+"""
 
 from __future__ import annotations
 

@@ -2,10 +2,13 @@
 
 It is fitted by population Monte Carlo (Cappe et al., 2008): each round draws from the mixture, and
 moves its components to the weighted draws. The weights are tilted towards the tails, so that it
-follows one that is long or curved to well past its mass. It needs no gradient.
+follows one that is long or curved to well past its mass. It needs no gradient. Without it the
+weights in such a tail are wild, and a third of small models would go to the chains.
 """
 
 from __future__ import annotations
+
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -21,16 +24,41 @@ from .em import moved_to
 from .probes import in_long_tails
 from .proposals import ProposalDensity
 
-_RAREST = 3e-5  # the tail probability down to which it goes, as the gate does
-_MIN_ROUNDS, _MAX_ROUNDS, _DRAWS = 3, 6, 1024
-_HEAVIEST = 3  # draws of a round, at which the next adds components
-_NEW_ODDS = 0.25  # of the components that a round adds, so that they take on draws at once
-_MIN_WEIGHT = 1e-3  # of a component that is kept
 MAX_TAILS = 40  # with more, a round has too few draws for each
 
 
+class DefensiveTuning(NamedTuple):
+    """The size of its rounds, and the components that they add and drop.
+
+    Attributes:
+        rarest: The tail probability down to which it goes, as the gate does.
+        min_rounds: The rounds that it takes even if no long tail is left.
+        max_rounds: The most rounds.
+        draws: The draws of one.
+        heaviest: The draws at which the next round adds components.
+        new_odds: The weight of those together against the old ones, so that they take on draws at
+            once.
+        min_weight: The weight below which a component is dropped.
+    """
+
+    rarest: float = 3e-5
+    min_rounds: int = 3
+    max_rounds: int = 6
+    draws: int = 1024
+    heaviest: int = 3
+    new_odds: float = 0.25
+    min_weight: float = 1e-3
+
+
+_TUNING = DefensiveTuning()
+
+
 def fit_defensive(
-    target: Target, fit: Approximation, tails: Float[np.ndarray, "n d"], rng: np.random.Generator
+    target: Target,
+    fit: Approximation,
+    tails: Float[np.ndarray, "n d"],
+    rng: np.random.Generator,
+    tuning: DefensiveTuning = _TUNING,
 ) -> Mixture:
     """The defensive mixture, in the coordinates of the fit's base.
 
@@ -38,32 +66,38 @@ def fit_defensive(
     """
     potential, mixture, places = pull_back(fit, target), fit.base, tails
     mixture = mixture._replace(scale_factors=mixture.scale_factors.dense())
-    for done in range(1, _MAX_ROUNDS + 1):
-        mixture = _with_components_at(mixture, places)
+    for done in range(1, tuning.max_rounds + 1):
+        mixture = _with_components_at(mixture, places, tuning)
         # Even weights give each component as many draws to learn from.
         source = ProposalDensity(Approximation(Mixture.even(mixture.means, mixture.scale_factors)))
-        points = source.draw(rng, _DRAWS)
+        points = source.draw(rng, tuning.draws)
         log_weights = -potential(points, 0).value - source.log_prob(points)
         if not np.isfinite(log_weights).any():
             break
-        weights = tilted(points, softmax(np.where(np.isfinite(log_weights), log_weights, -np.inf)))
+        log_weights[~np.isfinite(log_weights)] = -np.inf
+        weights = tilted(points, softmax(log_weights), tuning)
         mixture = moved_to(mixture, points, weights)
-        mixture = take(mixture, mixture.weights > _MIN_WEIGHT).normalised()
+        mixture = take(mixture, mixture.weights > tuning.min_weight).normalised()
         tails = in_long_tails(target, potential, mixture)
-        if len(tails) > MAX_TAILS or (done >= _MIN_ROUNDS and not len(tails)):
+        if len(tails) > MAX_TAILS or (done >= tuning.min_rounds and not len(tails)):
             break
-        places = np.vstack([tails, points[np.argsort(-weights)[:_HEAVIEST]]])
+        places = np.vstack([tails, points[np.argsort(-weights)[: tuning.heaviest]]])
     return mixture
 
 
-def cost_of_defensive(target: Target, num_tails: int, num_proposals: float) -> float:
+def cost_of_defensive(
+    target: Target, num_tails: int, num_proposals: float, tuning: DefensiveTuning = _TUNING
+) -> float:
     """The nominal seconds of `fit_defensive`, and of so many proposals with its mixture."""
-    components = 2 + num_tails + _HEAVIEST * (_MIN_ROUNDS - 1)  # with the fit's own and its copy
-    return costs.of_proposals(target, _MIN_ROUNDS * _DRAWS + num_proposals, components)
+    added = num_tails + tuning.heaviest * (tuning.min_rounds - 1)
+    components = 2 + added  # with the fit's own and its widened copy
+    return costs.of_proposals(target, tuning.min_rounds * tuning.draws + num_proposals, components)
 
 
 def tilted(
-    points: Float[np.ndarray, "n d"], weights: Float[np.ndarray, " n"]
+    points: Float[np.ndarray, "n d"],
+    weights: Float[np.ndarray, " n"],
+    tuning: DefensiveTuning = _TUNING,
 ) -> Float[np.ndarray, " n"]:
     """The weights over each point's least tail probability, normalised.
 
@@ -72,11 +106,13 @@ def tilted(
     """
     order, below = np.argsort(points, axis=0), np.empty(points.shape)
     np.put_along_axis(below, order, weights[order].cumsum(0) - weights[order] / 2, axis=0)
-    found = weights / (np.minimum(below, 1 - below).min(1) + _RAREST)
+    found = weights / (np.minimum(below, 1 - below).min(1) + tuning.rarest)
     return found / found.sum()
 
 
-def _with_components_at(mixture: Mixture, places: Float[np.ndarray, "n d"]) -> Mixture:
+def _with_components_at(
+    mixture: Mixture, places: Float[np.ndarray, "n d"], tuning: DefensiveTuning
+) -> Mixture:
     """The mixture with a component at each place.
 
     It is the nearest old one, stretched so that it reaches back to that.
@@ -87,5 +123,5 @@ def _with_components_at(mixture: Mixture, places: Float[np.ndarray, "n d"]) -> M
     halves = (places - nearest.means)[:, None] / 2
     rows = np.concatenate([nearest.scale_factors.dense().matrix.mT, halves], axis=1)
     new = Mixture.even(places, DenseFactor(np.linalg.qr(rows, mode="r").mT))
-    new = new._replace(log_weights=new.log_weights + np.log(_NEW_ODDS))
+    new = new._replace(log_weights=new.log_weights + np.log(tuning.new_odds))
     return concatenate([mixture, new]).normalised()

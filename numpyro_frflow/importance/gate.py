@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -18,16 +19,7 @@ from ..target import Target
 from .probes import in_long_tails, profile
 from .proposals import MAX_PARETO_K, ProposalDensity, Proposals, propose
 
-# A profile's step costs d^2.
-_MAX_PROFILE_DIM, _MAX_PROFILE_AXES = 64, 20
-_MIN_DENSITY = 0.002  # of a marginal, for each sd; a Gaussian has 0.06% of its mass beyond that
-_MAX_WEIGHT = 30.0  # even ones, at which under one proposal falls where it matters
-
 MIN_DRAWS = 4000  # fewer may be asked for, but the verdict rests on as many
-_ESS_SHARE = 0.8  # of the draws: just under what a perfect fit's defensive proposals give
-_ERROR_SLACK = 1.7  # over the Monte Carlo error of even weights with the same ESS
-_TAME_WEIGHT = 10  # even weights; if none is larger, Pareto k does not matter
-_MAX_CLIPPED_MASS = 0.02  # half of what makes weights poor
 MIN_EFFICIENCY = 0.14  # below it, chains are cheaper than more proposals
 # A field's weights can be far wilder in the hyperparameters' tails than on average, and then thin
 # those out.
@@ -35,34 +27,79 @@ NESTED_EFFICIENCY = 0.45
 
 # Without a correction, a fit must be this close itself: to be left alone, and to stop growing.
 GOOD_KL, FINE_KL = 0.02, 0.003
-_GOOD_FIT_ERROR = 0.07  # in sds, which leaves room for Monte Carlo error below 0.1
-
-_PILOT = 1024  # proposals, enough to estimate their efficiency
-_LARGE_DIM, _LARGE_PILOT = 2048, 256  # there, drawing outweighs the flow
-_MAX_ELEMENTS = 2e8  # of all proposals together, about a gigabyte
-_GROWTH = 1.5  # the least by which a sample grows, so that it takes few rounds
-_MARGIN = 1.1  # since the efficiency is only estimated
-_BLOCK = 64  # proposals come in whole batches of the model
 
 
-def passes(proposals: Proposals, unreached: np.ndarray | None, options: Options) -> bool:
+class GateTuning(NamedTuple):
+    """What the weights must show, how they are extended, and what a profile may find.
+
+    Attributes:
+        ess_share: The ESS that is wanted for each draw: just under what a perfect fit's proposals
+            give.
+        error_slack: The Monte Carlo error that is allowed, over that of even weights with the same
+            ESS.
+        tame_weight: The multiple of an even weight up to which Pareto k does not matter.
+        max_clipped_mass: The mass that smoothing may take: half of what makes weights poor.
+        good_fit_error: The sds by which an uncorrected fit may be off, which leaves room for Monte
+            Carlo error below 0.1.
+        pilot_size: The first proposals, which are enough to estimate their efficiency.
+        large_dim: The dimension above which drawing those outweighs the flow.
+        large_pilot_size: Their number there.
+        max_elements: A bound on all proposals times their dimension, about a gigabyte.
+        growth: The least factor by which a sample grows, so that it takes few rounds.
+        margin: A factor on the size that seems needed, since the efficiency is only estimated.
+        block: The multiple in which proposals come: a whole batch of the model.
+        max_profile_dim: The dimension up to which ridges are profiled, since a step costs d^2.
+        max_profile_axes: The most coordinates that are.
+        min_density: The marginal density, for each sd, that counts as mass. A Gaussian has 0.06% of
+            its mass beyond that.
+        max_weight: The multiple of an even weight at which under one proposal falls where it
+            matters.
+    """
+
+    ess_share: float = 0.8
+    error_slack: float = 1.7
+    tame_weight: int = 10
+    max_clipped_mass: float = 0.02
+    good_fit_error: float = 0.07
+    pilot_size: int = 1024
+    large_dim: int = 2048
+    large_pilot_size: int = 256
+    max_elements: float = 2e8
+    growth: float = 1.5
+    margin: float = 1.1
+    block: int = 64
+    max_profile_dim: int = 64
+    max_profile_axes: int = 20
+    min_density: float = 0.002
+    max_weight: float = 30.0
+
+
+_TUNING = GateTuning()
+
+
+def passes(
+    proposals: Proposals,
+    unreached: np.ndarray | None,
+    options: Options,
+    tuning: GateTuning = _TUNING,
+) -> bool:
     """Whether resampling these proposals gives the posterior. `unreached` is of their fit."""
-    return unreached is None and is_enough(proposals, options) and not proposals.are_poor
+    return unreached is None and is_enough(proposals, options, tuning) and not proposals.are_poor
 
 
 def find_unreached(
-    target: Target, density: ProposalDensity, log_evidence: float
+    target: Target, density: ProposalDensity, log_evidence: float, tuning: GateTuning = _TUNING
 ) -> Float[np.ndarray, "n d"] | None:
     """Points at which there is mass that the fit's proposals do not reach, if there are any."""
     (approximation, defensive), base = density, density.approximation.base
     potential = pull_back(approximation, target)
     points = in_long_tails(target, potential, base if defensive is None else defensive)
-    if not len(points) and is_non_gaussian(approximation) and target.dim <= _MAX_PROFILE_DIM:
-        axes = np.arange(min(target.dim, _MAX_PROFILE_AXES))
+    if not len(points) and is_non_gaussian(approximation) and target.dim <= tuning.max_profile_dim:
+        axes = np.arange(min(target.dim, tuning.max_profile_axes))
         points, potentials, log_volumes = profile(target, potential, base, axes)
         log_densities = -potentials - log_evidence
-        has_mass = log_densities + log_volumes > math.log(_MIN_DENSITY)
-        is_missed = log_densities - density.log_prob(points) > math.log(_MAX_WEIGHT)
+        has_mass = log_densities + log_volumes > math.log(tuning.min_density)
+        is_missed = log_densities - density.log_prob(points) > math.log(tuning.max_weight)
         points = points[has_mass & is_missed]
     return approximation.push(points) if len(points) else None
 
@@ -72,41 +109,46 @@ def is_non_gaussian(approximation: Approximation) -> bool:
     return approximation.transform is not None or approximation.base.num_components > 1
 
 
-def wanted_ess(options: Options) -> float:
+def wanted_ess(options: Options, tuning: GateTuning = _TUNING) -> float:
     """The ESS that the weights must reach.
 
     It gives a Monte Carlo error near 0.02 sd, and is larger if more draws are asked for.
     """
-    return _ESS_SHARE * max(options.num_samples, MIN_DRAWS)
+    return tuning.ess_share * max(options.num_samples, MIN_DRAWS)
 
 
-def num_draws(proposals: Proposals) -> int:
+def num_draws(proposals: Proposals, tuning: GateTuning = _TUNING) -> int:
     """The most draws for which their ESS is enough."""
-    return int(proposals.ess / _ESS_SHARE)
+    return int(proposals.ess / tuning.ess_share)
 
 
-def is_enough(proposals: Proposals, options: Options) -> bool:
+def is_enough(proposals: Proposals, options: Options, tuning: GateTuning = _TUNING) -> bool:
     """Whether the weights' own diagnostics allow resampling."""
-    wanted = wanted_ess(options)
+    wanted = wanted_ess(options, tuning)
     if proposals.ess < wanted:  # the errors can take longer than the proposals did
         return False
-    is_precise = proposals.monte_carlo_errors.max() < _ERROR_SLACK / math.sqrt(wanted)
-    is_even = proposals.raw_weights.max() < _TAME_WEIGHT / wanted
+    is_precise = proposals.monte_carlo_errors.max() < tuning.error_slack / math.sqrt(wanted)
+    is_even = proposals.raw_weights.max() < tuning.tame_weight / wanted
     is_tame = proposals.pareto_k < MAX_PARETO_K or is_even
-    is_whole = proposals.clipped_mass < _MAX_CLIPPED_MASS
+    is_whole = proposals.clipped_mass < tuning.max_clipped_mass
     return is_precise and is_tame and is_whole
 
 
-def is_good(proposals: Proposals, options: Options, kl: float = GOOD_KL) -> bool:
+def is_good(
+    proposals: Proposals, options: Options, kl: float = GOOD_KL, tuning: GateTuning = _TUNING
+) -> bool:
     """Whether the fit behind these proposals will do, given the correction that is to follow."""
     if options.correction is None:
-        return proposals.kl < kl and proposals.fit_errors.max() < _GOOD_FIT_ERROR
-    return is_enough(proposals, options)
+        return proposals.kl < kl and proposals.fit_errors.max() < tuning.good_fit_error
+    return is_enough(proposals, options, tuning)
 
 
-def pilot(target: Target, density: ProposalDensity, rng: np.random.Generator) -> Proposals:
+def pilot(
+    target: Target, density: ProposalDensity, rng: np.random.Generator, tuning: GateTuning = _TUNING
+) -> Proposals:
     """A first small sample, which shows the efficiency of the weights."""
-    return propose(target, density, _PILOT if target.dim <= _LARGE_DIM else _LARGE_PILOT, rng)
+    size = tuning.pilot_size if target.dim <= tuning.large_dim else tuning.large_pilot_size
+    return propose(target, density, size, rng)
 
 
 def extend(
@@ -117,21 +159,24 @@ def extend(
     min_efficiency: float,
     rng: np.random.Generator,
     report: Callable[[Proposals], None] = lambda _: None,
+    tuning: GateTuning = _TUNING,
 ) -> Proposals:
     """The proposals with as many more as make them enough, unless that would be costly.
 
     Beyond the default's needs they at most double in a round, and `report` gets them after each.
     """
-    wanted = wanted_ess(options)
-    limit = min(wanted / min_efficiency, max(_GROWTH * wanted, _MAX_ELEMENTS / target.dim))
-    while not is_enough(proposals, options) and len(proposals) < limit:
+    wanted = wanted_ess(options, tuning)
+    in_memory = max(tuning.growth * wanted, tuning.max_elements / target.dim)
+    limit = min(wanted / min_efficiency, in_memory)
+    while not is_enough(proposals, options, tuning) and len(proposals) < limit:
         if proposals.efficiency * limit < wanted:
             break
         if proposals.ess > 2 * wanted:  # more of the same will not mend a tail
             break
-        size = np.clip(_MARGIN * wanted / proposals.efficiency, _GROWTH * len(proposals), limit)
+        needed = tuning.margin * wanted / proposals.efficiency
+        size = np.clip(needed, tuning.growth * len(proposals), limit)
         size = min(size, max(MIN_DRAWS / min_efficiency, 2 * len(proposals)))
-        more = _BLOCK * math.ceil((size - len(proposals)) / _BLOCK)
+        more = tuning.block * math.ceil((size - len(proposals)) / tuning.block)
         proposals = proposals.joined(propose(target, density, more, rng))
         report(proposals)
     return proposals

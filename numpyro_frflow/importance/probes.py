@@ -1,8 +1,14 @@
-"""Look for mass far out along each coordinate, where few proposals or none would fall."""
+"""Look for mass far out along each coordinate, where few proposals or none would fall.
+
+Weights can look perfect and lack a whole tail, since they show only where proposals fall. One probe
+goes out in a straight line. The other follows a ridge that bends, by profiling the other
+coordinates out.
+"""
 
 from __future__ import annotations
 
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -16,16 +22,38 @@ from ..target import Target
 _SIDES = np.array([[-1], [1]])
 
 REACH = 10.0  # in sds, where no proposal falls
-_MAX_FAR_VARIANCE = 0.003  # as a share; a tail holds about its density times the reach cubed
-# On a straight line the other coordinates are out of place. That may cost half a nat each, and
-# this much in all, which leaves a long tail with half of a Gaussian's rise.
-_MAX_SLACK = 12.0
 
-_PROFILE_REACH = 4.5  # in sds; a ridge that is cut short before that may move a quantile
-# Of its places, in sds. Only in few dimensions can components line a ridge and leave a short gap.
-_SPACING_FOR_EACH_DIM, _SPACINGS = 1 / 8, (0.25, 1.5)
-_PROFILE_STEPS, _PROFILE_SCALE = 40, 3.0  # the second is in a component's sds, and errs wide
 _NUDGE = 0.03  # in the same units, for a gradient by differences
+
+
+class ProbesTuning(NamedTuple):
+    """How far the probes go, and what they count as mass.
+
+    Attributes:
+        max_far_variance: The share of the variance that a tail may hold beyond the straight probe.
+            That is about its density there times the reach cubed.
+        max_slack: The most nats allowed for the other coordinates, which are out of place on a
+            straight line and may cost half a nat each. It leaves a long tail half of a Gaussian's
+            rise.
+        profile_reach: The sds out to which a ridge is followed. One that is cut short before that
+            may move a quantile.
+        spacing_for_each_dim: The sds between its places, for each coordinate. Only in few
+            dimensions can components line a ridge and leave a short gap.
+        spacings: The least and the most sds between them.
+        profile_steps: The steps of BFGS at each place.
+        profile_scale: The scale of those, in a component's sds. It errs wide.
+    """
+
+    max_far_variance: float = 0.003
+    max_slack: float = 12.0
+    profile_reach: float = 4.5
+    spacing_for_each_dim: float = 1 / 8
+    spacings: tuple[float, float] = (0.25, 1.5)
+    profile_steps: int = 40
+    profile_scale: float = 3.0
+
+
+_TUNING = ProbesTuning()
 
 
 def in_long_tails(
@@ -33,6 +61,7 @@ def in_long_tails(
     potential: Potential,
     mixture: Mixture,
     axes: Int[np.ndarray, " m"] | None = None,
+    tuning: ProbesTuning = _TUNING,
 ) -> Float[np.ndarray, "n d"]:
     """A point in each tail of `potential` that goes on far beyond the mixture in a straight line.
 
@@ -42,13 +71,17 @@ def in_long_tails(
     axes = (target.watched if axes is None else axes)[: 0 if target.has_solver else None]
     found = [np.empty((0, target.dim))]
     for part in chunks(len(axes), 4 * mixture.means.size, at_least=1):
-        points, holds_variance = far_out(potential, mixture, axes[part], REACH)
+        points, holds_variance = far_out(potential, mixture, axes[part], REACH, tuning)
         found.append(points[holds_variance])
     return np.vstack(found)
 
 
 def far_out(
-    potential: Potential, mixture: Mixture, axes: Int[np.ndarray, " n"], reach: float
+    potential: Potential,
+    mixture: Mixture,
+    axes: Int[np.ndarray, " n"],
+    reach: float,
+    tuning: ProbesTuning = _TUNING,
 ) -> tuple[Float[np.ndarray, "*batch 2 n d"], Bool[np.ndarray, "*batch 2 n"]]:
     """Points `reach` sds to either side along each axis, and whether some variance lies at each.
 
@@ -66,13 +99,17 @@ def far_out(
 
     potentials = np.nan_to_num(potential(points, 0).value, nan=np.inf)
     densest = np.take_along_axis(points, potentials.argmin(-1)[..., None, None], axis=-2)[..., 0, :]
-    level = potential(mixture.means, 0).value.min(-1) + min(mixture.dim / 2, _MAX_SLACK)
+    level = potential(mixture.means, 0).value.min(-1) + min(mixture.dim / 2, tuning.max_slack)
     densities = np.exp(level[..., None, None] - potentials.min(-1))
-    return densest, reach**3 * densities > _MAX_FAR_VARIANCE
+    return densest, reach**3 * densities > tuning.max_far_variance
 
 
 def profile(
-    target: Target, potential: Potential, mixture: Mixture, axes: Int[np.ndarray, " n"]
+    target: Target,
+    potential: Potential,
+    mixture: Mixture,
+    axes: Int[np.ndarray, " n"],
+    tuning: ProbesTuning = _TUNING,
 ) -> tuple[Float[np.ndarray, "m d"], Float[np.ndarray, " m"], Float[np.ndarray, " m"]]:
     """The crest of a ridge, however it bends, with a coordinate held at each place of a grid.
 
@@ -81,7 +118,8 @@ def profile(
     Kadane, 1986), with the shape of the component that is nearest to that place.
     """
     mean, sds = mixture.moments()
-    reaches = np.arange(_PROFILE_REACH, 0, -np.clip(_SPACING_FOR_EACH_DIM * len(mean), *_SPACINGS))
+    spacing = np.clip(tuning.spacing_for_each_dim * len(mean), *tuning.spacings)
+    reaches = np.arange(tuning.profile_reach, 0, -spacing)
     places = mean[axes] + (_SIDES * reaches).reshape(-1, 1) * sds[axes]
     offsets = places - mixture.means[:, None, axes]
     labels = (offsets**2 / mixture.scale_factors.variances()[:, None, axes]).argmin(0)
@@ -98,8 +136,8 @@ def profile(
     def potentials(groups: np.ndarray) -> Potential:
         return partial(_within, potential, target.order > 0, starts[groups], bases[groups])
 
-    scales = np.full(mixture.dim, _PROFILE_SCALE)
-    ends = bfgs.minimise(potentials, 0 * starts, scales, _PROFILE_STEPS, target.precision)
+    scales = np.full(mixture.dim, tuning.profile_scale)
+    ends = bfgs.minimise(potentials, 0 * starts, scales, tuning.profile_steps, target.precision)
     stretches = np.log(sds[axes] / np.sqrt(variances)).ravel()
     log_volumes = scale_factors.log_det() + (mixture.dim - 1) * HALF_LOG_TWO_PI + stretches
     return (starts + ends.point @ bases.mT)[:, 0], ends.potential[:, 0], log_volumes

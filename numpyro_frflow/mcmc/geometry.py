@@ -1,4 +1,10 @@
-"""The coordinates and the metric in which the chains move, and how both are chosen."""
+"""The coordinates and the metric in which the chains move, and how both are chosen.
+
+In a funnel no one step size suits both the neck and the mouth, and on a ridge none suits both
+directions. A centring mends the first and a metric the second. Both minimise the Fisher divergence
+from a Gaussian. A new one must win on chains that it was not learnt from, since many coefficients
+can fit the noise of a few hundred draws.
+"""
 
 from __future__ import annotations
 

@@ -22,20 +22,44 @@ from ..flow.arrays import evenly, take
 from .centring import Centring, Coefficients, Roles, Sample, draw_in_y
 from .metric import column_dots, is_tame, midpoint
 
-# The precision of a prior on each coefficient, relative to the data's. That on k's slopes ties
-# each effect to the others of its site. The other is slight, since effects with no data are
-# centred exactly only at a large k.
-_TO_SITE, _TO_ZERO = 0.5, 1e-5
-_OWN_PACE = 0.3  # of an effect's own slopes beside its site's, which so find their sign together
-_MEMORY = 30  # of L-BFGS, in steps; the valley is long and narrow
 _REFUSED = 1e30  # a value from which its line search turns back
-_PERIOD = 15  # iterations, over which progress is weighed against its cost
-# Small samples get more iterations, for a moment: it takes hundreds to make a centring so exact
-# that it holds in the tails beyond the draws.
-_MAX_ITERATIONS, _MAX_CHEAP_ITERATIONS, _MOMENT = 120, 600, 0.25
-_MAX_SHARE = 0.25  # of what is at stake, that one search may cost
-_DIAGONAL_ITERATIONS = 20  # first, since under a dense S an effect can settle on the wrong sign
 _GROUP = 12  # draws in a lane, whose derivatives are summed before they leave it
+
+
+class LearningTuning(NamedTuple):
+    """The prior on the coefficients, and how long the search may take.
+
+    Attributes:
+        to_site: The precision, relative to the data's, that ties the slopes of each effect's k to
+            those of its site.
+        to_zero: That of a prior on every coefficient. It is slight, since effects with no data are
+            centred exactly only at a large k.
+        own_pace: The pace of an effect's own slopes beside its site's, which so find their sign
+            together.
+        memory: The steps that L-BFGS keeps. The valley is long and narrow.
+        period: The iterations over which progress is weighed against its cost.
+        max_share: The share of what is at stake that one search may cost.
+        max_iterations: The most iterations.
+        max_cheap_iterations: The same on a small sample. It takes hundreds to make a centring so
+            exact that it holds in the tails beyond the draws.
+        cheap_seconds: The nominal time that those may take.
+        diagonal_iterations: The first ones, under a diagonal S. Under a dense one an effect can
+            settle on the wrong sign.
+    """
+
+    to_site: float = 0.5
+    to_zero: float = 1e-5
+    own_pace: float = 0.3
+    memory: int = 30
+    period: int = 15
+    max_share: float = 0.25
+    max_iterations: int = 120
+    max_cheap_iterations: int = 600
+    cheap_seconds: float = 0.25
+    diagonal_iterations: int = 20
+
+
+_TUNING = LearningTuning()
 
 
 class Learnt(NamedTuple):
@@ -46,7 +70,12 @@ class Learnt(NamedTuple):
 
 
 def learn_centring(
-    start: Centring, sample: Sample, is_dense: bool, at_stake: float, held_out: Sample | None = None
+    start: Centring,
+    sample: Sample,
+    is_dense: bool,
+    at_stake: float,
+    held_out: Sample | None = None,
+    tuning: LearningTuning = _TUNING,
 ) -> Learnt:
     """The centring that L-BFGS reaches from `start`, in the units of the draws.
 
@@ -55,21 +84,24 @@ def learn_centring(
     The fall is that on any `held_out` draws, since many coefficients can fit a sample's noise.
     """
     cost = costs.of_centring(len(sample.points), start.roles.dim, is_dense)
-    least = is_dense * int(min(_MOMENT / cost, _MAX_CHEAP_ITERATIONS))
-    most = max(least, int(min(_MAX_SHARE * at_stake / cost, _MAX_ITERATIONS)))
-    if not least and _MAX_SHARE * at_stake < costs.COMPILING + _PERIOD * cost:
+    least = is_dense * int(min(tuning.cheap_seconds / cost, tuning.max_cheap_iterations))
+    most = max(least, int(min(tuning.max_share * at_stake / cost, tuning.max_iterations)))
+    if not least and tuning.max_share * at_stake < costs.COMPILING + tuning.period * cost:
         return Learnt(None)
     if is_dense and start.is_linear:
-        start, _ = _minimised(start, sample, False, _DIAGONAL_ITERATIONS, lambda *_: False)
+        start, _ = _minimised(
+            start, sample, False, tuning.diagonal_iterations, lambda *_: False, tuning
+        )
 
     judging = held_out or sample
     values = [_from_gaussian(judging.under(start), is_dense)[0]]
 
     def is_slow(iterations: int, centring: Centring) -> bool:
         values.append(_from_gaussian(judging.under(centring), is_dense)[0])
-        return iterations > least and at_stake * (1 - values[-1] / values[-2]) < _PERIOD * cost
+        saving = at_stake * (1 - values[-1] / values[-2])
+        return iterations > least and saving < tuning.period * cost
 
-    centring, iterations = _minimised(start, sample, is_dense, most, is_slow)
+    centring, iterations = _minimised(start, sample, is_dense, most, is_slow, tuning)
     return Learnt(centring, iterations * cost)
 
 
@@ -79,6 +111,7 @@ def _minimised(
     is_dense: bool,
     iterations: int,
     stops: Callable[[int, Centring], bool],
+    tuning: LearningTuning,
 ) -> tuple[Centring, int]:
     """The centring, and the iterations that it took. `stops` sees both now and then."""
     start = start.in_units_of(sample.points)
@@ -93,7 +126,7 @@ def _minimised(
     def preconditioned(flat: np.ndarray) -> np.ndarray:
         flat = is_free * flat
         return is_free * (
-            flat - (1 - _OWN_PACE) * _flatten(_from_site(start.roles, unflatten(flat)))
+            flat - (1 - tuning.own_pace) * _flatten(_from_site(start.roles, unflatten(flat)))
         )
 
     def centring_at(step: np.ndarray) -> Centring:
@@ -103,18 +136,19 @@ def _minimised(
         flat = origin + preconditioned(step)
         own = unflatten(flat)
         value, slopes = divergence(own)
-        pull = _TO_ZERO * flat + _TO_SITE * _flatten(_from_site(start.roles, own))
+        pull = tuning.to_zero * flat + tuning.to_site * _flatten(_from_site(start.roles, own))
         value += flat @ pull / 2
         if not np.isfinite(value):
             return _REFUSED, np.zeros_like(flat)
         return value, preconditioned(_flatten(slopes) + pull)
 
     def note(intermediate_result: OptimizeResult) -> None:
-        if not (done := next(counts)) % _PERIOD and stops(done, centring_at(intermediate_result.x)):
+        done = next(counts)
+        if not done % tuning.period and stops(done, centring_at(intermediate_result.x)):
             raise StopIteration
 
     origin, counts = _flatten(start.coefficients), itertools.count(1)
-    limits = {"maxiter": iterations, "maxfun": 2 * iterations, "maxcor": _MEMORY}
+    limits = {"maxiter": iterations, "maxfun": 2 * iterations, "maxcor": tuning.memory}
     found = minimize(
         objective, 0 * origin, jac=True, method="L-BFGS-B", callback=note, options=limits
     )

@@ -1,4 +1,9 @@
-"""A whole run of the chains: from a fit's draws, through the warm-up, to the posterior's."""
+"""A whole run of the chains: from a fit's draws, through the warm-up, to the posterior's.
+
+A short warm-up can miss a neck or a mode that the run then finds. To go on under that geometry
+would give poor draws at great cost. So such a run counts as one more window of the warm-up, and its
+draws are dropped.
+"""
 
 from __future__ import annotations
 
@@ -22,13 +27,34 @@ from .sampling import ESS_SHARE, Plan, Run, Sampling, Transition, collect
 from .thinning import Thinned
 from .warm_up import warm_up, warm_up_again
 
-_FIT_DRAWS, _FIT_ELEMENTS = (64, 256), 1 << 21  # which give the first metric
-_POOR_ESS = 0.04  # of the draws; below it, a better geometry is worth more than they are
-# The transitions by which a chain may run ahead: two of the longest retries, if memory allows.
-_MAX_LEAD, _LEAD_ELEMENTS = 40, 1 << 21
-_MAX_RESTARTS, _ROOM_TO_RESTART = 4, 4  # the second is in runs of the least length
-# A run may take so many times the limit, while its ESS grows fast enough to mix within that.
-_OVERTIME = 4
+
+class RunTuning(NamedTuple):
+    """What a run starts from, when it starts again, and how long it may take.
+
+    Attributes:
+        fit_draws: The least and the most draws of the fit that give the first metric.
+        fit_elements: A bound on those times their dimension.
+        poor_ess: The ESS for each draw below which a better geometry is worth more than the draws
+            are.
+        max_restarts: The most runs that become more warm-up.
+        room_to_restart: The runs of the least length that the budget must still allow for that.
+        overtime: The multiple of the limit that a run may take, if its ESS grows fast enough to mix
+            within that.
+        max_lead: The transitions by which a chain may run ahead: two of the longest retries.
+        lead_elements: A bound on the numbers in the points of those.
+    """
+
+    fit_draws: tuple[int, int] = (64, 256)
+    fit_elements: int = 1 << 21
+    poor_ess: float = 0.04
+    max_restarts: int = 4
+    room_to_restart: int = 4
+    overtime: int = 4
+    max_lead: int = 40
+    lead_elements: int = 1 << 21
+
+
+_TUNING = RunTuning()
 
 
 class Start(NamedTuple):
@@ -50,6 +76,7 @@ def run_chains(
     report: Callable[[Chains, Sampling | None], None],
     chains: Chains | None = None,
     run: Run | None = None,
+    tuning: RunTuning = _TUNING,
 ) -> tuple[Chains, Run]:
     """The chains, and their run of at least `size` draws, unless the gradients run out too soon.
 
@@ -63,7 +90,8 @@ def run_chains(
         kernel = start_compiling(target)
     else:
         kernel = Kernel.of(target, chains.geometry, budget.block_size(target))
-    of_fit = None if chains is not None and chains.is_tuned else _sample_of_fit(target, start)
+    is_tuned = chains is not None and chains.is_tuned
+    of_fit = None if is_tuned else _sample_of_fit(target, start, tuning)
     if chains is None:
         assert of_fit is not None
         chains = _first_chains(kernel, start, of_fit)
@@ -88,8 +116,8 @@ def run_chains(
     if of_fit is not None:
         chains = warm_up(setup_for(chains), chains, of_fit)
     while True:
-        may_restart = len(chains.restarts) < _MAX_RESTARTS and not start.has_nan_gradients
-        run, chains, visits = _sample(setup_for(chains), chains, may_restart, run)
+        may_restart = len(chains.restarts) < tuning.max_restarts and not start.has_nan_gradients
+        run, chains, visits = _sample(setup_for(chains), chains, may_restart, run, tuning)
         if visits is None or (restarted := _after_failure(target, chains, run, visits)) is None:
             return chains, run
         chains, run = warm_up_again(setup_for(restarted), restarted, visits), None
@@ -128,9 +156,9 @@ def _after_failure(target: Target, chains: Chains, run: Run, visits: list[Visit]
     )
 
 
-def _sample_of_fit(target: Target, start: Start) -> Sample:
+def _sample_of_fit(target: Target, start: Start, tuning: RunTuning) -> Sample:
     """Draws of the fit with the posterior's gradients, as the flow itself used them."""
-    size = int(np.clip(_FIT_ELEMENTS // target.dim, *_FIT_DRAWS))
+    size = int(np.clip(tuning.fit_elements // target.dim, *tuning.fit_draws))
     points = start.points(max(size, 2 * target.dim * start.is_dense)).astype(float)
     value, gradients, _ = target(points, 1)
     assert gradients is not None
@@ -138,12 +166,12 @@ def _sample_of_fit(target: Target, start: Start) -> Sample:
 
 
 def _sample(
-    setup: Setup, chains: Chains, may_restart: bool, earlier: Run | None
+    setup: Setup, chains: Chains, may_restart: bool, earlier: Run | None, tuning: RunTuning
 ) -> tuple[Run, Chains, list[Visit] | None]:
     """A run, the chains at its end, and its path if they should warm up again from that."""
     target, path, count = setup.target, Thinned[Visit](chains.sample_length), len(chains.points)
     draw_steps = partial(chains.draw_steps, setup.rng, setup.max_steps)
-    lead = min(_MAX_LEAD, _LEAD_ELEMENTS // chains.points.size)
+    lead = min(tuning.max_lead, tuning.lead_elements // chains.points.size)
     moves = setup.transitions(for_sampling(setup, chains), chains.points, draw_steps, lead)
 
     def advance() -> Transition:
@@ -162,12 +190,12 @@ def _sample(
         return Transition(info.point.astype(target.storage), stats)
 
     def restarts(run: Run) -> bool:
-        is_poor = run.ess < _POOR_ESS * count * setup.size or run.has_diverged
+        is_poor = run.ess < tuning.poor_ess * count * setup.size or run.has_diverged
         # Not at this run's cost, of which one stuck chain's retries may be the most.
-        has_room = setup.gradients_left() > _ROOM_TO_RESTART * setup.size * chains.num_steps
+        has_room = setup.gradients_left() > tuning.room_to_restart * setup.size * chains.num_steps
         return may_restart and is_poor and has_room
 
-    budget_left = partial(setup.gradients_left, _OVERTIME)
+    budget_left = partial(setup.gradients_left, tuning.overtime)
     plan = Plan(setup.size, budget_left, restarts, target.is_constrained)
     run = collect(advance, plan, lambda sampling: setup.report(chains, sampling), earlier)
     return run, chains, path.spaced() if restarts(run) else None

@@ -1,4 +1,9 @@
-"""Keep the draws of tuned chains, until their error is small or they will not mix."""
+"""Keep the draws of tuned chains, until their error is small or they will not mix.
+
+A fixed number of draws is too few in a slow tail and too many elsewhere, and the user would have to
+choose it. So the run is checked now and then, and goes on until the worst coordinate is as precise
+as importance weights must be.
+"""
 
 from __future__ import annotations
 

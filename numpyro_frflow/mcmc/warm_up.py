@@ -46,7 +46,27 @@ class Window(NamedTuple):
 
 
 class WarmUpTuning(NamedTuple):
-    """The schedule, its targets, and when it ends."""
+    """The schedule, its targets, and when it ends.
+
+    Attributes:
+        first_windows: Those that learn a metric alone.
+        main_windows: Those that learn a centring too, of which as many run as pay.
+        last_window: The one that tunes the step to the final geometry.
+        window_after_a_failure: The same, after a run that became more warm-up.
+        acceptance: The target of the step size.
+        retry_weight: The rejections that a retry counts for, since it takes as long. At most 2% are
+            then retried.
+        max_step_size: The step beyond which even the Gaussian is unstable.
+        lengths: The shortest and the longest mean trajectory, in time scales.
+        share_of_sampling: The share of the sampling's cost that the warm-up may take.
+        share_while_improving: The same, while each window gives a better centring.
+        share_of_budget: The share of the run's gradients at which it ends in any case.
+        max_drift: The sds of the potential by which the halves of the last main window may differ.
+        lost_sds: The sds of the potential above the others' at which a chain is lost.
+        lost_nats: The nats on top of those.
+        max_failures: The vain searches for a centring, in many dimensions, after which none
+            follows.
+    """
 
     first_windows: tuple[Window, ...] = (
         Window(8, max_steps=8, avoids_retries=False),
@@ -63,21 +83,17 @@ class WarmUpTuning(NamedTuple):
     )
     last_window: Window = Window(16)
     window_after_a_failure: Window = Window(32)
-
     acceptance: float = 0.8
-    # The rejections that a retry counts for, since it takes as long. At most 2% are then retried.
     retry_weight: float = 6.0
-    max_step_size: float = 2.0  # beyond which a step is unstable even for the Gaussian
-    lengths: tuple[float, float] = (1.0, 12.0)  # the bounds on a trajectory's, in time scales
-
-    share_of_sampling: float = 0.2  # of its cost, which the warm-up may take
-    share_while_improving: float = 0.7  # the same, while each window gives a better centring
-    share_of_budget: float = 1 / 3  # of the run's gradients, at which it ends in any case
-    max_drift: float = 0.4  # in sds of the potential, between the halves of the last main window
-    # A chain is lost if its potential stays so many sds, and so many nats more, above the others'.
+    max_step_size: float = 2.0
+    lengths: tuple[float, float] = (1.0, 12.0)
+    share_of_sampling: float = 0.2
+    share_while_improving: float = 0.7
+    share_of_budget: float = 1 / 3
+    max_drift: float = 0.4
     lost_sds: float = 6.0
     lost_nats: float = 10.0
-    max_failures: int = 2  # to find a better centring in many dimensions, where a search is costly
+    max_failures: int = 2
 
 
 _TUNING = WarmUpTuning()

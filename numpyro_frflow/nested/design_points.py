@@ -1,4 +1,9 @@
-"""Design points: values of the hyperparameters at which the field's flow has really run."""
+"""Design points: values of the hyperparameters at which the field's flow has really run.
+
+The field's precision comes from a few nodes, so its steps are noisy and can swing or overshoot.
+Each is damped and backtracked on the ELBO, as in a damped Newton method. Undamped, one wild node in
+a Poisson field would spoil the whole interpolation.
+"""
 
 from __future__ import annotations
 
@@ -17,14 +22,35 @@ from .sparse.precision import Structure
 TOLERANCE = 0.05  # nats over the whole field, before a last step that gains most of them
 UNCONVERGED = 1.0  # nats; a design point that has more yet to gain is not believed
 STEPS_FROM_A_GUESS = 40  # a far start sheds its potential by a factor of about e in each
-_MAX_RETRIES = 8  # of one step, which leave it a thousandth of its length
-# The Hessian's noise is not that of the negative ELBO, which may so rise on the way to the fixed
-# point: by some nats, and by a share of sqrt(size of the field * gain expected).
-_SLACK, _SLACK_SHARE = 0.5, 0.2
-# A step that sheds less than this share of the decrement, for its length, is taken to swing.
-_PROGRESS, _DAMPING, _REGROWTH = 0.4, 0.6, 1.25
-_RELAPSE = 2.0  # a step is undone if it raised the negative ELBO, and the decrement by this factor
-_STALLED = 0.1  # a step size that one wild node has left, and that should recover quickly
+
+
+class DampingTuning(NamedTuple):
+    """How the steps of the field's flow are shortened and lengthened.
+
+    Attributes:
+        max_retries: The tries of one step, which leave it a thousandth of its length.
+        slack: The nats by which the negative ELBO may rise on the way to the fixed point, since the
+            Hessian's noise is not its own.
+        slack_share: The share of sqrt(size of the field * gain expected) on top of those.
+        progress: The share of the decrement that a full step must shed, or it is taken to swing.
+        damping: The factor on the step after one that swings.
+        regrowth: The factor after any other.
+        relapse: The factor on the decrement at which a step is undone, if it raised the negative
+            ELBO too.
+        stalled: A step size that one wild node has left, and that should recover quickly.
+    """
+
+    max_retries: int = 8
+    slack: float = 0.5
+    slack_share: float = 0.2
+    progress: float = 0.4
+    damping: float = 0.6
+    regrowth: float = 1.25
+    relapse: float = 2.0
+    stalled: float = 0.1
+
+
+_TUNING = DampingTuning()
 
 
 class DesignPoints(NamedTuple):
@@ -59,12 +85,16 @@ def with_field(structure: Structure, start: Starts, design_point: Gaussians) -> 
 
 
 def converge_field(
-    flow: FieldFlow, starts: Gaussians, tolerance: float, max_steps: int
+    flow: FieldFlow,
+    starts: Gaussians,
+    tolerance: float,
+    max_steps: int,
+    tuning: DampingTuning = _TUNING,
 ) -> DesignPoints:
     """The design points that `starts` flow to, until a step gains under `tolerance` nats."""
     parts = chunks(len(starts.hyperparameters), flow.width, at_least=1)
     return concatenate(
-        [_converge(flow, take(starts, part), tolerance, max_steps) for part in parts]
+        [_converge(flow, take(starts, part), tolerance, max_steps, tuning) for part in parts]
     )
 
 
@@ -79,7 +109,9 @@ def negative_elbos(flow: FieldFlow, gaussians: Gaussians) -> np.ndarray:
     )
 
 
-def _converge(flow: FieldFlow, starts: Gaussians, tolerance: float, max_steps: int) -> DesignPoints:
+def _converge(
+    flow: FieldFlow, starts: Gaussians, tolerance: float, max_steps: int, tuning: DampingTuning
+) -> DesignPoints:
     first, count = flow.structure.factorise(starts.precisions), len(starts.hyperparameters)
     own = jax.tree.map(np.array, starts)
     state = _State(own, flow.measure(starts, first), np.ones(count), np.full(count, np.inf))
@@ -89,9 +121,9 @@ def _converge(flow: FieldFlow, starts: Gaussians, tolerance: float, max_steps: i
         if not is_active.any():
             break
         before, last = take((state, sound), is_active)
-        after = _step(flow, before, tolerance)
+        after = _step(flow, before, tolerance, tuning)
         has_risen = before.measured.negative_elbo > last.measured.negative_elbo
-        has_relapsed = has_risen & (after.decrement > _RELAPSE * last.decrement)
+        has_relapsed = has_risen & (after.decrement > tuning.relapse * last.decrement)
         retry = last._replace(step_size=SHRINK * last.step_size)
         passed = before._replace(decrement=after.decrement)
         put(sound, is_active, select(has_relapsed, retry, passed))
@@ -102,7 +134,7 @@ def _converge(flow: FieldFlow, starts: Gaussians, tolerance: float, max_steps: i
     return DesignPoints(own, state.measured.negative_elbo, state.decrement, error)
 
 
-def _step(flow: FieldFlow, state: _State, tolerance: float) -> _State:
+def _step(flow: FieldFlow, state: _State, tolerance: float, tuning: DampingTuning) -> _State:
     """The state after one step, which is shortened until the ELBO allows it.
 
     Its size is zero if the ELBO never does.
@@ -112,7 +144,8 @@ def _step(flow: FieldFlow, state: _State, tolerance: float) -> _State:
     inputs = gaussians, scale_factor, measured.slope, flow.curvatures(gaussians, measured)
     trial, trial_factor, decrement = flow.advance(*inputs, step_size)
     dim = flow.nodes.shape[1]
-    slack = _SLACK + _SLACK_SHARE * np.sqrt(dim * np.fmin(decrement, np.fmin(last_decrement, dim)))
+    expected = np.fmin(decrement, np.fmin(last_decrement, dim))
+    slack = tuning.slack + tuning.slack_share * np.sqrt(dim * expected)
     bound = before + slack + ROUNDING * np.finfo(flow.dtype).eps * np.abs(before)
 
     moved = jax.tree.map(np.array, _State(gaussians, measured, np.zeros_like(decrement), decrement))
@@ -122,7 +155,7 @@ def _step(flow: FieldFlow, state: _State, tolerance: float) -> _State:
     pending, size = np.flatnonzero(~is_last), step_size[~is_last]
     if is_last.any():
         trial, trial_factor = take((trial, trial_factor), pending)
-    for retry in range(_MAX_RETRIES):
+    for retry in range(tuning.max_retries):
         if not len(pending):
             break
         if retry:
@@ -131,6 +164,8 @@ def _step(flow: FieldFlow, state: _State, tolerance: float) -> _State:
         is_kept = found.negative_elbo <= bound[pending]
         put(moved[:3], pending[is_kept], take((trial, found, size), is_kept))
         pending, size = pending[~is_kept], SHRINK * size[~is_kept]
-    swings = (decrement > (1 - _PROGRESS * step_size) * last_decrement) & (step_size > _DAMPING**2)
-    factor = np.where(swings, _DAMPING, np.where(step_size < _STALLED, 1 / SHRINK, _REGROWTH))
+    is_slow = decrement > (1 - tuning.progress * step_size) * last_decrement
+    swings = is_slow & (step_size > tuning.damping**2)
+    regrowth = np.where(step_size < tuning.stalled, 1 / SHRINK, tuning.regrowth)
+    factor = np.where(swings, tuning.damping, regrowth)
     return moved._replace(step_size=np.clip(factor * moved.step_size, 0, 1))

@@ -22,17 +22,42 @@ from .design_points import DesignPoints
 from .field import FieldFlow
 from .interpolation import Interpolation
 
-# The first design points lie so many conditional sds out, times the root of the field's size, which
-# changes the field's sds by about a fifth; but no further than a log scale can bear.
-_FIRST_WIDTH, _MAX_FIRST_WIDTH = 0.2, 0.4
-_MAX_ROUNDS = 30
-_REACH = 3.0  # of a step, in sds of the design points
-_NARROWING, _WIDENING = 0.15, 2.0  # of those sds, at most, in a round
-_SETBACK, _BACKTRACKING = 1.0, 0.5  # after a step that loses so many nats, this share of the sds
-_MAX_BACKTRACKS = 5  # in a row, after which it is the field's flow that fails
-# Sds of the hyperparameters, within which the design points must lie for the quadratic to hold.
-_NEAR = 3.0
-_ROUGHNESS, _MIN_TOLERANCE = 0.01, 0.2  # of a design point: a share of their differences, and nats
+
+class LocateTuning(NamedTuple):
+    """Its trust region, and when it has arrived.
+
+    Attributes:
+        first_width: The conditional sds, times the root of the field's size, at which the first
+            design points lie. That changes the field's sds by about a fifth.
+        max_first_width: The furthest that they lie, as much as a log scale can bear.
+        max_rounds: The most steps.
+        reach: The longest step, in sds of the design points.
+        narrowing: The least factor on those sds in a round.
+        widening: The greatest.
+        setback: The nats that a step may lose.
+        backtracking: The factor on the sds after one that loses more.
+        max_backtracks: The number of those in a row after which it is the field's flow that fails.
+        near: The sds of the hyperparameters within which the design points must lie, for the
+            quadratic to hold.
+        roughness: The error that a design point may have, as a share of their differences.
+        min_tolerance: The nats that it may have in any case.
+    """
+
+    first_width: float = 0.2
+    max_first_width: float = 0.4
+    max_rounds: int = 30
+    reach: float = 3.0
+    narrowing: float = 0.15
+    widening: float = 2.0
+    setback: float = 1.0
+    backtracking: float = 0.5
+    max_backtracks: int = 5
+    near: float = 3.0
+    roughness: float = 0.01
+    min_tolerance: float = 0.2
+
+
+_TUNING = LocateTuning()
 
 
 class Located(NamedTuple):
@@ -49,36 +74,41 @@ def locate(
     first: DesignPoints,
     sds: np.ndarray,
     gives_up: Callable[[DesignPoints], bool] = lambda _: False,
+    tuning: LocateTuning = _TUNING,
 ) -> Located:
     """The Gaussian and the interpolation, from one design point and its conditional sds.
 
     After each round `gives_up` is asked of the best design point.
     """
-    reach = np.minimum(_FIRST_WIDTH * math.sqrt(flow.nodes.shape[1]) * sds, _MAX_FIRST_WIDTH)
+    width = tuning.first_width * math.sqrt(flow.nodes.shape[1])
+    reach = np.minimum(width * sds, tuning.max_first_width)
     design = Mixture.even(first.gaussians.hyperparameters, np.diag(np.maximum(sds, reach)))
     current, span = Interpolation.of(flow, first, design), (np.maximum(reach / sds, 1) ** 2).mean()
     fit = Fit(Approximation(design, current.nesting), first.negative_elbo[0], converged=False)
     backtracks = 0
-    for _ in range(min(_MAX_ROUNDS, context.history.steps_left)):
-        nodes, tolerance = _nodes(design.dim, context.rng), max(_MIN_TOLERANCE, _ROUGHNESS * span)
+    for _ in range(min(tuning.max_rounds, context.history.steps_left)):
+        nodes = _nodes(design.dim, context.rng)
+        tolerance = max(tuning.min_tolerance, tuning.roughness * span)
         current, fresh = current.extended(flow, design.place(nodes)[0], design, tolerance)
         values, design_points = fresh.negative_elbo, current.design_points
         best = take(design_points, [design_points.negative_elbo.argmin()])
         if gives_up(best):
             return Located(current, fit, has_given_up=True)
-        if np.isfinite(values).all() and values.min() < fit.negative_elbo + _SETBACK + tolerance:
-            hyperparameters, design, span, has_stayed = _step(design, *_quadratic(nodes, values))
+        has_gained = values.min() < fit.negative_elbo + tuning.setback + tolerance
+        if np.isfinite(values).all() and has_gained:
+            slope, curvature = _quadratic(nodes, values)
+            hyperparameters, design, span, has_stayed = _step(design, slope, curvature, tuning)
             backtracks = 0
         else:
             hyperparameters = design = Mixture.even(
-                best.gaussians.hyperparameters, design.scale_factors.scaled(_BACKTRACKING)
+                best.gaussians.hyperparameters, design.scale_factors.scaled(tuning.backtracking)
             )
-            span, has_stayed, backtracks = _BACKTRACKING**2 * span, False, backtracks + 1
+            span, has_stayed, backtracks = tuning.backtracking**2 * span, False, backtracks + 1
         level = design_points.negative_elbo.min()
         approximation = Approximation(hyperparameters, current.nesting)
         fit = Fit(approximation, level, has_stayed, runaway=bool(has_run_away(hyperparameters)))
         context.history.record("hubs", level, fit.approximation)
-        if fit.converged or fit.runaway or backtracks == _MAX_BACKTRACKS:
+        if fit.converged or fit.runaway or backtracks == tuning.max_backtracks:
             break
     return Located(current, fit)
 
@@ -101,20 +131,21 @@ def _quadratic(nodes: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.nd
 
 
 def _step(
-    design: Mixture, slope: np.ndarray, curvature: np.ndarray
+    design: Mixture, slope: np.ndarray, curvature: np.ndarray, tuning: LocateTuning
 ) -> tuple[Mixture, Mixture, float, bool]:
     """The new Gaussian, the next design, the nats across that, and whether it has stayed."""
     curvatures, axes = np.linalg.eigh(curvature)
-    is_spanned = np.abs(curvatures).min() > _WIDENING**-2
-    slope, curvatures = slope @ axes, np.maximum(np.abs(curvatures), _WIDENING**-2)
-    dampings = np.r_[0, np.linalg.norm(slope) / _REACH * np.geomspace(1e-3, 1, 30)]  # Levenberg's
+    is_spanned = np.abs(curvatures).min() > tuning.widening**-2
+    slope, curvatures = slope @ axes, np.maximum(np.abs(curvatures), tuning.widening**-2)
+    most = np.linalg.norm(slope) / tuning.reach
+    dampings = np.r_[0, most * np.geomspace(1e-3, 1, 30)]  # Levenberg's
     moves = -slope / (curvatures + dampings[:, None])
-    move = moves[np.argmax(np.linalg.norm(moves, axis=1) <= _REACH)]
-    is_near = curvatures.max() < _NEAR**2 and np.linalg.norm(move) < _REACH / 2
+    move = moves[np.argmax(np.linalg.norm(moves, axis=1) <= tuning.reach)]
+    is_near = curvatures.max() < tuning.near**2 and np.linalg.norm(move) < tuning.reach / 2
     has_stayed = is_near and is_spanned and slope**2 @ (1 / curvatures) < design.dim
 
     sds = curvatures**-0.5
-    widths = np.clip(np.maximum(sds, np.abs(move)), _NARROWING, _WIDENING)
+    widths = np.clip(np.maximum(sds, np.abs(move)), tuning.narrowing, tuning.widening)
     mean = design.place((axes @ move)[None])[0]
     basis = design.scale_factors.dense().matrix[0] @ axes
     hyperparameters, design = (Mixture.even(mean, basis * own) for own in (sds, widths))

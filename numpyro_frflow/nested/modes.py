@@ -1,4 +1,9 @@
-"""Modes that a nested fit leaves out. It can take in those of its scales, and no others."""
+"""Modes that a nested fit leaves out. It can take in those of its scales, and no others.
+
+A field that is interpolated from one mode shows nothing of a second, such as a Gaussian process
+that explains the data as noise. So the field flows on from each other start, and from beyond each
+valley of a scan. Without this such a fit is wrong, and passes every check.
+"""
 
 from __future__ import annotations
 

@@ -28,15 +28,25 @@ _MIN_FIELD = 3  # coordinates in one site; fewer are well served by a mixture
 
 
 class ProspectsTuning(NamedTuple):
-    """When a nested fit that was not asked for is given up."""
+    """When a nested fit that was not asked for is given up.
 
-    max_dense_field: int = 128  # coordinates: the gradients for a Hessian, of hundreds in a fit
-    cheap_hyperparameters: int = 5  # whose design points take about a second, whatever the field
-    num_draws: int = 64  # which give the variance of the field's log weights to a fifth
-    # Of what the dense block adds to that variance, which is a third for fixed effects and several
-    # for a product of latents.
+    Attributes:
+        max_dense_field: The most coordinates of a dense field. A Hessian takes as many gradients,
+            and a fit hundreds of Hessians.
+        cheap_hyperparameters: As many as have design points that take about a second, whatever the
+            field.
+        num_draws: The draws of the field, which give the variance of its log weights to a fifth.
+        max_variance: What the dense block may add to that. Fixed effects add a third, and a product
+            of latents several.
+        few_hyperparameters: The number above which, if the model is costly, all of the variance
+            counts.
+        costly_work: The work of one point from which it is.
+    """
+
+    max_dense_field: int = 128
+    cheap_hyperparameters: int = 5
+    num_draws: int = 64
     max_variance: float = 1.0
-    # With over so many hyperparameters and so much work for a point, all of the variance counts.
     few_hyperparameters: int = 3
     costly_work: float = 1e5
 

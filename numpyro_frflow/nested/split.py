@@ -1,4 +1,9 @@
-"""Part the coordinates into hyperparameters and a field, and find the field's sparsity."""
+"""Part the coordinates into hyperparameters and a field, and find the field's sparsity.
+
+The small sites are candidates, and those that bend the others become hyperparameters. The field's
+precision is dense in the rest of them, and as sparse as the model elsewhere. With one too few, the
+field stays a funnel; each one more takes further design points.
+"""
 
 from __future__ import annotations
 

@@ -8,6 +8,8 @@ nothing.
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 from jaxtyping import Float
 
@@ -15,28 +17,47 @@ from ..fit.hyperparameters import SMALL_SITE
 from ..flow.arrays import evenly
 from ..target import Span, Target
 
-_PRIOR_DRAWS, _DRAWS = 64, 256
-# The sd of a log scale whose variance is 5 of its own sds from zero. With less, any shelf lies
-# over 12 nats below the peak.
-_WELL_KNOWN = 0.1
-_FAR = 2.0  # in the log scale, to half of the prior mass beyond the draws; a HalfNormal gives 0.7
-_LEVEL = 3.0  # nats between the median and the quartile of that mass, twice a prior's own fall
+
+class VagueScaleTuning(NamedTuple):
+    """What makes a scale poorly known, and its prior vague.
+
+    Attributes:
+        prior_draws: The draws of the prior.
+        draws: Those of the posterior that are looked at.
+        well_known: The sd of a log scale whose variance is 5 of its own sds from zero. With less,
+            any shelf lies over 12 nats below the peak.
+        far: The distance in the log scale from the draws to half of the prior mass beyond them. A
+            HalfNormal gives 0.7.
+        level: The nats between the median and the quartile of that mass: twice a prior's own fall.
+    """
+
+    prior_draws: int = 64
+    draws: int = 256
+    well_known: float = 0.1
+    far: float = 2.0
+    level: float = 3.0
 
 
-def has_vague_scale(target: Target, draws: Float[np.ndarray, "n d"]) -> bool:
+_TUNING = VagueScaleTuning()
+
+
+def has_vague_scale(
+    target: Target, draws: Float[np.ndarray, "n d"], tuning: VagueScaleTuning = _TUNING
+) -> bool:
     """Whether the density is level along a small site's coordinate, far beyond the `draws`."""
-    of_prior = target.prior_draws(np.arange(_PRIOR_DRAWS))
-    both = np.vstack([of_prior, draws[evenly(min(_DRAWS, len(draws)), len(draws))]])
+    of_prior = target.prior_draws(np.arange(tuning.prior_draws))
+    both = np.vstack([of_prior, draws[evenly(min(tuning.draws, len(draws)), len(draws))]])
     origin, values, places = both[-1], target.latent_values(both), []
     for site in (site for site in target.sites if 0 < site.size <= SMALL_SITE):
         logs = _as_log_scales(site, both, values[site.name])
         for axis, own in enumerate(logs.T, site.part.start):
-            for far in _far_prior_draws(own[:_PRIOR_DRAWS], own[_PRIOR_DRAWS:]):
+            prior, posterior = np.split(own, [tuning.prior_draws])
+            for far in _far_prior_draws(prior, posterior, tuning):
                 places.append(np.where(np.arange(target.dim) == axis, of_prior[far], origin))
     if not places:
         return False
     potentials = _standardised_potentials(target, origin, np.vstack(places)).reshape(-1, 2)
-    return bool((np.ptp(potentials, axis=1) < _LEVEL).any())
+    return bool((np.ptp(potentials, axis=1) < tuning.level).any())
 
 
 def _as_log_scales(
@@ -49,15 +70,17 @@ def _as_log_scales(
     return values if (values < 0).any() else np.log(values)
 
 
-def _far_prior_draws(of_prior: np.ndarray, draws: np.ndarray) -> list[np.ndarray]:
+def _far_prior_draws(
+    of_prior: np.ndarray, draws: np.ndarray, tuning: VagueScaleTuning
+) -> list[np.ndarray]:
     """For each side on which the prior goes on far, the indices of two of its draws out there."""
-    if not draws.std() > _WELL_KNOWN:
+    if not draws.std() > tuning.well_known:
         return []
     found = []
     for distances in (draws.min() - of_prior, of_prior - draws.max()):
         beyond = np.flatnonzero(distances > 0)
         outer_half = beyond[np.argsort(distances[beyond])][len(beyond) // 2 :]
-        if len(outer_half) > 1 and distances[outer_half[0]] > _FAR:
+        if len(outer_half) > 1 and distances[outer_half[0]] > tuning.far:
             found.append(outer_half[[0, len(outer_half) // 2]])
     return found
 

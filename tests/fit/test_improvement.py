@@ -24,7 +24,9 @@ def test_the_skewness_is_the_kl_of_a_cubic_term_whatever_the_correlations(cubic)
 
     white = Approximation(FAMILIES["diagonal"].start(np.zeros((1, dim)), 1.0))
     context = SimpleNamespace(target=potential, rng=rng)
-    found = improvement._skewness(context, SimpleNamespace(approximation=white))
+    found = improvement._skewness(
+        context, SimpleNamespace(approximation=white), improvement.ImprovementTuning()
+    )
     assert found == pytest.approx(3 * cubic**2 * dim, rel=0.15, abs=1e-9)
 
 

@@ -70,7 +70,7 @@ def test_the_profile_follows_a_curved_ridge_and_gives_its_marginal(order):
 
 @pytest.mark.parametrize("name", ["thin_banana", "funnel_10d"])
 def test_a_fit_that_stops_short_is_stopped_and_left_to_the_chains(monkeypatch, name):
-    monkeypatch.setattr(improvement, "cover_tails", lambda _, current: current)
+    monkeypatch.setattr(improvement, "cover_tails", lambda _, current, __: current)
     model, reference = HARD[name]()
     flow = fit(model, covariance="full", transform="auto" if "funnel" in name else None)
     assert flow.diagnostics.correction == "hmc"
@@ -78,7 +78,7 @@ def test_a_fit_that_stops_short_is_stopped_and_left_to_the_chains(monkeypatch, n
 
 
 def test_weights_that_must_stand_warn_of_the_tail_that_they_lack(monkeypatch):
-    monkeypatch.setattr(improvement, "cover_tails", lambda _, current: current)
+    monkeypatch.setattr(improvement, "cover_tails", lambda _, current, __: current)
     options = {"num_components": 1, "correction": "importance"}
     unreliable(log_gamma_among_normals, match=r"beyond the fit \(worst: 'rate'", **options)
 

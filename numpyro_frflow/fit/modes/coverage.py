@@ -18,17 +18,27 @@ from .ends import Ends
 
 
 class CoverageTuning(NamedTuple):
-    """How much evidence a search needs."""
+    """How much evidence a search needs.
 
-    several_hits: int = 3  # after which a like mode is missed once in twenty times
-    many_hits: int = 10  # which are asked for if they come from cheap descents to peaks
-    slight_mass: float = 0.05  # the share that may lie in modes with fewer
-    # The share of unseen basins at which it may stop, for each share of the budget that is spent.
+    Attributes:
+        several_hits: The starts that attest a mode. A like one is then missed once in twenty times.
+        many_hits: The starts that are sought if they are cheap descents to peaks.
+        slight_mass: The share of the mass that may lie in modes with fewer.
+        unseen_for_spent: The share of unseen basins at which the search may stop, for each share of
+            its budget that is spent.
+        few_unseen: The share of unseen basins at which, with the budget spent, one attested mode
+            will do.
+        comparable: The nats below the best beyond which a lone peak says nothing of better ones.
+        most_in_a_full_mixture: The modes beyond which a full mixture truly has too many. The peaks
+            along one curved ridge can fill it too, but lie in a few modes.
+    """
+
+    several_hits: int = 3
+    many_hits: int = 10
+    slight_mass: float = 0.05
     unseen_for_spent: float = 0.4
-    few_unseen: float = 0.15  # the share at which, with the budget spent, one attested mode will do
-    comparable: float = 5 * NEGLIGIBLE  # nats; lone peaks further down say nothing of better ones
-    # Modes in a full mixture, beyond which they are truly too many. The peaks along one curved
-    # ridge can fill it too, but lie in a few modes.
+    few_unseen: float = 0.15
+    comparable: float = 5 * NEGLIGIBLE
     most_in_a_full_mixture: int = 8
 
 

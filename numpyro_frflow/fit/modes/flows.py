@@ -25,15 +25,23 @@ START_TOLERANCE = 0.02  # nats: enough to tell modes apart and weigh them
 
 
 class FlowsTuning(NamedTuple):
-    """When a flow from a start is dropped, and when L-BFGS helps it on."""
+    """When a flow from a start is dropped, and when L-BFGS helps it on.
 
-    grace: int = 20  # steps before a start can be dropped as too slow
-    pace_steps: int = 10  # over which its pace is measured
-    patience: int = 3  # times those steps, in which that pace must catch the best
-    # The mean square of the whitened slope at an end that is far from the mass. Noise and skew
-    # leave up to 4 at one that is close.
+    Attributes:
+        grace: The steps before a start can be dropped as too slow.
+        pace_steps: The steps over which its pace is measured.
+        patience: The multiple of those in which that pace must catch the best.
+        steep: The mean square of the whitened slope at an end that is far from the mass. Noise and
+            skew leave up to 4 at one that is close.
+        max_descents: The descents by L-BFGS, each with the last flow's sds. A stiff model takes
+            seven.
+    """
+
+    grace: int = 20
+    pace_steps: int = 10
+    patience: int = 3
     steep: float = 5.0
-    max_descents: int = 10  # by L-BFGS, each with the last flow's sds; a stiff model takes seven
+    max_descents: int = 10
 
 
 _TUNING = FlowsTuning()

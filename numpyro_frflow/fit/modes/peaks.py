@@ -1,7 +1,8 @@
-"""Peaks of the density, each with its Laplace approximation.
+"""Peaks of the density by BFGS, each with its Laplace approximation.
 
-A start costs far less here than as a flow, and sees peaks that a Gaussian would smooth away. But
-a funnel has no peak near its mass, so peaks only say where flows should start.
+A Gaussian flow averages over its own width, and so passes over a narrow mode however heavy. A point
+does not, and costs far less, so thousands can be tried. But a funnel has no peak near its mass, so
+peaks only say where flows should start.
 """
 
 from __future__ import annotations

@@ -1,6 +1,8 @@
-"""The first round of the search, for a fit that was found without one.
+"""Test a fit that was found without a search, by whether new starts end in its modes.
 
-If it leads anywhere else, the whole search follows.
+A refit, Newton's method and a batch of data sets each begin in one basin, and would never see that
+other data have moved the mass to another. This is the first round of the search, by the cheapest
+descent that suits the target. If it leads anywhere else, the whole search follows.
 """
 
 from __future__ import annotations

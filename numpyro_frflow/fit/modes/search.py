@@ -35,24 +35,45 @@ from .starts import Starts, draw_starts, finite_points, promising
 
 
 class SearchTuning(NamedTuple):
-    """The size of the search. Its budget counts the points that descend to peaks."""
+    """The size of the search. Its budget counts the points that descend to peaks.
 
-    seconds: float = 1.0  # the nominal time of the budget
+    Attributes:
+        seconds: The nominal time that the budget may take.
+        min_budget: The fewest points in the budget.
+        max_budget: The most.
+        overtime: The multiple of the budget that is allowed while a mode has been reached too
+            seldom.
+        first_share: The share of the budget in the first round.
+        first_coordinates: A bound on that round's points times their dimension.
+        min_first: The fewest points in that round.
+        max_first: The most.
+        growth: The factor on the points from round to round. A round lasts as long as its slowest
+            descent, so there should be few.
+        rounds_without_peaks: The rounds of flows alone, if the target suits no descent to peaks.
+        rounds_if_large: The same, in more dimensions than peaks are ever sought in.
+        min_peak_share: The share of descents that must find a peak for peaks to be counted. In a
+            funnel few do.
+        flows_at_once: The Gaussians that flow from peaks in one batch.
+        max_modes: The most components, since a step of the mixture costs their square.
+        max_explored: The modes whose neighbours are tried in a round. Each may add as many.
+        coverage: The tuning of the stopping rule.
+    """
+
+    seconds: float = 1.0
     min_budget: int = 32
     max_budget: int = 2048
-    overtime: int = 8  # times the budget, while a mode has been reached too seldom
-    first_share: float = 1 / 8  # of the budget, in the first round
-    first_coordinates: int = 512  # of all its points together, if that gives fewer
+    overtime: int = 8
+    first_share: float = 1 / 8
+    first_coordinates: int = 512
     min_first: int = 8
     max_first: int = 32
-    growth: int = 4  # of the points from round to round; each lasts as long as its slowest descent
+    growth: int = 4
     rounds_without_peaks: int = 8
-    rounds_if_large: int = 3  # in more dimensions than peaks are ever sought in
-    # The share of descents that must find a peak for peaks to be counted. In a funnel few do.
+    rounds_if_large: int = 3
     min_peak_share: float = 0.1
-    flows_at_once: int = 16  # from peaks
-    max_modes: int = 32  # a step of the mixture costs their square
-    max_explored: int = 8  # modes whose neighbours are tried in a round; each may add as many
+    flows_at_once: int = 16
+    max_modes: int = 32
+    max_explored: int = 8
     coverage: CoverageTuning = CoverageTuning()
 
 

@@ -1,6 +1,9 @@
 """Where descents start: at rough draws from the prior, and in NumPyro's box.
 
-In many dimensions each start flows roughly first, and one of each basin goes on.
+Either alone fails on ordinary models. The box misses a mode that only the prior knows of, and a
+vague prior's draws are often not even finite. In many dimensions a whole flow from each start costs
+too much, so each takes a few rough steps, and one of each basin goes on, as in clustering
+multistart (Rinnooy Kan and Timmer, 1987).
 """
 
 from __future__ import annotations
@@ -32,17 +35,47 @@ _CAUTIOUS_SAMPLE = 32  # draws that give the prior's centre and spread
 # Of the sds of a user's start, until the potential rises by no more than a nat for each coordinate.
 _NARROWINGS = 0.1 ** np.arange(6)
 
-_DENSE_STARTS, _UNSCREENED_LARGE_STARTS = 8, 4  # a start's cost grows with d
-# Half are from the prior, in mirrored pairs. The larger number misses a basin that holds a fifth
-# of a symmetric prior once in sixty times; a model with more work than this gets the smaller.
-_STARTS, _COSTLY_STARTS, _COSTLY = 32, 16, 1e5
-_SOLVER_STARTS = 8  # since each may be a hundred times as slow as a point near the mass
 _ROUGH = LowRank(0, pairs=2)  # so that four starts cost what one diagonal start does
-_STEPS, _TOLERANCE = 20, 0.01  # in nats for each coordinate
-# A rough ELBO says little, so besides those within so many nats of the best, the next goes on.
-_MARGIN, _MARGIN_FOR_EACH_DIM = 30.0, 0.1
-# A descent by L-BFGS has so many gradients, and ends sooner once the last few gain under a nat.
-_DESCENT, _LEVEL_STEPS, _LEVEL = 400, 30, 1.0
+
+
+class StartsTuning(NamedTuple):
+    """How many starts there are, and how far they get before they are compared.
+
+    Attributes:
+        dense_starts: The starts in few dimensions, where none is screened.
+        starts_without_gradient: Those in more dimensions, if they cannot be screened.
+        screened_starts: Those that take a few rough steps. Half are from the prior, in mirrored
+            pairs, which miss a basin that holds a fifth of a symmetric prior once in sixty times.
+        costly_starts: Their number for a costly model.
+        costly_work: The work of one point from which a model is costly.
+        solver_starts: Their number under a solver, where each may be a hundred times as slow as a
+            point near the mass.
+        screening_steps: The most rough steps.
+        screening_tolerance: The nats for each coordinate at which those end.
+        margin: The nats behind the best within which a start goes on. A rough ELBO says little, so
+            the next one does too.
+        margin_for_each_dim: What each coordinate adds to that.
+        descent_gradients: The most gradients of one descent by L-BFGS.
+        level_gradients: The last gradients, whose gain decides whether it ends.
+        level_nats: The gain below which it does.
+    """
+
+    dense_starts: int = 8
+    starts_without_gradient: int = 4
+    screened_starts: int = 32
+    costly_starts: int = 16
+    costly_work: float = 1e5
+    solver_starts: int = 8
+    screening_steps: int = 20
+    screening_tolerance: float = 0.01
+    margin: float = 30.0
+    margin_for_each_dim: float = 0.1
+    descent_gradients: int = 400
+    level_gradients: int = 30
+    level_nats: float = 1.0
+
+
+_TUNING = StartsTuning()
 
 
 class Starts(NamedTuple):
@@ -163,29 +196,31 @@ def _narrowing(target: Target, points: np.ndarray) -> np.ndarray:
     return _NARROWINGS[(potentials @ [0.5, -1, 0.5] < target.dim).argmax(1)]
 
 
-def draw_starts(context: Context, attempt: int = 0) -> Starts:
+def draw_starts(context: Context, attempt: int = 0, tuning: StartsTuning = _TUNING) -> Starts:
     """One round of starts. Many are screened, unless they are small."""
     target = context.target
     is_small = target.dim <= MAX_MIXTURE_DIM
     if (is_small and context.family.is_complete) or not target.order:
-        count = _DENSE_STARTS if is_small else _UNSCREENED_LARGE_STARTS
+        count = tuning.dense_starts if is_small else tuning.starts_without_gradient
         return Starts.at(target, finite_points(target, count, context.rng, attempt))
-    return screen(context)
+    return screen(context, tuning=tuning)
 
 
-def screen(context: Context, stage: str | None = "starts") -> Starts:
+def screen(
+    context: Context, stage: str | None = "starts", tuning: StartsTuning = _TUNING
+) -> Starts:
     """A start for each basin that may matter, best first. `stage` is as in `descend`."""
     target = context.target
-    count = _STARTS if target.work < _COSTLY else _COSTLY_STARTS
-    count = _SOLVER_STARTS if target.has_solver else count
+    count = tuning.screened_starts if target.work < tuning.costly_work else tuning.costly_starts
+    count = tuning.solver_starts if target.has_solver else count
     starts = Starts.at(target, finite_points(target, count, context.rng))
     outcome = descend(
         context,
         stage,
         starts.gaussians(_ROUGH),
         fine=False,
-        tolerance=_TOLERANCE * target.dim,
-        max_steps=min(_STEPS, context.history.steps_left // 2),
+        tolerance=tuning.screening_tolerance * target.dim,
+        max_steps=min(tuning.screening_steps, context.history.steps_left // 2),
         family=_ROUGH,
     )
     usable = np.flatnonzero(outcome.is_usable)
@@ -193,16 +228,17 @@ def screen(context: Context, stage: str | None = "starts") -> Starts:
         return take(starts, slice(2))
     ends = take(outcome, usable[np.argsort(outcome.negative_elbo[usable])])
     rough = Starts.of(take(ends.mixture, np.s_[:, 0]))  # equal weights keep their order
-    return promising(target, rough, ends.negative_elbo, leaders_of(target, rough.means))
+    return promising(target, rough, ends.negative_elbo, leaders_of(target, rough.means), tuning)
 
 
-def descended(target: Target, starts: Starts) -> Starts:
+def descended(target: Target, starts: Starts, tuning: StartsTuning = _TUNING) -> Starts:
     """The starts, each moved down the potential by L-BFGS in the units of its sds."""
 
     def is_done(path: Sequence[Place]) -> bool:
-        if len(path) <= _LEVEL_STEPS:
+        if len(path) <= tuning.level_gradients:
             return False
-        return path[-_LEVEL_STEPS].potential - path[-1].potential < _LEVEL or len(path) > _DESCENT
+        gain = path[-tuning.level_gradients].potential - path[-1].potential
+        return gain < tuning.level_nats or len(path) > tuning.descent_gradients
 
     ends = [
         minimise(target, mean, diagonal_factor(sds), 0.0, is_done).point
@@ -212,11 +248,15 @@ def descended(target: Target, starts: Starts) -> Starts:
 
 
 def promising(
-    target: Target, rough: Starts, negative_elbo: np.ndarray, labels: np.ndarray
+    target: Target,
+    rough: Starts,
+    negative_elbo: np.ndarray,
+    labels: np.ndarray,
+    tuning: StartsTuning = _TUNING,
 ) -> Starts:
     """The first start with each label that may matter. They come in order of a rough ELBO."""
     leaders, places = np.unique(labels, return_index=True, return_inverse=True)[1:]
     behind = negative_elbo[leaders] - negative_elbo[0]
-    count = 1 + (behind < _MARGIN + _MARGIN_FOR_EACH_DIM * target.dim).sum()
+    count = 1 + (behind < tuning.margin + tuning.margin_for_each_dim * target.dim).sum()
     pooled = take(rough, leaders)._replace(hits=np.bincount(places, rough.hits))
     return take(pooled, slice(count))
