@@ -13,12 +13,12 @@ from dataclasses import replace
 import numpy as np
 
 from ..flow.approximation import Approximation, pull_back
-from ..flow.arrays import chunks
 from ..importance.defensive import MAX_TAILS
+from ..importance.lines import along_lines
 from ..importance.probes import in_long_tails
 from ..target import Target
 
-_PLACES = np.linspace(0, 1, 128)[:, None]  # along a path
+_PLACES = np.linspace(0, 1, 128)  # along a path
 # A place is rough if the potential bends by so many nats, and by this share of its rise.
 _ROUGH, _ROUGH_SHARE = 3.0, 0.25
 _ENDED = 7.0  # nats by which the tail must have fallen before that, or it may truly go on
@@ -57,18 +57,11 @@ def _sound_shares(target: Target, origin: np.ndarray, ends: np.ndarray) -> np.nd
     lengths = np.abs(ends - origin).max(1, where=target.is_constrained, initial=0)
     nearest, shares = -math.log(target.precision) / 2, np.ones(len(ends))
     for index in np.flatnonzero(lengths > nearest):
-        rises = _rises(target, origin, ends[index])
+        (potentials,) = along_lines(target, origin, ends[[index]] - origin, _PLACES)
+        rises = potentials - potentials[0]
         bends = np.r_[0, np.abs(np.diff(rises, 2)), 0]
         is_rough = np.isfinite(bends) & (bends > _ROUGH + _ROUGH_SHARE * np.abs(rises))
-        first = (is_rough & (_PLACES[:, 0] * lengths[index] > nearest)).argmax()
+        first = (is_rough & (_PLACES * lengths[index] > nearest)).argmax()
         if (rises[:first] > _ENDED).any():
-            shares[index] = _PLACES[first - 1, 0]
+            shares[index] = _PLACES[first - 1]
     return shares
-
-
-def _rises(target: Target, origin: np.ndarray, end: np.ndarray) -> np.ndarray:
-    parts = chunks(len(_PLACES), target.dim)
-    potentials = np.hstack(
-        [target(origin + _PLACES[part] * (end - origin), 0).value for part in parts]
-    )
-    return potentials - potentials[0]

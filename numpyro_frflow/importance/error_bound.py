@@ -17,6 +17,7 @@ from ..flow.arrays import take
 from ..flow.estimators import whitened_residual
 from ..flow.mixture import Mixture
 from ..target import Target
+from .lines import along_lines
 from .proposals import Proposals
 
 MAX_ERROR_BOUND = 0.1  # in sds: what counts as accurate
@@ -108,7 +109,7 @@ def _has_gaussian_tails(
 
     So few points would miss a wall or a long tail that begins a few sds out.
     """
-    nodes = np.vstack([np.zeros(fit.dim), tuning.far * axes, -tuning.far * axes])
-    potentials = target(fit.place(nodes)[0], 0).value
-    rises = (potentials[1:] - potentials[0]) / (tuning.far**2 / 2)
+    moves = fit.scale_factors.apply(axes)[0]
+    far = along_lines(target, fit.means, moves, tuning.far * np.array([1, -1]))
+    rises = (far - target(fit.means, 0).value) / (tuning.far**2 / 2)
     return bool((np.abs(np.log(rises)) < math.log(tuning.far_factor)).all())

@@ -6,8 +6,9 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy.sparse.csgraph import connected_components
 
-from ...flow.arrays import chunks, take
+from ...flow.arrays import take
 from ...flow.mixture import Mixture
+from ...importance.lines import along_lines
 from ...target import Target
 from ..descent import Outcome
 
@@ -16,7 +17,7 @@ NEGLIGIBLE = 10.0  # nats behind the best mode, at which another holds no mass
 APART = 36  # six sds, squared, beyond a Gaussian's own shell
 _INSIDE = 4  # two sds, likewise
 _LOG_VOLUME, _LOG_VOLUME_FOR_EACH_DIM = 2.0, 0.25  # by which Gaussians that coincide may differ
-_PLACES = np.linspace(0, 1, 9)[:, None]  # along a path
+_PLACES = np.linspace(0, 1, 9)  # along a path
 
 
 def same_mode(
@@ -26,11 +27,7 @@ def same_mode(
 
     It does unless the potential rises and falls again, or drops at the very end into a spike.
     """
-    origins = np.broadcast_to(origins, ends.shape)
-    potentials = np.empty((*ends.shape[:-1], len(_PLACES)))
-    for part in chunks(ends.shape[-2], len(_PLACES) * ends[..., :1, :].size or 1, at_least=1):
-        first, last = origins[..., part, None, :], ends[..., part, None, :]
-        potentials[..., part, :] = target(first + _PLACES * (last - first), 0).value
+    potentials = along_lines(target, origins, ends - origins, _PLACES)
     before = np.minimum.accumulate(potentials, axis=-1)
     after = np.minimum.accumulate(potentials[..., ::-1], axis=-1)[..., ::-1]
     has_barrier = (potentials > np.maximum(before, after) + BARRIER).any(-1)

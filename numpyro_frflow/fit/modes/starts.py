@@ -19,6 +19,7 @@ from ...families.low_rank import LowRank
 from ...flow.arrays import take
 from ...flow.mixture import Mixture
 from ...flow.scale_factors import diagonal_factor
+from ...importance.lines import along_lines
 from ...target import Target
 from ..context import Context
 from ..descent import descend
@@ -191,8 +192,9 @@ def _cautious(prior_draws: np.ndarray, attempt: int) -> np.ndarray:
 
 def _narrowing(target: Target, points: np.ndarray) -> np.ndarray:
     """For each point, the first of `_NARROWINGS` at which the curvature is mild, or else one."""
-    offsets = START_SCALE * _NARROWINGS[:, None, None] * np.array([[-1.0], [0.0], [1.0]])
-    potentials = target(points[:, None, None] + offsets * (-1) ** np.arange(target.dim), 0).value
+    shares = np.outer(_NARROWINGS, [-1, 0, 1])
+    moves = np.broadcast_to(START_SCALE * (-1) ** np.arange(target.dim), points.shape)
+    potentials = along_lines(target, points, moves, shares.ravel()).reshape(-1, *shares.shape)
     return _NARROWINGS[(potentials @ [0.5, -1, 0.5] < target.dim).argmax(1)]
 
 
