@@ -16,13 +16,14 @@ import numpy as np
 from ..families.family import Scheme
 from ..flow import step
 from ..flow.approximation import Approximation
-from ..flow.arrays import symmetric_part
+from ..flow.arrays import take
 from ..flow.estimators import estimate, whitened_residual
 from ..flow.mixture import Mixture
 from ..flow.quadrature import default_quadrature
 from ..flow.scale_factors import DenseFactor
 from ..target import Target
 from .context import Context, Fit
+from .laplace import laplace
 from .lbfgs import Place, minimise
 from .modes.starts import finite_points
 
@@ -73,7 +74,7 @@ def by_newton(
         guess = context.family.start(starts[[target(starts, 0).value.argmin()]], target.rows**-0.5)
     else:
         guess = last.base
-    mode = laplace(context, guess, tuning)
+    mode = _at_the_mode(context, guess, tuning)
     return None if mode is None else _by_full_steps(context, mode, tuning)
 
 
@@ -110,7 +111,7 @@ def _by_full_steps(context: Context, gaussian: Mixture, tuning: NewtonTuning) ->
     return None
 
 
-def laplace(context: Context, guess: Mixture, tuning: NewtonTuning = _TUNING) -> Mixture | None:
+def _at_the_mode(context: Context, guess: Mixture, tuning: NewtonTuning) -> Mixture | None:
     """The Laplace approximation at the mode below `guess`, or None if none is found.
 
     Each round descends, and then measures the curvature by which the next is whitened.
@@ -118,24 +119,17 @@ def laplace(context: Context, guess: Mixture, tuning: NewtonTuning = _TUNING) ->
     target, history = context.target, context.history
     point, scale_factor = guess.means[0], guess.scale_factors.dense().matrix[0]
     for _ in range(min(tuning.rounds, history.steps_left // 2)):
-        point, potential = _bottom(target, point, scale_factor, tuning)
-        offsets = tuning.difference * np.stack([scale_factor.T, -scale_factor.T])
-        sides = target(point + offsets, 1).gradient
-        assert sides is not None
-        if not np.isfinite(sides).all():
+        point = _bottom(target, point, scale_factor, tuning).point
+        steps = tuning.difference, tuning.flattest
+        found = take(laplace(target, point[None], scale_factor[None], *steps), 0)
+        if not found.is_finite:
             return None
-        hessian = symmetric_part((sides[0] - sides[1]) @ scale_factor) / (2 * tuning.difference)
-        curvatures, axes = np.linalg.eigh(hessian)
-        # Turned back again, since rounding alone picks the axes among equal curvatures.
-        scaled_axes = axes / np.sqrt(np.maximum(np.abs(curvatures), tuning.flattest))
-        scale_factor = scale_factor @ scaled_axes @ axes.T
-        gaussian = Mixture.even(point[None], scale_factor)
-        negative_elbo = potential + gaussian.log_terms(np.zeros((1, target.dim))).item()
-        history.record("newton", negative_elbo, Approximation(gaussian))
-        newton_step = -sides.mean((0, 1)) @ scale_factor
+        gaussian, curvatures, newton_step = found.gaussians, found.curvatures, found.newton_steps
+        history.record("newton", float(found.negative_elbo), Approximation(gaussian))
         is_measured = curvatures[0] > tuning.flattest and curvatures[-1] < tuning.steepest
         if is_measured and newton_step @ newton_step < target.dim:
             return gaussian._replace(means=gaussian.place(newton_step[None])[0])
+        scale_factor = gaussian.scale_factors.dense().matrix[0]
     return None
 
 

@@ -17,7 +17,7 @@ from benchmarks.runners.score import errors
 from numpyro_frflow import FRFlow, FRFlowWarning
 from numpyro_frflow.correction.draws import Draws
 from numpyro_frflow.verdict import checks
-from numpyro_frflow.verdict.heavy_tails import _kurtoses, notes_on_kurtosis
+from numpyro_frflow.verdict.heavy_tails import HeavyTailsTuning, _kurtoses, notes_on_kurtosis
 from numpyro_frflow.verdict.inspection import Fault
 
 from ..support import KEY, assert_law, fit, regression, regression_data, unreliable
@@ -105,9 +105,9 @@ def test_a_chain_that_lingers_in_a_tail_gets_the_note():
     assert stats.kurtosis(chains, axis=1, fisher=False).max() < 20
     assert all("'x'" in note for note in notes_on_kurtosis({"x": chains}, 20))
     assert (
-        _kurtoses(rng.permuted(chains, axis=1)[:, None]).max()
+        _kurtoses(rng.permuted(chains, axis=1)[:, None], HeavyTailsTuning()).max()
         < 50
-        < _kurtoses(chains[:, None]).min()
+        < _kurtoses(chains[:, None], HeavyTailsTuning()).min()
     )
 
 

@@ -13,12 +13,13 @@ import numpy as np
 
 from ... import bfgs, costs
 from ...flow.angles import wrapped
-from ...flow.arrays import symmetric_part, take
+from ...flow.arrays import put, take
 from ...flow.estimators import Potential
 from ...flow.mixture import Mixture
 from ...flow.scale_factors import DenseFactor
 from ...target import Target
 from ..descent import Outcome
+from ..laplace import laplace
 
 MAX_DIM = 64  # a step costs d^2, and larger models are mostly hierarchies
 _STEPS, _STEPS_FOR_EACH_DIM = 120, 4  # a curved valley takes about a hundred
@@ -53,12 +54,19 @@ def find_peaks(target: Target, starts: np.ndarray) -> Outcome:
     It has `converged` only if its mean is a strict maximum of the density.
     """
     ends = take(descend_to_peaks(target, lambda _: target.potential, starts[:, None]), np.s_[:, 0])
-    is_peak = ends.converged
-    scale_factors = np.zeros((*starts.shape, 1)) + np.eye(target.dim)
-    if is_peak.any():
-        scale_factors[is_peak], is_peak[is_peak] = _laplace_factors(target, take(ends, is_peak))
-    gaussians = Mixture.even(ends.point[:, None], DenseFactor(scale_factors[:, None]))
-    negative_elbo = ends.potential + gaussians.log_terms(np.zeros((1, target.dim)))[:, 0, 0]
+    is_peak, negative_elbo = ends.converged.copy(), np.full(len(starts), np.inf)
+    identities = DenseFactor(np.tile(np.eye(target.dim), (len(starts), 1, 1, 1)))
+    gaussians = Mixture.even(ends.point[:, None], identities)
+    if len(chosen := np.flatnonzero(is_peak)):
+        bases = _square_roots(ends.inverse_hessian[chosen])
+        found = laplace(target.potential, ends.point[chosen], bases, _NUDGE, _FLATTEST)
+        is_maximum = found.is_finite & found.is_isolated & (found.curvatures[:, 0] > 0)
+        is_peak[chosen] = is_maximum & ((found.newton_steps**2).sum(1) / 2 < _AT_THE_PEAK)
+        put(
+            (gaussians.scale_factors, negative_elbo),
+            chosen,
+            (found.gaussians.scale_factors, found.negative_elbo),
+        )
     return Outcome(gaussians, negative_elbo, is_peak, np.zeros_like(is_peak))
 
 
@@ -66,25 +74,9 @@ def _max_steps(target: Target) -> int:
     return _STEPS + _STEPS_FOR_EACH_DIM * target.dim
 
 
-def _laplace_factors(target: Target, ends: bfgs.State) -> tuple[np.ndarray, np.ndarray]:
-    """The scale factor of each Laplace approximation, and whether it is at a peak.
-
-    The Hessians come from differences of gradients.
-    """
-    sds = np.sqrt(np.abs(ends.inverse_hessian.diagonal(axis1=1, axis2=2)))[..., None]
-    correlations = np.nan_to_num(ends.inverse_hessian / sds / sds.mT, posinf=0, neginf=0)
+def _square_roots(covariances: np.ndarray) -> np.ndarray:
+    """A factor L of each L L', (n, d, d), through the correlations, which no unit can spoil."""
+    sds = np.sqrt(np.abs(covariances.diagonal(axis1=1, axis2=2)))[..., None]
+    correlations = np.nan_to_num(covariances / sds / sds.mT, posinf=0, neginf=0)
     variances, axes = np.linalg.eigh(correlations)
-    basis = sds * axes * np.sqrt(np.abs(variances))[:, None]
-    nudges = _NUDGE * np.array([1, -1 / 2])[:, None, None, None]
-    sides = target.potential(ends.point[:, None] + nudges * basis.mT, 1).gradient
-    assert sides is not None
-    long, short = (sides - ends.gradient[:, None]) @ basis / nudges
-    long, short = (np.nan_to_num(symmetric_part(own), posinf=0, neginf=0) for own in (long, short))
-    # Along a level ridge all curvature comes from its bend, and falls as the square of the nudge.
-    is_isolated = np.linalg.eigvalsh(short - long / 2)[:, 0] > 0
-    curvatures, axes = np.linalg.eigh((long + 2 * short) / 3)  # the third derivatives cancel
-    scale_factors = basis @ axes / np.sqrt(np.maximum(curvatures, _FLATTEST))[:, None]
-    gains = ((ends.gradient[:, None] @ scale_factors) ** 2).sum((1, 2)) / 2
-    is_finite = np.isfinite(sides).all((0, 2, 3))
-    is_peak = is_finite & is_isolated & (curvatures[:, 0] > 0) & (gains < _AT_THE_PEAK)
-    return np.where(is_peak[:, None, None], scale_factors, np.eye(target.dim)), is_peak
+    return sds * axes * np.sqrt(np.abs(variances))[:, None]
