@@ -1,4 +1,4 @@
-"""A mixture for weighted points, by expectation and maximisation.
+"""A mixture for weighted points, by EM (Dempster, Laird and Rubin, 1977).
 
 It is the Fisher-Rao flow of KL(p || q) in steps of length one. That divergence covers the tails,
 as a proposal must, and needs no evaluation beyond the points at hand.
@@ -15,7 +15,6 @@ from .weights import effective_size
 
 _STEPS = 30  # later ones gain less than the noise of the weights
 _PRIOR_VARIANCE = 0.3  # of the whole, towards which a component of few points is drawn
-_EMPTY = 1e-3  # points that every component is taken to hold
 _TINY = 1e-100  # a share that every point is taken to have in every component
 
 
@@ -26,38 +25,37 @@ def mixture_for(
 
     The `weights`, (n,), sum to one.
     """
-    size, dim = effective_size(weights), points.shape[-1]
     mean = weights @ points
     whole = DenseFactor(np.linalg.qr(np.sqrt(weights)[:, None] * (points - mean), mode="r").T)
-    points = whole.solve(points - mean)
-    starts = _far_apart(points, weights, count, rng)
-    mixture = Mixture.even(starts, np.sqrt(_PRIOR_VARIANCE) * np.eye(dim))
-    prior = (dim + 2) * (count > 1)
-    for _ in range(_STEPS if count > 1 else 1):
-        terms = mixture.log_terms(mixture.whiten(points))
-        shares = size * weights * np.exp(terms - log_sum_exp(terms, axis=0))
-        masses = shares.sum(1) + _EMPTY
-        means = shares @ points / masses[:, None]
-        offsets = points - means[:, None]
-        scatter = (shares[..., None] * offsets).mT @ offsets + prior * _PRIOR_VARIANCE * np.eye(dim)
-        scale_factors = np.linalg.cholesky(scatter / (masses + prior)[:, None, None])
-        mixture = Mixture(np.log(masses), means, DenseFactor(scale_factors)).normalised()
-    unwhitened = DenseFactor(whole.matrix @ mixture.scale_factors.dense().matrix)
-    return Mixture(mixture.log_weights, mean + whole.apply(mixture.means), unwhitened)
+    if count == 1:
+        return Mixture.even(mean[None], whole.matrix)
+    starts = mean + whole.apply(_far_apart(whole.solve(points - mean), weights, count, rng))
+    prior = np.sqrt(_PRIOR_VARIANCE) * whole.matrix
+    mixture = Mixture.even(starts, prior)
+    for _ in range(_STEPS):
+        mixture = moved_to(mixture, points, weights, prior)
+    return mixture
 
 
-def moved_to(mixture: Mixture, points: np.ndarray, weights: np.ndarray) -> Mixture:
-    """The mixture after one step. A component with few effective points keeps much of its shape."""
-    whitened, prior = mixture.whiten(points), mixture.dim + 2
+def moved_to(
+    mixture: Mixture, points: np.ndarray, weights: np.ndarray, prior: np.ndarray | None = None
+) -> Mixture:
+    """The mixture after one step.
+
+    Each component also counts d + 2 points of a Gaussian at its own mean, so that one with few
+    effective points cannot collapse. That has the scale factor `prior`, (d, d), or else its own.
+    """
+    whitened, dim = mixture.whiten(points), mixture.dim
     terms = mixture.log_terms(whitened)
     shares = weights * np.exp(terms - log_sum_exp(terms, axis=0)) + _TINY
     masses = shares.sum(1)
     shares /= masses[:, None]
     sizes = effective_size(shares)[:, None]
-    shares *= sizes / (sizes + prior)
+    shares *= sizes / (sizes + (dim + 2))
     shifts = shares[:, None] @ whitened
     squares = (shares[..., None] * whitened).mT @ whitened
-    squares += (1 - shares.sum(1))[:, None, None] * np.eye(mixture.dim)
+    rows = np.eye(dim) if prior is None else mixture.scale_factors.solve(prior.T)
+    squares += (1 - shares.sum(1))[:, None, None] * (rows.mT @ rows)
     in_old_units = np.linalg.cholesky(squares - shifts.mT @ shifts)
     scale_factors = DenseFactor(mixture.scale_factors.dense().matrix @ in_old_units)
     return Mixture(np.log(masses), mixture.place(shifts)[:, 0], scale_factors).normalised()
