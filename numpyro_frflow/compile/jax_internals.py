@@ -1,4 +1,7 @@
-"""Everything that leans on JAX's internals, so that a JAX release breaks one place."""
+"""Everything that leans on JAX's internals, so that a JAX release breaks one place.
+
+Some of it would then fail silently, so `self_test` tries that on any JAX newer than those tested.
+"""
 
 from __future__ import annotations
 
@@ -361,7 +364,7 @@ def trace_open(
     gathered into one more array, a row.
     """
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*inputs)
-    jaxpr, dtype = closed.jaxpr, jax.dtypes.canonicalize_dtype(float)
+    jaxpr, dtype = _opened(closed), jax.dtypes.canonicalize_dtype(float)
     atoms: list[list[Any]] = [list(equation.invars) for equation in jaxpr.eqns]
     places = [
         (own, index)
@@ -375,7 +378,7 @@ def trace_open(
     variables, equations = list(jaxpr.constvars), []
     if places:
         operands.append(np.array([[own[index].val for own, index in places]], dtype))
-        unpack = jax.make_jaxpr(lambda row: jax.numpy.unstack(row.ravel()))(operands[-1]).jaxpr
+        unpack = _opened(jax.make_jaxpr(lambda row: jax.numpy.unstack(row.ravel()))(operands[-1]))
         variables, equations = variables + unpack.invars, list(unpack.eqns)
         for (own, index), variable in zip(places, unpack.outvars, strict=True):
             own[index] = variable
@@ -550,7 +553,7 @@ def with_constants(jaxpr: Jaxpr, change: Callable[[Any], Any]) -> Jaxpr:
         return (
             None
             if _identical(old, new)
-            else functools.partial(jax.core.eval_jaxpr, body.jaxpr, new)
+            else functools.partial(jax.core.eval_jaxpr, _opened(body), new)
         )
 
     return _rewrite(jaxpr, rule)
@@ -562,8 +565,8 @@ def _rewrite(value: Any, rule: Rule) -> Any:
         equations = [_rewrite_equation(equation, rule) for equation in value.eqns]
         return value if _identical(equations, value.eqns) else value.replace(eqns=equations)
     if isinstance(value, ClosedJaxpr):
-        inner = _rewrite(value.jaxpr, rule)
-        return value if inner is value.jaxpr else value.replace(jaxpr=inner)
+        inner = _rewrite(_opened(value), rule)
+        return value if inner is _opened(value) else value.replace(jaxpr=inner)
     if isinstance(value, tuple):
         items = [_rewrite(item, rule) for item in value]
         return value if _identical(items, value) else getattr(value, "_make", tuple)(items)
@@ -617,7 +620,7 @@ def _rule_name(value: Any) -> Any:
 
 def _describe(value: Any) -> Any:
     if isinstance(value, ClosedJaxpr):
-        return fingerprint(value.jaxpr), _describe(tuple(value.consts))
+        return fingerprint(_opened(value)), _describe(tuple(value.consts))
     if isinstance(value, Jaxpr):
         return fingerprint(value)
     if isinstance(value, tuple | list):
@@ -635,5 +638,5 @@ def _describe(value: Any) -> Any:
 
 
 def _opened(jaxpr: Any) -> Any:
-    """The jaxpr without its constants, if it is a closed one."""
-    return getattr(jaxpr, "jaxpr", jaxpr)
+    """The jaxpr that a closed one wraps in JAX 0.10. Later the two are one class."""
+    return jaxpr if isinstance(jaxpr, Jaxpr) else jaxpr.jaxpr
