@@ -16,6 +16,9 @@ from .flow.angles import confine_angles
 from .flow.arrays import Array
 from .flow.estimators import Potential, ValueAndGrad
 
+# The rows from which passes over the data take longer than compiling.
+_MANY_ROWS, _ROWS_FOR_EACH_DIM = 50_000, 200
+
 # In JAX: points (n, d) -> the partial sums of the potential at each, and its gradients (n, d).
 TracedPotential = Callable[[Array], tuple[Array, Array]]
 
@@ -120,17 +123,12 @@ class Target:
     @property
     def has_many_rows(self) -> bool:
         """Whether a fit should save passes over the data."""
-        return self.rows >= many_rows(self.dim)
+        return self.rows >= max(_MANY_ROWS, _ROWS_FOR_EACH_DIM * self.dim)
 
     @property
     def precision(self) -> float:
         """The relative rounding error of the model's floats."""
         return float(np.finfo(self.dtype).eps)
-
-
-def many_rows(dim: int, *, at_least: int = 50_000, for_each_dim: int = 200) -> int:
-    """The number of rows from which passes over the data take longer than compiling."""
-    return max(at_least, for_each_dim * dim)
 
 
 def name_by_position(site: str, index: tuple[int, ...]) -> str:

@@ -93,10 +93,3 @@ def grid_moments(values, log_density):
     weights = np.exp(log_density - np.max(log_density))
     mean = np.average(values, weights=weights)
     return mean, np.average((values - mean) ** 2, weights=weights) ** 0.5
-
-
-def set_defaults(monkeypatch, function, **values):
-    """Change keyword defaults of a function of the package, for all its callers."""
-    for name, value in values.items():
-        assert name in function.__kwdefaults__
-        monkeypatch.setitem(function.__kwdefaults__, name, value)

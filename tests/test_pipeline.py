@@ -1,6 +1,5 @@
-"""The route that a fit takes."""
+"""Whole fits, by their answers and their cost."""
 
-import warnings
 
 import numpy as np
 import numpyro.distributions as dist
@@ -9,37 +8,29 @@ from numpyro import sample
 
 from benchmarks.models.hard import HARD, skewed
 from benchmarks.runners.score import accurate, errors
-from numpyro_frflow import FRFlow, FRFlowWarning
+from numpyro_frflow import FRFlow
 from numpyro_frflow.target import Target
 
 from .support import KEY, fit, regression, regression_data
 
 
 @pytest.mark.parametrize(
-    ("name", "stage", "correction"),
-    [
-        ("funnel_50d", "knots", "importance"),
-        ("far_modes_40d", "flow", "importance"),
-        ("skewed_60d", "chains", "hmc"),
-    ],
+    ("name", "most_gradients"),
+    [("funnel_50d", 20_000), ("far_modes_40d", 30_000), ("skewed_60d", 300_000)],
 )
-def test_a_hard_posterior_takes_the_cheapest_route_that_is_right(name, stage, correction):
+def test_a_hard_posterior_is_right_at_little_cost(name, most_gradients):
+    """Whatever the route. Chains take some 100,000 gradients, and the first two need none."""
     model, reference = HARD[name]()
     flow = fit(model)
     assert accurate(flow.get_samples(), reference)
-    assert flow.diagnostics.correction == correction
-    stages = {each.name for each in flow.diagnostics.stages}
-    assert stage in stages
-    assert ("chains" in stages) == (correction == "hmc")
+    assert flow.diagnostics.num_gradient_evals < most_gradients
 
 
-def test_without_a_gradient_the_chains_are_metropolis():
-    model, reference = skewed(14)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", FRFlowWarning)
-        flow = fit(model, estimator="stein", num_components=1)
-    assert (flow.diagnostics.correction, flow.diagnostics.num_gradient_evals) == ("metropolis", 0)
-    assert errors(flow.get_samples(), reference).worst <= 0.25 or not flow.diagnostics.reliable
+def test_a_skewed_posterior_is_right_without_any_gradient():
+    model, reference = skewed(8)
+    flow = fit(model, estimator="stein", num_components=1)
+    assert flow.diagnostics.num_gradient_evals == 0
+    assert errors(flow.get_samples(), reference).worst <= 0.25
 
 
 def test_an_easy_posterior_stays_one_gaussian():
@@ -51,7 +42,7 @@ def test_an_easy_posterior_stays_one_gaussian():
         sample("y", dist.Normal(X @ beta, sigma), obs=y)
 
     flow = fit(model)
-    assert {record.stage for record in flow.diagnostics.history} == {"starts", "flow"}
+    assert flow.diagnostics.num_gradient_evals < 5000
     assert flow.diagnostics.num_components == 1
 
 

@@ -67,11 +67,9 @@ class TracedModel:
         return num_draws <= draws_with_log_likelihood(self.num_observations)
 
 
-def draws_with_log_likelihood(
-    num_observations: int, *, max_values: int = MAX_LOG_LIKELIHOOD_VALUES
-) -> int:
+def draws_with_log_likelihood(num_observations: int) -> int:
     """The most draws whose log likelihood is kept unasked."""
-    return max_values // max(num_observations, 1)
+    return MAX_LOG_LIKELIHOOD_VALUES // max(num_observations, 1)
 
 
 def point_shape(*shape: int) -> jax.ShapeDtypeStruct:

@@ -17,6 +17,7 @@ import numpy as np
 
 FORMAT = "numpyro-frflow"
 VERSION = 2
+MAX_INFLATION = 2 << 30  # bytes by which the arrays may be larger than their file
 _HEADER = "header"
 
 PathLike = str | os.PathLike[str]
@@ -82,13 +83,11 @@ class Refusal(ValueError):
     """Why a file cannot be loaded, as a clause."""
 
 
-def _read(
-    archive: zipfile.ZipFile, file_size: int, *, max_inflation: int = 2 << 30
-) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+def _read(archive: zipfile.ZipFile, file_size: int) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     """`write` does not compress, so only a file that was packed again can pass the limit."""
     members = {info.filename.removesuffix(".npy"): info for info in archive.infolist()}
     size = sum(info.file_size for info in members.values())
-    if size > file_size + max_inflation:
+    if size > file_size + MAX_INFLATION:
         raise Refusal(f"its arrays would unpack from {file_size:,} bytes to {size:,}")
     header = {}
     if _HEADER in members:

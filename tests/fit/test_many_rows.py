@@ -9,7 +9,6 @@ from scipy import special, stats
 
 from numpyro_frflow import FRFlow
 from numpyro_frflow.compile.traced import trace_model
-from numpyro_frflow.target import many_rows
 
 from ..support import (
     KEY,
@@ -18,7 +17,6 @@ from ..support import (
     fit,
     normal_mean,
     normal_mean_truth,
-    set_defaults,
 )
 
 pytestmark = pytest.mark.filterwarnings("ignore:log_likelihood is left out")
@@ -57,11 +55,7 @@ def test_twenty_columns_take_few_passes_whatever_their_scales(spread):
     assert 0 < flow.result.posterior.attrs["error_bound"] == flow.diagnostics.error_bound <= 0.1
 
 
-@pytest.fixture
-def rows(monkeypatch):
-    """Fewer count as many, so that the fits which end in weights are quick."""
-    set_defaults(monkeypatch, many_rows, at_least=5000)
-    return 6000
+FEWEST = 50_000  # rows that count as many, so that the fits which end in weights are quick
 
 
 def rare(y):
@@ -69,8 +63,11 @@ def rare(y):
 
 
 @pytest.mark.parametrize("events", [3, 30, 300, 3000])
-def test_the_bound_holds_where_it_is_given_and_skew_is_corrected_elsewhere(rows, events):
-    flow, law = fit(rare, np.arange(rows) < events), stats.gamma(1 + events, scale=1 / (1 + rows))
+def test_the_bound_holds_where_it_is_given_and_skew_is_corrected_elsewhere(events):
+    flow, law = (
+        fit(rare, np.arange(FEWEST) < events),
+        stats.gamma(1 + events, scale=1 / (1 + FEWEST)),
+    )
     found, sd = flow.diagnostics, special.polygamma(1, 1 + events) ** 0.5
     exact, gaussian = np.log(law.ppf(LEVELS)), flow.approximation
     fitted = stats.norm(gaussian.means.item(), gaussian.covariances.item() ** 0.5).ppf(LEVELS)
@@ -82,9 +79,9 @@ def test_the_bound_holds_where_it_is_given_and_skew_is_corrected_elsewhere(rows,
     assert np.abs(drawn - exact).max() / sd < 0.1
 
 
-def test_a_rare_category_among_the_columns_is_corrected(rows):
-    is_rare = np.arange(rows) < 12
-    y = np.where(is_rare, np.arange(rows) == 0, np.arange(rows) % 3 == 0)
+def test_a_rare_category_among_the_columns_is_corrected():
+    is_rare = np.arange(FEWEST) < 12
+    y = np.where(is_rare, np.arange(FEWEST) == 0, np.arange(FEWEST) % 3 == 0)
     flow, grid = fit(logistic, np.stack([is_rare, ~is_rare], 1) * 1.0, y), np.linspace(-15, 5, 4001)
     density = np.exp(grid - 12 * np.logaddexp(0, grid) - grid**2 / 50)
     exact = np.interp(LEVELS, density.cumsum() / density.sum(), grid)
@@ -93,17 +90,17 @@ def test_a_rare_category_among_the_columns_is_corrected(rows):
 
 
 @pytest.mark.parametrize("middle", [0.0, 0.5])
-def test_a_second_mode_is_not_missed(rows, middle):
+def test_a_second_mode_is_not_missed(middle):
     def model(y):
         sample("y", dist.Normal((sample("x", dist.Normal(middle, 2)) - middle) ** 2), obs=y)
 
-    x = fit(model, np.random.default_rng(0).normal(0.5, 1, rows)).get_samples()["x"]
+    x = fit(model, np.random.default_rng(0).normal(0.5, 1, FEWEST)).get_samples()["x"]
     assert (x > middle).mean() == pytest.approx(0.5, abs=0.03)
 
 
 @pytest.mark.parametrize(("edge", "drop"), [(2.3, jnp.inf), (0.5, 1.0)])
-def test_a_step_that_no_gradient_shows_gets_no_bound(rows, edge, drop):
-    y = np.random.default_rng(0).normal(size=rows)
+def test_a_step_that_no_gradient_shows_gets_no_bound(edge, drop):
+    y = np.random.default_rng(0).normal(size=FEWEST)
     law, grid = normal_mean_truth(y), np.linspace(-6, 6, 4001)
 
     def model(y):

@@ -20,7 +20,6 @@ from numpyro_frflow.fit.modes.basins import leaders_of
 from numpyro_frflow.fit.modes.peaks import find_peaks
 from numpyro_frflow.flow.estimators import ValueAndGrad
 from numpyro_frflow.pipeline import Pipeline
-from numpyro_frflow.target import many_rows
 
 from ..support import (
     KEY,
@@ -28,7 +27,6 @@ from ..support import (
     regression,
     regression_data,
     regression_truth,
-    set_defaults,
     target_of,
     unreliable,
 )
@@ -134,10 +132,9 @@ def test_a_fit_keeps_the_narrow_mode_that_it_was_started_in(others):
     assert flow.get_samples()["x"] == pytest.approx(0.7, abs=0.002)
 
 
-@pytest.mark.parametrize("rows", [300, 6000])
+@pytest.mark.parametrize("rows", [300, 50_000])
 @pytest.mark.parametrize("score", [2.0, 3.5])
-def test_a_spike_in_the_prior_gets_its_weight(monkeypatch, rows, score):
-    set_defaults(monkeypatch, many_rows, at_least=5000)
+def test_a_spike_in_the_prior_gets_its_weight(rows, score):
     scales, error = np.array([1e-5, 1.0]), rows**-0.5
     log_masses = stats.norm.logpdf(score * error, 0, np.hypot(scales, error))
     prior = special.softmax(np.log([0.3, 0.7]) - log_masses)

@@ -29,7 +29,6 @@ from ..support import (
     regression,
     regression_data,
     regression_truth,
-    set_defaults,
 )
 
 pytestmark = pytest.mark.oldest_too
@@ -191,7 +190,7 @@ def test_a_bad_file_is_refused_with_the_cause(tmp_path, write, cause):
 
 
 def test_only_a_file_that_unpacks_to_far_more_than_its_size_is_refused(monkeypatch, tmp_path):
-    set_defaults(monkeypatch, archive._read, max_inflation=1000)
+    monkeypatch.setattr(archive, "MAX_INFLATION", 1000)
     FRFlow.load(VERSION_1, regression)
     np.savez_compressed(tmp_path / "packed.npz", **np.load(VERSION_1), more=np.zeros(10_000))
     with pytest.raises(ValueError, match="would unpack"):

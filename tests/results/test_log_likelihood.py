@@ -10,16 +10,16 @@ from numpyro import handlers, plate, sample
 from numpyro.contrib.control_flow import scan
 from scipy import stats
 
-from numpyro_frflow.compile.traced import draws_with_log_likelihood
+from numpyro_frflow.compile import traced
 
-from ..support import KEY, fit, regression, regression_data, regression_truth, set_defaults
+from ..support import KEY, fit, regression, regression_data, regression_truth
 
 X, Y = regression_data(60)
 
 
 @pytest.fixture
 def left_out(monkeypatch):
-    set_defaults(monkeypatch, draws_with_log_likelihood, max_values=400 * len(Y))
+    monkeypatch.setattr(traced, "MAX_LOG_LIKELIHOOD_VALUES", 400 * len(Y))
     with pytest.warns(UserWarning, match=r"left out.*add_log_likelihood\(num_draws"):
         flow = fit(regression, X, Y)
     assert not hasattr(flow.result, "log_likelihood")
@@ -91,7 +91,7 @@ def test_too_many_values_and_bad_counts_are_refused(left_out, monkeypatch):
     for bad in (0, 3, 4001, 200.0, "all"):
         with pytest.raises(ValueError, match="num_draws must be an integer from 4 to 4000"):
             left_out.add_log_likelihood(bad)
-    set_defaults(monkeypatch, draws_with_log_likelihood, max_values=1000)
+    monkeypatch.setattr(traced, "MAX_LOG_LIKELIHOOD_VALUES", 1000)
     with pytest.raises(ValueError, match=r"60 observations.*Pass num_draws"):
         left_out.add_log_likelihood()
     monkeypatch.setattr("os.sysconf", lambda _: 100)

@@ -24,7 +24,7 @@ from benchmarks.models.hard import HARD
 from benchmarks.models.problems import four_modes
 from numpyro_frflow import FRFlow
 from numpyro_frflow.arviz_routines import is_arviz_1
-from numpyro_frflow.compile.traced import draws_with_log_likelihood
+from numpyro_frflow.compile import traced
 from numpyro_frflow.results.inference_data import without_ties
 
 from ..support import (
@@ -35,7 +35,6 @@ from ..support import (
     regression,
     regression_data,
     regression_truth,
-    set_defaults,
     unreliable,
 )
 
@@ -257,7 +256,7 @@ def test_every_group_leaves_out_the_same_masked_points(
 ):
     is_kept, y = (np.arange(np.prod(batch)) % 4 > 0).reshape(batch), Y.reshape(shape)
     if is_late:
-        set_defaults(monkeypatch, draws_with_log_likelihood, max_values=100)
+        monkeypatch.setattr(traced, "MAX_LOG_LIKELIHOOD_VALUES", 100)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "log_likelihood is left out")
         flow = fit(masked_rows, X.reshape(*shape, 3), y, is_kept)
