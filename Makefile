@@ -1,7 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 WORKERS ?= 2
-TESTS ?= not slow
+TESTS ?= not thorough and not slow
 
 .PHONY: demo test lint docs benchmark
 

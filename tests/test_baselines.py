@@ -19,6 +19,7 @@ def baselines():
         yield baselines
 
 
+@pytest.mark.thorough
 def test_the_wasserstein_flow_to_a_gaussian_is_that_of_ornstein_and_uhlenbeck(baselines):
     precision, mean, scale_factor = np.array([[2.0, 0.6], [0.6, 1]]), np.array([1.0, -2]), np.tri(2)
     path = baselines.wasserstein_flow(

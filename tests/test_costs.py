@@ -45,6 +45,7 @@ def wide_regression():
     return model
 
 
+@pytest.mark.thorough
 def test_a_wide_regression_goes_to_the_chains_without_a_long_detour():
     assert discarded_share(wide_regression()) < 1 / 4
 

@@ -29,6 +29,7 @@ def run_example(name):
     return runpy.run_path(str(ROOT / "examples" / f"{name}.py"))
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("page", list(filter(code_of, PAGES)), ids=lambda page: page.name)
 def test_a_page_runs(page):
     """The pages under docs/ go on from the README's model."""
@@ -46,11 +47,13 @@ def test_links_lead_somewhere(page):
     assert [link for link in links if not (page.parent / link).exists()] == []
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("name", ["hierarchical", "multimodal", "model_comparison", "no_gradient"])
 def test_an_example_runs(name):
     assert run_example(name)["flow"].diagnostics.reliable
 
 
+@pytest.mark.thorough
 def test_two_processes_find_the_slopes():
     command = [sys.executable, ROOT / "examples/many_processes.py"]
     printed = subprocess.run(
@@ -75,6 +78,7 @@ def test_the_flow_tracks_about_as_well_as_a_large_particle_filter(monkeypatch, c
     assert float(rmse["mixture flow"]) < 1.3 * float(rmse["bootstrap"])
 
 
+@pytest.mark.thorough
 def test_the_papers_flow_has_a_higher_elbo_than_svi_and_the_bounds_of_nuts():
     names = run_example("three_methods")
     table, evidence = names["table"], names["flow"].diagnostics.log_evidence

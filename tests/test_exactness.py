@@ -47,6 +47,7 @@ def test_a_gaussian_posterior_and_its_evidence_are_exact(x64, options):
     assert_regression(flow.get_samples()["beta"], X, y)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "options",
     [
@@ -115,6 +116,7 @@ def test_the_fit_is_invariant_to_the_units_of_a_parameter(x64, scale):
     )
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("name", problems.PLANE)
 @pytest.mark.parametrize(
     ("options", "limits"),
@@ -141,6 +143,7 @@ def test_the_papers_planar_problems(name, options, limits):
     )
 
 
+@pytest.mark.thorough
 @ignore_verdict  # the funnel's own sds are out of reach of any 4,000 draws
 def test_the_triangular_map_fits_the_funnel():
     q = fit(problems.funnel, transform="triangular", correction=None).approximation
@@ -170,6 +173,7 @@ def test_a_mode_of_negligible_mass_goes():
     assert fit(model).approximation.means.ravel() == pytest.approx([4.93], abs=0.02)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("estimator", [pytest.param("stein", marks=pytest.mark.slow), "auto"])
 def test_a_likelihood_with_no_gradient(estimator):
     X, y = regression_data()

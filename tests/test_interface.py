@@ -45,6 +45,7 @@ def test_a_first_run_compiles_two_functions_and_a_second_none(compilations):
     assert settings == (dict(jax.config.values), dist.Distribution._validate_args)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "options",
     [

@@ -86,6 +86,7 @@ def test_one_module_leans_on_the_internals_of_numpyro():
     assert found == {"numpyro_internals.py"}
 
 
+@pytest.mark.thorough
 def test_a_fit_does_not_import_diffrax():
     script = (
         "import sys, jax, numpyro_frflow\n"

@@ -1,6 +1,5 @@
 """Whole fits, by their answers and their cost."""
 
-
 import numpy as np
 import numpyro.distributions as dist
 import pytest
@@ -26,6 +25,7 @@ def test_a_hard_posterior_is_right_at_little_cost(name, most_gradients):
     assert flow.diagnostics.num_gradient_evals < most_gradients
 
 
+@pytest.mark.thorough
 def test_a_skewed_posterior_is_right_without_any_gradient():
     model, reference = skewed(8)
     flow = fit(model, estimator="stein", num_components=1)

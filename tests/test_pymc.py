@@ -43,6 +43,7 @@ def shops():
     return model
 
 
+@pytest.mark.thorough
 @pytest.mark.oldest_too
 def test_the_result_is_exact_and_is_what_pymc_takes_back(shops):
     with shops:
@@ -105,6 +106,7 @@ def test_a_warning_names_the_variable_and_not_its_transform():
     assert caught[0].filename == __file__
 
 
+@pytest.mark.thorough
 @pytest.mark.oldest_too
 def test_bambi_uses_it_inside_the_block_alone():
     bambi, rng, original = pytest.importorskip("bambi"), np.random.default_rng(0), pm.sample
@@ -210,6 +212,7 @@ def test_a_call_under_jit_is_refused(shops):
         jax.jit(lambda: sample(model=shops))()
 
 
+@pytest.mark.thorough
 def test_the_core_imports_no_pymc_and_a_fit_changes_no_setting():
     script = """
 import arviz  # which leaves a lazy NumPyro that `import numpyro.distributions` would break
@@ -228,6 +231,7 @@ assert float(pytensor.function([value], value + 1, mode="JAX")(1e9)) == 1e9 + 1
     subprocess.run([sys.executable, "-c", script], check=True)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("count", [1, 12])
 def test_vague_inverse_gamma_priors_whose_draws_overflow(count):
     y = np.random.default_rng(0).normal(0, 2, 100)
@@ -275,6 +279,7 @@ def test_leaving_each_point_out_is_exact_even_for_an_outlier(method):
     assert found.elpd_i["year"].values.tolist() == list(range(2020, 2025)) and not found.warning
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("noncentered", [True, False])
 def test_a_bambi_models_groups_are_left_out_with_their_effects(noncentered, monkeypatch):
     bambi, rng = pytest.importorskip("bambi"), np.random.default_rng(0)
@@ -292,6 +297,7 @@ def test_a_bambi_models_groups_are_left_out_with_their_effects(noncentered, monk
     assert len(refits) == 3
 
 
+@pytest.mark.thorough
 @pytest.mark.oldest_too
 def test_ctrl_c_returns_the_draws_so_far_and_a_checkpoint_goes_on(tmp_path):
     options = {"chains": 3, "checkpoint": tmp_path / "fit.npz", "progressbar": False}

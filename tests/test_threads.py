@@ -19,6 +19,7 @@ from .compile.test_hangs import process, process_problem
 from .support import ROOT, assert_law, assert_moments, fit, normal_mean_truth
 
 
+@pytest.mark.thorough
 @pytest.mark.oldest_too
 def test_two_gaussian_processes_at_once_leave_the_process_as_it_was():
     problems = [process_problem(80, seed) for seed in range(2)]
@@ -47,6 +48,7 @@ def test_threads_do_not_see_each_others_sites():
         assert_law(flow.get_samples()[name], normal_mean_truth(data[name]))
 
 
+@pytest.mark.thorough
 def test_a_thread_fits_after_the_main_one_has_ended():
     script = (
         "import threading, arviz; from tests.support import *\n"

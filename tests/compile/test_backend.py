@@ -33,6 +33,7 @@ def through(function):
     return lambda: sample("y", dist.Normal(function(sample("x", dist.Normal()))), obs=0.5)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("function", "reason"),
     [
@@ -129,6 +130,7 @@ def test_a_slip_in_many_data_sets_is_caught(monkeypatch):
     assert_regression(result.posterior["beta"].values[:, :, 1].reshape(-1, 3), *DATA)
 
 
+@pytest.mark.thorough
 @pytest.mark.filterwarnings("ignore::numpyro_frflow.FRFlowWarning")
 def test_a_slip_in_the_trajectories_alone_is_caught(monkeypatch):
     slipping(monkeypatch, lambda own: "leapfrog" in own, lambda f: f._replace(sums=1.01 * f.sums))

@@ -35,16 +35,19 @@ def backend_of(model, data=None):
     return "vector"
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("name", GALLERY)
 def test_a_model_of_the_gallery(name):
     assert backend_of(GALLERY[name]()) == "vector"
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("name", long.LONG)
 def test_a_long_posterior(name):
     assert backend_of(*long.LONG[name]()) == "vector"
 
 
+@pytest.mark.thorough
 @pytest.mark.skipif(not POSTERIORDB.is_dir(), reason="needs a posteriordb checkout")
 @pytest.mark.parametrize(
     ("module", "name"),

@@ -30,6 +30,7 @@ def run_processes(module, tmp_path, processes, *arguments):
     return [np.load(tmp_path / f"{rank}.npz") for rank in range(processes)]
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("processes", "devices"), [(1, 4), pytest.param(2, 1, marks=pytest.mark.slow)]
 )
@@ -39,6 +40,7 @@ def test_sharding_changes_nothing_but_rounding(tmp_path, processes, devices):
             np.testing.assert_allclose(draws[name], draws[f"single {name[-2:]}"], atol=1e-8)
 
 
+@pytest.mark.thorough
 @pytest.mark.filterwarnings("ignore:log_likelihood is left out")
 def test_rows_spread_over_two_processes_are_never_gathered_and_give_the_same(tmp_path, x64):
     whole = map(np.concatenate, zip(spread.rows_of(0), spread.rows_of(1), strict=True))

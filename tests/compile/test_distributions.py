@@ -128,6 +128,7 @@ def value_of(law, p):
     return p(support, shape)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("name", sorted(CLASSES))
 def test_a_distribution(name):
     def log_density(x):

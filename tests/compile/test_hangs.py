@@ -27,6 +27,7 @@ def in_a_loop(a):
     return jax.lax.scan(lambda a, _: (jnp.linalg.inv(a), jnp.linalg.slogdet(a)[1]), a, length=2)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("shape", [(3, 2, 50), (1009, 6)], ids=str)
 @pytest.mark.parametrize(
     "function",
@@ -74,6 +75,7 @@ def process_problem(size, seed=0):
     return (kernel, y), grid_moments(noise, log_density)
 
 
+@pytest.mark.thorough
 def test_a_gaussian_process_of_150_points_with_its_predictions():
     data, truth = process_problem(150)
     flow = fit(process, *data, num_samples=1000)
@@ -81,6 +83,7 @@ def test_a_gaussian_process_of_150_points_with_its_predictions():
     assert flow.add_posterior_predictive(KEY).posterior_predictive["y"].shape == (4, 250, 150)
 
 
+@pytest.mark.thorough
 def test_a_gaussian_process_under_jit():
     data, (mean, sd) = process_problem(100)
     flow = FRFlow(process)
@@ -90,6 +93,7 @@ def test_a_gaussian_process_under_jit():
     assert abs(0.1 + 0.9 * special.expit(state.approximation.means[0, 0]) - mean) < sd / 2
 
 
+@pytest.mark.thorough
 def test_a_batch_of_matrices_that_the_model_makes_itself():
     covariances, y = spd(2, 4, 40), np.random.default_rng(1).normal(0, 9, (2, 4, 40))
 

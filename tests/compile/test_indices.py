@@ -109,6 +109,7 @@ def test_masked_padding_is_no_fault_and_hides_none(hide, padding):
     assert found == BadIndex("y", 4, 4, None)
 
 
+@pytest.mark.thorough
 def test_the_site_may_be_latent_deterministic_scanned_or_over_a_discrete_latent():
     def model(latent=0, shown=0, scanned=0, mixed=0):
         a = sample("a", dist.Normal().expand([4]))
@@ -252,6 +253,7 @@ def test_only_the_data_sets_with_a_stray_index_are_refused():
     )
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("way", ["integer table", "vmap", "scan"])
 def test_predictions_are_refused_too_and_leave_the_last_ones(way):
     flow = fit(reading(UNCHECKED[way]), GROUP, num_samples=400)

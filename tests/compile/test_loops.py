@@ -42,6 +42,7 @@ USES = {
 }
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("use", USES.values(), ids=USES)
 def test_only_what_depends_on_a_cut_loop_is_undefined(use):
     def function(end):

@@ -51,6 +51,7 @@ def regression(product):
     return model
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("product", [by_csr, by_spsolve, by_ragged_dot])
 def test_the_fit_and_its_replicas_are_those_of_the_dense_model(product):
     with pytest.raises(NotImplementedError):
@@ -61,6 +62,7 @@ def test_the_fit_and_its_replicas_are_those_of_the_dense_model(product):
     assert (replicas.reshape(-1, len(Y)) - beta @ X.T).std() == pytest.approx(0.5, abs=0.01)
 
 
+@pytest.mark.thorough
 def test_batches_params_and_plots_take_the_loop_too():
     model = regression(by_csr)
     stack = FRFlow(model, progress_bar=False).run_many(KEY, np.stack([Y, -Y]))

@@ -88,6 +88,7 @@ def test_a_site_in_a_scan_knows_its_step_and_where_it_came_from():
     assert not internals.is_from_control_flow(trace["outside"])
 
 
+@pytest.mark.thorough
 def test_an_enumerated_trace_names_its_axes_and_its_unrolled_step():
     def advance(state, y):
         state = sample("z", dist.Bernoulli(0.3 + 0.4 * state))

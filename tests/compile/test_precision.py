@@ -65,6 +65,7 @@ HARMED = {
 }
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("case", HARMED.values(), ids=HARMED)
 def test_data_that_32_bits_would_harm_give_the_exact_posterior(case):
     draws = fit(*case).get_samples()["b"]
@@ -123,6 +124,7 @@ def test_large_counts_among_the_arguments_need_no_trace_in_float64():
     assert not fit(model, (100 + STEPS) * 10**6)._last.is_widened
 
 
+@pytest.mark.thorough
 def test_the_users_own_compiled_function_and_later_nuts_run_stay_in_float32():
     times = 1.7e9 + STEPS
     elapsed = jax.jit(lambda unit: unit * (times - jnp.min(times)))
@@ -157,6 +159,7 @@ def test_mass_closer_to_a_bound_than_float32_reaches(backend):
     assert draws["p"].max() < 1 and draws["plain"].dtype == np.float32
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("size", [1, 2500])
 def test_draws_that_float32_cannot_resolve_come_as_float64(size):
     def model():

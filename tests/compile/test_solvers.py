@@ -46,6 +46,7 @@ def infected(b, g):
     return 763 * path[np.size(b) :].reshape(*np.shape(b), -1)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("solve", "spread"),
     [pytest.param(by_odeint, 3, marks=pytest.mark.slow), (by_odeint, 10), (by_diffrax, 1)],
@@ -93,6 +94,7 @@ def test_failures_far_from_the_posterior_cost_nothing(solve, caplog):
     assert not caplog.records
 
 
+@pytest.mark.thorough
 def test_failures_in_one_data_set_do_not_reach_another():
     result = FRFlow(fragile(raising, 0.8), progress_bar=False).run_many(KEY, np.array([0.0, -1]))
     draws = result.posterior["x"].values.reshape(-1, 2)

@@ -39,6 +39,7 @@ def test_a_program_holds_it_in_place_of_a_long_one_and_leaves_a_namesake_alone()
     np.testing.assert_allclose(program(program.operands, 2.0), [-np.log(12), -1], 1e-5)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "mapped",
     [
@@ -68,6 +69,7 @@ def test_the_hypergeometric_function_and_its_slopes(x64):
         np.testing.assert_allclose([value, *slopes], np.array(exact, float), 1e-9, 1e-12)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("backend", ["vector", "xla"])
 def test_a_model_gets_it_and_keeps_the_values_of_jax_where_the_series_fails(x64, backend):
     def log_density(z):

@@ -98,11 +98,13 @@ def test_the_density_of_narrow_draws_takes_no_wide_copy_of_them_all():
     np.testing.assert_allclose(lp[::100], stats.norm.logpdf(points[::100]).sum(1), rtol=1e-5)
 
 
+@pytest.mark.thorough
 def test_the_same_key_gives_the_same_draws(poor_weights):
     first, second = (fit(skewed, *ONE_MODE).get_samples()["rest"] for _ in range(2))
     np.testing.assert_array_equal(first, second)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("by_darting", [False, True])
 def test_separate_modes_keep_their_weights_by_either_jump(poor_weights, monkeypatch, by_darting):
     if by_darting:
@@ -115,6 +117,7 @@ def test_separate_modes_keep_their_weights_by_either_jump(poor_weights, monkeypa
     assert (x[x < 0].std(), x[x > 0].std()) == pytest.approx((1, 0.5), rel=0.1)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("share", [0.04, 0.2, 0.5])
 def test_modes_that_no_jump_joins_draw_a_warning(poor_weights, monkeypatch, share):
     """Such as mirror images, with opposite correlations."""
@@ -123,6 +126,7 @@ def test_modes_that_no_jump_joins_draw_a_warning(poor_weights, monkeypatch, shar
     unreliable(skewed, np.float32(share), np.float32(0), match="mode")
 
 
+@pytest.mark.thorough
 def test_chains_that_cannot_mix_end_within_their_budget_and_show_it():
     options = {"correction": "hmc", "transform": None, "match": 'Use correction="auto"'}
     flow = unreliable(skewed, *NECKS, **options)
@@ -133,6 +137,7 @@ def test_chains_that_cannot_mix_end_within_their_budget_and_show_it():
     assert min(shown, found.r_hat) > 1.1
 
 
+@pytest.mark.thorough
 def test_divergences_are_reported_and_kept_with_the_draws(poor_weights, monkeypatch):
     def diverging(*arguments):
         for info in transitions(*arguments):
@@ -174,6 +179,7 @@ def test_chains_on_a_nested_fit_go_on_to_the_same_error(monkeypatch):
     assert az.ess(tau, method="tail", prob=(0.025, 0.975)) > 1600
 
 
+@pytest.mark.thorough
 def test_the_chains_serve_a_batch_with_an_angle_and_linear_algebra(poor_weights):
     def model(y):
         sample("angle", dist.VonMises(3.0, 2.0))
@@ -199,6 +205,7 @@ def test_a_hard_bound_is_no_divergence(poor_weights):
     assert errors(flow.get_samples(), reference).worst < 0.1
 
 
+@pytest.mark.thorough
 def test_a_horseshoe_is_right_and_cheap_whether_centred_or_not():
     y, noise = np.r_[20, -8, 3, np.linspace(-1.5, 1.5, 17)], 1.0
 
@@ -225,11 +232,12 @@ def test_a_horseshoe_is_right_and_cheap_whether_centred_or_not():
         assert flow.diagnostics.num_gradient_evals < 800_000
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "most", "keys"),
     [
         ("regularised_horseshoe", 500_000, 3),
-        pytest.param("varying_noise_gp", 700_000, 5, marks=pytest.mark.slow),
+        ("varying_noise_gp", 700_000, 5),
     ],
 )
 def test_a_whole_fit_of_a_hard_model_takes_few_gradients(name, most, keys):
@@ -238,6 +246,7 @@ def test_a_whole_fit_of_a_hard_model_takes_few_gradients(name, most, keys):
     assert np.median([own.diagnostics.num_gradient_evals for own in fits]) < most
 
 
+@pytest.mark.thorough
 def test_a_product_of_latents_is_left_to_the_chains_at_the_first_design_point():
     stages = {
         own.name: own.gradients for own in fit(GALLERY["factor_analysis"]()).diagnostics.stages
@@ -246,6 +255,7 @@ def test_a_product_of_latents_is_left_to_the_chains_at_the_first_design_point():
     assert sum(stages.values()) < 150_000
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("is_costly", [False, True])
 def test_a_skewed_field_gets_design_points_only_if_cheap_and_no_wrong_evidence(is_costly):
     work = 0 if is_costly else np.inf
@@ -272,6 +282,7 @@ def test_a_skewed_field_gets_design_points_only_if_cheap_and_no_wrong_evidence(i
         assert abs(found.log_evidence - truth) < 3 * found.log_evidence_se < 1
 
 
+@pytest.mark.slow
 def test_a_flip_flop_twin_is_weighed_or_named(recwarn):
     """Absorption and elimination can swap, and the prior gives that twin 6% of the mass."""
     rng, times = np.random.default_rng(0), np.array([0.25, 0.5, 1, 2, 3, 4, 6, 8, 12, 24])

@@ -37,6 +37,7 @@ def assert_same(found, expected):
     np.testing.assert_equal(dict(found.posterior.attrs), dict(expected.posterior.attrs))
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("model", [masked, classes, backwards, gappy, only_a_factor])
 def test_the_result_is_the_one_that_run_gave(model, tmp_path):
     flow = fit(model, num_samples=400)
@@ -48,6 +49,7 @@ def flow():
     return fit(regression, X, Y, coords={"term": list("abc")}, dims={"beta": ["term"]})
 
 
+@pytest.mark.thorough
 def test_every_method_then_gives_what_it_gave_before_saving(flow, tmp_path):
     loaded = reloaded(reloaded(flow, tmp_path), tmp_path)
     with pytest.raises(RuntimeError, match="attach_data"):

@@ -108,6 +108,7 @@ def near_one(centre):
     sample("p", dist.TransformedDistribution(dist.Normal(centre, 0.5), squash))
 
 
+@pytest.mark.thorough
 @pytest.mark.filterwarnings("ignore:1 of 2 fits")
 @pytest.mark.parametrize(
     ("model", "plain", "doubtful"),

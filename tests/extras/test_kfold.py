@@ -79,6 +79,7 @@ COVARIANCES = {
 }
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("model", COVARIANCES)
 def test_a_group_is_scored_jointly_with_its_effects_integrated_out(model):
     found = fit(model, Y).kfold(KEY, groups=GROUP)

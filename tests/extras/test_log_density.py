@@ -109,6 +109,7 @@ def test_the_position_is_a_start_beside_the_others():
     assert (flow.get_samples()[:, 0] > 25).mean() == pytest.approx(0.5, abs=0.03)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(("groups", "is_centred"), [(8, True), (300, True), (300, False)])
 def test_a_hierarchy_is_found_in_one_flat_vector(groups, is_centred):
     y, place = np.random.default_rng(0).normal(2, np.hypot(0.7, 1), groups), groups // 2

@@ -41,6 +41,7 @@ def mcmc():
     return mcmc
 
 
+@pytest.mark.thorough
 def test_the_draws_have_numpyros_shapes_and_the_exact_law(mcmc):
     assert isinstance(mcmc, numpyro.infer.MCMC) and mcmc.flow.diagnostics.reliable
     draws = mcmc.get_samples(group_by_chain=True)

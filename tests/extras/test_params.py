@@ -49,6 +49,7 @@ def learnt():
     return fit(groups, observed(), params="fit")
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(("size", "spread"), [(3, 30.0), (20, 0.4), (400, 1.0)])
 def test_empirical_bayes_matches_its_closed_form(size, spread):
     flow = fit(groups, y := observed(size, spread), params="fit")
@@ -58,6 +59,7 @@ def test_empirical_bayes_matches_its_closed_form(size, spread):
     assert flow.diagnostics.log_evidence == pytest.approx(exact, abs=0.05)
 
 
+@pytest.mark.thorough
 def test_a_kernel_maximises_the_marginal_likelihood():
     x = np.linspace(0, 5, 25)
     y, squares = np.random.default_rng(0).normal(np.sin(2 * x), 0.2), (x[:, None] - x) ** 2 / 2
@@ -113,6 +115,7 @@ def test_the_weights_of_a_module_that_have_no_prior_are_learnt_and_saved(tmp_pat
     assert Predictive(model, flow.get_samples(), params=flow.params)(KEY, X, None)["y"].mean() > 3
 
 
+@pytest.mark.thorough
 def test_draws_predictions_and_nuts_use_the_learnt_values(learnt):
     draws, law = learnt.get_samples(), effects(observed(), 5, 2)
     np.testing.assert_allclose(draws["score"], (draws["effect"] - 5) / 2, atol=0.02)
@@ -198,6 +201,7 @@ def at_its_bound():
     sample("x", dist.Normal(param("centre", 0.0, constraint=constraints.positive)))
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("model", "params", "message"),
     [
@@ -265,6 +269,7 @@ def around(net):
     return model
 
 
+@pytest.mark.thorough
 @pytest.mark.oldest_too
 @pytest.mark.parametrize("net", [by_equinox, by_nnx, by_linen, by_a_named_tuple])
 def test_learnt_modules_are_saved_and_predict_as_before(net, tmp_path):

@@ -86,6 +86,7 @@ def scanned_backwards(X, y):
     scanned(X, y, reverse=True)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("model", [as_a_factor, as_a_table, padded, scanned, scanned_backwards])
 def test_the_right_point_is_left_out(model):
     points = figures(fit(model, *with_outlier()).reloo())[0]

@@ -72,6 +72,7 @@ def test_bad_data_sets_are_flagged_and_the_others_fitted(model, causes):
         np.testing.assert_array_equal(result.observed_data["counts"][index], counts[index])
 
 
+@pytest.mark.thorough
 @pytest.mark.oldest_too
 def test_a_data_set_that_numpyro_refuses_is_named_or_flagged():
     def model(noise):
@@ -131,6 +132,7 @@ def test_a_batch_of_data_sets_is_fitted_each_to_its_own_posterior():
     )
 
 
+@pytest.mark.thorough
 def test_each_data_set_has_its_own_verdict():
     def model(x, y):
         slope = sample("slope", dist.ImproperUniform(dist.constraints.real, (), ()))

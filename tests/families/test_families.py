@@ -84,6 +84,7 @@ def test_a_complete_family_finds_every_correlation(family, start):
     assert np.allclose(found, truth, atol=1e-8) == family.is_complete
 
 
+@pytest.mark.thorough
 def test_updates_reach_the_target_and_are_the_same_under_jit(x64, family, start):
     def update(mixture, carry):
         return family.update(mixture, carry, independent, 1, 0.0)[:2]

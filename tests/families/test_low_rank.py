@@ -13,6 +13,7 @@ from ..support import (
 )
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("covariance", ["low_rank", "auto"])
 def test_many_correlated_coordinates_get_a_low_rank_fit_and_the_right_mean(covariance):
     """Their prior has no sparse precision, so the default cannot nest them."""

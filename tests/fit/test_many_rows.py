@@ -43,6 +43,7 @@ def large_sample_moments(X, y):
     return beta, covariance.diagonal() ** 0.5
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("spread", [0, 2])
 def test_twenty_columns_take_few_passes_whatever_their_scales(spread):
     rng, scales = np.random.default_rng(0), np.logspace(-spread, spread, 20)
@@ -79,6 +80,7 @@ def test_the_bound_holds_where_it_is_given_and_skew_is_corrected_elsewhere(event
     assert np.abs(drawn - exact).max() / sd < 0.1
 
 
+@pytest.mark.thorough
 def test_a_rare_category_among_the_columns_is_corrected():
     is_rare = np.arange(FEWEST) < 12
     y = np.where(is_rare, np.arange(FEWEST) == 0, np.arange(FEWEST) % 3 == 0)

@@ -32,6 +32,7 @@ from ..support import (
 )
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("is_misled", [False, True])
 def test_a_factor_model_does_not_end_in_its_mirror_image(is_misled):
     rng = np.random.default_rng(0)
@@ -59,6 +60,7 @@ def test_a_small_basin_is_found_in_many_dimensions():
         assert fit(model, seed=seed).get_samples()["x"].min() > 10
 
 
+@pytest.mark.thorough
 def test_starts_that_stall_along_one_valley_are_not_modes():
     covariance = 0.999 + 0.001 * np.eye(200)
     flow = fit(lambda: sample("x", dist.MultivariateNormal(np.zeros(200), covariance)))
@@ -99,6 +101,7 @@ def tone(t, y, high=5.0):
     sample("y", dist.Normal(c[0] * jnp.sin(angles) + c[1] * jnp.cos(angles), 0.5), obs=y)
 
 
+@pytest.mark.thorough
 def test_a_basin_that_few_starts_reach_is_found_by_a_run_a_refit_and_a_batch():
     flow = fit(tone, *tone_data())
     assert flow.get_samples()["frequency"] == pytest.approx(3.5, abs=0.01)
@@ -132,6 +135,7 @@ def test_a_fit_keeps_the_narrow_mode_that_it_was_started_in(others):
     assert flow.get_samples()["x"] == pytest.approx(0.7, abs=0.002)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("rows", [300, 50_000])
 @pytest.mark.parametrize("score", [2.0, 3.5])
 def test_a_spike_in_the_prior_gets_its_weight(rows, score):
@@ -202,6 +206,7 @@ def test_a_mode_that_the_given_components_cannot_hold_draws_a_warning(correction
     assert fit(twins, 2.0, **options | {"num_components": 2}).diagnostics.reliable
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "seed", [2, *(pytest.param(own, marks=pytest.mark.slow) for own in (0, 1, 3, 4))]
 )

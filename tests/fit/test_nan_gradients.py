@@ -44,6 +44,7 @@ def test_one_that_holds_part_of_the_mass_is_named_before_the_chains_and_after():
     assert flow.diagnostics.num_gradient_evals < 150_000
 
 
+@pytest.mark.thorough
 def test_an_ode_whose_adjoint_blows_up_is_refused_on_the_first_back_end():
     times, rng = jnp.array([0, 0.25, 0.5, 1, 2, 4, 8, 12, 24]), np.random.default_rng(0)
 

@@ -65,6 +65,7 @@ def test_the_exact_flow_names_a_bad_argument():
         daum_huang_flow(*GOOD.values(), np.eye(2), -np.eye(2), np.ones(2))
 
 
+@pytest.mark.thorough
 def test_a_failed_solve_names_its_cause_also_under_jit():
     def solve(mean):
         return fisher_rao_flow(lambda x: jnp.log(x).sum(), **(GOOD | {"mean": mean}), max_steps=50)

@@ -110,6 +110,7 @@ def test_the_stein_form_ignores_a_constant_in_the_potential():
     np.testing.assert_allclose(plain.curvature, shifted.curvature, atol=1e-8)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("order", [0, 1, 2])
 def test_numpy_and_jitted_steps_agree(x64, order):
     q, rule = random_mixture(np.random.default_rng(1), 3, 2), GaussHermite(5).rule(2)

@@ -68,6 +68,7 @@ def test_the_profile_follows_a_curved_ridge_and_gives_its_marginal(order):
     )
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("name", ["thin_banana", "funnel_10d"])
 def test_a_fit_that_stops_short_is_stopped_and_left_to_the_chains(monkeypatch, name):
     monkeypatch.setattr(improvement, "cover_tails", lambda _, current, __: current)

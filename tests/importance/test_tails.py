@@ -35,6 +35,7 @@ def test_one_exponential_tail_is_reached_among_any_number_of_coordinates(dim):
     assert_quantiles(model, {"rate": of_law(stats.gamma(0.7))}, seeds=range(2))
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("family", "number"),
     [("centred_groups", 0), ("non_centred_groups", 7), ("outliers", 5), ("selection", 1)],
@@ -43,6 +44,7 @@ def test_the_tails_of_a_small_model_are_exact(family, number):
     assert_quantiles(*FAMILIES[family](np.random.default_rng(number)), seeds=range(2))
 
 
+@pytest.mark.thorough
 def test_the_draws_go_down_a_neck_that_is_not_nested():
     assert_quantiles(*HARD["funnel_10d"](), seeds=range(2), covariance="full")
 

@@ -63,6 +63,7 @@ def room_for(size):
         resource.setrlimit(resource.RLIMIT_FSIZE, limits)
 
 
+@pytest.mark.thorough
 def test_a_killed_fit_can_be_looked_at_and_goes_on(path):
     command, size = [sys.executable, "-c", KILLED, path, "24000"], 0
     for _ in range(2):
@@ -81,6 +82,7 @@ def test_a_killed_fit_can_be_looked_at_and_goes_on(path):
     assert os.listdir(path.parent) == [path.name]
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("name", ROUTES)
 def test_checkpoints_change_no_draw_and_the_last_is_the_fit(name, path, often):
     route = ROUTES[name]
@@ -94,6 +96,7 @@ def test_checkpoints_change_no_draw_and_the_last_is_the_fit(name, path, often):
     assert path.stat().st_mtime_ns == written
 
 
+@pytest.mark.thorough
 def test_more_draws_go_on_from_the_file_and_fewer_lose_none(path):
     for asked, held in (4000, 4000), (8000, 8000), (400, 8000):
         (flow := CHAINS.flow(num_samples=asked, checkpoint=path)).run(KEY)
@@ -149,6 +152,7 @@ def test_a_path_that_cannot_serve_is_refused_before_the_fit(path):
         FRFlow(mean, checkpoint=True)
 
 
+@pytest.mark.thorough
 def test_a_full_disk_costs_neither_the_fit_nor_the_last_checkpoint(path, often):
     CHAINS.flow(checkpoint=path).run(KEY)
     before, flow = path.read_bytes(), CHAINS.flow(checkpoint=path, num_samples=8000)
@@ -158,6 +162,7 @@ def test_a_full_disk_costs_neither_the_fit_nor_the_last_checkpoint(path, often):
     assert path.read_bytes() == before and os.listdir(path.parent) == [path.name]
 
 
+@pytest.mark.thorough
 @pytest.mark.oldest_too
 def test_a_script_that_is_run_again_compiles_nothing_on_xla(tmp_path):
     def run():

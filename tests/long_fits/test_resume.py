@@ -32,6 +32,7 @@ def ess_of(flow):
     return np.nan_to_num(flow.diagnostics.mcmc_ess, nan=flow.diagnostics.importance_ess)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("name", ROUTES)
 def test_a_saved_fit_goes_on_with_no_new_search(name, tmp_path):
     (first := (route := ROUTES[name]).flow()).run(KEY, *route.data)
@@ -49,6 +50,7 @@ def test_a_saved_fit_goes_on_with_no_new_search(name, tmp_path):
         np.testing.assert_array_equal(first.get_samples()["x"], flow.get_samples()["x"])
 
 
+@pytest.mark.thorough
 def test_chains_keep_their_draws_and_do_not_warm_up_again(capsys):
     (flow := CHAINS.flow(progress_bar=True)).run(KEY)
     before = flow.get_samples()["total"]
@@ -58,6 +60,7 @@ def test_chains_keep_their_draws_and_do_not_warm_up_again(capsys):
     assert len(more := flow.get_samples()["total"]) == 8000 and np.isin(before, more).mean() > 0.6
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("name", ["resampled", "chains"])
 def test_the_same_key_again_and_again_gives_new_draws(name):
     """Chains that share their noise meet, and would then repeat each other."""
@@ -138,6 +141,7 @@ def test_learnt_params_stay_as_they_are(tmp_path):
     assert_law(flow.get_samples()["x"], stats.norm(FEW.mean(), 21**-0.5))
 
 
+@pytest.mark.thorough
 def test_a_fit_in_non_centred_form_is_stopped_and_goes_on_in_that(monkeypatch, tmp_path):
     def model():
         sample("z", dist.Normal(0, 2 ** sample("x", dist.Normal())).expand([8]))
@@ -167,6 +171,7 @@ def test_a_fit_in_non_centred_form_is_stopped_and_goes_on_in_that(monkeypatch, t
         assert "starts" not in stages_of(flow)
 
 
+@pytest.mark.thorough
 def test_a_refit_takes_no_draw_of_the_last_fit():
     (flow := FRFlow(skewed, progress_bar=False)).run(KEY, 0.0)
     flow.refit(KEY, 0.5)

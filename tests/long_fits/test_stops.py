@@ -68,6 +68,7 @@ def test_ctrl_c_leaves_judged_draws_that_go_on_to_the_posterior(moment):
     assert ("starts" in stages_of(flow)) == (moment == "search")
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("name", ROUTES)
 def test_real_interrupts_at_any_moment_do_no_harm(name):
     route, rng = ROUTES[name], np.random.default_rng(0)
@@ -106,6 +107,7 @@ def test_a_second_ctrl_c_skips_the_draws_and_keeps_the_chains(monkeypatch):
     assert "starts" not in stages_of(flow) and CHAINS.error(flow) < 0.03
 
 
+@pytest.mark.thorough
 def test_an_ended_fit_gives_way_to_corrected_draws_alone():
     (flow := CHAINS.flow()).run(KEY, 0.0)
     interrupted(lambda: flow.run(KEY, 5.0), MOMENTS["flow"])
@@ -127,6 +129,7 @@ def test_chains_that_warm_up_again_say_why_and_keep_their_last_draws(monkeypatch
     assert re.search("interrupted.*diverged", flow.diagnostics.message)
 
 
+@pytest.mark.thorough
 def test_the_bar_shows_the_measured_ess_and_no_stale_elbo(ticking, monkeypatch, capsys):
     def model():
         sample("easy", dist.Normal().expand([5]))
@@ -151,6 +154,7 @@ def test_a_fit_with_no_time_returns_its_first_density(name):
     assert np.isfinite(result.posterior["x"]).all()
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("name", ["resampled", "chains", "nested"])
 def test_draws_are_reliable_once_they_are_as_precise_as_the_default(name, monkeypatch):
     def late_at_many_draws(watch, event):
@@ -175,6 +179,7 @@ def test_slices_of_time_add_up_to_a_whole_fit(ticking):
     assert slices > 2 and CHAINS.error(flow) < 0.03
 
 
+@pytest.mark.thorough
 def test_time_that_is_left_over_changes_no_draw():
     draws = [CHAINS.flow(**own).run(KEY).posterior["x"] for own in ({}, {"max_seconds": 1e4})]
     np.testing.assert_array_equal(*draws)
@@ -210,6 +215,7 @@ def test_mcmc_holds_the_draws_so_far_in_equal_chains():
     assert mcmc.last_state.z["x"].shape == (3, 60)
 
 
+@pytest.mark.thorough
 def test_mcmc_draws_anew_from_the_chains_of_its_warm_up():
     mcmc = MCMC(NUTS(skewed), num_samples=4000, progress_bar=False)
     mcmc.warmup(KEY, collect_warmup=True)

@@ -44,6 +44,7 @@ def test_roles_follow_sizes_and_supports():
     assert roles_of(shape_=1, rate_=500).effects == ((1, 501),)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("seed", range(3))
 def test_the_inverse_the_jacobian_and_the_gradient_are_right(seed):
     rng = np.random.default_rng(seed)
@@ -99,6 +100,7 @@ def test_the_divergence_has_the_gradient_that_it_claims(is_dense, tolerance=1e-5
         assert rise == pytest.approx((slope * direction).sum(), rel=tolerance), name
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("is_dense", [True, False])
 @pytest.mark.parametrize("is_centred", [True, False])
 def test_gaussian_effects_become_independent_of_their_scale(is_centred, is_dense):
@@ -127,6 +129,7 @@ def test_gaussian_effects_become_independent_of_their_scale(is_centred, is_dense
     assert before > 5 and after < 0.05  # it is zero for a Gaussian
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("seed", range(3))
 def test_the_centring_of_a_funnel_holds_beyond_the_draws_that_it_was_learnt_from(seed):
     rng, roles = np.random.default_rng(seed), roles_of(v=1, effect=9)
@@ -218,6 +221,7 @@ def from_priors(target, sample):
         return with_priors(start, sample, target.priors(sample.points))
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("kind", PRIORS)
 def test_the_priors_give_a_centring_that_holds_far_below_a_sliver_of_the_scale(kind):
     model, target = hierarchy(PRIORS[kind])
@@ -258,6 +262,7 @@ def test_the_share_of_the_data_and_their_pull_are_those_of_the_closed_form():
     np.testing.assert_allclose((at_mean - at_mean[1]) / (above - at_mean), 0, atol=0.05)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "prior",
     [

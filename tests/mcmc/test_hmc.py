@@ -60,6 +60,7 @@ def moved(kernel, points, step_size, count, rng, lead=0):
         return list(islice(transitions(kernel, points, steps, None, rng, lead), count))
 
 
+@pytest.mark.thorough
 @pytest.mark.oldest_too
 @pytest.mark.parametrize(("is_split", "lead"), [(False, 0), (True, 3)])
 def test_the_kernel_leaves_a_funnel_invariant_and_moves_in_its_neck(is_split, lead):

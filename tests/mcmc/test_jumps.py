@@ -80,6 +80,7 @@ def test_two_clusters_of_draws_are_found_and_one_skewed_cluster_is_not_cut():
         assert jumps.clusters(run_of(law.rvs((4000, 1), random_state=rng))) is None
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("number", [0, pytest.param(1, marks=pytest.mark.slow)])
 def test_one_group_with_two_modes_keeps_both_in_proportion(number):
     model, reference = split_group(np.random.default_rng(number))

@@ -233,6 +233,7 @@ def tilted(weights):
     return dist.Categorical(weights * jnp.array([1, 1, sample("tilt", dist.LogNormal())]))
 
 
+@pytest.mark.thorough
 @pytest.mark.oldest_too
 @pytest.mark.parametrize(
     ("law", "message"),

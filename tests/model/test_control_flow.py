@@ -63,6 +63,7 @@ def test_a_scan_whose_density_numpyro_gets_wrong_is_refused(law, y):
         fit(model)
 
 
+@pytest.mark.thorough
 def test_a_reversed_scan_keeps_each_value_in_its_place():
     seen = np.array([True, False, False])
 

@@ -156,6 +156,7 @@ def test_a_long_chain_with_forbidden_moves_keeps_its_gradient():
     assert flow.result.log_likelihood["y"].attrs["conditional_on"] == "z"
 
 
+@pytest.mark.thorough
 @pytest.mark.oldest_too
 def test_loo_is_that_of_the_same_model_written_as_a_mixture():
     def model(y, summed):
@@ -206,6 +207,7 @@ def padded(p):
         numpyro.factor("y", jnp.log(sample("z", dist.Bernoulli(p)) == TOSSES) * 1.0)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("observe", [imputed, padded])
 def test_a_masked_latent_adds_nothing_to_the_evidence(observe):
     def model():
@@ -238,6 +240,7 @@ def walk(z, y):
     return emit(sample("z", dist.Bernoulli(STAY[z])), y)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("model", "message"),
     [

@@ -33,6 +33,7 @@ from ..support import (
 Y = np.array([2.0, 1, 4, 3])
 
 
+@pytest.mark.thorough
 @pytest.mark.oldest_too
 def test_constrained_sites():
     def model():
@@ -53,6 +54,7 @@ def test_constrained_sites():
     assert_moments(draws["ordered"], np.array([-1, 1]) / np.sqrt(np.pi), np.sqrt(1 - 1 / np.pi))
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("transform", "shape"),
     [
@@ -80,6 +82,7 @@ def test_a_support_that_depends_on_another_latent():
     assert flow.diagnostics.log_evidence == pytest.approx(0, abs=0.02)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(("loc", "concentration"), [(0.5, 0.3), (3.1, 20.0)])
 @pytest.mark.parametrize("config", [{}, {"angle": CircularReparam()}])
 def test_an_angle_may_straddle_the_seam(loc, concentration, config):
@@ -192,6 +195,7 @@ def test_discrete_latents_are_summed_out_and_drawn():
     assert flow.result.log_likelihood["y"].shape == (4, 1000, 4)
 
 
+@pytest.mark.thorough
 def test_a_hidden_markov_chain_is_enumerated():
     transition, Y = np.array([[0.9, 0.1], [0.2, 0.8]]), np.array([2.0, 1, 0.5, 1])
 

@@ -126,6 +126,7 @@ def random_models():
         yield choose([*ARGUMENTS]), prior, choose(NAMES), likelihood, choose([*HANDLERS])
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(("argument", "prior", "name", "likelihood", "handler"), [*random_models()])
 def test_the_potential_is_numpyros(argument, prior, name, likelihood, handler):
     value, covariate = ARGUMENTS[argument]

@@ -132,6 +132,7 @@ STRUCTURES = [
 ]
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("model", "covariance", "priors"), STRUCTURES, ids=[row[0].__name__ for row in STRUCTURES]
 )
@@ -189,6 +190,7 @@ def test_the_lower_tail_of_a_scale_is_reached():
     assert below.mean() == pytest.approx(0.025, abs=0.008)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("groups", [28, 150])
 def test_it_is_chosen_unasked_where_it_pays(groups):
     def model(group, y):
@@ -238,6 +240,7 @@ def test_two_modes_of_a_large_field_fall_back_to_a_mixture():
     assert (flow.get_samples()["sign"] > 0).mean() == pytest.approx(0.5, abs=0.03)
 
 
+@pytest.mark.thorough
 def test_a_tail_in_which_the_field_is_far_from_gaussian_is_reached():
     def model(seen):
         present, mean = (numpyro.sample(name, dist.Uniform()) for name in ("present", "mean"))
@@ -278,6 +281,7 @@ def test_float32_differences_keep_a_soft_direction_beside_a_stiff_likelihood():
     assert np.linalg.eigvalsh(found.reshape(5, 5))[0] == pytest.approx(1 / 9, rel=0.5)
 
 
+@pytest.mark.thorough
 def test_a_mirror_image_of_the_field_is_reported():
     def model(y):
         tau = numpyro.sample("tau", dist.HalfNormal(1))
@@ -291,6 +295,7 @@ def test_a_mirror_image_of_the_field_is_reported():
         nested(model, y)
 
 
+@pytest.mark.thorough
 def test_a_field_that_the_terms_cannot_follow_is_reported():
     def model():
         phase = numpyro.sample("phase", dist.Normal())
@@ -346,6 +351,7 @@ def test_jax_can_trace_and_differentiate_the_density(flow):
     np.testing.assert_allclose(slope, rises / 2e-5, rtol=1e-3, atol=1e-3)
 
 
+@pytest.mark.thorough
 def test_the_guide_predicts(flow):
     mean, sd = grouped_truth(GROUP, Y)[0]["effect"]
     predictive = Predictive(centred, guide=flow.guide, num_samples=3000, parallel=True)
@@ -383,6 +389,7 @@ def test_plain_draws_come_from_the_nested_density():
     assert_truth(flow, grouped_truth(GROUP, Y)[0])
 
 
+@pytest.mark.thorough
 def test_max_steps_is_kept_in_every_stage():
     ended_in = set()
     for max_steps in range(2, 60):
@@ -457,6 +464,7 @@ def test_a_mixture_takes_the_shape_of_weighted_points():
     )
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("number", range(3))
 def test_a_scale_with_two_modes_keeps_both_in_proportion(number):
     model, reference = two_moded_scale(np.random.default_rng(number))

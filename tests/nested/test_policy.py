@@ -68,6 +68,7 @@ def kernel_arguments():
     return found[0][1:]
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(("field_correlation", "moves"), [(0.1, 2), (1.0, 1)])
 def test_stuck_hyperparameters_get_a_second_move_unless_the_field_is_as_slow(
     kernel_arguments, field_correlation, moves
@@ -82,6 +83,7 @@ def test_stuck_hyperparameters_get_a_second_move_unless_the_field_is_as_slow(
     assert len(calls) == moves
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("groups", [40, 400])
 def test_a_trial_that_overspends_gives_way_but_a_request_does_not(monkeypatch, groups):
     data = (np.random.default_rng(0).normal(size=groups),)
@@ -112,7 +114,7 @@ def test_a_field_is_not_nested_unasked_under_many_more_hyperparameters(sites, is
 
 def test_a_dropped_trial_hands_its_starts_to_the_plain_fit(monkeypatch):
     screen, calls = starts.screen, []
-    monkeypatch.setattr(starts, "screen", lambda *args: calls.append(args) or screen(*args))
+    monkeypatch.setattr(starts, "screen", lambda *a, **k: calls.append(a) or screen(*a, **k))
 
     def model():
         sample("field", dist.Normal(sample("mean", dist.Normal())).expand([40]))

@@ -44,6 +44,7 @@ def of_tau(law, y):
     return {"tau": on_grid(np.exp(logs), likelihood + in_logs(law, logs))}
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("spread", [0.56, 0.2], ids=["low", "most_of_the_mass"])
 @pytest.mark.parametrize("is_centred", [True, False])
 @pytest.mark.parametrize("name", PRIORS)
@@ -53,6 +54,7 @@ def test_a_shelf_has_its_mass(name, is_centred, spread):
     assert errors(flow.get_samples(), of_tau(law, y)).quantile < 0.2
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("number", [0, 1, 2, 3, 34, 53, 87])
 @pytest.mark.parametrize("family", ["vague_centred_groups", "vague_non_centred_groups"])
 def test_random_hierarchies_with_vague_scales(family, number):
@@ -60,6 +62,7 @@ def test_random_hierarchies_with_vague_scales(family, number):
     assert errors(fit(model).get_samples(), reference).quantile < 0.2
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("form", ["log_uniform", "uniform_log", "normal_log"])
 def test_a_light_shelf_under_a_field_that_is_too_dense_to_nest_for_speed(form):
     steps, rng = 150, np.random.default_rng(0)
@@ -128,6 +131,7 @@ def test_a_scale_with_jeffreys_prior_is_called_improper(is_centred):
     unreliable(model, match="improper.*'tau'")
 
 
+@pytest.mark.thorough
 def test_chains_that_lack_a_shelf_draw_a_warning(monkeypatch):
     def short_of_the_shelf(context, assessed):
         draws = by_hmc(context, assessed)

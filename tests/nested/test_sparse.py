@@ -69,6 +69,7 @@ def problem(name, block, sites, batch=3):
     return Structure.of(pattern), Blocks(diagonal, weights, sums, across, corner).flat(), matrices
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(("name", "block", "sites"), CASES)
 def test_a_scale_factor_is_that_of_the_inverse(name, block, sites):
     structure, entries, matrices = problem(name, block, sites)

@@ -69,6 +69,7 @@ def test_the_gaps_are_those_of_the_closed_form(flow):
     assert (row["worst"], row["within_mcse"]) == ("level[Cork, 1]", False)
 
 
+@pytest.mark.thorough
 def test_every_form_of_reference_gives_the_same_table(flow, mcmc):
     table = flow.compare(mcmc)
     result = az.from_numpyro(

@@ -60,6 +60,7 @@ def gappy(y=None):
         sample("y", dist.Normal(mu, 0.5), obs=y, obs_mask=None if y is None else ~np.isnan(y))
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("model", "fitted", "new"),
     [
@@ -168,6 +169,7 @@ def test_a_failed_fit_comes_back_with_its_verdict(reload):
     assert reload(flow).diagnostics.message == flow.diagnostics.message
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("duplicate", [copy.deepcopy, lambda f: pickle.loads(pickle.dumps(f))])
 def test_a_copy_can_do_all_that_the_original_can(duplicate):
     flow = fit(regression, pd.DataFrame(X), Y, devices=jax.devices())
@@ -182,6 +184,7 @@ def test_a_copy_can_do_all_that_the_original_can(duplicate):
     assert other.refit(KEY, X, Y).posterior.attrs["reliable"]
 
 
+@pytest.mark.thorough
 def test_a_worker_returns_a_fit():
     task = joblib.delayed(fit)(lambda y: regression(X, y), Y)
     (flow,) = joblib.Parallel(2)([task])

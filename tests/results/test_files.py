@@ -128,6 +128,7 @@ def test_a_damaged_field_is_refused(tmp_path, name, spoil):
         FRFlow.load(tmp_path / "fit.npz", centred)
 
 
+@pytest.mark.thorough
 def test_a_loaded_fit_samples_in_a_new_process(tmp_path):
     fit(regression, X, Y).save(tmp_path / "fit.npz")
     script = (

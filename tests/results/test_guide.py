@@ -44,6 +44,7 @@ def conjugate_evidence():
     return shares + rates.sum() - special.gammaln(EVENTS + 1).sum()
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "options",
     [
@@ -62,6 +63,7 @@ def test_the_elbo_is_the_fits_own_and_its_weights_give_the_evidence(options):
     assert elbo(flow, objective=RenyiELBO) == pytest.approx(exact, abs=0.05)
 
 
+@pytest.mark.thorough
 @pytest.mark.oldest_too
 def test_a_nested_fit_has_its_density_also_when_loaded(tmp_path):
     flow = fit(centred, *(data := grouped_data()))
@@ -97,6 +99,7 @@ def only_discrete():
     sample("y", dist.Normal(sample("z", dist.Bernoulli(0.3))), obs=1.5)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "model", [bounded_by_a_latent, correlations, angle, walk, gappy, classes, only_discrete]
 )
@@ -105,6 +108,7 @@ def test_any_kind_of_site_has_its_density(model):
     assert elbo(flow) == pytest.approx(flow.diagnostics.elbo, abs=0.03)
 
 
+@pytest.mark.thorough
 @pytest.mark.oldest_too
 def test_the_guide_has_the_sites_of_the_model_and_serves_the_mean_field_elbo():
     flow = fit(conjugate)

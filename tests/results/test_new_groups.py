@@ -28,6 +28,7 @@ def intercepts(group, count, y=None):
         sample("y", dist.Normal(effect[group], 0.5), obs=y)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "model",
     [intercepts, handlers.reparam(intercepts, {"effect": LocScaleReparam(0)})],
@@ -71,6 +72,7 @@ def slopes_by_a_matrix(group, count, y=None):
     sample("y", dist.Normal(effect[group].sum(1), 0.5), obs=y)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("model", [slopes, slopes_by_a_matrix])
 def test_the_effects_of_a_new_group_are_correlated(model):
     flow = fit(model, GROUP, 4, Y)
@@ -125,6 +127,7 @@ def centred_by_hand(count):
     return effect - effect.mean()
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("effects", "reason"),
     [
@@ -144,6 +147,7 @@ def test_a_site_that_cannot_grow_is_refused(effects, reason):
         flow.add_predictions(KEY, np.array([4]), 5)
 
 
+@pytest.mark.thorough
 def test_contrasts_and_sums_of_steps_may_grow():
     def matches(home, away, count, y=None):
         skill = sample("skill", dist.Normal().expand([count]))
@@ -215,6 +219,7 @@ def in_form(form, effects):
     }[form]
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("form", "effects"),
     [("counted", own) for own in TANGLED]
@@ -226,6 +231,7 @@ def test_growth_that_changes_a_fitted_group_is_refused(form, effects):
         fit(model, *fitted, num_samples=40).add_predictions(KEY, *new)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("form", ["counted", "frame", "wide"])
 def test_a_vector_that_is_reshaped_by_group_may_grow(form):
     model, fitted, new = in_form(form, in_pairs)

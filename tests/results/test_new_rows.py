@@ -29,6 +29,7 @@ def overdispersed(x, y=None, form="plate", shift=0.0):
         sample("y", dist.Normal(own, 0.1), obs=y)
 
 
+@pytest.mark.thorough
 @pytest.mark.oldest_too
 @pytest.mark.parametrize("form", ["plate", "no plate", "centred"])
 def test_a_rows_own_noise_is_drawn_anew_for_other_rows_alone(form):
@@ -85,6 +86,7 @@ def process(x, y=None, form="plate"):
         sample("y", dist.Normal(f, 0.3), obs=y)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("form", ["plate", "no plate", "joint", "two outputs"])
 def test_a_gaussian_process_on_another_grid_is_refused(form):
     flow = fit(process, X, np.sin(X) + np.zeros((2, 1) if form == "two outputs" else 1), form)
@@ -94,6 +96,7 @@ def test_a_gaussian_process_on_another_grid_is_refused(form):
     assert np.abs(predict(flow, X, None, form)["y"].mean(0) - np.sin(X)).max() < 0.15
 
 
+@pytest.mark.thorough
 def test_a_process_on_a_grid_that_goes_on_is_conditional_on_the_fit():
     flow, grid = fit(process, X, np.sin(X)), np.r_[X, 6.5]
     weights = np.linalg.solve(kernel(X) + 0.09 * np.eye(8), kernel(grid)[:8, 8])
@@ -134,6 +137,7 @@ def decay(time, dose, y=None, delay=0.0):
     sample("y", dist.Normal(dose[:, None] * jnp.exp(-rate[:, None] * (time + delay)), 0.1), obs=y)
 
 
+@pytest.mark.thorough
 @pytest.mark.oldest_too
 @pytest.mark.parametrize("hours", [TIME, ["1h", "2h", "4h", "12h"]], ids=["argument", "text"])
 def test_new_times_never_carry_the_fitted_labels(hours):

@@ -30,6 +30,7 @@ def flow():
     return fit(regression, X, Y, coords=coords, dims={"beta": ["term"]})
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "arguments",
     [
@@ -119,6 +120,7 @@ def test_a_model_with_nothing_to_predict_says_so():
         flow.add_predictions(KEY)
 
 
+@pytest.mark.thorough
 @pytest.mark.oldest_too
 def test_a_models_own_key_is_fresh_in_each_draw_but_its_modules_stay_the_same():
     def model(y=None):

@@ -66,6 +66,7 @@ def test_power_scaling_tells_a_strong_prior_from_a_weak_one():
     assert strong["prior"]["mean"] > 0.05 > weak["prior"]["mean"]
 
 
+@pytest.mark.thorough
 def test_states_classes_and_gaps_are_drawn_too():
     def model(y):
         def step(last, _):
@@ -121,6 +122,7 @@ def test_a_reparameterised_angle_is_refused_by_its_own_name():
         fit(model).add_prior(KEY)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("site", ["penalty", "mean"])
 def test_a_factor_or_a_scale_is_in_the_density_and_its_lack_in_the_draws_is_told(site):
     def model():
@@ -159,6 +161,7 @@ def test_the_prior_before_a_fit_is_that_after_it(flow):
     assert before is not after and before.prior["effect"].equals(after.prior["effect"])
 
 
+@pytest.mark.thorough
 def test_the_prior_needs_no_observations_and_no_model_that_could_be_fitted():
     def model(x, y=None):
         rate = sample("rate", dist.Gamma(2, 1))

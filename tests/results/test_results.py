@@ -150,6 +150,7 @@ def test_repeated_draws_lower_the_effective_size():
 NAMES = ["a/b", "a.b", "with space $x^$", "$cost", "größe", "school", "chain"]
 
 
+@pytest.mark.thorough
 def test_awkward_names_survive_arviz_files_and_plots(tmp_path):
     def model():
         with plate("row", 2):
@@ -187,6 +188,7 @@ def test_the_guide_and_the_replicas_give_the_predictive_distribution(flow):
     render_all()
 
 
+@pytest.mark.thorough
 def test_the_warm_start_gives_nuts_the_right_metric():
     def model():
         numpyro.sample("a", dist.Normal(100 * jnp.log(numpyro.sample("z", dist.LogNormal())), 1))
@@ -249,6 +251,7 @@ def masked_rows(x, y, mask):
         sample("y", dist.Normal(x @ beta).to_event(y.ndim - np.ndim(mask)), obs=y)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(("shape", "batch"), [((30,), (30,)), ((10, 3), (10, 3)), ((15, 2), (15,))])
 @pytest.mark.parametrize("is_late", [False, True])
 def test_every_group_leaves_out_the_same_masked_points(
@@ -435,6 +438,7 @@ def test_a_summed_factor_is_likelihood_only_if_it_reads_data():
     assert flow.reloo("y").n_data_points == 4
 
 
+@pytest.mark.thorough
 @pytest.mark.oldest_too
 @pytest.mark.parametrize("other", [None, "whole", "masked"])
 def test_points_that_are_not_masked_keep_their_labels(other, tmp_path):

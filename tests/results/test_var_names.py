@@ -36,6 +36,7 @@ def test_a_site_that_is_larger_than_the_memory_is_refused_before_the_fit(grid, m
         FRFlow(model).run_many(KEY, grid.reshape(20, -1), np.tile(Y, (20, 1)))
 
 
+@pytest.mark.thorough
 def test_without_it_every_method_works_even_if_no_latent_is_named(grid, tmp_path):
     flow = fit(model, grid, Y, var_names=["half"])
     assert_law(2 * flow.get_samples()["half"], normal_mean_truth(Y))

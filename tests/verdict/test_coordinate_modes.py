@@ -42,6 +42,7 @@ def test_each_mode_of_each_vague_group_is_placed():
         assert own.sds == pytest.approx(SPREAD, rel=0.05)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("sizes", [(300, 4, 1), (300, 3, 4), (12, 4, 4)], ids=str)
 def test_each_group_has_its_share_in_each_class(sizes):
     model, shares_of, exact = classes(*sizes)

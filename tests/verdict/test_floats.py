@@ -47,6 +47,7 @@ def counts(k):
     sample("k", dist.Poisson(jnp.exp(sample("log_rate", dist.Normal(0, 10)))), obs=k)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("n", [20_000, 5_000_000])
 def test_many_trials_are_exact(anywhere, n):
     assert_law(fit(trials, n, 3800, **anywhere).get_samples()["p"], stats.beta(3801.0, n - 3799.0))
@@ -100,7 +101,7 @@ def test_only_a_cliff_far_down_the_tail_of_a_scale_is_put_down_to_rounding(
     slope, cliff, is_scale, is_error
 ):
     def target(x, order):
-        return ValueAndGrad(np.where(x < cliff, slope * x, -20.0)[:, 0])
+        return ValueAndGrad(np.where(x < cliff, slope * x, -20.0)[..., 0])
 
     target.dim, target.precision, target.is_constrained = 1, 2.0**-23, np.array([is_scale])
     assert are_cancellation_errors(target, np.zeros(1), np.full((1, 1), 30.0)) == [is_error]
@@ -111,6 +112,7 @@ def with_sentinel(value):
     return np.where(np.arange(1000) == 17, value, y)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(("value", "options"), [(99_999, {}), (3500, {"estimator": "stein"})])
 def test_a_sentinel_that_float32_would_round_to_a_staircase_is_exact(anywhere, value, options):
     draws = fit(normal_mean, y := with_sentinel(value), **anywhere, **options).get_samples()["mu"]

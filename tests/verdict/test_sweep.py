@@ -73,6 +73,7 @@ def test_exact_draws_lack_nothing(seed):
     assert unvisited(ridge, draws, seed) is None
 
 
+@pytest.mark.thorough
 def test_the_warning_names_the_group_and_both_of_its_modes():
     rng = np.random.default_rng(0)
     y = rng.normal(0, 2, 1000) + 0.3 * rng.standard_t(4, (4, 1000))

@@ -23,6 +23,7 @@ from numpyro_frflow.verdict.inspection import Fault
 from ..support import KEY, assert_law, fit, regression, regression_data, unreliable
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "name", ["student_2.2", "log_normal_2", "thin_banana", "signs_10d", "funnel_10d"]
 )
@@ -146,6 +147,7 @@ def level_tail():
     factor("bump", jnp.logaddexp(-(flat("loose") ** 2), -9.0))
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("model", [separable, unused, unused_positive, only_a_sum, level_tail])
 @pytest.mark.parametrize(
     "options", [{}, {"estimator": "stein", "correction": "importance"}], ids=str
@@ -154,6 +156,7 @@ def test_an_improper_posterior_is_named(model, options):
     unreliable(model, match=r"reliable: [^;]*worst: 'loose'", **options)
 
 
+@pytest.mark.thorough
 def test_chains_that_run_away_are_not_blamed_for_their_mixing():
     unreliable(level_tail, match=r"reliable: [^;]*looks improper")
 
@@ -167,6 +170,7 @@ def test_a_nan_gradient_is_survived():
     assert_law(fit(guarded_root).get_samples()["x"], stats.norm())
 
 
+@pytest.mark.thorough
 def test_a_nan_gradient_is_reported_if_gradients_are_demanded():
     options = {"estimator": "gradient", "num_components": 1}
     unreliable(guarded_root, match="gradient is NaN.*'x'.*jnp.where", **options)

@@ -82,6 +82,7 @@ UNARY = (
 )
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("function", UNARY, ids=lambda function: function.__name__)
 def test_a_function_at_the_edges(x64, function):
     assert_edges_as_xla(function, EDGES)

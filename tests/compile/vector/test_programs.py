@@ -21,6 +21,7 @@ def normal(*shape):
     return RNG.normal(size=shape)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("seed", range(24))
 def test_a_random_program(seed):
     with jax.enable_x64(seed % 3 > 0):
@@ -105,6 +106,7 @@ def test_eigenvalues_whether_spread_repeated_or_tiny(x64, size):
     assert_as_xla(jnp.linalg.eigvalsh, bases * spectra[:, None] @ bases.mT, tolerance=1e-13)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("groups", [{}, {"feature_group_count": 2}, {"batch_group_count": 2}])
 def test_a_convolution_and_its_gradient(x64, groups):
     def total(x, kernel):
