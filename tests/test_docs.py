@@ -45,6 +45,9 @@ def test_a_page_runs(page):
 def test_links_lead_somewhere(page):
     links = re.findall(r"\]\((?!http)([^)#]+)", page.read_text())
     assert [link for link in links if not (page.parent / link).exists()] == []
+    for link, anchor in re.findall(r"\]\(((?!http)[^)#]*)#([^)]+)\)", page.read_text()):
+        titles = re.findall(r"^#+ (.*)", (page.parent / link if link else page).read_text(), re.M)
+        assert anchor in [re.sub(r"[^\w -]", "", own.lower()).replace(" ", "-") for own in titles]
 
 
 @pytest.mark.thorough
