@@ -14,7 +14,17 @@ import numpyro_frflow
 PACKAGE = Path(numpyro_frflow.__file__).parent
 # Each may import only from those before it.
 LAYERS = (
-    *("flow", "families", "options", "importance", "mcmc", "fit", "nested", "correction"),
+    *(
+        "flow",
+        "families",
+        "options",
+        "hierarchy",
+        "importance",
+        "mcmc",
+        "fit",
+        "nested",
+        "correction",
+    ),
     *(
         "verdict",
         "pipeline",

@@ -17,6 +17,7 @@ from jaxtyping import Float, Int
 
 from ..flow.arrays import chunks, take
 from ..flow.mixture import Mixture
+from ..hierarchy import SMALL_SITE
 from ..target import Span, Target
 from .context import Context
 from .modes.starts import screen
@@ -24,7 +25,6 @@ from .modes.starts import screen
 MIN_GAIN = 0.1  # nats; a scale gains a half or more, and an intercept some hundredths
 NUDGE = 0.25  # in sds, short enough to give a derivative and long enough for float32
 _SIDES = np.array([1.0, -1.0])
-SMALL_SITE = 10  # coordinates, as in a 5 x 5 correlation; a larger site is taken to be a field
 
 _PROBES = 64  # each scores half of the coordinates, so a score is within about a third
 # A scale scores up to 1, and an effect under Gaussian data 0. These are only candidates for

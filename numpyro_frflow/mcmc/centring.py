@@ -13,7 +13,7 @@ Sköld, 2007; Gorinova, Moore and Hoffman, 2020) with a weight that moves with t
 from __future__ import annotations
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -23,11 +23,9 @@ from jaxtyping import Bool, Float
 
 from ..compile.over_rows import over_rows
 from ..flow.arrays import Array, namespace, take
+from ..hierarchy import Hierarchy
 from ..target import Span
 
-_MAX_PARENTS = 32  # each costs a coefficient for every effect
-MAX_LOCATION_SIZE = 4  # of a real site that may be the mean or the log scale of others
-_MAX_SHARED_SCALE_SIZE = 8  # a larger constrained site that has a match scales that alone
 _MAX_K = 30.0  # beyond it, products in float32 would be subnormal, and very slow
 
 Range = tuple[int, int]  # a start and a stop, since a slice cannot be hashed before Python 3.12
@@ -46,32 +44,16 @@ class Roles:
     shapes: tuple[tuple[int, ...], ...]  # of the effects
 
     @classmethod
-    def of(cls, sites: Sequence[Span], dim: int) -> Roles:
-        """The roles that the sites' sizes and supports suggest."""
-        sites = sorted((site for site in sites if site.size), key=lambda site: site.size)
-        local = {site.shape: site for site in reversed(sites) if site.is_constrained}
-        fields = [s for s in sites if not s.is_constrained and s.size > MAX_LOCATION_SIZE]
-        matched = {local[site.shape].name for site in fields if site.shape in local}
-        parents, effects, room = [], [], _MAX_PARENTS
-        for site in sites:
-            is_field = site in fields or site.size > room
-            if site.name in matched and (is_field or site.size > _MAX_SHARED_SCALE_SIZE):
-                continue
-            if is_field:
-                effects.append(site)
-            else:
-                parents.append(site)
-                room -= site.size
-        if not parents and not matched:
-            effects = []
-        partners = [None if s.is_constrained else local.get(s.shape) for s in effects]
+    def of(cls, sites: Sequence[Span], dim: int, as_real: Collection[Span] = ()) -> Roles:
+        """The coordinates of the sites in each role, as `Hierarchy.of` gives those."""
+        found = Hierarchy.of(sites, as_real)
         return cls(
             dim,
-            tuple(_range(site) for site in parents if not site.is_constrained),
-            tuple(_range(site) for site in parents if site.is_constrained),
-            tuple(map(_range, effects)),
-            tuple(_range(site) if site and site.name in matched else None for site in partners),
-            tuple(site.shape or (1,) for site in effects),
+            tuple(map(_range, found.locations)),
+            tuple(map(_range, found.scales)),
+            tuple(map(_range, found.effects)),
+            tuple(site and _range(site) for site in found.local_scales),
+            tuple(site.shape or (1,) for site in found.effects),
         )
 
     @property

@@ -11,8 +11,9 @@ from __future__ import annotations
 import numpy as np
 from scipy.special import logit
 
+from ..hierarchy import TINY_SITE
 from ..target import Priors, Span, Target
-from .centring import MAX_LOCATION_SIZE, Centring, Coefficients, Parts, Roles, Sample
+from .centring import Centring, Coefficients, Parts, Roles, Sample
 from .metric import Rows, column_dots
 
 _ROUNDING = 1e-4  # in the sds of a sample; a smaller slope or residual is none
@@ -28,7 +29,7 @@ def roles_of(target: Target) -> Roles:
     follows it. Log-normal discriminations would otherwise pass for local scales.
     """
     constrained = [site for site in target.sites if site.is_constrained]
-    if not constrained or max(site.size for site in target.sites) <= MAX_LOCATION_SIZE:
+    if not constrained or max(site.size for site in target.sites) <= TINY_SITE:
         return Roles.of(target.sites, target.dim)
     points = np.zeros((2 + len(constrained), target.dim))
     points[1] = 1
@@ -40,13 +41,12 @@ def roles_of(target: Target) -> Roles:
     )
 
     def is_real(row: int, site: Span) -> bool:
-        if site.size <= MAX_LOCATION_SIZE:
+        if site.size <= TINY_SITE:
             return bool(moves_location[row].any())
         return bool(moves_scale[1, site.part].any() and not moves_scale[row].any())
 
     real = [site for row, site in enumerate(constrained, 2) if is_real(row, site)]
-    sites = [own._replace(is_constrained=False) if own in real else own for own in target.sites]
-    return Roles.of(sites, target.dim)
+    return Roles.of(target.sites, target.dim, as_real=real)
 
 
 def with_priors(old: Centring, sample: Sample, priors: Priors) -> Centring | None:

@@ -13,7 +13,7 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from ..fit.context import Context
-from ..fit.hyperparameters import SMALL_SITE
+from ..hierarchy import SMALL_SITE
 from ..mcmc.budget import MAX_DENSE_DIM
 from ..target import Target
 from .design_points import DesignPoints

@@ -7,15 +7,15 @@ field stays a funnel; each one more takes further design points.
 
 from __future__ import annotations
 
-import itertools
 from typing import NamedTuple
 
 import numpy as np
 
 from ..families import FAMILIES
 from ..fit.context import Context
-from ..fit.hyperparameters import MIN_GAIN, NUDGE, SMALL_SITE, Candidates, choose_hyperparameters
+from ..fit.hyperparameters import MIN_GAIN, NUDGE, Candidates, choose_hyperparameters
 from ..fit.modes.starts import Starts
+from ..hierarchy import TINY_SITE, Hierarchy
 from ..target import Span, Target
 from .design_points import field_at
 from .field import field_flow
@@ -24,10 +24,6 @@ from .sparse.pattern import find_pattern
 from .sparse.precision import MAX_DENSE_BLOCK, Pattern, Structure
 
 _MAX_HYPERPARAMETERS = 10  # the design points that they need grow faster than their number
-_MAX_CANDIDATES = 64  # each is a dense row of the precision
-# A constrained site this small is a hyperparameter even if it bends nothing, for the sake of its
-# own shape.
-_TINY_SITE = 4
 
 
 class Bounds(NamedTuple):
@@ -72,11 +68,9 @@ def pattern_near(
 
 
 def _candidates(target: Target) -> np.ndarray:
-    """The smallest sites, or else one coordinate, since there must be a hyperparameter."""
-    small = sorted((s for s in target.sites if s.size <= SMALL_SITE), key=lambda s: s.size)
-    totals = itertools.accumulate(site.size for site in small)
-    kept = [site for site, total in zip(small, totals, strict=True) if total <= _MAX_CANDIDATES]
-    return _coordinates(kept) if any(site.size for site in kept) else np.zeros(1, int)
+    """The coordinates of the small sites, or else the first, since there must be one."""
+    sites = Hierarchy.of(target.sites).candidates
+    return _coordinates(sites) if sites else np.zeros(1, int)
 
 
 def _coordinates(sites: list[Span]) -> np.ndarray:
@@ -86,9 +80,9 @@ def _coordinates(sites: list[Span]) -> np.ndarray:
 def _choose_hyperparameters(
     context: Context, whole: Structure, candidates: np.ndarray, guess: Starts
 ) -> list[int]:
-    """The tiny constrained sites, and then the best of the other candidates."""
+    """The tiny constrained sites, for their own shape, and then the best other candidates."""
     target, limit = context.target, min(_MAX_HYPERPARAMETERS, context.target.dim - 1)
-    tiny = _coordinates([s for s in target.sites if s.is_constrained and s.size <= _TINY_SITE])
+    tiny = _coordinates([s for s in target.sites if s.is_constrained and s.size <= TINY_SITE])
     tiny = np.intersect1d(tiny, candidates)
     hyperparameters = tiny.tolist() if len(tiny) <= limit else []
     others = np.setdiff1d(candidates, hyperparameters)

@@ -13,8 +13,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from ..fit.hyperparameters import SMALL_SITE
 from ..flow.arrays import evenly
+from ..hierarchy import SMALL_SITE
 from ..target import Span, Target
 
 
