@@ -587,10 +587,7 @@ class FRFlow:
         self._last = last
 
     def _keep_interrupted(self, last: LastFit) -> None:
-        """Remember that fit, unless it would replace better draws by those of a mere density."""
-        before = self._last
-        is_worth_more = before is not None and (before.has_ended or before.is_corrected)
-        if last.is_corrected or not is_worth_more:
+        if self._last is None or not self._last.outranks(last):
             self._last = last
 
     def _attach(self, last: LastFit, data: Arguments) -> Any:

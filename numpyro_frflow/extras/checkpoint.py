@@ -28,7 +28,7 @@ def read(model: Callable, settings: Settings, data: Arguments) -> LastFit | None
     if not os.access(path.parent, os.W_OK):
         raise PermissionError(f"checkpoint is {path}, and its folder cannot be written to.")
     archive.remove_drafts(path)
-    if not path.exists() or not path.stat().st_size:  # as a temporary file begins
+    if not _exists(path):
         return None
     try:
         saved = files.load(path)
@@ -46,13 +46,22 @@ def read(model: Callable, settings: Settings, data: Arguments) -> LastFit | None
 
 
 def write(model: Callable, settings: Settings, last: LastFit) -> None:
-    """Save the fit. A failure, as of a full disk, is only a warning, lest the fit be lost."""
+    """Save the fit, unless the file has better draws, as one without a state may.
+
+    A failure, as of a full disk, is only a warning, lest the fit be lost.
+    """
     assert settings.checkpoint is not None
+    path = Path(settings.checkpoint)
     try:
-        files.save(settings.checkpoint, as_saved(last, model, settings))
+        if last.is_corrected or not (_exists(path) and as_fit(files.load(path)).outranks(last)):
+            files.save(path, as_saved(last, model, settings))
     except (OSError, ValueError) as error:
-        path = Path(settings.checkpoint)
         warn(f"The checkpoint {path} was not saved, and is as it was: {error}", RuntimeWarning)
+
+
+def _exists(path: Path) -> bool:
+    """Whether there is a file with anything in it. A temporary one begins empty."""
+    return path.exists() and path.stat().st_size > 0
 
 
 def _other_options(saved: files.Saved, settings: Settings) -> str:

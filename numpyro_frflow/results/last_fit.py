@@ -184,6 +184,11 @@ class LastFit(NamedTuple):
         found = self.diagnostics
         return found is not None and (found.reliable or found.correction != "none")
 
+    def outranks(self, newer: LastFit) -> bool:
+        """Whether it must not be replaced by a stopped fit whose draws are of a mere density."""
+        is_provisional = not (newer.has_ended or newer.is_corrected)
+        return is_provisional and (self.has_ended or self.is_corrected)
+
     @property
     def why_widened(self) -> str | None:
         """The reason to trace its model in float64, if there is one."""

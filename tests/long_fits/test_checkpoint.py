@@ -104,6 +104,18 @@ def test_more_draws_go_on_from_the_file_and_fewer_lose_none(path):
         assert len(flow.get_samples()["x"]) == held
 
 
+def test_a_file_without_a_state_keeps_its_draws_until_there_are_corrected_ones(path):
+    (flow := FRFlow(mean, progress_bar=False)).run(KEY, FEW)
+    flow._last = flow._last._replace(state=None)  # as an earlier release saved it
+    flow.save(path)
+    before, more = path.read_bytes(), {"num_samples": 8000, "checkpoint": path}
+    with pytest.warns(FRFlowWarning, match="time ran out"):
+        FRFlow(mean, progress_bar=False, max_seconds=1e-9, **more).run(KEY, FEW)
+    assert path.read_bytes() == before
+    FRFlow(mean, progress_bar=False, **more).run(KEY, FEW)
+    assert len(FRFlow.load(path, mean).get_samples()["x"]) == 8000
+
+
 def test_ctrl_c_is_saved_too(path):
     with ctrl_c_when(after(50)), pytest.raises(KeyboardInterrupt), pytest.warns(FRFlowWarning):
         CHAINS.flow(checkpoint=path).run(KEY)
