@@ -54,6 +54,7 @@ from .results.labels import Labels
 from .results.last_fit import FittedModel, LastFit
 from .results.predictions.draws import predict
 from .results.progress import tell
+from .running import Keeper
 from .settings import Settings
 from .verdict.diagnostics import Diagnostics
 
@@ -568,13 +569,10 @@ class FRFlow:
     ) -> Any:
         learn = learn_params if settings.params == "fit" else None
         save = functools.partial(checkpoints.write, self.model, settings)
-        keeper = inference.Keeper(
-            self._keep, self._keep_interrupted, save if settings.checkpoint else None
-        )
+        keeper = Keeper(self._keep, self._keep_interrupted, save if settings.checkpoint else None)
         # An attempt is repeated if its numbers were wrong, and then no earlier draw may stand.
-        starts = itertools.chain(
-            [earlier], itertools.repeat(earlier and earlier._replace(state=None))
-        )
+        without_state = earlier and earlier._replace(state=None)
+        starts = itertools.chain([earlier], itertools.repeat(without_state))
         return soundly(
             lambda own: inference.infer(self.model, own, key, data, keeper, next(starts), learn),
             settings,

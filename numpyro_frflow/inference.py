@@ -2,13 +2,10 @@
 
 from __future__ import annotations
 
-import copy
 import dataclasses
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 from zlib import crc32
 
 import numpy as np
@@ -22,7 +19,6 @@ from .compile.indices import check_indices
 from .compile.precision import check_integers
 from .compile.traced import TracedModel, point_shape, trace_model, with_given_starts
 from .errors import ModelError, refuse_tracers
-from .fit.history import Event, Listener
 from .fit.state import State
 from .flow.approximation import Approximation
 from .flow.arrays import Array, generator
@@ -34,31 +30,20 @@ from .model.signature import Signature
 from .model.sites import Layout
 from .options import Options
 from .results import report
-from .results.constant_data import Constants
-from .results.inference_data import origin
 from .results.last_fit import FittedModel, LastFit
-from .results.progress import STOPPING, progress, tell
+from .results.progress import progress, tell
 from .results.report import Solution
+from .running import Keeper, Running
 from .settings import Settings
-from .solving import Job, solve, solve_so_far
+from .solving import Job, solve
 from .target import EvaluationCounter
 from .threads import numerics
-from .verdict.stops import Stop
-from .watch import TimeIsUp, Watch
 
 # Coordinates; their flow takes hundreds of nodes, each with a factorisation.
 _MAX_GIVEN_HYPERPARAMETERS = 16
 
 # (the model at the params' initial values, the settings, a generator, a counter) -> the params
 Learner = Callable[[TracedModel, Settings, np.random.Generator, EvaluationCounter], Params]
-
-
-class Keeper(NamedTuple):
-    """Where the fits of one call go."""
-
-    keep: Callable[[LastFit], None]  # one that has ended, or whose time ran out
-    keep_interrupted: Callable[[LastFit], None]  # first without new draws, and then with them
-    save: Callable[[LastFit], None] | None  # as a checkpoint
 
 
 def infer(
@@ -106,13 +91,13 @@ def infer(
 
     # Fit, correct, judge and report
     with progress(settings.progress_bar, settings.deadline) as show:
-        job = Job(
-            compiled, finish_compiling(compiled, settings), options, rng, labels, settings.pipeline
-        )
+        constrain = finish_compiling(compiled, settings)
+        job = Job(compiled, constrain, options, rng, labels, settings.pipeline)
+        running = Running(job, settings, counter, known, constants, keeper, show)
         if settings.given_starts.must_be_finite:
             _check_position(compiled)
         with numerics(compiled.dim, compiled.calls_lapack):
-            last = _Run(job, settings, counter, known, constants, keeper, show).until_done(earlier)
+            last = running.until_done(earlier)
     assert last.diagnostics is not None
     if settings.progress_bar and last.diagnostics.note:
         tell(last.diagnostics.note)
@@ -133,100 +118,6 @@ def _generator(key: Array, state: State | None) -> np.random.Generator:
     return np.random.default_rng(seed)
 
 
-@dataclass(frozen=True)
-class _Run:
-    """One call's fit of a compiled model, and each way in which it can end."""
-
-    job: Job
-    settings: Settings
-    counter: EvaluationCounter
-    known: tuple[Signature, FittedModel, Params]
-    constants: Constants
-    keeper: Keeper
-    show: Listener
-
-    def until_done(self, earlier: LastFit | None) -> LastFit:
-        """The fit, which has been kept. On Ctrl-C the fit so far is kept, and that is raised."""
-        watch = Watch(self.show, self.settings.deadline, self.keeper.save and self._checkpoint)
-        start = None if earlier is None else earlier.start
-        found = earlier.diagnostics if earlier and earlier.state else None
-        steps = () if found is None else found.history
-        try:
-            try:
-                solution = solve(self.job._replace(watch=watch), 0, start, self.counter, steps)
-                last = self._with_result(solution, goal=None)
-            except TimeIsUp:
-                last = self._stopped(watch, Stop.TIME)
-            self.keeper.keep(last)
-        except KeyboardInterrupt as interrupt:
-            try:
-                self._keep_interrupted(watch, earlier)
-            finally:  # even if the warning has been made an error
-                raise interrupt
-        self._save(last)
-        return last
-
-    def _keep_interrupted(self, watch: Watch, earlier: LastFit | None) -> None:
-        """Keep the state at once, lest a second Ctrl-C lose it, and then its draws."""
-        state = watch.latest and watch.latest.state and watch.latest.state()
-        if earlier is not None and earlier.state is not None:
-            bare = earlier._replace(state=state or earlier.state)
-        elif approximation := (state.approximation if state else watch.approximation):
-            bare = LastFit(approximation, *self.known, state=state)
-        else:
-            return
-        goal, is_widened = self.settings.options.num_samples, self.settings.is_widened
-        self.keeper.keep_interrupted(bare._replace(goal=goal, is_widened=is_widened))
-        if watch.has_begun and not self.job.compiled.placement.spans_processes:
-            last = self._stopped(watch, Stop.INTERRUPT)
-            assert last.diagnostics is not None
-            self.keeper.keep_interrupted(last)
-            self._save(last)
-            report.warn_if_unreliable(last.diagnostics)
-
-    def _stopped(self, watch: Watch, stop: Stop) -> LastFit:
-        self.show(Event(STOPPING, (), "judging the draws so far"))
-        solution = solve_so_far(self.job, watch, stop, self.counter)
-        return self._with_result(solution, self.settings.options.num_samples)
-
-    def _checkpoint(self, watch: Watch) -> None:
-        """Save the fit so far. With a generator and a counter of its own, it changes no draw."""
-        job = self.job._replace(constrain=self._posterior_alone, rng=np.random.default_rng(0))
-        solution = solve_so_far(job, watch, Stop.CHECKPOINT, copy.deepcopy(self.counter))
-        self._save(self._as_fit(solution, self.settings.options.num_samples))
-
-    @cached_property
-    def _posterior_alone(self) -> Constrainer:
-        """A file holds no log likelihood, which would cost each draw a pass over the data."""
-        compiled, settings = self.job.compiled, self.settings
-        names = compiled.traced.layout.kept(settings.options.var_names)
-        return Constrainer(compiled, names, False, settings.float_type)
-
-    def _save(self, last: LastFit) -> None:
-        if self.keeper.save is not None:
-            self.keeper.save(last)
-
-    def _as_fit(self, solution: Solution, goal: int | None) -> LastFit:
-        approximation, diagnostics, values, stats, digest, state = solution
-        return LastFit(
-            approximation,
-            *self.known,
-            diagnostics,
-            values.posterior,
-            stats=stats,
-            origin=origin(sum(stage.seconds for stage in diagnostics.stages)),
-            digest=digest,
-            is_widened=self.settings.is_widened,
-            state=state,
-            goal=goal,
-        )
-
-    def _with_result(self, solution: Solution, goal: int | None) -> LastFit:
-        last, job = self._as_fit(solution, goal), self.job
-        result = report.of_one(last, solution.values, job.labels, self.constants, job.options)
-        return last._replace(result=result)
-
-
 def solve_quietly(
     traced: TracedModel,
     settings: Settings,
@@ -236,9 +127,8 @@ def solve_quietly(
     """The solution of a warm refit, with no ArviZ result, no warning and no progress bar."""
     compiled = compile_model(traced, settings, is_for_many=True)
     constrain = finish_compiling(compiled, settings)
-    job = Job(
-        compiled, constrain, settings.options, rng, settings.labels(traced), settings.pipeline
-    )
+    labels = settings.labels(traced)
+    job = Job(compiled, constrain, settings.options, rng, labels, settings.pipeline)
     with numerics(compiled.dim, compiled.calls_lapack):
         return solve(job, 0, warm, EvaluationCounter())
 

@@ -14,28 +14,9 @@ import numpyro_frflow
 PACKAGE = Path(numpyro_frflow.__file__).parent
 # Each may import only from those before it.
 LAYERS = (
-    *(
-        "flow",
-        "families",
-        "options",
-        "hierarchy",
-        "importance",
-        "mcmc",
-        "fit",
-        "nested",
-        "correction",
-    ),
-    *(
-        "verdict",
-        "pipeline",
-        "results",
-        "settings",
-        "watch",
-        "solving",
-        "inference",
-        "attempts",
-        "extras",
-    ),
+    *("flow", "families", "options", "hierarchy", "importance", "mcmc", "fit", "nested"),
+    *("correction", "verdict", "pipeline", "results", "settings", "watch", "solving", "running"),
+    *("inference", "attempts", "extras"),
 )
 
 
