@@ -18,6 +18,7 @@ from ..model.signature import Signature, array_shapes, outline
 from ..results import log_likelihood, report
 from ..results.last_fit import FittedModel, LastFit
 from ..results.over_draws import Values, over_draws
+from ..results.predictive import deterministic_sites
 from ..settings import Settings
 
 _CHECKED_DRAWS = 8  # a site is stale if most differ, since rounding may flip an indicator in one
@@ -80,16 +81,12 @@ def _stale_site(fitted: FittedModel, samples: Values) -> str:
     if not names or fitted.is_distributed:
         return ""
 
-    def deterministic(latents: Values, _: np.ndarray) -> Values:
-        trace = trace_given(fitted.binding, latents)
-        return {name: jnp.asarray(trace[name]["value"], float) for name in names}
-
     saved = take(samples, evenly(_CHECKED_DRAWS, len(samples[names[0]])))
     rng = np.random.default_rng(0)
     moved = {name: _in_last_digits(saved[name], rng) for name in layout.sampled}
     both = concatenate([{name: saved[name] for name in moved}, moved])
-    for name, values in over_draws(deterministic, layout, both).items():
-        (found, other), own = np.split(values, 2), saved[name].real.astype(float)
+    for name, values in deterministic_sites(fitted, both, names).items():
+        (found, other), own = np.split(values.real.astype(float), 2), saved[name].real.astype(float)
         with np.errstate(invalid="ignore"):
             allowed = np.abs(other - found).max(0) + _SHARE * (own.std(0) + np.abs(own).mean(0))
             if ((np.abs(found - own) > allowed).mean(0) > 1 / 2).any():

@@ -24,7 +24,7 @@ from ..flow.arrays import Array, in_equal_chains, take
 from ..frflow import FRFlow
 from ..model.data import Arguments
 from ..model.starts import GivenStarts
-from ..results.predictive import trees
+from ..results.predictive import deterministic_sites
 from ..results.report import verdict_line
 from .log_density import named_leaves
 from .mcmc_state import State
@@ -249,7 +249,8 @@ class MCMC(numpyro.infer.MCMC):
             draws = state.unconstrained
         else:
             wanted = [n for n in fitted.layout.trees if n not in dropped and not options.var_names]
-            draws = options.shown(flow._samples) | trees(fitted, flow._samples, wanted)
+            trees = deterministic_sites(fitted, flow._samples, wanted)
+            draws = options.shown(flow._samples) | trees
             dropped.update(fitted.layout.discrete)
         if not (dropped and isinstance(draws, Mapping)):
             return draws

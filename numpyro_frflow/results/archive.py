@@ -64,6 +64,14 @@ def _draft_name(path: Path, tag: str) -> str:
     return f".{zlib.crc32(os.fsencode(path.name)):08x}.{tag}.tmp"
 
 
+def holds(path: PathLike, name: str) -> bool:
+    """Whether there is an archive at that path, with an array of that name."""
+    if not zipfile.is_zipfile(path):
+        return False
+    with zipfile.ZipFile(path) as archive:
+        return f"{name}.npy" in archive.namelist()
+
+
 def read(path: PathLike) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     """The header and the arrays.
 

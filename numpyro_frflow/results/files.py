@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import dataclasses
 import json
-import zipfile
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -64,7 +63,7 @@ def save(path: PathLike, saved: Saved) -> None:
 
     Raises `ValueError`, and writes nothing, if the file could not be loaded, or would lose draws.
     """
-    if saved.samples is None and _holds_draws(path):
+    if saved.samples is None and archive.holds(path, "samples_0"):
         raise ValueError(
             f"Cannot save to {path}: it holds a fit with draws, and this one has none, since it "
             "was interrupted. Choose another path, or call resume(key) first."
@@ -88,13 +87,6 @@ def load(path: PathLike) -> Saved:
 def encoded(options: Options) -> dict[str, Any]:
     """The options as JSON. Raises `Refusal` for an object of the user's own."""
     return {name: _encode(value) for name, value in vars(options).items()}
-
-
-def _holds_draws(path: PathLike) -> bool:
-    if not zipfile.is_zipfile(path):
-        return False
-    with zipfile.ZipFile(path) as file:
-        return "samples_0.npy" in file.namelist()
 
 
 def _pack(saved: Saved) -> tuple[dict[str, Any], dict[str, np.ndarray]]:

@@ -57,8 +57,10 @@ def unconstrained(fitted: FittedModel, samples: Mapping[str, np.ndarray]) -> dic
     return over_draws(unconstrain, fitted.layout, samples)
 
 
-def trees(fitted: FittedModel, samples: Mapping[str, np.ndarray], names: Sequence[str]) -> Any:
-    """The draws of those deterministic sites, each of which is a pytree of arrays."""
+def deterministic_sites(
+    fitted: FittedModel, samples: Mapping[str, np.ndarray], names: Sequence[str]
+) -> Any:
+    """The draws of those deterministic sites, each of which is an array or a pytree of arrays."""
 
     def at(values: Values, _: Array) -> dict[str, Any]:
         trace = trace_given(fitted.binding, values)

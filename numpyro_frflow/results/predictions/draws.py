@@ -28,7 +28,7 @@ from ..predictive import replicas
 from .labels import NewLabels
 from .new_groups import check_fitted_groups, has_new_groups, with_new_groups
 from .new_rows import Entries, entries_of
-from .runs import Run, Runs
+from .runs import ModelRun, Runs
 
 _CHECKED_DRAWS = 8  # in one, a scale may be too small for its effects to show
 
@@ -57,7 +57,7 @@ def predict(
             "add_predictions cannot take an array that is spread over processes. "
             "Call it in each process, on that process's own rows."
         )
-    layout, new = fitted.layout, Run.of(fitted.binding.model, snapshot(data))
+    layout, new = fitted.layout, ModelRun.of(fitted.binding.model, snapshot(data))
     values = as_given(layout, samples)
     runs = Runs(fitted, new, take(values, evenly(_CHECKED_DRAWS, len(values[layout.sampled[0]]))))
     of_fit = Labels.of(layout.axes, fitted.shapes, coords, dims)
@@ -89,7 +89,7 @@ def predict(
     return Predictions(draws, labels, inputs.dataset({}))
 
 
-def _may_be_kept(fitted: FittedModel, new: Run, name: str) -> bool:
+def _may_be_kept(fitted: FittedModel, new: ModelRun, name: str) -> bool:
     """An imputed value, or the class of a single observation, says nothing of a new one."""
     site = new.sites[name]
     is_a_class = fitted.layout.is_class_of_a_row(name, site.marks)

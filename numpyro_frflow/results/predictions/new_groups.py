@@ -22,7 +22,7 @@ from ...flow.arrays import Array
 from ...model.sites import REVERSED, SCANNED, is_latent
 from ..last_fit import FittedModel
 from .arguments import joined, with_fitted_rows
-from .runs import Run, Runs, SiteOutline
+from .runs import ModelRun, Runs, SiteOutline
 
 _OWN_SITE = "Keep its size, and give the new groups a site of another name."
 
@@ -95,29 +95,29 @@ def _changed_by_growth(runs: Runs, grown: list[str]) -> list[str] | None:
     shapes = ((old.sites[n].shape, new.sites[n].shape) for n in layout.observed if n in of_data)
     rows = {before: now for before, now in shapes if len(before) == len(now) > 0}
 
-    def larger_in(run: Run) -> list[str]:
+    def larger_in(run: ModelRun) -> list[str]:
         return [name for name in names if _num_terms(run, name) > _num_terms(old, name)]
 
     # The new number of groups, where that is an argument.
     with contextlib.suppress(Exception):
-        run = Run.of(model, with_fitted_rows(old.binding, new.binding, rows))
+        run = ModelRun.of(model, with_fitted_rows(old.binding, new.binding, rows))
         if set(grown) <= set(larger_in(run)):
             return runs.changed_sites(run, names)
 
     # The new rows after the fitted ones. A sum over the rows then changes, and so tells nothing.
     with contextlib.suppress(Exception):
-        run = Run.of(model, joined(old.binding, new.binding, rows))
+        run = ModelRun.of(model, joined(old.binding, new.binding, rows))
         if set(grown) <= set(larger := larger_in(run)) and set(larger) & set(of_data):
             return runs.changed_sites(run, [*larger, *_may_be_priors(runs.fitted)])
 
     # Larger values than the model asks for.
     with contextlib.suppress(Exception):
-        run = Run(old.binding, old.sites | {name: new.sites[name] for name in grown})
+        run = ModelRun(old.binding, old.sites | {name: new.sites[name] for name in grown})
         return runs.changed_sites(run, of_data)
     return None
 
 
-def _num_terms(run: Run, name: str) -> int:
+def _num_terms(run: ModelRun, name: str) -> int:
     site = run.sites[name]
     return math.prod(site.shape[: site.num_independent])
 

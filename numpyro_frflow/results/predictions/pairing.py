@@ -15,7 +15,7 @@ from ...model.replay import trace_given
 from ...model.sites import SCANNED
 from ..over_draws import Values, over_rows
 from .arguments import joined
-from .runs import Run, Runs, entry_terms
+from .runs import ModelRun, Runs, entry_terms
 
 
 class Pairing(NamedTuple):
@@ -84,7 +84,7 @@ def _follows_the_rows(runs: Runs, latent: str, axis: int) -> bool:
     if runs.new.sites[latent].shape[axis] != length:
         return True
     with contextlib.suppress(Exception):  # the model may raise anything on such arguments
-        doubled = Run.of(binding.model, joined(binding, binding, {(length,): (length,)}))
+        doubled = ModelRun.of(binding.model, joined(binding, binding, {(length,): (length,)}))
         return doubled.sites[latent].shape[axis] != length
     return False
 

@@ -44,15 +44,15 @@ class SiteOutline(NamedTuple):
         return {axis for axis in axes if self.plates[axis]} or axes
 
 
-class Run(NamedTuple):
+class ModelRun(NamedTuple):
     """A model with arguments on which it runs."""
 
     binding: Binding
     sites: dict[str, SiteOutline]
 
     @classmethod
-    def of(cls, model: Callable, data: Arguments) -> Run:
-        def outlined(binding: Binding) -> Run:
+    def of(cls, model: Callable, data: Arguments) -> ModelRun:
+        def outlined(binding: Binding) -> ModelRun:
             return cls(binding, read_abstractly(lambda: handlers.seed(binding, 0), _outlines))
 
         return in_first_way_that_runs(outlined, Binding(model, data, copied=True))
@@ -75,21 +75,21 @@ class Runs:
     """The fitted model beside the same on new arguments."""
 
     fitted: FittedModel
-    new: Run
+    new: ModelRun
     draws: Values  # a few, of each latent, as the model takes them
 
     @cached_property
-    def old(self) -> Run:
+    def old(self) -> ModelRun:
         """The fitted run. Raises `RuntimeError` if a closure no longer holds its data."""
         self.fitted.check_data()
-        return Run.of(self.fitted.binding.model, self.fitted.binding.data)
+        return ModelRun.of(self.fitted.binding.model, self.fitted.binding.data)
 
     @cached_property
     def arguments(self) -> list[Pair]:
         """The arrays, numbers and strings that both are given."""
         return pairs_of(self.fitted.binding, self.new.binding)
 
-    def changed_sites(self, other: Run, names: Collection[str]) -> list[str]:
+    def changed_sites(self, other: ModelRun, names: Collection[str]) -> list[str]:
         """Those of the named sites whose fitted entries have another density in the `other` run.
 
         There each latent begins with its `draws`, and a site that lacks its data with those.
