@@ -10,6 +10,7 @@ from __future__ import annotations
 import dataclasses
 import itertools
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -25,41 +26,74 @@ from .context import Context, Fit
 from .descent import refine, size_factor
 from .modes.starts import START_SCALE
 
-# In nats. A fit that will be corrected can stop sooner.
-FINE_TOLERANCE, _TOLERANCE = 1e-3, 5e-3
+FINE_TOLERANCE = 1e-3  # nats, for a fit that nothing will correct
 _STEPS = 200  # only a flow that is not going to converge uses them all
-_NOISY_STEPS = 80  # a noisy flow may never look converged
-_CALM_STEPS, _CALM_STEP_SIZE = 8, 0.3  # short steps at the end average out the noise
-_MAX_OVERSHOOT = 8  # components, which cost their square
-_INTERIM_STEPS = 20  # enough for new components to show where the next are missing
-# Components that overlap trade mass slowly, so their last flow is long and strict.
-_LAST_STEPS, _LAST_TOLERANCE = 400, 2e-5
 
 MIN_NEW = 3  # components a round, since one alone often joins its neighbour
-_MIN_WEIGHT = 2e-4  # less than one of 4,000 draws
-_NEW_MASS = 0.3  # for the new components together, so that the flow feels them at once
-_NEW_SCALE = 0.7  # of the nearest component, which halves its variance
 _TINY = 1e-300  # so that any proposal can be chosen if none misses mass
-_SAME = 0.1  # nats lost by a merger, for each unit of the lighter weight
+
+
+class GrowthTuning(NamedTuple):
+    """When a flow ends, how new components start, and which go.
+
+    Attributes:
+        tolerance: The nats at which a fit that will be corrected can stop.
+        noisy_steps: The most steps of a noisy flow, which may never look converged.
+        calm_steps: The short steps at its end, which average out the noise.
+        calm_step_size: Their length.
+        max_overshoot: The most components beyond a given number, since they cost their square.
+        interim_steps: The steps after which new components show where the next are missing.
+        last_steps: The steps for a given number of components, which trade mass slowly if they
+            overlap.
+        last_tolerance: The nats, over d^2, at which those end.
+        new_mass: The weight of the new components together, so that the flow feels them at once.
+        new_scale: The factor on the nearest component's sds, which halves its variance.
+        min_weight: The weight below which a component goes: less than one of 4,000 draws.
+        merging_loss: The nats that a merger may lose, for each unit of the lighter weight.
+    """
+
+    tolerance: float = 5e-3
+    noisy_steps: int = 80
+    calm_steps: int = 8
+    calm_step_size: float = 0.3
+    max_overshoot: int = 8
+    interim_steps: int = 20
+    last_steps: int = 400
+    last_tolerance: float = 2e-5
+    new_mass: float = 0.3
+    new_scale: float = 0.7
+    min_weight: float = 2e-4
+    merging_loss: float = 0.1
+
+
+_TUNING = GrowthTuning()
 
 
 def converge(
-    context: Context, start: Approximation, stage: str = "flow", steps: int = _STEPS
+    context: Context,
+    start: Approximation,
+    stage: str = "flow",
+    steps: int = _STEPS,
+    tuning: GrowthTuning = _TUNING,
 ) -> Fit:
     """The fit that `start` flows to. Unless their number is fixed, needless components go."""
-    tolerance = FINE_TOLERANCE if context.options.correction is None else _TOLERANCE
+    tolerance = FINE_TOLERANCE if context.options.correction is None else tuning.tolerance
     tolerance *= size_factor(start.base.dim)
     is_noisy = family_of(start.base).is_noisy
-    fit = refine(context, stage, start, tolerance, min(steps, _NOISY_STEPS) if is_noisy else steps)
+    fit = refine(
+        context, stage, start, tolerance, min(steps, tuning.noisy_steps) if is_noisy else steps
+    )
     if is_noisy and not fit.runaway:
-        calm = refine(context, stage, fit.approximation, math.inf, _CALM_STEPS, _CALM_STEP_SIZE)
+        calm = refine(
+            context, stage, fit.approximation, math.inf, tuning.calm_steps, tuning.calm_step_size
+        )
         fit = calm._replace(converged=fit.converged)
     if context.options.num_components != "auto" or fit.runaway:
         return fit
-    return fit._replace(approximation=_simplified(fit.approximation))
+    return fit._replace(approximation=_simplified(fit.approximation, tuning=tuning))
 
 
-def with_components(context: Context, fit: Fit, count: int) -> Fit:
+def with_components(context: Context, fit: Fit, count: int, tuning: GrowthTuning = _TUNING) -> Fit:
     """The fit with exactly `count` components.
 
     Overshooting and merging back evens out their places.
@@ -67,18 +101,20 @@ def with_components(context: Context, fit: Fit, count: int) -> Fit:
     dim = context.target.dim
     if fit.approximation.base.num_components == count:
         return fit
-    peak = count + (min(count + 2, _MAX_OVERSHOOT) if dim <= MAX_MIXTURE_DIM else 0)
+    peak = count + (min(count + 2, tuning.max_overshoot) if dim <= MAX_MIXTURE_DIM else 0)
     while (present := fit.approximation.base.num_components) < peak:
         more = min(peak - present, max(MIN_NEW, present))
         proposals = pilot(context.target, fit.proposal, context.rng)
-        start = grown(fit.approximation, proposals, more, context.rng)
-        fit = refine(context, "growth", start, FINE_TOLERANCE, _INTERIM_STEPS)
-    start = _simplified(fit.approximation, count)
-    return refine(context, "growth", start, _LAST_TOLERANCE * dim**2, _LAST_STEPS)
+        start = grown(fit.approximation, proposals, more, context.rng, tuning=tuning)
+        fit = refine(context, "growth", start, FINE_TOLERANCE, tuning.interim_steps)
+    start = _simplified(fit.approximation, count, tuning)
+    return refine(context, "growth", start, tuning.last_tolerance * dim**2, tuning.last_steps)
 
 
-def _simplified(approximation: Approximation, count: int | None = None) -> Approximation:
-    return dataclasses.replace(approximation, base=simplify(approximation.base, count))
+def _simplified(
+    approximation: Approximation, count: int | None = None, tuning: GrowthTuning = _TUNING
+) -> Approximation:
+    return dataclasses.replace(approximation, base=simplify(approximation.base, count, tuning))
 
 
 def grown(
@@ -87,6 +123,7 @@ def grown(
     count: int,
     rng: np.random.Generator,
     is_narrow: bool = False,
+    tuning: GrowthTuning = _TUNING,
 ) -> Approximation:
     """The approximation with `count` more components.
 
@@ -103,25 +140,29 @@ def grown(
     means = pull(approximation, proposals.points[chosen])
     nearest = base.log_terms(base.whiten(means)).argmax(0)
     new = Mixture(
-        np.full(count, np.log(_NEW_MASS / count)),
+        np.full(count, np.log(tuning.new_mass / count)),
         means,
-        take(base.scale_factors, nearest).scaled(START_SCALE if is_narrow else _NEW_SCALE),
+        take(base.scale_factors, nearest).scaled(START_SCALE if is_narrow else tuning.new_scale),
     )
     # The parents shrink too, or one that spans several modes would stay where it is.
     parents = np.isin(np.arange(base.num_components), nearest)
     base = base._replace(
-        scale_factors=select(parents, base.scale_factors.scaled(_NEW_SCALE), base.scale_factors)
+        scale_factors=select(
+            parents, base.scale_factors.scaled(tuning.new_scale), base.scale_factors
+        )
     )
     return Approximation(concatenate([base, new]).normalised(), bijector)
 
 
-def simplify(mixture: Mixture, at_most: int | None = None) -> Mixture:
+def simplify(
+    mixture: Mixture, at_most: int | None = None, tuning: GrowthTuning = _TUNING
+) -> Mixture:
     """The mixture without weightless components, and with nearly equal pairs merged.
 
     Given `at_most`, the cheapest pairs are merged until exactly that many are left instead.
     """
     if at_most is None:
-        mixture = mixture.heaviest(int((mixture.weights >= _MIN_WEIGHT).sum()))
+        mixture = mixture.heaviest(int((mixture.weights >= tuning.min_weight).sum()))
     if not family_of(mixture).is_complete:
         return mixture.heaviest(at_most or mixture.num_components)
     while mixture.num_components > (at_most or 1):
@@ -130,7 +171,7 @@ def simplify(mixture: Mixture, at_most: int | None = None) -> Mixture:
         # Judged by its own mass, or a light component in a tail would always go.
         relative = costs / mixture.weights[pairs].min(1)
         best = np.argmin(relative if at_most is None else costs)
-        if at_most is None and not relative[best] < _SAME:
+        if at_most is None and not relative[best] < tuning.merging_loss:
             break
         others = np.setdiff1d(np.arange(mixture.num_components), pairs[best])
         mixture = concatenate([take(mixture, others), take(merged, [best])])

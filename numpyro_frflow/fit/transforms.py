@@ -25,19 +25,40 @@ from .context import Context, Fit
 from .descent import RUNAWAY
 
 
+class TransformsTuning(NamedTuple):
+    """The nodes, the rounds, and when the step is halved.
+
+    Attributes:
+        min_nodes: The fewest nodes of a step.
+        nodes_for_each_dim: Those for each coordinate, since a map's parameters grow in number with
+            d.
+        round_steps: The steps of a round.
+        max_rounds: The most rounds, which leaves half of the default `max_steps` for other stages.
+        first_step: Half of a Newton step, since the base and the maps move at once.
+        tolerance: The nats for each coordinate that a round must gain, or the step is halved.
+        max_halvings: The halvings after which it has converged.
+        setback: The nats that a round may lose as noise. One that loses more is undone.
+        renewal: The share of the running average that each step renews, to keep up with the fit.
+    """
+
+    min_nodes: int = 256
+    nodes_for_each_dim: int = 8
+    round_steps: int = 40
+    max_rounds: int = 60
+    first_step: float = 0.5
+    tolerance: float = 2e-4
+    max_halvings: int = 5
+    setback: float = 1.0
+    renewal: float = 0.3
+
+
+_TUNING = TransformsTuning()
+
+
 class _Joint(NamedTuple):
     base: Mixture
     bijector: Bijector
     information: tuple[Map, ...] | None = None
-
-
-_MIN_NODES, _NODES_FOR_EACH_DIM = 256, 8  # since a map's parameters grow in number with d
-_ROUND_STEPS, _MAX_HALVINGS = 40, 5
-_TOLERANCE = 2e-4  # nats for each coordinate, which a round must gain
-_MAX_ROUNDS = 60  # which leaves half of the default `max_steps` for the other stages
-_FIRST_STEP = 0.5  # half of a Newton step, since base and maps move at once
-_SETBACK = 1.0  # nats; a round that loses less may be noise, and one that loses more is undone
-_RENEWAL = 0.3  # of the running average at each step, which keeps up with a moving fit
 
 
 def in_whitened_coordinates(mixture: Mixture, maps: Sequence[Map]) -> Approximation:
@@ -54,49 +75,60 @@ def in_whitened_coordinates(mixture: Mixture, maps: Sequence[Map]) -> Approximat
     return Approximation(bijector.enter(mixture), bijector)
 
 
-def fit_transform(context: Context, start: Approximation, gammas: Sequence[float]) -> Fit:
+def fit_transform(
+    context: Context,
+    start: Approximation,
+    gammas: Sequence[float],
+    tuning: TransformsTuning = _TUNING,
+) -> Fit:
     """The fit after rounds of joint steps.
 
     When a round gains too little the step is halved, a few times over.
     """
     bijector, dim = bijector_of(start), context.target.dim
     assert bijector is not None
-    scheme = Scheme.of(_quadrature(context), min(context.target.order, 1), dim)
+    scheme = Scheme.of(_quadrature(context, tuning), min(context.target.order, 1), dim)
     best, best_level = _Joint(start.base, bijector), np.inf
-    joint, step_size, halvings = best, _FIRST_STEP, 0
-    for _ in range(min(_MAX_ROUNDS, math.ceil(context.history.steps_left / _ROUND_STEPS))):
-        joint, level = _round(context, joint, gammas, step_size)
+    joint, step_size, halvings = best, tuning.first_step, 0
+    for _ in range(
+        min(tuning.max_rounds, math.ceil(context.history.steps_left / tuning.round_steps))
+    ):
+        joint, level = _round(context, joint, gammas, step_size, tuning)
         if not np.abs(joint.base.scale_factors.dense().matrix).max() < RUNAWAY:
             return Fit(
                 Approximation(joint.base, joint.bijector), level, False, runaway=True, scheme=scheme
             )
-        if not level < best_level - _TOLERANCE * dim:
+        if not level < best_level - tuning.tolerance * dim:
             step_size, halvings = step_size / 2, halvings + 1
-        if level < best_level + _SETBACK:
+        if level < best_level + tuning.setback:
             best, best_level = joint, level
         else:
             joint = best._replace(information=None)
-        if halvings > _MAX_HALVINGS:
+        if halvings > tuning.max_halvings:
             break
-    converged = halvings > _MAX_HALVINGS and math.isfinite(best_level)
+    converged = halvings > tuning.max_halvings and math.isfinite(best_level)
     return Fit(Approximation(best.base, best.bijector), float(best_level), converged, scheme=scheme)
 
 
 def _round(
-    context: Context, joint: _Joint, gammas: Sequence[float], step_size: float
+    context: Context,
+    joint: _Joint,
+    gammas: Sequence[float],
+    step_size: float,
+    tuning: TransformsTuning,
 ) -> tuple[_Joint, float]:
     """Where a round of steps ends, and the median of their negative ELBOs."""
     (base, bijector, information), order, levels = joint, min(context.target.order, 1), []
-    for _ in range(min(_ROUND_STEPS, context.history.steps_left)):
+    for _ in range(min(tuning.round_steps, context.history.steps_left)):
         natural_gradient = joint_gradient(
-            base, bijector, context.target, _fresh_rule(context), order
+            base, bijector, context.target, _fresh_rule(context, tuning), order
         )
         levels.append(base.weights @ natural_gradient.base.value)
         context.history.record("transform", levels[-1], Approximation(base, bijector))
         if all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(natural_gradient)):
             # A running average, since dividing by this step's own noise would bias the flow.
             information = jax.tree.map(
-                lambda old, new: (1 - _RENEWAL) * old + _RENEWAL * new,
+                lambda old, new: (1 - tuning.renewal) * old + tuning.renewal * new,
                 information or natural_gradient.information,
                 natural_gradient.information,
             )
@@ -106,14 +138,14 @@ def _round(
     return _Joint(base, bijector, information), level
 
 
-def _quadrature(context: Context) -> Quadrature:
+def _quadrature(context: Context, tuning: TransformsTuning) -> Quadrature:
     dim = context.target.dim
     if context.options.quadrature != "auto" or (context.target.order == 0 and dim > MAX_GRID_DIM):
         return context.estimation.choice(dim, True)[0]
-    return Antithetic(max(_MIN_NODES, _NODES_FOR_EACH_DIM * dim))
+    return Antithetic(max(tuning.min_nodes, tuning.nodes_for_each_dim * dim))
 
 
-def _fresh_rule(context: Context) -> Rule:
-    quadrature = _quadrature(context)
+def _fresh_rule(context: Context, tuning: TransformsTuning) -> Rule:
+    quadrature = _quadrature(context, tuning)
     rule = quadrature.rule(context.target.dim, context.rng)
     return rule if isinstance(quadrature, Antithetic) else rule.rotated(context.rng)

@@ -1,4 +1,8 @@
-"""Turn weighted proposals into draws, and give each tail its exact share of them."""
+"""Turn weighted proposals into draws, and give each tail its exact share of them.
+
+Independent draws by weight would add about as much noise to a 95% bound as the weights have
+themselves. Stratified resampling (Kitagawa, 1996), with a stratum for each tail, adds next to none.
+"""
 
 from __future__ import annotations
 

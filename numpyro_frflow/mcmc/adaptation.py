@@ -1,4 +1,8 @@
-"""The step size and the trajectory length, from the transitions of all chains together."""
+"""The step size and the trajectory length, from the transitions of all chains together.
+
+NUTS finds a length for each trajectory, but its trees differ in size, so chains in a batch would
+all wait for the deepest. Here all share one length, which is learnt as in ChEES.
+"""
 
 from __future__ import annotations
 

@@ -23,15 +23,34 @@ from .learn_centring import Learnt, learn_centring
 from .metric import Rows, fisher_metric, is_tame
 from .prior_centring import with_priors
 
-# Fisher divergences, for each coordinate. Below the first, the posterior is Gaussian enough for
-# split HMC (Shahbaba et al., 2014), which in heavy tails does worse than the plain leapfrog.
-_NEARLY_GAUSSIAN = 0.1
-_WORTH_CENTRING = 1.0  # in a scale or a location; with less, none would repay its learning
-_MIN_DRAWS = 8  # of a sample that gives a metric
-_HELD_OUT = 0.25  # of the chains, on whose draws a new centring must beat the old one
-_GAIN = 0.95  # by this factor, beyond the noise of the comparison
-_DENSE_GAIN = 0.25  # which about halves the steps, and so repays a dense product in each
-_LEARNING_DRAWS = 384  # several for each coefficient of an effect
+_GAIN = 0.95  # the factor by which a learnt centring must beat the old one, beyond all noise
+
+
+class GeometryTuning(NamedTuple):
+    """When a geometry is replaced.
+
+    Attributes:
+        nearly_gaussian: The Fisher divergence, for each coordinate, below which split HMC serves
+            (Shahbaba et al., 2014). In heavy tails it does worse than the plain leapfrog.
+        worth_centring: The divergence in a scale or a location below which no centring would repay
+            its learning.
+        min_draws: The fewest draws that give a metric.
+        held_out: The share of the chains on whose draws a new geometry must beat the old one.
+        dense_gain: The factor by which a dense one must. It about halves the steps, and so repays a
+            dense product in each.
+        learning_draws: The draws that a centring is learnt from: several for each coefficient of an
+            effect.
+    """
+
+    nearly_gaussian: float = 0.1
+    worth_centring: float = 1.0
+    min_draws: int = 8
+    held_out: float = 0.25
+    dense_gain: float = 0.25
+    learning_draws: int = 384
+
+
+_TUNING = GeometryTuning()
 
 
 class Geometry(NamedTuple):
@@ -87,9 +106,11 @@ class Geometry(NamedTuple):
         return max(1.0, math.sqrt((variances / self.scale_factor.variances()).max()))
 
 
-def with_new_metric(geometry: Geometry, sample: Sample, rng: np.random.Generator) -> Geometry:
+def with_new_metric(
+    geometry: Geometry, sample: Sample, rng: np.random.Generator, tuning: GeometryTuning = _TUNING
+) -> Geometry:
     """The same centring, with the metric of the sample. If that has none, the same geometry."""
-    if len(sample.points) < _MIN_DRAWS:
+    if len(sample.points) < tuning.min_draws:
         return geometry
     centring = geometry.centring
     if centring.is_linear:
@@ -100,47 +121,61 @@ def with_new_metric(geometry: Geometry, sample: Sample, rng: np.random.Generator
     new = Geometry(
         centring, y.mean(0), fisher_metric(y, gradients, geometry.scale_factor.rank, rng)
     )
-    is_split = new.divergence(sample) < _NEARLY_GAUSSIAN * y.shape[1]
+    is_split = new.divergence(sample) < tuning.nearly_gaussian * y.shape[1]
     return new._replace(is_split=float(is_split))
 
 
-def with_best_rank(geometry: Geometry, sample: Sample, rng: np.random.Generator) -> Geometry:
+def with_best_rank(
+    geometry: Geometry, sample: Sample, rng: np.random.Generator, tuning: GeometryTuning = _TUNING
+) -> Geometry:
     """As `with_new_metric`, and dense if a low rank leaves much that the sample can resolve."""
-    geometry, dim = with_new_metric(geometry, sample, rng), len(geometry.mean)
-    seen, held_out = _split(sample)
+    geometry, dim = with_new_metric(geometry, sample, rng, tuning), len(geometry.mean)
+    seen, held_out = _split(sample, tuning)
     if geometry.is_dense or len(seen.points) < dim or geometry.divergence(sample) < dim:
         return geometry
     dense = geometry._replace(
         scale_factor=Geometry.blank(geometry.centring.roles, dim).scale_factor
     )
-    scores = [with_new_metric(own, seen, rng).divergence(held_out) for own in (dense, geometry)]
-    return with_new_metric(dense, sample, rng) if scores[0] < _DENSE_GAIN * scores[1] else geometry
+    scores = [
+        with_new_metric(own, seen, rng, tuning).divergence(held_out) for own in (dense, geometry)
+    ]
+    return (
+        with_new_metric(dense, sample, rng, tuning)
+        if scores[0] < tuning.dense_gain * scores[1]
+        else geometry
+    )
 
 
-def needs_centring(geometry: Geometry, sample: Sample) -> bool:
+def needs_centring(geometry: Geometry, sample: Sample, tuning: GeometryTuning = _TUNING) -> bool:
     """Whether the Gaussian fits a scale or a location so badly that a new centring might help."""
     roles = geometry.centring.roles
     if not roles.effects:
         return False
     shares = (geometry.misfits(sample) ** 2).mean(0) / geometry.scale_factor.variances()
     parents, local_scales, _ = roles.split(shares[None])
-    return bool(np.hstack([parents, local_scales]).max() > _WORTH_CENTRING)
+    return bool(np.hstack([parents, local_scales]).max() > tuning.worth_centring)
 
 
-def centring_of_priors(geometry: Geometry, sample: Sample, target: Target) -> Centring | None:
+def centring_of_priors(
+    geometry: Geometry, sample: Sample, target: Target, tuning: GeometryTuning = _TUNING
+) -> Centring | None:
     """The centring with what the priors give, if they add anything to it."""
-    some = _to_learn_from(sample)
+    some = _to_learn_from(sample, tuning)
     return with_priors(geometry.centring, some, target.priors(some.points))
 
 
 def is_no_worse(
-    centring: Centring, geometry: Geometry, sample: Sample, rng: np.random.Generator
+    centring: Centring,
+    geometry: Geometry,
+    sample: Sample,
+    rng: np.random.Generator,
+    tuning: GeometryTuning = _TUNING,
 ) -> bool:
     """Whether held-out chains find it at least as good as the geometry's own.
 
     That will do for the priors' centring, whose gain lies in a neck that they have seldom seen.
     """
-    return _best_of([centring], geometry, sample, rng, gain=1) is not None
+    return _best_of([centring], geometry, sample, rng, gain=1, tuning=tuning) is not None
 
 
 def better_centring(
@@ -150,6 +185,7 @@ def better_centring(
     rng: np.random.Generator,
     afresh: bool = False,
     of_priors: Centring | None = None,
+    tuning: GeometryTuning = _TUNING,
 ) -> Learnt:
     """A centring that held-out chains find better than the present one, if there is one.
 
@@ -158,10 +194,10 @@ def better_centring(
     begin at the linear one, unless the present one has something from the priors. `at_stake` is
     the cost of sampling under the present one.
     """
-    old, some = geometry.centring, _to_learn_from(sample)
+    old, some = geometry.centring, _to_learn_from(sample, tuning)
     linear = Centring.linear(old.roles, old.centre, old.unit)
     start = linear if afresh and not old.is_given.any() else of_priors or old
-    seen, held_out = _split(sample)
+    seen, held_out = _split(sample, tuning)
     # The held-out draws may be too few for a dense metric of their own.
     judging = None if geometry.is_dense else held_out
     learnt, cost = learn_centring(start, some, geometry.is_dense, at_stake, judging)
@@ -169,7 +205,7 @@ def better_centring(
     if not others:
         return Learnt(None)
     cost += (len(others) + 1) * geometry.cost_of_metric(seen)
-    return Learnt(_best_of(others, geometry, sample, rng), cost)
+    return Learnt(_best_of(others, geometry, sample, rng, tuning=tuning), cost)
 
 
 def _best_of(
@@ -178,24 +214,25 @@ def _best_of(
     sample: Sample,
     rng: np.random.Generator,
     gain: float = _GAIN,
+    tuning: GeometryTuning = _TUNING,
 ) -> Centring | None:
     """The best on the held-out chains, if it beats the geometry's own by that factor."""
-    seen, held_out = _split(sample)
+    seen, held_out = _split(sample, tuning)
 
     def score(centring: Centring) -> float:
-        fitted = with_new_metric(geometry._replace(centring=centring), seen, rng)
+        fitted = with_new_metric(geometry._replace(centring=centring), seen, rng, tuning)
         return float(np.nan_to_num(fitted.divergence(held_out), nan=np.inf))
 
     scores = [score(centring) for centring in others]
     return others[np.argmin(scores)] if min(scores) < gain * score(geometry.centring) else None
 
 
-def _to_learn_from(sample: Sample) -> Sample:
-    size = len((seen := _split(sample)[0]).points)
-    return take(seen, evenly(min(_LEARNING_DRAWS, size), size))
+def _to_learn_from(sample: Sample, tuning: GeometryTuning) -> Sample:
+    size = len((seen := _split(sample, tuning)[0]).points)
+    return take(seen, evenly(min(tuning.learning_draws, size), size))
 
 
-def _split(sample: Sample) -> tuple[Sample, Sample]:
+def _split(sample: Sample, tuning: GeometryTuning) -> tuple[Sample, Sample]:
     """The draws to learn from, and those of the last chains, to judge by."""
-    cut = round((1 - _HELD_OUT) * len(sample.points))
+    cut = round((1 - tuning.held_out) * len(sample.points))
     return take(sample, slice(cut)), take(sample, slice(cut, None))

@@ -1,4 +1,8 @@
-"""Metropolis-Hastings jumps between trajectories, to places that a trajectory seldom reaches."""
+"""Metropolis-Hastings jumps between trajectories, to places that a trajectory seldom reaches.
+
+A trajectory has the energy to climb a few nats, so each chain stays in the mode in which it began.
+Without jumps the modes' weights would be the shares of the starts, however long the run.
+"""
 
 from __future__ import annotations
 

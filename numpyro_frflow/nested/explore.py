@@ -21,21 +21,43 @@ from .marginal import ConditionalKLs, Marginal
 from .mixtures import DEPTH, Mixtures, reweighted
 
 MAX_LOST_MASS = 0.005  # it lies some six sds out, where that much moves an sd by a tenth
-_MAX_ROUNDS = 10
-# Rounds that come good have lost less than this by the second, the third and so on.
-_HOPELESS_LOSSES = np.inf, 1.0, 0.3, 0.1
 _GOOD_ERROR = 0.1  # nats of the interpolation, beyond the design points' own tolerance
 # A design point need not come much closer to its Gaussian than that is to the field: this share of
 # the conditional KL, up to the nats at which the hyperparameters' updates would suffer.
 _KL_SHARE, _MAX_TOLERANCE = 0.1, 0.2
-# Of the last design; a mixture's own noise is half that.
-_GOOD_KL_FOR_EACH_DIM, _FEW_HYPERPARAMETERS = 0.08, 3
-_OPEN_DEPTH = 5.0  # nats, enough at a frontier that the interpolation foresaw, and so will pass
-_ADRIFT_KL = 1.0  # with more at the last round, the mixture is still on its way
-_LOST = 5.0  # nats of error at which neither weights nor chains get to a design point
-# The frontier lies so many times as far out as the last draws with mass: enough for a Gaussian to
-# fall to 11 nats, and further while the last frontier had hardly fallen.
-_BEYOND, _FAR_BEYOND = 1.25, 2.0
+
+
+class ExploreTuning(NamedTuple):
+    """When the rounds end, and how far out the frontier lies.
+
+    Attributes:
+        max_rounds: The most rounds.
+        hopeless_losses: The lost mass after the first round, the second and so on, with more of
+            which none has come good.
+        good_kl_for_each_dim: The KL of the last design, for each hyperparameter, at which they may
+            end. A mixture's own noise is half that.
+        few_hyperparameters: The fewest that are counted in that.
+        adrift_kl: The KL at the last round above which the mixture is still on its way.
+        lost: The nats of error at which neither weights nor chains get to a design point.
+        open_depth: The nats below the peak that are enough at a frontier which the interpolation
+            foresaw.
+        beyond: The frontier's distance over that of the last draws with mass: enough for a Gaussian
+            to fall to 11 nats.
+        far_beyond: The same where the last frontier had hardly fallen.
+    """
+
+    max_rounds: int = 10
+    hopeless_losses: tuple[float, ...] = np.inf, 1.0, 0.3, 0.1
+    good_kl_for_each_dim: float = 0.08
+    few_hyperparameters: int = 3
+    adrift_kl: float = 1.0
+    lost: float = 5.0
+    open_depth: float = 5.0
+    beyond: float = 1.25
+    far_beyond: float = 2.0
+
+
+_TUNING = ExploreTuning()
 
 
 class _Survey(NamedTuple):
@@ -67,7 +89,11 @@ class _Survey(NamedTuple):
 
 
 def explore(
-    context: Context, flow: FieldFlow, first: Interpolation, start: Fit
+    context: Context,
+    flow: FieldFlow,
+    first: Interpolation,
+    start: Fit,
+    tuning: ExploreTuning = _TUNING,
 ) -> tuple[Fit, Interpolation]:
     """The nested fit and its interpolation, from a Gaussian at each hyperparameter mode."""
     history, marginal = context.history, Marginal.of(context.target, flow.structure, context.rng)
@@ -83,28 +109,35 @@ def explore(
         first, marginal.conditional_kls(best), best.hyperparameters, np.full(1, DEPTH), np.zeros(1)
     )
     fit, mixtures = start, refitted(survey, Mixtures.of(start.approximation.base))
-    good_kl = _GOOD_KL_FOR_EACH_DIM * max(_FEW_HYPERPARAMETERS, mixtures.hyperparameters.dim)
+    good_kl = tuning.good_kl_for_each_dim * max(
+        tuning.few_hyperparameters, mixtures.hyperparameters.dim
+    )
     least_lost = np.inf
-    for done in range(min(_MAX_ROUNDS, history.steps_left)):
-        survey = _survey(flow, marginal, mixtures, survey, context.rng)
+    for done in range(min(tuning.max_rounds, history.steps_left)):
+        survey = _survey(flow, marginal, mixtures, survey, context.rng, tuning)
         mixtures = refitted(survey, mixtures)
         approximation = Approximation(mixtures.hyperparameters, survey.interpolation.nesting)
         fit = fit._replace(approximation=approximation, defensive=mixtures.design)
         history.record("knots", fit.negative_elbo, approximation)
         least_lost = min(least_lost, survey.lost_mass)
-        is_hopeless = least_lost > min(_HOPELESS_LOSSES[: done + 1])
+        is_hopeless = least_lost > min(tuning.hopeless_losses[: done + 1])
         if is_hopeless or (survey.is_good and mixtures.kl < good_kl):
             break
-    converged = history.steps_left > 0 and mixtures.kl < _ADRIFT_KL
+    converged = history.steps_left > 0 and mixtures.kl < tuning.adrift_kl
     fit = fit._replace(converged=converged).noting(lost_mass=min(1.0, survey.lost_mass))
     return fit, survey.interpolation
 
 
 def _survey(
-    flow: FieldFlow, marginal: Marginal, mixtures: Mixtures, last: _Survey, rng: np.random.Generator
+    flow: FieldFlow,
+    marginal: Marginal,
+    mixtures: Mixtures,
+    last: _Survey,
+    rng: np.random.Generator,
+    tuning: ExploreTuning,
 ) -> _Survey:
     """The survey with design points along the frontier, and enough within it to fix the terms."""
-    design, frontier = mixtures.design, _frontier(marginal, mixtures, last)
+    design, frontier = mixtures.design, _frontier(marginal, mixtures, last, tuning)
     num_terms = len(last.interpolation.nesting.pulls) if last.error >= last.good_error else 0
     inside = design.draw(rng, max(design.dim + 1, num_terms - design.dim))
     hyperparameters = np.vstack([frontier, inside])
@@ -120,9 +153,12 @@ def _survey(
     depths = highest - log_density[: len(frontier)]
     log_weights = log_density[len(frontier) :] - design.log_prob(inside)
     masses = np.nan_to_num(np.exp(np.r_[-depths, log_weights - log_sum_exp(log_weights)]))
-    error, lost_mass = masses @ np.fmin(fresh.error, _LOST), masses @ (fresh.error > _LOST)
+    error, lost_mass = (
+        masses @ np.fmin(fresh.error, tuning.lost),
+        masses @ (fresh.error > tuning.lost),
+    )
     errors = fresh.error[: len(frontier)]
-    is_closed = bool((depths > np.where(errors < last.good_error, _OPEN_DEPTH, DEPTH)).all())
+    is_closed = bool((depths > np.where(errors < last.good_error, tuning.open_depth, DEPTH)).all())
     return _Survey(
         interpolation,
         conditional_kls,
@@ -135,7 +171,9 @@ def _survey(
     )
 
 
-def _frontier(marginal: Marginal, mixtures: Mixtures, last: _Survey) -> np.ndarray:
+def _frontier(
+    marginal: Marginal, mixtures: Mixtures, last: _Survey, tuning: ExploreTuning
+) -> np.ndarray:
     """Hyperparameters, (n, h), just beyond the mass and where a misfit may have hidden some.
 
     Where the interpolation has failed before, a far design point alone could step over the mass
@@ -143,9 +181,11 @@ def _frontier(marginal: Marginal, mixtures: Mixtures, last: _Survey) -> np.ndarr
     """
     mean, count = mixtures.hyperparameters.moments()[0], len(mixtures.ends)
     offsets = mixtures.ends - mean
-    reach = np.clip(np.sqrt(DEPTH / last.depths[:count]), _BEYOND, _FAR_BEYOND)
-    is_doubtful = np.broadcast_to((reach > _BEYOND) & (last.errors[:count] > _LOST), count)
-    beyond = mean + np.vstack([reach[:, None] * offsets, _BEYOND * offsets[is_doubtful]])
+    reach = np.clip(np.sqrt(DEPTH / last.depths[:count]), tuning.beyond, tuning.far_beyond)
+    is_doubtful = np.broadcast_to(
+        (reach > tuning.beyond) & (last.errors[:count] > tuning.lost), count
+    )
+    beyond = mean + np.vstack([reach[:, None] * offsets, tuning.beyond * offsets[is_doubtful]])
     misfits = marginal.misfits(last.interpolation.nesting, mixtures.refused)
-    suspects = np.argsort(-misfits)[: min(len(mean), (misfits > _LOST).sum())]
+    suspects = np.argsort(-misfits)[: min(len(mean), (misfits > tuning.lost).sum())]
     return np.vstack([beyond, mixtures.refused[suspects]])

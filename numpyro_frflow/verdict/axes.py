@@ -1,4 +1,8 @@
-"""The density far out along the coordinates, beside the density at the draws."""
+"""The density far out along the coordinates, beside the density at the draws.
+
+An improper posterior can give draws that look well mixed, since they stay near where they began.
+But its density never falls off, which a few values at great distances show.
+"""
 
 from __future__ import annotations
 

@@ -45,7 +45,7 @@ def test_a_far_design_point_gets_a_near_one_where_the_interpolation_has_failed()
     last = SimpleNamespace(depths=np.ones(2), errors=np.array([0.0, np.inf]))
     last.interpolation = SimpleNamespace(nesting=None)
     marginal = SimpleNamespace(misfits=lambda *_: np.zeros(0))
-    frontier = explore._frontier(marginal, mixtures, last)
+    frontier = explore._frontier(marginal, mixtures, last, explore.ExploreTuning())
     np.testing.assert_allclose(frontier[:, 0] / mixtures.ends.max(), [-2, 2, 1.25])
 
 
