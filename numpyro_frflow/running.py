@@ -70,7 +70,7 @@ class Running:
 
     def _keep_interrupted(self, watch: Watch, earlier: LastFit | None) -> None:
         """Keep the state at once, lest a second Ctrl-C lose it, and then its draws."""
-        state = watch.latest and watch.latest.state and watch.latest.state()
+        state = watch.latest_state()
         if earlier is not None and earlier.state is not None:
             bare = earlier._replace(state=state or earlier.state)
         elif approximation := (state.approximation if state else watch.approximation):

@@ -80,14 +80,15 @@ def solve_so_far(job: Job, watch: Watch, stop: Stop, counter: EvaluationCounter)
 
     It repeats no fit, so draws that a whole one would repeat are not reliable.
     """
-    best, latest = watch.best, watch.latest
-    start = best.state() if best and best.state else watch.approximation
+    best = watch.best_state()
+    start = best or watch.approximation
     assert start is not None
     job = job.for_state(start)
     history = History(job.options.max_steps, counter=counter, earlier=watch.records)
     context = Context(job.target(0, counter), job.options, job.rng, history)
+    may_pass = stop is not Stop.CHECKPOINT and not watch.has_moved_on
     try:
-        outcome = so_far(context, start, stop, best is latest and stop is not Stop.CHECKPOINT)
+        outcome = so_far(context, start, stop, may_pass)
         if not outcome.verdict.problems:
             job.compiled.check_rounding(np.array([0]), outcome.draws.points[None])
             job.compiled.check(0, outcome.draws.points)
@@ -96,10 +97,8 @@ def solve_so_far(job: Job, watch: Watch, stop: Stop, counter: EvaluationCounter)
     solution = _solution(job, 0, context, outcome, counter)
     found = solution.diagnostics
     note = f"{stop.note} {found.note}".strip() if found.reliable else ""
-    state = start if best is latest else latest and latest.state and latest.state()
-    return solution._replace(
-        diagnostics=replace(found, note=note), state=state if isinstance(state, State) else None
-    )
+    state = watch.latest_state() if watch.has_moved_on else best
+    return solution._replace(diagnostics=replace(found, note=note), state=state)
 
 
 def _attempt(

@@ -9,6 +9,7 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 
 from .fit.history import Event, Listener, Record
+from .fit.state import State
 from .flow.approximation import Approximation
 from .flow.arrays import Array, concatenate
 from .flow.estimators import ValueAndGrad
@@ -39,23 +40,31 @@ class Watch:
         self._seconds_per_value = 0.0
         self.records: Sequence[Record] = ()
         self.approximation: Approximation | None = None  # the last usable one of a step
-        self.latest: Event | None = None  # the last with a state, from which to go on
+        self._latest: Event | None = None  # the last with a state, from which to go on
         self._of_chains: Event | None = None  # the last whose state has the draws of chains
 
     @property
     def has_begun(self) -> bool:
         """Whether there is anything from which to draw."""
-        return self.approximation is not None or self.latest is not None
+        return self.approximation is not None or self._latest is not None
+
+    def latest_state(self) -> State | None:
+        """The state from which the fit would go on, or None while its density is unfinished."""
+        return _state_of(self._latest)
+
+    def best_state(self) -> State | None:
+        """The state with the best draws. Those of chains last until there are newer ones."""
+        return _state_of(self._best)
 
     @property
-    def best(self) -> Event | None:
-        """The event whose state has the best draws. Those of chains last until there are newer."""
-        return self._of_chains or self.latest
+    def has_moved_on(self) -> bool:
+        """Whether the fit has left those draws behind, as to warm up again."""
+        return self._best is not self._latest
 
     def __call__(self, event: Event) -> None:
         self.records, self.approximation = event.records, event.approximation or self.approximation
         if event.state is not None:
-            self.latest = event
+            self._latest = event
             self._of_chains = event if event.has_chain_draws else self._of_chains
         self._show(event)
         self._check_time()
@@ -73,7 +82,7 @@ class Watch:
 
     def forget_draws(self) -> None:
         """Drop the states so far, since the model was not evaluated rightly for them."""
-        self.latest = self._of_chains = None
+        self._latest = self._of_chains = None
 
     def timed(self, target: Target) -> Target:
         """The target, or if there is a deadline a copy that raises `TimeIsUp` between batches."""
@@ -101,8 +110,16 @@ class Watch:
             non_centred=lambda names: self.timed(target.non_centred(names)),
         )
 
+    @property
+    def _best(self) -> Event | None:
+        return self._of_chains or self._latest
+
     def _check_time(self) -> None:
         """Raise `TimeIsUp` once just the time is left to run the model at each draw so far."""
-        reserve = 0.0 if self.best is None else self.best.num_draws * self._seconds_per_value
+        reserve = 0.0 if self._best is None else self._best.num_draws * self._seconds_per_value
         if self.has_begun and time.perf_counter() + reserve > self._deadline:
             raise TimeIsUp
+
+
+def _state_of(event: Event | None) -> State | None:
+    return None if event is None or event.state is None else event.state()

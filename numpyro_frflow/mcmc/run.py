@@ -87,14 +87,12 @@ def run_chains(
     counter = EvaluationCounter()
     target = counter.attached_to(target)
     if chains is None:
-        kernel = start_compiling(target)
+        kernel, of_fit = start_compiling(target), _sample_of_fit(target, start, tuning)
+        chains = _first_chains(kernel, start, of_fit)
     else:
         kernel = Kernel.of(target, chains.geometry, budget.block_size(target))
-    is_tuned = chains is not None and chains.is_tuned
-    of_fit = None if is_tuned else _sample_of_fit(target, start, tuning)
-    if chains is None:
-        assert of_fit is not None
-        chains = _first_chains(kernel, start, of_fit)
+        if not chains.is_tuned:
+            of_fit = _sample_of_fit(target, start, tuning)
     count = len(chains.points)
 
     def setup_for(chains: Chains) -> Setup:
@@ -113,7 +111,7 @@ def run_chains(
             has_modes=bool(start.modes or chains.clusters),
         )
 
-    if of_fit is not None:
+    if not chains.is_tuned:
         chains = warm_up(setup_for(chains), chains, of_fit)
     while True:
         may_restart = len(chains.restarts) < tuning.max_restarts and not start.has_nan_gradients
