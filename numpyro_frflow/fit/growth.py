@@ -80,13 +80,11 @@ def converge(
     tolerance = FINE_TOLERANCE if context.options.correction is None else tuning.tolerance
     tolerance *= size_factor(start.base.dim)
     is_noisy = family_of(start.base).is_noisy
-    fit = refine(
-        context, stage, start, tolerance, min(steps, tuning.noisy_steps) if is_noisy else steps
-    )
+    steps = min(steps, tuning.noisy_steps) if is_noisy else steps
+    fit = refine(context, stage, start, tolerance, steps)
     if is_noisy and not fit.runaway:
-        calm = refine(
-            context, stage, fit.approximation, math.inf, tuning.calm_steps, tuning.calm_step_size
-        )
+        short_steps = tuning.calm_steps, tuning.calm_step_size
+        calm = refine(context, stage, fit.approximation, math.inf, *short_steps)
         fit = calm._replace(converged=fit.converged)
     if context.options.num_components != "auto" or fit.runaway:
         return fit
@@ -146,11 +144,8 @@ def grown(
     )
     # The parents shrink too, or one that spans several modes would stay where it is.
     parents = np.isin(np.arange(base.num_components), nearest)
-    base = base._replace(
-        scale_factors=select(
-            parents, base.scale_factors.scaled(tuning.new_scale), base.scale_factors
-        )
-    )
+    shrunk = base.scale_factors.scaled(tuning.new_scale)
+    base = base._replace(scale_factors=select(parents, shrunk, base.scale_factors))
     return Approximation(concatenate([base, new]).normalised(), bijector)
 
 

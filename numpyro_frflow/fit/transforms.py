@@ -90,9 +90,8 @@ def fit_transform(
     scheme = Scheme.of(_quadrature(context, tuning), min(context.target.order, 1), dim)
     best, best_level = _Joint(start.base, bijector), np.inf
     joint, step_size, halvings = best, tuning.first_step, 0
-    for _ in range(
-        min(tuning.max_rounds, math.ceil(context.history.steps_left / tuning.round_steps))
-    ):
+    affordable = math.ceil(context.history.steps_left / tuning.round_steps)
+    for _ in range(min(tuning.max_rounds, affordable)):
         joint, level = _round(context, joint, gammas, step_size, tuning)
         if not np.abs(joint.base.scale_factors.dense().matrix).max() < RUNAWAY:
             return Fit(

@@ -139,11 +139,8 @@ def with_best_rank(
     scores = [
         with_new_metric(own, seen, rng, tuning).divergence(held_out) for own in (dense, geometry)
     ]
-    return (
-        with_new_metric(dense, sample, rng, tuning)
-        if scores[0] < tuning.dense_gain * scores[1]
-        else geometry
-    )
+    is_worth_it = scores[0] < tuning.dense_gain * scores[1]
+    return with_new_metric(dense, sample, rng, tuning) if is_worth_it else geometry
 
 
 def needs_centring(geometry: Geometry, sample: Sample, tuning: GeometryTuning = _TUNING) -> bool:

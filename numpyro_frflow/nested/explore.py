@@ -109,9 +109,8 @@ def explore(
         first, marginal.conditional_kls(best), best.hyperparameters, np.full(1, DEPTH), np.zeros(1)
     )
     fit, mixtures = start, refitted(survey, Mixtures.of(start.approximation.base))
-    good_kl = tuning.good_kl_for_each_dim * max(
-        tuning.few_hyperparameters, mixtures.hyperparameters.dim
-    )
+    counted = max(tuning.few_hyperparameters, mixtures.hyperparameters.dim)
+    good_kl = tuning.good_kl_for_each_dim * counted
     least_lost = np.inf
     for done in range(min(tuning.max_rounds, history.steps_left)):
         survey = _survey(flow, marginal, mixtures, survey, context.rng, tuning)
@@ -153,10 +152,8 @@ def _survey(
     depths = highest - log_density[: len(frontier)]
     log_weights = log_density[len(frontier) :] - design.log_prob(inside)
     masses = np.nan_to_num(np.exp(np.r_[-depths, log_weights - log_sum_exp(log_weights)]))
-    error, lost_mass = (
-        masses @ np.fmin(fresh.error, tuning.lost),
-        masses @ (fresh.error > tuning.lost),
-    )
+    error = masses @ np.fmin(fresh.error, tuning.lost)
+    lost_mass = masses @ (fresh.error > tuning.lost)
     errors = fresh.error[: len(frontier)]
     is_closed = bool((depths > np.where(errors < last.good_error, tuning.open_depth, DEPTH)).all())
     return _Survey(
@@ -182,9 +179,8 @@ def _frontier(
     mean, count = mixtures.hyperparameters.moments()[0], len(mixtures.ends)
     offsets = mixtures.ends - mean
     reach = np.clip(np.sqrt(DEPTH / last.depths[:count]), tuning.beyond, tuning.far_beyond)
-    is_doubtful = np.broadcast_to(
-        (reach > tuning.beyond) & (last.errors[:count] > tuning.lost), count
-    )
+    has_failed = last.errors[:count] > tuning.lost
+    is_doubtful = np.broadcast_to((reach > tuning.beyond) & has_failed, count)
     beyond = mean + np.vstack([reach[:, None] * offsets, tuning.beyond * offsets[is_doubtful]])
     misfits = marginal.misfits(last.interpolation.nesting, mixtures.refused)
     suspects = np.argsort(-misfits)[: min(len(mean), (misfits > tuning.lost).sum())]
