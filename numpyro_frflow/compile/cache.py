@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
-from concurrent.futures import Future
+from concurrent.futures import Future, wait
 from typing import Any, TypeVar
 
 import jax
@@ -34,6 +34,7 @@ def remembered(key: Hashable, make: Callable[[], T]) -> T:
 
 
 def forget_all() -> None:
-    """Drop them all, with the jaxprs that they hold."""
+    """Drop them all, and wait for those that are compiling, so that no jaxpr of theirs is left."""
     with tracing():
+        wait([own for own in _cache.values() if isinstance(own, Future)])
         _cache.clear()

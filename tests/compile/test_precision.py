@@ -1,5 +1,6 @@
 """Under JAX's default precision a fit sees all the digits of its data, and leaves JAX as it was."""
 
+import time
 from types import SimpleNamespace
 
 import jax
@@ -13,6 +14,7 @@ from numpyro.infer import MCMC, NUTS
 from scipy import stats
 
 from numpyro_frflow import FRFlow
+from numpyro_frflow.compile import crosscheck
 from numpyro_frflow.compile.precision import harmed_array, type_for_draws
 
 from ..support import FIXTURES, KEY, assert_law, assert_moments, fit
@@ -126,8 +128,7 @@ def test_large_counts_among_the_arguments_need_no_trace_in_float64():
 
 @pytest.mark.thorough
 def test_the_users_own_compiled_function_and_later_nuts_run_stay_in_float32():
-    times = 1.7e9 + STEPS
-    elapsed = jax.jit(lambda unit: unit * (times - jnp.min(times)))
+    elapsed = jitted_clock()
     before = elapsed(1.0)
 
     def model():
@@ -138,6 +139,18 @@ def test_the_users_own_compiled_function_and_later_nuts_run_stay_in_float32():
     mcmc.run(KEY)
     assert mcmc.get_samples()["b"].dtype == elapsed(1.0).dtype == np.float32
     np.testing.assert_array_equal(elapsed(1.0), before)
+
+
+def jitted_clock():
+    times = 1.7e9 + STEPS
+    return jax.jit(lambda unit: unit * (times - jnp.min(times)))
+
+
+@pytest.mark.thorough
+def test_a_compilation_that_outlasts_the_first_attempt_costs_the_data_no_digits(monkeypatch):
+    compile_now, elapsed = crosscheck._compile, jitted_clock()
+    monkeypatch.setattr(crosscheck, "_compile", lambda *job: time.sleep(2) or compile_now(*job))
+    assert_law(fit(lambda: trend(elapsed(1.0), Y)).get_samples()["b"], SLOPE)
 
 
 def assert_quantiles(draws, law):
