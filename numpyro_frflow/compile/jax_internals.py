@@ -8,6 +8,7 @@ from __future__ import annotations
 import contextlib
 import dis
 import functools
+import gc
 import hashlib
 import itertools
 import math
@@ -419,13 +420,25 @@ def is_remembered_wrongly(array: Any) -> bool:
     """
     if type(array) is not np.ndarray or array.dtype.kind not in "iuf" or not array.ndim:
         return False
-    (seen,) = jax.make_jaxpr(lambda: array)().consts
+    seen = _conversion(array)
     if seen.dtype != jax.dtypes.canonicalize_dtype(array.dtype):
         return True
     if np.may_share_memory(seen, array):
         return False
     with np.errstate(all="ignore"):
         return not np.array_equal(np.asarray(seen), array.astype(seen.dtype), equal_nan=True)
+
+
+def narrowed_copies() -> list[np.ndarray]:
+    """The copies of 32 bits that JAX has made of NumPy arrays, and that some trace still holds."""
+    kind = type(_conversion(np.zeros(2)))
+    held = (own for own in gc.get_objects() if type(own) is kind and own.dtype.itemsize == 4)
+    # The conversion of an array that had 32 bits is a view of it.
+    return [own.base for own in held if own.ndim and _conversion(own.base) is not own]
+
+
+def _conversion(array: np.ndarray) -> Any:
+    return jax.make_jaxpr(lambda: array)().consts[0]
 
 
 def random_bits(seed: Any, size: int) -> Any:

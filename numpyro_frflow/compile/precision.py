@@ -21,8 +21,8 @@ from ..model.arguments import named_numbers
 from ..model.binding import Binding
 from ..model.data import is_distributed
 from .cache import forget_all
-from .jax_internals import constants_of
-from .program import Program
+from .jax_internals import constants_of, narrowed_copies
+from .program import Program, outdated_copies
 
 _SINGLE = np.finfo(np.float32)
 _WHOLE = 2 ** (_SINGLE.nmant + 1)  # up to which float32 holds every integer
@@ -60,16 +60,19 @@ def traced_in_float64() -> Iterator[None]:
     """`jax.enable_x64`, with none of JAX's traces carried in or out.
 
     A trace holds on to the conversion of each NumPy array that it read, and JAX would hand that to
-    a trace of the other precision: ours, or the user's next.
+    a trace of the other precision: ours, or the user's next. A trace that the user has kept cannot
+    be dropped, so a program that reads one of its conversions is refused.
     """
     if jax.config.jax_enable_x64:
         yield
         return
     _forget_traces()
+    token = outdated_copies.set(narrowed_copies())
     try:
         with jax.enable_x64():
             yield
     finally:
+        outdated_copies.reset(token)
         _forget_traces()
 
 

@@ -8,17 +8,23 @@ from __future__ import annotations
 
 import dataclasses
 import itertools
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
+from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 
+from ..errors import ModelError
 from ..flow.arrays import Array
 from ..threads import tracing
 from . import jax_internals
 from .special import shorter_form
+
+# What JAX may give a trace in float64 in place of the user's arrays: see `traced_in_float64`.
+outdated_copies: ContextVar[Sequence[np.ndarray]] = ContextVar("outdated_copies", default=())
 
 
 class Cost(NamedTuple):
@@ -51,6 +57,7 @@ class Program:
         """The program of `function(*inputs)`. A scalar becomes an operand only if it `is_data`."""
         with tracing():
             jaxpr, operands, shapes = jax_internals.trace_open(function, inputs, is_data)
+            _refuse_outdated_copies(jaxpr, operands)
             return cls(jax_internals.rewritten_jaxpr(jaxpr, shorter_form), operands, shapes)
 
     def __call__(self, operands: list[Array], *inputs: Array) -> Any:
@@ -110,3 +117,14 @@ class Program:
             multiplied=sum(each.repeats * a.size for each in algebra for a in each.operands),
             in_turn=callbacks,  # which need not know of batches
         )
+
+
+def _refuse_outdated_copies(jaxpr: jax_internals.Jaxpr, operands: list[Array]) -> None:
+    for copy in outdated_copies.get():
+        for array in [*operands, *jax_internals.constants_of(jaxpr)]:
+            if isinstance(array, np.ndarray) and np.may_share_memory(array, copy):
+                raise ModelError(
+                    f"The model needs all the digits of an array of shape {copy.shape}, but JAX "
+                    "would use its rounded copy, which an earlier jaxpr or lowered function still "
+                    "holds. Pass the array as an argument, or delete that object."
+                )

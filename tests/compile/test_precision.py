@@ -153,6 +153,17 @@ def test_a_compilation_that_outlasts_the_first_attempt_costs_the_data_no_digits(
     assert_law(fit(lambda: trend(elapsed(1.0), Y)).get_samples()["b"], SLOPE)
 
 
+@pytest.mark.thorough
+def test_data_that_a_trace_of_the_users_keeps_rounded_are_refused_and_no_others():
+    elapsed, y = jitted_clock(), Y.astype(np.float32)
+    traces = [jax.make_jaxpr(elapsed)(1.0), jax.make_jaxpr(lambda: y)()]
+    with pytest.raises(ValueError, match=r"array of shape \(300,\).*rounded copy"):
+        fit(lambda: trend(elapsed(1.0), y))
+    assert_law(fit(in_seconds, 1.7e9 + STEPS, y).get_samples()["b"], SLOPE)
+    del traces[0]
+    assert_law(fit(lambda: trend(elapsed(1.0), y)).get_samples()["b"], SLOPE)
+
+
 def assert_quantiles(draws, law):
     levels = np.array([0.025, 0.5, 0.975])
     found = stats.norm.ppf(law.cdf(np.quantile(draws.astype(float), levels)))
