@@ -24,6 +24,13 @@ def read(model: Callable, settings: Settings, data: Arguments) -> LastFit | None
     Raises `ValueError`, and leaves the file as it is, unless it is of this model, data and options.
     """
     assert settings.checkpoint is not None
+    try:
+        files.encoded(settings.options)
+    except archive.Refusal as refusal:
+        raise ValueError(
+            f"No checkpoint of this fit can be saved, since {refusal}. Use one of the package's "
+            "classes, or leave checkpoint out."
+        ) from refusal
     path = archive.writable(settings.checkpoint)
     if not os.access(path.parent, os.W_OK):
         raise PermissionError(f"checkpoint is {path}, and its folder cannot be written to.")

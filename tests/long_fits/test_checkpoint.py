@@ -13,7 +13,7 @@ import numpyro.distributions as dist
 import pytest
 from numpyro import param, sample
 
-from numpyro_frflow import FRFlow, FRFlowWarning, watch
+from numpyro_frflow import FRFlow, FRFlowWarning, GaussHermite, watch
 
 from ..support import KEY, ROOT
 from .models import CHAINS, FEW, ROUTES, after, ctrl_c_when, mean, skewed, stages_of
@@ -162,6 +162,14 @@ def test_a_path_that_cannot_serve_is_refused_before_the_fit(path):
     assert path.read_text() == "my notes"
     with pytest.raises(ValueError, match="checkpoint must be a path"):
         FRFlow(mean, checkpoint=True)
+
+
+def test_options_that_no_file_can_hold_are_refused_before_the_fit(path):
+    class Own(GaussHermite):
+        pass
+
+    with pytest.raises(ValueError, match=r"class of your own.*leave checkpoint out"):
+        FRFlow(lambda: 1 / 0, quadrature=Own(3), checkpoint=path).run(KEY)
 
 
 @pytest.mark.thorough
