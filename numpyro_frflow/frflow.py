@@ -520,7 +520,7 @@ class FRFlow:
         return (
             f"FRFlow({name}, dim={self.approximation.dim}, components={found.num_components}, "
             f"correction={found.correction}, log_evidence={found.log_evidence:.2f}, "
-            f"{'interrupted, ' if self._last.goal else ''}{verdict})"
+            f"{'unfinished, ' if self._last.goal else ''}{verdict})"
         )
 
     def _starting_also_at(self, starts: GivenStarts) -> Self:

@@ -58,13 +58,14 @@ def test_ctrl_c_leaves_judged_draws_that_go_on_to_the_posterior(moment):
     np.testing.assert_allclose(draws["total"], draws["x"].sum(1), rtol=1e-4)
     assert found.reliable == (moment in ("checks", "sites"))
     assert "interrupted" in (found.note if found.reliable else found.message)
+    assert "unfinished" in repr(flow)
     assert (found.correction == "hmc") == (moment in ("early", "late", "checks", "sites"))
     if moment in ("early", "late"):
         assert len(draws["x"]) == 16 * {"early": 20, "late": 200}[moment]
 
     flow.resume(KEY)
     assert flow.diagnostics.reliable and len(flow.get_samples()["x"]) == 4000
-    assert CHAINS.error(flow) < 0.03
+    assert CHAINS.error(flow) < 0.03 and "unfinished" not in repr(flow)
     assert ("starts" in stages_of(flow)) == (moment == "search")
 
 
