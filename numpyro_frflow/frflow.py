@@ -31,7 +31,7 @@ from .extras.many.run import infer_many
 from .extras.params.learning import learn_params
 from .extras.stepwise import FRFlowState
 from .flow.approximation import Approximation
-from .flow.arrays import Array
+from .flow.arrays import Array, count_rows
 from .flow.quadrature import Quadrature
 from .model.bare import BareModel
 from .model.data import Arguments
@@ -75,16 +75,13 @@ def _needs_a_model(method: Method) -> Method:
     return cast(Method, checked_method)
 
 
-def _why_widened(flow: FRFlow) -> str | None:
-    return None if flow._last is None else flow._last.why_widened
-
-
 def _with_all_digits(method: Method) -> Method:
     """The method, with the model traced in float64 if the fit or these arguments need that."""
 
     @functools.wraps(method)
     def widened_method(flow: FRFlow, /, *args: Any, **kwargs: Any) -> Any:
-        reason = _why_widened(flow) or harm_to(lambda *_: None, (args, kwargs))
+        of_the_fit = None if flow._last is None else flow._last.why_widened
+        reason = of_the_fit or harm_to(lambda *_: None, (args, kwargs))
         return with_all_digits(lambda: method(flow, *args, **kwargs), reason)
 
     return cast(Method, widened_method)
@@ -404,7 +401,7 @@ class FRFlow:
         group at just those draws, which is what ArviZ's LOO assumes.
         """
         last, fitted = self._fitted, self._with_data
-        samples, shape = self._samples, sample_shape(self._samples)
+        samples, shape = self._samples, sample_shape(last.num_draws)
         return log_likelihood.add_to(
             last.result, fitted, samples, self._settings.labels(fitted), shape, num_draws
         )
@@ -605,7 +602,7 @@ class FRFlow:
         result = _needs_run(self._fitted.result, "result")
         labels = labels or self._settings.labels(self._with_data)
         if draws:
-            dataset = labels.dataset(draws, sample_shape(draws), pointwise)
+            dataset = labels.dataset(draws, sample_shape(count_rows(draws)), pointwise)
             inference_data.add_group(result, group, dataset)
         return result
 
@@ -632,7 +629,7 @@ class FRFlow:
 
     @property
     def _samples_by_chain(self) -> dict[str, np.ndarray]:
-        shape = sample_shape(self._samples)
+        shape = sample_shape(count_rows(self._samples))
         return {name: x.reshape(shape + x.shape[1:]) for name, x in self._samples.items()}
 
     @property

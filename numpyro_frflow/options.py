@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import numbers
-from collections.abc import Mapping, Sequence, Sized
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
@@ -126,9 +126,8 @@ class Options:
         return next((name for name, conflict in conflicts.items() if conflict), None)
 
 
-def sample_shape(draws: Mapping[str, Sized] | int) -> tuple[int, int]:
+def sample_shape(count: int) -> tuple[int, int]:
     """The most chains, up to four, that divide so many draws evenly, and the draws in each."""
-    count = draws if isinstance(draws, int) else len(next(iter(draws.values())))
     chains = next(own for own in range(MAX_CHAINS, 0, -1) if count % own == 0)
     return chains, count // chains
 

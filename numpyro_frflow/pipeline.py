@@ -28,7 +28,7 @@ from .fit.modes.search import Modes, SearchTuning
 from .fit.modes.starts import Starts, screen
 from .fit.state import NonCentred, State
 from .flow.approximation import Approximation, is_nested
-from .flow.arrays import concatenate, evenly
+from .flow.arrays import concatenate, spaced_rows
 from .importance import gate
 from .importance.error_bound import measure_closeness
 from .importance.proposals import propose
@@ -324,9 +324,7 @@ def _in_a_funnel(verdict: Verdict) -> tuple[str, ...]:
     if (shelf := inspection.fit.findings.open_shelf) is not None:
         return sites_in_a_funnel(target, shelf, depth=0)
     if verdict.problems and not verdict.is_fatal:
-        return sites_in_a_funnel(
-            target, points[evenly(min(_FUNNEL_DRAWS, len(points)), len(points))]
-        )
+        return sites_in_a_funnel(target, spaced_rows(points, _FUNNEL_DRAWS))
     return ()
 
 

@@ -326,7 +326,7 @@ def compiler_options(level: int, for_trajectories: bool = False) -> dict[str, An
 def caching_quick_programs() -> contextlib.AbstractContextManager:
     """A context, for this thread, in which the user's persistent cache takes every program.
 
-    By default it leaves out those that compile within a second, of which a fit has a dozen.
+    By default it leaves out those that compile within a second, of which a fit has several.
     A limit that the user has changed stands.
     """
     limit = jax.config.jax_persistent_cache_min_compile_time_secs

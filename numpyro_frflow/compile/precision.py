@@ -16,7 +16,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..flow.arrays import Array, evenly
+from ..flow.arrays import Array, spaced_rows
 from ..model.arguments import named_numbers
 from ..model.binding import Binding
 from ..model.data import is_distributed
@@ -95,8 +95,7 @@ def _is_harmed(array: np.ndarray) -> bool:
     if array.dtype.kind in "iu":
         limits = np.iinfo(jax.dtypes.canonicalize_dtype(array.dtype))
         return bool(array.min() < limits.min or array.max() > limits.max)
-    rows = np.atleast_1d(array)
-    rows = np.ma.masked_invalid(rows[evenly(min(_SAMPLED_ROWS, len(rows)), len(rows))])
+    rows = np.ma.masked_invalid(spaced_rows(np.atleast_1d(array), _SAMPLED_ROWS))
     with np.errstate(over="ignore", invalid="ignore"):
         errors = np.abs(np.nan_to_num(rows.filled(0).astype(np.float32) - rows.filled(0))).max(0)
         spreads, sizes = np.ma.filled(rows.std(0), 0), np.abs(rows.filled(0)).max(0)

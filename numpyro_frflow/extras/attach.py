@@ -9,7 +9,7 @@ import numpy as np
 
 from ..compile.constrain import SiteValues
 from ..compile.traced import TracedModel, trace_model
-from ..flow.arrays import concatenate, evenly, take
+from ..flow.arrays import concatenate, count_rows, evenly, take
 from ..model.arguments import named_arrays
 from ..model.data import Arguments
 from ..model.params import Params, with_params
@@ -81,7 +81,7 @@ def _stale_site(fitted: FittedModel, samples: Values) -> str:
     if not names or fitted.is_distributed:
         return ""
 
-    saved = take(samples, evenly(_CHECKED_DRAWS, len(samples[names[0]])))
+    saved = take(samples, evenly(_CHECKED_DRAWS, count_rows(samples)))
     rng = np.random.default_rng(0)
     moved = {name: _in_last_digits(saved[name], rng) for name in layout.sampled}
     both = concatenate([{name: saved[name] for name in moved}, moved])

@@ -24,12 +24,11 @@ def sample_prior(model: Callable, settings: Settings, key: Array, data: Argument
     shapes = {name: own.shape[1:] for name, own in (latents | replicas).items()}
     labels = Labels.of(layout.axes, shapes, settings.coords, settings.dims)
     constants = settings.constants(named_arrays(model, data), layout, labels)
+    shape = sample_shape(settings.options.num_samples)
     return assemble(
         {
-            "prior": labels.dataset(latents, sample_shape(settings.options.num_samples)),
-            "prior_predictive": labels.dataset(
-                replicas, sample_shape(settings.options.num_samples)
-            ),
+            "prior": labels.dataset(latents, shape),
+            "prior_predictive": labels.dataset(replicas, shape),
             "observed_data": labels.dataset(observed),
             "constant_data": constants.dataset(observed),
         }

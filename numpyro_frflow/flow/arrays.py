@@ -70,9 +70,20 @@ def evenly(count: int, size: int) -> np.ndarray:
     return np.arange(count) * size // count
 
 
+def count_rows(tree: Any) -> int:
+    """The length of the first axis, which all arrays of the tree share."""
+    return len(jax.tree.leaves(tree)[0])
+
+
+def spaced_rows(tree: Tree, most: int) -> Tree:
+    """Up to `most` evenly spaced rows of each array."""
+    size = count_rows(tree)
+    return take(tree, evenly(min(most, size), size))
+
+
 def in_equal_chains(draws: Tree, num_chains: int, most: int) -> Tree:
     """Up to `most` evenly spaced draws, as many for each chain. They are not copied if all stay."""
-    held = len(jax.tree.leaves(draws)[0])
+    held = count_rows(draws)
     count = max(num_chains, min(most, held - held % num_chains))
     return draws if count == held else take(draws, evenly(count, held))
 

@@ -67,7 +67,7 @@ class Closeness(NamedTuple):
 def measure_closeness(
     target: Target, fit: Mixture, rng: np.random.Generator, tuning: BoundTuning = _TUNING
 ) -> Closeness:
-    """A bound on the error of a one-component mixture, from 96 gradients."""
+    """A bound on the error of a one-component mixture, from a few gradients."""
     points = fit.draw(rng, tuning.points).astype(target.dtype)
     nodes, found = fit.whiten(points.astype(float))[0], target(points[None].astype(float), 1)
     values, slopes, _ = take(whitened_residual(fit, nodes, found), 0)

@@ -23,7 +23,7 @@ _SIDES = np.array([[-1], [1]])
 
 REACH = 10.0  # in sds, where no proposal falls
 
-_NUDGE = 0.03  # in the same units, for a gradient by differences
+_NUDGE = 0.03  # in a component's sds, for a gradient by differences
 
 
 class ProbesTuning(NamedTuple):

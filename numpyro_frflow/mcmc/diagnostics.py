@@ -11,7 +11,7 @@ from scipy.special import ndtri
 from scipy.stats import norm, rankdata
 
 from ..arviz_routines import routines
-from ..flow.arrays import chunks, evenly
+from ..flow.arrays import chunks, spaced_rows
 from ..importance.weights import MIN_ESS
 
 Draws = Float[np.ndarray, "chains draws d"]
@@ -120,7 +120,7 @@ def _by_batch_means(draws: Draws, is_constrained: Bool[np.ndarray, " d"]) -> np.
     chains, length, dim = draws.shape
     each = min(length, max(1, _BATCHES // chains))
     rows = draws[:, : length // each * each].reshape(-1, dim)
-    sample = rows[evenly(min(_FOR_QUANTILES, len(rows)), len(rows))]
+    sample = spaced_rows(rows, _FOR_QUANTILES)
     rank = round(_TAIL * len(sample))
     low, high = np.sort(sample, axis=0)[[rank, -rank - 1]]
 

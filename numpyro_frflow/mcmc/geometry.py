@@ -15,7 +15,7 @@ import numpy as np
 from jaxtyping import Float
 
 from .. import costs
-from ..flow.arrays import Array, evenly, take
+from ..flow.arrays import Array, spaced_rows, take
 from ..flow.scale_factors import LowRankFactor
 from ..target import Target
 from .centring import Centring, Roles, Sample
@@ -225,8 +225,7 @@ def _best_of(
 
 
 def _to_learn_from(sample: Sample, tuning: GeometryTuning) -> Sample:
-    size = len((seen := _split(sample, tuning)[0]).points)
-    return take(seen, evenly(min(tuning.learning_draws, size), size))
+    return spaced_rows(_split(sample, tuning)[0], tuning.learning_draws)
 
 
 def _split(sample: Sample, tuning: GeometryTuning) -> tuple[Sample, Sample]:

@@ -10,7 +10,7 @@ from __future__ import annotations
 import numpy as np
 from jaxtyping import Float
 
-from ..flow.arrays import evenly
+from ..flow.arrays import spaced_rows
 from ..flow.scale_factors import LowRankFactor
 
 Rows = Float[np.ndarray, "n d"]
@@ -75,7 +75,7 @@ def column_dots(a: Rows, b: Rows) -> Float[np.ndarray, " d"]:
 
 def _clipping(gradients: Rows) -> Float[np.ndarray, "n 1"]:
     """The factor that shrinks each of the largest gradients, and one for the others."""
-    some = gradients[evenly(min(_FOR_MEDIANS, len(gradients)), len(gradients))]
+    some = spaced_rows(gradients, _FOR_MEDIANS)
     precisions = np.nan_to_num(1 / np.median(some**2, axis=0), posinf=0)
     norms = np.sqrt(np.einsum("nd,nd,d->n", gradients, gradients, precisions))
     return np.fmin(1, np.quantile(norms, 1 - _CLIPPED_SHARE) / norms)[:, None]

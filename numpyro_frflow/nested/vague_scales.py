@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from ..flow.arrays import evenly
+from ..flow.arrays import spaced_rows
 from ..hierarchy import SMALL_SITE
 from ..target import Span, Target
 
@@ -46,7 +46,7 @@ def has_vague_scale(
 ) -> bool:
     """Whether the density is level along a small site's coordinate, far beyond the `draws`."""
     of_prior = target.prior_draws(np.arange(tuning.prior_draws))
-    both = np.vstack([of_prior, draws[evenly(min(tuning.draws, len(draws)), len(draws))]])
+    both = np.vstack([of_prior, spaced_rows(draws, tuning.draws)])
     origin, values, places = both[-1], target.latent_values(both), []
     for site in (site for site in target.sites if 0 < site.size <= SMALL_SITE):
         logs = _as_log_scales(site, both, values[site.name])

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..arviz_routines import is_arviz_1
 from ..compile.constrain import SiteValues
-from ..flow.arrays import evenly
+from ..flow.arrays import spaced_rows
 from ..verdict.diagnostics import Diagnostics
 from ..version import VERSION
 from .labels import Labels
@@ -148,7 +148,7 @@ def without_ties(values: Any) -> Any:
     for the floats to show. Such a point is dithered by one rounding error, in float64.
     """
     flat = values.data.reshape(values.shape[0] * values.shape[1], -1)
-    sample = flat[evenly(min(_SAMPLED_DRAWS, len(flat)), len(flat))]
+    sample = spaced_rows(flat, _SAMPLED_DRAWS)
     rank = int(_TAIL * len(sample))  # a few draws may lie a step below the tied ones
     lowest, cutoff = sample.min(0), np.partition(sample, rank, axis=0)[rank]
     ties = np.maximum((sample == lowest).sum(0), (sample == cutoff).sum(0))

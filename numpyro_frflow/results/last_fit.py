@@ -25,7 +25,7 @@ from ..compile.traced import (
 )
 from ..fit.state import State
 from ..flow.approximation import Approximation
-from ..flow.arrays import evenly
+from ..flow.arrays import count_rows, evenly
 from ..model.arguments import named_numbers
 from ..model.binding import Binding
 from ..model.data import Arguments, is_distributed
@@ -171,7 +171,7 @@ class LastFit(NamedTuple):
 
     @property
     def num_draws(self) -> int:
-        return len(next(iter(self.samples.values()))) if self.samples else 0
+        return count_rows(self.samples) if self.samples else 0
 
     @property
     def has_ended(self) -> bool:

@@ -41,7 +41,7 @@ def of_one(
 ) -> Any:
     """The result of `run`. It shares no array with `last`."""
     assert last.diagnostics is not None
-    shown, shape = options.shown(values.posterior), sample_shape(values.posterior)
+    shown, shape = options.shown(values.posterior), sample_shape(last.num_draws)
     posterior, stats = ({n: a.copy() for n, a in own.items()} for own in (shown, last.stats or {}))
     groups = inference_data.groups(labels, values._replace(posterior=posterior), stats, shape)
     groups["constant_data"] = constants.dataset(values.observed)

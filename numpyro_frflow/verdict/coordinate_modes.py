@@ -17,7 +17,7 @@ from scipy.special import softmax
 
 from ..correction.modes import modes_of
 from ..fit.context import AssessedFit
-from ..flow.arrays import evenly
+from ..flow.arrays import spaced_rows
 from ..importance.resampling import dispersed
 from ..mcmc.jumps import Darting
 from ..target import Target
@@ -78,7 +78,7 @@ def modes_by_coordinate(
         return ()
     origin, around = places[0], places[-1] + _MARGINS * np.ptp(draws, axis=0)
     of_prior = target.prior_draws(np.arange(tuning.prior_draws))
-    some = draws[evenly(min(tuning.draws, len(draws)), len(draws))]
+    some = spaced_rows(draws, tuning.draws)
     grid = np.vstack([of_prior, some, places, around])
     means, sds, is_peak = _peaks(target, origin, np.where(np.isfinite(grid), grid, origin), tuning)
 

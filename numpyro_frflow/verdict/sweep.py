@@ -19,7 +19,7 @@ from scipy.special import exprel
 
 from ..fit.cancellation import are_cancellation_errors
 from ..fit.modes.basins import same_mode
-from ..flow.arrays import chunks, concatenate, evenly, log_sum_exp, take
+from ..flow.arrays import chunks, concatenate, log_sum_exp, spaced_rows, take
 from ..importance.weights import MAX_UNVISITED_MASS
 from ..target import Target
 
@@ -202,7 +202,7 @@ def _bins(values: Float[np.ndarray, "... d"], ranges: Float[np.ndarray, "d 2"]) 
 
 def _gaps(draws: np.ndarray, ranges: Float[np.ndarray, "d 2"]) -> np.ndarray:
     """Whether each bin, (d, bins), is empty, in the coordinates whose draws have a wide gap."""
-    some = draws[evenly(min(_FOR_GAPS, len(draws)), len(draws))]
+    some = spaced_rows(draws, _FOR_GAPS)
     central = np.sort(some, axis=0)[_OUTLIERS:-_OUTLIERS]
     found = np.zeros((len(ranges), _BINS), bool)
     for axis in np.flatnonzero(np.diff(central, axis=0).max(0) > _GAP * np.ptp(ranges, axis=1)):

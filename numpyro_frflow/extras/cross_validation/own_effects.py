@@ -19,7 +19,7 @@ from jaxtyping import Float, Int
 from scipy.special import logsumexp
 
 from ...compile.numpyro_internals import Site
-from ...flow.arrays import Array, evenly, take
+from ...flow.arrays import Array, count_rows, evenly, take
 from ...flow.mixture import log_normal
 from ...model.outputs import log_likelihood_at
 from ...model.replay import trace_given
@@ -218,7 +218,7 @@ def _proposed(
 
 
 def _columns(samples: Mapping[str, np.ndarray], names: list[str]) -> np.ndarray:
-    size = len(next(iter(samples.values())))
+    size = count_rows(dict(samples))
     return np.hstack([np.empty((size, 0)), *(samples[name].reshape(size, -1) for name in names)])
 
 

@@ -17,7 +17,7 @@ from ...compile.precision import users_float
 from ...compile.traced import TracedModel, trace_model
 from ...errors import ModelError
 from ...flow.approximation import Approximation
-from ...flow.arrays import Array
+from ...flow.arrays import Array, count_rows
 from ...model.sites import in_step_order
 from ...results.last_fit import FittedModel
 from ...settings import Settings
@@ -36,7 +36,7 @@ class Posterior(NamedTuple):
         """The effective size of its draws."""
         found = self.diagnostics
         own = found.importance_ess if found.correction == "importance" else found.mcmc_ess
-        return float(np.nanmin([own, len(next(iter(self.samples.values())))]))
+        return float(np.nanmin([own, count_rows(self.samples)]))
 
 
 class Whole(NamedTuple):

@@ -13,7 +13,7 @@ import numpy as np
 from numpyro import handlers
 
 from ...compile.numpyro_internals import Site
-from ...flow.arrays import Array, take
+from ...flow.arrays import Array, count_rows, take
 from ...model.binding import Binding, in_first_way_that_runs
 from ...model.data import Arguments
 from ...model.replay import trace_drawn, trace_given
@@ -100,7 +100,7 @@ class Runs:
             after = trace_drawn(other.binding, other.resized(**both), key)
             return {name: _differs(before[name], after[name]) for name in names}
 
-        count = len(next(iter(self.draws.values())))
+        count = count_rows(self.draws)
         both = {"values": self.draws, "others": take(self.draws, np.s_[::-1])}
         found = over_rows(compare, both, count, jax.random.key(0))
         return [name for name in names if found[name].any()]
