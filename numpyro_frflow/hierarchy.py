@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 from .target import Span
 
-SMALL_SITE = 10  # coordinates, as in a 5 x 5 correlation; a larger real site is a field
+_SMALL_SITE = 10  # coordinates, as in a 5 x 5 correlation; a larger real site is a field
 TINY_SITE = 4  # a site this small is taken for a hyperparameter without any evidence
 _MAX_CANDIDATES = 64  # coordinates; each is a dense row of a nested fit's precision
 _MAX_PARENTS = 32  # coordinates; each costs the centring a coefficient for every effect
@@ -36,7 +36,7 @@ class Hierarchy(NamedTuple):
     def of(cls, sites: Sequence[Span], as_real: Collection[Span] = ()) -> Hierarchy:
         """The roles of the sites. Those `as_real` are no scales, though they are constrained."""
         sites = sorted((site for site in sites if site.size), key=lambda site: site.size)
-        small = [site for site in sites if site.size <= SMALL_SITE]
+        small = [site for site in sites if site.size <= _SMALL_SITE]
         totals = itertools.accumulate(site.size for site in small)
         candidates = [s for s, total in zip(small, totals, strict=True) if total <= _MAX_CANDIDATES]
 

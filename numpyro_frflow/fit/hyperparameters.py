@@ -17,7 +17,7 @@ from jaxtyping import Float, Int
 
 from ..flow.arrays import chunks, take
 from ..flow.mixture import Mixture
-from ..hierarchy import SMALL_SITE
+from ..hierarchy import Hierarchy
 from ..target import Span, Target
 from .context import Context
 from .modes.starts import screen
@@ -100,8 +100,9 @@ def _gains(
 def with_scales_apart(context: Context) -> Target:
     """The target, or a copy whose sites are cut at each coordinate that bends the others."""
     target = context.target
-    sizes = [site.size for site in target.sites if site.size]
-    is_flat = target.is_bare and target.dim > 3 and (len(sizes) == 1 or min(sizes) > SMALL_SITE)
+    is_one_site = sum(site.size > 0 for site in target.sites) == 1
+    has_no_candidate = is_one_site or not Hierarchy.of(target.sites).candidates
+    is_flat = target.is_bare and target.dim > 3 and has_no_candidate
     if not is_flat or target.order != 1 or target.has_solver or context.options.hubs:
         return target
     rough = screen(context)

@@ -13,7 +13,7 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from ..fit.context import Context
-from ..hierarchy import SMALL_SITE
+from ..hierarchy import Hierarchy
 from ..mcmc.budget import MAX_DENSE_DIM
 from ..target import Target
 from .design_points import DesignPoints
@@ -57,15 +57,16 @@ def may_nest(context: Context) -> bool:
     A solver rules it out, since design points lie far out, where one may take very long.
     """
     target = context.target
-    sizes = sorted(site.size for site in target.sites if site.size)
-    has_both = len(sizes) > 1 and sizes[0] <= SMALL_SITE and sizes[-1] >= _MIN_FIELD
-    return context.options.may_nest and has_both and target.order == 1 and not target.has_solver
+    sizes = [site.size for site in target.sites if site.size]
+    has_field = len(sizes) > 1 and max(sizes) >= _MIN_FIELD
+    is_hierarchy = has_field and bool(Hierarchy.of(target.sites).candidates)
+    return context.options.may_nest and is_hierarchy and target.order == 1 and not target.has_solver
 
 
 def has_scale(target: Target) -> bool:
-    """Whether a small site has a bounded support, or one that is unknown."""
-    small = [site for site in target.sites if site.size <= SMALL_SITE]
-    return any(site.is_constrained or target.is_bare for site in small)
+    """Whether a possible hyperparameter has a bounded support, or one that is unknown."""
+    candidates = Hierarchy.of(target.sites).candidates
+    return any(site.is_constrained or target.is_bare for site in candidates)
 
 
 def bounds_that_pay(target: Target, tuning: ProspectsTuning) -> Bounds:

@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ..flow.arrays import spaced_rows
-from ..hierarchy import SMALL_SITE
+from ..hierarchy import Hierarchy
 from ..target import Span, Target
 
 
@@ -44,11 +44,11 @@ _TUNING = VagueScaleTuning()
 def has_vague_scale(
     target: Target, draws: Float[np.ndarray, "n d"], tuning: VagueScaleTuning = _TUNING
 ) -> bool:
-    """Whether the density is level along a small site's coordinate, far beyond the `draws`."""
+    """Whether the density is level along a possible hyperparameter, far beyond the `draws`."""
     of_prior = target.prior_draws(np.arange(tuning.prior_draws))
     both = np.vstack([of_prior, spaced_rows(draws, tuning.draws)])
     origin, values, places = both[-1], target.latent_values(both), []
-    for site in (site for site in target.sites if 0 < site.size <= SMALL_SITE):
+    for site in Hierarchy.of(target.sites).candidates:
         logs = _as_log_scales(site, both, values[site.name])
         for axis, own in enumerate(logs.T, site.part.start):
             prior, posterior = np.split(own, [tuning.prior_draws])
