@@ -10,6 +10,7 @@ import numpy as np
 
 from ..fit.cancellation import are_cancellation_errors
 from ..flow.arrays import evenly
+from ..importance.lines import along_lines
 from ..target import Target
 
 _ONE_SD = 0.84, 0.16  # the quantiles of a Gaussian
@@ -49,7 +50,7 @@ class Axes:
         for origin in self._origins[1:]:
             is_dense = self._rises(origin, steps, is_dense) < least_rises
         is_dense[is_dense] = ~are_cancellation_errors(
-            self._target, origin, self._moved(origin, steps, is_dense)
+            self._target, origin, origin + self._moves(steps, is_dense)
         )
         return np.broadcast_to(self._axes, steps.shape)[is_dense]
 
@@ -66,12 +67,12 @@ class Axes:
         """The rise of the potential at each step, and infinity at those not wanted."""
         rises = np.full(steps.shape, np.inf)
         if wanted.any():
-            points = np.vstack([origin, self._moved(origin, steps, wanted)])
-            potentials = self._target(points, 0).value
+            moves = np.vstack([0 * origin, self._moves(steps, wanted)])
+            potentials = along_lines(self._target, origin, moves, np.ones(1))[:, 0]
             rises[wanted] = potentials[1:] - potentials[0]
         return rises
 
-    def _moved(self, origin: np.ndarray, steps: np.ndarray, wanted: np.ndarray) -> np.ndarray:
-        probes, axes = np.tile(origin, (wanted.sum(), 1)), np.broadcast_to(self._axes, steps.shape)
-        probes[np.arange(len(probes)), axes[wanted]] += steps[wanted]
-        return probes
+    def _moves(self, steps: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+        """Each of the wanted steps as a move along its axis, (n, d)."""
+        axes = np.broadcast_to(self._axes, steps.shape)[wanted]
+        return np.where(np.arange(self._target.dim) == axes[:, None], steps[wanted, None], 0)
