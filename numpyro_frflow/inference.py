@@ -92,7 +92,7 @@ def infer(
     # Fit, correct, judge and report
     with progress(settings.progress_bar, settings.deadline) as show:
         constrain = finish_compiling(compiled, settings)
-        job = Job(compiled, constrain, options, rng, labels, settings.pipeline)
+        job = Job(compiled, constrain, options, rng, labels, settings.tuning)
         running = Running(job, settings, counter, known, constants, keeper, show)
         if settings.given_starts.must_be_finite:
             _check_position(compiled)
@@ -128,7 +128,7 @@ def solve_quietly(
     compiled = compile_model(traced, settings, is_for_many=True)
     constrain = finish_compiling(compiled, settings)
     labels = settings.labels(traced)
-    job = Job(compiled, constrain, settings.options, rng, labels, settings.pipeline)
+    job = Job(compiled, constrain, settings.options, rng, labels, settings.tuning)
     with numerics(compiled.dim, compiled.calls_lapack):
         return solve(job, 0, warm, EvaluationCounter())
 

@@ -21,16 +21,16 @@ from .correction.so_far import FEW_DRAWS, draws_so_far, num_draws_so_far
 from .fit import first_fit
 from .fit.context import AssessedFit, Context, Fit, assess
 from .fit.hyperparameters import with_scales_apart
-from .fit.improvement import ImprovementTuning, improve
-from .fit.many_rows import NewtonTuning, by_newton, suits_newton
+from .fit.improvement import improve
+from .fit.many_rows import by_newton, suits_newton
 from .fit.modes.restarts import restarts_agree
-from .fit.modes.search import Modes, SearchTuning
+from .fit.modes.search import Modes
 from .fit.modes.starts import Starts, screen
 from .fit.state import NonCentred, State
 from .flow.approximation import Approximation, is_nested
 from .flow.arrays import concatenate, spaced_rows
-from .importance import gate
 from .importance.error_bound import measure_closeness
+from .importance.gate import MIN_DRAWS, NESTED_EFFICIENCY
 from .importance.proposals import propose
 from .mcmc.budget import MAX_DENSE_DIM
 from .mcmc.on_the_fit import Moves
@@ -38,7 +38,7 @@ from .mcmc.run import start_compiling
 from .mcmc.sampling import Run
 from .nested.explore import MAX_LOST_MASS
 from .nested.fitting import Limits, Nested, Obstacle, as_sparse, fit_nested, modes_for_nesting
-from .nested.prospects import LARGE_DIM, ProspectsTuning, bounds_that_pay, has_scale, may_nest
+from .nested.prospects import LARGE_DIM, bounds_that_pay, has_scale, may_nest
 from .nested.vague_scales import has_vague_scale
 from .verdict.checks import Verdict, judge
 from .verdict.coordinate_modes import beyond_the_mixture
@@ -58,8 +58,8 @@ class Outcome(NamedTuple):
     draws: Draws  # in those too
 
 
-class Pipeline(NamedTuple):
-    """The route, with the numbers by which it chooses.
+class RouteTuning(NamedTuple):
+    """The numbers by which the route is chosen.
 
     Attributes:
         funnel_kl: The nats by which a Gaussian is further off than a skewed scale would make it.
@@ -68,163 +68,166 @@ class Pipeline(NamedTuple):
         runs_for_a_trial: What a nested fit may cost that is tried for speed, in runs of the chains.
         runs_for_a_shelf: The same for one that looks for a shelf. It is ample for a dense block of
             150 coordinates, and still no hang.
-        search: The tuning of the search for modes.
-        prospects: That of the tests by which a nested fit is given up.
-        newton: That of the first try on many rows.
-        improvement: That of the steps which improve a plain fit.
     """
 
     funnel_kl: float = 0.15
     elbo_margin: float = 0.2
     runs_for_a_trial: float = 1.0
     runs_for_a_shelf: float = 10.0
-    search: SearchTuning = SearchTuning()
-    prospects: ProspectsTuning = ProspectsTuning()
-    newton: NewtonTuning = NewtonTuning()
-    improvement: ImprovementTuning = ImprovementTuning()
 
-    # The whole route, and its second tries
 
-    def route(self, context: Context, start: Start) -> Outcome:
-        """Draws from the posterior, with the problems that the checks found in them."""
-        state = start if isinstance(start, State) else None
-        is_final = state is not None and state.is_final
-        context = context._replace(history=context.history.marking(is_final=is_final))
-        if state is not None and state.non_centred is not None:
-            other = _non_centred(context, state.non_centred)
-            return _centred(context, self._with_shelves(other, state), state.non_centred)
+# The whole route, and its second tries
 
-        first = self._with_shelves(context, start)
-        if is_final or not (names := _in_a_funnel(first)):
-            return _centred(context, first, None)
-        retry = NonCentred(names, first.inspection.fit.approximation)
-        other = _non_centred(context, retry)
-        is_another = [s.name for s in other.target.sites] != [s.name for s in context.target.sites]
-        if is_another and not (second := self._with_shelves(other, None)).problems:
-            return _centred(context, second, retry)
+
+def route(context: Context, start: Start) -> Outcome:
+    """Draws from the posterior, with the problems that the checks found in them."""
+    state = start if isinstance(start, State) else None
+    is_final = state is not None and state.is_final
+    context = context._replace(history=context.history.marking(is_final=is_final))
+    if state is not None and state.non_centred is not None:
+        other = _non_centred(context, state.non_centred)
+        return _centred(context, _with_shelves(other, state), state.non_centred)
+
+    first = _with_shelves(context, start)
+    if is_final or not (names := _in_a_funnel(first)):
         return _centred(context, first, None)
+    retry = NonCentred(names, first.inspection.fit.approximation)
+    other = _non_centred(context, retry)
+    is_another = [s.name for s in other.target.sites] != [s.name for s in context.target.sites]
+    if is_another and not (second := _with_shelves(other, None)).problems:
+        return _centred(context, second, retry)
+    return _centred(context, first, None)
 
-    def _with_shelves(self, context: Context, start: Start) -> Verdict:
-        """The verdict on a first fit, or on a nested one if the first may lack a shelf."""
-        if isinstance(start, State):
-            first = _carried_on(context, start)
-            if start.is_final:
-                return first
-        else:
-            first = _judged(context, self._fit(context, start))
-        if not _may_lack_a_shelf(first):
+
+def _with_shelves(context: Context, start: Start) -> Verdict:
+    """The verdict on a first fit, or on a nested one if the first may lack a shelf."""
+    if isinstance(start, State):
+        first = _carried_on(context, start)
+        if start.is_final:
             return first
-        context, modes = modes_for_nesting(first.inspection.context, self.search)
-        limits = Limits(usual_runs=self.runs_for_a_shelf)  # however dense or skewed the field
-        if (fit := _on_trial(context, modes.leaders.as_starts(), limits).fit) is None:
-            return first
-        second = _judged(context, assess(context, fit.noting(more_modes=modes.unfinished)))
-        return second if not second.problems or fit.findings.need_nesting else first
+    else:
+        first = _judged(context, _fit(context, start))
+    if not _may_lack_a_shelf(first):
+        return first
+    context, modes = modes_for_nesting(first.inspection.context)
+    limits = Limits(usual_runs=context.tuning.route.runs_for_a_shelf)  # however dense or skewed
+    if (fit := _on_trial(context, modes.leaders.as_starts(), limits).fit) is None:
+        return first
+    second = _judged(context, assess(context, fit.noting(more_modes=modes.unfinished)))
+    return second if not second.problems or fit.findings.need_nesting else first
 
-    # The density
 
-    def _fit(self, context: Context, warm: Warm) -> AssessedFit:
-        """One Gaussian on many rows, or else a nested or a plain fit.
+# The density
 
-        It is made as for the default number of draws. Any more come later, and can be cut short.
-        """
-        size = min(context.options.num_samples, gate.MIN_DRAWS)
-        context = context._replace(options=replace(context.options, num_samples=size))
-        last = warm.approximation if isinstance(warm, Fit) else warm
-        fit = by_newton(context, last, self.newton) if suits_newton(context, last) else None
-        if fit is not None and restarts_agree(context, fit):
-            closeness = measure_closeness(context.target, fit.approximation.base, context.rng)
-            if closeness.needs_no_weights and context.options.correction != "importance":
-                return AssessedFit(fit, context.target, *closeness)
-            if not closeness.proposals.kl > self.funnel_kl:
-                warm = fit.approximation
 
-        context = context._replace(target=with_scales_apart(context))
-        nested = warm if isinstance(warm, Approximation) and is_nested(warm) else None
-        is_large_and_new = warm is None and context.target.dim > LARGE_DIM
-        if context.options.is_sparse or ((nested or is_large_and_new) and may_nest(context)):
-            return self._nested_or_plain(context, nested)
-        first = self._first_plain(context, None if nested else warm, None)
-        return self._plain_or_nested(context._replace(target=first.target), first)
+def _fit(context: Context, warm: Warm) -> AssessedFit:
+    """One Gaussian on many rows, or else a nested or a plain fit.
 
-    def _first_plain(self, context: Context, warm: Warm, modes: Modes | None) -> AssessedFit:
-        """A plain fit from `warm` if no start ends elsewhere, or else from the search.
+    It is made as for the default number of draws. Any more come later, and can be cut short.
+    """
+    size = min(context.options.num_samples, MIN_DRAWS)
+    context = context._replace(options=replace(context.options, num_samples=size))
+    last = warm.approximation if isinstance(warm, Fit) else warm
+    fit = by_newton(context, last) if suits_newton(context, last) else None
+    if fit is not None and restarts_agree(context, fit):
+        gaussian, tuning = fit.approximation.base, context.tuning
+        closeness = measure_closeness(context.target, gaussian, context.rng, tuning.bound)
+        if closeness.needs_no_weights and context.options.correction != "importance":
+            return AssessedFit(fit, context.target, *closeness)
+        if not closeness.proposals.kl > tuning.route.funnel_kl:
+            warm = fit.approximation
 
-        That goes on from any `modes`, and is made again without a gradient that has proved broken.
-        """
-        if warm is not None:
-            context, fit = first_fit.flow_on(context, warm)
-            if fit.converged and restarts_agree(context, fit):
-                return first_fit.in_asked_form(context, fit)
-        if context.target.periodic.any():
-            context, modes = first_fit.with_angles_centred(context, modes, self.search), None
-        fit = first_fit.fit_to_modes(context, modes, self.search)
-        if fit.may_have_broken_gradient and first_fit.can_do_without_gradient(context):
-            context = context.on_target_with(order=0)
-            fit = first_fit.fit_to_modes(context, None, self.search)
-        return first_fit.in_asked_form(context, fit)
+    context = context._replace(target=with_scales_apart(context))
+    nested = warm if isinstance(warm, Approximation) and is_nested(warm) else None
+    is_large_and_new = warm is None and context.target.dim > LARGE_DIM
+    if context.options.is_sparse or ((nested or is_large_and_new) and may_nest(context)):
+        return _nested_or_plain(context, nested)
+    first = _first_plain(context, None if nested else warm, None)
+    return _plain_or_nested(context._replace(target=first.target), first)
 
-    def _nested_or_plain(self, context: Context, last: Approximation | None) -> AssessedFit:
-        """A nested fit, from the `last` if that still does, or else a plain one of its modes."""
-        found, modes = Nested(), None
-        if last is not None:
-            start = Starts.of(last.mixture.heaviest())
-            own = context.on_target_with(centres=start.means[0, context.target.periodic])
-            found = self._nested(own, concatenate([start, screen(own, stage=None)]))
-            if found.fit is not None and found.fit.findings.second_mode is None:
-                return assess(own, found.fit)
-        if found.obstacle is not Obstacle.TOO_SKEWED:
-            context, modes = modes_for_nesting(context, self.search)
-            found = self._nested(context, modes.leaders.as_starts())
-            if found.fit is not None:
-                return assess(context, found.fit.noting(more_modes=modes.unfinished))
-        if found.obstacle is Obstacle.TOO_SKEWED:  # chains will follow
-            start_compiling(context.target)
-            if context.target.dim > MAX_DENSE_DIM:  # and would make no use of a dense fit
-                context = context._replace(options=replace(context.options, covariance="low_rank"))
-        return improve(context, self._first_plain(context, None, modes), self.improvement)
 
-    def _plain_or_nested(self, context: Context, first: AssessedFit) -> AssessedFit:
-        """The better of the `first` fit improved and a nested one. Each is made only if needed."""
+def _first_plain(context: Context, warm: Warm, modes: Modes | None) -> AssessedFit:
+    """A plain fit from `warm` if no start ends elsewhere, or else from the search.
 
-        def nest() -> AssessedFit | None:
-            # The components may be modes, or only parts of a funnel.
-            fit = self._nested(context, Starts.of(first.fit.approximation.base)).fit
-            return fit and assess(context, fit.noting(more_modes=first.fit.findings.more_modes))
+    That goes on from any `modes`, and is made again without a gradient that has proved broken.
+    """
+    if warm is not None:
+        context, fit = first_fit.flow_on(context, warm)
+        if fit.converged and restarts_agree(context, fit):
+            return first_fit.in_asked_form(context, fit)
+    if context.target.periodic.any():
+        context, modes = first_fit.with_angles_centred(context, modes), None
+    fit = first_fit.fit_to_modes(context, modes)
+    if fit.may_have_broken_gradient and first_fit.can_do_without_gradient(context):
+        context = context.on_target_with(order=0)
+        fit = first_fit.fit_to_modes(context, None)
+    return first_fit.in_asked_form(context, fit)
 
-        # Growth does not follow a neck as nesting does.
-        is_hierarchy = _may_still_nest(context, first.fit) and has_scale(context.target)
-        nests_first = is_hierarchy and first.proposals.kl > self.funnel_kl
-        nested = nest() if nests_first else None
-        if nested is not None:
-            is_efficient = nested.proposals.efficiency > gate.NESTED_EFFICIENCY
-            if is_efficient or nested.fit.findings.need_nesting:
-                return nested
 
-        plain = improve(context, first, self.improvement)
-        if not (_may_still_nest(context, plain.fit) and _falls_short(context, plain)):
-            return plain
-        if (nested := nested if nests_first else nest()) is None:
-            return plain
-        is_as_close = nested.proposals.elbo > plain.proposals.elbo - self.elbo_margin
-        return nested if is_as_close or nested.fit.findings.need_nesting else plain
+def _nested_or_plain(context: Context, last: Approximation | None) -> AssessedFit:
+    """A nested fit, from the `last` if that still does, or else a plain one of its modes."""
+    found, modes = Nested(), None
+    if last is not None:
+        start = Starts.of(last.mixture.heaviest())
+        own = context.on_target_with(centres=start.means[0, context.target.periodic])
+        found = _nested(own, concatenate([start, screen(own, stage=None)]))
+        if found.fit is not None and found.fit.findings.second_mode is None:
+            return assess(own, found.fit)
+    if found.obstacle is not Obstacle.TOO_SKEWED:
+        context, modes = modes_for_nesting(context)
+        found = _nested(context, modes.leaders.as_starts())
+        if found.fit is not None:
+            return assess(context, found.fit.noting(more_modes=modes.unfinished))
+    if found.obstacle is Obstacle.TOO_SKEWED:  # chains will follow
+        start_compiling(context.target)
+        if context.target.dim > MAX_DENSE_DIM:  # and would make no use of a dense fit
+            context = context._replace(options=replace(context.options, covariance="low_rank"))
+    return improve(context, _first_plain(context, None, modes))
 
-    def _nested(self, context: Context, guesses: Starts) -> Nested:
-        """The nested fit that the options ask for, or else a trial of one for speed.
 
-        Raises `ValueError` if one was asked for, and the model's precision is too dense.
-        """
-        if not context.options.is_sparse:
-            prospects = self.prospects if context.options.allows_mcmc else None
-            bounds = bounds_that_pay(context.target, self.prospects)
-            return _on_trial(context, guesses, Limits(bounds, self.runs_for_a_trial, prospects))
-        found = fit_nested(context, guesses, Limits())
-        if found.obstacle is Obstacle.TOO_DENSE:
-            raise ValueError(
-                f'covariance="sparse" does not suit the precision of this model: {found.detail}. '
-                'Use covariance="auto", without hubs.'
-            )
-        return found
+def _plain_or_nested(context: Context, first: AssessedFit) -> AssessedFit:
+    """The better of the `first` fit improved and a nested one. Each is made only if needed."""
+    tuning = context.tuning.route
+
+    def nest() -> AssessedFit | None:
+        # The components may be modes, or only parts of a funnel.
+        fit = _nested(context, Starts.of(first.fit.approximation.base)).fit
+        return fit and assess(context, fit.noting(more_modes=first.fit.findings.more_modes))
+
+    # Growth does not follow a neck as nesting does.
+    is_hierarchy = _may_still_nest(context, first.fit) and has_scale(context.target)
+    nests_first = is_hierarchy and first.proposals.kl > tuning.funnel_kl
+    nested = nest() if nests_first else None
+    if nested is not None:
+        is_efficient = nested.proposals.efficiency > NESTED_EFFICIENCY
+        if is_efficient or nested.fit.findings.need_nesting:
+            return nested
+
+    plain = improve(context, first)
+    if not (_may_still_nest(context, plain.fit) and _falls_short(context, plain)):
+        return plain
+    if (nested := nested if nests_first else nest()) is None:
+        return plain
+    is_as_close = nested.proposals.elbo > plain.proposals.elbo - tuning.elbo_margin
+    return nested if is_as_close or nested.fit.findings.need_nesting else plain
+
+
+def _nested(context: Context, guesses: Starts) -> Nested:
+    """The nested fit that the options ask for, or else a trial of one for speed.
+
+    Raises `ValueError` if one was asked for, and the model's precision is too dense.
+    """
+    if not context.options.is_sparse:
+        bounds = bounds_that_pay(context.target, context.tuning.prospects)
+        limits = Limits(bounds, context.tuning.route.runs_for_a_trial, context.options.allows_mcmc)
+        return _on_trial(context, guesses, limits)
+    found = fit_nested(context, guesses, Limits())
+    if found.obstacle is Obstacle.TOO_DENSE:
+        raise ValueError(
+            f'covariance="sparse" does not suit the precision of this model: {found.detail}. '
+            'Use covariance="auto", without hubs.'
+        )
+    return found
 
 
 def _on_trial(context: Context, guesses: Starts, limits: Limits) -> Nested:
@@ -250,8 +253,8 @@ def _falls_short(context: Context, assessed: AssessedFit) -> bool:
     """Whether the fit is too poor for the correction that is to follow."""
     proposals, unreached = assessed.proposals, assessed.fit.findings.unreached
     if context.options.correction is None:
-        return unreached is not None or not gate.is_good(proposals, context.options)
-    return not gate.passes(proposals, unreached, context.options)
+        return unreached is not None or not context.gate.is_good(proposals)
+    return not context.gate.passes(proposals, unreached)
 
 
 # The draws
@@ -266,7 +269,7 @@ def _judged(context: Context, assessed: AssessedFit) -> Verdict:
 
     assessed = with_final_proposals(context, assessed)
     allows_hmc = context.options.allows_hmc(context.target.order)
-    if allows_hmc and (jumps := beyond_the_mixture(assessed, context.rng)):
+    if allows_hmc and (jumps := beyond_the_mixture(context, assessed)):
         return judge(context, assessed, by_hmc(context, assessed, jumps))
     return _mended(assessed, judge(context, assessed, _correct(context, assessed)))
 
@@ -277,7 +280,7 @@ def _correct(context: Context, assessed: AssessedFit) -> Draws:
     is_beyond_help = not (fit.is_usable and proposals.ess) or fit.findings.open_shelf is not None
     if options.correction is None or is_beyond_help:
         return from_the_fit(context, assessed)
-    if not options.allows_mcmc or gate.passes(proposals, fit.findings.unreached, options):
+    if not options.allows_mcmc or context.gate.passes(proposals, fit.findings.unreached):
         return by_resampling(context, assessed)
     if is_nested(fit.approximation) or not target.order:
         return _on_the_fit_or_by_hmc(context, assessed)
@@ -309,7 +312,8 @@ def _may_lack_a_shelf(verdict: Verdict) -> bool:
     is_unscanned = inspection.draws.run is not None and not is_nested(inspection.fit.approximation)
     if verdict.problems or not is_unscanned or not may_nest(inspection.context):
         return False
-    return has_vague_scale(inspection.target, inspection.draws.points)
+    tuning = inspection.tuning.vague_scale
+    return has_vague_scale(inspection.target, inspection.draws.points, tuning)
 
 
 # The model in non-centred form
@@ -362,7 +366,7 @@ def so_far(context: Context, start: Approximation | State, stop: Stop, may_pass:
         start, may_pass = State.of(AssessedFit(fit, context.target, proposals)), False
     own = context if start.non_centred is None else _non_centred(context, start.non_centred)
     assessed = start.assessed(own)
-    options = replace(own.options, num_samples=num_draws_so_far(start, own.options.num_samples))
+    options = replace(own.options, num_samples=num_draws_so_far(start, own.gate))
     own = own._replace(target=assessed.target, options=options)
 
     draws, is_precise = draws_so_far(own, assessed, start)
@@ -370,7 +374,7 @@ def so_far(context: Context, start: Approximation | State, stop: Stop, may_pass:
         verdict = judge(own, assessed, with_evidence(own, draws))
         would_go_on = not start.is_final and _may_lack_a_shelf(verdict)
         if start.chains is None and options.allows_hmc(own.target.order):
-            would_go_on |= bool(beyond_the_mixture(assessed, own.rng))
+            would_go_on |= bool(beyond_the_mixture(own, assessed))
         if verdict.problems or would_go_on:
             verdict = unfinished(verdict.inspection, stop, verdict.problems)
     else:

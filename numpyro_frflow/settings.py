@@ -16,11 +16,11 @@ from .model.params import Params
 from .model.sites import Layout
 from .model.starts import GivenStarts
 from .options import Options
-from .pipeline import Pipeline
 from .results.archive import PathLike
 from .results.constant_data import Constants
 from .results.labels import Labels
 from .results.last_fit import FittedModel
+from .tuning import Tuning
 
 
 class Settings(NamedTuple):
@@ -37,7 +37,7 @@ class Settings(NamedTuple):
     max_seconds: float | None = None
     checkpoint: PathLike | None = None
     deadline: float = math.inf  # of the present call, as a reading of `time.perf_counter`
-    pipeline: Pipeline = Pipeline()
+    tuning: Tuning = Tuning()
     float_type: Any = float  # of the results: the user's, also where a fit is traced in float64
 
     @property

@@ -20,11 +20,12 @@ from .fit.history import History, Record
 from .fit.state import State
 from .flow.approximation import Approximation
 from .options import Options
-from .pipeline import Outcome, Pipeline, Start, so_far
+from .pipeline import Outcome, Start, route, so_far
 from .results.labels import Labels
 from .results.last_fit import Digest
 from .results.report import Solution
-from .target import EvaluationCounter, Target
+from .target import EvaluationCounter
+from .tuning import Tuning
 from .verdict.diagnostics import diagnose
 from .verdict.heavy_tails import note_on_tails
 from .verdict.stops import Stop
@@ -39,12 +40,12 @@ class Job(NamedTuple):
     options: Options
     rng: np.random.Generator
     labels: Labels
-    pipeline: Pipeline
+    tuning: Tuning
     watch: Watch | None = None
 
-    def target(self, index: int, counter: EvaluationCounter) -> Target:
+    def context(self, index: int, counter: EvaluationCounter, history: History) -> Context:
         target = replace(self.compiled.target(index), name_of=self.labels.of_entry)
-        return counter.attached_to(target)
+        return Context(counter.attached_to(target), self.options, self.rng, history, self.tuning)
 
     def for_state(self, start: Start) -> Job:
         """The job whose loops run as far as they did for that state."""
@@ -85,7 +86,7 @@ def solve_so_far(job: Job, watch: Watch, stop: Stop, counter: EvaluationCounter)
     assert start is not None
     job = job.for_state(start)
     history = History(job.options.max_steps, counter=counter, earlier=watch.records)
-    context = Context(job.target(0, counter), job.options, job.rng, history)
+    context = job.context(0, counter, history)
     may_pass = stop is not Stop.CHECKPOINT and not watch.has_moved_on
     try:
         outcome = so_far(context, start, stop, may_pass)
@@ -108,12 +109,12 @@ def _attempt(
     compiled, watch = job.compiled, job.watch
     history = History(job.options.max_steps, watch, counter, steps)
     has_long_loops = compiled.functions.has_loops and not compiled.cuts_loops_short
-    context = Context(job.target(index, counter), job.options, job.rng, history)
+    context = job.context(index, counter, history)
     watched = context._replace(
         target=context.target if watch is None else watch.timed(context.target),
         history=history.marking(has_long_loops=has_long_loops),
     )
-    outcome = job.pipeline.route(watched, start)
+    outcome = route(watched, start)
     (_, problems), points = outcome.verdict, outcome.draws.points
 
     for problem in problems:

@@ -14,16 +14,25 @@ from numpyro_frflow.compile.backend import Backend
 from numpyro_frflow.compile.compiled import CompiledModel
 from numpyro_frflow.compile.devices import Placement
 from numpyro_frflow.compile.traced import trace_model
+from numpyro_frflow.importance.gate import GateTuning
+from numpyro_frflow.tuning import Tuning
 
 KEY = jax.random.PRNGKey(0)
 ROOT = Path(__file__).parent.parent
 FIXTURES = ROOT / "tests" / "fixtures"
+TUNING = Tuning()
+CLOSED_GATE = Tuning(gate=GateTuning(max_clipped_mass=0))  # which no weights pass
 
 
-def fit(model, *args, seed=0, data=None, pipeline=None, **options):
-    """A flow that has run, with its `result`. A `pipeline` gives it other tuned numbers."""
-    flow = FRFlow(model, progress_bar=False, **options)
-    flow._settings = flow._settings._replace(pipeline=pipeline or flow._settings.pipeline)
+def tuned(flow, tuning):
+    """The flow, with other tuned numbers."""
+    flow._settings = flow._settings._replace(tuning=tuning)
+    return flow
+
+
+def fit(model, *args, seed=0, data=None, tuning=TUNING, **options):
+    """A flow that has run, with its `result`."""
+    flow = tuned(FRFlow(model, progress_bar=False, **options), tuning)
     flow.result = flow.run(jax.random.PRNGKey(seed), *args, **(data or {}))
     return flow
 

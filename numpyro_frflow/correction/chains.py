@@ -17,7 +17,6 @@ from ..fit.state import State
 from ..flow.approximation import is_nested
 from ..flow.arrays import evenly, take
 from ..importance.bridge import Estimate, log_mass_by_bridge
-from ..importance.gate import MIN_DRAWS
 from ..importance.resampling import dispersed
 from ..mcmc.budget import short_wait
 from ..mcmc.chains import Chains
@@ -39,8 +38,8 @@ def on_the_fit(
 
     The fit is nested, or else the model has no gradient. Any `moves` go on, and add to their `run`.
     """
-    (target, options, rng, _), fit, state = context, assessed.fit, State.of(assessed)
-    size, report = max(options.num_samples, MIN_DRAWS), _reporter(context, "moves", state, moves)
+    target, rng, fit, state = context.target, context.rng, assessed.fit, State.of(assessed)
+    size, report = context.gate.num_judged, _reporter(context, "moves", state, moves)
     kind = NestedKernel if is_nested(fit.approximation) else MetropolisKernel
     found = run_on_the_fit(
         kind, target, fit.proposal, assessed.proposals, size, rng, report, moves, run
@@ -62,7 +61,7 @@ def by_hmc(
 
     Any `chains` go on, and add to their `run`.
     """
-    (target, options, rng, _), approximation = context, assessed.fit.approximation
+    (target, options, rng, *_), approximation = context, assessed.fit.approximation
     jump, modes, _ = _Jumps.of(assessed, by_coordinate)
     if (is_nan := assessed.fit.findings.nan_gradients) is not None:  # now, since chains take long
         finding = nan_gradients.finding(target, is_nan)
@@ -76,8 +75,8 @@ def by_hmc(
         max_gradients=short_wait(target) if options.correction == "hmc" else math.inf,
     )
     state = State.of(assessed)._replace(by_coordinate=by_coordinate)
-    size, report = max(options.num_samples, MIN_DRAWS), _reporter(context, "chains", state, chains)
-    chains, run = run_chains(target, start, size, rng, report, chains, run)
+    size, report = context.gate.num_judged, _reporter(context, "chains", state, chains)
+    chains, run = run_chains(target, start, size, rng, report, context.tuning.chains, chains, run)
     draws = of_chains(context, assessed, state._replace(chains=chains, run=run))
     return with_evidence(context, draws)
 
@@ -135,7 +134,7 @@ def _reporter(
     context: Context, stage: str, before: State, earlier: Chains | Moves | None
 ) -> Callable[[Chains | Moves, Sampling | None], None]:
     """Begin that stage, and return the function by which its chains publish their state."""
-    target, options, _, history = context
+    target, options, history = context.target, context.options, context.history
     history.announce(stage, "warming up" if earlier is None else "")
 
     def report(chains: Chains | Moves, sampling: Sampling | None) -> None:

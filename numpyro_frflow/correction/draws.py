@@ -13,9 +13,8 @@ from ..fit.state import State
 from ..flow.approximation import draw, is_nested
 from ..flow.arrays import chunks
 from ..flow.quadrature import latin_noise
-from ..importance import gate
 from ..importance.bridge import Estimate
-from ..importance.gate import MIN_EFFICIENCY, NESTED_EFFICIENCY, extend
+from ..importance.gate import MIN_EFFICIENCY, NESTED_EFFICIENCY
 from ..importance.proposals import Proposals, propose
 from ..importance.resampling import resample
 from ..mcmc.sampling import Run
@@ -67,7 +66,7 @@ def with_final_proposals(context: Context, assessed: AssessedFit) -> AssessedFit
 
     None pay if the gate's probes have already sent the fit to the chains.
     """
-    (target, options, rng, _), fit = context, assessed.fit
+    (target, options, rng, *_), gate, fit = context, context.gate, assessed.fit
     if not fit.is_usable or (options.allows_mcmc and assessed.fit.findings.unreached is not None):
         return assessed
 
@@ -76,8 +75,8 @@ def with_final_proposals(context: Context, assessed: AssessedFit) -> AssessedFit
 
     context.history.announce("importance")
     least = _min_efficiency(fit, options)
-    proposals = extend(target, fit.proposal, assessed.proposals, options, least, rng, report)
-    if not options.allows_mcmc or gate.passes(proposals, assessed.fit.findings.unreached, options):
+    proposals = gate.extend(target, fit.proposal, assessed.proposals, least, rng, report)
+    if not options.allows_mcmc or gate.passes(proposals, fit.findings.unreached):
         wanted = len(proposals) * (proposals.log_evidence_se / _EVIDENCE_SE) ** 2
         affordable = min(_MAX_EVIDENCE_PROPOSALS, _EVIDENCE_WORK / target.work)
         if (more := int(min(wanted, affordable) - len(proposals))) > _MIN_MORE:
@@ -87,7 +86,7 @@ def with_final_proposals(context: Context, assessed: AssessedFit) -> AssessedFit
 
 def from_the_fit(context: Context, assessed: AssessedFit) -> Draws:
     """Draws of the fitted density itself. With an error bound they form a Latin hypercube."""
-    (target, options, rng, _), approximation = context, assessed.fit.approximation
+    (target, options, rng, *_), approximation = context, assessed.fit.approximation
     size, bound = options.num_samples, assessed.error_bound
     points = np.empty((size, target.dim), target.storage)
     if bound is not None:

@@ -15,7 +15,7 @@ import numpy as np
 from ..flow.approximation import Approximation, pull_back
 from ..importance.defensive import MAX_TAILS
 from ..importance.lines import along_lines
-from ..importance.probes import in_long_tails
+from ..importance.probes import ProbesTuning, in_long_tails
 from ..target import Target
 
 _PLACES = np.linspace(0, 1, 128)  # along a path
@@ -30,10 +30,10 @@ def are_cancellation_errors(target: Target, origin: np.ndarray, ends: np.ndarray
     return _sound_shares(target, origin, ends) < 1
 
 
-def without_cancellation_errors(target: Target, fit: Approximation) -> Target:
+def without_cancellation_errors(target: Target, fit: Approximation, probes: ProbesTuning) -> Target:
     """The target, cut off where a long tail of a constrained site turns rough."""
     axes = target.watched[target.is_constrained[target.watched]]
-    tails = in_long_tails(target, pull_back(fit, target), fit.base, axes)
+    tails = in_long_tails(target, pull_back(fit, target), fit.base, probes, axes)
     if not 0 < len(tails) <= MAX_TAILS:
         return target
     origin = fit.push(fit.base.heaviest().means)[0]

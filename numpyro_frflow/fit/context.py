@@ -4,18 +4,21 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from ..families.family import Estimation, Family, Scheme
 from ..flow.approximation import Approximation
 from ..flow.mixture import Mixture
-from ..importance.gate import pilot
-from ..importance.proposals import ProposalDensity, Proposals
+from ..importance.gate import Gate
+from ..importance.proposals import ProposalDensity, Proposals, propose
 from ..options import Options
 from ..target import Target
 from .history import History
+
+if TYPE_CHECKING:
+    from ..tuning import Tuning
 
 
 class Context(NamedTuple):
@@ -25,6 +28,7 @@ class Context(NamedTuple):
     options: Options
     rng: np.random.Generator
     history: History
+    tuning: Tuning
 
     @property
     def family(self) -> Family:
@@ -34,6 +38,14 @@ class Context(NamedTuple):
     @property
     def estimation(self) -> Estimation:
         return self.options.estimation(self.target.order)
+
+    @property
+    def gate(self) -> Gate:
+        return Gate(self.options, self.tuning.gate)
+
+    def pilot(self, fit: Fit) -> Proposals:
+        """A first small importance sample of the fit, which shows the efficiency of its weights."""
+        return propose(self.target, fit.proposal, self.gate.pilot_size(self.target), self.rng)
 
     def on_target_with(self, **changes: Any) -> Context:
         """The same context, on a copy of the target with those changes."""
@@ -113,4 +125,4 @@ class AssessedFit(NamedTuple):
 def assess(context: Context, fit: Fit) -> AssessedFit:
     """The fit with a first small importance sample."""
     context.history.announce("importance")
-    return AssessedFit(fit, context.target, pilot(context.target, fit.proposal, context.rng))
+    return AssessedFit(fit, context.target, context.pilot(fit))

@@ -7,11 +7,10 @@ import math
 import numpy as np
 
 from ..flow.approximation import Approximation, bijector_of
-from ..importance.gate import pilot
 from . import transforms
 from .context import AssessedFit, Context, Fit, assess
 from .growth import converge, with_components
-from .modes.search import Modes, SearchTuning, find_modes
+from .modes.search import Modes, find_modes
 from .nan_gradients import NanWatch
 
 _RESUME_STEPS = 60  # a last fit that needs more is no better than a fresh start
@@ -31,9 +30,9 @@ def flow_on(context: Context, warm: Approximation | Fit) -> tuple[Context, Fit]:
     return context, converge(context, warm, steps=_RESUME_STEPS)
 
 
-def with_angles_centred(context: Context, earlier: Modes | None, search: SearchTuning) -> Context:
+def with_angles_centred(context: Context, earlier: Modes | None) -> Context:
     """The context with the seam of each angle opposite the mass of a rough fit."""
-    return _centred_by_weights(context, fit_to_modes(context, earlier, search, is_thorough=False))
+    return _centred_by_weights(context, fit_to_modes(context, earlier, is_thorough=False))
 
 
 def in_asked_form(context: Context, fit: Fit) -> AssessedFit:
@@ -57,7 +56,7 @@ def _centred_by_weights(context: Context, fit: Fit) -> Context:
 
     Mass that lay on the seam is in two parts, and a Gaussian over both has its mean opposite.
     """
-    proposals = pilot(context.target, fit.proposal, context.rng)
+    proposals = context.pilot(fit)
     if proposals.ess < _MIN_ESS_FOR_A_CENTRE:
         return _centred(context, fit.approximation)
     turns = np.exp(1j * proposals.points[:, context.target.periodic])
@@ -71,15 +70,13 @@ def can_do_without_gradient(context: Context) -> bool:
     return is_free and target.order > 0 and target.dim <= _MAX_STEIN_FALLBACK_DIM
 
 
-def fit_to_modes(
-    context: Context, earlier: Modes | None, search: SearchTuning, is_thorough: bool = True
-) -> Fit:
+def fit_to_modes(context: Context, earlier: Modes | None, is_thorough: bool = True) -> Fit:
     """A component in each mode, flowed to convergence, with what the search has left out.
 
     The search goes on from any `earlier` modes.
     """
     watch = NanWatch(context)
-    modes = find_modes(watch.context, earlier, is_thorough, search)
+    modes = find_modes(watch.context, earlier, is_thorough)
     fit = modes.fit(context)
     if modes.nan_gradients is not None:
         return fit._replace(negative_elbo=math.inf).noting(nan_gradients=modes.nan_gradients)

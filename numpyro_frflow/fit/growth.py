@@ -20,7 +20,6 @@ from ..flow.approximation import Approximation, pull
 from ..flow.arrays import concatenate, select, take
 from ..flow.mixture import Mixture
 from ..flow.scale_factors import DenseFactor
-from ..importance.gate import pilot
 from ..importance.proposals import Proposals
 from .context import Context, Fit
 from .descent import refine, size_factor
@@ -66,17 +65,11 @@ class GrowthTuning(NamedTuple):
     merging_loss: float = 0.1
 
 
-_TUNING = GrowthTuning()
-
-
 def converge(
-    context: Context,
-    start: Approximation,
-    stage: str = "flow",
-    steps: int = _STEPS,
-    tuning: GrowthTuning = _TUNING,
+    context: Context, start: Approximation, stage: str = "flow", steps: int = _STEPS
 ) -> Fit:
     """The fit that `start` flows to. Unless their number is fixed, needless components go."""
+    tuning = context.tuning.growth
     tolerance = FINE_TOLERANCE if context.options.correction is None else tuning.tolerance
     tolerance *= size_factor(start.base.dim)
     is_noisy = family_of(start.base).is_noisy
@@ -88,51 +81,49 @@ def converge(
         fit = calm._replace(converged=fit.converged)
     if context.options.num_components != "auto" or fit.runaway:
         return fit
-    return fit._replace(approximation=_simplified(fit.approximation, tuning=tuning))
+    return fit._replace(approximation=_simplified(fit.approximation, tuning))
 
 
-def with_components(context: Context, fit: Fit, count: int, tuning: GrowthTuning = _TUNING) -> Fit:
+def with_components(context: Context, fit: Fit, count: int) -> Fit:
     """The fit with exactly `count` components.
 
     Overshooting and merging back evens out their places.
     """
-    dim = context.target.dim
+    dim, tuning = context.target.dim, context.tuning.growth
     if fit.approximation.base.num_components == count:
         return fit
     peak = count + (min(count + 2, tuning.max_overshoot) if dim <= MAX_MIXTURE_DIM else 0)
     while (present := fit.approximation.base.num_components) < peak:
         more = min(peak - present, max(MIN_NEW, present))
-        proposals = pilot(context.target, fit.proposal, context.rng)
-        start = grown(fit.approximation, proposals, more, context.rng, tuning=tuning)
+        start = grown(context, fit.approximation, context.pilot(fit), more)
         fit = refine(context, "growth", start, FINE_TOLERANCE, tuning.interim_steps)
-    start = _simplified(fit.approximation, count, tuning)
+    start = _simplified(fit.approximation, tuning, count)
     return refine(context, "growth", start, tuning.last_tolerance * dim**2, tuning.last_steps)
 
 
 def _simplified(
-    approximation: Approximation, count: int | None = None, tuning: GrowthTuning = _TUNING
+    approximation: Approximation, tuning: GrowthTuning, count: int | None = None
 ) -> Approximation:
-    return dataclasses.replace(approximation, base=simplify(approximation.base, count, tuning))
+    return dataclasses.replace(approximation, base=simplify(approximation.base, tuning, count))
 
 
 def grown(
+    context: Context,
     approximation: Approximation,
     proposals: Proposals,
     count: int,
-    rng: np.random.Generator,
     is_narrow: bool = False,
-    tuning: GrowthTuning = _TUNING,
 ) -> Approximation:
     """The approximation with `count` more components.
 
     Each starts at a proposal drawn by its missing mass, shaped like the nearest component. It takes
     one that `is_narrow` to stay on a spike.
     """
-    base, bijector = approximation.base, approximation.transform
+    base, bijector, tuning = approximation.base, approximation.transform, context.tuning.growth
     # The square root gives a chance to mass that only one stray proposal has seen.
     missing = np.sqrt(np.maximum(proposals.raw_weights - proposals.fit_weights, 0))
     missing = missing * proposals.raw_weights + _TINY
-    chosen = rng.choice(
+    chosen = context.rng.choice(
         len(proposals), count, replace=count > len(proposals), p=missing / missing.sum()
     )
     means = pull(approximation, proposals.points[chosen])
@@ -149,9 +140,7 @@ def grown(
     return Approximation(concatenate([base, new]).normalised(), bijector)
 
 
-def simplify(
-    mixture: Mixture, at_most: int | None = None, tuning: GrowthTuning = _TUNING
-) -> Mixture:
+def simplify(mixture: Mixture, tuning: GrowthTuning, at_most: int | None = None) -> Mixture:
     """The mixture without weightless components, and with nearly equal pairs merged.
 
     Given `at_most`, the cheapest pairs are merged until exactly that many are left instead.

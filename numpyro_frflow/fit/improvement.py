@@ -21,17 +21,8 @@ from ..flow.approximation import Approximation, pull_back
 from ..flow.arrays import take
 from ..flow.quadrature import MAX_GRID_DIM
 from ..importance.defensive import MAX_TAILS, cost_of_defensive, fit_defensive
-from ..importance.gate import (
-    FINE_KL,
-    GOOD_KL,
-    MIN_EFFICIENCY,
-    extend,
-    find_unreached,
-    is_good,
-    is_non_gaussian,
-    wanted_ess,
-)
-from ..importance.probes import in_long_tails
+from ..importance.gate import FINE_KL, GOOD_KL, MIN_EFFICIENCY
+from ..importance.probes import find_unreached, in_long_tails, is_non_gaussian
 from ..importance.proposals import Proposals
 from ..mcmc.budget import usual_cost
 from ..target import EvaluationCounter
@@ -83,52 +74,46 @@ class ImprovementTuning(NamedTuple):
     max_failures: int = 2
 
 
-_TUNING = ImprovementTuning()
-
-
-def improve(
-    context: Context, first: AssessedFit, tuning: ImprovementTuning = _TUNING
-) -> AssessedFit:
+def improve(context: Context, first: AssessedFit) -> AssessedFit:
     """The best fit that the steps below lead to, with any mass that its proposals do not reach.
 
     Raises `ModelError` if no density has a finite negative ELBO.
     """
     if not first.fit.is_usable:
         return _checked(context, first)
-    target = without_cancellation_errors(first.target, first.fit.approximation)
+    probes = context.tuning.probes
+    target = without_cancellation_errors(first.target, first.fit.approximation, probes)
     context = context._replace(target=target)
     current = first._replace(target=target)
     for step in (enrich_family, add_components):
         if not current.fit.runaway and context.history.steps_left > 0:
-            current = step(context, current, tuning)
-    current = cover_tails(context, current, tuning)
+            current = step(context, current)
+    current = cover_tails(context, current)
 
     converged = current.fit.converged and context.history.steps_left > 0
     fit = current.fit._replace(converged=converged, findings=first.fit.findings)
     if fit.is_usable:
         log_evidence = current.proposals.log_evidence
-        fit = fit.noting(unreached=find_unreached(target, fit.proposal, log_evidence))
+        fit = fit.noting(unreached=find_unreached(target, fit.proposal, log_evidence, probes))
     current = _checked(context, current._replace(fit=fit))
     # Only now, since each step above would have thrown more proposals away.
     may_be_resampled = fit.is_usable and fit.findings.unreached is None
-    return _extended(context, current, tuning) if may_be_resampled else current
+    return _extended(context, current) if may_be_resampled else current
 
 
-def enrich_family(
-    context: Context, current: AssessedFit, tuning: ImprovementTuning = _TUNING
-) -> AssessedFit:
+def enrich_family(context: Context, current: AssessedFit) -> AssessedFit:
     """The fit in a larger family of covariance, if it is far off. Else it is as it was.
 
     Its flow may cost as much as the chains that could serve instead, and which start from its end.
     """
-    fit, proposals = current.fit, current.proposals
+    fit, proposals, tuning = current.fit, current.proposals, context.tuning.improvement
     is_efficient = proposals.efficiency > tuning.worth_extending
     is_near = fit.converged and proposals.kl < tuning.far_off_kl
     if context.options.covariance != "auto" or is_efficient or is_near:
         return current
     richer = family_of(fit.approximation.base).enrich(fit.approximation.base)
     has_chains = context.options.allows_hmc(context.target.order)
-    if richer is None or (has_chains and _skewness(context, fit, tuning) > tuning.too_skewed):
+    if richer is None or (has_chains and _skewness(context, fit) > tuning.too_skewed):
         return current
     chains = tuning.slower_chains * usual_cost(context.target)
     affordable = chains / costs.of_dense_step(context.target)
@@ -136,19 +121,18 @@ def enrich_family(
     return assess(context, converge(context, Approximation(richer), steps=steps))
 
 
-def add_components(
-    context: Context, current: AssessedFit, tuning: ImprovementTuning = _TUNING
-) -> AssessedFit:
+def add_components(context: Context, current: AssessedFit) -> AssessedFit:
     """The fit with more components where it misses mass, for as long as they pay.
 
     If chains could follow, a round begins only if all should stay within a share of their cost.
     """
-    target, options, failures = context.target, context.options, 0
+    target, options, gate = context.target, context.options, context.gate
+    tuning, failures = context.tuning.improvement, 0
     if options.num_components != "auto" or target.dim > MAX_MIXTURE_DIM:
         return current
-    current = _extended(context, current, tuning)
+    current = _extended(context, current)
     is_single = current.fit.approximation.base.num_components == 1
-    if is_good(current.proposals, options, GOOD_KL if is_single else FINE_KL):
+    if gate.is_good(current.proposals, GOOD_KL if is_single else FINE_KL):
         return current
     limit = tuning.max_components_if_small if target.dim <= MAX_GRID_DIM else tuning.max_components
     has_chains = options.allows_hmc(target.order)
@@ -162,60 +146,58 @@ def add_components(
         fit, proposals = current.fit, current.proposals
         present = fit.approximation.base.num_components
         has_given_up = present >= limit or failures == tuning.max_failures
-        if has_given_up or is_good(proposals, options, FINE_KL):
+        if has_given_up or gate.is_good(proposals, FINE_KL):
             break
         more = min(limit - present, max(growth.MIN_NEW, present // 2))
-        start = growth.grown(
-            fit.approximation, proposals, more, context.rng, is_narrow=failures > 0
-        )
+        start = growth.grown(context, fit.approximation, proposals, more, is_narrow=failures > 0)
         grown = converge(context, start, "growth", tuning.growth_steps)
         if grown.runaway:
             return current._replace(fit=grown)
         grown = grown._replace(converged=grown.converged or fit.converged)
-        trial = _extended(context, assess(context, grown), tuning)
+        trial = _extended(context, assess(context, grown))
         gain = trial.proposals.elbo - proposals.elbo
         has_paid = gain > max(tuning.min_gain, tuning.min_gain_share * proposals.kl)
         failures = 0 if has_paid else failures + 1
-        if gain > 0 or is_good(trial.proposals, options, FINE_KL):
+        if gain > 0 or gate.is_good(trial.proposals, FINE_KL):
             current = trial._replace(target=target)
     return current
 
 
-def cover_tails(
-    context: Context, current: AssessedFit, tuning: ImprovementTuning = _TUNING
-) -> AssessedFit:
+def cover_tails(context: Context, current: AssessedFit) -> AssessedFit:
     """The fit with a defensive mixture, if a tail is long or a bend could hide one."""
-    fit, target, proposals, _ = current
+    (fit, target, proposals, _), tuning = current, context.tuning
     approximation, base = fit.approximation, fit.approximation.base
     if fit.runaway or not family_of(base).is_complete:
         return current
     is_small, has_chains = target.dim <= MAX_MIXTURE_DIM, context.options.allows_hmc(target.order)
     if has_chains and not is_small and proposals.efficiency <= MIN_EFFICIENCY:
         return current
-    tails = in_long_tails(target, pull_back(approximation, target), base)
+    tails = in_long_tails(target, pull_back(approximation, target), base, tuning.probes)
     if len(tails) > MAX_TAILS or not (len(tails) or (is_small and is_non_gaussian(approximation))):
         return current
-    if has_chains and not is_small and not _may_pay(context, proposals, len(tails), tuning):
+    if has_chains and not is_small and not _may_pay(context, proposals, len(tails)):
         return current
     context.history.announce("tails")
-    defensive = fit_defensive(target, approximation, tails, context.rng)
+    defensive = fit_defensive(
+        target, approximation, tails, context.rng, tuning.defensive, tuning.probes
+    )
     return assess(context, fit._replace(defensive=defensive))
 
 
-def _may_pay(
-    context: Context, proposals: Proposals, num_tails: int, tuning: ImprovementTuning
-) -> bool:
+def _may_pay(context: Context, proposals: Proposals, num_tails: int) -> bool:
     """Whether a defensive mixture and all its proposals are cheap enough to try before chains."""
-    needed = wanted_ess(context.options) / proposals.efficiency
-    cost = cost_of_defensive(context.target, num_tails, needed)
-    return cost < tuning.worth_a_try * usual_cost(context.target, is_nearly_gaussian=True)
+    needed, tuning = context.gate.wanted_ess / proposals.efficiency, context.tuning
+    cost = cost_of_defensive(context.target, num_tails, needed, tuning.defensive)
+    chains = usual_cost(context.target, is_nearly_gaussian=True)
+    return cost < tuning.improvement.worth_a_try * chains
 
 
-def _skewness(context: Context, fit: Fit, tuning: ImprovementTuning) -> float:
+def _skewness(context: Context, fit: Fit) -> float:
     """The KL that no covariance removes, if it comes from a cubic term in the potential.
 
     That term is the even part of the gradient, whose mean square is six times the KL.
     """
+    tuning = context.tuning.improvement
     gaussian = take(fit.approximation.base.heaviest(), 0)
     noise = context.rng.standard_normal((tuning.skewness_pairs, gaussian.dim))
     gradients = context.target(gaussian.place(np.stack([noise, -noise])), 1).gradient
@@ -224,11 +206,11 @@ def _skewness(context: Context, fit: Fit, tuning: ImprovementTuning) -> float:
     return float(gaussian.scale_factors.apply_transpose(even).var(0, ddof=1).sum() / 6)
 
 
-def _extended(context: Context, assessed: AssessedFit, tuning: ImprovementTuning) -> AssessedFit:
+def _extended(context: Context, assessed: AssessedFit) -> AssessedFit:
     """The fit with more proposals, as far as they are cheaper than a better fit."""
-    (target, options, rng, history), density = context, assessed.fit.proposal
-    history.announce("importance")
-    proposals = extend(target, density, assessed.proposals, options, tuning.worth_extending, rng)
+    density, least = assessed.fit.proposal, context.tuning.improvement.worth_extending
+    context.history.announce("importance")
+    proposals = context.gate.extend(context.target, density, assessed.proposals, least, context.rng)
     return assessed._replace(proposals=proposals)
 
 

@@ -60,22 +60,17 @@ class NewtonTuning(NamedTuple):
     converged_gain: float = 0.05
 
 
-_TUNING = NewtonTuning()
-
-
-def by_newton(
-    context: Context, last: Approximation | None, tuning: NewtonTuning = _TUNING
-) -> Fit | None:
+def by_newton(context: Context, last: Approximation | None) -> Fit | None:
     """One Gaussian, from the `last` if there is one, or None if it does not converge."""
-    target = context.target
+    target, tuning = context.target, context.tuning.newton
     context.history.announce("newton")
     if last is None:
         starts = finite_points(target, tuning.starts, context.rng)
         guess = context.family.start(starts[[target(starts, 0).value.argmin()]], target.rows**-0.5)
     else:
         guess = last.base
-    mode = _at_the_mode(context, guess, tuning)
-    return None if mode is None else _by_full_steps(context, mode, tuning)
+    mode = _at_the_mode(context, guess)
+    return None if mode is None else _by_full_steps(context, mode)
 
 
 def suits_newton(context: Context, last: Approximation | None) -> bool:
@@ -90,15 +85,15 @@ def suits_newton(context: Context, last: Approximation | None) -> bool:
     return target.has_many_rows and is_smooth and is_allowed
 
 
-def _by_full_steps(context: Context, gaussian: Mixture, tuning: NewtonTuning) -> Fit | None:
+def _by_full_steps(context: Context, gaussian: Mixture) -> Fit | None:
     """The fit after a few steps of length one, or None if they do not converge.
 
     The coarse rule is exact for a cubic potential, and no step is checked but by the next.
     """
-    target, _, rng, history = context
+    target, _, rng, history, tuning = context
     quadrature = default_quadrature("gradient", target.dim, fine=False)
     rule, scheme = quadrature.rule(target.dim, rng), Scheme.of(quadrature, 1, target.dim)
-    for _ in range(min(tuning.steps, history.steps_left - 1)):
+    for _ in range(min(tuning.newton.steps, history.steps_left - 1)):
         found = target(gaussian.place(rule.nodes), 1)
         natural_gradient = estimate(rule, whitened_residual(gaussian, rule.nodes, found))
         if not np.isfinite(natural_gradient.decrement() + natural_gradient.value).all():
@@ -106,17 +101,17 @@ def _by_full_steps(context: Context, gaussian: Mixture, tuning: NewtonTuning) ->
         negative_elbo = float(natural_gradient.value[0])
         history.record("newton", negative_elbo, Approximation(gaussian))
         gaussian = step.advance(gaussian, natural_gradient, np.ones(1))
-        if natural_gradient.decrement()[0] < tuning.converged_gain:
+        if natural_gradient.decrement()[0] < tuning.newton.converged_gain:
             return Fit(Approximation(gaussian), negative_elbo, converged=True, scheme=scheme)
     return None
 
 
-def _at_the_mode(context: Context, guess: Mixture, tuning: NewtonTuning) -> Mixture | None:
+def _at_the_mode(context: Context, guess: Mixture) -> Mixture | None:
     """The Laplace approximation at the mode below `guess`, or None if none is found.
 
     Each round descends, and then measures the curvature by which the next is whitened.
     """
-    target, history = context.target, context.history
+    target, history, tuning = context.target, context.history, context.tuning.newton
     point, scale_factor = guess.means[0], guess.scale_factors.dense().matrix[0]
     for _ in range(min(tuning.rounds, history.steps_left // 2)):
         point = _bottom(target, point, scale_factor, tuning).point

@@ -52,9 +52,6 @@ class TransformsTuning(NamedTuple):
     renewal: float = 0.3
 
 
-_TUNING = TransformsTuning()
-
-
 class _Joint(NamedTuple):
     base: Mixture
     bijector: Bijector
@@ -75,24 +72,19 @@ def in_whitened_coordinates(mixture: Mixture, maps: Sequence[Map]) -> Approximat
     return Approximation(bijector.enter(mixture), bijector)
 
 
-def fit_transform(
-    context: Context,
-    start: Approximation,
-    gammas: Sequence[float],
-    tuning: TransformsTuning = _TUNING,
-) -> Fit:
+def fit_transform(context: Context, start: Approximation, gammas: Sequence[float]) -> Fit:
     """The fit after rounds of joint steps.
 
     When a round gains too little the step is halved, a few times over.
     """
-    bijector, dim = bijector_of(start), context.target.dim
+    bijector, dim, tuning = bijector_of(start), context.target.dim, context.tuning.transforms
     assert bijector is not None
-    scheme = Scheme.of(_quadrature(context, tuning), min(context.target.order, 1), dim)
+    scheme = Scheme.of(_quadrature(context), min(context.target.order, 1), dim)
     best, best_level = _Joint(start.base, bijector), np.inf
     joint, step_size, halvings = best, tuning.first_step, 0
     affordable = math.ceil(context.history.steps_left / tuning.round_steps)
     for _ in range(min(tuning.max_rounds, affordable)):
-        joint, level = _round(context, joint, gammas, step_size, tuning)
+        joint, level = _round(context, joint, gammas, step_size)
         if not np.abs(joint.base.scale_factors.dense().matrix).max() < RUNAWAY:
             return Fit(
                 Approximation(joint.base, joint.bijector), level, False, runaway=True, scheme=scheme
@@ -110,17 +102,14 @@ def fit_transform(
 
 
 def _round(
-    context: Context,
-    joint: _Joint,
-    gammas: Sequence[float],
-    step_size: float,
-    tuning: TransformsTuning,
+    context: Context, joint: _Joint, gammas: Sequence[float], step_size: float
 ) -> tuple[_Joint, float]:
     """Where a round of steps ends, and the median of their negative ELBOs."""
+    tuning = context.tuning.transforms
     (base, bijector, information), order, levels = joint, min(context.target.order, 1), []
     for _ in range(min(tuning.round_steps, context.history.steps_left)):
         natural_gradient = joint_gradient(
-            base, bijector, context.target, _fresh_rule(context, tuning), order
+            base, bijector, context.target, _fresh_rule(context), order
         )
         levels.append(base.weights @ natural_gradient.base.value)
         context.history.record("transform", levels[-1], Approximation(base, bijector))
@@ -137,14 +126,14 @@ def _round(
     return _Joint(base, bijector, information), level
 
 
-def _quadrature(context: Context, tuning: TransformsTuning) -> Quadrature:
-    dim = context.target.dim
+def _quadrature(context: Context) -> Quadrature:
+    dim, tuning = context.target.dim, context.tuning.transforms
     if context.options.quadrature != "auto" or (context.target.order == 0 and dim > MAX_GRID_DIM):
         return context.estimation.choice(dim, True)[0]
     return Antithetic(max(tuning.min_nodes, tuning.nodes_for_each_dim * dim))
 
 
-def _fresh_rule(context: Context, tuning: TransformsTuning) -> Rule:
-    quadrature = _quadrature(context, tuning)
+def _fresh_rule(context: Context) -> Rule:
+    quadrature = _quadrature(context)
     rule = quadrature.rule(context.target.dim, context.rng)
     return rule if isinstance(quadrature, Antithetic) else rule.rotated(context.rng)

@@ -21,7 +21,7 @@ from ..flow.mixture import Mixture
 from ..flow.scale_factors import DenseFactor
 from ..target import Target
 from .em import moved_to
-from .probes import in_long_tails
+from .probes import ProbesTuning, in_long_tails
 from .proposals import ProposalDensity
 
 MAX_TAILS = 40  # with more, a round has too few draws for each
@@ -50,15 +50,13 @@ class DefensiveTuning(NamedTuple):
     min_weight: float = 1e-3
 
 
-_TUNING = DefensiveTuning()
-
-
 def fit_defensive(
     target: Target,
     fit: Approximation,
     tails: Float[np.ndarray, "n d"],
     rng: np.random.Generator,
-    tuning: DefensiveTuning = _TUNING,
+    tuning: DefensiveTuning,
+    probes: ProbesTuning,
 ) -> Mixture:
     """The defensive mixture, in the coordinates of the fit's base.
 
@@ -75,10 +73,10 @@ def fit_defensive(
         if not np.isfinite(log_weights).any():
             break
         log_weights[~np.isfinite(log_weights)] = -np.inf
-        weights = tilted(points, softmax(log_weights), tuning)
+        weights = tilted(points, softmax(log_weights), tuning.rarest)
         mixture = moved_to(mixture, points, weights)
         mixture = take(mixture, mixture.weights > tuning.min_weight).normalised()
-        tails = in_long_tails(target, potential, mixture)
+        tails = in_long_tails(target, potential, mixture, probes)
         if len(tails) > MAX_TAILS or (done >= tuning.min_rounds and not len(tails)):
             break
         places = np.vstack([tails, points[np.argsort(-weights)[: tuning.heaviest]]])
@@ -86,7 +84,7 @@ def fit_defensive(
 
 
 def cost_of_defensive(
-    target: Target, num_tails: int, num_proposals: float, tuning: DefensiveTuning = _TUNING
+    target: Target, num_tails: int, num_proposals: float, tuning: DefensiveTuning
 ) -> float:
     """The nominal seconds of `fit_defensive`, and of so many proposals with its mixture."""
     added = num_tails + tuning.heaviest * (tuning.min_rounds - 1)
@@ -95,18 +93,16 @@ def cost_of_defensive(
 
 
 def tilted(
-    points: Float[np.ndarray, "n d"],
-    weights: Float[np.ndarray, " n"],
-    tuning: DefensiveTuning = _TUNING,
+    points: Float[np.ndarray, "n d"], weights: Float[np.ndarray, " n"], rarest: float
 ) -> Float[np.ndarray, " n"]:
-    """The weights over each point's least tail probability, normalised.
+    """The weights over each point's least tail probability plus `rarest`, normalised.
 
     Every tenfold fall in a coordinate's tail probability then gets the same mass. A power of the
     density would widen the tails too, but would leave the neck of a funnel for its mouth.
     """
     order, below = np.argsort(points, axis=0), np.empty(points.shape)
     np.put_along_axis(below, order, weights[order].cumsum(0) - weights[order] / 2, axis=0)
-    found = weights / (np.minimum(below, 1 - below).min(1) + tuning.rarest)
+    found = weights / (np.minimum(below, 1 - below).min(1) + rarest)
     return found / found.sum()
 
 

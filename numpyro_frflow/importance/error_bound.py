@@ -50,9 +50,6 @@ class BoundTuning(NamedTuple):
     far_factor: float = 2.0
 
 
-_TUNING = BoundTuning()
-
-
 class Closeness(NamedTuple):
     """How far a Gaussian may be from the posterior, and the points that showed it."""
 
@@ -65,7 +62,7 @@ class Closeness(NamedTuple):
 
 
 def measure_closeness(
-    target: Target, fit: Mixture, rng: np.random.Generator, tuning: BoundTuning = _TUNING
+    target: Target, fit: Mixture, rng: np.random.Generator, tuning: BoundTuning
 ) -> Closeness:
     """A bound on the error of a one-component mixture, from a few gradients."""
     points = fit.draw(rng, tuning.points).astype(target.dtype)

@@ -1,7 +1,7 @@
 """Whether importance weights may stand, and how many proposals to draw for that.
 
 Their own diagnostics see only where proposals fall, and a fit of KL(q || p) stops short of a tail
-that falls slowly or bends away. So the density is also probed far out along each coordinate.
+that falls slowly or bends away. So the gate also asks that `probes` have found no mass beyond.
 """
 
 from __future__ import annotations
@@ -11,12 +11,9 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
 
-from ..flow.approximation import Approximation, pull_back
 from ..options import Options
 from ..target import Target
-from .probes import in_long_tails, profile
 from .proposals import MAX_PARETO_K, ProposalDensity, Proposals, propose
 
 MIN_DRAWS = 4000  # fewer may be asked for, but the verdict rests on as many
@@ -30,7 +27,7 @@ GOOD_KL, FINE_KL = 0.02, 0.003
 
 
 class GateTuning(NamedTuple):
-    """What the weights must show, how they are extended, and what a profile may find.
+    """What the weights must show, and how they are extended.
 
     Attributes:
         ess_share: The ESS that is wanted for each draw: just under what a perfect fit's proposals
@@ -48,12 +45,6 @@ class GateTuning(NamedTuple):
         growth: The least factor by which a sample grows, so that it takes few rounds.
         margin: A factor on the size that seems needed, since the efficiency is only estimated.
         block: The multiple in which proposals come: a whole batch of the model.
-        max_profile_dim: The dimension up to which ridges are profiled, since a step costs d^2.
-        max_profile_axes: The most coordinates that are.
-        min_density: The marginal density, for each sd, that counts as mass. A Gaussian has 0.06% of
-            its mass beyond that.
-        max_weight: The multiple of an even weight at which under one proposal falls where it
-            matters.
     """
 
     ess_share: float = 0.8
@@ -68,115 +59,82 @@ class GateTuning(NamedTuple):
     growth: float = 1.5
     margin: float = 1.1
     block: int = 64
-    max_profile_dim: int = 64
-    max_profile_axes: int = 20
-    min_density: float = 0.002
-    max_weight: float = 30.0
 
 
-_TUNING = GateTuning()
+class Gate(NamedTuple):
+    """What importance weights must show under some options."""
 
+    options: Options
+    tuning: GateTuning
 
-def passes(
-    proposals: Proposals,
-    unreached: np.ndarray | None,
-    options: Options,
-    tuning: GateTuning = _TUNING,
-) -> bool:
-    """Whether resampling these proposals gives the posterior. `unreached` is of their fit."""
-    return unreached is None and is_enough(proposals, options, tuning) and not proposals.are_poor
+    @property
+    def num_judged(self) -> int:
+        """The number of draws whose precision a correction must reach."""
+        return max(self.options.num_samples, MIN_DRAWS)
 
+    @property
+    def wanted_ess(self) -> float:
+        """The ESS that the weights must reach.
 
-def find_unreached(
-    target: Target, density: ProposalDensity, log_evidence: float, tuning: GateTuning = _TUNING
-) -> Float[np.ndarray, "n d"] | None:
-    """Points at which there is mass that the fit's proposals do not reach, if there are any."""
-    (approximation, defensive), base = density, density.approximation.base
-    potential = pull_back(approximation, target)
-    points = in_long_tails(target, potential, base if defensive is None else defensive)
-    if not len(points) and is_non_gaussian(approximation) and target.dim <= tuning.max_profile_dim:
-        axes = np.arange(min(target.dim, tuning.max_profile_axes))
-        points, potentials, log_volumes = profile(target, potential, base, axes)
-        log_densities = -potentials - log_evidence
-        has_mass = log_densities + log_volumes > math.log(tuning.min_density)
-        is_missed = log_densities - density.log_prob(points) > math.log(tuning.max_weight)
-        points = points[has_mass & is_missed]
-    return approximation.push(points) if len(points) else None
+        It gives a Monte Carlo error near 0.02 sd, and is larger if more draws are asked for.
+        """
+        return self.tuning.ess_share * self.num_judged
 
+    def num_draws(self, proposals: Proposals) -> int:
+        """The most draws for which their ESS is enough."""
+        return int(proposals.ess / self.tuning.ess_share)
 
-def is_non_gaussian(approximation: Approximation) -> bool:
-    """Whether it took more than a Gaussian, so that a tail may leave the straight line."""
-    return approximation.transform is not None or approximation.base.num_components > 1
+    def passes(self, proposals: Proposals, unreached: np.ndarray | None) -> bool:
+        """Whether resampling these proposals gives the posterior. `unreached` is of their fit."""
+        return unreached is None and self.is_enough(proposals) and not proposals.are_poor
 
+    def is_enough(self, proposals: Proposals) -> bool:
+        """Whether the weights' own diagnostics allow resampling."""
+        wanted, tuning = self.wanted_ess, self.tuning
+        if proposals.ess < wanted:  # the errors can take longer than the proposals did
+            return False
+        is_precise = proposals.monte_carlo_errors.max() < tuning.error_slack / math.sqrt(wanted)
+        is_even = proposals.raw_weights.max() < tuning.tame_weight / wanted
+        is_tame = proposals.pareto_k < MAX_PARETO_K or is_even
+        is_whole = proposals.clipped_mass < tuning.max_clipped_mass
+        return is_precise and is_tame and is_whole
 
-def wanted_ess(options: Options, tuning: GateTuning = _TUNING) -> float:
-    """The ESS that the weights must reach.
+    def is_good(self, proposals: Proposals, kl: float = GOOD_KL) -> bool:
+        """Whether the fit behind these proposals will do, given the correction that follows."""
+        if self.options.correction is None:
+            return proposals.kl < kl and proposals.fit_errors.max() < self.tuning.good_fit_error
+        return self.is_enough(proposals)
 
-    It gives a Monte Carlo error near 0.02 sd, and is larger if more draws are asked for.
-    """
-    return tuning.ess_share * max(options.num_samples, MIN_DRAWS)
+    def pilot_size(self, target: Target) -> int:
+        """The number of proposals in a first sample."""
+        tuning = self.tuning
+        return tuning.pilot_size if target.dim <= tuning.large_dim else tuning.large_pilot_size
 
+    def extend(
+        self,
+        target: Target,
+        density: ProposalDensity,
+        proposals: Proposals,
+        min_efficiency: float,
+        rng: np.random.Generator,
+        report: Callable[[Proposals], None] = lambda _: None,
+    ) -> Proposals:
+        """The proposals with as many more as make them enough, unless that would be costly.
 
-def num_draws(proposals: Proposals, tuning: GateTuning = _TUNING) -> int:
-    """The most draws for which their ESS is enough."""
-    return int(proposals.ess / tuning.ess_share)
-
-
-def is_enough(proposals: Proposals, options: Options, tuning: GateTuning = _TUNING) -> bool:
-    """Whether the weights' own diagnostics allow resampling."""
-    wanted = wanted_ess(options, tuning)
-    if proposals.ess < wanted:  # the errors can take longer than the proposals did
-        return False
-    is_precise = proposals.monte_carlo_errors.max() < tuning.error_slack / math.sqrt(wanted)
-    is_even = proposals.raw_weights.max() < tuning.tame_weight / wanted
-    is_tame = proposals.pareto_k < MAX_PARETO_K or is_even
-    is_whole = proposals.clipped_mass < tuning.max_clipped_mass
-    return is_precise and is_tame and is_whole
-
-
-def is_good(
-    proposals: Proposals, options: Options, kl: float = GOOD_KL, tuning: GateTuning = _TUNING
-) -> bool:
-    """Whether the fit behind these proposals will do, given the correction that is to follow."""
-    if options.correction is None:
-        return proposals.kl < kl and proposals.fit_errors.max() < tuning.good_fit_error
-    return is_enough(proposals, options, tuning)
-
-
-def pilot(
-    target: Target, density: ProposalDensity, rng: np.random.Generator, tuning: GateTuning = _TUNING
-) -> Proposals:
-    """A first small sample, which shows the efficiency of the weights."""
-    size = tuning.pilot_size if target.dim <= tuning.large_dim else tuning.large_pilot_size
-    return propose(target, density, size, rng)
-
-
-def extend(
-    target: Target,
-    density: ProposalDensity,
-    proposals: Proposals,
-    options: Options,
-    min_efficiency: float,
-    rng: np.random.Generator,
-    report: Callable[[Proposals], None] = lambda _: None,
-    tuning: GateTuning = _TUNING,
-) -> Proposals:
-    """The proposals with as many more as make them enough, unless that would be costly.
-
-    Beyond the default's needs they at most double in a round, and `report` gets them after each.
-    """
-    wanted = wanted_ess(options, tuning)
-    in_memory = max(tuning.growth * wanted, tuning.max_elements / target.dim)
-    limit = min(wanted / min_efficiency, in_memory)
-    while not is_enough(proposals, options, tuning) and len(proposals) < limit:
-        if proposals.efficiency * limit < wanted:
-            break
-        if proposals.ess > 2 * wanted:  # more of the same will not mend a tail
-            break
-        needed = tuning.margin * wanted / proposals.efficiency
-        size = np.clip(needed, tuning.growth * len(proposals), limit)
-        size = min(size, max(MIN_DRAWS / min_efficiency, 2 * len(proposals)))
-        more = tuning.block * math.ceil((size - len(proposals)) / tuning.block)
-        proposals = proposals.joined(propose(target, density, more, rng))
-        report(proposals)
-    return proposals
+        Beyond the default's needs they at most double in a round, and `report` gets each round's.
+        """
+        wanted, tuning = self.wanted_ess, self.tuning
+        in_memory = max(tuning.growth * wanted, tuning.max_elements / target.dim)
+        limit = min(wanted / min_efficiency, in_memory)
+        while not self.is_enough(proposals) and len(proposals) < limit:
+            if proposals.efficiency * limit < wanted:
+                break
+            if proposals.ess > 2 * wanted:  # more of the same will not mend a tail
+                break
+            needed = tuning.margin * wanted / proposals.efficiency
+            size = np.clip(needed, tuning.growth * len(proposals), limit)
+            size = min(size, max(MIN_DRAWS / min_efficiency, 2 * len(proposals)))
+            more = tuning.block * math.ceil((size - len(proposals)) / tuning.block)
+            proposals = proposals.joined(propose(target, density, more, rng))
+            report(proposals)
+        return proposals

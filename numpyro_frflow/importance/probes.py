@@ -7,6 +7,7 @@ coordinates out.
 
 from __future__ import annotations
 
+import math
 from functools import partial
 from typing import NamedTuple
 
@@ -14,10 +15,12 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from .. import bfgs
+from ..flow.approximation import Approximation, pull_back
 from ..flow.arrays import Array, chunks, take
 from ..flow.estimators import Potential, ValueAndGrad
 from ..flow.mixture import HALF_LOG_TWO_PI, Mixture
 from ..target import Target
+from .proposals import ProposalDensity
 
 _SIDES = np.array([[-1], [1]])
 
@@ -42,6 +45,12 @@ class ProbesTuning(NamedTuple):
         spacings: The least and the most sds between them.
         profile_steps: The steps of BFGS at each place.
         profile_scale: The scale of those, in a component's sds. It errs wide.
+        max_profile_dim: The dimension up to which ridges are profiled, since a step costs d^2.
+        max_profile_axes: The most coordinates that are.
+        min_density: The marginal density, for each sd, that counts as mass. A Gaussian has 0.06% of
+            its mass beyond that.
+        max_weight: The multiple of an even weight at which under one proposal falls where it
+            matters.
     """
 
     max_far_variance: float = 0.003
@@ -51,17 +60,40 @@ class ProbesTuning(NamedTuple):
     spacings: tuple[float, float] = (0.25, 1.5)
     profile_steps: int = 40
     profile_scale: float = 3.0
+    max_profile_dim: int = 64
+    max_profile_axes: int = 20
+    min_density: float = 0.002
+    max_weight: float = 30.0
 
 
-_TUNING = ProbesTuning()
+def find_unreached(
+    target: Target, density: ProposalDensity, log_evidence: float, tuning: ProbesTuning
+) -> Float[np.ndarray, "n d"] | None:
+    """Points at which there is mass that the fit's proposals do not reach, if there are any."""
+    (approximation, defensive), base = density, density.approximation.base
+    potential = pull_back(approximation, target)
+    points = in_long_tails(target, potential, base if defensive is None else defensive, tuning)
+    if not len(points) and is_non_gaussian(approximation) and target.dim <= tuning.max_profile_dim:
+        axes = np.arange(min(target.dim, tuning.max_profile_axes))
+        points, potentials, log_volumes = profile(target, potential, base, axes, tuning)
+        log_densities = -potentials - log_evidence
+        has_mass = log_densities + log_volumes > math.log(tuning.min_density)
+        is_missed = log_densities - density.log_prob(points) > math.log(tuning.max_weight)
+        points = points[has_mass & is_missed]
+    return approximation.push(points) if len(points) else None
+
+
+def is_non_gaussian(approximation: Approximation) -> bool:
+    """Whether it took more than a Gaussian, so that a tail may leave the straight line."""
+    return approximation.transform is not None or approximation.base.num_components > 1
 
 
 def in_long_tails(
     target: Target,
     potential: Potential,
     mixture: Mixture,
+    tuning: ProbesTuning,
     axes: Int[np.ndarray, " m"] | None = None,
-    tuning: ProbesTuning = _TUNING,
 ) -> Float[np.ndarray, "n d"]:
     """A point in each tail of `potential` that goes on far beyond the mixture in a straight line.
 
@@ -81,7 +113,7 @@ def far_out(
     mixture: Mixture,
     axes: Int[np.ndarray, " n"],
     reach: float,
-    tuning: ProbesTuning = _TUNING,
+    tuning: ProbesTuning,
 ) -> tuple[Float[np.ndarray, "*batch 2 n d"], Bool[np.ndarray, "*batch 2 n"]]:
     """Points `reach` sds to either side along each axis, and whether some variance lies at each.
 
@@ -109,7 +141,7 @@ def profile(
     potential: Potential,
     mixture: Mixture,
     axes: Int[np.ndarray, " n"],
-    tuning: ProbesTuning = _TUNING,
+    tuning: ProbesTuning,
 ) -> tuple[Float[np.ndarray, "m d"], Float[np.ndarray, " m"], Float[np.ndarray, " m"]]:
     """The crest of a ridge, however it bends, with a coordinate held at each place of a grid.
 

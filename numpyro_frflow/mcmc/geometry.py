@@ -19,11 +19,9 @@ from ..flow.arrays import Array, spaced_rows, take
 from ..flow.scale_factors import LowRankFactor
 from ..target import Target
 from .centring import Centring, Roles, Sample
-from .learn_centring import Learnt, learn_centring
+from .learn_centring import LearningTuning, Learnt, learn_centring
 from .metric import Rows, fisher_metric, is_tame
 from .prior_centring import with_priors
-
-_GAIN = 0.95  # the factor by which a learnt centring must beat the old one, beyond all noise
 
 
 class GeometryTuning(NamedTuple):
@@ -40,6 +38,8 @@ class GeometryTuning(NamedTuple):
             dense product in each.
         learning_draws: The draws that a centring is learnt from: several for each coefficient of an
             effect.
+        learnt_gain: The factor by which a learnt centring must beat the old one, beyond all noise.
+        learning: The tuning of the search for one.
     """
 
     nearly_gaussian: float = 0.1
@@ -48,9 +48,8 @@ class GeometryTuning(NamedTuple):
     held_out: float = 0.25
     dense_gain: float = 0.25
     learning_draws: int = 384
-
-
-_TUNING = GeometryTuning()
+    learnt_gain: float = 0.95
+    learning: LearningTuning = LearningTuning()
 
 
 class Geometry(NamedTuple):
@@ -107,7 +106,7 @@ class Geometry(NamedTuple):
 
 
 def with_new_metric(
-    geometry: Geometry, sample: Sample, rng: np.random.Generator, tuning: GeometryTuning = _TUNING
+    geometry: Geometry, sample: Sample, rng: np.random.Generator, tuning: GeometryTuning
 ) -> Geometry:
     """The same centring, with the metric of the sample. If that has none, the same geometry."""
     if len(sample.points) < tuning.min_draws:
@@ -126,7 +125,7 @@ def with_new_metric(
 
 
 def with_best_rank(
-    geometry: Geometry, sample: Sample, rng: np.random.Generator, tuning: GeometryTuning = _TUNING
+    geometry: Geometry, sample: Sample, rng: np.random.Generator, tuning: GeometryTuning
 ) -> Geometry:
     """As `with_new_metric`, and dense if a low rank leaves much that the sample can resolve."""
     geometry, dim = with_new_metric(geometry, sample, rng, tuning), len(geometry.mean)
@@ -143,7 +142,7 @@ def with_best_rank(
     return with_new_metric(dense, sample, rng, tuning) if is_worth_it else geometry
 
 
-def needs_centring(geometry: Geometry, sample: Sample, tuning: GeometryTuning = _TUNING) -> bool:
+def needs_centring(geometry: Geometry, sample: Sample, tuning: GeometryTuning) -> bool:
     """Whether the Gaussian fits a scale or a location so badly that a new centring might help."""
     roles = geometry.centring.roles
     if not roles.effects:
@@ -154,7 +153,7 @@ def needs_centring(geometry: Geometry, sample: Sample, tuning: GeometryTuning = 
 
 
 def centring_of_priors(
-    geometry: Geometry, sample: Sample, target: Target, tuning: GeometryTuning = _TUNING
+    geometry: Geometry, sample: Sample, target: Target, tuning: GeometryTuning
 ) -> Centring | None:
     """The centring with what the priors give, if they add anything to it."""
     some = _to_learn_from(sample, tuning)
@@ -166,13 +165,13 @@ def is_no_worse(
     geometry: Geometry,
     sample: Sample,
     rng: np.random.Generator,
-    tuning: GeometryTuning = _TUNING,
+    tuning: GeometryTuning,
 ) -> bool:
     """Whether held-out chains find it at least as good as the geometry's own.
 
     That will do for the priors' centring, whose gain lies in a neck that they have seldom seen.
     """
-    return _best_of([centring], geometry, sample, rng, gain=1, tuning=tuning) is not None
+    return _best_of([centring], geometry, sample, rng, 1, tuning) is not None
 
 
 def better_centring(
@@ -180,9 +179,9 @@ def better_centring(
     sample: Sample,
     at_stake: float,
     rng: np.random.Generator,
+    tuning: GeometryTuning,
     afresh: bool = False,
     of_priors: Centring | None = None,
-    tuning: GeometryTuning = _TUNING,
 ) -> Learnt:
     """A centring that held-out chains find better than the present one, if there is one.
 
@@ -197,12 +196,14 @@ def better_centring(
     seen, held_out = _split(sample, tuning)
     # The held-out draws may be too few for a dense metric of their own.
     judging = None if geometry.is_dense else held_out
-    learnt, cost = learn_centring(start, some, geometry.is_dense, at_stake, judging)
+    learnt, cost = learn_centring(
+        start, some, geometry.is_dense, at_stake, tuning.learning, judging
+    )
     others = [own for own in (learnt, None if old.is_linear else linear) if own is not None]
     if not others:
         return Learnt(None)
     cost += (len(others) + 1) * geometry.cost_of_metric(seen)
-    return Learnt(_best_of(others, geometry, sample, rng, tuning=tuning), cost)
+    return Learnt(_best_of(others, geometry, sample, rng, tuning.learnt_gain, tuning), cost)
 
 
 def _best_of(
@@ -210,8 +211,8 @@ def _best_of(
     geometry: Geometry,
     sample: Sample,
     rng: np.random.Generator,
-    gain: float = _GAIN,
-    tuning: GeometryTuning = _TUNING,
+    gain: float,
+    tuning: GeometryTuning,
 ) -> Centring | None:
     """The best on the held-out chains, if it beats the geometry's own by that factor."""
     seen, held_out = _split(sample, tuning)

@@ -59,9 +59,6 @@ class LearningTuning(NamedTuple):
     diagonal_iterations: int = 20
 
 
-_TUNING = LearningTuning()
-
-
 class Learnt(NamedTuple):
     """A centring, if one was found, and the nominal seconds of the search."""
 
@@ -74,8 +71,8 @@ def learn_centring(
     sample: Sample,
     is_dense: bool,
     at_stake: float,
+    tuning: LearningTuning,
     held_out: Sample | None = None,
-    tuning: LearningTuning = _TUNING,
 ) -> Learnt:
     """The centring that L-BFGS reaches from `start`, in the units of the draws.
 

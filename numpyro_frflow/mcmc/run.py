@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -25,7 +25,7 @@ from .kernel import Kernel
 from .prior_centring import roles_of
 from .sampling import ESS_SHARE, Plan, Run, Sampling, Transition, collect
 from .thinning import Thinned
-from .warm_up import warm_up, warm_up_again
+from .warm_up import WarmUpTuning, warm_up, warm_up_again
 
 
 class RunTuning(NamedTuple):
@@ -42,6 +42,7 @@ class RunTuning(NamedTuple):
             within that.
         max_lead: The transitions by which a chain may run ahead: two of the longest retries.
         lead_elements: A bound on the numbers in the points of those.
+        warm_up: The tuning of the warm-up.
     """
 
     fit_draws: tuple[int, int] = (64, 256)
@@ -52,9 +53,7 @@ class RunTuning(NamedTuple):
     overtime: int = 4
     max_lead: int = 40
     lead_elements: int = 1 << 21
-
-
-_TUNING = RunTuning()
+    warm_up: WarmUpTuning = WarmUpTuning()
 
 
 class Start(NamedTuple):
@@ -74,9 +73,9 @@ def run_chains(
     size: int,
     rng: np.random.Generator,
     report: Callable[[Chains, Sampling | None], None],
+    tuning: RunTuning,
     chains: Chains | None = None,
     run: Run | None = None,
-    tuning: RunTuning = _TUNING,
 ) -> tuple[Chains, Run]:
     """The chains, and their run of at least `size` draws, unless the gradients run out too soon.
 
@@ -86,13 +85,12 @@ def run_chains(
     """
     counter = EvaluationCounter()
     target = counter.attached_to(target)
+    of_fit = cache(partial(_sample_of_fit, target, start, tuning))
     if chains is None:
-        kernel, of_fit = start_compiling(target), _sample_of_fit(target, start, tuning)
-        chains = _first_chains(kernel, start, of_fit)
+        kernel = start_compiling(target)
+        chains = _first_chains(kernel, start, of_fit())
     else:
         kernel = Kernel.of(target, chains.geometry, budget.block_size(target))
-        if not chains.is_tuned:
-            of_fit = _sample_of_fit(target, start, tuning)
     count = len(chains.points)
 
     def setup_for(chains: Chains) -> Setup:
@@ -112,13 +110,13 @@ def run_chains(
         )
 
     if not chains.is_tuned:
-        chains = warm_up(setup_for(chains), chains, of_fit)
+        chains = warm_up(setup_for(chains), chains, of_fit(), tuning.warm_up)
     while True:
         may_restart = len(chains.restarts) < tuning.max_restarts and not start.has_nan_gradients
         run, chains, visits = _sample(setup_for(chains), chains, may_restart, run, tuning)
         if visits is None or (restarted := _after_failure(target, chains, run, visits)) is None:
             return chains, run
-        chains, run = warm_up_again(setup_for(restarted), restarted, visits), None
+        chains, run = warm_up_again(setup_for(restarted), restarted, visits, tuning.warm_up), None
 
 
 def start_compiling(target: Target) -> Kernel:

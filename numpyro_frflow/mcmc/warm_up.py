@@ -23,6 +23,7 @@ from .centring import Sample
 from .chains import MAX_STEPS, Chains, Setup, Visit, as_sample, expected_length
 from .geometry import (
     Geometry,
+    GeometryTuning,
     better_centring,
     centring_of_priors,
     is_no_worse,
@@ -66,6 +67,7 @@ class WarmUpTuning(NamedTuple):
         lost_nats: The nats on top of those.
         max_failures: The vain searches for a centring, in many dimensions, after which none
             follows.
+        geometry: The tuning of the choice between geometries.
     """
 
     first_windows: tuple[Window, ...] = (
@@ -94,23 +96,22 @@ class WarmUpTuning(NamedTuple):
     lost_sds: float = 6.0
     lost_nats: float = 10.0
     max_failures: int = 2
+    geometry: GeometryTuning = GeometryTuning()
 
 
-_TUNING = WarmUpTuning()
-
-
-def warm_up(setup: Setup, chains: Chains, of_fit: Sample, tuning: WarmUpTuning = _TUNING) -> Chains:
+def warm_up(setup: Setup, chains: Chains, of_fit: Sample, tuning: WarmUpTuning) -> Chains:
     """The chains, tuned in the windows that they have left. `of_fit` is a sample of the fit."""
-    budget = setup.gradients_left()
+    budget, rng = setup.gradients_left(), setup.rng
     if not chains.windows:
-        chains = chains.under(with_best_rank(chains.geometry, chains.overlaid(of_fit), setup.rng))
+        sample = chains.overlaid(of_fit)
+        chains = chains.under(with_best_rank(chains.geometry, sample, rng, tuning.geometry))
 
     last: list[Visit] = []
     for window in tuning.first_windows[chains.windows :]:
         chains, last = _adapted(setup, chains, window, tuning)
         sample = chains.overlaid(concatenate([as_sample(last), of_fit]))
-        chains = _under(chains, with_new_metric(chains.geometry, sample, setup.rng), sample)
-        chains = _without_lost(chains, last, setup.rng, tuning)
+        geometry = with_new_metric(chains.geometry, sample, rng, tuning.geometry)
+        chains = _without_lost(_under(chains, geometry, sample), last, rng, tuning)
 
     for window in tuning.main_windows[chains.windows - len(tuning.first_windows) :]:
         chains, visits = _adapted(setup, chains, window, tuning)
@@ -120,7 +121,8 @@ def warm_up(setup: Setup, chains: Chains, of_fit: Sample, tuning: WarmUpTuning =
 
         share = tuning.share_while_improving if chains.is_improving else tuning.share_of_sampling
         in_gradients = spent + chains.learning / chains.cost_of_a_step(setup.target)
-        is_settled = window.avoids_retries and not _drifts(visits, tuning)
+        is_first = chains.windows == len(tuning.first_windows) + 1  # no centring was tried in it
+        is_settled = not is_first and not _drifts(visits, tuning)
         is_adapted = is_settled and in_gradients > share * sampling
         if is_adapted or spent > tuning.share_of_budget * budget:
             break
@@ -128,7 +130,7 @@ def warm_up(setup: Setup, chains: Chains, of_fit: Sample, tuning: WarmUpTuning =
 
 
 def warm_up_again(
-    setup: Setup, chains: Chains, visits: list[Visit], tuning: WarmUpTuning = _TUNING
+    setup: Setup, chains: Chains, visits: list[Visit], tuning: WarmUpTuning
 ) -> Chains:
     """The chains, tuned anew from the visits of a run that has mixed badly.
 
@@ -213,10 +215,12 @@ def _relearnt(
 ) -> Chains:
     """The chains under the geometry of their last visits, and of `earlier` ones that have room."""
     sample, rng = chains.overlaid(as_sample((earlier + visits)[-chains.sample_length :])), setup.rng
-    geometry = with_best_rank(chains.geometry, sample, rng)
+    geometry = with_best_rank(chains.geometry, sample, rng, tuning.geometry)
     centring, cost = _new_centring(setup, chains, geometry, sample, has_failed, tuning)
     if centring is not None:
-        geometry = with_new_metric(geometry._replace(centring=centring), sample, rng)
+        geometry = with_new_metric(
+            geometry._replace(centring=centring), sample, rng, tuning.geometry
+        )
     chains = chains._replace(
         failures=chains.failures + (cost > 0) if centring is None else 0,
         is_improving=centring is not None,
@@ -237,18 +241,18 @@ def _new_centring(
 
     One under which a run `has_failed` is learnt on, even if it fits the bulk of the draws.
     """
-    is_to_blame = has_failed and not geometry.centring.is_linear
-    if not (is_to_blame or needs_centring(geometry, sample)):
+    is_to_blame, rng = has_failed and not geometry.centring.is_linear, setup.rng
+    if not (is_to_blame or needs_centring(geometry, sample, tuning.geometry)):
         return Learnt(None)
-    of_priors = centring_of_priors(geometry, sample, setup.target)
-    if of_priors is not None and is_no_worse(of_priors, geometry, sample, setup.rng):
+    of_priors = centring_of_priors(geometry, sample, setup.target, tuning.geometry)
+    if of_priors is not None and is_no_worse(of_priors, geometry, sample, rng, tuning.geometry):
         return Learnt(of_priors)
     if chains.failures >= tuning.max_failures and not (geometry.is_dense or has_failed):
         return Learnt(None)
     steps = min(chains.num_steps, MAX_STEPS)
     at_stake = chains.cost(setup.target, expected_length(setup, chains), steps)
     afresh = chains.failures % 2 == 1  # every other failure may be of a local optimum
-    return better_centring(geometry, sample, at_stake, setup.rng, afresh, of_priors)
+    return better_centring(geometry, sample, at_stake, rng, tuning.geometry, afresh, of_priors)
 
 
 def _under(chains: Chains, geometry: Geometry, sample: Sample) -> Chains:

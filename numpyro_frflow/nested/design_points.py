@@ -24,35 +24,6 @@ UNCONVERGED = 1.0  # nats; a design point that has more yet to gain is not belie
 STEPS_FROM_A_GUESS = 40  # a far start sheds its potential by a factor of about e in each
 
 
-class DampingTuning(NamedTuple):
-    """How the steps of the field's flow are shortened and lengthened.
-
-    Attributes:
-        max_retries: The tries of one step, which leave it a thousandth of its length.
-        slack: The nats by which the negative ELBO may rise on the way to the fixed point, since the
-            Hessian's noise is not its own.
-        slack_share: The share of sqrt(size of the field * gain expected) on top of those.
-        progress: The share of the decrement that a full step must shed, or it is taken to swing.
-        damping: The factor on the step after one that swings.
-        regrowth: The factor after any other.
-        relapse: The factor on the decrement at which a step is undone, if it raised the negative
-            ELBO too.
-        stalled: A step size that one wild node has left, and that should recover quickly.
-    """
-
-    max_retries: int = 8
-    slack: float = 0.5
-    slack_share: float = 0.2
-    progress: float = 0.4
-    damping: float = 0.6
-    regrowth: float = 1.25
-    relapse: float = 2.0
-    stalled: float = 0.1
-
-
-_TUNING = DampingTuning()
-
-
 class DesignPoints(NamedTuple):
     """A batch of them, each with the field's Gaussian and how its flow ended."""
 
@@ -85,16 +56,12 @@ def with_field(structure: Structure, start: Starts, design_point: Gaussians) -> 
 
 
 def converge_field(
-    flow: FieldFlow,
-    starts: Gaussians,
-    tolerance: float,
-    max_steps: int,
-    tuning: DampingTuning = _TUNING,
+    flow: FieldFlow, starts: Gaussians, tolerance: float, max_steps: int
 ) -> DesignPoints:
     """The design points that `starts` flow to, until a step gains under `tolerance` nats."""
     parts = chunks(len(starts.hyperparameters), flow.width, at_least=1)
     return concatenate(
-        [_converge(flow, take(starts, part), tolerance, max_steps, tuning) for part in parts]
+        [_converge(flow, take(starts, part), tolerance, max_steps) for part in parts]
     )
 
 
@@ -109,9 +76,7 @@ def negative_elbos(flow: FieldFlow, gaussians: Gaussians) -> np.ndarray:
     )
 
 
-def _converge(
-    flow: FieldFlow, starts: Gaussians, tolerance: float, max_steps: int, tuning: DampingTuning
-) -> DesignPoints:
+def _converge(flow: FieldFlow, starts: Gaussians, tolerance: float, max_steps: int) -> DesignPoints:
     first, count = flow.structure.factorise(starts.precisions), len(starts.hyperparameters)
     own = jax.tree.map(np.array, starts)
     state = _State(own, flow.measure(starts, first), np.ones(count), np.full(count, np.inf))
@@ -121,9 +86,9 @@ def _converge(
         if not is_active.any():
             break
         before, last = take((state, sound), is_active)
-        after = _step(flow, before, tolerance, tuning)
+        after = _step(flow, before, tolerance)
         has_risen = before.measured.negative_elbo > last.measured.negative_elbo
-        has_relapsed = has_risen & (after.decrement > tuning.relapse * last.decrement)
+        has_relapsed = has_risen & (after.decrement > flow.tuning.relapse * last.decrement)
         retry = last._replace(step_size=SHRINK * last.step_size)
         passed = before._replace(decrement=after.decrement)
         put(sound, is_active, select(has_relapsed, retry, passed))
@@ -134,12 +99,12 @@ def _converge(
     return DesignPoints(own, state.measured.negative_elbo, state.decrement, error)
 
 
-def _step(flow: FieldFlow, state: _State, tolerance: float, tuning: DampingTuning) -> _State:
+def _step(flow: FieldFlow, state: _State, tolerance: float) -> _State:
     """The state after one step, which is shortened until the ELBO allows it.
 
     Its size is zero if the ELBO never does.
     """
-    gaussians, measured, step_size, last_decrement = state
+    (gaussians, measured, step_size, last_decrement), tuning = state, flow.tuning
     scale_factor, before = flow.structure.factorise(gaussians.precisions), measured.negative_elbo
     inputs = gaussians, scale_factor, measured.slope, flow.curvatures(gaussians, measured)
     trial, trial_factor, decrement = flow.advance(*inputs, step_size)

@@ -57,9 +57,6 @@ class ExploreTuning(NamedTuple):
     far_beyond: float = 2.0
 
 
-_TUNING = ExploreTuning()
-
-
 class _Survey(NamedTuple):
     """What the design points have shown so far, and what the latest of them showed."""
 
@@ -89,13 +86,10 @@ class _Survey(NamedTuple):
 
 
 def explore(
-    context: Context,
-    flow: FieldFlow,
-    first: Interpolation,
-    start: Fit,
-    tuning: ExploreTuning = _TUNING,
+    context: Context, flow: FieldFlow, first: Interpolation, start: Fit
 ) -> tuple[Fit, Interpolation]:
     """The nested fit and its interpolation, from a Gaussian at each hyperparameter mode."""
+    tuning = context.tuning.explore
     history, marginal = context.history, Marginal.of(context.target, flow.structure, context.rng)
 
     def refitted(survey: _Survey, last: Mixtures) -> Mixtures:

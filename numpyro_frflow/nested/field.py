@@ -29,12 +29,45 @@ _STEP, _MIN_ULPS = 5, 4
 _MAX_STEP = 3  # conditional sds; over more, the bend of a likelihood would do the swamping
 _LONG_STEP = 30  # times a coordinate, whose own rounding then hardly shows
 _MAX_ROUNDING = 1e-3  # as a share of the softest curvature
-
-_PAIRS = 8  # of nodes; their noise adds about a third to the variance of the log weights
-_HESSIAN_GRADIENTS = 16  # on each side; a Hessian that takes fewer is averaged over more pairs
-_STEADY, _MAX_STEADYING = 0.1, 4  # the noise in a log sd that the flow can bear; and pairs
 _QUADRATIC = 10  # square roots of the precision, in a log sd: the rounding of short differences
-_CHEAP_HESSIAN = 1e7  # in the units of the model's work; a costlier one may be noisier
+
+
+class FieldTuning(NamedTuple):
+    """The nodes of the field's flow, and how its steps are shortened and lengthened.
+
+    Attributes:
+        pairs: The mirrored pairs of nodes. Their noise adds about a third to the variance of the
+            log weights.
+        hessian_gradients: The gradients on each side that the mean Hessian may take. A cheaper one
+            is averaged over more pairs.
+        max_noise: The noise of that mean, in a log sd, that the flow can bear.
+        max_hessian_pairs: The most pairs over which it is averaged to get there.
+        cheap_hessian: The work of a Hessian beyond which it may be noisier.
+        max_retries: The tries of one step, which leave it a thousandth of its length.
+        slack: The nats by which the negative ELBO may rise on the way to the fixed point, since the
+            Hessian's noise is not its own.
+        slack_share: The share of sqrt(size of the field * gain expected) on top of those.
+        progress: The share of the decrement that a full step must shed, or it is taken to swing.
+        damping: The factor on the step after one that swings.
+        regrowth: The factor after any other.
+        relapse: The factor on the decrement at which a step is undone, if it raised the negative
+            ELBO too.
+        stalled: A step size that one wild node has left, and that should recover quickly.
+    """
+
+    pairs: int = 8
+    hessian_gradients: int = 16
+    max_noise: float = 0.1
+    max_hessian_pairs: int = 4
+    cheap_hessian: float = 1e7
+    max_retries: int = 8
+    slack: float = 0.5
+    slack_share: float = 0.2
+    progress: float = 0.4
+    damping: float = 0.6
+    regrowth: float = 1.25
+    relapse: float = 2.0
+    stalled: float = 0.1
 
 
 class Gaussians(NamedTuple):
@@ -64,6 +97,7 @@ class FieldFlow(NamedTuple):
     differences: Differences
     nodes: Float[np.ndarray, "n field"]  # each row followed by its mirror image
     num_hessians: int  # at the first of the nodes
+    tuning: FieldTuning
     is_quadratic: bool = False  # in the field, so that differences can be of any length
 
     @property
@@ -180,9 +214,10 @@ def _steps(
 def field_flow(context: Context, structure: Structure) -> FieldFlow:
     """The flow of that structure, with its nodes drawn once for all design points."""
     target, differences = context.target, Differences.of(structure.pattern, context.rng)
-    pairs = int(np.clip(_HESSIAN_GRADIENTS // len(differences.seeds), 1, _PAIRS))
-    nodes = _nodes(pairs, structure, context.rng)
-    return FieldFlow(target, target.dtype, structure, differences, nodes, 2 * pairs)
+    tuning = context.tuning.field
+    pairs = int(np.clip(tuning.hessian_gradients // len(differences.seeds), 1, tuning.pairs))
+    nodes = _nodes(context, pairs, structure)
+    return FieldFlow(target, target.dtype, structure, differences, nodes, 2 * pairs, tuning)
 
 
 def steadied(context: Context, flow: FieldFlow, design_point: Gaussians) -> FieldFlow:
@@ -190,7 +225,7 @@ def steadied(context: Context, flow: FieldFlow, design_point: Gaussians) -> Fiel
 
     They are long if that gives the same precision, and at more nodes if other nodes do not.
     """
-    rng, cost = context.rng, context.target.work * len(flow.differences.seeds)
+    tuning, cost = flow.tuning, context.target.work * len(flow.differences.seeds)
     pairs, scale_factor = flow.num_hessians // 2, flow.structure.factorise(design_point.precisions)
 
     def discrepancy(other: FieldFlow) -> float:
@@ -204,15 +239,15 @@ def steadied(context: Context, flow: FieldFlow, design_point: Gaussians) -> Fiel
     quadratic = flow._replace(num_hessians=2, is_quadratic=True)
     if discrepancy(quadratic) < _QUADRATIC * math.sqrt(context.target.precision):
         return quadratic
-    noise = discrepancy(flow._replace(nodes=_nodes(pairs, flow.structure, rng)))
-    needed = pairs * (noise / _STEADY) ** 2
-    wanted = int(np.fmin(needed / max(1, cost / _CHEAP_HESSIAN), _MAX_STEADYING))
+    noise = discrepancy(flow._replace(nodes=_nodes(context, pairs, flow.structure)))
+    needed = pairs * (noise / tuning.max_noise) ** 2
+    wanted = int(np.fmin(needed / max(1, cost / tuning.cheap_hessian), tuning.max_hessian_pairs))
     if wanted <= pairs:
         return flow
-    return flow._replace(nodes=_nodes(wanted, flow.structure, rng), num_hessians=2 * wanted)
+    return flow._replace(nodes=_nodes(context, wanted, flow.structure), num_hessians=2 * wanted)
 
 
-def _nodes(pairs: int, structure: Structure, rng: np.random.Generator) -> np.ndarray:
+def _nodes(context: Context, pairs: int, structure: Structure) -> np.ndarray:
     """The field's nodes, of which the first `pairs` form a rule of their own for the Hessian."""
-    size = len(structure.field)
-    return np.vstack([stratified_nodes(n, size, rng) for n in (pairs, _PAIRS - pairs)])
+    size, others = len(structure.field), context.tuning.field.pairs - pairs
+    return np.vstack([stratified_nodes(count, size, context.rng) for count in (pairs, others)])

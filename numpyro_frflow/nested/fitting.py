@@ -25,7 +25,7 @@ import numpy as np
 from .. import costs
 from ..families.family import Scheme
 from ..fit.context import Context, Fit
-from ..fit.modes.search import Modes, SearchTuning, find_modes
+from ..fit.modes.search import Modes, find_modes
 from ..fit.modes.starts import Starts
 from ..flow.arrays import Array, take
 from ..flow.estimators import ValueAndGrad
@@ -44,7 +44,7 @@ from .explore import explore
 from .field import FieldFlow, field_flow, steadied
 from .locate import locate
 from .modes import with_other_modes
-from .prospects import ProspectsTuning, is_too_skewed
+from .prospects import is_too_skewed
 from .scan import scan
 from .shelves import is_shelf, with_shelves
 from .sparse.elimination import TooDense
@@ -61,7 +61,7 @@ class Limits(NamedTuple):
 
     bounds: Bounds | None = None
     usual_runs: float = math.inf  # of the chains, which it may cost until it has found a shelf
-    prospects: ProspectsTuning | None = None  # by which a field is too skewed
+    declines_skew: bool = False  # chains may follow, and are quicker on a skewed field
 
 
 class Obstacle(enum.Enum):
@@ -90,12 +90,12 @@ def as_sparse(context: Context) -> Context:
     return context._replace(options=dataclasses.replace(context.options, covariance="sparse"))
 
 
-def modes_for_nesting(context: Context, search: SearchTuning) -> tuple[Context, Modes]:
+def modes_for_nesting(context: Context) -> tuple[Context, Modes]:
     """The context with its angles centred, and the modes that diagonal Gaussians flow to."""
     if (periodic := context.target.periodic).any():
-        rough = find_modes(as_sparse(context), is_thorough=False, tuning=search)
+        rough = find_modes(as_sparse(context), is_thorough=False)
         context = context.on_target_with(centres=rough.ends.outcome.mixture.means[0, 0, periodic])
-    return context, find_modes(as_sparse(context), tuning=search)
+    return context, find_modes(as_sparse(context))
 
 
 def fit_nested(context: Context, guesses: Starts, limits: Limits) -> Nested:
@@ -115,8 +115,7 @@ def _by_steps(context: Context, best: Starts, others: Starts, limits: Limits) ->
     context = context._replace(target=_on_a_budget(target, limits.usual_runs))
 
     def is_skewed(flow: FieldFlow, point: DesignPoints) -> bool:
-        tuning = limits.prospects
-        return tuning is not None and is_too_skewed(context, flow, point, tuning)
+        return limits.declines_skew and is_too_skewed(context, flow, point)
 
     context.history.announce("hubs")
     bounds = limits.bounds or Bounds(MAX_DENSE_BLOCK, target.dim)

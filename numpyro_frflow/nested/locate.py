@@ -57,9 +57,6 @@ class LocateTuning(NamedTuple):
     min_tolerance: float = 0.2
 
 
-_TUNING = LocateTuning()
-
-
 class Located(NamedTuple):
     """How far the search for the hyperparameters' mass has come."""
 
@@ -74,12 +71,12 @@ def locate(
     first: DesignPoints,
     sds: np.ndarray,
     gives_up: Callable[[DesignPoints], bool] = lambda _: False,
-    tuning: LocateTuning = _TUNING,
 ) -> Located:
     """The Gaussian and the interpolation, from one design point and its conditional sds.
 
     After each round `gives_up` is asked of the best design point.
     """
+    tuning = context.tuning.locate
     width = tuning.first_width * math.sqrt(flow.nodes.shape[1])
     reach = np.minimum(width * sds, tuning.max_first_width)
     design = Mixture.even(first.gaussians.hyperparameters, np.diag(np.maximum(sds, reach)))

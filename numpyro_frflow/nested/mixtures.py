@@ -55,9 +55,6 @@ class MixturesTuning(NamedTuple):
     refused_for_each_dim: int = 6
 
 
-_TUNING = MixturesTuning()
-
-
 class Mixtures(NamedTuple):
     """Where the hyperparameters' mass lies."""
 
@@ -75,15 +72,13 @@ class Mixtures(NamedTuple):
         return cls(modes, design, np.vstack(modes.place(np.vstack([-axes, axes]))), axes[:0])
 
 
-def reweighted(
-    context: Context, last: Mixtures, far_points: np.ndarray, tuning: MixturesTuning = _TUNING
-) -> Mixtures:
+def reweighted(context: Context, last: Mixtures, far_points: np.ndarray) -> Mixtures:
     """Both mixtures, fitted anew to a weighted sample from the `last` design.
 
     The target of `context` is that of the hyperparameters alone. `far_points` have shown mass far
     out.
     """
-    target, options, rng, _ = context
+    (target, options, rng, *_), tuning = context, context.tuning.mixtures
     count = None if isinstance(options.num_components, str) else options.num_components
     size = max(tuning.min_draws, tuning.draws_for_each_dim * max(target.dim, count or 0))
     size *= tuning.uncorrected if options.correction is None else 1

@@ -80,14 +80,13 @@ def bounds_that_pay(target: Target, tuning: ProspectsTuning) -> Bounds:
     return Bounds(dense, hyperparameters=max(tuning.cheap_hyperparameters, target.dim // 2))
 
 
-def is_too_skewed(
-    context: Context, flow: FieldFlow, best: DesignPoints, tuning: ProspectsTuning
-) -> bool:
+def is_too_skewed(context: Context, flow: FieldFlow, best: DesignPoints) -> bool:
     """Whether the field at that design point is so far from Gaussian that plain HMC is quicker.
 
     Split HMC soon mends the skew of many small groups, but not a dense block that bends them all at
     once. A graph is given far more room, since plain HMC has no sparse metric.
     """
+    tuning = context.tuning.prospects
     structure, pattern = flow.structure, flow.structure.pattern
     log_weights = partial(field_log_weights, context.target, structure, best.gaussians)
     noise = context.rng.standard_normal((tuning.num_draws, len(structure.field)))

@@ -38,11 +38,8 @@ class VagueScaleTuning(NamedTuple):
     level: float = 3.0
 
 
-_TUNING = VagueScaleTuning()
-
-
 def has_vague_scale(
-    target: Target, draws: Float[np.ndarray, "n d"], tuning: VagueScaleTuning = _TUNING
+    target: Target, draws: Float[np.ndarray, "n d"], tuning: VagueScaleTuning
 ) -> bool:
     """Whether the density is level along a possible hyperparameter, far beyond the `draws`."""
     of_prior = target.prior_draws(np.arange(tuning.prior_draws))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import enum
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 from ..correction.draws import Draws
@@ -244,14 +245,15 @@ class Verdict(NamedTuple):
         Either the only fault of modes is one that the sweep found, or chains have not mixed.
         """
         inspection, run = self.inspection, self.inspection.draws.run
-        target, points = inspection.target, inspection.draws.points
+        points, tuning = inspection.draws.points, inspection.tuning.by_coordinate
+        around = partial(modes_by_coordinate, inspection.target, points, tuning=tuning)
         found = [own.check.detect for own in self.problems if own.check.kind is Kind.OF_MODES]
         if self.is_fatal:
             return ()
         if found == [of_modes.draws_lack_a_mode] and inspection.unvisited is not None:
-            return modes_by_coordinate(target, points, inspection.unvisited.places)
+            return around(inspection.unvisited.places)
         is_stuck = run is not None and not (run.has_mixed or run.has_diverged or found)
-        return modes_by_coordinate(target, points, points[:1].astype(float)) if is_stuck else ()
+        return around(points[:1].astype(float)) if is_stuck else ()
 
 
 def judge(context: Context, assessed: AssessedFit, draws: Draws) -> Verdict:

@@ -16,7 +16,7 @@ from jaxtyping import Float
 from scipy.special import softmax
 
 from ..correction.modes import modes_of
-from ..fit.context import AssessedFit
+from ..fit.context import AssessedFit, Context
 from ..flow.arrays import spaced_rows
 from ..importance.resampling import dispersed
 from ..mcmc.jumps import Darting
@@ -47,17 +47,12 @@ class CoordinateModesTuning(NamedTuple):
     max_coordinates: int = 32
 
 
-_TUNING = CoordinateModesTuning()
-
-
-def beyond_the_mixture(
-    assessed: AssessedFit, rng: np.random.Generator, tuning: CoordinateModesTuning = _TUNING
-) -> tuple[Darting, ...]:
+def beyond_the_mixture(context: Context, assessed: AssessedFit) -> tuple[Darting, ...]:
     """Those jumps, if several coordinates have more combinations of modes than the fit holds."""
-    target, fit = assessed.target, assessed.fit.approximation
+    target, fit, tuning = assessed.target, assessed.fit.approximation, context.tuning.by_coordinate
     if not assessed.proposals.ess or (known := modes_of(fit)) is None:
         return ()
-    draws = dispersed(assessed.proposals, rng, tuning.draws)
+    draws = dispersed(assessed.proposals, context.rng, tuning.draws)
     places = np.vstack([draws[0], fit.means[: tuning.prior_draws]])
     found = modes_by_coordinate(target, draws, places, tuning)
     combinations = math.prod(len(own.means) for own in found)
@@ -68,7 +63,7 @@ def modes_by_coordinate(
     target: Target,
     draws: Float[np.ndarray, "n d"],
     places: Float[np.ndarray, "m d"],
-    tuning: CoordinateModesTuning = _TUNING,
+    tuning: CoordinateModesTuning,
 ) -> tuple[Darting, ...]:
     """A jump for each coordinate with several modes, those with the most even ones first.
 

@@ -50,19 +50,15 @@ class HeavyTailsTuning(NamedTuple):
     max_sites: int = 20
 
 
-_TUNING = HeavyTailsTuning()
-
-
-def note_on_tails(
-    inspection: Inspection, sites: Mapping[str, np.ndarray], tuning: HeavyTailsTuning = _TUNING
-) -> str:
+def note_on_tails(inspection: Inspection, sites: Mapping[str, np.ndarray]) -> str:
     """A note that names the sites whose sd rests on a few draws or none. It may be empty."""
+    tuning = inspection.tuning.heavy_tails
     (note,) = notes_on_kurtosis({name: draws[None] for name, draws in sites.items()}, 1, tuning)
     return note or _worded(has_far_variance(inspection) or _falls_slowly(inspection, tuning))
 
 
 def notes_on_kurtosis(
-    sites: Mapping[str, np.ndarray], count: int, tuning: HeavyTailsTuning = _TUNING
+    sites: Mapping[str, np.ndarray], count: int, tuning: HeavyTailsTuning
 ) -> list[str]:
     """Such a note for each of `count` data sets, which lie along the first axis."""
     kurtoses = {

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -18,6 +18,9 @@ from ..importance.resampling import resample
 from ..target import Target
 from .axes import Axes
 from .sweep import Unvisited, find_unvisited
+
+if TYPE_CHECKING:
+    from ..tuning import Tuning
 
 _MISFIT_NODES = 64  # one batch of gradients
 _AMPLE = 1000  # draws, beyond which lies a fifth of the mass that the sweep allows
@@ -49,6 +52,10 @@ class Inspection:
     @property
     def target(self) -> Target:
         return self.context.target
+
+    @property
+    def tuning(self) -> Tuning:
+        return self.context.tuning
 
     @cached_property
     def axes(self) -> Axes:

@@ -46,13 +46,9 @@ class GradientTuning(NamedTuple):
     flat: float = 0.1
 
 
-_TUNING = GradientTuning()
-
-
-def disagrees_with_density(
-    inspection: Inspection, tuning: GradientTuning = _TUNING
-) -> Fault | None:
+def disagrees_with_density(inspection: Inspection) -> Fault | None:
     """A fault if it does so at the draws, at the sites where it does so most often."""
+    tuning = inspection.tuning.gradient
     target, points, rng = inspection.target, inspection.draws.points, inspection.context.rng
     if not target.order or inspection.draws.error_bound is not None:  # the bound compares them too
         return None

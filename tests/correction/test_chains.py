@@ -18,16 +18,16 @@ from numpyro_frflow import FRFlow
 from numpyro_frflow.correction import chains as corrected
 from numpyro_frflow.correction.draws import Draws, sample_stats
 from numpyro_frflow.fit.state import State
-from numpyro_frflow.importance import gate
 from numpyro_frflow.mcmc.jumps import Darting
 from numpyro_frflow.mcmc.kernel import Kernel
 from numpyro_frflow.mcmc.run import Start, run_chains
 from numpyro_frflow.mcmc.transitions import transitions
 from numpyro_frflow.nested.prospects import ProspectsTuning
-from numpyro_frflow.pipeline import Pipeline
+from numpyro_frflow.pipeline import RouteTuning
+from numpyro_frflow.tuning import Tuning
 
 from ..hierarchies import centred, grouped_data
-from ..support import KEY, fit, target_of, unreliable
+from ..support import CLOSED_GATE, KEY, TUNING, fit, target_of, tuned, unreliable
 
 
 def skewed(share, neck):
@@ -41,18 +41,12 @@ def skewed(share, neck):
 
 
 ONE_MODE, TWO_MODES, NECKS = np.array([[0, 0], [0.2, 0], [0, 7]], np.float32)
-
-
-@pytest.fixture
-def poor_weights(monkeypatch):
-    """And moves that get nowhere."""
-    monkeypatch.setattr(gate, "passes", lambda *_: False)
-    monkeypatch.setattr(corrected, "run_on_the_fit", lambda *_: None)
+BY_HMC = CLOSED_GATE._replace(route=RouteTuning(runs_for_a_trial=0))  # with no nested fit either
 
 
 @pytest.mark.oldest_too
-def test_the_chains_are_exact_and_say_how_they_went(poor_weights, capsys):
-    flow = FRFlow(skewed, num_samples=1002)
+def test_the_chains_are_exact_and_say_how_they_went(capsys):
+    flow = tuned(FRFlow(skewed, num_samples=1002), BY_HMC)
     result = flow.run(KEY, *ONE_MODE)
     found, draws = flow.diagnostics, flow.get_samples()
     assert (result.posterior.attrs["correction"], found.reliable) == ("hmc", True)
@@ -74,16 +68,16 @@ def test_a_budget_for_the_default_draws_grows_with_more():
     """Or the run would end early, and its draws would be repeated."""
     target, rng = target_of(lambda: sample("x", dist.Normal())), np.random.default_rng(0)
     start = Start(lambda size: rng.normal(size=(size, 1)), True, max_gradients=20_000)
-    _, run = run_chains(target, start, 24_000, rng, lambda *_: None)
+    _, run = run_chains(target, start, 24_000, rng, lambda *_: None, TUNING.chains)
     assert run.draws.size == 24_000 and run.is_sound
 
 
-def test_the_draws_of_whole_chains_are_held_once(poor_weights, monkeypatch):
+def test_the_draws_of_whole_chains_are_held_once(monkeypatch):
     found, of_run = [], corrected.of_chains
     monkeypatch.setattr(
         corrected, "of_chains", lambda *own: found.append(of_run(*own)) or found[-1]
     )
-    fit(skewed, *ONE_MODE)
+    fit(skewed, *ONE_MODE, tuning=BY_HMC)
     assert np.shares_memory(found[0].points, found[0].run.draws)
 
 
@@ -99,17 +93,17 @@ def test_the_density_of_narrow_draws_takes_no_wide_copy_of_them_all():
 
 
 @pytest.mark.thorough
-def test_the_same_key_gives_the_same_draws(poor_weights):
-    first, second = (fit(skewed, *ONE_MODE).get_samples()["rest"] for _ in range(2))
+def test_the_same_key_gives_the_same_draws():
+    first, second = (fit(skewed, *ONE_MODE, tuning=BY_HMC).get_samples()["rest"] for _ in range(2))
     np.testing.assert_array_equal(first, second)
 
 
 @pytest.mark.thorough
 @pytest.mark.parametrize("by_darting", [False, True])
-def test_separate_modes_keep_their_weights_by_either_jump(poor_weights, monkeypatch, by_darting):
+def test_separate_modes_keep_their_weights_by_either_jump(monkeypatch, by_darting):
     if by_darting:
         monkeypatch.setattr(corrected, "to_proposals", lambda *_: None)
-    flow = fit(skewed, *TWO_MODES)
+    flow = fit(skewed, *TWO_MODES, tuning=BY_HMC)
     found, x = flow.diagnostics, flow.get_samples(group_by_chain=True)["x"]
     assert found.correction == "hmc" and abs(found.log_evidence) < 3 * found.log_evidence_se < 0.3
     np.testing.assert_allclose((x > 0).mean(1), 0.2, atol=0.06)
@@ -119,11 +113,11 @@ def test_separate_modes_keep_their_weights_by_either_jump(poor_weights, monkeypa
 
 @pytest.mark.thorough
 @pytest.mark.parametrize("share", [0.04, 0.2, 0.5])
-def test_modes_that_no_jump_joins_draw_a_warning(poor_weights, monkeypatch, share):
+def test_modes_that_no_jump_joins_draw_a_warning(monkeypatch, share):
     """Such as mirror images, with opposite correlations."""
     monkeypatch.setattr(corrected, "to_proposals", lambda *_: None)
     monkeypatch.setattr(Darting, "propose", lambda _, points, rng: (points, -np.inf))
-    unreliable(skewed, np.float32(share), np.float32(0), match="mode")
+    unreliable(skewed, np.float32(share), np.float32(0), tuning=BY_HMC, match="mode")
 
 
 @pytest.mark.thorough
@@ -138,17 +132,19 @@ def test_chains_that_cannot_mix_end_within_their_budget_and_show_it():
 
 
 @pytest.mark.thorough
-def test_divergences_are_reported_and_kept_with_the_draws(poor_weights, monkeypatch):
+def test_divergences_are_reported_and_kept_with_the_draws(monkeypatch):
     def diverging(*arguments):
         for info in transitions(*arguments):
             yield info._replace(outcome=info.outcome._replace(is_divergent=np.arange(16) == 0))
 
     monkeypatch.setattr("numpyro_frflow.mcmc.chains.transitions", diverging)
-    flow = unreliable(skewed, *ONE_MODE, match="6.2% of the chains' transitions diverged")
+    flow = unreliable(
+        skewed, *ONE_MODE, tuning=BY_HMC, match="6.2% of the chains' transitions diverged"
+    )
     assert flow.result.sample_stats["diverging"].sum() == 250
 
 
-def test_a_lost_chain_starts_again_in_the_warm_up(poor_weights, monkeypatch):
+def test_a_lost_chain_starts_again_in_the_warm_up(monkeypatch):
     init, calls = Kernel.init, []
 
     def with_one_lost(kernel, points):
@@ -157,37 +153,36 @@ def test_a_lost_chain_starts_again_in_the_warm_up(poor_weights, monkeypatch):
         return init(kernel, calls[-1])
 
     monkeypatch.setattr(Kernel, "init", with_one_lost)
-    assert fit(skewed, *ONE_MODE).get_samples()["rest"].min() > -4
+    assert fit(skewed, *ONE_MODE, tuning=BY_HMC).get_samples()["rest"].min() > -4
 
 
-def test_an_interrupt_during_the_chains_keeps_the_fit(poor_weights, monkeypatch):
+def test_an_interrupt_during_the_chains_keeps_the_fit(monkeypatch):
     def interrupted(*_):
         raise KeyboardInterrupt
 
     monkeypatch.setattr(Kernel, "follow", interrupted)
-    flow = FRFlow(skewed, progress_bar=False)
+    flow = tuned(FRFlow(skewed, progress_bar=False), BY_HMC)
     with pytest.raises(KeyboardInterrupt):
         flow.run(KEY, *ONE_MODE)
     assert flow.approximation.sample(KEY, 1000)[:, 0].mean() == pytest.approx(-20, abs=0.2)
 
 
-def test_chains_on_a_nested_fit_go_on_to_the_same_error(monkeypatch):
-    monkeypatch.setattr(gate, "passes", lambda *_: False)
-    flow = fit(centred, *grouped_data())
+def test_chains_on_a_nested_fit_go_on_to_the_same_error():
+    flow = fit(centred, *grouped_data(), tuning=CLOSED_GATE)
     assert {stage.name for stage in flow.diagnostics.stages} & {"moves", "chains"} == {"moves"}
     tau = flow.get_samples(group_by_chain=True)["tau"]
     assert az.ess(tau, method="tail", prob=(0.025, 0.975)) > 1600
 
 
 @pytest.mark.thorough
-def test_the_chains_serve_a_batch_with_an_angle_and_linear_algebra(poor_weights):
+def test_the_chains_serve_a_batch_with_an_angle_and_linear_algebra():
     def model(y):
         sample("angle", dist.VonMises(3.0, 2.0))
         scale = sample("scale", dist.InverseGamma(3, 2))
         sample("y", dist.MultivariateNormal(np.zeros(4), scale * np.eye(4)), obs=y)
 
     ys = np.arange(8.0).reshape(2, 4)
-    result = FRFlow(model, progress_bar=False).run_many(KEY, ys)
+    result = tuned(FRFlow(model, progress_bar=False), BY_HMC).run_many(KEY, ys)
     assert set(result.diagnostics["correction"].values) == {"hmc"}
     for index, y in enumerate(ys):
         draws = {
@@ -198,9 +193,9 @@ def test_the_chains_serve_a_batch_with_an_angle_and_linear_algebra(poor_weights)
         assert np.cos(draws["angle"] - 3).mean() == pytest.approx(0.698, abs=0.04)
 
 
-def test_a_hard_bound_is_no_divergence(poor_weights):
+def test_a_hard_bound_is_no_divergence():
     model, reference = HARD["wall"]()
-    flow = fit(model)
+    flow = fit(model, tuning=BY_HMC)
     assert (flow.diagnostics.correction, flow.diagnostics.divergence_rate) == ("hmc", 0)
     assert errors(flow.get_samples(), reference).worst < 0.1
 
@@ -269,7 +264,7 @@ def test_a_skewed_field_gets_design_points_only_if_cheap_and_no_wrong_evidence(i
 
     t = np.linspace(-1, 1, 801)
     log_p = stats.nbinom.logpmf(y, 1.5, special.expit(t)[:, None]).sum(1) + stats.norm.logpdf(t)
-    flow = fit(model, pipeline=Pipeline(prospects=prospects))
+    flow = fit(model, tuning=Tuning(prospects=prospects))
     found = flow.diagnostics
     assert errors({"t": np.log(flow.get_samples()["b"])}, {"t": on_grid(t, log_p)}).worst < 0.12
     assert np.isfinite(flow.result.sample_stats["energy"]).all()

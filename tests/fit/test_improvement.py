@@ -11,7 +11,7 @@ from numpyro_frflow.fit import improvement
 from numpyro_frflow.flow.approximation import Approximation
 from numpyro_frflow.flow.estimators import ValueAndGrad
 
-from ..support import fit
+from ..support import TUNING, fit
 
 
 @pytest.mark.parametrize("cubic", [0, 0.03])
@@ -23,10 +23,8 @@ def test_the_skewness_is_the_kl_of_a_cubic_term_whatever_the_correlations(cubic)
         return ValueAndGrad(None, x @ (coupling + coupling.T) + 3 * cubic * (x**2 - 1))
 
     white = Approximation(FAMILIES["diagonal"].start(np.zeros((1, dim)), 1.0))
-    context = SimpleNamespace(target=potential, rng=rng)
-    found = improvement._skewness(
-        context, SimpleNamespace(approximation=white), improvement.ImprovementTuning()
-    )
+    context = SimpleNamespace(target=potential, rng=rng, tuning=TUNING)
+    found = improvement._skewness(context, SimpleNamespace(approximation=white))
     assert found == pytest.approx(3 * cubic**2 * dim, rel=0.15, abs=1e-9)
 
 

@@ -19,7 +19,7 @@ from numpyro_frflow.fit.modes import search
 from numpyro_frflow.fit.modes.basins import leaders_of
 from numpyro_frflow.fit.modes.peaks import find_peaks
 from numpyro_frflow.flow.estimators import ValueAndGrad
-from numpyro_frflow.pipeline import Pipeline
+from numpyro_frflow.tuning import Tuning
 
 from ..support import (
     KEY,
@@ -113,8 +113,8 @@ def test_a_basin_that_few_starts_reach_is_found_by_a_run_a_refit_and_a_batch():
 
 
 def test_a_search_that_cannot_reach_its_best_mode_again_says_so():
-    short = Pipeline(search=search.SearchTuning(max_budget=32))
-    unreliable(tone, *tone_data(), 500.0, pipeline=short, match="new modes.*init_strategy")
+    short = Tuning(search=search.SearchTuning(max_budget=32))
+    unreliable(tone, *tone_data(), 500.0, tuning=short, match="new modes.*init_strategy")
 
 
 def test_an_easy_posterior_gets_one_round_of_starts(monkeypatch):

@@ -11,15 +11,14 @@ from scipy import stats
 
 from benchmarks.models.hard import HARD
 from benchmarks.runners.score import errors
-from numpyro_frflow.fit import improvement
 from numpyro_frflow.flow.approximation import Approximation
 from numpyro_frflow.flow.mixture import Mixture
-from numpyro_frflow.importance import gate, probes
-from numpyro_frflow.importance.defensive import fit_defensive, tilted
+from numpyro_frflow.importance import probes
+from numpyro_frflow.importance.defensive import DefensiveTuning, fit_defensive, tilted
 from numpyro_frflow.importance.em import moved_to
 from numpyro_frflow.importance.proposals import ProposalDensity
 
-from ..support import fit, target_of, unreliable
+from ..support import TUNING, fit, target_of, unreliable
 
 
 def gaussian(mean, sd):
@@ -33,11 +32,14 @@ def log_gamma_among_normals():
 
 
 SHORT_OF_ITS_TAIL = gaussian([0, 0, -1.2, 0, 0, 0], [1, 1, 1.3, 1, 1, 1])
+NO_DEFENCE = TUNING._replace(defensive=DefensiveTuning(max_rounds=0))
 
 
 def test_only_the_long_side_of_the_one_long_coordinate_is_found():
     target = target_of(log_gamma_among_normals)
-    found = gate.find_unreached(target, ProposalDensity(Approximation(SHORT_OF_ITS_TAIL)), 0.0)
+    found = probes.find_unreached(
+        target, ProposalDensity(Approximation(SHORT_OF_ITS_TAIL)), 0.0, TUNING.probes
+    )
     np.testing.assert_allclose(found, [[0, 0, -1.2 - 13, 0, 0, 0]])
 
 
@@ -49,7 +51,10 @@ def test_an_exact_mixture_leaves_nothing_unreached(seed):
     parts = dist.MultivariateNormal(means, scale_tril=scale_factor)
     law = dist.MixtureSameFamily(dist.Categorical(np.full(2, 0.5)), parts)
     exact = ProposalDensity(Approximation(Mixture.even(means, scale_factor)))
-    assert gate.find_unreached(target_of(lambda: sample("x", law)), exact, 0.0) is None
+    assert (
+        probes.find_unreached(target_of(lambda: sample("x", law)), exact, 0.0, TUNING.probes)
+        is None
+    )
 
 
 @pytest.mark.parametrize("order", [0, 1])
@@ -59,7 +64,9 @@ def test_the_profile_follows_a_curved_ridge_and_gives_its_marginal(order):
 
     target = replace(target_of(model), order=order)
     fitted = gaussian([0, 0.3], [0.7, 0.2])
-    points, potentials, log_volumes = probes.profile(target, target, fitted, np.array([0]))
+    points, potentials, log_volumes = probes.profile(
+        target, target, fitted, np.array([0]), TUNING.probes
+    )
     a, b = points.T
     assert (a.min(), a.max()) == pytest.approx((-4.5 * 0.7, 4.5 * 0.7))
     np.testing.assert_allclose(b, a**2, atol=0.05)
@@ -70,25 +77,26 @@ def test_the_profile_follows_a_curved_ridge_and_gives_its_marginal(order):
 
 @pytest.mark.thorough
 @pytest.mark.parametrize("name", ["thin_banana", "funnel_10d"])
-def test_a_fit_that_stops_short_is_stopped_and_left_to_the_chains(monkeypatch, name):
-    monkeypatch.setattr(improvement, "cover_tails", lambda _, current, __: current)
+def test_a_fit_that_stops_short_is_stopped_and_left_to_the_chains(name):
     model, reference = HARD[name]()
-    flow = fit(model, covariance="full", transform="auto" if "funnel" in name else None)
+    flow = fit(
+        model, tuning=NO_DEFENCE, covariance="full", transform="auto" if "funnel" in name else None
+    )
     assert flow.diagnostics.correction == "hmc"
     assert errors(flow.get_samples(), reference).quantile < 0.2
 
 
-def test_weights_that_must_stand_warn_of_the_tail_that_they_lack(monkeypatch):
-    monkeypatch.setattr(improvement, "cover_tails", lambda _, current, __: current)
-    options = {"num_components": 1, "correction": "importance"}
+def test_weights_that_must_stand_warn_of_the_tail_that_they_lack():
+    options = {"num_components": 1, "correction": "importance", "tuning": NO_DEFENCE}
     unreliable(log_gamma_among_normals, match=r"beyond the fit \(worst: 'rate'", **options)
 
 
 def test_the_defensive_mixture_reaches_the_rarest_quantiles_of_a_long_tail():
     target, rng = target_of(log_gamma_among_normals), np.random.default_rng(0)
-    tails = probes.in_long_tails(target, target, SHORT_OF_ITS_TAIL)
+    tails = probes.in_long_tails(target, target, SHORT_OF_ITS_TAIL, TUNING.probes)
     with np.errstate(all="ignore"):
-        mixture = fit_defensive(target, Approximation(SHORT_OF_ITS_TAIL), tails, rng)
+        short = Approximation(SHORT_OF_ITS_TAIL)
+        mixture = fit_defensive(target, short, tails, rng, TUNING.defensive, TUNING.probes)
     points = np.zeros((4, 6))
     points[:, 2] = stats.loggamma(0.5).ppf([1e-1, 1e-2, 1e-3, 1e-4])
     assert (-target(points, 0).value - mixture.log_prob(points)).max() < np.log(10)
@@ -96,7 +104,7 @@ def test_the_defensive_mixture_reaches_the_rarest_quantiles_of_a_long_tail():
 
 def test_tilting_gives_each_tenfold_fall_of_a_tail_the_same_mass():
     chances = (np.arange(200_000) + 0.5) / 200_000
-    weights = tilted(stats.norm.ppf(chances)[:, None], np.full(200_000, 1 / 200_000))
+    weights = tilted(stats.norm.ppf(chances)[:, None], np.full(200_000, 1 / 200_000), 3e-5)
     first, second = np.histogram(chances, [1e-3, 1e-2, 1e-1], weights=weights)[0]
     assert first == pytest.approx(second, rel=0.03)
 

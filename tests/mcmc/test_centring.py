@@ -9,12 +9,15 @@ import pytest
 
 from numpyro_frflow.mcmc import prior_centring
 from numpyro_frflow.mcmc.centring import Centring, Coefficients, Roles, Sample
-from numpyro_frflow.mcmc.geometry import Geometry, better_centring, with_new_metric
+from numpyro_frflow.mcmc.geometry import Geometry, GeometryTuning, better_centring, with_new_metric
 from numpyro_frflow.mcmc.learn_centring import fisher_divergence, learn_centring
 from numpyro_frflow.mcmc.prior_centring import with_priors
 from numpyro_frflow.target import Span
 
 from ..support import target_of
+
+GEOMETRY = GeometryTuning()
+LEARNING = GEOMETRY.learning
 
 
 def roles_of(**sizes):
@@ -123,8 +126,11 @@ def test_gaussian_effects_become_independent_of_their_scale(is_centred, is_dense
     start = Centring.linear(roles, np.zeros(7), np.ones(7))
     sample, blank = Sample(x, gradients), Geometry.blank(roles, 7)
     before, after = (
-        with_new_metric(blank._replace(centring=own), sample, rng).divergence(sample)
-        for own in (start, learn_centring(start, sample, is_dense, at_stake=5.0).centring)
+        with_new_metric(blank._replace(centring=own), sample, rng, GEOMETRY).divergence(sample)
+        for own in (
+            start,
+            learn_centring(start, sample, is_dense, at_stake=5.0, tuning=LEARNING).centring,
+        )
     )
     assert before > 5 and after < 0.05  # it is zero for a Gaussian
 
@@ -140,10 +146,10 @@ def test_the_centring_of_a_funnel_holds_beyond_the_draws_that_it_was_learnt_from
         return Sample(np.hstack([v, x]), np.hstack([in_v, x * np.exp(-v)]))
 
     seen = funnel(3 * rng.normal(size=(512, 1)))
-    geometry = with_new_metric(Geometry.blank(roles, 10), seen, rng)
+    geometry = with_new_metric(Geometry.blank(roles, 10), seen, rng, GEOMETRY)
     for _ in range(3):  # as in the windows of a warm-up
-        centring = better_centring(geometry, seen, 0.3, rng).centring or geometry.centring
-        geometry = with_new_metric(geometry._replace(centring=centring), seen, rng)
+        centring = better_centring(geometry, seen, 0.3, rng, GEOMETRY).centring or geometry.centring
+        geometry = with_new_metric(geometry._replace(centring=centring), seen, rng, GEOMETRY)
     for far in (-9.0, 9.0):
         y = geometry.centring.inverse(funnel(np.full((500, 1), far)).points)[0] - geometry.mean
         sizes = (y**2).mean(0) / geometry.scale_factor.variances()
@@ -160,7 +166,11 @@ def test_each_column_of_a_matrix_follows_its_own_scale():
     x = np.hstack([t, (sds * noise).reshape(384, -1)])
     gradients = np.hstack([t + rows - (noise**2).sum(1), (noise / sds).reshape(384, -1)])
     learnt, _ = learn_centring(
-        Centring.linear(roles, np.zeros(42), np.ones(42)), Sample(x, gradients), True, at_stake=1.0
+        Centring.linear(roles, np.zeros(42), np.ones(42)),
+        Sample(x, gradients),
+        True,
+        at_stake=1.0,
+        tuning=LEARNING,
     )
     slopes = (learnt.coefficients.k_by_parent / learnt.unit[:2, None]).reshape(2, rows, 2)
     np.testing.assert_allclose(slopes.mean(1), -2 * np.eye(2), atol=0.1)
@@ -169,13 +179,19 @@ def test_each_column_of_a_matrix_follows_its_own_scale():
 def test_a_costly_search_ends_soon_where_no_effect_follows_a_scale():
     roles, x = roles_of(scale_=1, x=1000), np.random.default_rng(0).logistic(size=(384, 1001))
     start = Centring.linear(roles, np.zeros(1001), np.ones(1001))
-    assert 0 < learn_centring(start, Sample(x, np.tanh(x / 2)), False, at_stake=5.0).cost < 0.5
+    assert (
+        0
+        < learn_centring(
+            start, Sample(x, np.tanh(x / 2)), False, at_stake=5.0, tuning=LEARNING
+        ).cost
+        < 0.5
+    )
 
 
 def test_a_centring_that_cannot_repay_its_learning_is_not_learnt():
     roles, x = roles_of(scale_=1, x=5000), np.random.default_rng(0).normal(size=(384, 5001))
     start = Centring.linear(roles, np.zeros(5001), np.ones(5001))
-    assert learn_centring(start, Sample(x, x), False, at_stake=1.0) == (None, 0)
+    assert learn_centring(start, Sample(x, x), False, at_stake=1.0, tuning=LEARNING) == (None, 0)
 
 
 PRIORS = {
@@ -228,7 +244,7 @@ def test_the_priors_give_a_centring_that_holds_far_below_a_sliver_of_the_scale(k
     seen = draws_of_prior(model, target, np.random.default_rng(0).normal(0, 0.04, 200))
     centring = from_priors(target, seen)
     assert centring.is_given.all()
-    learnt = learn_centring(centring, seen, False, at_stake=3.0).centring
+    learnt = learn_centring(centring, seen, False, at_stake=3.0, tuning=LEARNING).centring
     for own in centring, learnt:
         near, far = (
             seen_in_y.points[:, -300:] for seen_in_y in (
@@ -280,7 +296,9 @@ def test_a_search_that_only_fits_noise_is_ended_by_the_held_out_draws():
     roles, x = roles_of(scale_=3, x=600), np.random.default_rng(0).logistic(size=(200, 603))
     start = Centring.linear(roles, np.zeros(603), np.ones(603))
     seen, held_out = (Sample(own, np.tanh(own / 2)) for own in np.split(x, 2))
-    alone, judged = (learn_centring(start, seen, False, 50.0, own).cost for own in (None, held_out))
+    alone, judged = (
+        learn_centring(start, seen, False, 50.0, LEARNING, own).cost for own in (None, held_out)
+    )
     assert judged < alone / 2
 
 

@@ -17,7 +17,7 @@ from numpyro_frflow.mcmc import hmc
 from numpyro_frflow.mcmc.adaptation import DualAveraging, JumpDistances, length_factor
 from numpyro_frflow.mcmc.centring import Coefficients, Roles, Sample
 from numpyro_frflow.mcmc.diagnostics import in_order_of_disagreement, mixing
-from numpyro_frflow.mcmc.geometry import Geometry, with_best_rank
+from numpyro_frflow.mcmc.geometry import Geometry, GeometryTuning, with_best_rank
 from numpyro_frflow.mcmc.kernel import Kernel
 from numpyro_frflow.mcmc.metric import fisher_metric
 from numpyro_frflow.mcmc.sampling import Plan, Transition, collect
@@ -232,7 +232,7 @@ def test_the_metric_is_dense_only_if_a_low_rank_will_not_do(correlated, rank):
     stretches = np.resize([8, 1 / 8], correlated)
     scale_factor = np.eye(200) + directions * (stretches - 1) @ directions.T
     blank = Geometry.blank(Roles.of([], 200), 16)
-    found = with_best_rank(blank, gaussian_sample(rng, scale_factor, 500), rng)
+    found = with_best_rank(blank, gaussian_sample(rng, scale_factor, 500), rng, GeometryTuning())
     assert found.scale_factor.rank == rank
     fresh = gaussian_sample(rng, scale_factor, 500)
     assert found.divergence(fresh) < blank.divergence(fresh) / 4
@@ -381,7 +381,7 @@ def test_a_sample_with_a_wild_gradient_leaves_the_geometry_as_it_was(wild):
     sample = gaussian_sample(rng, np.eye(3), 50)
     sample.gradients[7, 1] = wild
     with np.errstate(all="ignore"):
-        assert with_best_rank(blank, sample, rng) is blank
+        assert with_best_rank(blank, sample, rng, GeometryTuning()) is blank
 
 
 @pytest.mark.parametrize("is_linear", [True, False])

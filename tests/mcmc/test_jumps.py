@@ -19,7 +19,7 @@ from numpyro_frflow.mcmc.kernel import Kernel
 from numpyro_frflow.mcmc.run import Start, run_chains
 from numpyro_frflow.target import EvaluationCounter
 
-from ..support import assert_law, fit, target_of
+from ..support import TUNING, assert_law, fit, target_of
 from .test_hmc import funnel, poor_geometry
 
 CHAINS, SHARE = 20_000, 0.3
@@ -102,6 +102,6 @@ def test_two_parts_of_one_ridge_are_not_laid_over_each_other():
 
     target = counter.attached_to(target_of(ridge))
     start = Start(points, True, (parts,), (parts,))
-    _, run = run_chains(target, start, 4000, rng, lambda *_: None)
+    _, run = run_chains(target, start, 4000, rng, lambda *_: None, TUNING.chains)
     assert run.is_sound and counter.gradients < 50_000
     assert_law(run.draws[..., 0].ravel(), stats.norm())

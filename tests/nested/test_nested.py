@@ -35,7 +35,7 @@ from ..hierarchies import (
     linear_truth,
     non_centred,
 )
-from ..support import KEY, assert_moments, fit, normal_mean
+from ..support import KEY, TUNING, assert_moments, fit, normal_mean
 
 GROUP, Y = grouped_data()
 STEPS = 80
@@ -275,7 +275,7 @@ def test_float32_differences_keep_a_soft_direction_beside_a_stiff_likelihood():
     pattern = Pattern(np.arange(1), none, np.arange(1, 6), np.zeros((2, 0), int), np.zeros((0, 0)))
     structure, exact = Structure.of(pattern), 3000 * 0.21 * design.T @ design + np.eye(5) / 9
     nodes, differences = stratified_nodes(8, 5, rng), Differences.of(pattern, rng)
-    flow = FieldFlow(potential, np.dtype("f4"), structure, differences, nodes, 2)
+    flow = FieldFlow(potential, np.dtype("f4"), structure, differences, nodes, 2, TUNING.field)
     knot = Gaussians(np.zeros((1, 1)), np.eye(1, 5) * logit(0.3).item(), exact.reshape(1, -1))
     found = flow.curvatures(knot, flow.measure(knot, structure.factorise(knot.precisions)))
     assert np.linalg.eigvalsh(found.reshape(5, 5))[0] == pytest.approx(1 / 9, rel=0.5)

@@ -12,17 +12,17 @@ from numpyro_frflow import costs
 from numpyro_frflow.fit import first_fit
 from numpyro_frflow.fit.modes import starts
 from numpyro_frflow.flow.mixture import Mixture
-from numpyro_frflow.importance import gate
 from numpyro_frflow.mcmc.budget import usual_cost
 from numpyro_frflow.nested import explore
 from numpyro_frflow.nested.design_points import TOLERANCE, UNCONVERGED
 from numpyro_frflow.nested.kernel import NestedKernel
 from numpyro_frflow.nested.marginal import ConditionalKLs
 from numpyro_frflow.nested.mixtures import Mixtures
-from numpyro_frflow.pipeline import Pipeline
+from numpyro_frflow.pipeline import RouteTuning
+from numpyro_frflow.tuning import Tuning
 
 from ..hierarchies import centred, grouped_data
-from ..support import fit, target_of, unreliable
+from ..support import CLOSED_GATE, fit, target_of, unreliable
 
 
 def test_shaping_goes_on_while_mass_is_lost(monkeypatch):
@@ -85,20 +85,19 @@ def test_stuck_hyperparameters_get_a_second_move_unless_the_field_is_as_slow(
 
 @pytest.mark.thorough
 @pytest.mark.parametrize("groups", [40, 400])
-def test_a_trial_that_overspends_gives_way_but_a_request_does_not(monkeypatch, groups):
+def test_a_trial_that_overspends_gives_way_but_a_request_does_not(groups):
     data = (np.random.default_rng(0).normal(size=groups),)
     whole = fit(hierarchy, *data).diagnostics
     target = target_of(hierarchy, *data)
     share = costs.of_nesting(
         target, whole.num_gradient_evals, whole.num_density_evals
     ) / usual_cost(target)
-    enough, short = (Pipeline(runs_for_a_trial=own) for own in (share, share / 100))
-    with monkeypatch.context() as patch:  # the moves that follow are not on the trial's budget
-        patch.setattr(gate, "passes", lambda *_: False)
-        found = fit(hierarchy, *data, pipeline=enough).diagnostics
+    enough, short = (Tuning(RouteTuning(runs_for_a_trial=own)) for own in (share, share / 100))
+    # The moves that follow are not on the trial's budget.
+    found = fit(hierarchy, *data, tuning=enough._replace(gate=CLOSED_GATE.gate)).diagnostics
     assert (found.hubs, found.correction) == (("tau",), "hmc")
-    assert not fit(hierarchy, *data, pipeline=short).diagnostics.hubs
-    assert fit(hierarchy, *data, pipeline=short, covariance="sparse").diagnostics.hubs
+    assert not fit(hierarchy, *data, tuning=short).diagnostics.hubs
+    assert fit(hierarchy, *data, tuning=short, covariance="sparse").diagnostics.hubs
 
 
 @pytest.mark.parametrize(("sites", "is_tried"), [("a", True), ("ab", False)])
@@ -107,7 +106,7 @@ def test_a_field_is_not_nested_unasked_under_many_more_hyperparameters(sites, is
         scales = sum(sample(name, dist.LogNormal(0, 0.2).expand([4])) for name in sites)
         sample("field", dist.Normal(0, scales[:3] * scales[3]))
 
-    history = fit(model, pipeline=Pipeline(funnel_kl=-1.0)).diagnostics.history
+    history = fit(model, tuning=Tuning(RouteTuning(funnel_kl=-1.0))).diagnostics.history
     assert any(record.stage == "hubs" for record in history) == is_tried
     assert fit(model, covariance="sparse").diagnostics.hubs == tuple(sites)
 
@@ -119,9 +118,8 @@ def test_a_dropped_trial_hands_its_starts_to_the_plain_fit(monkeypatch):
     def model():
         sample("field", dist.Normal(sample("mean", dist.Normal())).expand([40]))
 
-    assert (
-        not fit(model, pipeline=Pipeline(runs_for_a_trial=0)).diagnostics.hubs and len(calls) == 1
-    )
+    assert not fit(model, tuning=Tuning(RouteTuning(runs_for_a_trial=0))).diagnostics.hubs
+    assert len(calls) == 1
 
 
 def test_a_nested_fit_does_not_hide_that_starts_kept_finding_modes(monkeypatch):

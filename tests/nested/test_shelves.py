@@ -15,7 +15,7 @@ from numpyro_frflow import FRFlow, FRFlowWarning, pipeline
 from numpyro_frflow.correction.chains import by_hmc
 from numpyro_frflow.nested.vague_scales import has_vague_scale
 
-from ..support import KEY, fit, target_of, unreliable
+from ..support import KEY, TUNING, fit, target_of, unreliable
 
 GROUPS, REPEATS = 30, 5
 PRIORS = {
@@ -102,7 +102,7 @@ def test_only_a_vague_prior_on_a_poorly_known_scale_is_worth_a_nested_fit(
     target = target_of(lambda: groups(prior, is_centred, data(0.56)))
     draws = np.random.default_rng(0).normal(0, 0.4, (1000, target.dim))
     draws[:, 1] = draws[:, 1] * log_sd / 0.4 - (3 if isinstance(prior, dist.LogUniform) else 0.6)
-    assert has_vague_scale(target, draws) == is_vague
+    assert has_vague_scale(target, draws, TUNING.vague_scale) == is_vague
 
 
 @pytest.mark.parametrize("spread", [0.56, 0.7])

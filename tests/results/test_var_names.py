@@ -5,7 +5,7 @@ import numpyro.distributions as dist
 import pytest
 from numpyro import deterministic, sample
 
-from numpyro_frflow import FRFlow, pipeline
+from numpyro_frflow import FRFlow
 
 from ..support import FIXTURES, KEY, assert_law, fit, normal_mean_truth
 
@@ -29,7 +29,7 @@ def grid(monkeypatch):
 
 
 def test_a_site_that_is_larger_than_the_memory_is_refused_before_the_fit(grid, monkeypatch):
-    monkeypatch.setattr(pipeline.Pipeline, "route", lambda *_: pytest.fail("the fit began"))
+    monkeypatch.setattr("numpyro_frflow.solving.route", lambda *_: pytest.fail("the fit began"))
     with pytest.raises(ValueError, match=r"'curve' has 100,000 numbers.*var_names"):
         fit(model, grid, Y)
     with pytest.raises(ValueError, match=r"'curve' has 5,000 numbers.*var_names"):

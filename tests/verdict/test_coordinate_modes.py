@@ -9,7 +9,7 @@ from scipy.special import softmax
 
 from numpyro_frflow.verdict.coordinate_modes import modes_by_coordinate
 
-from ..support import fit, target_of
+from ..support import TUNING, fit, target_of
 
 SPREAD = 0.7
 
@@ -35,7 +35,7 @@ def classes(num_groups, num_classes, num_vague):
 def test_each_mode_of_each_vague_group_is_placed():
     model, _, exact = classes(100, 4, 3)
     draws = np.random.default_rng(0).normal(8 * exact.argmax(1), 0.3, (50, 100))
-    found = modes_by_coordinate(target_of(model), draws, draws[:1])
+    found = modes_by_coordinate(target_of(model), draws, draws[:1], TUNING.by_coordinate)
     assert sorted(int(own.axes[0]) for own in found) == [0, 1, 2]
     for own in found:
         assert own.means[:, 0] == pytest.approx([0, 8, 16, 24], abs=0.1)

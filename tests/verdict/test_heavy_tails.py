@@ -7,7 +7,7 @@ from numpyro import sample
 
 from numpyro_frflow.verdict.heavy_tails import notes_on_kurtosis
 
-from ..support import fit
+from ..support import TUNING, fit
 
 
 def joint(df, size):
@@ -29,5 +29,8 @@ def test_draws_alone_show_most_such_tails_and_few_light_ones():
     rng, shape = np.random.default_rng(0), (200, 4000)
     heavy = rng.standard_t(2.5, shape), 1 / rng.gamma(2.5, size=shape)
     light = rng.exponential(size=shape), rng.laplace(size=shape), 1.0 * rng.poisson(0.1, shape)
-    shares = [np.mean([*map(bool, notes_on_kurtosis({"x": x}, 200))]) for x in heavy + light]
+    shares = [
+        np.mean([*map(bool, notes_on_kurtosis({"x": x}, 200, TUNING.heavy_tails))])
+        for x in heavy + light
+    ]
     assert min(shares[:2]) > 0.85 and max(shares[2:]) < 0.02

@@ -17,10 +17,10 @@ from benchmarks.runners.score import errors
 from numpyro_frflow import FRFlow, FRFlowWarning
 from numpyro_frflow.correction.draws import Draws
 from numpyro_frflow.verdict import checks
-from numpyro_frflow.verdict.heavy_tails import HeavyTailsTuning, _kurtoses, notes_on_kurtosis
+from numpyro_frflow.verdict.heavy_tails import _kurtoses, notes_on_kurtosis
 from numpyro_frflow.verdict.inspection import Fault
 
-from ..support import KEY, assert_law, fit, regression, regression_data, unreliable
+from ..support import KEY, TUNING, assert_law, fit, regression, regression_data, unreliable
 
 
 @pytest.mark.thorough
@@ -101,14 +101,14 @@ def test_light_tails_and_a_rare_indicator_get_no_note():
 def test_a_chain_that_lingers_in_a_tail_gets_the_note():
     rng = np.random.default_rng(0)
     chains = signal.lfilter([0.6], [1, -0.8], rng.normal(size=(20, 4000)))
-    assert not any(notes_on_kurtosis({"x": chains}, 20))
+    assert not any(notes_on_kurtosis({"x": chains}, 20, TUNING.heavy_tails))
     chains[:, 2000:2020] = 8.0  # raises the sd by 15%
     assert stats.kurtosis(chains, axis=1, fisher=False).max() < 20
-    assert all("'x'" in note for note in notes_on_kurtosis({"x": chains}, 20))
+    assert all("'x'" in note for note in notes_on_kurtosis({"x": chains}, 20, TUNING.heavy_tails))
     assert (
-        _kurtoses(rng.permuted(chains, axis=1)[:, None], HeavyTailsTuning()).max()
+        _kurtoses(rng.permuted(chains, axis=1)[:, None], TUNING.heavy_tails).max()
         < 50
-        < _kurtoses(chains[:, None], HeavyTailsTuning()).min()
+        < _kurtoses(chains[:, None], TUNING.heavy_tails).min()
     )
 
 

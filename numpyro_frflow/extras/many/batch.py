@@ -22,7 +22,6 @@ from ...flow.estimators import ValueAndGrad
 from ...flow.mixture import Mixture
 from ...importance import psis
 from ...importance.batch import Noise, propose_in_batch, resample_in_batch
-from ...importance.gate import wanted_ess
 from ...importance.probes import REACH, far_out
 from ...importance.proposals import Proposals
 from ...importance.weights import effective_size
@@ -136,7 +135,7 @@ class Finished(NamedTuple):
 
 def finish_together(context: Context, targets: Targets, fits: BatchFit) -> Iterator[Finished]:
     """The data sets that weights can finish, a few at a time. The others must go alone."""
-    target, options, rng, _ = context
+    target, options, rng, *_ = context
     is_plain = options.may_be_one_gaussian and not options.is_sparse
     if not is_plain or options.correction is None or target.has_solver:
         return
@@ -145,7 +144,7 @@ def finish_together(context: Context, targets: Targets, fits: BatchFit) -> Itera
         for part in _parts(fits, _PROBED_ELEMENTS // target.dim**2)
     ]
     fits = take(fits, np.isin(fits.dataset_indices, np.concatenate([[], *left])))
-    wanted = wanted_ess(options)
+    wanted = context.gate.wanted_ess
     for efficiency in _EFFICIENCIES:
         size = _BLOCK * math.ceil(wanted / efficiency / _BLOCK)
         if not len(fits.dataset_indices) or size * target.dim > _MAX_NOISE:
@@ -171,7 +170,7 @@ def _are_plain(context: Context, targets: Targets, fits: BatchFit) -> np.ndarray
     agree = restarts_agree_in_batch(
         context, lambda own: targets.of(dataset_indices[own]), gaussians
     )
-    return agree & ~fail_prechecks(targets.of(dataset_indices), gaussians, context.rng)
+    return agree & ~fail_prechecks(context._replace(target=targets.of(dataset_indices)), gaussians)
 
 
 def _parts(fits: BatchFit, length: int) -> Iterator[BatchFit]:
@@ -215,17 +214,18 @@ def _finished(
     return Finished(dataset_indices[rows], points, proposals.log_density.take(chosen), verdicts)
 
 
-def fail_prechecks(target: Target, gaussians: Mixture, rng: np.random.Generator) -> np.ndarray:
+def fail_prechecks(context: Context, gaussians: Mixture) -> np.ndarray:
     """Whether each of a batch of Gaussians may hide what weights cannot show.
 
     Each probe is stricter than the check of a single fit that it spares.
     """
-    far = [far_out(target, gaussians, np.arange(target.dim), reach)[1] for reach in _REACHES]
-    return np.any(far, axis=(0, 2, 3)) | _strain_floats(target, gaussians, rng)
+    target, axes, tuning = context.target, np.arange(gaussians.dim), context.tuning.probes
+    far = [far_out(target, gaussians, axes, reach, tuning)[1] for reach in _REACHES]
+    return np.any(far, axis=(0, 2, 3)) | _strain_floats(context, gaussians)
 
 
-def _strain_floats(target: Target, gaussians: Mixture, rng: np.random.Generator) -> np.ndarray:
-    mean, sds = gaussians.moments()
+def _strain_floats(context: Context, gaussians: Mixture) -> np.ndarray:
+    target, rng, (mean, sds) = context.target, context.rng, gaussians.moments()
     ends = (np.abs(mean) + REACH * sds)[:, target.is_constrained]
     coarseness = of_floats.coarseness(target, gaussians, rng).max((1, 2))
     starts = gaussians.place(rng.standard_normal((of_floats.SEGMENTS, target.dim)))

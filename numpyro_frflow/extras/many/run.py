@@ -62,7 +62,7 @@ def infer_many(model: Callable, settings: Settings, key: Array, data: Arguments)
     # Fit, correct and judge
     with progress(settings.progress_bar) as show:
         constrain = finish_compiling(compiled, settings, datasets.size)
-        job = Job(compiled, constrain, options, rng, labels, settings.pipeline)
+        job = Job(compiled, constrain, options, rng, labels, settings.tuning)
         with numerics(compiled.dim, compiled.calls_lapack):
             parts = _shown(_solve_all(job, datasets), datasets.size, show)
             solutions = gather(parts, datasets.size, datasets.refusals)
@@ -77,7 +77,7 @@ def infer_many(model: Callable, settings: Settings, key: Array, data: Arguments)
 def _solve_all(job: Job, datasets: Datasets) -> Iterator[Part]:
     """The solutions, each of a batch or of one data set. A refused data set has none."""
     compiled, constrain, options, rng, *_ = job
-    context = Context(compiled.target(), options, rng, History(options.max_steps))
+    context = Context(compiled.target(), options, rng, History(options.max_steps), job.tuning)
     targets = Targets(context.target, compiled.potential, datasets.size)
     dataset_indices = _without_bare_nan(datasets, compiled)
 
@@ -100,7 +100,7 @@ def _solve_all(job: Job, datasets: Datasets) -> Iterator[Part]:
         compiled.check(int(own[-1]), points[-1])
         drawn.append((own, points[:, evenly(_KEPT_DRAWS, points.shape[1])]))
         values, is_suspect = constrain.of_many(own, points, rng)
-        notes = notes_on_kurtosis(options.shown(values.posterior), len(own))
+        notes = notes_on_kurtosis(options.shown(values.posterior), len(own), job.tuning.heavy_tails)
         verdicts = [
             replace(verdict, note=note, backend=str(compiled.backend))
             for verdict, note in zip(verdicts, notes, strict=True)

@@ -72,7 +72,11 @@ def learn_params(
         # The params must stay within the user's floats, so their slopes are computed in those.
         target = dataclasses.replace(compiled.target(), dtype=users_float())
         context = Context(
-            counter.attached_to(target), options, rng, History(options.max_steps, show)
+            counter.attached_to(target),
+            options,
+            rng,
+            History(options.max_steps, show),
+            settings.tuning,
         )
         theta, modes = learnable.start(), find_modes(context).fit(context)
         if not modes.is_usable:

@@ -44,24 +44,20 @@ class FlowsTuning(NamedTuple):
     max_descents: int = 10
 
 
-_TUNING = FlowsTuning()
-
-
-def flow_from(
-    context: Context, starts: Starts, stage: str | None = "starts", tuning: FlowsTuning = _TUNING
-) -> Ends:
+def flow_from(context: Context, starts: Starts, stage: str | None = "starts") -> Ends:
     """Where the Gaussian flow leads from each start. One that never was finite stays there.
 
     While even the best has stopped far from the mass, L-BFGS takes it on, and it flows again.
     """
-    target, ends = context.target, _flowed(context, starts, stage, tuning)
+    target, tuning, ends = context.target, context.tuning, _flowed(context, starts, stage)
     last, has_gained = ends, False
-    for _ in range(tuning.max_descents):
-        is_far = has_gained or _has_stopped_short(target, last, tuning)
+    for _ in range(tuning.flows.max_descents):
+        is_far = has_gained or _has_stopped_short(target, last, tuning.flows)
         if not is_far or context.history.steps_left <= 0:
             break
         # It goes on from a worse end too, whose sds may be all that is amiss.
-        last = _flowed(context, descended(target, take(last, [0]).as_starts()), stage, tuning)
+        lower = descended(target, take(last, [0]).as_starts(), tuning.starts)
+        last = _flowed(context, lower, stage)
         gain = ends.outcome.negative_elbo[0] - last.outcome.negative_elbo[0]
         has_gained = gain > target.dim and not last.outcome.converged[0]
         if gain > 0:
@@ -78,9 +74,10 @@ def _has_stopped_short(target: Target, ends: Ends, tuning: FlowsTuning) -> bool:
     return bool((best.mixture.scale_factors.apply_transpose(gradient) ** 2).mean() > tuning.steep)
 
 
-def _flowed(context: Context, starts: Starts, stage: str | None, tuning: FlowsTuning) -> Ends:
+def _flowed(context: Context, starts: Starts, stage: str | None) -> Ends:
     def retire(outcome: Outcome, past: np.ndarray) -> np.ndarray:
-        return _is_hopeless(outcome, past, tuning) | blocks_the_best(context.target, outcome, past)
+        is_hopeless = _is_hopeless(outcome, past, context.tuning.flows)
+        return is_hopeless | blocks_the_best(context.target, outcome, past)
 
     gaussians = starts.gaussians(context.family)
     outcome = descend(

@@ -52,11 +52,8 @@ class NeighboursTuning(NamedTuple):
     max_neighbours: int = 8
 
 
-_TUNING = NeighboursTuning()
-
-
 def neighbours(
-    target: Target, mode: Mixture, known: np.ndarray, tuning: NeighboursTuning = _TUNING
+    target: Target, mode: Mixture, known: np.ndarray, tuning: NeighboursTuning
 ) -> np.ndarray:
     """Points, (n, d), near a one-component mixture and in other modes than those of `known`.
 
@@ -72,9 +69,7 @@ def neighbours(
     return np.reshape(kept, (-1, target.dim))
 
 
-def have_neighbours(
-    target: Target, modes: Mixture, tuning: NeighboursTuning = _TUNING
-) -> np.ndarray:
+def have_neighbours(target: Target, modes: Mixture, tuning: NeighboursTuning) -> np.ndarray:
     """Whether each of a batch of one-component mixtures has any."""
     return np.isfinite(_in_other_modes(target, modes, tuning)[1]).any(-1)
 

@@ -33,7 +33,7 @@ _MAX_LOST, _LOST = 2, 0.1
 def restarts_agree(context: Context, fit: Fit) -> bool:
     """Whether new starts, and the neighbours of its heaviest component, all lie in its modes."""
     target, mixture = context.target, fit.approximation.mixture
-    if len(neighbours(target, mixture.heaviest(), mixture.means)):
+    if len(neighbours(target, mixture.heaviest(), mixture.means, context.tuning.neighbours)):
         return False
     if may_seek_peaks(target) and target.has_many_rows and mixture.num_components == 1:
         return _agree_on_many_rows(context, mixture)
@@ -49,7 +49,7 @@ def restarts_agree_in_batch(
     """
     count = len(gaussians.means)
     whole = targets(np.arange(count))
-    agree = ~have_neighbours(whole, gaussians)
+    agree = ~have_neighbours(whole, gaussians, context.tuning.neighbours)
     if not may_seek_peaks(context.target):
         return agree
     points = np.tile(first_points(context.target, _BATCH_POINTS, context.rng), (count, 1, 1))
@@ -64,7 +64,7 @@ def _ends_of_restarts(context: Context, fit: Fit) -> np.ndarray:
     """
     target = context.target
     if may_seek_peaks(target):
-        peaks = peaks_from(context, first_count(target)).outcome
+        peaks = peaks_from(context, first_count(target, context.tuning.search)).outcome
         means = peaks.mixture.means[:, 0]
         potentials = target(np.vstack([fit.approximation.mixture.heaviest().means, means]), 0).value
         # The neck of a funnel is denser than its mass, and is no sign of other modes.

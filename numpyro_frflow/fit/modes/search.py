@@ -27,7 +27,7 @@ from .. import nan_gradients
 from ..context import Context, Fit
 from . import peaks
 from .basins import BARRIER, coincide, label_modes, lie_inside, same_mode
-from .coverage import Coverage, CoverageTuning, unseen_share
+from .coverage import Coverage, unseen_share
 from .ends import Ends
 from .flows import flow_from
 from .neighbours import neighbours
@@ -56,7 +56,6 @@ class SearchTuning(NamedTuple):
         flows_at_once: The Gaussians that flow from peaks in one batch.
         max_modes: The most components, since a step of the mixture costs their square.
         max_explored: The modes whose neighbours are tried in a round. Each may add as many.
-        coverage: The tuning of the stopping rule.
     """
 
     seconds: float = 1.0
@@ -74,10 +73,6 @@ class SearchTuning(NamedTuple):
     flows_at_once: int = 16
     max_modes: int = 32
     max_explored: int = 8
-    coverage: CoverageTuning = CoverageTuning()
-
-
-_TUNING = SearchTuning()
 
 
 class Modes(NamedTuple):
@@ -136,17 +131,13 @@ class _Peaks(NamedTuple):
     num_descents: int = 0
 
 
-def find_modes(
-    context: Context,
-    earlier: Modes | None = None,
-    is_thorough: bool = True,
-    tuning: SearchTuning = _TUNING,
-) -> Modes:
+def find_modes(context: Context, earlier: Modes | None = None, is_thorough: bool = True) -> Modes:
     """The modes that the flows end in. Unless it `is_thorough`, it stops after one round.
 
     The modes of an `earlier` search by diagonal Gaussians stand, unless dense ones are to flow.
     Those then start from them in the first round.
     """
+    tuning = context.tuning.search
     target, history, is_dense = context.target, context.history, context.family.is_complete
     earlier = earlier if earlier is not None and len(earlier.labels) else None
     if earlier is not None and not is_dense:
@@ -156,13 +147,13 @@ def find_modes(
     rounds = _rounds(target, tuning)[: None if is_thorough else 1]
     for number, (num_points, spent) in enumerate(rounds):
         if earlier is not None and not number:
-            starts, num_points = _as_starts(target, earlier), 0  # its peaks are among them
+            starts, num_points = _as_starts(context, earlier), 0  # its peaks are among them
         else:
             starts = draw_starts(context, number)
         ends = flow_from(context, starts).joined(ends)
         if num_points and ends.outcome.is_usable[0]:
-            ends, found = _with_peaks(context, ends, found, num_points, tuning)
-        ends, explored = _with_neighbours(context, ends, explored, tuning)
+            ends, found = _with_peaks(context, ends, found, num_points)
+        ends, explored = _with_neighbours(context, ends, explored)
 
         modes = _labelled(target, ends, tuning)
         if not len(modes.labels):
@@ -171,7 +162,7 @@ def find_modes(
             return modes._replace(nan_gradients=blocked)
         counted = _counted(found, tuning)
         if _has_several_modes(target, modes, counted):
-            coverage = _coverage(modes, counted, found.waiting, spent, tuning)
+            coverage = _coverage(context, modes, counted, found.waiting, spent)
             modes, may_stop = modes._replace(is_complete=coverage.is_complete), coverage.may_stop
         else:  # dense flows of which none has converged get a second round
             may_stop = bool(number or ends.outcome.converged.any() or not is_dense)
@@ -180,7 +171,7 @@ def find_modes(
     return modes
 
 
-def first_count(target: Target, tuning: SearchTuning = _TUNING) -> int:
+def first_count(target: Target, tuning: SearchTuning) -> int:
     """The number of points that descend to peaks in the first round."""
     share = tuning.first_share * _budget(target, tuning)
     affordable = min(share, tuning.first_coordinates / target.dim)
@@ -211,21 +202,21 @@ def _rounds(target: Target, tuning: SearchTuning) -> list[_Round]:
     return [_Round(total - last, total / budget) for last, total in itertools.pairwise(totals)]
 
 
-def _as_starts(target: Target, modes: Modes) -> Starts:
+def _as_starts(context: Context, modes: Modes) -> Starts:
     """A start in each mode that may matter."""
-    ends = modes.labelled
-    return promising(target, ends.as_starts(), ends.outcome.negative_elbo, modes.labels)
+    ends, target, tuning = modes.labelled, context.target, context.tuning.starts
+    return promising(target, ends.as_starts(), ends.outcome.negative_elbo, modes.labels, tuning)
 
 
 def _with_peaks(
-    context: Context, ends: Ends, found: _Peaks, num_points: int, tuning: SearchTuning
+    context: Context, ends: Ends, found: _Peaks, num_points: int
 ) -> tuple[Ends, _Peaks]:
     """The ends and the peaks, after so many more points have descended.
 
     A peak at a known end adds to its hits. From any other that may matter a Gaussian flows, unless
     the mixture is full and the peak is not clearly the best.
     """
-    new = peaks_from(context, num_points)
+    new, tuning = peaks_from(context, num_points), context.tuning.search
     waiting = new.joined(found.waiting)
     for _ in range(tuning.max_modes // tuning.flows_at_once):
         ends, waiting = _with_hits_of(ends, waiting)
@@ -250,25 +241,23 @@ def _with_hits_of(ends: Ends, waiting: Ends) -> tuple[Ends, Ends]:
     return ends._replace(hits=hits), waiting
 
 
-def _with_neighbours(
-    context: Context, ends: Ends, explored: np.ndarray, tuning: SearchTuning
-) -> tuple[Ends, np.ndarray]:
+def _with_neighbours(context: Context, ends: Ends, explored: np.ndarray) -> tuple[Ends, np.ndarray]:
     """The ends after flows from the neighbours of each heavy mode, and the modes now `explored`.
 
     Those are means, (n, d). A mode that only a neighbour leads to gets the hits of its origin.
     """
-    target = context.target
-    for _ in range(tuning.max_explored):
+    target, tuning = context.target, context.tuning
+    for _ in range(tuning.search.max_explored):
         known = take(ends, ends.matters)
         weights = known.gaussians.weights
         is_new = ~lie_inside(known.outcome.mixture, explored).any(-1)
         is_due = is_new & (weights > min(tuning.coverage.slight_mass, weights[0] / 2))
-        has_room = len(known.hits) < tuning.flows_at_once or is_new[0]
+        has_room = len(known.hits) < tuning.search.flows_at_once or is_new[0]
         if not (is_due.any() and has_room and ends.outcome.is_usable[0]):
             break
         (mode, *_), hits = take(known, is_due.argmax())
         explored = np.vstack([explored, mode.means])
-        points = neighbours(target, mode, known.gaussians.means)
+        points = neighbours(target, mode, known.gaussians.means, tuning.neighbours)
         if len(points) and context.history.steps_left > 0:
             ends = flow_from(context, _starts_at(target, points, mode)).joined(ends)
             ends = ends._replace(hits=np.where(ends.hits > 0, ends.hits, hits))
@@ -308,9 +297,9 @@ def _has_several_modes(target: Target, modes: Modes, counted: Ends | None) -> bo
 
 
 def _coverage(
-    modes: Modes, counted: Ends | None, waiting: Ends | None, spent: float, tuning: SearchTuning
+    context: Context, modes: Modes, counted: Ends | None, waiting: Ends | None, spent: float
 ) -> Coverage:
-    ends, counts_peaks = modes.labelled, counted is not None
+    ends, counts_peaks, tuning = modes.labelled, counted is not None, context.tuning
     has_waiting_peaks = waiting is not None and bool(waiting.may_rival(ends).any())
     # A plateau far below a peak lies in its mode too, but its starts say nothing of other peaks.
     hits = ends.hits * ends.matters if counts_peaks else ends.hits
@@ -321,6 +310,6 @@ def _coverage(
         unseen=unseen_share(modes.leaders if counted is None else counted, ends, tuning.coverage),
         spent=spent,
         has_waiting_peaks=has_waiting_peaks,
-        is_full=has_waiting_peaks and bool(ends.matters.sum() >= tuning.max_modes),
+        is_full=has_waiting_peaks and bool(ends.matters.sum() >= tuning.search.max_modes),
         tuning=tuning.coverage,
     )

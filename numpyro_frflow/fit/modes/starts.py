@@ -76,9 +76,6 @@ class StartsTuning(NamedTuple):
     level_nats: float = 1.0
 
 
-_TUNING = StartsTuning()
-
-
 class Starts(NamedTuple):
     """Diagonal Gaussians, from which any flow can start. A single one has no axis n."""
 
@@ -198,21 +195,19 @@ def _narrowing(target: Target, points: np.ndarray) -> np.ndarray:
     return _NARROWINGS[(potentials @ [0.5, -1, 0.5] < target.dim).argmax(1)]
 
 
-def draw_starts(context: Context, attempt: int = 0, tuning: StartsTuning = _TUNING) -> Starts:
+def draw_starts(context: Context, attempt: int = 0) -> Starts:
     """One round of starts. Many are screened, unless they are small."""
-    target = context.target
+    target, tuning = context.target, context.tuning.starts
     is_small = target.dim <= MAX_MIXTURE_DIM
     if (is_small and context.family.is_complete) or not target.order:
         count = tuning.dense_starts if is_small else tuning.starts_without_gradient
         return Starts.at(target, finite_points(target, count, context.rng, attempt))
-    return screen(context, tuning=tuning)
+    return screen(context)
 
 
-def screen(
-    context: Context, stage: str | None = "starts", tuning: StartsTuning = _TUNING
-) -> Starts:
+def screen(context: Context, stage: str | None = "starts") -> Starts:
     """A start for each basin that may matter, best first. `stage` is as in `descend`."""
-    target = context.target
+    target, tuning = context.target, context.tuning.starts
     count = tuning.screened_starts if target.work < tuning.costly_work else tuning.costly_starts
     count = tuning.solver_starts if target.has_solver else count
     starts = Starts.at(target, finite_points(target, count, context.rng))
@@ -233,7 +228,7 @@ def screen(
     return promising(target, rough, ends.negative_elbo, leaders_of(target, rough.means), tuning)
 
 
-def descended(target: Target, starts: Starts, tuning: StartsTuning = _TUNING) -> Starts:
+def descended(target: Target, starts: Starts, tuning: StartsTuning) -> Starts:
     """The starts, each moved down the potential by L-BFGS in the units of its sds."""
 
     def is_done(path: Sequence[Place]) -> bool:
@@ -254,7 +249,7 @@ def promising(
     rough: Starts,
     negative_elbo: np.ndarray,
     labels: np.ndarray,
-    tuning: StartsTuning = _TUNING,
+    tuning: StartsTuning,
 ) -> Starts:
     """The first start with each label that may matter. They come in order of a rough ELBO."""
     leaders, places = np.unique(labels, return_index=True, return_inverse=True)[1:]
