@@ -7,7 +7,9 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+from .correction.draws import CorrectionTuning
 from .fit.growth import GrowthTuning
+from .fit.hyperparameters import HyperparametersTuning
 from .fit.improvement import ImprovementTuning
 from .fit.many_rows import NewtonTuning
 from .fit.modes.coverage import CoverageTuning
@@ -20,17 +22,23 @@ from .importance.defensive import DefensiveTuning
 from .importance.error_bound import BoundTuning
 from .importance.gate import GateTuning
 from .importance.probes import ProbesTuning
+from .mcmc.on_the_fit import MovesTuning
 from .mcmc.run import RunTuning
 from .nested.explore import ExploreTuning
 from .nested.field import FieldTuning
 from .nested.locate import LocateTuning
 from .nested.mixtures import MixturesTuning
 from .nested.prospects import ProspectsTuning
+from .nested.scan import ScanTuning
 from .nested.vague_scales import VagueScaleTuning
 from .pipeline import RouteTuning
 from .verdict.coordinate_modes import CoordinateModesTuning
 from .verdict.heavy_tails import HeavyTailsTuning
+from .verdict.of_fit import FitFaultsTuning
+from .verdict.of_floats import FloatsTuning
 from .verdict.of_gradient import GradientTuning
+from .verdict.of_tails import TailsTuning
+from .verdict.sweep import SweepTuning
 
 
 class Tuning(NamedTuple):
@@ -57,18 +65,26 @@ class Tuning(NamedTuple):
 
     # A nested fit
     prospects: ProspectsTuning = ProspectsTuning()
+    hyperparameters: HyperparametersTuning = HyperparametersTuning()
     field: FieldTuning = FieldTuning()
     locate: LocateTuning = LocateTuning()
     explore: ExploreTuning = ExploreTuning()
     mixtures: MixturesTuning = MixturesTuning()
+    scan: ScanTuning = ScanTuning()
     vague_scale: VagueScaleTuning = VagueScaleTuning()
 
     # The correction
     probes: ProbesTuning = ProbesTuning()
     gate: GateTuning = GateTuning()
+    correction: CorrectionTuning = CorrectionTuning()
+    moves: MovesTuning = MovesTuning()
     chains: RunTuning = RunTuning()
     by_coordinate: CoordinateModesTuning = CoordinateModesTuning()
 
     # The checks
+    fit_faults: FitFaultsTuning = FitFaultsTuning()
+    floats: FloatsTuning = FloatsTuning()
+    tails: TailsTuning = TailsTuning()
+    sweep: SweepTuning = SweepTuning()
     gradient: GradientTuning = GradientTuning()
     heavy_tails: HeavyTailsTuning = HeavyTailsTuning()

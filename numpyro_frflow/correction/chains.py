@@ -41,8 +41,9 @@ def on_the_fit(
     target, rng, fit, state = context.target, context.rng, assessed.fit, State.of(assessed)
     size, report = context.gate.num_judged, _reporter(context, "moves", state, moves)
     kind = NestedKernel if is_nested(fit.approximation) else MetropolisKernel
+    proposals, tuning = assessed.proposals, context.tuning.moves
     found = run_on_the_fit(
-        kind, target, fit.proposal, assessed.proposals, size, rng, report, moves, run
+        kind, target, fit.proposal, proposals, size, rng, report, tuning, moves, run
     )
     if found is None:
         return None
@@ -62,7 +63,7 @@ def by_hmc(
     Any `chains` go on, and add to their `run`.
     """
     (target, options, rng, *_), approximation = context, assessed.fit.approximation
-    jump, modes, _ = _Jumps.of(assessed, by_coordinate)
+    jump, modes, _ = _Jumps.of(context, assessed, by_coordinate)
     if (is_nan := assessed.fit.findings.nan_gradients) is not None:  # now, since chains take long
         finding = nan_gradients.finding(target, is_nan)
         warn(f"{finding} The chains may fail. {nan_gradients.REMEDY}", RuntimeWarning)
@@ -98,7 +99,7 @@ def of_chains(context: Context, assessed: AssessedFit, state: State) -> Draws:
     draws = Draws(name, points, stats, state, log_evidence=unknown)
     if isinstance(state.chains, Moves):
         return draws
-    jump, _, combines_modes = _Jumps.of(assessed, state.by_coordinate)
+    jump, _, combines_modes = _Jumps.of(context, assessed, state.by_coordinate)
     fit = assessed.fit.approximation
     unvisited = unvisited_weight(fit, jump, run) if isinstance(jump, Darting) else 0.0
     return draws._replace(
@@ -123,11 +124,15 @@ class _Jumps(NamedTuple):
     combines_modes: bool  # whether they are
 
     @classmethod
-    def of(cls, assessed: AssessedFit, by_coordinate: tuple[Darting, ...]) -> _Jumps:
+    def of(
+        cls, context: Context, assessed: AssessedFit, by_coordinate: tuple[Darting, ...]
+    ) -> _Jumps:
         modes, axes = modes_of(assessed.fit.approximation), [own.axes for own in by_coordinate]
         combines_modes = modes is not None and bool(np.isin(modes.axes, axes).all())
         modes = None if combines_modes else modes
-        return cls(to_proposals(assessed.fit, assessed.proposals) or modes, modes, combines_modes)
+        is_efficient = assessed.proposals.efficiency >= context.tuning.correction.jump_efficiency
+        jump = to_proposals(assessed.fit) if is_efficient else None
+        return cls(jump or modes, modes, combines_modes)
 
 
 def _reporter(

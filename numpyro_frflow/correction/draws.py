@@ -18,13 +18,30 @@ from ..importance.gate import MIN_EFFICIENCY, NESTED_EFFICIENCY
 from ..importance.proposals import Proposals, propose
 from ..importance.resampling import resample
 from ..mcmc.sampling import Run
-from ..options import Options
 from ..target import Target
 
-_MIN_EFFICIENCY_WITHOUT_MCMC = 0.02  # or the proposals would take minutes
-_EVIDENCE_SE = 0.005  # nats, well below any difference that matters between models
-_MAX_EVIDENCE_PROPOSALS, _EVIDENCE_WORK = 20_000, 3e7  # a small share of the time to compile
-_MIN_MORE = 500  # fewer further proposals would not change the error
+
+class CorrectionTuning(NamedTuple):
+    """How many proposals a correction draws, and when chains jump to them.
+
+    Attributes:
+        efficiency_without_chains: The least at which more proposals are drawn if no chains may
+            follow. Below it they would take minutes.
+        evidence_se: The nats of error that are sought in the log evidence, well below any
+            difference that matters between models.
+        evidence_proposals: The most proposals that are drawn for that.
+        evidence_work: A bound on their work: a small share of the time to compile.
+        min_more: The fewest further proposals that would change that error.
+        jump_efficiency: The least efficiency at which chains jump to proposals. It is about how
+            often they accept one.
+    """
+
+    efficiency_without_chains: float = 0.02
+    evidence_se: float = 0.005
+    evidence_proposals: int = 20_000
+    evidence_work: float = 3e7
+    min_more: int = 500
+    jump_efficiency: float = 0.05
 
 
 class Draws(NamedTuple):
@@ -74,12 +91,12 @@ def with_final_proposals(context: Context, assessed: AssessedFit) -> AssessedFit
         publish(context, assessed._replace(proposals=proposals))
 
     context.history.announce("importance")
-    least = _min_efficiency(fit, options)
+    least, tuning = _min_efficiency(context, fit), context.tuning.correction
     proposals = gate.extend(target, fit.proposal, assessed.proposals, least, rng, report)
     if not options.allows_mcmc or gate.passes(proposals, fit.findings.unreached):
-        wanted = len(proposals) * (proposals.log_evidence_se / _EVIDENCE_SE) ** 2
-        affordable = min(_MAX_EVIDENCE_PROPOSALS, _EVIDENCE_WORK / target.work)
-        if (more := int(min(wanted, affordable) - len(proposals))) > _MIN_MORE:
+        wanted = len(proposals) * (proposals.log_evidence_se / tuning.evidence_se) ** 2
+        affordable = min(tuning.evidence_proposals, tuning.evidence_work / target.work)
+        if (more := int(min(wanted, affordable) - len(proposals))) > tuning.min_more:
             proposals = proposals.joined(propose(target, fit.proposal, more, rng))
     return assessed._replace(proposals=proposals)
 
@@ -133,8 +150,8 @@ def sample_stats(target: Target, draws: Draws) -> dict[str, np.ndarray]:
     return draws.stats | {"lp": -np.concatenate(values)}
 
 
-def _min_efficiency(fit: Fit, options: Options) -> float:
+def _min_efficiency(context: Context, fit: Fit) -> float:
     """The least efficiency of the proposals at which it pays to draw more."""
-    if options.correction == "importance":
-        return _MIN_EFFICIENCY_WITHOUT_MCMC
+    if context.options.correction == "importance":
+        return context.tuning.correction.efficiency_without_chains
     return NESTED_EFFICIENCY if is_nested(fit.approximation) else MIN_EFFICIENCY

@@ -13,12 +13,10 @@ from ..fit.context import Fit
 from ..fit.modes.basins import are_near
 from ..flow.approximation import Approximation, bijector_of, is_nested, pull
 from ..flow.arrays import take
-from ..importance.proposals import ProposalDensity, Proposals
+from ..importance.proposals import ProposalDensity
 from ..mcmc.jumps import Darting
 from ..mcmc.metric import Rows
 from ..mcmc.sampling import Run
-
-_MIN_EFFICIENCY = 0.05  # of the proposals, which is about how often a jump to one is accepted
 
 
 class ToProposals(NamedTuple):
@@ -35,10 +33,10 @@ class ToProposals(NamedTuple):
         return places[len(points) :], before - after
 
 
-def to_proposals(fit: Fit, proposals: Proposals) -> ToProposals | None:
-    """That jump, or None if the proposals have one component or too few would be accepted."""
+def to_proposals(fit: Fit) -> ToProposals | None:
+    """That jump, or None if the proposals have one component or are nested."""
     is_single = fit.approximation.base.num_components == 1 and fit.defensive is None
-    if is_single or is_nested(fit.approximation) or proposals.efficiency < _MIN_EFFICIENCY:
+    if is_single or is_nested(fit.approximation):
         return None
     base, defensive = fit.approximation.base.prepared(), fit.defensive and fit.defensive.prepared()
     approximation = dataclasses.replace(fit.approximation, base=base)

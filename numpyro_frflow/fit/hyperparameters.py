@@ -22,15 +22,35 @@ from ..target import Span, Target
 from .context import Context
 from .modes.starts import screen
 
-MIN_GAIN = 0.1  # nats; a scale gains a half or more, and an intercept some hundredths
 NUDGE = 0.25  # in sds, short enough to give a derivative and long enough for float32
 _SIDES = np.array([1.0, -1.0])
 
-_PROBES = 64  # each scores half of the coordinates, so a score is within about a third
-# A scale scores up to 1, and an effect under Gaussian data 0. These are only candidates for
-# hyperparameters, so a false one costs little, but in a regression all coordinates score alike.
-_OVER_THE_MEDIAN, _LEAST_SCORES = 3.0, (0.005, 0.5)
-_MAX_SCALES, _MAX_SHARE = 16, 1 / 4  # the rest must be left in runs long enough to be a field
+
+class HyperparametersTuning(NamedTuple):
+    """Which candidates are chosen, and which coordinates of a flat vector become candidates.
+
+    Attributes:
+        min_gain: The nats that a hyperparameter must gain. A scale gains a half or more, and an
+            intercept some hundredths.
+        max_count: The most hyperparameters. Their design points grow faster than their number.
+        probes: The probes of a flat vector. Each scores half of its coordinates, so a score is
+            within about a third.
+        over_the_median: The multiple of the median score that a candidate needs, since in a
+            regression all coordinates score alike.
+        least_scores: The bounds on that. A scale scores up to 1, and an effect under Gaussian data
+            0. A false candidate costs little.
+        max_candidates: The most candidates of a flat vector.
+        max_share: Their greatest share of it, which leaves the rest in runs long enough to be a
+            field.
+    """
+
+    min_gain: float = 0.1
+    max_count: int = 10
+    probes: int = 64
+    over_the_median: float = 3.0
+    least_scores: tuple[float, float] = 0.005, 0.5
+    max_candidates: int = 16
+    max_share: float = 1 / 4
 
 
 class Candidates(NamedTuple):
@@ -43,28 +63,28 @@ class Candidates(NamedTuple):
 
 
 def choose_hyperparameters(
-    target: Target,
+    context: Context,
     gaussian: Mixture,
     candidates: Candidates,
     hyperparameters: list[int],
     limit: int,
-    rng: np.random.Generator,
 ) -> list[int]:
     """Those given and the best candidates, from one to `limit`.
 
     Each is held fixed when the next are scored, lest they share its score. The scores are taken at
     the mean of `gaussian`, which is one component, and in its metric.
     """
+    target, rng, tuning = context.target, context.rng, context.tuning.hyperparameters
     while len(candidates.axes) and len(hyperparameters) < limit:
         axes, covariances, bonuses = candidates
         directions = covariances / np.sqrt(covariances[np.arange(len(axes)), axes])[:, None]
         gains = _gains(target, gaussian, directions, hyperparameters, rng) + bonuses
         best = gains.argmax()
-        if hyperparameters and gains.max() < MIN_GAIN:
+        if hyperparameters and gains.max() < tuning.min_gain:
             break
         hyperparameters = [*hyperparameters, int(axes[best])]
         given = covariances - np.outer(directions[best, axes], directions[best])
-        is_left = (gains >= MIN_GAIN) & (axes != axes[best])
+        is_left = (gains >= tuning.min_gain) & (axes != axes[best])
         candidates = take(candidates._replace(covariances=given), is_left)
     return hyperparameters
 
@@ -99,23 +119,24 @@ def _gains(
 
 def with_scales_apart(context: Context) -> Target:
     """The target, or a copy whose sites are cut at each coordinate that bends the others."""
-    target = context.target
+    target, tuning = context.target, context.tuning.hyperparameters
     is_one_site = sum(site.size > 0 for site in target.sites) == 1
     has_no_candidate = is_one_site or not Hierarchy.of(target.sites).candidates
     is_flat = target.is_bare and target.dim > 3 and has_no_candidate
     if not is_flat or target.order != 1 or target.has_solver or context.options.hubs:
         return target
     rough = screen(context)
-    scores = _bending(target, rough.means[0], rough.sds[0], context.rng)
-    best = np.argsort(-scores)[: min(_MAX_SCALES, int(_MAX_SHARE * target.dim))]
-    scales = best[scores[best] > np.clip(_OVER_THE_MEDIAN * np.median(scores), *_LEAST_SCORES)]
+    scores = _bending(target, rough.means[0], rough.sds[0], tuning.probes, context.rng)
+    best = np.argsort(-scores)[: min(tuning.max_candidates, int(tuning.max_share * target.dim))]
+    least = np.clip(tuning.over_the_median * np.median(scores), *tuning.least_scores)
+    scales = best[scores[best] > least]
     return dataclasses.replace(
         target, sites=tuple(part for site in target.sites for part in _cut(site, scales))
     )
 
 
 def _bending(
-    target: Target, mean: np.ndarray, sds: np.ndarray, rng: np.random.Generator
+    target: Target, mean: np.ndarray, sds: np.ndarray, num_probes: int, rng: np.random.Generator
 ) -> Float[np.ndarray, " d"]:
     """Half the squared change in the others' whitened Hessian, as each coordinate moves by an sd.
 
@@ -123,7 +144,7 @@ def _bending(
     directions probes that of every coordinate which both leave alone.
     """
     totals, counts = np.zeros((2, target.dim))
-    for part in chunks(_PROBES, len(_SIDES) ** 2 * target.dim, at_least=1):
+    for part in chunks(num_probes, len(_SIDES) ** 2 * target.dim, at_least=1):
         shape = part.stop - part.start, 1, 1, target.dim
         is_moved = rng.random(shape) < 1 / 2
         first, second = NUDGE * sds * is_moved * rng.choice(_SIDES, (2, *shape))

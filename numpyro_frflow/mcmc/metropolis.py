@@ -12,10 +12,10 @@ from ..flow.estimators import Potential
 from ..flow.mixture import Mixture
 from ..importance.proposals import ProposalDensity
 from ..target import Target
-from .on_the_fit import MANY_CHAINS, Tuning
+from .on_the_fit import MANY_CHAINS, Needs
 from .split_hmc import Info, State, accept, random_angles
 
-_TUNING = Tuning(MANY_CHAINS, acceptance=0.3, transitions=32)  # as for a random walk
+_NEEDS = Needs(MANY_CHAINS, acceptance=0.3, transitions=32)  # as for a random walk
 
 
 class MetropolisKernel:
@@ -33,8 +33,8 @@ class MetropolisKernel:
         self._chains = State(starts, self._potential(starts, 0))
 
     @staticmethod
-    def tuning(target: Target) -> Tuning:
-        return _TUNING
+    def needs(target: Target) -> Needs:
+        return _NEEDS
 
     @property
     def whitened(self) -> np.ndarray:

@@ -20,21 +20,40 @@ from ..importance.resampling import dispersed
 from ..target import EvaluationCounter, Target
 from . import budget
 from .adaptation import DualAveraging, autocorrelation_time
-from .sampling import ESS_SHARE, Plan, Run, Sampling, Transition, collect
+from .sampling import ESS_SHARE, Plan, Run, Sampling, SamplingTuning, Transition, collect
 from .split_hmc import Info
 
-_OVERTIME = 3  # times the budget, to be precise once they have mixed
 QUARTER_TURN = math.pi / 2  # gives an independent draw if the fit is exact
 MANY_CHAINS = 64  # one batch of the model
-
-_FIRST_STEP, _MAX_STEPS = 0.5, 64  # more steps would leave the budget too few draws
-_MAX_WINDOWS, _NEAR_TARGET = 8, 0.1  # the warm-up ends once the acceptance is so near its target
 _DIVERGENCE = 1000.0  # nats, as in Stan and NumPyro
-_WILD = 20.0  # nats; a step that gives such errors diverges a little further out in the tail
-_SMALL_DIM = 256  # up to which learnt HMC beats split HMC that needs over the least budget
 
 
-class Tuning(NamedTuple):
+class MovesTuning(NamedTuple):
+    """How chains on a fit are warmed up, and when they give way to HMC with a learnt geometry.
+
+    Attributes:
+        first_step: The step size at which the warm-up begins.
+        max_steps: The most steps in a trajectory. More would leave the budget too few draws.
+        max_windows: The most windows of the warm-up.
+        near_target: The shortfall in the acceptance at which it may end.
+        wild: The error, in nats, of a step that would diverge a little further out in the tail.
+        small_dim: The dimension up to which they get only the least budget, since the other chains
+            are quick there.
+        overtime: The multiple of the budget that they may take to be precise, once they have mixed.
+        sampling: The tuning of their run.
+    """
+
+    first_step: float = 0.5
+    max_steps: int = 64
+    max_windows: int = 8
+    near_target: float = 0.1
+    wild: float = 20.0
+    small_dim: int = 256
+    overtime: int = 3
+    sampling: SamplingTuning = SamplingTuning()
+
+
+class Needs(NamedTuple):
     """What a kernel asks of whoever runs it."""
 
     chains: int
@@ -56,7 +75,7 @@ class Kernel(Protocol):
         """`starts`, (chains, d), are in the coordinates before the fit's transform."""
 
     @staticmethod
-    def tuning(target: Target) -> Tuning:
+    def needs(target: Target) -> Needs:
         """How it is to be run on that target."""
 
     @property
@@ -107,6 +126,7 @@ def run_on_the_fit(
     size: int,
     rng: np.random.Generator,
     report: Callable[[Moves, Sampling], None],
+    tuning: MovesTuning,
     moves: Moves | None = None,
     run: Run | None = None,
 ) -> tuple[Moves, Run] | None:
@@ -115,16 +135,17 @@ def run_on_the_fit(
     Given `moves` go on from where they are, and add to any `run` of theirs.
     With a gradient it is None if they would outrun their budget, since other chains can follow.
     """
-    tuning, counter, has_gradient = kind.tuning(target), EvaluationCounter(), target.order > 0
-    is_small = has_gradient and target.dim <= _SMALL_DIM
+    needs, counter, has_gradient = kind.needs(target), EvaluationCounter(), target.order > 0
+    is_small = has_gradient and target.dim <= tuning.small_dim
     limit = budget.for_size(budget.SHORT_WAIT[0] if is_small else budget.short_wait(target), size)
 
     def kernel_at(points: np.ndarray) -> Kernel:
         return kind(counter.attached_to(target), density, pull(density.approximation, points), rng)
 
     if moves is None:
-        starts = np.resize(dispersed(proposals, rng, tuning.chains), (tuning.chains, target.dim))
-        step_size, num_steps, time = warm_up(kernel := kernel_at(starts), tuning, has_gradient)
+        starts = np.resize(dispersed(proposals, rng, needs.chains), (needs.chains, target.dim))
+        kernel = kernel_at(starts)
+        step_size, num_steps, time = warm_up(kernel, needs, has_gradient, tuning)
         transitions = max(size, ESS_SHARE * size * time)
         if has_gradient and counter.gradients + transitions * num_steps > limit:
             return None
@@ -149,11 +170,13 @@ def run_on_the_fit(
 
     def is_too_slow(run: Run) -> bool:
         shortfall = run.shortfall(size)
-        return has_gradient and shortfall > 1 and shortfall * counter.gradients > _OVERTIME * limit
+        needed = shortfall * counter.gradients
+        return has_gradient and shortfall > 1 and needed > tuning.overtime * limit
 
     plan = Plan(
         size=math.ceil(size / len(starts)),
         budget_left=lambda: limit - counter.gradients - counter.values,
+        tuning=tuning.sampling,
         is_abandoned=is_too_slow,
         is_constrained=target.is_constrained,
     )
@@ -161,26 +184,26 @@ def run_on_the_fit(
     return None if is_too_slow(run) else (latest, run)
 
 
-def warm_up(kernel: Kernel, tuning: Tuning, has_gradient: bool) -> Tuned:
+def warm_up(kernel: Kernel, needs: Needs, has_gradient: bool, tuning: MovesTuning) -> Tuned:
     """The step, adapted in short windows until it and the kernel have stopped changing."""
-    step_size, most = _FIRST_STEP, _MAX_STEPS if has_gradient else 1
-    for window in range(_MAX_WINDOWS):
+    step_size, most = tuning.first_step, tuning.max_steps if has_gradient else 1
+    for window in range(tuning.max_windows):
         averaging, path, shortfalls = DualAveraging.init(step_size), [], []
-        for _ in range(tuning.transitions):
+        for _ in range(needs.transitions):
             step_size = math.exp(averaging.iterate)
             info = kernel.advance(step_size, min(max(1, round(QUARTER_TURN / step_size)), most))
-            shortfalls.append(tuning.acceptance - _acceptance(info, tuning.wariness))
-            averaging = averaging.update(shortfalls[-1]).at_most(tuning.max_step)
+            shortfalls.append(needs.acceptance - _acceptance(info, needs.wariness, tuning.wild))
+            averaging = averaging.update(shortfalls[-1]).at_most(needs.max_step)
             path.append(kernel.whitened)
         step_size, correlations = math.exp(averaging.average), lag_one(np.array(path))
         needs_more = kernel.retune(correlations)
-        if window and not needs_more and np.mean(shortfalls) < _NEAR_TARGET:
+        if window and not needs_more and np.mean(shortfalls) < tuning.near_target:
             break
-    time = autocorrelation_time(float(np.quantile(correlations, tuning.quantile)))
+    time = autocorrelation_time(float(np.quantile(correlations, needs.quantile)))
     num_steps = min(math.ceil(QUARTER_TURN / step_size), most)
     return Tuned(min(step_size, QUARTER_TURN / num_steps), num_steps, time)
 
 
-def _acceptance(info: Info, wariness: float) -> float:
-    scores = np.exp(-np.maximum(info.error, 0)) - wariness * (info.error > _WILD)
+def _acceptance(info: Info, wariness: float, wild: float) -> float:
+    scores = np.exp(-np.maximum(info.error, 0)) - wariness * (info.error > wild)
     return max(0.0, scores.mean())

@@ -23,7 +23,7 @@ from .geometry import Geometry
 from .jumps import Darting, Jump, clusters
 from .kernel import Kernel
 from .prior_centring import roles_of
-from .sampling import ESS_SHARE, Plan, Run, Sampling, Transition, collect
+from .sampling import ESS_SHARE, Plan, Run, Sampling, SamplingTuning, Transition, collect
 from .thinning import Thinned
 from .warm_up import WarmUpTuning, warm_up, warm_up_again
 
@@ -43,6 +43,7 @@ class RunTuning(NamedTuple):
         max_lead: The transitions by which a chain may run ahead: two of the longest retries.
         lead_elements: A bound on the numbers in the points of those.
         warm_up: The tuning of the warm-up.
+        sampling: That of the run which follows.
     """
 
     fit_draws: tuple[int, int] = (64, 256)
@@ -54,6 +55,7 @@ class RunTuning(NamedTuple):
     max_lead: int = 40
     lead_elements: int = 1 << 21
     warm_up: WarmUpTuning = WarmUpTuning()
+    sampling: SamplingTuning = SamplingTuning()
 
 
 class Start(NamedTuple):
@@ -192,6 +194,6 @@ def _sample(
         return may_restart and is_poor and has_room
 
     budget_left = partial(setup.gradients_left, tuning.overtime)
-    plan = Plan(setup.size, budget_left, restarts, target.is_constrained)
+    plan = Plan(setup.size, budget_left, tuning.sampling, restarts, target.is_constrained)
     run = collect(advance, plan, lambda sampling: setup.report(chains, sampling), earlier)
     return run, chains, path.spaced() if restarts(run) else None

@@ -23,13 +23,26 @@ from .thinning import Thinned
 # The ESS of a mean, as a share of the draws. For 4,000 it gives an error of 0.03 sd, as the gate
 # asks of importance weights. A bound and an sd must be as precise.
 ESS_SHARE = 0.28
-# Chains that have mixed go on to that error whatever it costs, for up to so many times as long.
-# If their ESS is then still under that least one, it has stopped growing.
-_PATIENCE, _LEAST_FINAL_ESS = 16, 1000
-
 _MAX_DIVERGENCES = 0.0025  # with more, the chains leave a neck unvisited
-_MIN_LENGTH = 8  # transitions, from which the diagnostics can be worked out
-_MARGIN, _GROWTH = 1.1, (1.1, 2.0)  # on the length that the error so far asks for, and its bounds
+
+
+class SamplingTuning(NamedTuple):
+    """When a run is checked, and how long it goes on once it has mixed.
+
+    Attributes:
+        min_length: The transitions from which the diagnostics can be worked out.
+        margin: The factor on the length that the error so far asks for.
+        growth: The least and the most factor on the length from one check to the next.
+        patience: The multiple of their length up to which chains that have mixed go on, whatever
+            that costs.
+        least_final_ess: The ESS under which, by then, it has stopped growing.
+    """
+
+    min_length: int = 8
+    margin: float = 1.1
+    growth: tuple[float, float] = 1.1, 2.0
+    patience: int = 16
+    least_final_ess: float = 1000.0
 
 
 class Transition(NamedTuple):
@@ -79,6 +92,7 @@ class Plan(NamedTuple):
 
     size: int  # the draws of each chain to return
     budget_left: Callable[[], float]  # in evaluations of the model, for the chains to mix
+    tuning: SamplingTuning
     is_abandoned: Callable[[Run], bool] = lambda _: False  # which stops it at once
     is_constrained: np.ndarray | bool = False  # for each coordinate
 
@@ -91,11 +105,12 @@ class Sampling(NamedTuple):
     next_check: int  # the length at which it may end
     num_draws: int  # so far
     wanted_draws: int
+    margin: float  # as in `SamplingTuning`
     is_checked: bool = False
 
     def expected_length(self, run: Run) -> float:
         """The length at which it should be precise, by the errors of some earlier part of it."""
-        needed = _MARGIN * run.shortfall(self.wanted_draws) * run.length
+        needed = self.margin * run.shortfall(self.wanted_draws) * run.length
         return max(self.next_check, needed if math.isfinite(needed) else 0)
 
 
@@ -111,31 +126,33 @@ def collect(
     `earlier` run of the same chains, and its budget is for the transitions after those.
     """
     kept = _Kept(Thinned(plan.size)) if earlier is None else _Kept.of(earlier, plan.size)
-    first, budget = kept.length, plan.budget_left()
-    length = max(plan.size * kept.transitions.stride, math.ceil(_GROWTH[0] * first))
+    first, budget, tuning = kept.length, plan.budget_left(), plan.tuning
+    length = max(plan.size * kept.transitions.stride, math.ceil(tuning.growth[0] * first))
     longest = None  # once the chains have mixed, in place of the budget
 
     def under_way(so_far: Callable[[], Run]) -> Sampling:
         count, each = np.size(kept.divergences), len(kept.transitions)
-        return Sampling(so_far, kept.length, length, count * each, count * plan.size)
+        return Sampling(so_far, kept.length, length, count * each, count * plan.size, tuning.margin)
+
+    def can_afford_more() -> bool:
+        return longest is not None or plan.budget_left() > 0 or kept.length < tuning.min_length
 
     while True:
-        while kept.length < length and (
-            longest or plan.budget_left() > 0 or kept.length < _MIN_LENGTH
-        ):
+        while kept.length < length and can_afford_more():
             kept = kept.with_transition(advance())
-            if kept.length >= _MIN_LENGTH:
+            if kept.length >= tuning.min_length:
                 report(under_way(partial(kept.as_run, plan.is_constrained)))
         run = kept.as_run(plan.is_constrained)
         shortfall = run.shortfall(len(run.draws) * plan.size)
         if run.has_mixed:
-            longest = longest or _PATIENCE * run.length
+            longest = longest or tuning.patience * run.length
         most = longest or first + _affordable(run, first, budget, plan.budget_left())
         is_precise = run.has_mixed and shortfall <= 1
         is_hopeless = most <= run.length or run.ess * most / run.length < MIN_ESS
         if is_precise or is_hopeless or run.has_diverged or plan.is_abandoned(run):
-            return run._replace(has_stalled=run.length == longest and run.ess < _LEAST_FINAL_ESS)
-        length = math.ceil(run.length * np.clip(_MARGIN * shortfall, *_GROWTH))
+            has_stalled = run.length == longest and run.ess < tuning.least_final_ess
+            return run._replace(has_stalled=has_stalled)
+        length = math.ceil(run.length * np.clip(tuning.margin * shortfall, *tuning.growth))
         length = min(length, longest or length)
         report(under_way(partial(copy.copy, run))._replace(is_checked=True))
         del run  # or its draws would be held beside those of the next check

@@ -133,9 +133,10 @@ def _by_steps(context: Context, best: Starts, others: Starts, limits: Limits) ->
     context.history.announce("knots")
     peak = fit.approximation.base
     fit, interpolation = explore(context, flow, interpolation, fit)
-    rays = scan(target, flow._replace(potential=target), interpolation, peak)
+    unbounded = context._replace(target=target), flow._replace(potential=target)
+    rays = scan(*unbounded, interpolation, peak)
     if any(map(is_shelf, rays)):  # chains would seldom reach it, so no cost is too high
-        context, flow = context._replace(target=target), flow._replace(potential=target)
+        context, flow = unbounded
     fit, interpolation = with_shelves(context, flow, fit, interpolation, rays)
     if fit.findings.open_shelf is None:
         ends = field_at(flow.structure, others)

@@ -15,16 +15,14 @@ from ..flow.arrays import Array, select
 from ..flow.estimators import Potential, ValueAndGrad
 from ..flow.mixture import Mixture
 from ..importance.proposals import ProposalDensity
-from ..mcmc.on_the_fit import MANY_CHAINS, Tuning, lag_one
+from ..mcmc.on_the_fit import MANY_CHAINS, Needs, lag_one
 from ..mcmc.split_hmc import Info, State, step
 from ..target import Target
 from .transform import Conditional, Nesting
 
 # Among many coordinates that mix alike, the worst is only the unluckiest in a short pilot.
 # A single leapfrog step would strand a skewed coordinate in its tail.
-_TUNING = Tuning(
-    MANY_CHAINS, acceptance=0.8, transitions=5, quantile=0.75, wariness=6, max_step=1.2
-)
+_NEEDS = Needs(MANY_CHAINS, acceptance=0.8, transitions=5, quantile=0.75, wariness=6, max_step=1.2)
 # In many dimensions it costs too much to warm up many chains.
 _FEW_CHAINS, _LARGE_DIM = 16, 8192
 # A transition gets a second one if the hyperparameters' autocorrelation is above this, and above
@@ -71,8 +69,8 @@ class NestedKernel:
         self._walks: list[bool] = []  # whether each was accepted
 
     @staticmethod
-    def tuning(target: Target) -> Tuning:
-        return _TUNING if target.dim <= _LARGE_DIM else _TUNING._replace(chains=_FEW_CHAINS)
+    def needs(target: Target) -> Needs:
+        return _NEEDS if target.dim <= _LARGE_DIM else _NEEDS._replace(chains=_FEW_CHAINS)
 
     @property
     def whitened(self) -> np.ndarray:

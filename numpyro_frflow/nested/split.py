@@ -13,7 +13,7 @@ import numpy as np
 
 from ..families import FAMILIES
 from ..fit.context import Context
-from ..fit.hyperparameters import MIN_GAIN, NUDGE, Candidates, choose_hyperparameters
+from ..fit.hyperparameters import NUDGE, Candidates, choose_hyperparameters
 from ..fit.modes.starts import Starts
 from ..hierarchy import TINY_SITE, Hierarchy
 from ..target import Span, Target
@@ -22,8 +22,6 @@ from .field import field_flow
 from .sparse.elimination import TooDense
 from .sparse.pattern import find_pattern
 from .sparse.precision import MAX_DENSE_BLOCK, Pattern, Structure
-
-_MAX_HYPERPARAMETERS = 10  # the design points that they need grow faster than their number
 
 
 class Bounds(NamedTuple):
@@ -81,7 +79,8 @@ def _choose_hyperparameters(
     context: Context, whole: Structure, candidates: np.ndarray, guess: Starts
 ) -> list[int]:
     """The tiny constrained sites, for their own shape, and then the best other candidates."""
-    target, limit = context.target, min(_MAX_HYPERPARAMETERS, context.target.dim - 1)
+    target, tuning = context.target, context.tuning.hyperparameters
+    limit = min(tuning.max_count, target.dim - 1)
     tiny = _coordinates([s for s in target.sites if s.is_constrained and s.size <= TINY_SITE])
     tiny = np.intersect1d(tiny, candidates)
     hyperparameters = tiny.tolist() if len(tiny) <= limit else []
@@ -91,9 +90,9 @@ def _choose_hyperparameters(
     covariances = _covariances(
         context, whole.with_hyperparameters(np.array(hyperparameters, int)), others, guess
     )
-    rest = Candidates(others, covariances, MIN_GAIN * np.isin(others, tiny))
+    rest = Candidates(others, covariances, tuning.min_gain * np.isin(others, tiny))
     diagonal = guess.gaussians(FAMILIES["diagonal"])
-    return choose_hyperparameters(target, diagonal, rest, hyperparameters, limit, context.rng)
+    return choose_hyperparameters(context, diagonal, rest, hyperparameters, limit)
 
 
 def _covariances(

@@ -23,7 +23,6 @@ if TYPE_CHECKING:
     from ..tuning import Tuning
 
 _MISFIT_NODES = 64  # one batch of gradients
-_AMPLE = 1000  # draws, beyond which lies a fifth of the mass that the sweep allows
 _MAX_SITES = 3  # named in one finding
 
 
@@ -72,18 +71,18 @@ class Inspection:
         has_not_mixed = run is not None and not run.has_mixed
         if self.draws.error_bound is not None or has_not_mixed or not has_sites:
             return None
-        return find_unvisited(self.target, self._ample_draws(), self.context.rng)
+        return find_unvisited(self.target, self._ample_draws(), self.context.rng, self.tuning.sweep)
 
     def _ample_draws(self) -> np.ndarray:
         """The draws, or more of their kind if so few were asked for that their range is narrow."""
-        draws, rng = self.draws, self.context.rng
-        if len(draws.points) >= _AMPLE:
+        draws, rng, size = self.draws, self.context.rng, self.tuning.sweep.min_draws
+        if len(draws.points) >= size:
             return draws.points
         if draws.run is not None:
             return draws.run.draws.reshape(-1, self.target.dim)
         if draws.correction == "importance":
-            return self.proposals.points[resample(self.proposals, _AMPLE, rng)]
-        return draw(self.fit.approximation, rng, _AMPLE)
+            return self.proposals.points[resample(self.proposals, size, rng)]
+        return draw(self.fit.approximation, rng, size)
 
     @property
     def heaviest_gaussian(self) -> Mixture:

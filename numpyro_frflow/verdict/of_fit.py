@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,15 +12,27 @@ from ..nested.explore import MAX_LOST_MASS
 from ..nested.transform import Nesting
 from .inspection import Fault, Inspection
 
-_MAX_FAILURES = 0.003  # of draws nudged by half an sd: a cut 2.6 sd from the mean gives this
-_NUDGES = 1024  # enough to see that share
 _NUDGE = math.sqrt(8)  # a difference of two draws, divided by it, has half their sd
-
-# Of the draws, in sds of the design. It is 0.7 where the hyperparameters are Gaussian.
-_MAX_WIDTH = 1.1
-
-_MAX_UNCORRECTED_ERROR = 0.12  # in sds: accurate, plus the noise of measuring it
 _MAX_SCORE = 1e3  # so that infinite errors can be ranked along with the others
+
+
+class FitFaultsTuning(NamedTuple):
+    """What counts as a fault of the fit.
+
+    Attributes:
+        max_failures: The share of draws, nudged by half an sd, at which a solver may fail. A cut
+            2.6 sd from the mean gives this.
+        nudges: The draws that are nudged, which are enough to see that share.
+        max_width: The sd of a hyperparameter's draws over that of the design. It is 0.7 where they
+            are Gaussian.
+        max_uncorrected_error: The sds by which uncorrected draws may be off: what is accurate, plus
+            the noise of measuring it.
+    """
+
+    max_failures: float = 0.003
+    nudges: int = 1024
+    max_width: float = 1.1
+    max_uncorrected_error: float = 0.12
 
 
 def ran_away(inspection: Inspection) -> Fault | None:
@@ -56,15 +69,15 @@ def solver_fails_nearby(inspection: Inspection) -> Fault | None:
     """A fault if a solver gives up near the draws, where that is taken for no mass."""
     proposals, target = inspection.proposals, inspection.target
     # Several Gaussians can line a cut so closely that no proposal crosses it.
-    fit = inspection.fit
+    fit, tuning = inspection.fit, inspection.tuning.fit_faults
     is_plain = fit.approximation.base.num_components == 1 and fit.defensive is None
     if not target.has_solver or (is_plain and np.isfinite(proposals.log_target).all()):
         return None
-    chosen = inspection.context.rng.choice(len(proposals), (3, _NUDGES), p=proposals.weights)
+    chosen = inspection.context.rng.choice(len(proposals), (3, tuning.nudges), p=proposals.weights)
     own, first, second = proposals.points[chosen]
     nudged = own + (first - second) / _NUDGE
     failed = target.fails(nudged)
-    if not failed.mean() > _MAX_FAILURES:
+    if not failed.mean() > tuning.max_failures:
         return None
     offsets = (nudged[failed].mean(0) - own.mean(0)) / own.std(0)
     return inspection.fault_in(np.abs(offsets), failed.mean())
@@ -87,7 +100,8 @@ def draws_outgrew_design(inspection: Inspection) -> Fault | None:
     ratios = np.zeros(inspection.target.dim)
     sds = inspection.draws.points[:, hyperparameters].std(0, dtype=float)
     ratios[hyperparameters] = sds / design.moments()[1]
-    return inspection.fault_in(ratios) if ratios.max() > _MAX_WIDTH else None
+    is_wider = ratios.max() > inspection.tuning.fit_faults.max_width
+    return inspection.fault_in(ratios) if is_wider else None
 
 
 def weights_are_poor(inspection: Inspection) -> Fault | None:
@@ -107,7 +121,7 @@ def needs_correction(inspection: Inspection) -> Fault | None:
     if not is_uncorrected or proposals.are_poor:
         return None
     errors = proposals.fit_errors
-    if not errors.max() > _MAX_UNCORRECTED_ERROR:
+    if not errors.max() > inspection.tuning.fit_faults.max_uncorrected_error:
         return None
     return inspection.fault_in_watched(errors, errors.max())
 

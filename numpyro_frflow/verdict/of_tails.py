@@ -2,24 +2,46 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ..importance.weights import MAX_UNVISITED_MASS
 from .inspection import Fault, Inspection
 
-# Radii are in sds. The tail near one holds about its density times the radius in mass, and times
-# the radius cubed in variance; each bound below is on that product.
-_ENDLESS, _LEVEL_MASS = 2.0**20, 0.002
-_FAR, _FAR_MASS = np.array([32.0, 256.0, 4096.0]), 0.025  # which is 1% of a Gaussian's mass
-_FAR_VARIANCE = np.array([3.0, 0.1, 0.1])  # very far out a tail should hold none
-# Draws beyond this share of a radius vouch for that multiple of their mass.
-_SEEN, _SEEN_MARGIN = 1 / 4, 10
-_SHELF_ERROR = 0.25  # of a shelf's mass, which is about 0.1 to 0.2 probits of a quantile on it
+
+class TailsTuning(NamedTuple):
+    """How far out the density is probed, and how much of it may be left there.
+
+    Radii are in sds. The tail near one holds about its density times the radius in mass, and times
+    the radius cubed in variance. The bounds are on those products.
+
+    Attributes:
+        endless: The radius at which a proper posterior has no mass.
+        level_mass: The bound there.
+        far: The radii at which a tail may hold mass that the draws lack.
+        far_mass: The bound there, which is 1% of a Gaussian's mass.
+        far_variance: The bound on the variance at each. Very far out a tail should hold none.
+        seen: The share of a radius beyond which draws vouch for the mass there.
+        seen_margin: The multiple of their own mass that they vouch for.
+        shelf_error: The share of a shelf's mass that draws may lack, which is about 0.1 to 0.2
+            probits of a quantile on it.
+    """
+
+    endless: float = 2.0**20
+    level_mass: float = 0.002
+    far: tuple[float, ...] = 32.0, 256.0, 4096.0
+    far_mass: float = 0.025
+    far_variance: tuple[float, ...] = 3.0, 0.1, 0.1
+    seen: float = 1 / 4
+    seen_margin: float = 10.0
+    shelf_error: float = 0.25
 
 
 def has_level_tail(inspection: Inspection) -> Fault | None:
     """A fault if there is still mass a million sds out along an axis."""
-    return _denser_than(inspection, np.array([_ENDLESS]), np.array([_LEVEL_MASS / _ENDLESS]))
+    radii = np.array([inspection.tuning.tails.endless])
+    return _denser_than(inspection, radii, inspection.tuning.tails.level_mass / radii)
 
 
 def has_open_shelf(inspection: Inspection) -> Fault | None:
@@ -35,15 +57,18 @@ def draws_lack_a_shelf(inspection: Inspection) -> Fault | None:
         return None
     near, far = shelf.places[:, shelf.axis]
     share = ((draws.points[:, shelf.axis] - far) * (far - near) > 0).mean()
-    is_short = shelf.mass - share > max(MAX_UNVISITED_MASS, _SHELF_ERROR * shelf.mass)
+    allowed = max(MAX_UNVISITED_MASS, inspection.tuning.tails.shelf_error * shelf.mass)
+    is_short = shelf.mass - share > allowed
     return inspection.fault_at(shelf.places, shelf.mass, share) if is_short else None
 
 
 def has_far_mass(inspection: Inspection) -> Fault | None:
     """A fault if a tail holds enough mass to move a quantile, and the draws give it far less."""
-    distances = inspection.axes.distances
-    seen = np.array([(distances > _SEEN * radius).mean(0) for radius in _FAR])
-    return _denser_than(inspection, _FAR, (_FAR_MASS + _SEEN_MARGIN * seen) / _FAR[:, None])
+    distances, tuning = inspection.axes.distances, inspection.tuning.tails
+    radii = np.array(tuning.far)
+    seen = np.array([(distances > tuning.seen * radius).mean(0) for radius in radii])
+    masses = tuning.far_mass + tuning.seen_margin * seen
+    return _denser_than(inspection, radii, masses / radii[:, None])
 
 
 def draws_lack_a_tail(inspection: Inspection) -> Fault | None:
@@ -54,7 +79,8 @@ def draws_lack_a_tail(inspection: Inspection) -> Fault | None:
 
 def has_far_variance(inspection: Inspection) -> Fault | None:
     """A fault if a tail far out holds much of the variance."""
-    return _denser_than(inspection, _FAR, _FAR_VARIANCE / _FAR**3)
+    radii = np.array(inspection.tuning.tails.far)
+    return _denser_than(inspection, radii, inspection.tuning.tails.far_variance / radii**3)
 
 
 def fit_stops_short(inspection: Inspection) -> Fault | None:

@@ -23,17 +23,49 @@ from ..flow.arrays import chunks, concatenate, log_sum_exp, spaced_rows, take
 from ..importance.weights import MAX_UNVISITED_MASS
 from ..target import Target
 
-# Beyond the last draw, in halves of the draws' range. The last is some 200 sds out.
-_BEYOND = np.array([0, 0.3, 0.7, 1.3, 2, 3, 4.5, 7, 10, 15, 23, 35, 60])
-# If the draws have a gap of this share of their range, the edges of so many bins join that grid.
-_GAP, _BINS = 1 / 8, 24
-_FOR_GAPS, _OUTLIERS = 256, 3  # draws, and those at each end among which a tail has gaps too
-_PRIOR_DRAWS = 4  # join that grid, since a prior of several classes may lie further apart
-_BISECTIONS, _RESOLVED = 16, 0.2  # at most, and until no interval is in doubt by so many nats
-_ALONE, _STRIDE, _MAX_COLOURS = 32, 7, 64  # see `colours_of`
-# The suspects that are measured, and at how many draws. The largest shares are then left out,
-# since a draw at the end of the range has much of its conditional beyond.
-_MEASUREMENTS = (8, 2, 0), (2, 14, 2)
+_MAX_DIM_ALONE = 32  # up to which each coordinate has a colour of its own
+_COLOURS_OF_A_SITE = 7  # a prime, so that neighbours in a matrix of few columns differ
+_MAX_COLOURS = 64  # one batch of the model
+
+
+class Measurement(NamedTuple):
+    """One round in which suspect coordinates are measured alone."""
+
+    suspects: int  # the most coordinates
+    draws: int  # at which each is measured
+    # The largest shares that do not count, since a draw at the end of the range has much of its
+    # conditional beyond.
+    left_out: int
+
+
+class SweepTuning(NamedTuple):
+    """The grid along each line, and how suspects are measured.
+
+    Attributes:
+        beyond: Its places past the last draw, in halves of the draws' range. The last is some 200
+            sds out.
+        prior_draws: The prior's values that join it, since its classes may lie further apart.
+        gap: The share of the draws' range that counts as a gap among them.
+        bins: The bins of that range, whose edges join the grid if there is a gap.
+        gap_draws: The draws among which gaps are sought.
+        outliers: Those at each end that are left out, since a tail has gaps too.
+        bisections: The most places that are added to a suspect's grid.
+        resolved: The nats by which an interval may be in doubt, and not be bisected.
+        measurements: The rounds, each on the worst of the last.
+        min_draws: The fewest draws that are swept. Beyond so many lies a fifth of the mass that is
+            allowed.
+    """
+
+    beyond: tuple[float, ...] = 0, 0.3, 0.7, 1.3, 2, 3, 4.5, 7, 10, 15, 23, 35, 60
+    prior_draws: int = 4
+    gap: float = 1 / 8
+    bins: int = 24
+    gap_draws: int = 256
+    outliers: int = 3
+    bisections: int = 16
+    resolved: float = 0.2
+    measurements: tuple[Measurement, ...] = Measurement(8, 2, 0), Measurement(2, 14, 2)
+    min_draws: int = 1000
 
 
 class Unvisited(NamedTuple):
@@ -62,14 +94,16 @@ class _Profile(NamedTuple):
     values: Float[np.ndarray, "n 2 places"]  # with the other lines of its colour moved too
 
 
-def find_unvisited(target: Target, draws: np.ndarray, rng: np.random.Generator) -> Unvisited | None:
+def find_unvisited(
+    target: Target, draws: np.ndarray, rng: np.random.Generator, tuning: SweepTuning
+) -> Unvisited | None:
     """The most such mass in one coordinate, if it matters. It needs gradients at far points."""
     if target.has_solver or not target.order:
         return None
-    sweep, axes = _Sweep(target, draws, rng), np.arange(target.dim)
+    sweep, axes = _Sweep(target, draws, rng, tuning), np.arange(target.dim)
     origins = np.full(target.dim, rng.integers(len(draws)))
     masses, _ = sweep.masses(sweep.lines(axes, origins, colours_of(target)), are_alone=False)
-    for count, size, left_out in _MEASUREMENTS:
+    for count, size, left_out in tuning.measurements:
         axes = axes[np.argsort(-masses)[: min(count, (masses > MAX_UNVISITED_MASS).sum())]]
         if not len(axes):
             return None
@@ -93,21 +127,25 @@ def find_unvisited(target: Target, draws: np.ndarray, rng: np.random.Generator) 
 def colours_of(target: Target) -> np.ndarray:
     """The colour of each coordinate, (d,). In a small model each has its own.
 
-    Otherwise a site has seven, in turn.
+    Otherwise the coordinates of a site take a few in turn, and those of one colour move together.
     """
     colours, used = np.arange(target.dim), 0
-    for site in target.sites if target.dim > _ALONE else ():
-        colours[site.part] = used + np.arange(site.size) % _STRIDE
-        used += min(site.size, _STRIDE)
+    for site in target.sites if target.dim > _MAX_DIM_ALONE else ():
+        colours[site.part] = used + np.arange(site.size) % _COLOURS_OF_A_SITE
+        used += min(site.size, _COLOURS_OF_A_SITE)
     return colours % _MAX_COLOURS
 
 
 class _Sweep:
-    def __init__(self, target: Target, draws: np.ndarray, rng: np.random.Generator) -> None:
-        self._target, self._draws, self._rng = target, draws, rng
+    """The mass along lines through the draws, from the potential on a grid."""
+
+    def __init__(
+        self, target: Target, draws: np.ndarray, rng: np.random.Generator, tuning: SweepTuning
+    ) -> None:
+        self._target, self._draws, self._rng, self._tuning = target, draws, rng, tuning
         self._range = np.stack([draws.min(0), draws.max(0)], axis=1).astype(float)
-        self._is_in_gap = _gaps(draws, self._range)
-        self._prior_draws = target.prior_draws(np.arange(_PRIOR_DRAWS)).T
+        self._is_in_gap = _gaps(draws, self._range, tuning)
+        self._prior_draws = target.prior_draws(np.arange(tuning.prior_draws)).T
 
     def lines(self, axes: np.ndarray, origins: np.ndarray, colours: np.ndarray) -> _Lines:
         """Lines with random signs, so that the sum of a site moves little."""
@@ -124,26 +162,20 @@ class _Sweep:
         """
         shares, moves = np.zeros((2, len(lines.axes)))
         active, profile = np.arange(len(shares)), self._profile(lines, self._grid(lines))
-        for bisections in range(_BISECTIONS + 1):
+        for bisections_left in range(self._tuning.bisections, -1, -1):
             rises = _rises(profile, are_alone)
             is_unvisited = self._are_unvisited(lines, profile.distances)
-            plain, hopeful = (np.exp(own) for own in _log_shares(profile, rises))
+            linear, with_dips = (np.exp(own) for own in _log_shares(profile, rises))
             if not are_alone:  # the integral overrates a mode past a gap, which would hide the rest
-                hopeful *= is_unvisited | ~np.logical_or.accumulate(is_unvisited, -1)
-                hopeful /= hopeful.sum((1, 2), keepdims=True)
-            shares[active] = np.nan_to_num(
-                ((plain if are_alone else hopeful) * is_unvisited).sum((1, 2))
-            )
-            lowest = (
-                np.where(is_unvisited, rises[..., :-1], np.inf).reshape(len(active), -1).argmin(1)
-            )
-            signed = (lines.signs[..., None] * profile.distances[..., :-1]).reshape(len(active), -1)
-            moves[active] = signed[np.arange(len(active)), lowest]
+                with_dips *= is_unvisited | ~np.logical_or.accumulate(is_unvisited, -1)
+                with_dips /= with_dips.sum((1, 2), keepdims=True)
+            least, most = ((own * is_unvisited).sum((1, 2)) for own in (linear, with_dips))
+            shares[active] = np.nan_to_num(least if are_alone else most)
+            moves[active] = _to_the_densest(lines, profile, rises, is_unvisited)
 
-            errors = _errors(profile, hopeful)
-            is_suspect = (hopeful * is_unvisited).sum((1, 2)) > MAX_UNVISITED_MASS
-            goes_on = is_suspect & (errors.max((1, 2)) > _RESOLVED)
-            if bisections == _BISECTIONS or not goes_on.any():
+            errors = _errors(profile, with_dips)
+            goes_on = (most > MAX_UNVISITED_MASS) & (errors.max((1, 2)) > self._tuning.resolved)
+            if not (bisections_left and goes_on.any()):
                 break
             active, lines, profile = take((active, lines, profile), goes_on)
             profile = self._bisected(lines, profile, errors[goes_on].argmax(-1)[..., None])
@@ -158,18 +190,19 @@ class _Sweep:
         within = ends * [0, 0.5]
         if self._is_in_gap[lines.axes].any():
             low, high = self._range[lines.axes].T
-            edges = np.linspace(low, high, _BINS, endpoint=False, axis=-1)
+            edges = np.linspace(low, high, self._tuning.bins, endpoint=False, axis=-1)
             edges -= self._draws[lines.origins, lines.axes, None]
             within = np.concatenate(
                 [within, np.fmax(lines.signs[..., None] * edges[:, None], 0)], -1
             )
-        return np.sort(np.concatenate([within, ends + halves * _BEYOND, to_prior], -1))
+        beyond = ends + halves * self._tuning.beyond
+        return np.sort(np.concatenate([within, beyond, to_prior], -1))
 
     def _are_unvisited(self, lines: _Lines, distances: np.ndarray) -> np.ndarray:
         """Whether each interval of a grid lies beyond the draws, or in a gap between them."""
         middles = lines.signs[..., None] * (distances[..., :-1] + distances[..., 1:]) / 2
         middles += self._draws[lines.origins, lines.axes, None, None]
-        bins = _bins(middles.T, self._range[lines.axes]).T
+        bins = _bins(middles.T, self._range[lines.axes], self._tuning.bins).T
         is_in_gap = self._is_in_gap[lines.axes[:, None, None], bins]
         return is_in_gap | (distances[..., :-1] >= lines.ends[..., None])
 
@@ -194,20 +227,23 @@ class _Sweep:
         return _Profile(distances, slopes, values)
 
 
-def _bins(values: Float[np.ndarray, "... d"], ranges: Float[np.ndarray, "d 2"]) -> np.ndarray:
+def _bins(
+    values: Float[np.ndarray, "... d"], ranges: Float[np.ndarray, "d 2"], count: int
+) -> np.ndarray:
     """The bin of each value. The first and the last also hold all beyond them."""
     shares = np.nan_to_num((values - ranges[:, 0]) / np.ptp(ranges, axis=1))
-    return np.clip(_BINS * shares, 0, _BINS - 1).astype(int)
+    return np.clip(count * shares, 0, count - 1).astype(int)
 
 
-def _gaps(draws: np.ndarray, ranges: Float[np.ndarray, "d 2"]) -> np.ndarray:
+def _gaps(draws: np.ndarray, ranges: Float[np.ndarray, "d 2"], tuning: SweepTuning) -> np.ndarray:
     """Whether each bin, (d, bins), is empty, in the coordinates whose draws have a wide gap."""
-    some = spaced_rows(draws, _FOR_GAPS)
-    central = np.sort(some, axis=0)[_OUTLIERS:-_OUTLIERS]
-    found = np.zeros((len(ranges), _BINS), bool)
-    for axis in np.flatnonzero(np.diff(central, axis=0).max(0) > _GAP * np.ptp(ranges, axis=1)):
-        found[axis] = ~np.isin(np.arange(_BINS), _bins(draws[:, [axis]], ranges[[axis]]))
-    return found
+    central = np.sort(spaced_rows(draws, tuning.gap_draws), 0)[tuning.outliers : -tuning.outliers]
+    has_gap = np.diff(central, axis=0).max(0) > tuning.gap * np.ptp(ranges, axis=1)
+    is_empty = np.zeros((len(ranges), tuning.bins), bool)
+    for axis in np.flatnonzero(has_gap):
+        visited = _bins(draws[:, [axis]], ranges[[axis]], tuning.bins)
+        is_empty[axis] = ~np.isin(np.arange(tuning.bins), visited)
+    return is_empty
 
 
 def _rises(profile: _Profile, are_alone: bool) -> np.ndarray:
@@ -223,15 +259,29 @@ def _rises(profile: _Profile, are_alone: bool) -> np.ndarray:
     return np.concatenate([np.zeros_like(steps[..., :1]), steps.cumsum(-1)], -1)
 
 
+def _to_the_densest(
+    lines: _Lines, profile: _Profile, rises: np.ndarray, is_unvisited: np.ndarray
+) -> Float[np.ndarray, " n"]:
+    """The signed move along each line to the unvisited interval with the least potential."""
+    count = len(lines.axes)
+    lowest = np.where(is_unvisited, rises[..., :-1], np.inf).reshape(count, -1).argmin(1)
+    moves = (lines.signs[..., None] * profile.distances[..., :-1]).reshape(count, -1)
+    return moves[np.arange(count), lowest]
+
+
 def _log_shares(profile: _Profile, rises: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each interval's log share of its line's mass: with a linear potential, and with any dip."""
+    """Each interval's log share of its line's mass, in two ways.
+
+    The first takes the potential as linear. The second allows for a mode within the interval, as
+    deep as the parabola through the slopes at its ends.
+    """
     widths = np.diff(profile.distances)
     left, right = profile.slopes[..., :-1], profile.slopes[..., 1:]
     lower = np.minimum(rises[..., :-1], rises[..., 1:])
-    plain = np.log(widths * exprel(-np.abs(np.diff(rises)))) - lower
+    linear = np.log(widths * exprel(-np.abs(np.diff(rises)))) - lower
     bottom = rises[..., :-1] - left**2 * widths / (2 * (right - left))
-    hopeful = np.where((left < 0) & (right > 0), np.fmax(np.log(widths) - bottom, plain), plain)
-    both = np.nan_to_num([plain, hopeful], nan=-np.inf, neginf=-np.inf)
+    with_dips = np.where((left < 0) & (right > 0), np.fmax(np.log(widths) - bottom, linear), linear)
+    both = np.nan_to_num([linear, with_dips], nan=-np.inf, neginf=-np.inf)
     first, second = both - log_sum_exp(both.reshape(2, len(widths), -1))[..., None, None]
     return first, second
 

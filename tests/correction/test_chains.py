@@ -16,7 +16,7 @@ from benchmarks.models.truth import of_law, on_grid
 from benchmarks.runners.score import errors
 from numpyro_frflow import FRFlow
 from numpyro_frflow.correction import chains as corrected
-from numpyro_frflow.correction.draws import Draws, sample_stats
+from numpyro_frflow.correction.draws import CorrectionTuning, Draws, sample_stats
 from numpyro_frflow.fit.state import State
 from numpyro_frflow.mcmc.jumps import Darting
 from numpyro_frflow.mcmc.kernel import Kernel
@@ -42,6 +42,7 @@ def skewed(share, neck):
 
 ONE_MODE, TWO_MODES, NECKS = np.array([[0, 0], [0.2, 0], [0, 7]], np.float32)
 BY_HMC = CLOSED_GATE._replace(route=RouteTuning(runs_for_a_trial=0))  # with no nested fit either
+BY_DARTING = BY_HMC._replace(correction=CorrectionTuning(jump_efficiency=np.inf))
 
 
 @pytest.mark.oldest_too
@@ -99,11 +100,9 @@ def test_the_same_key_gives_the_same_draws():
 
 
 @pytest.mark.thorough
-@pytest.mark.parametrize("by_darting", [False, True])
-def test_separate_modes_keep_their_weights_by_either_jump(monkeypatch, by_darting):
-    if by_darting:
-        monkeypatch.setattr(corrected, "to_proposals", lambda *_: None)
-    flow = fit(skewed, *TWO_MODES, tuning=BY_HMC)
+@pytest.mark.parametrize("tuning", [BY_HMC, BY_DARTING], ids=["to proposals", "darting"])
+def test_separate_modes_keep_their_weights_by_either_jump(tuning):
+    flow = fit(skewed, *TWO_MODES, tuning=tuning)
     found, x = flow.diagnostics, flow.get_samples(group_by_chain=True)["x"]
     assert found.correction == "hmc" and abs(found.log_evidence) < 3 * found.log_evidence_se < 0.3
     np.testing.assert_allclose((x > 0).mean(1), 0.2, atol=0.06)
@@ -115,9 +114,8 @@ def test_separate_modes_keep_their_weights_by_either_jump(monkeypatch, by_dartin
 @pytest.mark.parametrize("share", [0.04, 0.2, 0.5])
 def test_modes_that_no_jump_joins_draw_a_warning(monkeypatch, share):
     """Such as mirror images, with opposite correlations."""
-    monkeypatch.setattr(corrected, "to_proposals", lambda *_: None)
     monkeypatch.setattr(Darting, "propose", lambda _, points, rng: (points, -np.inf))
-    unreliable(skewed, np.float32(share), np.float32(0), tuning=BY_HMC, match="mode")
+    unreliable(skewed, np.float32(share), np.float32(0), tuning=BY_DARTING, match="mode")
 
 
 @pytest.mark.thorough

@@ -20,7 +20,7 @@ from numpyro_frflow.mcmc.diagnostics import in_order_of_disagreement, mixing
 from numpyro_frflow.mcmc.geometry import Geometry, GeometryTuning, with_best_rank
 from numpyro_frflow.mcmc.kernel import Kernel
 from numpyro_frflow.mcmc.metric import fisher_metric
-from numpyro_frflow.mcmc.sampling import Plan, Transition, collect
+from numpyro_frflow.mcmc.sampling import Plan, SamplingTuning, Transition, collect
 from numpyro_frflow.mcmc.thinning import Thinned
 from numpyro_frflow.mcmc.trajectory import Dynamics, Phase, Trajectory
 from numpyro_frflow.mcmc.transitions import Info, Steps, transitions
@@ -178,7 +178,7 @@ def test_a_run_that_goes_on_frees_the_draws_of_its_last_check():
         return len(checked) == 3
 
     calls = iter(range(10**6, 0, -1))
-    collect(advance, Plan(5, lambda: next(calls), is_abandoned), lambda _: None)
+    collect(advance, Plan(5, lambda: next(calls), SamplingTuning(), is_abandoned), lambda _: None)
     assert len(checked) == 3
 
 

@@ -7,7 +7,7 @@ from scipy import stats
 from numpyro_frflow.families import FAMILIES
 from numpyro_frflow.flow.estimators import ValueAndGrad
 from numpyro_frflow.mcmc.metropolis import crank_nicolson, jump
-from numpyro_frflow.mcmc.on_the_fit import QUARTER_TURN, Tuning, warm_up
+from numpyro_frflow.mcmc.on_the_fit import QUARTER_TURN, MovesTuning, Needs, warm_up
 from numpyro_frflow.mcmc.split_hmc import State, step
 
 from ..flow.test_step import random_mixture
@@ -73,7 +73,7 @@ class Misfitted:
 @pytest.mark.parametrize("narrowest", [0.7, 0.2, 0.04])
 def test_the_warm_up_finds_a_stable_step_for_a_quarter_turn(narrowest):
     kernel = Misfitted(np.r_[np.full(10, narrowest), 1.0], order=1)
-    step_size, num_steps, _ = warm_up(kernel, Tuning(64, 0.85, transitions=8), True)
+    step_size, num_steps, _ = warm_up(kernel, Needs(64, 0.85, transitions=8), True, MovesTuning())
     errors = np.array([kernel.advance(step_size, num_steps).error for _ in range(20)])
     assert step_size * num_steps == pytest.approx(QUARTER_TURN)
     assert 0.4 * narrowest < step_size and np.exp(-np.maximum(errors, 0)).mean() > 0.8
@@ -81,12 +81,14 @@ def test_the_warm_up_finds_a_stable_step_for_a_quarter_turn(narrowest):
 
 def test_without_a_gradient_it_tunes_a_single_step():
     kernel = Misfitted(np.full(10, 0.3), order=0)
-    step_size, num_steps, _ = warm_up(kernel, Tuning(64, 0.3, transitions=32), False)
+    step_size, num_steps, _ = warm_up(kernel, Needs(64, 0.3, transitions=32), False, MovesTuning())
     errors = np.array([kernel.advance(step_size, num_steps).error for _ in range(20)])
     assert num_steps == 1 and np.exp(-np.maximum(errors, 0)).mean() == pytest.approx(0.3, abs=0.08)
 
 
 def test_the_warm_up_sees_that_a_wide_coordinate_is_slow():
     """In a quarter turn of the fit, it turns through a fifth of that angle."""
-    tuned = warm_up(Misfitted(np.array([1.0, 5.0]), order=1), Tuning(64, 0.85, 8), True)
+    tuned = warm_up(
+        Misfitted(np.array([1.0, 5.0]), order=1), Needs(64, 0.85, 8), True, MovesTuning()
+    )
     assert 20 < tuned.autocorrelation_time < 100

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy.special import ndtri
 
-from numpyro_frflow.mcmc.sampling import Plan, Transition, collect
+from numpyro_frflow.mcmc.sampling import Plan, SamplingTuning, Transition, collect
 
 CHAINS, SIZE = 16, 250
 
@@ -27,7 +27,7 @@ def run_of(path, budget=1e5, is_constrained=False):
         taken += 1
         return Transition(next(path), {"diverging": np.zeros(CHAINS, bool)})
 
-    plan = Plan(SIZE, lambda: budget - taken, is_constrained=is_constrained)
+    plan = Plan(SIZE, lambda: budget - taken, SamplingTuning(), is_constrained=is_constrained)
     return collect(advance, plan, lambda _: None)
 
 
@@ -100,8 +100,8 @@ def test_a_run_goes_on_from_its_draws_and_keeps_its_divergences():
         )
 
     budget_left = itertools.count(10**9, -1).__next__
-    first = collect(advance, Plan(SIZE, budget_left), lambda _: None)
-    both = collect(advance, Plan(4 * SIZE, budget_left), lambda _: None, first)
+    first = collect(advance, Plan(SIZE, budget_left, SamplingTuning()), lambda _: None)
+    both = collect(advance, Plan(4 * SIZE, budget_left, SamplingTuning()), lambda _: None, first)
     places = both.stats["number"][0]
     assert first.length > 4 * SIZE and len(set(places)) == 4 * SIZE
     assert (places < first.length).mean() == pytest.approx(first.length / next(numbers), abs=0.08)

@@ -11,12 +11,12 @@ from scipy import stats
 
 from numpyro_frflow.verdict.sweep import find_unvisited
 
-from ..support import target_of, unreliable
+from ..support import TUNING, target_of, unreliable
 
 
 def unvisited(model, draws, seed=0):
     with np.errstate(all="ignore"):
-        return find_unvisited(target_of(model), draws, np.random.default_rng(seed))
+        return find_unvisited(target_of(model), draws, np.random.default_rng(seed), TUNING.sweep)
 
 
 @pytest.mark.parametrize("size", [3, 500])

@@ -45,7 +45,6 @@ _BLOCK = 512  # of proposals; Sobol's points are even in runs of a power of two
 _MAX_WEIGHT = 0.0013
 _PROBED_ELEMENTS, _WEIGHED_ELEMENTS = 1 << 16, 1 << 19  # of the covariances and of the proposals
 
-_REACHES = REACH, 32.0, 256.0, 4096.0, 2.0**20  # in sds, as far as the gate and the checks go
 _MARGIN = 2  # on the coarseness of floats, which is measured with noise
 
 
@@ -219,20 +218,22 @@ def fail_prechecks(context: Context, gaussians: Mixture) -> np.ndarray:
 
     Each probe is stricter than the check of a single fit that it spares.
     """
-    target, axes, tuning = context.target, np.arange(gaussians.dim), context.tuning.probes
-    far = [far_out(target, gaussians, axes, reach, tuning)[1] for reach in _REACHES]
+    target, axes, tuning = context.target, np.arange(gaussians.dim), context.tuning
+    reaches = REACH, *tuning.tails.far, tuning.tails.endless
+    far = [far_out(target, gaussians, axes, reach, tuning.probes)[1] for reach in reaches]
     return np.any(far, axis=(0, 2, 3)) | _strain_floats(context, gaussians)
 
 
 def _strain_floats(context: Context, gaussians: Mixture) -> np.ndarray:
-    target, rng, (mean, sds) = context.target, context.rng, gaussians.moments()
+    target, rng, tuning = context.target, context.rng, context.tuning.floats
+    mean, sds = gaussians.moments()
     ends = (np.abs(mean) + REACH * sds)[:, target.is_constrained]
-    coarseness = of_floats.coarseness(target, gaussians, rng).max((1, 2))
-    starts = gaussians.place(rng.standard_normal((of_floats.SEGMENTS, target.dim)))
+    coarseness = of_floats.coarseness(context, gaussians).max((1, 2))
+    starts = gaussians.place(rng.standard_normal((tuning.segments, target.dim)))
     spacing = target.precision * np.abs(target(gaussians.means, 0).value[:, 0])  # at most
     return (
         (ends > of_floats.safe_reach(target)).any(1)
-        | (spacing >= of_floats.MAX_SPACING)
-        | (_MARGIN * coarseness > of_floats.MAX_COARSENESS)
-        | (of_floats.rounding_noise(target, gaussians.scale_factors, starts, rng)[:, 0] > 0)
+        | (spacing >= tuning.max_spacing)
+        | (_MARGIN * coarseness > tuning.max_coarseness)
+        | (of_floats.rounding_noise(context, gaussians.scale_factors, starts)[:, 0] > 0)
     )
