@@ -32,6 +32,11 @@ class _Stop(Exception):
     pass
 
 
+def is_level(path: Sequence[Place], gradients: int, nats: float) -> bool:
+    """Whether the last so many gradients of a descent have gained less than so many nats."""
+    return len(path) > gradients and path[-gradients - 1].potential - path[-1].potential < nats
+
+
 def minimise(
     target: Target,
     start: np.ndarray,

@@ -24,7 +24,7 @@ from ..flow.scale_factors import DenseFactor
 from ..target import Target
 from .context import Context, Fit
 from .laplace import laplace
-from .lbfgs import Place, minimise
+from .lbfgs import Place, is_level, minimise
 from .modes.starts import finite_points
 
 
@@ -134,8 +134,6 @@ def _bottom(
     limit = max(tuning.min_gradients, 2 * target.dim)
 
     def is_done(path: Sequence[Place]) -> bool:
-        window = tuning.level_gradients
-        fall = path[-window - 1].potential - path[-1].potential if len(path) > window else np.inf
-        return fall < tuning.level_nats or len(path) >= limit
+        return is_level(path, tuning.level_gradients, tuning.level_nats) or len(path) >= limit
 
     return minimise(target, start, DenseFactor(tuning.first_stride * scale_factor), 0.0, is_done)

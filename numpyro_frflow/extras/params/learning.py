@@ -20,7 +20,7 @@ from ...errors import ModelError, warn
 from ...families import FAMILIES
 from ...fit.context import Context
 from ...fit.history import History
-from ...fit.lbfgs import Place, minimise
+from ...fit.lbfgs import Place, is_level, minimise
 from ...fit.modes.search import find_modes
 from ...flow.arrays import Array, take
 from ...flow.estimators import ValueAndGrad
@@ -140,10 +140,7 @@ def _learn(
         return len(profile.lowest) < budget and time.perf_counter() < deadline
 
     def is_done(path: Sequence[Place]) -> bool:
-        is_level = (
-            len(path) > _WINDOW and path[-_WINDOW - 1].potential - path[-1].potential < _LEVEL
-        )
-        return is_level or not may_go_on()
+        return is_level(path, _WINDOW, _LEVEL) or not may_go_on()
 
     def descend(start: np.ndarray, floor: float) -> Place:
         memory = int(np.clip(_MEMORY_FLOATS // theta.size, 1, _MEMORY))

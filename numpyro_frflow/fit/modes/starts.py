@@ -23,7 +23,7 @@ from ...importance.lines import along_lines
 from ...target import Target
 from ..context import Context
 from ..descent import descend
-from ..lbfgs import Place, minimise
+from ..lbfgs import Place, is_level, minimise
 from .basins import leaders_of
 
 START_SCALE = 0.1  # narrow, so that a start falls into the basin where it lies
@@ -232,10 +232,8 @@ def descended(target: Target, starts: Starts, tuning: StartsTuning) -> Starts:
     """The starts, each moved down the potential by L-BFGS in the units of its sds."""
 
     def is_done(path: Sequence[Place]) -> bool:
-        if len(path) <= tuning.level_gradients:
-            return False
-        gain = path[-tuning.level_gradients].potential - path[-1].potential
-        return gain < tuning.level_nats or len(path) > tuning.descent_gradients
+        has_run_out = len(path) > tuning.descent_gradients
+        return has_run_out or is_level(path, tuning.level_gradients, tuning.level_nats)
 
     ends = [
         minimise(target, mean, diagonal_factor(sds), 0.0, is_done).point
