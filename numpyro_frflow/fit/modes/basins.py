@@ -36,11 +36,14 @@ def same_mode(
     return ~(has_barrier | has_spike)
 
 
-def lie_in_any(target: Target, means: np.ndarray, points: np.ndarray) -> np.ndarray:
-    """Whether each of `points`, (n, d), lies in the mode of one of `means`, (K, d)."""
-    found = np.zeros(len(points), bool)
-    for mean in means:
-        found[~found] = same_mode(target, mean, points[~found])
+def lie_in_any(
+    target: Target, means: Float[np.ndarray, "*batch K d"], points: Float[np.ndarray, "*batch n d"]
+) -> Bool[np.ndarray, "*batch n"]:
+    """Whether each point lies in the mode of one of the means."""
+    found = np.zeros(points.shape[:-1], bool)
+    for index in range(means.shape[-2]):
+        is_open = ~found.all(tuple(range(found.ndim - 1)))  # for any member of the batch
+        found[..., is_open] |= same_mode(target, means[..., [index], :], points[..., is_open, :])
     return found
 
 

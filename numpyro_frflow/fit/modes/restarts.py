@@ -11,13 +11,14 @@ from collections.abc import Callable, Sequence
 from functools import partial
 
 import numpy as np
+from jaxtyping import Bool, Float
 
 from ...flow.arrays import take
 from ...flow.mixture import Mixture
 from ...target import Target
 from ..context import Context, Fit
 from ..lbfgs import Place, in_lockstep, minimise
-from .basins import NEGLIGIBLE, lie_in_any, lie_inside, same_mode
+from .basins import NEGLIGIBLE, lie_in_any, lie_inside
 from .flows import flow_from
 from .neighbours import have_neighbours, neighbours
 from .peaks import descend_to_peaks, may_seek_peaks
@@ -30,6 +31,16 @@ _POINTS_ON_MANY_ROWS, _PASSES = 7, 80  # and gradients for each, where ten to si
 _MAX_LOST, _LOST = 2, 0.1
 
 
+def ends_agree(
+    target: Target,
+    means: Float[np.ndarray, "*batch K d"],
+    ends: Float[np.ndarray, "*batch n d"],
+    is_counted: Bool[np.ndarray, "*batch n"] | np.bool = np.True_,
+) -> Bool[np.ndarray, "*batch"]:
+    """Whether each end that counts lies in the mode of one of the means."""
+    return (lie_in_any(target, means, ends) | ~is_counted).all(-1)
+
+
 def restarts_agree(context: Context, fit: Fit) -> bool:
     """Whether new starts, and the neighbours of its heaviest component, all lie in its modes."""
     target, mixture = context.target, fit.approximation.mixture
@@ -37,7 +48,7 @@ def restarts_agree(context: Context, fit: Fit) -> bool:
         return False
     if may_seek_peaks(target) and target.has_many_rows and mixture.num_components == 1:
         return _agree_on_many_rows(context, mixture)
-    return bool(lie_in_any(target, mixture.means, _ends_of_restarts(context, fit)).all())
+    return bool(ends_agree(target, mixture.means, _ends_of_restarts(context, fit)))
 
 
 def restarts_agree_in_batch(
@@ -54,7 +65,7 @@ def restarts_agree_in_batch(
         return agree
     points = np.tile(first_points(context.target, _BATCH_POINTS, context.rng), (count, 1, 1))
     ends = descend_to_peaks(context.target, targets, points)
-    return agree & (same_mode(whole, gaussians.means, ends.point) | ~ends.converged).all(1)
+    return agree & ends_agree(whole, gaussians.means, ends.point, ends.converged)
 
 
 def _ends_of_restarts(context: Context, fit: Fit) -> np.ndarray:
@@ -103,7 +114,7 @@ def _agree_on_many_rows(context: Context, gaussian: Mixture) -> bool:
             continue
         if end.potential < floor + NEGLIGIBLE * target.dim:
             return False
-        if not same_mode(target, gaussian.means, end.point[None])[0]:
+        if not ends_agree(target, gaussian.means, end.point[None]):
             lost += 1
             if lost > _MAX_LOST or end.potential < floor + _LOST * target.rows:
                 return False
