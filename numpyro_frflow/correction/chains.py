@@ -24,7 +24,7 @@ from ..mcmc.diagnostics import in_order_of_disagreement
 from ..mcmc.jumps import Darting, Jump
 from ..mcmc.metropolis import MetropolisKernel
 from ..mcmc.on_the_fit import Moves, run_on_the_fit
-from ..mcmc.run import Start, run_chains
+from ..mcmc.run import FromFit, run_chains
 from ..mcmc.sampling import Run, Sampling
 from ..nested.kernel import NestedKernel
 from .draws import Draws
@@ -67,7 +67,7 @@ def by_hmc(
     if (is_nan := assessed.fit.findings.nan_gradients) is not None:  # now, since chains take long
         finding = nan_gradients.finding(target, is_nan)
         warn(f"{finding} The chains may fail. {nan_gradients.REMEDY}", RuntimeWarning)
-    start = Start(
+    start = FromFit(
         points=partial(dispersed, assessed.proposals, rng),
         is_dense=family_of(approximation.base).is_complete and not is_nested(approximation),
         jumps=tuple(own for own in (jump, *by_coordinate) if own is not None),

@@ -58,7 +58,7 @@ class RunTuning(NamedTuple):
     sampling: SamplingTuning = SamplingTuning()
 
 
-class Start(NamedTuple):
+class FromFit(NamedTuple):
     """What the chains take from a fit."""
 
     points: Callable[[int], np.ndarray]  # up to so many of its likelier draws, (n, d)
@@ -71,7 +71,7 @@ class Start(NamedTuple):
 
 def run_chains(
     target: Target,
-    start: Start,
+    start: FromFit,
     size: int,
     rng: np.random.Generator,
     report: Callable[[Chains, Sampling | None], None],
@@ -127,7 +127,7 @@ def start_compiling(target: Target) -> Kernel:
     return Kernel.of(target, blank, budget.block_size(target))
 
 
-def _first_chains(kernel: Kernel, start: Start, of_fit: Sample) -> Chains:
+def _first_chains(kernel: Kernel, start: FromFit, of_fit: Sample) -> Chains:
     """Chains at draws of the fit, before any warm-up."""
     target, count = kernel.target, budget.num_chains(kernel.target)
     points = np.resize(start.points(count).astype(float), (count, target.dim))
@@ -154,7 +154,7 @@ def _after_failure(target: Target, chains: Chains, run: Run, visits: list[Visit]
     )
 
 
-def _sample_of_fit(target: Target, start: Start, tuning: RunTuning) -> Sample:
+def _sample_of_fit(target: Target, start: FromFit, tuning: RunTuning) -> Sample:
     """Draws of the fit with the posterior's gradients, as the flow itself used them."""
     size = int(np.clip(tuning.fit_elements // target.dim, *tuning.fit_draws))
     points = start.points(max(size, 2 * target.dim * start.is_dense)).astype(float)

@@ -20,7 +20,7 @@ from numpyro_frflow.correction.draws import CorrectionTuning, Draws, sample_stat
 from numpyro_frflow.fit.state import State
 from numpyro_frflow.mcmc.jumps import Darting
 from numpyro_frflow.mcmc.kernel import Kernel
-from numpyro_frflow.mcmc.run import Start, run_chains
+from numpyro_frflow.mcmc.run import FromFit, run_chains
 from numpyro_frflow.mcmc.transitions import transitions
 from numpyro_frflow.nested.prospects import ProspectsTuning
 from numpyro_frflow.pipeline import RouteTuning
@@ -68,7 +68,7 @@ def test_the_chains_are_exact_and_say_how_they_went(capsys):
 def test_a_budget_for_the_default_draws_grows_with_more():
     """Or the run would end early, and its draws would be repeated."""
     target, rng = target_of(lambda: sample("x", dist.Normal())), np.random.default_rng(0)
-    start = Start(lambda size: rng.normal(size=(size, 1)), True, max_gradients=20_000)
+    start = FromFit(lambda size: rng.normal(size=(size, 1)), True, max_gradients=20_000)
     _, run = run_chains(target, start, 24_000, rng, lambda *_: None, TUNING.chains)
     assert run.draws.size == 24_000 and run.is_sound
 

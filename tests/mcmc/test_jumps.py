@@ -16,7 +16,7 @@ from numpyro_frflow.flow.mixture import Mixture
 from numpyro_frflow.importance.proposals import ProposalDensity
 from numpyro_frflow.mcmc import jumps
 from numpyro_frflow.mcmc.kernel import Kernel
-from numpyro_frflow.mcmc.run import Start, run_chains
+from numpyro_frflow.mcmc.run import FromFit, run_chains
 from numpyro_frflow.target import EvaluationCounter
 
 from ..support import TUNING, assert_law, fit, target_of
@@ -101,7 +101,7 @@ def test_two_parts_of_one_ridge_are_not_laid_over_each_other():
         return rng.normal(size=(size, 1)) + rng.normal(size=(size, 2)) * [0, 0.001]
 
     target = counter.attached_to(target_of(ridge))
-    start = Start(points, True, (parts,), (parts,))
+    start = FromFit(points, True, (parts,), (parts,))
     _, run = run_chains(target, start, 4000, rng, lambda *_: None, TUNING.chains)
     assert run.is_sound and counter.gradients < 50_000
     assert_law(run.draws[..., 0].ravel(), stats.norm())
