@@ -67,5 +67,5 @@ def test_an_interrupt_keeps_the_last_good_approximation(monkeypatch):
     with pytest.raises(KeyboardInterrupt):
         flow.run(KEY, *regression_data())
     assert np.isfinite(flow.approximation.sample(KEY, 5)).all()
-    assert "interrupted" in repr(flow)
+    assert "unfinished" in repr(flow)
     assert flow.refit(KEY, *regression_data()).posterior.attrs["reliable"] == 1
