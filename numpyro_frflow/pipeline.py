@@ -299,9 +299,10 @@ def _on_the_fit_or_by_hmc(
 
 def _mended(assessed: AssessedFit, verdict: Verdict) -> Verdict:
     """The verdict, or that on new chains if they could mend its problems."""
-    context = verdict.inspection.context
-    allows_hmc = context.options.allows_hmc(context.target.order)
-    if allows_hmc and ((jumps := verdict.jumps()) or verdict.calls_for_chains):
+    context, run = verdict.inspection.context, verdict.inspection.draws.run
+    has_waited_enough = context.options.correction == "hmc" and run and not run.has_mixed
+    may_run_chains = context.options.allows_hmc(context.target.order) and not has_waited_enough
+    if may_run_chains and ((jumps := verdict.jumps()) or verdict.calls_for_chains):
         return judge(context, assessed, by_hmc(context, assessed, jumps))
     return verdict
 
