@@ -98,12 +98,17 @@ class Inspection:
         everywhere[self.target.watched] = scores
         return self.fault_in(everywhere, *figures)
 
-    def fault_at(self, places: np.ndarray, *figures: float) -> Fault:
-        """A fault at the entry of a site in which two points, (2, d), lie furthest apart."""
+    def fault_at(
+        self, places: np.ndarray, *figures: float, among: np.ndarray | bool = True
+    ) -> Fault:
+        """A fault at the entry of a site in which two points, (2, d), lie furthest apart.
+
+        It is one of the coordinates that are marked in `among`, (d,).
+        """
         first, second = places[0], places[-1]
         sds = np.sqrt(self.heaviest_gaussian.scale_factors.variances())
         distances = np.abs(second - first) / sds
-        axis = np.nan_to_num(distances).argmax()
+        axis = np.where(among, np.nan_to_num(distances), -1).argmax()
         name = next(site.name for site in self.target.sites if axis < site.part.stop)
         # A bijection may mix a site's coordinates, so see which entry this one moves most.
         moved = np.where(np.arange(len(first)) == axis, second, first)

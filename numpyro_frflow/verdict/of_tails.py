@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..importance.weights import MAX_UNVISITED_MASS
+from ..nested.transform import Nesting
 from .inspection import Fault, Inspection
 
 
@@ -47,7 +48,7 @@ def has_level_tail(inspection: Inspection) -> Fault | None:
 def has_open_shelf(inspection: Inspection) -> Fault | None:
     """A fault if mass lies further out along a hyperparameter than a nested fit could follow."""
     places = inspection.fit.findings.open_shelf
-    return None if places is None else inspection.fault_at(places)
+    return None if places is None else _fault_of_a_shelf(inspection, places)
 
 
 def draws_lack_a_shelf(inspection: Inspection) -> Fault | None:
@@ -59,7 +60,7 @@ def draws_lack_a_shelf(inspection: Inspection) -> Fault | None:
     share = ((draws.points[:, shelf.axis] - far) * (far - near) > 0).mean()
     allowed = max(MAX_UNVISITED_MASS, inspection.tuning.tails.shelf_error * shelf.mass)
     is_short = shelf.mass - share > allowed
-    return inspection.fault_at(shelf.places, shelf.mass, share) if is_short else None
+    return _fault_of_a_shelf(inspection, shelf.places, shelf.mass, share) if is_short else None
 
 
 def has_far_mass(inspection: Inspection) -> Fault | None:
@@ -90,6 +91,13 @@ def fit_stops_short(inspection: Inspection) -> Fault | None:
         return None
     mean, sds = inspection.fit.approximation.mixture.moments()
     return inspection.fault_in((np.abs(places - mean) / sds).max(0))
+
+
+def _fault_of_a_shelf(inspection: Inspection, places: np.ndarray, *figures: float) -> Fault:
+    """A fault at a hyperparameter, although the field may move further along the shelf."""
+    nesting = inspection.fit.approximation.transform
+    assert isinstance(nesting, Nesting)
+    return inspection.fault_at(places, *figures, among=nesting.structure.is_hyperparameter)
 
 
 def _denser_than(inspection: Inspection, radii: np.ndarray, bounds: np.ndarray) -> Fault | None:
