@@ -63,15 +63,12 @@ class RouteTuning(NamedTuple):
 
     Attributes:
         funnel_kl: The nats by which a Gaussian is further off than a skewed scale would make it.
-        elbo_margin: The nats that a nested fit may lose to a plain one and still be preferred,
-            since its hyperparameters are made to cover the tails.
         runs_for_a_trial: What a nested fit may cost that is tried for speed, in runs of the chains.
         runs_for_a_shelf: The same for one that looks for a shelf. It is ample for a dense block of
             150 coordinates, and still no hang.
     """
 
     funnel_kl: float = 0.15
-    elbo_margin: float = 0.2
     runs_for_a_trial: float = 1.0
     runs_for_a_shelf: float = 10.0
 
@@ -187,7 +184,6 @@ def _nested_or_plain(context: Context, last: Approximation | None) -> AssessedFi
 
 def _plain_or_nested(context: Context, first: AssessedFit) -> AssessedFit:
     """The better of the `first` fit improved and a nested one. Each is made only if needed."""
-    tuning = context.tuning.route
 
     def nest() -> AssessedFit | None:
         # The components may be modes, or only parts of a funnel.
@@ -196,7 +192,7 @@ def _plain_or_nested(context: Context, first: AssessedFit) -> AssessedFit:
 
     # Growth does not follow a neck as nesting does.
     is_hierarchy = _may_still_nest(context, first.fit) and has_scale(context.target)
-    nests_first = is_hierarchy and first.proposals.kl > tuning.funnel_kl
+    nests_first = is_hierarchy and first.proposals.kl > context.tuning.route.funnel_kl
     nested = nest() if nests_first else None
     if nested is not None:
         is_efficient = nested.proposals.efficiency > NESTED_EFFICIENCY
@@ -208,8 +204,8 @@ def _plain_or_nested(context: Context, first: AssessedFit) -> AssessedFit:
         return plain
     if (nested := nested if nests_first else nest()) is None:
         return plain
-    is_as_close = nested.proposals.elbo > plain.proposals.elbo - tuning.elbo_margin
-    return nested if is_as_close or nested.fit.findings.need_nesting else plain
+    is_closer = nested.proposals.elbo > plain.proposals.elbo
+    return nested if is_closer or nested.fit.findings.need_nesting else plain
 
 
 def _nested(context: Context, guesses: Starts) -> Nested:

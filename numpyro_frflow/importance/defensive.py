@@ -36,8 +36,6 @@ class DefensiveTuning(NamedTuple):
         max_rounds: The most rounds.
         draws: The draws of one.
         heaviest: The draws at which the next round adds components.
-        new_odds: The weight of those together against the old ones, so that they take on draws at
-            once.
         min_weight: The weight below which a component is dropped.
     """
 
@@ -46,7 +44,6 @@ class DefensiveTuning(NamedTuple):
     max_rounds: int = 6
     draws: int = 1024
     heaviest: int = 3
-    new_odds: float = 0.25
     min_weight: float = 1e-3
 
 
@@ -65,7 +62,7 @@ def fit_defensive(
     potential, mixture, places = pull_back(fit, target), fit.base, tails
     mixture = mixture._replace(scale_factors=mixture.scale_factors.dense())
     for done in range(1, tuning.max_rounds + 1):
-        mixture = _with_components_at(mixture, places, tuning)
+        mixture = _with_components_at(mixture, places)
         # Even weights give each component as many draws to learn from.
         source = ProposalDensity(Approximation(Mixture.even(mixture.means, mixture.scale_factors)))
         points = source.draw(rng, tuning.draws)
@@ -106,9 +103,7 @@ def tilted(
     return found / found.sum()
 
 
-def _with_components_at(
-    mixture: Mixture, places: Float[np.ndarray, "n d"], tuning: DefensiveTuning
-) -> Mixture:
+def _with_components_at(mixture: Mixture, places: Float[np.ndarray, "n d"]) -> Mixture:
     """The mixture with a component at each place.
 
     It is the nearest old one, stretched so that it reaches back to that.
@@ -119,5 +114,4 @@ def _with_components_at(
     halves = (places - nearest.means)[:, None] / 2
     rows = np.concatenate([nearest.scale_factors.dense().matrix.mT, halves], axis=1)
     new = Mixture.even(places, DenseFactor(np.linalg.qr(rows, mode="r").mT))
-    new = new._replace(log_weights=new.log_weights + np.log(tuning.new_odds))
     return concatenate([mixture, new]).normalised()

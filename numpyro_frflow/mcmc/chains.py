@@ -74,7 +74,6 @@ class Chains(NamedTuple):
     length: float = _FIRST_LENGTH  # of the mean trajectory, in time scales
     autocorrelation_time: float = 1.0  # of the slowest coordinate in the last window
     failures: int = 0  # in a row, to find a better centring
-    is_improving: bool = False  # the last window gave a better one
     learning: float = 0.0  # the nominal seconds that all geometries so far have taken
     windows: int = 0  # of the schedule, which are behind them
     is_tuned: bool = False  # they are ready to sample

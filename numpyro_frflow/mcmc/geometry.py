@@ -38,7 +38,6 @@ class GeometryTuning(NamedTuple):
             dense product in each.
         learning_draws: The draws that a centring is learnt from: several for each coefficient of an
             effect.
-        learnt_gain: The factor by which a learnt centring must beat the old one, beyond all noise.
         learning: The tuning of the search for one.
     """
 
@@ -48,7 +47,6 @@ class GeometryTuning(NamedTuple):
     held_out: float = 0.25
     dense_gain: float = 0.25
     learning_draws: int = 384
-    learnt_gain: float = 0.95
     learning: LearningTuning = LearningTuning()
 
 
@@ -171,7 +169,7 @@ def is_no_worse(
 
     That will do for the priors' centring, whose gain lies in a neck that they have seldom seen.
     """
-    return _best_of([centring], geometry, sample, rng, 1, tuning) is not None
+    return _best_of([centring], geometry, sample, rng, tuning) is not None
 
 
 def better_centring(
@@ -203,7 +201,7 @@ def better_centring(
     if not others:
         return Learnt(None)
     cost += (len(others) + 1) * geometry.cost_of_metric(seen)
-    return Learnt(_best_of(others, geometry, sample, rng, tuning.learnt_gain, tuning), cost)
+    return Learnt(_best_of(others, geometry, sample, rng, tuning), cost)
 
 
 def _best_of(
@@ -211,10 +209,9 @@ def _best_of(
     geometry: Geometry,
     sample: Sample,
     rng: np.random.Generator,
-    gain: float,
     tuning: GeometryTuning,
 ) -> Centring | None:
-    """The best on the held-out chains, if it beats the geometry's own by that factor."""
+    """The best on the held-out chains, if it beats the geometry's own."""
     seen, held_out = _split(sample, tuning)
 
     def score(centring: Centring) -> float:
@@ -222,7 +219,7 @@ def _best_of(
         return float(np.nan_to_num(fitted.divergence(held_out), nan=np.inf))
 
     scores = [score(centring) for centring in others]
-    return others[np.argmin(scores)] if min(scores) < gain * score(geometry.centring) else None
+    return others[np.argmin(scores)] if min(scores) < score(geometry.centring) else None
 
 
 def _to_learn_from(sample: Sample, tuning: GeometryTuning) -> Sample:

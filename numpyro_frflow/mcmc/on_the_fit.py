@@ -35,10 +35,7 @@ class MovesTuning(NamedTuple):
         first_step: The step size at which the warm-up begins.
         max_steps: The most steps in a trajectory. More would leave the budget too few draws.
         max_windows: The most windows of the warm-up.
-        near_target: The shortfall in the acceptance at which it may end.
         wild: The error, in nats, of a step that would diverge a little further out in the tail.
-        small_dim: The dimension up to which they get only the least budget, since the other chains
-            are quick there.
         overtime: The multiple of the budget that they may take to be precise, once they have mixed.
         sampling: The tuning of their run.
     """
@@ -46,9 +43,7 @@ class MovesTuning(NamedTuple):
     first_step: float = 0.5
     max_steps: int = 64
     max_windows: int = 8
-    near_target: float = 0.1
     wild: float = 20.0
-    small_dim: int = 256
     overtime: int = 3
     sampling: SamplingTuning = SamplingTuning()
 
@@ -136,8 +131,7 @@ def run_on_the_fit(
     With a gradient it is None if they would outrun their budget, since other chains can follow.
     """
     needs, counter, has_gradient = kind.needs(target), EvaluationCounter(), target.order > 0
-    is_small = has_gradient and target.dim <= tuning.small_dim
-    limit = budget.for_size(budget.SHORT_WAIT[0] if is_small else budget.short_wait(target), size)
+    limit = budget.for_size(budget.short_wait(target), size)
 
     def kernel_at(points: np.ndarray) -> Kernel:
         return kind(counter.attached_to(target), density, pull(density.approximation, points), rng)
@@ -185,19 +179,19 @@ def run_on_the_fit(
 
 
 def warm_up(kernel: Kernel, needs: Needs, has_gradient: bool, tuning: MovesTuning) -> Tuned:
-    """The step, adapted in short windows until it and the kernel have stopped changing."""
+    """The step, adapted in two short windows, and in more while the kernel is changing."""
     step_size, most = tuning.first_step, tuning.max_steps if has_gradient else 1
     for window in range(tuning.max_windows):
-        averaging, path, shortfalls = DualAveraging.init(step_size), [], []
+        averaging, path = DualAveraging.init(step_size), []
         for _ in range(needs.transitions):
             step_size = math.exp(averaging.iterate)
             info = kernel.advance(step_size, min(max(1, round(QUARTER_TURN / step_size)), most))
-            shortfalls.append(needs.acceptance - _acceptance(info, needs.wariness, tuning.wild))
-            averaging = averaging.update(shortfalls[-1]).at_most(needs.max_step)
+            shortfall = needs.acceptance - _acceptance(info, needs.wariness, tuning.wild)
+            averaging = averaging.update(shortfall).at_most(needs.max_step)
             path.append(kernel.whitened)
         step_size, correlations = math.exp(averaging.average), lag_one(np.array(path))
         needs_more = kernel.retune(correlations)
-        if window and not needs_more and np.mean(shortfalls) < tuning.near_target:
+        if window and not needs_more:
             break
     time = autocorrelation_time(float(np.quantile(correlations, needs.quantile)))
     num_steps = min(math.ceil(QUARTER_TURN / step_size), most)

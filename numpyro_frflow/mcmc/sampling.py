@@ -31,7 +31,6 @@ class SamplingTuning(NamedTuple):
 
     Attributes:
         min_length: The transitions from which the diagnostics can be worked out.
-        margin: The factor on the length that the error so far asks for.
         growth: The least and the most factor on the length from one check to the next.
         patience: The multiple of their length up to which chains that have mixed go on, whatever
             that costs.
@@ -39,7 +38,6 @@ class SamplingTuning(NamedTuple):
     """
 
     min_length: int = 8
-    margin: float = 1.1
     growth: tuple[float, float] = 1.1, 2.0
     patience: int = 16
     least_final_ess: float = 1000.0
@@ -105,12 +103,11 @@ class Sampling(NamedTuple):
     next_check: int  # the length at which it may end
     num_draws: int  # so far
     wanted_draws: int
-    margin: float  # as in `SamplingTuning`
     is_checked: bool = False
 
     def expected_length(self, run: Run) -> float:
         """The length at which it should be precise, by the errors of some earlier part of it."""
-        needed = self.margin * run.shortfall(self.wanted_draws) * run.length
+        needed = run.shortfall(self.wanted_draws) * run.length
         return max(self.next_check, needed if math.isfinite(needed) else 0)
 
 
@@ -132,7 +129,7 @@ def collect(
 
     def under_way(so_far: Callable[[], Run]) -> Sampling:
         count, each = np.size(kept.divergences), len(kept.transitions)
-        return Sampling(so_far, kept.length, length, count * each, count * plan.size, tuning.margin)
+        return Sampling(so_far, kept.length, length, count * each, count * plan.size)
 
     def can_afford_more() -> bool:
         return longest is not None or plan.budget_left() > 0 or kept.length < tuning.min_length
@@ -152,7 +149,7 @@ def collect(
         if is_precise or is_hopeless or run.has_diverged or plan.is_abandoned(run):
             has_stalled = run.length == longest and run.ess < tuning.least_final_ess
             return run._replace(has_stalled=has_stalled)
-        length = math.ceil(run.length * np.clip(tuning.margin * shortfall, *tuning.growth))
+        length = math.ceil(run.length * np.clip(shortfall, *tuning.growth))
         length = min(length, longest or length)
         report(under_way(partial(copy.copy, run))._replace(is_checked=True))
         del run  # or its draws would be held beside those of the next check

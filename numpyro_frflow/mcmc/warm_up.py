@@ -53,20 +53,16 @@ class WarmUpTuning(NamedTuple):
         first_windows: Those that learn a metric alone.
         main_windows: Those that learn a centring too, of which as many run as pay.
         last_window: The one that tunes the step to the final geometry.
-        window_after_a_failure: The same, after a run that became more warm-up.
         acceptance: The target of the step size.
         retry_weight: The rejections that a retry counts for, since it takes as long. At most 2% are
             then retried.
         max_step_size: The step beyond which even the Gaussian is unstable.
         lengths: The shortest and the longest mean trajectory, in time scales.
         share_of_sampling: The share of the sampling's cost that the warm-up may take.
-        share_while_improving: The same, while each window gives a better centring.
         share_of_budget: The share of the run's gradients at which it ends in any case.
         max_drift: The sds of the potential by which the halves of the last main window may differ.
         lost_sds: The sds of the potential above the others' at which a chain is lost.
         lost_nats: The nats on top of those.
-        max_failures: The vain searches for a centring, in many dimensions, after which none
-            follows.
         geometry: The tuning of the choice between geometries.
     """
 
@@ -84,18 +80,15 @@ class WarmUpTuning(NamedTuple):
         Window(96, max_steps=256),
     )
     last_window: Window = Window(16)
-    window_after_a_failure: Window = Window(32)
     acceptance: float = 0.8
     retry_weight: float = 6.0
     max_step_size: float = 2.0
     lengths: tuple[float, float] = (1.0, 12.0)
     share_of_sampling: float = 0.2
-    share_while_improving: float = 0.7
     share_of_budget: float = 1 / 3
     max_drift: float = 0.4
     lost_sds: float = 6.0
     lost_nats: float = 10.0
-    max_failures: int = 2
     geometry: GeometryTuning = GeometryTuning()
 
 
@@ -119,14 +112,13 @@ def warm_up(setup: Setup, chains: Chains, of_fit: Sample, tuning: WarmUpTuning) 
         sampling = expected_length(setup, chains) * chains.num_steps
         chains, last = _relearnt(setup, chains, last, visits, tuning), visits
 
-        share = tuning.share_while_improving if chains.is_improving else tuning.share_of_sampling
         in_gradients = spent + chains.learning / chains.cost_of_a_step(setup.target)
         is_first = chains.windows == len(tuning.first_windows) + 1  # no centring was tried in it
         is_settled = not is_first and not _drifts(visits, tuning)
-        is_adapted = is_settled and in_gradients > share * sampling
+        is_adapted = is_settled and in_gradients > tuning.share_of_sampling * sampling
         if is_adapted or spent > tuning.share_of_budget * budget:
             break
-    return _finished(setup, chains, tuning.last_window, tuning)
+    return _finished(setup, chains, tuning)
 
 
 def warm_up_again(
@@ -137,14 +129,14 @@ def warm_up_again(
     It has seen more of the posterior than the warm-up did.
     """
     chains = _relearnt(setup, chains, [], visits, tuning, has_failed=True)
-    return _finished(setup, chains, tuning.window_after_a_failure, tuning)
+    return _finished(setup, chains, tuning)
 
 
-def _finished(setup: Setup, chains: Chains, window: Window, tuning: WarmUpTuning) -> Chains:
-    """The chains after that last window. If they are stopped in it, no earlier one is left."""
+def _finished(setup: Setup, chains: Chains, tuning: WarmUpTuning) -> Chains:
+    """The chains after the last window. If they are stopped in it, no earlier one is left."""
     scheduled = len(tuning.first_windows + tuning.main_windows)
     chains = chains._replace(windows=scheduled, is_tuned=False)
-    return _adapted(setup, chains, window, tuning)[0]._replace(is_tuned=True)
+    return _adapted(setup, chains, tuning.last_window, tuning)[0]._replace(is_tuned=True)
 
 
 def _adapted(
@@ -223,7 +215,6 @@ def _relearnt(
         )
     chains = chains._replace(
         failures=chains.failures + (cost > 0) if centring is None else 0,
-        is_improving=centring is not None,
         learning=chains.learning + cost + geometry.cost_of_metric(sample),
     )
     return _without_lost(_under(chains, geometry, sample), visits, rng, tuning)
@@ -247,8 +238,6 @@ def _new_centring(
     of_priors = centring_of_priors(geometry, sample, setup.target, tuning.geometry)
     if of_priors is not None and is_no_worse(of_priors, geometry, sample, rng, tuning.geometry):
         return Learnt(of_priors)
-    if chains.failures >= tuning.max_failures and not (geometry.is_dense or has_failed):
-        return Learnt(None)
     steps = min(chains.num_steps, MAX_STEPS)
     at_stake = chains.cost(setup.target, expected_length(setup, chains), steps)
     afresh = chains.failures % 2 == 1  # every other failure may be of a local optimum

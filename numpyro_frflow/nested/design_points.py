@@ -108,10 +108,7 @@ def _step(flow: FieldFlow, state: _State, tolerance: float) -> _State:
     scale_factor, before = flow.structure.factorise(gaussians.precisions), measured.negative_elbo
     inputs = gaussians, scale_factor, measured.slope, flow.curvatures(gaussians, measured)
     trial, trial_factor, decrement = flow.advance(*inputs, step_size)
-    dim = flow.nodes.shape[1]
-    expected = np.fmin(decrement, np.fmin(last_decrement, dim))
-    slack = tuning.slack + tuning.slack_share * np.sqrt(dim * expected)
-    bound = before + slack + ROUNDING * np.finfo(flow.dtype).eps * np.abs(before)
+    bound = before + tuning.slack + ROUNDING * np.finfo(flow.dtype).eps * np.abs(before)
 
     moved = jax.tree.map(np.array, _State(gaussians, measured, np.zeros_like(decrement), decrement))
     is_last = decrement < tolerance  # and not worth checking
@@ -131,6 +128,5 @@ def _step(flow: FieldFlow, state: _State, tolerance: float) -> _State:
         pending, size = pending[~is_kept], SHRINK * size[~is_kept]
     is_slow = decrement > (1 - tuning.progress * step_size) * last_decrement
     swings = is_slow & (step_size > tuning.damping**2)
-    regrowth = np.where(step_size < tuning.stalled, 1 / SHRINK, tuning.regrowth)
-    factor = np.where(swings, tuning.damping, regrowth)
+    factor = np.where(swings, tuning.damping, tuning.regrowth)
     return moved._replace(step_size=np.clip(factor * moved.step_size, 0, 1))

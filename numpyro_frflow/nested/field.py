@@ -42,32 +42,26 @@ class FieldTuning(NamedTuple):
             is averaged over more pairs.
         max_noise: The noise of that mean, in a log sd, that the flow can bear.
         max_hessian_pairs: The most pairs over which it is averaged to get there.
-        cheap_hessian: The work of a Hessian beyond which it may be noisier.
         max_retries: The tries of one step, which leave it a thousandth of its length.
         slack: The nats by which the negative ELBO may rise on the way to the fixed point, since the
             Hessian's noise is not its own.
-        slack_share: The share of sqrt(size of the field * gain expected) on top of those.
         progress: The share of the decrement that a full step must shed, or it is taken to swing.
         damping: The factor on the step after one that swings.
         regrowth: The factor after any other.
         relapse: The factor on the decrement at which a step is undone, if it raised the negative
             ELBO too.
-        stalled: A step size that one wild node has left, and that should recover quickly.
     """
 
     pairs: int = 8
     hessian_gradients: int = 16
     max_noise: float = 0.1
     max_hessian_pairs: int = 4
-    cheap_hessian: float = 1e7
     max_retries: int = 8
     slack: float = 0.5
-    slack_share: float = 0.2
     progress: float = 0.4
     damping: float = 0.6
     regrowth: float = 1.25
     relapse: float = 2.0
-    stalled: float = 0.1
 
 
 class Gaussians(NamedTuple):
@@ -225,7 +219,7 @@ def steadied(context: Context, flow: FieldFlow, design_point: Gaussians) -> Fiel
 
     They are long if that gives the same precision, and at more nodes if other nodes do not.
     """
-    tuning, cost = flow.tuning, context.target.work * len(flow.differences.seeds)
+    tuning = flow.tuning
     pairs, scale_factor = flow.num_hessians // 2, flow.structure.factorise(design_point.precisions)
 
     def discrepancy(other: FieldFlow) -> float:
@@ -241,7 +235,7 @@ def steadied(context: Context, flow: FieldFlow, design_point: Gaussians) -> Fiel
         return quadratic
     noise = discrepancy(flow._replace(nodes=_nodes(context, pairs, flow.structure)))
     needed = pairs * (noise / tuning.max_noise) ** 2
-    wanted = int(np.fmin(needed / max(1, cost / tuning.cheap_hessian), tuning.max_hessian_pairs))
+    wanted = int(np.fmin(needed, tuning.max_hessian_pairs))
     if wanted <= pairs:
         return flow
     return flow._replace(nodes=_nodes(context, wanted, flow.structure), num_hessians=2 * wanted)

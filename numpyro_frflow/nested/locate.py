@@ -36,11 +36,9 @@ class LocateTuning(NamedTuple):
         widening: The greatest.
         setback: The nats that a step may lose.
         backtracking: The factor on the sds after one that loses more.
-        max_backtracks: The number of those in a row after which it is the field's flow that fails.
         near: The sds of the hyperparameters within which the design points must lie, for the
             quadratic to hold.
-        roughness: The error that a design point may have, as a share of their differences.
-        min_tolerance: The nats that it may have in any case.
+        tolerance: The nats of error that a design point may have.
     """
 
     first_width: float = 0.2
@@ -51,10 +49,8 @@ class LocateTuning(NamedTuple):
     widening: float = 2.0
     setback: float = 1.0
     backtracking: float = 0.5
-    max_backtracks: int = 5
     near: float = 3.0
-    roughness: float = 0.01
-    min_tolerance: float = 0.2
+    tolerance: float = 0.2
 
 
 class Located(NamedTuple):
@@ -80,32 +76,29 @@ def locate(
     width = tuning.first_width * math.sqrt(flow.nodes.shape[1])
     reach = np.minimum(width * sds, tuning.max_first_width)
     design = Mixture.even(first.gaussians.hyperparameters, np.diag(np.maximum(sds, reach)))
-    current, span = Interpolation.of(flow, first, design), (np.maximum(reach / sds, 1) ** 2).mean()
+    current = Interpolation.of(flow, first, design)
     fit = Fit(Approximation(design, current.nesting), first.negative_elbo[0], converged=False)
-    backtracks = 0
     for _ in range(min(tuning.max_rounds, context.history.steps_left)):
         nodes = _nodes(design.dim, context.rng)
-        tolerance = max(tuning.min_tolerance, tuning.roughness * span)
-        current, fresh = current.extended(flow, design.place(nodes)[0], design, tolerance)
+        current, fresh = current.extended(flow, design.place(nodes)[0], design, tuning.tolerance)
         values, design_points = fresh.negative_elbo, current.design_points
         best = take(design_points, [design_points.negative_elbo.argmin()])
         if gives_up(best):
             return Located(current, fit, has_given_up=True)
-        has_gained = values.min() < fit.negative_elbo + tuning.setback + tolerance
+        has_gained = values.min() < fit.negative_elbo + tuning.setback + tuning.tolerance
         if np.isfinite(values).all() and has_gained:
             slope, curvature = _quadratic(nodes, values)
-            hyperparameters, design, span, has_stayed = _step(design, slope, curvature, tuning)
-            backtracks = 0
+            hyperparameters, design, has_stayed = _step(design, slope, curvature, tuning)
         else:
             hyperparameters = design = Mixture.even(
                 best.gaussians.hyperparameters, design.scale_factors.scaled(tuning.backtracking)
             )
-            span, has_stayed, backtracks = tuning.backtracking**2 * span, False, backtracks + 1
+            has_stayed = False
         level = design_points.negative_elbo.min()
         approximation = Approximation(hyperparameters, current.nesting)
         fit = Fit(approximation, level, has_stayed, runaway=bool(has_run_away(hyperparameters)))
         context.history.record("hubs", level, fit.approximation)
-        if fit.converged or fit.runaway or backtracks == tuning.max_backtracks:
+        if fit.converged or fit.runaway:
             break
     return Located(current, fit)
 
@@ -129,8 +122,8 @@ def _quadratic(nodes: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.nd
 
 def _step(
     design: Mixture, slope: np.ndarray, curvature: np.ndarray, tuning: LocateTuning
-) -> tuple[Mixture, Mixture, float, bool]:
-    """The new Gaussian, the next design, the nats across that, and whether it has stayed."""
+) -> tuple[Mixture, Mixture, bool]:
+    """The new Gaussian, the next design, and whether it has stayed."""
     curvatures, axes = np.linalg.eigh(curvature)
     is_spanned = np.abs(curvatures).min() > tuning.widening**-2
     slope, curvatures = slope @ axes, np.maximum(np.abs(curvatures), tuning.widening**-2)
@@ -146,4 +139,4 @@ def _step(
     mean = design.place((axes @ move)[None])[0]
     basis = design.scale_factors.dense().matrix[0] @ axes
     hyperparameters, design = (Mixture.even(mean, basis * own) for own in (sds, widths))
-    return hyperparameters, design, float((widths**2 * curvatures).mean()), bool(has_stayed)
+    return hyperparameters, design, bool(has_stayed)

@@ -50,7 +50,6 @@ class SearchTuning(NamedTuple):
         growth: The factor on the points from round to round. A round lasts as long as its slowest
             descent, so there should be few.
         rounds_without_peaks: The rounds of flows alone, if the target suits no descent to peaks.
-        rounds_if_large: The same, in more dimensions than peaks are ever sought in.
         min_peak_share: The share of descents that must find a peak for peaks to be counted. In a
             funnel few do.
         flows_at_once: The Gaussians that flow from peaks in one batch.
@@ -68,7 +67,6 @@ class SearchTuning(NamedTuple):
     max_first: int = 32
     growth: int = 4
     rounds_without_peaks: int = 8
-    rounds_if_large: int = 3
     min_peak_share: float = 0.1
     flows_at_once: int = 16
     max_modes: int = 32
@@ -192,8 +190,7 @@ def _budget(target: Target, tuning: SearchTuning) -> int:
 def _rounds(target: Target, tuning: SearchTuning) -> list[_Round]:
     """All that the search may take. One of them ends just where the budget does."""
     if not peaks.may_seek_peaks(target):
-        is_large = target.dim > peaks.MAX_DIM
-        count = tuning.rounds_if_large if is_large else tuning.rounds_without_peaks
+        count = tuning.rounds_without_peaks
         return [_Round(0, (number + 1) / count) for number in range(count)]
     budget, totals = _budget(target, tuning), [0, first_count(target, tuning)]
     for limit in budget, min(tuning.overtime * budget, 2 * tuning.max_budget):
