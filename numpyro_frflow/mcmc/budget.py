@@ -23,7 +23,7 @@ _USUAL_LENGTH, _USUAL_STEPS = 600, 4  # transitions with the warm-up, and steps 
 # The limit is twice the transitions of default NUTS, and the time of its compiling on top.
 _NUTS_TRANSITIONS, _NUTS_STEPS, _FREE_SECONDS = 2 * 6000, (31, 1023), 5.0
 # A short wait has the gradients that this time buys, within those bounds.
-_SHORT_SECONDS, _SHORT_WAIT = 10.0, (6e4, 3e5)
+_SHORT_SECONDS, SHORT_WAIT = 10.0, (6e4, 3e5)
 
 
 def num_chains(target: Target) -> int:
@@ -69,7 +69,7 @@ def for_size(limit: float, size: int) -> float:
 
 def short_wait(target: Target) -> float:
     """The gradients of a run that is to end soon, whether or not it has mixed."""
-    return float(np.clip(_SHORT_SECONDS / costs.of_gradients(target), *_SHORT_WAIT))
+    return float(np.clip(_SHORT_SECONDS / costs.of_gradients(target), *SHORT_WAIT))
 
 
 def max_gradients(target: Target, sample: Sample) -> float:

@@ -36,6 +36,8 @@ class MovesTuning(NamedTuple):
         max_steps: The most steps in a trajectory. More would leave the budget too few draws.
         max_windows: The most windows of the warm-up.
         wild: The error, in nats, of a step that would diverge a little further out in the tail.
+        small_dim: The dimension up to which they get only the least budget. On a skewed field the
+            other chains then take about half as long.
         overtime: The multiple of the budget that they may take to be precise, once they have mixed.
         sampling: The tuning of their run.
     """
@@ -44,6 +46,7 @@ class MovesTuning(NamedTuple):
     max_steps: int = 64
     max_windows: int = 8
     wild: float = 20.0
+    small_dim: int = 256
     overtime: int = 3
     sampling: SamplingTuning = SamplingTuning()
 
@@ -131,7 +134,8 @@ def run_on_the_fit(
     With a gradient it is None if they would outrun their budget, since other chains can follow.
     """
     needs, counter, has_gradient = kind.needs(target), EvaluationCounter(), target.order > 0
-    limit = budget.for_size(budget.short_wait(target), size)
+    is_small = has_gradient and target.dim <= tuning.small_dim
+    limit = budget.for_size(budget.SHORT_WAIT[0] if is_small else budget.short_wait(target), size)
 
     def kernel_at(points: np.ndarray) -> Kernel:
         return kind(counter.attached_to(target), density, pull(density.approximation, points), rng)
