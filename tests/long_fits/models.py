@@ -64,7 +64,7 @@ ROUTES = {
     "chains": Route(skewed, (0.0,), GUMBEL, "chains"),
     "nested": Route(rates, (COUNTS,), _of_rates(COUNTS), "moves"),
     "no gradient": Route(
-        lambda: sample("x", dist.Gumbel().expand([8])),
+        lambda: sample("x", dist.Gumbel().expand([12])),
         (),
         GUMBEL,
         "moves",
