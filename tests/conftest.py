@@ -1,5 +1,6 @@
 import gc
 import os
+import signal
 
 import jax
 import matplotlib
@@ -15,6 +16,7 @@ if jax.__version_info__[:2] == (0, 10):  # its older emitters compile in half th
 os.environ.setdefault("XLA_FLAGS", " ".join(flags))
 threadpool_limits(1)  # BLAS threads would spin against the other test process
 matplotlib.use("Agg")
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job starts without it
 settings.register_profile("quick", max_examples=20, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
 
