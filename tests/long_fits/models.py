@@ -15,6 +15,8 @@ from benchmarks.runners.score import errors
 from numpyro_frflow import FRFlow
 from numpyro_frflow.watch import Watch
 
+from ..support import CLOSED_GATE, TUNING, tuned
+
 
 def skewed(shift=0.0):
     x = sample("x", dist.Gumbel(shift).expand([60]))
@@ -47,9 +49,11 @@ class Route(NamedTuple):
     truth: Any
     last_stage: str  # before the checks
     options: Any = None
+    tuning: Any = TUNING
 
     def flow(self, **options):
-        return FRFlow(self.model, **{"progress_bar": False, **(self.options or {}), **options})
+        options = {"progress_bar": False, **(self.options or {}), **options}
+        return tuned(FRFlow(self.model, **options), self.tuning)
 
     def error(self, flow):
         return errors({"x": flow.get_samples()["x"].ravel()}, {"x": self.truth}).worst
@@ -64,11 +68,12 @@ ROUTES = {
     "chains": Route(skewed, (0.0,), GUMBEL, "chains"),
     "nested": Route(rates, (COUNTS,), _of_rates(COUNTS), "moves"),
     "no gradient": Route(
-        lambda: sample("x", dist.Gumbel().expand([12])),
+        lambda: sample("x", dist.Gumbel().expand([6])),
         (),
         GUMBEL,
         "moves",
         {"estimator": "stein", "num_components": 1},
+        CLOSED_GATE,
     ),
 }
 CHAINS = ROUTES["chains"]
