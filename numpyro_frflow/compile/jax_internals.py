@@ -434,7 +434,8 @@ def narrowed_copies() -> list[np.ndarray]:
     kind = type(_conversion(np.zeros(2)))
     held = (own for own in gc.get_objects() if type(own) is kind and own.dtype.itemsize == 4)
     # The conversion of an array that had 32 bits is a view of it.
-    return [own.base for own in held if own.ndim and _conversion(own.base) is not own]
+    views = (own for own in held if own.ndim and isinstance(own.base, np.ndarray))
+    return [own.base for own in views if _conversion(own.base) is not own]
 
 
 def _conversion(array: np.ndarray) -> Any:

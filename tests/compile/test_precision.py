@@ -164,6 +164,12 @@ def test_data_that_a_trace_of_the_users_keeps_rounded_are_refused_and_no_others(
     assert_law(fit(lambda: trend(elapsed(1.0), y)).get_samples()["b"], SLOPE)
 
 
+def test_a_copy_of_a_jaxprs_constant_does_not_stop_a_fit_in_float64():
+    copy = jax.make_jaxpr(lambda: Y)().consts[0].copy()  # of JAX's own class, and a view of nothing
+    assert copy.base is None
+    assert_law(fit(in_seconds, 1.7e9 + STEPS, Y).get_samples()["b"], SLOPE)
+
+
 def assert_quantiles(draws, law):
     levels = np.array([0.025, 0.5, 0.975])
     found = stats.norm.ppf(law.cdf(np.quantile(draws.astype(float), levels)))
