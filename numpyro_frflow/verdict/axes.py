@@ -21,7 +21,10 @@ ENDED = 100.0  # nats by which a tail has fallen, after which it is not followed
 
 
 class Axes:
-    """Probes of the density along the coordinates, from a few of the draws."""
+    """Probes of the density along the coordinates, from a few of the draws.
+
+    The rises from the first are kept, since several checks ask for the same.
+    """
 
     def __init__(self, target: Target, points: np.ndarray) -> None:
         self._target = target
@@ -30,6 +33,7 @@ class Axes:
         self._sds = np.subtract(*np.quantile(self._values, _ONE_SD, axis=0)) / 2
         # Draws and not the mean, since the density at the middle of a funnel's neck is unbounded.
         self._origins = points[evenly(_ORIGINS, len(points))].astype(float)
+        self._known: dict[tuple, np.ndarray] = {}
 
     @property
     def distances(self) -> np.ndarray:
@@ -40,7 +44,9 @@ class Axes:
         """The coordinates where the density at a radius exceeds that share of it at each origin."""
         steps = np.multiply.outer([-1, 1], np.outer(radii, self._sds))
         least_rises = np.broadcast_to(-np.log(bounds).reshape(len(radii), -1), steps.shape)
-        is_dense = self._outwards(steps) < least_rises
+        if tuple(radii) not in self._known:
+            self._known[tuple(radii)] = self._outwards(steps)
+        is_dense = self._known[tuple(radii)] < least_rises
         for origin in self._origins[1:]:
             is_dense = self._rises(origin, steps, is_dense) < least_rises
         is_dense[is_dense] = ~are_cancellation_errors(

@@ -14,6 +14,7 @@ import numpy as np
 from ..flow.arrays import evenly
 from ..importance.psis import pareto_ks
 from .inspection import Fault, Inspection
+from .of_tails import has_far_variance
 
 
 class HeavyTailsTuning(NamedTuple):
@@ -53,7 +54,7 @@ def note_on_tails(inspection: Inspection, sites: Mapping[str, np.ndarray]) -> st
     """A note that names the sites whose sd rests on a few draws or none. It may be empty."""
     tuning = inspection.tuning.heavy_tails
     (note,) = notes_on_kurtosis({name: draws[None] for name, draws in sites.items()}, 1, tuning)
-    return note or _worded(_falls_slowly(inspection, tuning))
+    return note or _worded(has_far_variance(inspection) or _falls_slowly(inspection, tuning))
 
 
 def notes_on_kurtosis(

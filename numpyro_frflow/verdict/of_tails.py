@@ -14,14 +14,15 @@ from .inspection import Fault, Inspection
 class TailsTuning(NamedTuple):
     """How far out the density is probed, and how much of it may be left there.
 
-    Radii are in sds. The tail near one holds about its density times the radius in mass, and the
-    bounds are on that product.
+    Radii are in sds. The tail near one holds about its density times the radius in mass, and times
+    the radius cubed in variance. The bounds are on those products.
 
     Attributes:
         endless: The radius at which a proper posterior has no mass.
         level_mass: The bound there.
         far: The radii at which a tail may hold mass that the draws lack.
         far_mass: The bound there, which is 1% of a Gaussian's mass.
+        far_variance: The bound on the variance at each. Very far out a tail should hold none.
         seen: The share of a radius beyond which draws vouch for the mass there.
         seen_margin: The multiple of their own mass that they vouch for.
         shelf_error: The share of a shelf's mass that draws may lack, which is about 0.1 to 0.2
@@ -32,6 +33,7 @@ class TailsTuning(NamedTuple):
     level_mass: float = 0.002
     far: tuple[float, ...] = 32.0, 256.0, 4096.0
     far_mass: float = 0.025
+    far_variance: tuple[float, ...] = 3.0, 0.1, 0.1
     seen: float = 1 / 4
     seen_margin: float = 10.0
     shelf_error: float = 0.25
@@ -74,6 +76,12 @@ def draws_lack_a_tail(inspection: Inspection) -> Fault | None:
     """A fault if one coordinate, given the others, has mass just beyond its last draw."""
     found = inspection.unvisited
     return inspection.fault_at(found.places, found.mass) if found and not found.is_a_mode else None
+
+
+def has_far_variance(inspection: Inspection) -> Fault | None:
+    """A fault if a tail far out holds much of the variance."""
+    radii = np.array(inspection.tuning.tails.far)
+    return _denser_than(inspection, radii, inspection.tuning.tails.far_variance / radii**3)
 
 
 def fit_stops_short(inspection: Inspection) -> Fault | None:

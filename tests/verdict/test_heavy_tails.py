@@ -20,6 +20,17 @@ def test_a_student_t_with_few_degrees_of_freedom_always_gets_it(size):
         assert "'x'" in fit(joint, 2.5, size, seed=seed).diagnostics.note
 
 
+@pytest.mark.thorough
+def test_it_mostly_gets_it_from_a_hundred_draws_too():
+    """The draws alone show it little over half of the time."""
+
+    def model():
+        sample("x", dist.StudentT(2.5))
+
+    notes = [fit(model, seed=seed, num_samples=100).diagnostics.note for seed in range(40)]
+    assert np.mean(["heavy tails" in note for note in notes]) > 0.8
+
+
 def test_a_student_t_with_many_does_not():
     assert fit(joint, 12.0, 10).diagnostics.note == ""
 
