@@ -13,6 +13,7 @@ from .compile.jax_internals import caching_quick_programs
 from .compile.precision import NeedsFloat64, harmed_array, traced_in_float64, users_float
 from .compile.self_test import warn_of_a_newer_jax
 from .errors import ModelError, refuse_tracers, warn
+from .interrupts import remembering_interrupts
 from .model.arguments import named_numbers
 from .model.binding import Binding
 from .model.data import Arguments
@@ -34,10 +35,10 @@ def soundly(
 
     Raises `ModelError` if the data need float64 and the model does not run in it.
     """
-    refuse_tracers(data)
-    warn_of_a_newer_jax(jax.__version_info__)
-    settings = settings._replace(float_type=users_float())
-    with without_full_collections(), caching_quick_programs():
+    with remembering_interrupts(), without_full_collections(), caching_quick_programs():
+        refuse_tracers(data)
+        warn_of_a_newer_jax(jax.__version_info__)
+        settings = settings._replace(float_type=users_float())
         reason = why_widened or harm_to(model, data)
         return with_all_digits(lambda: crosschecked(fit, settings), reason)
 

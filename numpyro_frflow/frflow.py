@@ -33,6 +33,7 @@ from .extras.stepwise import FRFlowState
 from .flow.approximation import Approximation
 from .flow.arrays import Array, count_rows
 from .flow.quadrature import Quadrature
+from .interrupts import remembering_interrupts
 from .model.bare import BareModel
 from .model.data import Arguments
 from .model.params import checked, with_params
@@ -245,7 +246,8 @@ class FRFlow:
             max_seconds: A limit for this call in place of the flow's own. It may be infinite.
         """
         last, fitted = self._fitted, self._with_data
-        with_all_digits(fitted.check_unchanged, last.why_widened)
+        with remembering_interrupts():
+            with_all_digits(fitted.check_unchanged, last.why_widened)
         size = (last.goal or 2 * last.num_draws) if num_samples is None else num_samples
         settings = self._for_call(size, _checked_seconds(max_seconds))
         if size < last.num_draws:
@@ -536,8 +538,9 @@ class FRFlow:
     def _begin(self, key: Array, data: Arguments, warm: LastFit | None) -> Any:
         """The result of a new fit, or of the one in the checkpoint."""
         settings = self._for_call(size := self._settings.options.num_samples)
-        refuse_tracers((key, data))
-        saved = settings.checkpoint is not None and checkpoints.read(self.model, settings, data)
+        with remembering_interrupts():
+            refuse_tracers((key, data))
+            saved = settings.checkpoint is not None and checkpoints.read(self.model, settings, data)
         if not saved:
             return self._infer(key, data, warm, settings)
         size = max(size, saved.goal or saved.num_draws)

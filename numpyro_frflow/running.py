@@ -12,6 +12,7 @@ import numpy as np
 
 from .compile.constrain import Constrainer
 from .fit.history import Event, Listener
+from .interrupts import raise_if_interrupted
 from .model.params import Params
 from .model.signature import Signature
 from .results import report
@@ -59,6 +60,8 @@ class Running:
                 last = self._with_result(solution, goal=None)
             except TimeIsUp:
                 last = self._stopped(watch, Stop.TIME)
+            finally:
+                raise_if_interrupted()  # in place of any error that it has become
             self.keeper.keep(last)
         except KeyboardInterrupt as interrupt:
             try:

@@ -13,6 +13,7 @@ from .fit.state import State
 from .flow.approximation import Approximation
 from .flow.arrays import Array, concatenate
 from .flow.estimators import ValueAndGrad
+from .interrupts import raise_if_interrupted
 from .target import Target
 
 _CHECKPOINT_SECONDS, _CHECKPOINT_SHARE = 60.0, 0.04  # between two, and the most of the time
@@ -67,6 +68,7 @@ class Watch:
             self._latest = event
             self._of_chains = event if event.has_chain_draws else self._of_chains
         self._show(event)
+        raise_if_interrupted()
         self._check_time()
         if self._checkpoint and self.has_begun and (began := time.perf_counter()) > self._due:
             self._checkpoint(self)

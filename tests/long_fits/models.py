@@ -79,8 +79,12 @@ ROUTES = {
 CHAINS = ROUTES["chains"]
 
 
+def ctrl_c():
+    signal.raise_signal(signal.SIGINT)
+
+
 @contextlib.contextmanager
-def ctrl_c_when(condition):
+def ctrl_c_when(condition, send=ctrl_c):
     """A context that sends SIGINT at the first event of a fit that meets the condition."""
     listen, sent = Watch.__call__, []
 
@@ -88,7 +92,7 @@ def ctrl_c_when(condition):
         listen(watch, event)
         if not sent and condition(event):
             sent.append(event)
-            signal.raise_signal(signal.SIGINT)
+            send()
 
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(Watch, "__call__", listening)

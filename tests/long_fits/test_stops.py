@@ -1,5 +1,6 @@
 """Ctrl-C, `max_seconds`, and what the bar says."""
 
+import contextlib
 import itertools
 import os
 import re
@@ -8,9 +9,11 @@ import threading
 import time
 import warnings
 
+import jax
 import numpy as np
 import numpyro.distributions as dist
 import pytest
+from jax.extend.core import find_top_trace, set_current_trace
 from numpyro import param, sample
 from numpyro.infer import NUTS
 
@@ -21,7 +24,18 @@ from numpyro_frflow.results import progress
 from numpyro_frflow.watch import Watch
 
 from ..support import KEY
-from .models import CHAINS, FEW, ROUTES, after, ctrl_c_when, in_stage, mean, skewed, stages_of
+from .models import (
+    CHAINS,
+    FEW,
+    ROUTES,
+    after,
+    ctrl_c,
+    ctrl_c_when,
+    in_stage,
+    mean,
+    skewed,
+    stages_of,
+)
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore:This fit is not reliable", "ignore:log_likelihood is left out"
@@ -87,6 +101,83 @@ def test_real_interrupts_at_any_moment_do_no_harm(name):
     assert flow.diagnostics.reliable and route.error(flow) < 0.15
 
 
+def dropped_ctrl_c():
+    with contextlib.suppress(KeyboardInterrupt):
+        ctrl_c()
+
+
+def reworded_ctrl_c():
+    dropped_ctrl_c()
+    raise ValueError("Cache keys should be comparable")
+
+
+@pytest.mark.parametrize("send", [dropped_ctrl_c, reworded_ctrl_c])
+def test_an_interrupt_that_a_library_hides_stops_the_chains(send):
+    flow, handler = CHAINS.flow(), signal.getsignal(signal.SIGINT)
+    with ctrl_c_when(after(20), send), pytest.raises(KeyboardInterrupt):
+        flow.run(KEY)
+    assert 16 * 20 <= len(flow.get_samples()["x"]) <= 16 * 21
+    assert signal.getsignal(signal.SIGINT) is handler
+    flow.resume(KEY)
+    assert flow.diagnostics.reliable
+
+
+@pytest.mark.parametrize("send", [dropped_ctrl_c, reworded_ctrl_c])
+def test_an_interrupt_that_a_library_hides_in_the_trace_reaches_the_caller(send):
+    def model(y):
+        send()
+        mean(y)
+
+    with pytest.raises(KeyboardInterrupt):
+        FRFlow(model, progress_bar=False).run(KEY, FEW)
+
+
+@pytest.mark.oldest_too
+def test_an_interrupt_as_jax_begins_a_trace_leaves_jax_usable():
+    traces = []
+    jax.make_jaxpr(lambda: traces.append(find_top_trace(())))()
+
+    def half_done():
+        set_current_trace(traces[0]).__enter__()
+        ctrl_c()
+
+    flow = FRFlow(mean, progress_bar=False)
+    with ctrl_c_when(in_stage("checks"), half_done), pytest.raises(KeyboardInterrupt):
+        flow.run(KEY, FEW)
+    assert find_top_trace(()) is not traces[0]
+
+
+def test_an_interrupt_within_a_context_manager_waits_until_it_is_entered():
+    events = []
+
+    @contextlib.contextmanager
+    def setting():
+        ctrl_c()
+        events.append("set")
+        yield
+        events.append("put back")
+
+    def send():
+        with setting():
+            pass
+
+    flow = CHAINS.flow()
+    with ctrl_c_when(after(20), send), pytest.raises(KeyboardInterrupt):
+        flow.run(KEY)
+    assert events == ["set", "put back"] and len(flow.get_samples()["x"]) <= 16 * 21
+
+
+def test_a_handler_of_the_users_that_raises_nothing_stops_no_fit():
+    heard = []
+    before = signal.signal(signal.SIGINT, lambda number, _: heard.append(number))
+    try:
+        with ctrl_c_when(in_stage("checks")):
+            result = FRFlow(mean, progress_bar=False).run(KEY, FEW)
+    finally:
+        signal.signal(signal.SIGINT, before)
+    assert heard == [signal.SIGINT] and result.posterior.attrs["reliable"]
+
+
 def test_the_interrupt_reaches_a_caller_whose_warnings_are_errors():
     flow = CHAINS.flow()
     with pytest.warns(FRFlowWarning, match="interrupted.*resume"):
@@ -100,7 +191,7 @@ def test_the_interrupt_reaches_a_caller_whose_warnings_are_errors():
 def test_a_second_ctrl_c_skips_the_draws_and_keeps_the_chains(monkeypatch):
     flow = CHAINS.flow()
     with monkeypatch.context() as patch:
-        patch.setattr(Constrainer, "__call__", lambda *_: signal.raise_signal(signal.SIGINT))
+        patch.setattr(Constrainer, "__call__", lambda *_: ctrl_c())
         interrupted(lambda: flow.run(KEY), after(100))
     with pytest.raises(RuntimeError, match="resume"):
         flow.get_samples()
