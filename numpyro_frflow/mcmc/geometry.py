@@ -158,14 +158,14 @@ def centring_of_priors(
     return with_priors(geometry.centring, some, target.priors(some.points))
 
 
-def is_no_worse(
+def is_better(
     centring: Centring,
     geometry: Geometry,
     sample: Sample,
     rng: np.random.Generator,
     tuning: GeometryTuning,
 ) -> bool:
-    """Whether held-out chains find it at least as good as the geometry's own.
+    """Whether held-out chains find it better than the geometry's own, by however little.
 
     That will do for the priors' centring, whose gain lies in a neck that they have seldom seen.
     """

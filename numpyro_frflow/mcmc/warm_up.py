@@ -26,7 +26,7 @@ from .geometry import (
     GeometryTuning,
     better_centring,
     centring_of_priors,
-    is_no_worse,
+    is_better,
     needs_centring,
     with_best_rank,
     with_new_metric,
@@ -236,7 +236,7 @@ def _new_centring(
     if not (is_to_blame or needs_centring(geometry, sample, tuning.geometry)):
         return Learnt(None)
     of_priors = centring_of_priors(geometry, sample, setup.target, tuning.geometry)
-    if of_priors is not None and is_no_worse(of_priors, geometry, sample, rng, tuning.geometry):
+    if of_priors is not None and is_better(of_priors, geometry, sample, rng, tuning.geometry):
         return Learnt(of_priors)
     steps = min(chains.num_steps, MAX_STEPS)
     at_stake = chains.cost(setup.target, expected_length(setup, chains), steps)
