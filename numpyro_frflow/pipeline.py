@@ -48,8 +48,6 @@ from .verdict.stops import Stop, unfinished
 Warm = Approximation | Fit | None  # a density to start from, or a Gaussian that is fitted already
 Start = Warm | State
 
-_FUNNEL_DRAWS = 256  # which span all but a hundredth of a scale's range
-
 
 class Outcome(NamedTuple):
     """Where the route has led."""
@@ -66,11 +64,14 @@ class RouteTuning(NamedTuple):
         runs_for_a_trial: What a nested fit may cost that is tried for speed, in runs of the chains.
         runs_for_a_shelf: The same for one that looks for a shelf. It is ample for a dense block of
             150 coordinates, and still no hang.
+        funnel_draws: The draws in which a funnel is sought. They span all but a hundredth of a
+            scale's range.
     """
 
     funnel_kl: float = 0.15
     runs_for_a_trial: float = 1.0
     runs_for_a_shelf: float = 10.0
+    funnel_draws: int = 256
 
 
 # The whole route, and its second tries
@@ -325,7 +326,7 @@ def _in_a_funnel(verdict: Verdict) -> tuple[str, ...]:
     if (shelf := inspection.fit.findings.open_shelf) is not None:
         return sites_in_a_funnel(target, shelf, depth=0)
     if verdict.problems and not verdict.is_fatal:
-        return sites_in_a_funnel(target, spaced_rows(points, _FUNNEL_DRAWS))
+        return sites_in_a_funnel(target, spaced_rows(points, inspection.tuning.route.funnel_draws))
     return ()
 
 
