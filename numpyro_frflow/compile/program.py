@@ -120,8 +120,11 @@ class Program:
 
 
 def _refuse_outdated_copies(jaxpr: jax_internals.Jaxpr, operands: list[Array]) -> None:
-    for copy in outdated_copies.get():
-        for array in [*operands, *jax_internals.constants_of(jaxpr)]:
+    if not (copies := outdated_copies.get()):
+        return
+    arrays = [*operands, *jax_internals.constants_of(jaxpr)]
+    for copy in copies:
+        for array in arrays:
             if isinstance(array, np.ndarray) and np.may_share_memory(array, copy):
                 raise ModelError(
                     f"The model needs all the digits of an array of shape {copy.shape}, but JAX "

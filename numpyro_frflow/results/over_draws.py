@@ -11,7 +11,7 @@ import numpy as np
 from ..compile.batched import Batched
 from ..compile.devices import Placement
 from ..compile.program import Program
-from ..flow.arrays import Array
+from ..flow.arrays import Array, count_rows
 from ..memory import require_memory
 from ..model.sites import Layout
 
@@ -56,7 +56,7 @@ def over_rows(
 
 def compile_by_row(function: Callable, *columns: Any, **options: Any) -> Callable:
     """`function` of one row, stacked over pytrees like `columns`. `options` are for `Batched`."""
-    rows, count = jax.tree.map(_row_of, columns), len(jax.tree.leaves(columns)[0])
+    rows, count = jax.tree.map(_row_of, columns), count_rows(columns)
     program = Program.trace(function, *rows)
     needed = count * sum(a.size * a.dtype.itemsize for a in jax.tree.leaves(program.shapes))
     require_memory(needed, f"A group of {count:,} draws", "Lower num_samples, or use fewer rows.")
