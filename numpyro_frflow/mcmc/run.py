@@ -188,7 +188,8 @@ def _sample(
         return Transition(info.point.astype(target.storage), stats)
 
     def restarts(run: Run) -> bool:
-        is_poor = run.ess < tuning.poor_ess * count * setup.size or run.has_diverged
+        has_low_ess = run.ess < tuning.poor_ess * count * setup.size
+        is_poor = has_low_ess or run.has_diverged or run.has_stalled
         # Not at this run's cost, of which one stuck chain's retries may be the most.
         has_room = setup.gradients_left() > tuning.room_to_restart * setup.size * chains.num_steps
         return may_restart and is_poor and has_room

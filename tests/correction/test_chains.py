@@ -20,7 +20,8 @@ from numpyro_frflow.correction.draws import CorrectionTuning, Draws, sample_stat
 from numpyro_frflow.fit.state import State
 from numpyro_frflow.mcmc.jumps import Darting
 from numpyro_frflow.mcmc.kernel import Kernel
-from numpyro_frflow.mcmc.run import FromFit, run_chains
+from numpyro_frflow.mcmc.run import FromFit, RunTuning, run_chains
+from numpyro_frflow.mcmc.sampling import SamplingTuning
 from numpyro_frflow.mcmc.transitions import transitions
 from numpyro_frflow.nested.prospects import ProspectsTuning
 from numpyro_frflow.pipeline import RouteTuning
@@ -237,6 +238,16 @@ def test_a_whole_fit_of_a_hard_model_takes_few_gradients(name, most, keys):
     """A chain that enters a sticky tail doubles the cost, on some keys and not on others."""
     fits = [fit(GALLERY[name](), seed=seed) for seed in range(keys)]
     assert np.median([own.diagnostics.num_gradient_evals for own in fits]) < most
+
+
+def test_chains_whose_ess_stalls_warm_up_again_and_warn_if_that_does_not_help():
+    always_stalls = RunTuning(sampling=SamplingTuning(patience=1, least_final_ess=np.inf))
+    flow = unreliable(
+        lambda: sample("x", dist.Gumbel().expand([3])),
+        match="did not mix",
+        tuning=CLOSED_GATE._replace(chains=always_stalls),
+    )
+    assert len(flow._last.state.chains.restarts) == always_stalls.max_restarts
 
 
 @pytest.mark.thorough
