@@ -16,7 +16,7 @@ from collections.abc import Iterator
 from contextvars import ContextVar
 from types import FrameType
 
-from jax.extend.core import set_current_trace, take_current_trace
+from .compile.jax_internals import restoring_the_trace
 
 _raised = ContextVar[list[KeyboardInterrupt]]("raised")
 
@@ -39,8 +39,7 @@ def remembering_interrupts() -> Iterator[None]:
     try:
         if can_wrap:
             signal.signal(signal.SIGINT, remember)
-        # Each operation sets JAX's current trace aside, and may be cut off before it is back.
-        with take_current_trace() as trace, set_current_trace(trace):
+        with restoring_the_trace():
             yield
     finally:
         _raised.reset(token)

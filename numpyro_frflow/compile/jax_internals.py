@@ -21,7 +21,16 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 from jax._src import config as private_config
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxpr_as_fun, jaxprs_in_params
+from jax.extend.core import (
+    ClosedJaxpr,
+    Jaxpr,
+    JaxprEqn,
+    Literal,
+    jaxpr_as_fun,
+    jaxprs_in_params,
+    set_current_trace,
+    take_current_trace,
+)
 from jax.extend.core.primitives import closed_call_p
 from jax.extend.random import threefry_2x32
 from jax.interpreters import partial_eval
@@ -333,6 +342,16 @@ def caching_quick_programs() -> contextlib.AbstractContextManager:
     if not jax.config.jax_compilation_cache_dir or limit != _DEFAULT_CACHE_SECONDS:
         return contextlib.nullcontext()
     return private_config.persistent_cache_min_compile_time_secs(0.0)
+
+
+@contextlib.contextmanager
+def restoring_the_trace() -> Iterator[None]:
+    """A context at whose end JAX's current trace is the one that it began with.
+
+    Each operation sets that trace aside, and an interrupt may come before it is back.
+    """
+    with take_current_trace() as trace, set_current_trace(trace):
+        yield
 
 
 def compiled(lowered: Any, options: dict[str, Any] | None) -> Any:
